@@ -1,0 +1,1 @@
+"""Plans, executors, stages and the coordinator."""

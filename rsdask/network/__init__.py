@@ -1,0 +1,1 @@
+"""Distances, communities and scores on networks."""

@@ -1,0 +1,151 @@
+"""The options of a run, declared once for the command line, the Python interface and job files."""
+
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from rsdask.errors import InputError
+
+LINKAGES = ("midpoint", "ward", "graph")
+COORDINATE_METRICS = ("euclidean", "cosine")
+METRICS = (*COORDINATE_METRICS, "precomputed", "manhattan", "chebyshev", "correlation", "hamming", "jaccard")
+SCALES = ("none", "minmax", "standard")
+SEARCHES = ("auto", "exact", "cells", "pynndescent")
+EFFORTS = ("low", "normal", "high")
+SMALLEST_BLOCK_ROWS = 32
+
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
+
+
+def option(default: Any, text: str, *, choices: tuple[str, ...] = (), metavar: str | None = None) -> Any:
+    """A dataclass field that carries its own help text and allowed values."""
+    return field(default=default, metadata={"help": text, "choices": choices, "metavar": metavar})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence naming the closest known word, with a leading space; empty if none is close."""
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def check_choices(options: Any) -> None:
+    """Refuse a field that is outside its declared choices, or a switch that is not true or false."""
+    for declared in fields(options):
+        value, choices = getattr(options, declared.name), declared.metadata.get("choices")
+        if isinstance(declared.default, bool) and value not in (True, False):
+            raise InputError(f"{flag(declared.name)} must be true or false, not {value!r}.")
+        unset = value is None and declared.default is None
+        if choices and not unset and value not in choices and not (declared.name == "metric" and callable(value)):
+            raise InputError(
+                f"{flag(declared.name)} cannot be {value!r}; choose from {', '.join(choices)}."
+                + did_you_mean(str(value), choices)
+            )
+
+
+def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == 2**63 - 1 else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def parse_size(size: str | float) -> int:
+    """Bytes in a size such as "2GB" (powers of 1000) or "512MiB" (powers of 1024)."""
+    match = _SIZE.fullmatch(str(size).strip())
+    if match is None or float(match[1]) == 0:
+        raise InputError(f"--memory cannot be {size!r}; give a size such as 2GB or 512MiB.")
+    power = "kmgt".index(match[2].lower()) + 1 if match[2] else 0
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+
+
+def format_size(n_bytes: float) -> str:
+    """A size that `parse_size` reads back, rounded up."""
+    for unit, size in (("TB", 1e12), ("GB", 1e9)):
+        if n_bytes >= size:
+            return f"{math.ceil(n_bytes / size * 100) / 100:g}{unit}"
+    return f"{math.ceil(n_bytes / 1e6)}MB" if n_bytes >= 1e6 else f"{math.ceil(n_bytes / 1e3)}kB"
+
+
+@dataclass(frozen=True)
+class Options:
+    """What decides the tree. A store is resumed only under equal options."""
+
+    linkage: str = option("midpoint", "How clusters merge; midpoint is the paper's method.", choices=LINKAGES)
+    metric: str | Callable[..., float] = option("euclidean", "The distance between rows.", choices=METRICS)
+    network: bool = option(False, "Read the input as a network and find its communities.")
+    commute_order: str = option(
+        "written", "On a network: which commute distance counts as nearest.", choices=("written", "reversed")
+    )
+    alpha: float = option(1.5, "Pruning base, above 1; larger values cut trees shallower.")
+    seed: int = option(0, "Seed for ties and approximate search.")
+    scale: str = option("none", "Scale each column before clustering.", choices=SCALES)
+    search: str = option("auto", "The nearest-neighbour engine.", choices=SEARCHES)
+    effort: str = option("normal", "How much time approximate search trades for recall.", choices=EFFORTS)
+    block_rows: int | None = option(None, "Most rows in a block; by default it follows from --memory.", metavar="N")
+
+    def __post_init__(self) -> None:
+        check_choices(self)
+        if not isinstance(self.alpha, numbers.Real) or not 1 < float(self.alpha) < math.inf:
+            raise InputError(f"--alpha must be a finite number above 1, not {self.alpha!r}.")
+        object.__setattr__(self, "alpha", float(self.alpha))
+        object.__setattr__(self, "network", bool(self.network))
+        object.__setattr__(self, "seed", whole_number("--seed", self.seed, 0))
+        if self.block_rows is not None:
+            object.__setattr__(self, "block_rows", whole_number("--block-rows", self.block_rows, SMALLEST_BLOCK_ROWS))
+        if self.scale != "none" and (self.network or self.metric == "precomputed"):
+            raise InputError("--scale applies to columns, which a network or a distance matrix lacks; leave it out.")
+        if self.network and self.metric != "euclidean":
+            raise InputError("A network has its own distance; leave out --metric or --network.")
+        if self.commute_order != "written" and not (self.network and self.linkage == "midpoint"):
+            raise InputError("--commute-order applies only with --network and --linkage midpoint; leave it out.")
+
+    def to_json(self) -> dict[str, Any]:
+        """The options as plain data. A callable metric is named, never stored."""
+        record = {declared.name: getattr(self, declared.name) for declared in fields(self)}
+        if callable(self.metric):
+            record["metric"] = f"callable:{getattr(self.metric, '__qualname__', type(self.metric).__name__)}"
+        return record
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where a run happens and what it may use."""
+
+    workers: int | None = option(None, "One-core workers on this machine; by default every core.", metavar="N")
+    memory: str | int | None = option(None, "Memory for the whole local run, such as 2GB.", metavar="SIZE")
+    scheduler: str | None = option(None, "Use the Dask scheduler at this address.", metavar="ADDRESS")
+    cluster: str | os.PathLike[str] | None = option(
+        None, "Start or join the cluster that this file describes.", metavar="CONFIG.yaml"
+    )
+    copy_input: bool = option(False, "Copy the rows into the store even if they can be read in place.")
+
+    def __post_init__(self) -> None:
+        check_choices(self)
+        if self.workers is not None:
+            object.__setattr__(self, "workers", whole_number("--workers", self.workers, 1))
+        if self.memory is not None:
+            parse_size(self.memory)
+        if self.scheduler is not None and self.cluster is not None:
+            raise InputError("--scheduler and --cluster each name a cluster; give only one.")
+
+    @property
+    def memory_bytes(self) -> int | None:
+        return None if self.memory is None else parse_size(self.memory)
+
+
+def split_keywords(keywords: Mapping[str, Any], *groups: type) -> list[Any]:
+    """Build one instance of each option class from a flat mapping; an unknown key names the nearest valid one."""
+    known = {declared.name: group for group in groups for declared in fields(group)}
+    for name in keywords:
+        if name not in known:
+            raise InputError(f"There is no option {name!r}.{did_you_mean(name, known)}")
+    return [group(**{name: value for name, value in keywords.items() if known[name] is group}) for group in groups]

@@ -1,0 +1,1 @@
+"""Nearest-neighbour engines and the geometry of blocks."""

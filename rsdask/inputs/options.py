@@ -1,15 +1,83 @@
 """The options that say how to read an input."""
 
+import codecs
+import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
-from rsdask.options import check_choices, option
+from rsdask.errors import InputError
+from rsdask.options import check_choices, flag, option, whole_number
+
+FORMATS = ("csv", "arff", "xlsx", "jsonl", "parquet", "arrow", "npy", "npz", "zarr", "hdf5", "fvecs", "bvecs", "fbin")
+WHITESPACE = " "
+
+_DELIMITER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "comma": ",",
+    "semicolon": ";",
+}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    id_column: str | None = option(None, "The column that names each row.", metavar="NAME")
-    exclude: tuple[str, ...] = option((), "Leave this column out; may be repeated.", metavar="NAME")
+    """Columns go by header or by position from 1; `--columns` and `--exclude` also take lists such as 1,25-27."""
+
+    id_column: str | None = option(None, "The column that names each row: a header or a position.", metavar="NAME")
+    exclude: tuple[str, ...] = option(
+        (), "Leave this column out: a header, a position from 1, or a range; may be repeated.", metavar="NAME"
+    )
+    columns: tuple[str, ...] = option((), "Use only these columns, named as for --exclude.", metavar="NAME")
     missing: str = option("error", "What to do with missing values.", choices=("error", "drop", "median"))
+    array: str | None = option(None, "Which array, sheet or AnnData key to read from a file of several.", metavar="KEY")
+    format: str | None = option(None, "The input's format, if its name and content do not tell.", choices=FORMATS)
+    delimiter: str | None = option(None, "What separates fields: one character, tab or space.", metavar="CHAR")
+    decimal: str | None = option(None, "The decimal mark in text.", choices=("point", "comma"))
+    encoding: str | None = option(None, "The encoding of text, such as cp1252.", metavar="NAME")
+    header: str = option("auto", "Whether a table's first row names its columns.", choices=("auto", "yes", "no"))
+    skip_rows: int = option(0, "Lines to skip above the table.", metavar="N")
 
     def __post_init__(self) -> None:
+        self._set("decimal", {".": "point", ",": "comma"}.get(str(self.decimal), self.decimal))
+        if isinstance(self.header, bool):  # YAML reads a bare yes or no as one
+            self._set("header", "yes" if self.header else "no")
         check_choices(self)
+        self._set("skip_rows", whole_number("--skip-rows", self.skip_rows, 0))
+        for name in ("exclude", "columns"):
+            given = getattr(self, name)
+            several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+            self._set(name, () if given is None else tuple(_name(name, value) for value in several))
+        for name in ("id_column", "array"):
+            if getattr(self, name) is not None:
+                self._set(name, _name(name, getattr(self, name)))
+        if self.delimiter is not None:
+            self._set("delimiter", _delimiter(self.delimiter))
+        if self.encoding is not None:
+            self._set("encoding", _encoding(self.encoding))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+
+def _name(option_name: str, value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
+        raise InputError(f"{flag(option_name)} takes a name or a position, not {value!r}.")
+    return str(value)
+
+
+def _delimiter(given: Any) -> str:
+    delimiter = _DELIMITER_NAMES.get(str(given).lower(), str(given))
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter.isalnum() or delimiter in '"\r\n\0':
+        raise InputError(f"--delimiter cannot be {given!r}; give one punctuation mark, tab or space.")
+    return delimiter
+
+
+def _encoding(given: Any) -> str:
+    try:
+        "a".encode(str(given))  # refuses codecs that are not text encodings, such as base64
+        return codecs.lookup(str(given)).name
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding cannot be {given!r}; give a name such as utf-8, utf-16 or cp1252.") from None

@@ -1,0 +1,1 @@
+"""Readers for inputs that hold arrays."""

@@ -1,0 +1,57 @@
+"""Arrays of any shape and numeric type, seen as rows of features."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rsdask.errors import InputError
+from rsdask.inputs.limits import MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
+from rsdask.inputs.location import reading_errors
+
+
+def working_dtype(dtype: Any, name: str) -> np.dtype:
+    """The native type in which values of `dtype` are handed on."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "b":
+        return np.dtype(np.uint8)
+    if dtype.kind not in "iuf":
+        held = {"c": "complex numbers", "M": "dates", "m": "durations", "O": "Python objects", "V": "records"}
+        raise InputError(f"{name} holds {held.get(dtype.kind, 'text')} ({dtype}); rsdask needs real numbers.")
+    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
+
+
+def flat_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:
+    """Rows and features: the first axis, and all the others together."""
+    if not shape:
+        raise InputError(f"{name} is a single value; rsdask needs an array of rows.")
+    n_rows, n_features = int(shape[0]), math.prod(map(int, shape[1:]))
+    check_limit(name, "rows", n_rows, MAX_ROWS)
+    check_limit(name, "values in a row", n_features, MAX_DENSE_FEATURES)
+    if n_features == 0:
+        raise InputError(f"{name} has no columns: its shape is {tuple(shape)}.")
+    return n_rows, n_features
+
+
+class SlicedRows:
+    """`Rows` of anything that slices like a NumPy array: NumPy, Zarr, HDF5 or Dask."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        self.array, self.name = array, name
+        self.stored_shape = tuple(array.shape)
+        self.shape = flat_shape(self.stored_shape, name)
+        self.dtype = working_dtype(array.dtype, name)
+        chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+        self.chunk_rows = max(1, int(chunks[0])) if chunks else 1
+        if chunks and not hasattr(array, "dask"):
+            size = math.prod(chunks) * array.dtype.itemsize
+            check_limit(name, "bytes in one chunk", size, MAX_WHOLE_BYTES, "Save it again in smaller chunks.")
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        with reading_errors(self.name):
+            part = self.array[start:stop]
+            if hasattr(part, "dask"):
+                part = part.compute()
+            if np.ma.is_masked(part):
+                return np.ma.filled(part.astype(np.result_type(self.dtype, np.float32)), np.nan).reshape(len(part), -1)
+            return np.ascontiguousarray(part, dtype=self.dtype).reshape(len(part), self.shape[1])

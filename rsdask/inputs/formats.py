@@ -1,0 +1,103 @@
+"""Which format a file is in: by its signature, then by its name."""
+
+import os
+import zipfile
+
+from rsdask.errors import InputError
+from rsdask.inputs.location import Location, reading_errors
+
+_SUFFIXES_OF = {
+    "csv": ".csv .tsv .tab .txt .dat .data .psv",
+    "arff": ".arff",
+    "xlsx": ".xlsx .xlsm .xlsb .xls .ods",
+    "jsonl": ".jsonl .ndjson .json",
+    "parquet": ".parquet .pq .parq",
+    "arrow": ".arrow .arrows .feather .ipc",
+    "npy": ".npy",
+    "npz": ".npz",
+    "zarr": ".zarr",
+    "hdf5": ".h5 .hdf5 .hdf .h5ad .nc",
+    "fvecs": ".fvecs .ivecs",
+    "bvecs": ".bvecs",
+    "fbin": ".fbin .u8bin .i8bin",
+}
+SUFFIXES = {suffix: name for name, suffixes in _SUFFIXES_OF.items() for suffix in suffixes.split()}
+
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"PAR1\x15": "parquet",
+    b"ARROW1\0": "arrow",
+    b"\x89HDF\r\n": "hdf5",
+    b"\xd0\xcf\x11\xe0": "xlsx",
+}
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_NETWORK_SUFFIXES = (".gml", ".graphml", ".net", ".paj", ".mtx")
+_PICKLE_SUFFIXES = (".pkl", ".pickle", ".joblib", ".pt", ".pth")
+
+
+def is_zarr(location: Location) -> bool:
+    if location.is_local:
+        return any(os.path.isfile(os.path.join(location.url, marker)) for marker in _ZARR_MARKERS)
+    if location.suffix in SUFFIXES:
+        return location.suffix == ".zarr"
+    filesystem, path = location.filesystem()
+    return any(filesystem.isfile(f"{path.rstrip('/')}/{marker}") for marker in _ZARR_MARKERS)
+
+
+def detect_format(location: Location) -> str:
+    """One of `options.FORMATS`. Text of no known kind counts as "csv"."""
+    with reading_errors(location.name):
+        if is_zarr(location):
+            return "zarr"
+        named = SUFFIXES.get(location.suffix)
+        if named in ("fvecs", "bvecs", "fbin"):
+            return named
+        if location.compression() == "zip" and (zipped := _zipped_format(location)):
+            return zipped
+        head = location.head(4096)
+    if not head:
+        raise InputError(f"{location.name} is empty.")
+    for signature, name in _SIGNATURES.items():
+        if head.startswith(signature):
+            return name
+    _refuse_other_kinds(location, head)
+    return named or _guess_from_content(head)
+
+
+def _zipped_format(location: Location) -> str | None:
+    with location.open_stored() as file, zipfile.ZipFile(file) as archive:
+        members = archive.namelist()
+    if "[Content_Types].xml" in members or "content.xml" in members:
+        return "xlsx"
+    if any(marker in members for marker in _ZARR_MARKERS):
+        return "zarr"
+    if all(member.endswith(".npy") for member in members):
+        return "npz"
+    if location.suffix in _PICKLE_SUFFIXES:
+        _refuse_other_kinds(location, b"")
+    return SUFFIXES.get(os.path.splitext(members[0].lower())[1]) if len(members) == 1 else None
+
+
+def _refuse_other_kinds(location: Location, head: bytes) -> None:
+    if location.suffix in _PICKLE_SUFFIXES or head[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
+        raise InputError(
+            f"{location.name} is a pickle, which could run code when loaded. Save the data as .npy or Parquet."
+        )
+    if location.suffix in _NETWORK_SUFFIXES:
+        raise InputError(
+            f"{location.name} is in a format for networks. Add --network, or --format csv if it is a plain table."
+        )
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{location.name} is a Git LFS pointer, not the data. Fetch the file with git lfs pull.")
+    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        raise InputError(f"{location.name} is a web page, not data. Download the raw file.")
+
+
+def _guess_from_content(head: bytes) -> str:
+    if head.startswith(b"\xff\xff\xff\xff"):
+        return "arrow"
+    lines = [line.strip().lower() for line in head.removeprefix(b"\xef\xbb\xbf").splitlines() if line.strip()]
+    first = next((line for line in lines if not line.startswith(b"%")), b"")
+    if first.startswith(b"@relation"):
+        return "arff"
+    return "jsonl" if first.startswith((b'{"', b"[{", b"[[")) else "csv"

@@ -1,0 +1,221 @@
+"""Where an input is, and its bytes: a path, an fsspec URL or standard input, compressed or not."""
+
+import functools
+import io
+import os
+import re
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+from rsdask.errors import InputError, RsdaskError
+from rsdask.options import did_you_mean
+
+COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
+# These begin with a count, which may happen to spell a compression signature.
+_UNSIGNED_SUFFIXES = (".fvecs", ".bvecs", ".ivecs", ".fbin", ".u8bin", ".i8bin")
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b\x08",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "lz4": rb"\x04\x22\x4d\x18",
+    "zip": rb"PK\x03\x04",
+}
+_URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+
+
+def without_secrets(text: str) -> str:
+    """`text` with the user, password and query of every URL in it removed."""
+    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    return re.sub(r"(\b(?:https?|ftp)://[^\s?]*)\?[^\s'\"]*|(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*", r"\1\2", text)
+
+
+@contextmanager
+def reading_errors(name: str) -> Iterator[None]:
+    """Report whatever a library raises on a damaged or unreachable input as an error about that input."""
+    try:
+        yield
+    except RsdaskError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{name} does not exist, or part of it is missing.") from error
+    except PermissionError as error:
+        raise InputError(f"{name} cannot be read: permission denied.") from error
+    except MemoryError as error:
+        raise InputError(f"{name} asks for more memory than there is; it may be damaged.") from error
+    except Exception as error:  # parsers and file systems share no narrower base class
+        detail = without_secrets(" ".join(str(error).split()))[:300].rstrip(".") or type(error).__name__
+        if isinstance(error, ConnectionError | TimeoutError) or "Connect" in type(error).__name__:
+            raise RsdaskError(f"{name} cannot be reached ({detail}). Check the address and try again.") from error
+        raise InputError(
+            f"{name} cannot be read ({detail}). It may be truncated or damaged, or in another format (--format)."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Location:
+    """One file or folder. `url` is an absolute path or a URL; `name` is safe to show and to store."""
+
+    url: str = field(repr=False)
+    name: str
+    spool: IO[bytes] | None = field(default=None, repr=False, compare=False)  # keeps a temporary copy alive
+
+    @property
+    def is_local(self) -> bool:
+        return not _URL.match(self.url)
+
+    @property
+    def shareable(self) -> bool:
+        """Whether `url` may be stored, and means the same in another process."""
+        private = self.url.startswith("memory://") or (not self.is_local and without_secrets(self.url) != self.url)
+        return self.spool is None and not private
+
+    @property
+    def suffix(self) -> str:
+        """The extension in lower case, ignoring that of compression: ".csv" for "a.CSV.gz"."""
+        stem, suffix = os.path.splitext(self.name.split("::")[0].rstrip("/").lower())
+        return os.path.splitext(stem)[1] if suffix in COMPRESSED_SUFFIXES else suffix
+
+    def filesystem(self) -> tuple[Any, str]:
+        import fsspec
+
+        try:
+            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+        except ImportError as error:
+            cure = ' Install the extra "s3": pip install ".[s3]".' if "s3" in self.url.split("://")[0] else ""
+            raise InputError(f"{self.name} needs a package that is not installed: {error}.{cure}") from error
+        except ValueError as error:
+            raise InputError(f"{self.name} is not a URL that fsspec knows: {without_secrets(str(error))}.") from error
+
+    def size(self) -> int:
+        """Bytes as stored."""
+        with reading_errors(self.name), self.open_stored() as file:
+            return file.seek(0, os.SEEK_END)
+
+    def open_stored(self) -> IO[bytes]:
+        """The bytes as stored, seekable."""
+        if self.is_local:
+            return open(self.url, "rb")
+        filesystem, path = self.filesystem()
+        return filesystem.open(path, "rb")
+
+    def compression(self) -> str | None:
+        if self.name.lower().endswith(_UNSIGNED_SUFFIXES):
+            return None
+        with reading_errors(self.name), self.open_stored() as file:
+            head = file.read(10)
+        return next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, head)), None)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The bytes after decompression, to be read from start to end."""
+        with reading_errors(self.name), ExitStack() as stack:
+            stored = stack.enter_context(self.open_stored())
+            yield stack.enter_context(decompress(stored, self.compression(), self.name))
+
+    def head(self, n_bytes: int) -> bytes:
+        with self.open() as file:
+            return file.read(n_bytes)
+
+    def unpacked(self) -> "Location":
+        """This file or, if it is compressed, a temporary plain copy: for formats that must seek."""
+        if self.compression() is None:
+            return self
+        with self.open() as file:
+            return _spooled(file, self.name)
+
+
+def decompress(file: IO[bytes], compression: str | None, name: str) -> Any:
+    if compression is None:
+        return file
+    if compression == "zip":
+        import zipfile
+
+        archive = zipfile.ZipFile(file)
+        members = [member for member in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", member)]
+        if len(members) != 1:
+            raise InputError(
+                f"{name} holds {len(members)} files ({', '.join(members[:10])}). "
+                f"Unpack it, or name one as zip://MEMBER::{name}."
+            )
+        return archive.open(members[0])
+    if compression == "xz":
+        import lzma
+
+        return lzma.open(file)
+    import pyarrow as pa
+
+    return io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(file, mode="r"), compression))
+
+
+def locate(path: str | os.PathLike[str]) -> Location:
+    """The location of a path, a URL or "-". Pipes are copied to a temporary file, so that they can be read twice."""
+    given = os.fsdecode(path)
+    if given == "-":
+        return _standard_input(sys.stdin)
+    if given.startswith("file://"):
+        given = given.removeprefix("file://")
+    if _URL.match(given):
+        return _remote(Location(given, without_secrets(given)))
+    full = os.path.abspath(os.path.expanduser(given))
+    if not given or not os.path.exists(full):
+        folder, base = os.path.split(full)
+        near = os.listdir(folder) if os.path.isdir(folder) and os.access(folder, os.R_OK) else []
+        raise InputError(f"{given or 'An empty path'} does not exist.{did_you_mean(base, near[:5000])}")
+    if stat.S_ISFIFO(os.stat(full).st_mode):
+        return _pipe(full, os.stat(full).st_ino, given)
+    return Location(full, given)
+
+
+def _remote(location: Location) -> Location:
+    """A web server may not serve ranges, so a file on one is fetched once unless it says that it does."""
+    if not location.url.startswith(("http://", "https://")) or location.suffix == ".zarr":
+        return location
+    filesystem, path = location.filesystem()
+    with reading_errors(location.name):
+        if _serves_ranges(filesystem, path):
+            return location
+        with filesystem.open(path, "rb", block_size=0) as file:
+            return _spooled(file, location.name)
+
+
+def _serves_ranges(filesystem: Any, path: str) -> bool:
+    try:
+        with filesystem.open(path, "rb", cache_type="none") as file:
+            file.seek(1)
+            return len(file.read(1)) == 1
+    except ValueError:  # how fsspec reports a stream that cannot seek
+        return False
+
+
+@functools.lru_cache(maxsize=1)
+def _standard_input(stream: Any) -> Location:
+    if stream is None or stream.isatty():
+        raise InputError('The input is "-", but nothing is piped to standard input.')
+    return _spooled(stream.buffer, "standard input")
+
+
+@functools.lru_cache(maxsize=4)
+def _pipe(path: str, inode: int, name: str) -> Location:
+    with reading_errors(name), open(path, "rb") as file:
+        return _spooled(file, name)
+
+
+def _spooled(stream: IO[bytes], name: str) -> Location:
+    spool = tempfile.NamedTemporaryFile(prefix="rsdask-input-")  # noqa: SIM115 (lives as long as the Location)
+    try:
+        shutil.copyfileobj(stream, spool, 2**20)
+        spool.flush()
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise RsdaskError(
+            f"{name} cannot be copied to {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR to a folder with room."
+        ) from error
+    return Location(spool.name, name, spool)

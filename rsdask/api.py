@@ -1,0 +1,62 @@
+"""The functions behind `rsdask.cluster` and `rsdask.open`."""
+
+import os
+import tempfile
+from typing import Any
+
+from rsdask.execution.coordinator import Job, run_job
+from rsdask.execution.kinds import open_kind
+from rsdask.execution.session import Progress, no_progress
+from rsdask.hierarchy import Hierarchy
+from rsdask.inputs.options import ReadOptions
+from rsdask.options import Options, Resources, split_keywords
+from rsdask.store.folder import Folder
+from rsdask.store.memory import MemoryFolder
+from rsdask.store.store import check_writable, open_run
+
+StorePath = str | os.PathLike[str]
+
+
+def cluster(
+    data: Any,
+    store: StorePath | None = None,
+    client: Any = None,
+    linkage: str = "midpoint",
+    *,
+    overwrite: bool = False,
+    **options: Any,
+) -> Hierarchy:
+    """Cluster the rows of `data` and return the hierarchy.
+
+    data : a path or URL, or a NumPy, Zarr, Dask, pandas or SciPy sparse object.
+    store : where to persist the result. An unfinished run of the same job there is resumed. Without a store,
+        the result lives in memory.
+    client : a `distributed.Client` to run on; it is left open.
+    linkage : "midpoint" (the paper's method), "ward" or "graph".
+    overwrite : replace a store that was made from other data or options, once the new tree is whole.
+    options : the flags of `rsdask run` as keywords, such as metric="cosine" or memory="2GB".
+    """
+    if store is not None:
+        check_writable(Folder.at(store))
+    return cluster_job(make_job(data, client, linkage=linkage, **options), store, overwrite)
+
+
+def open_store(store: StorePath) -> Hierarchy:
+    """Open the hierarchy in a store."""
+    return Hierarchy(open_run(Folder.at(store)))
+
+
+def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
+    options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
+    return Job(open_kind(data, options, reading, resources), options, resources, client)
+
+
+def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:
+    if store is not None:
+        return Hierarchy(run_job(job, Folder.at(store), overwrite, progress))
+    # Scratch data may exceed memory, and workers need a place that they can see.
+    with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
+        run_job(job, Folder.at(directory), progress=progress)
+        memory = MemoryFolder()
+        memory.copy_from(Folder.at(directory))
+    return Hierarchy(open_run(memory.folder), memory)

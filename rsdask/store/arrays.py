@@ -1,0 +1,192 @@
+"""Zarr format 3 arrays, chunked by rows, with a CRC-32C on every chunk.
+
+This is the small subset of Zarr that a store uses. Unlike zarr-python, it takes a missing chunk for damage
+rather than for fill values, and costs no import time; docs/architecture.md has the figures.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from rsdask.errors import StoreDamagedError
+from rsdask.store.documents import damaged, read_document, write_document
+from rsdask.store.folder import Folder
+
+CHUNK_VALUES = 2**20
+
+
+def rows_per_chunk(row_shape: tuple[int, ...]) -> int:
+    """A power of two, set by the width alone, so that sums and digests do not depend on an input's chunking."""
+    return 1 << max(0, (CHUNK_VALUES // max(1, math.prod(row_shape))).bit_length() - 1)
+
+
+def as_bytes(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
+
+
+def row_ranges(n_rows: int, step: int, start: int = 0) -> list[tuple[int, int]]:
+    return [(first, min(first + step, n_rows)) for first in range(start, n_rows, step)]
+
+
+@dataclass(frozen=True)
+class Array:
+    """A stored array. Picklable. Writers must own whole chunks; readers may ask for any rows."""
+
+    folder: Folder
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunk_rows: int
+
+    @classmethod
+    def new(cls, folder: Folder, shape: tuple[int, ...], dtype: Any, chunk_rows: int | None = None) -> "Array":
+        """Describe an array without writing anything."""
+        shape = tuple(int(length) for length in shape)
+        return cls(folder, shape, np.dtype(dtype), max(1, min(shape[0], chunk_rows or rows_per_chunk(shape[1:]))))
+
+    @classmethod
+    def open(cls, folder: Folder) -> "Array":
+        document = read_document(folder)
+        chunk_rows = document["chunk_grid"]["configuration"]["chunk_shape"][0]
+        return cls(folder, tuple(document["shape"]), np.dtype(document["data_type"]), chunk_rows)
+
+    @classmethod
+    def save(cls, folder: Folder, values: np.ndarray, axis: str | None = None) -> "Array":
+        array = cls.new(folder, values.shape, values.dtype).create(axis)
+        array.write(0, values)
+        return array
+
+    def create(self, axis: str | None = None, checksummed: bool = True) -> "Array":
+        """Write the metadata. `axis` names the first dimension, for xarray."""
+        codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+        name = self.folder.name
+        document = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": (self.chunk_rows, *self.shape[1:])}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": {"f": "NaN", "i": -1, "b": False}.get(self.dtype.kind, 0),
+            "codecs": [*codecs, {"name": "crc32c"}] if checksummed else codecs,
+            "dimension_names": [axis or f"{name}_0", *(f"{name}_{at}" for at in range(1, len(self.shape)))],
+        }
+        write_document(self.folder, document)
+        return self
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def n_chunks(self) -> int:
+        return -(-len(self) // self.chunk_rows)
+
+    def chunk_name(self, index: int) -> str:
+        return f"c.{index}" + ".0" * (len(self.shape) - 1)
+
+    def write(self, start: int, values: np.ndarray) -> None:
+        stop = start + len(values)
+        if start % self.chunk_rows or (stop % self.chunk_rows and stop != len(self)):
+            raise ValueError(f"rows {start}..{stop} are not whole chunks of {self.chunk_rows}")
+        for first, last in row_ranges(len(values), self.chunk_rows):
+            chunk = values[first:last].astype(self.dtype, copy=False)
+            if len(chunk) < self.chunk_rows:
+                chunk = np.concatenate([chunk, np.zeros((self.chunk_rows - len(chunk), *self.shape[1:]), self.dtype)])
+            content = as_bytes(chunk)
+            checksum = google_crc32c.value(content).to_bytes(4, "little")
+            self.folder.write(self.chunk_name((start + first) // self.chunk_rows), [content, checksum])
+
+    def read_chunk(self, index: int) -> np.ndarray:
+        name = self.chunk_name(index)
+        try:
+            content = self.folder.read(name)
+        except FileNotFoundError:
+            raise damaged(self.folder, name, "is missing") from None
+        if len(content) != self.chunk_rows * math.prod(self.shape[1:]) * self.dtype.itemsize + 4:
+            raise damaged(self.folder, name, "has the wrong length")
+        if google_crc32c.value(content[:-4]) != int.from_bytes(content[-4:].tobytes(), "little"):
+            raise damaged(self.folder, name, "fails its checksum")
+        values = content[:-4].view(self.dtype.newbyteorder("<")).astype(self.dtype, copy=False)
+        return values.reshape(self.chunk_rows, *self.shape[1:])[: len(self) - index * self.chunk_rows]
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        stop = len(self) if stop is None else min(stop, len(self))
+        if start % self.chunk_rows == 0 and start < stop == min(start + self.chunk_rows, len(self)):
+            return self.read_chunk(start // self.chunk_rows)
+        values = np.empty((max(0, stop - start), *self.shape[1:]), self.dtype)
+        for first, last in row_ranges(stop, self.chunk_rows, start - start % self.chunk_rows) if len(values) else ():
+            chunk = self.read_chunk(first // self.chunk_rows)
+            values[max(first, start) - start : last - start] = chunk[max(first, start) - first : last - first]
+        return values
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        return (self.read_chunk(index) for index in range(self.n_chunks))
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """The given rows, in the given order; each chunk that they touch is read once."""
+        rows = np.asarray(rows, np.int64)
+        values = np.empty((len(rows), *self.shape[1:]), self.dtype)
+        order = np.argsort(rows, kind="stable")
+        indices, starts = np.unique(rows[order] // self.chunk_rows, return_index=True)
+        for index, places in zip(indices.tolist(), np.split(order, starts[1:]), strict=False):
+            values[places] = self.read_chunk(index)[rows[places] - index * self.chunk_rows]
+        return values
+
+    def faults(self) -> Iterator[str]:
+        """One message for each damaged chunk."""
+        for index in range(self.n_chunks):
+            try:
+                self.read_chunk(index)
+            except StoreDamagedError as error:
+                yield str(error)
+
+
+class Rechunker:
+    """Turns batches of any length into chunks of one length."""
+
+    def __init__(self, chunk_rows: int) -> None:
+        self._chunk_rows = chunk_rows
+        self._waiting: list[np.ndarray] = []
+        self._n_waiting = 0
+
+    def push(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        while self._n_waiting + len(values) >= self._chunk_rows:
+            head, values = np.split(values, [self._chunk_rows - self._n_waiting])
+            yield np.concatenate([*self.drain(), head]) if self._waiting else head
+        if len(values):
+            self._waiting.append(values.copy())
+            self._n_waiting += len(values)
+
+    def drain(self) -> Iterable[np.ndarray]:
+        """The rows that do not fill a chunk, as at most one array."""
+        rest = [np.concatenate(self._waiting)] if self._waiting else []
+        self._waiting, self._n_waiting = [], 0
+        return rest
+
+
+class Appender:
+    """Writes an array whose length is not known beforehand."""
+
+    def __init__(self, folder: Folder, row_shape: tuple[int, ...], dtype: Any, axis: str | None = None) -> None:
+        self._array = Array(folder, (0, *row_shape), np.dtype(dtype), rows_per_chunk(row_shape))
+        self._rechunker = Rechunker(self._array.chunk_rows)
+        self._axis = axis
+
+    def append(self, values: np.ndarray) -> None:
+        for chunk in self._rechunker.push(values):
+            self._extend(chunk)
+
+    def finish(self) -> Array:
+        for rest in self._rechunker.drain():
+            if len(self._array) == 0:
+                self._array = replace(self._array, chunk_rows=len(rest))
+            self._extend(rest)
+        return self._array.create(self._axis)
+
+    def _extend(self, chunk: np.ndarray) -> None:
+        start = len(self._array)
+        self._array = replace(self._array, shape=(start + len(chunk), *self._array.shape[1:]))
+        self._array.write(start, chunk)

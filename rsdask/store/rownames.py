@@ -1,0 +1,86 @@
+"""The user's id for each input row, and which rows were clustered."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xxhash
+
+from rsdask.store.arrays import Appender, Array, as_bytes
+from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+ID_TEXT, ID_ENDS, DROPPED = "id_text", "id_ends", "dropped"
+
+
+class RowNamesWriter:
+    """Digests ids and dropped rows, batch by batch, and writes them into `folder` unless that is None."""
+
+    def __init__(self, folder: Folder | None) -> None:
+        self._writing = folder is not None
+        self._digests = {name: xxhash.xxh3_128() for name in (ID_TEXT, ID_ENDS, DROPPED)}
+        kinds = {ID_TEXT: np.uint8, ID_ENDS: np.int64, DROPPED: np.int64}
+        self._appenders = {name: Appender(folder / name, (), kind) for name, kind in kinds.items() if folder}
+        self._lengths = dict.fromkeys(kinds, 0)
+        self._n_rows = 0
+
+    def append(self, n_kept: int, ids: "pa.Array | None" = None, kept: np.ndarray | None = None) -> None:
+        if ids is not None and len(ids):
+            import pyarrow as pa
+
+            ids = ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids
+            ids = ids if ids.type in (pa.string(), pa.large_string()) else ids.cast(pa.large_string())
+            ids = ids.fill_null("") if ids.null_count else ids
+            _, offsets, text = ids.buffers()
+            bounds = np.frombuffer(offsets, np.int32 if ids.type == pa.string() else np.int64)
+            bounds = bounds[ids.offset : ids.offset + len(ids) + 1].astype(np.int64)
+            self._add(ID_ENDS, bounds[1:] - bounds[0] + self._lengths[ID_TEXT])
+            self._add(ID_TEXT, np.frombuffer(text or b"", np.uint8)[bounds[0] : bounds[-1]])
+        if kept is not None:
+            self._add(DROPPED, np.flatnonzero(~kept).astype(np.int64) + self._n_rows)
+        self._n_rows += n_kept if kept is None else len(kept)
+
+    def finish(self) -> Record:
+        """The entries that these names add to the input's record."""
+        has_ids, n_dropped = self._lengths[ID_ENDS] > 0, self._lengths[DROPPED]
+        for name, appender in self._appenders.items():
+            if n_dropped if name == DROPPED else has_ids:
+                appender.finish()
+        digest = xxhash.xxh3_128_hexdigest(b"".join(part.digest() for part in self._digests.values()))
+        return {"has_ids": has_ids, "n_dropped": n_dropped, "names_digest": digest}
+
+    def _add(self, name: str, values: np.ndarray) -> None:
+        self._digests[name].update(as_bytes(values))
+        self._lengths[name] += len(values)
+        if self._writing:
+            self._appenders[name].append(values)
+
+
+class RowNames:
+    """Reads them back. Positions count every input row, dropped ones included."""
+
+    def __init__(self, folder: Folder, record: Record) -> None:
+        self._folder = folder
+        self.has_ids: bool = record.get("has_ids", False)
+        self.n_dropped: int = record.get("n_dropped", 0)
+        self.n_input_rows: int = record["n_rows"] + self.n_dropped
+
+    def dropped(self) -> np.ndarray:
+        """The ascending positions of the rows left out for missing values."""
+        return Array.open(self._folder / DROPPED).read() if self.n_dropped else np.empty(0, np.int64)
+
+    def positions(self, rows: np.ndarray) -> np.ndarray:
+        """The input positions of clustered rows."""
+        dropped = self.dropped()
+        return rows + np.searchsorted(dropped - np.arange(len(dropped)), rows, side="right")
+
+    def ids(self, start: int, stop: int) -> "pa.Array":
+        """The ids at positions start..stop, as Arrow strings. Needs `has_ids`."""
+        import pyarrow as pa
+
+        bounds = Array.open(self._folder / ID_ENDS).read(max(start - 1, 0), stop)
+        bounds = bounds if start else np.concatenate([[0], bounds])
+        text = Array.open(self._folder / ID_TEXT).read(int(bounds[0]), int(bounds[-1]))
+        return pa.LargeStringArray.from_buffers(len(bounds) - 1, pa.py_buffer(bounds - bounds[0]), pa.py_buffer(text))

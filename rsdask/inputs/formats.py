@@ -31,7 +31,7 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "xlsx",
 }
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_NETWORK_SUFFIXES = (".gml", ".graphml", ".net", ".paj", ".mtx")
+_NETWORK_SUFFIXES = (".gml", ".graphml", ".net", ".paj", ".mtx", ".edges", ".edgelist")
 _PICKLE_SUFFIXES = (".pkl", ".pickle", ".joblib", ".pt", ".pth")
 
 

@@ -9,7 +9,12 @@ from typing import Any
 from rsdask.errors import InputError
 from rsdask.options import check_choices, flag, option, whole_number
 
-FORMATS = ("csv", "arff", "xlsx", "jsonl", "parquet", "arrow", "npy", "npz", "zarr", "hdf5", "fvecs", "bvecs", "fbin")
+VECTOR_FORMATS = (
+    *("csv", "arff", "xlsx", "jsonl", "parquet", "arrow"),
+    *("npy", "npz", "zarr", "hdf5", "fvecs", "bvecs", "fbin"),
+)
+NETWORK_FORMATS = ("edgelist", "mtx", "pajek", "gml", "graphml")
+FORMATS = (*VECTOR_FORMATS, *NETWORK_FORMATS)
 WHITESPACE = " "
 
 _DELIMITER_NAMES = {

@@ -1,0 +1,59 @@
+"""Between Arrow and NumPy through buffers: pyarrow's own conversions import pandas, which takes 0.2 s."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+
+def strings(cells: Sequence[str]) -> pa.Array:
+    encoded = [cell.encode("utf-8", "backslashreplace") for cell in cells]
+    offsets = np.zeros(len(encoded) + 1, np.int32)
+    np.cumsum(np.fromiter(map(len, encoded), np.int32, len(encoded)), out=offsets[1:])
+    return pa.Array.from_buffers(
+        pa.string(), len(encoded), [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    )
+
+
+def numpy_dtype(kind: pa.DataType) -> np.dtype:
+    """The type in which `to_numpy` gives a numeric array without nulls."""
+    if pa.types.is_boolean(kind):
+        return np.dtype(np.uint8)
+    if pa.types.is_integer(kind):
+        return np.dtype(f"{'i' if pa.types.is_signed_integer(kind) else 'u'}{kind.byte_width}")
+    return np.dtype(f"f{kind.byte_width}" if pa.types.is_floating(kind) else "f8")
+
+
+def to_mask(array: pa.Array) -> np.ndarray:
+    """A boolean array as NumPy; null counts as false."""
+    validity, bits = array.buffers()
+    return _bits(bits, array) & _bits(validity, array) if array.null_count else _bits(bits, array)
+
+
+def to_numpy(array: pa.Array) -> np.ndarray:
+    """A numeric array as NumPy, without a copy where possible. With nulls it is floating, and they are NaN."""
+    if pa.types.is_boolean(array.type):
+        values = to_mask(array).view(np.uint8)
+    elif not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
+        return to_numpy(array.cast(pa.float64()))
+    else:
+        dtype = numpy_dtype(array.type)
+        values = np.frombuffer(array.buffers()[1] or b"", dtype, len(array), array.offset * dtype.itemsize)
+    if array.null_count:
+        values = values.astype(np.result_type(values.dtype, np.float16))
+        values[~_bits(array.buffers()[0], array)] = np.nan
+    return values
+
+
+def single(column: "pa.Array | pa.ChunkedArray") -> pa.Array:
+    if isinstance(column, pa.Array):
+        return column
+    if column.num_chunks == 0:
+        return pa.nulls(0, column.type)
+    return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
+
+
+def _bits(buffer: "pa.Buffer | None", array: pa.Array) -> np.ndarray:
+    first_byte, skipped = divmod(array.offset, 8)
+    packed = np.frombuffer(buffer or b"", np.uint8)[first_byte:]
+    return np.unpackbits(packed, count=skipped + len(array), bitorder="little")[skipped:].view(bool)

@@ -1,0 +1,78 @@
+"""What every kind of table offers to the one reader of tables."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import pyarrow as pa
+
+from rsdask.inputs.arrow_arrays import strings
+from rsdask.inputs.text.fields import Record
+
+SAMPLE_ROWS = 1000
+SAMPLE_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive rows of a table. A column that was not asked for may be None."""
+
+    columns: Sequence["pa.Array | None"]
+    place: Callable[[int], str]
+
+
+class Table:
+    """One file, sheet or frame.
+
+    names : the columns' headers as written; they may be empty or repeat.
+    typed : the format declares types, so text is not expected to hold numbers.
+    declared : column -> why its declared type rules it out by default.
+    index : the column that the format marks as the names of rows.
+    """
+
+    format: str
+    name: str
+    names: list[str]
+    has_header = True
+    typed = False
+    delimiter: str | None = None
+    index: int | None = None
+
+    def __init__(self) -> None:
+        self.declared: dict[int, str] = {}
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def head(self) -> list[pa.Array]:
+        """Every column's first rows."""
+        raise NotImplementedError
+
+    def estimate_rows(self) -> int:
+        raise NotImplementedError
+
+    def parts(
+        self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
+    ) -> Iterator[Callable[[], Piece]]:
+        """Calls that each give the next piece of about `max_bytes`, and may run at the same time.
+
+        Columns in `numeric` may come already parsed, as float64.
+        """
+        raise NotImplementedError
+
+
+def sample_rows(width: int) -> int:
+    return min(SAMPLE_ROWS, max(10, SAMPLE_CELLS // max(1, width)))
+
+
+def piece_of(records: Sequence[Record], width: int, name: str, unit: str = "line") -> Piece:
+    """A piece from rows that were split in Python."""
+    lines = [record.line for record in records]
+    cells = zip(*(record.fields for record in records), strict=True) if records else [()] * width
+    return Piece([strings(column) for column in cells], lambda row: f"{unit} {lines[row]} of {name}")
+
+
+def in_groups(records: Iterable[Record], width: int, max_bytes: int) -> Iterator[list[Record]]:
+    """Groups of records that take about `max_bytes` as Python strings."""
+    remaining = iter(records)
+    while group := list(islice(remaining, max(1, max_bytes // (64 * max(1, width))))):
+        yield group

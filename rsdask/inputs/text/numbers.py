@@ -1,0 +1,169 @@
+"""Numbers as people write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import to_mask, to_numpy
+
+MISSING = (
+    *("", "?", "-", "--", ".", "\N{EN DASH}", "\N{EM DASH}", "\\N"),
+    *("NA", "N/A", "n/a", "na", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "-nan", "NULL", "null", "None"),
+)
+_MISSING = {word.lower() for word in MISSING} - {"none"}  # "none" may be an amount or a category
+
+_PLAINER = str.maketrans(
+    {0xFF01 + offset: 0x21 + offset for offset in range(94)}  # full-width forms
+    | dict.fromkeys(map(ord, "\N{MINUS SIGN}\N{EN DASH}"), ord("-"))
+    | dict.fromkeys(map(ord, "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"), ord(" "))
+    | {ord("\N{RIGHT SINGLE QUOTATION MARK}"): ord("'")}
+)
+_PADDING = " \t\0"
+_PLAIN = {mark: rf"[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?" for mark in ".,"}
+_UNGROUPED = {
+    mark: re.compile(rf"(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+|[dD][+-][0-9]+)?")
+    for mark in ".,"
+}
+_GROUPED = {
+    ".": re.compile(r"[1-9][0-9]{0,2}(?:([, '])[0-9]{3}(?:\1[0-9]{3})*|(?:,[0-9]{2})+,[0-9]{3})(?:\.[0-9]*)?"),
+    ",": re.compile(r"[1-9][0-9]{0,2}([. '])[0-9]{3}(?:\1[0-9]{3})*(?:,[0-9]*)?"),
+}
+_VECTOR = re.compile(r"(?:array\(|tensor\()?[\[({]+([^\[\](){}]*)[\])}]+(?:, dtype=\w+\))?|([-+.,;eE0-9 ]+)")
+_WITH_UNIT = re.compile(
+    r"[-(]?([$€£¥₹] ?)[-0-9.].*|[-+(]?[0-9.][-0-9.,')\s]*?(?:(\s?(?:[$€£¥₹%]|°[CF]?|[kmµμ]g|[kcmµμn]m|m[lLs]))|(\s[^\W\d][\w/²³]{0,7}))"
+)
+_WRAPPED = re.compile(r"np\.float\d+\(([^()]*)\)")
+
+
+def is_missing(cell: str) -> bool:
+    cell = cell.strip().strip(_PADDING)
+    return cell.lower() in _MISSING or cell == "None"
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """A decimal mark, and whether the other mark may separate thousands."""
+
+    decimal: str = "."
+    grouping: bool = True
+    warning: str | None = None
+
+    def parse(self, cell: str) -> float | None:
+        """The value of a cell: NaN if it is missing, None if it is a word."""
+        if is_missing(cell):
+            return math.nan
+        text = (cell if cell.isascii() else cell.translate(_PLAINER)).strip().strip(_PADDING)
+        sign = -1.0
+        if text.startswith("(") and text.endswith(")"):  # as accountants write negative amounts
+            text = text[1:-1]
+        elif text.startswith("-"):
+            text = text[1:]
+        elif text.endswith("-"):
+            text = text[:-1]
+        else:
+            sign, text = 1.0, text.removeprefix("+")
+        if _UNGROUPED[self.decimal].fullmatch(text):
+            return sign * float(text.replace(",", ".").lower().replace("d", "e"))
+        if (self.grouping or " " in text or "'" in text) and _GROUPED[self.decimal].fullmatch(text):
+            return sign * float(re.sub(rf"[^0-9{self.decimal}]", "", text).replace(",", "."))
+        return sign * math.inf if text.lower() in ("inf", "infinity", "∞") else None
+
+    def parse_array(self, cells: pa.Array) -> tuple[np.ndarray, int | None]:
+        """The values of an array of strings, and the index of the first word among them."""
+        import pyarrow.compute as pc
+
+        cells = pc.ascii_trim_whitespace(cells)
+        plain = pc.match_substring_regex(cells, f"^{_PLAIN[self.decimal]}$")
+        simple = cells.filter(plain)
+        values = np.full(len(cells), np.nan)
+        simple = pc.replace_substring(simple, ",", ".") if self.decimal == "," else simple
+        values[to_mask(plain)] = to_numpy(simple.cast(pa.float64()))
+        if len(simple) + cells.null_count == len(cells):
+            return values, None
+        unusual = pc.invert(plain)
+        rest, rows = cells.filter(unusual).dictionary_encode(), np.flatnonzero(to_mask(unusual))
+        parsed, which = [self.parse(cell) for cell in rest.dictionary.to_pylist()], to_numpy(rest.indices)
+        values[rows] = np.array(parsed, np.float64)[which]
+        words = rows[np.array([value is None for value in parsed])[which]]
+        return values, int(words[0]) if len(words) else None
+
+
+POINT, COMMA = NumberStyle("."), NumberStyle(",")
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    if _UNGROUPED["."].fullmatch(cell):
+        return True
+    return not is_missing(cell) and (POINT.parse(cell) is not None or COMMA.parse(cell) is not None)
+
+
+def count_numbers(cells: pa.Array) -> tuple[int, int]:
+    """How many of these strings are plainly written numbers, and how many are not missing."""
+    import pyarrow.compute as pc
+
+    numbers = pc.match_substring_regex(cells, rf"^\s*({_PLAIN['.']}|{_PLAIN[',']})\s*$")
+    missing = pc.match_substring_regex(cells, rf"^\s*({'|'.join(map(re.escape, MISSING))})\s*$")
+    return numbers.true_count, missing.false_count
+
+
+def split_vector(cell: str) -> list[str] | None:
+    """The entries of a cell such as "[0.1, 0.2]" or "0.1 0.2 0.3"; None if it is not a list of numbers."""
+    match = _VECTOR.fullmatch(_WRAPPED.sub(r"\1", cell.strip()))
+    if match is None:
+        return None
+    bracketed, bare = match.groups()
+    entries = re.split(r"\s*[,;]\s*|\s+", (bare if bracketed is None else bracketed).strip().removesuffix(","))
+    if bare and (len(entries) < 3 or "." not in bare or is_number(cell)):
+        return None
+    if len(entries) == 1 and not cell.lstrip().startswith("["):
+        return None
+    n_numbers = sum(POINT.parse(entry) is not None for entry in entries[:8])
+    return entries if 2 * n_numbers > len(entries[:8]) and entries != [""] else None
+
+
+def detect_style(cells: Iterable[str], delimiter: str | None, decimal: str | None, name: str) -> NumberStyle:
+    """The style that the numbers among `cells` show. `decimal` is the user's choice: "point", "comma" or None."""
+    if decimal is not None:
+        return POINT if decimal == "point" else COMMA
+    votes, either, n_unmarked = {".": 0, ",": 0}, {}, 0
+    for cell in set(cells):
+        if cell.isascii() and "," not in cell and "." not in cell:
+            n_unmarked += is_number(cell)
+            continue
+        as_point, as_comma = POINT.parse(cell), COMMA.parse(cell)
+        if (as_point is None) != (as_comma is None):
+            votes["." if as_comma is None else ","] += 1
+        elif as_point is not None and abs(as_point - (as_comma or 0)) > 0:
+            mark = "," if "," in cell else "."
+            either[mark] = min(cell.strip(), either.get(mark, cell.strip()))
+    if any(votes.values()):
+        return POINT if votes["."] >= votes[","] else COMMA
+    if "," not in either and ("." not in either or delimiter != ";"):
+        return NumberStyle(".", grouping=False)
+    return _style_of_ambiguous(either, n_unmarked > 0, delimiter, name)
+
+
+def _style_of_ambiguous(either: dict[str, str], has_unmarked: bool, delimiter: str | None, name: str) -> NumberStyle:
+    """Every mark is followed by three digits, as in 1,234: only the separator of fields gives a hint."""
+    example = either.get(",") or either["."]
+    doubt = f"In {name}, the mark in {example!r} could be a decimal mark or separate thousands"
+    if delimiter == ",":
+        return NumberStyle(".", warning=f"{doubt}; it was read as thousands. If not, give --decimal comma.")
+    if delimiter == ";" and "," in either:
+        return NumberStyle(",", warning=f"{doubt}; it was read as decimal. If not, give --decimal point.")
+    if delimiter == ";" and not has_unmarked:
+        return NumberStyle(".", warning=f"{doubt}; it was read as decimal. If not, give --decimal comma.")
+    raise InputError(f"{doubt}. Say which mark is decimal with --decimal point or --decimal comma.")
+
+
+def split_unit(cell: str) -> str | None:
+    """The currency sign, percent sign or unit written beside a number, as in "$5", "5%" or "5 kg"."""
+    match = _WITH_UNIT.fullmatch(cell.strip())
+    unit = match and (match[1] or match[2] or match[3])
+    return unit if unit and is_number(cell.replace(unit, "", 1)) else None

@@ -1,0 +1,71 @@
+"""Flags that several commands take. Those of a run are generated from the option classes."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import Field, fields
+from typing import Annotated, Any, get_args
+
+import typer
+
+from rsdask.inputs.options import ReadOptions
+from rsdask.options import Options, Resources, flag
+
+Store = Annotated[str, typer.Argument(metavar="STORE", help="The folder or URL that holds the hierarchy.")]
+INPUT_HELP = "A file, folder, quoted glob or URL; - is standard input."
+Input = Annotated[str, typer.Argument(metavar="INPUT", help=INPUT_HELP)]
+Level = Annotated[int | None, typer.Option("--level", metavar="L", help="Cut at this level; 1 is the finest.")]
+Clusters = Annotated[
+    int | None,
+    typer.Option("--clusters", "-k", metavar="K", help="Cut into exactly K clusters; by default, the suggested cut."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+_HEADINGS = {Options: "The tree", ReadOptions: "Reading the input", Resources: "Where it runs"}
+
+Command = Callable[..., None]
+
+
+def output_flag(text: str) -> Any:
+    return typer.Option("--output", "-o", metavar="FILE", help=text)
+
+
+def keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def with_flags(*groups: type) -> Callable[[Command], Command]:
+    """Give a command a flag for each field of these classes. Those that the user set reach its `**keywords`."""
+    flags = {field.name: _parameter(field, _HEADINGS[group]) for group in groups for field in fields(group)}
+
+    def decorate(function: Command) -> Command:
+        def command(**arguments: Any) -> None:
+            unset = {name for name in flags if arguments[name] is None or arguments[name] is False}
+            function(**{name: value for name, value in arguments.items() if name not in unset})
+
+        own = [given for given in inspect.signature(function).parameters.values() if given.kind != given.VAR_KEYWORD]
+        command.__name__, command.__doc__ = function.__name__, function.__doc__
+        command.__signature__ = inspect.Signature([*own, *flags.values()])  # type: ignore[attr-defined]
+        return command
+
+    return decorate
+
+
+def _parameter(field: Field[Any], heading: str) -> inspect.Parameter:
+    """The option classes check values themselves, so that every interface gives the same message."""
+    text, choices = field.metadata["help"], field.metadata["choices"]
+    if isinstance(field.default, bool):
+        switch = typer.Option(flag(field.name), help=text, rich_help_panel=heading)
+        return keyword(field.name, Annotated[bool, switch], False)
+    if choices:
+        text += f" One of {', '.join(choices)}."
+    if field.default not in (None, ()):
+        text += f" Default: {field.default}."
+    kind: Any = list[str] if isinstance(field.default, tuple) else (*get_args(field.type), field.type)[0]
+    option = typer.Option(
+        flag(field.name),
+        help=text,
+        metavar=field.metadata["metavar"] or {int: "N", float: "X"}.get(kind, "NAME"),
+        rich_help_panel=heading,
+        autocompletion=(lambda: list(choices)) if choices else None,
+    )
+    return keyword(field.name, Annotated[kind | None, option], None)

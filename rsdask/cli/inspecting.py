@@ -1,0 +1,96 @@
+"""`rsdask info`, and the summary that closes a run."""
+
+import json
+from typing import Any
+
+from rsdask.cli.flags import Json, Store
+from rsdask.cli.messages import columns
+from rsdask.options import Options, flag
+
+Facts = dict[str, Any]
+
+_LEVEL_COLUMNS = {
+    "level": ("level", "d"),
+    "n_clusters": ("clusters", ",d"),
+    "recall": ("recall", ".3f"),
+    "modularity": ("modularity", ".3f"),
+    "tpr": ("TPR", ".3f"),
+}
+
+
+def info(store: Store, as_json: Json = False) -> None:
+    """Show what STORE holds: input, options and levels.
+
+    Examples:
+      rsdask info tree.zarr
+      rsdask info tree.zarr --json
+    """
+    from rsdask.overview import overview
+    from rsdask.store.folder import Folder
+    from rsdask.store.store import open_run
+
+    facts = overview(open_run(Folder.at(store)))
+    print(json.dumps(facts, indent=2) if as_json else f"{_heading(facts)}\n\n{_levels(facts)}")
+
+
+def closing_summary(facts: Facts, seconds: float) -> str:
+    lines = [f"Clusters per level: {' > '.join(f'{count:,}' for count in facts['n_clusters'])}"]
+    if facts["levels"][-1].get("disconnected"):
+        lines.append("The top level joins parts that are infinitely far apart")
+    if facts["suggested_clusters"]:
+        lines.append(f"Suggested cut: {_suggestion(facts)}")
+    if facts["recall"] is not None:
+        lines.append(f"Sampled recall at level 1: {facts['recall']:.3f}")
+    return "\n".join([*lines, f"Done in {seconds:.1f} s"])
+
+
+def _suggestion(facts: Facts) -> str:
+    count, counts = facts["suggested_clusters"], facts["n_clusters"]
+    return f"{count:,} cluster{'s' * (count != 1)}" + (f" (level {counts.index(count) + 1})" if count in counts else "")
+
+
+def _heading(facts: Facts) -> str:
+    if "n_edges" in facts:
+        size = f"{facts['n_rows']:,} nodes, {facts['n_edges']:,} edges"
+    else:
+        size = f"{facts['n_rows']:,} rows" + (f" x {facts['n_features']:,} features" if facts["n_features"] else "")
+    if facts["n_dropped"]:
+        size += f"; {facts['n_dropped']:,} more dropped for missing values"
+    defaults = Options().to_json()
+    options = [
+        flag(name) if value is True else f"{flag(name)} {value}"
+        for name, value in facts["options"].items()
+        if name == "linkage" or value != defaults.get(name)
+    ]
+    rows = [("input", facts["input"]), ("size", size), ("options", " ".join(options))]
+    if facts["complete"]:
+        rows.append(
+            ("state", f"complete at {facts['finished']}, after {facts['seconds']:.1f} s on {facts['executor']}")
+        )
+    else:
+        rows.append(("state", "unfinished; its `rsdask run` command resumes it"))
+    if facts["suggested_clusters"]:
+        rows.append(("suggested cut", _suggestion(facts)))
+    return columns(rows, left=(0, 1))
+
+
+def _levels(facts: Facts) -> str:
+    levels = facts["levels"]
+    if not levels:
+        return "No level is committed yet."
+    shown = {key: form for key, form in _LEVEL_COLUMNS.items() if any(level.get(key) is not None for level in levels)}
+    rows = [[*(heading for heading, _ in shown.values()), ""]]
+    for level in levels:
+        cells = ["" if level.get(key) is None else format(level[key], spec) for key, (_, spec) in shown.items()]
+        rows.append([*cells, "; ".join(_notes(level, facts["suggested_clusters"]))])
+    return columns(rows, left=(len(shown),))
+
+
+def _notes(level: Facts, suggested: int | None) -> list[str]:
+    notes = [
+        level.get("step") or level.get("engine"),
+        level.get("disconnected") and f"joins {level['n_nodes']:,} parts that are infinitely far apart",
+        level.get("chains_grouped") and "long chains grouped",
+        level["n_clusters"] == suggested and "<- suggested cut",
+    ]
+    return [str(note) for note in notes if note]

@@ -1,0 +1,102 @@
+"""The commands that start a run, or prepare for one."""
+
+import json
+import logging
+import time
+from typing import Annotated, Any
+
+import typer
+
+from rsdask.cli.flags import INPUT_HELP, Input, Json, Store, with_flags
+from rsdask.cli.messages import columns
+from rsdask.errors import InputError
+from rsdask.inputs.options import ReadOptions
+from rsdask.options import Options, Resources, format_size
+
+log = logging.getLogger(__name__)
+
+
+@with_flags(Options, ReadOptions, Resources)
+def run(
+    data: Input,
+    store: Store,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace a store made from other data or options.")
+    ] = False,
+    **keywords: Any,
+) -> None:
+    """Cluster INPUT and keep the hierarchy in STORE.
+
+    If STORE holds an unfinished run of the same job, it is resumed.
+
+    Examples:
+      rsdask run vectors.npy tree.zarr --linkage graph --memory 2GB
+      rsdask run table.csv tree.zarr --id-column name --exclude class --scale standard
+      rsdask run 'embeddings/*.parquet' tree.zarr --linkage graph --metric cosine
+      rsdask run edges.tsv tree.zarr --network --linkage graph
+    """
+    started = time.perf_counter()
+    from rsdask.api import cluster_job, make_job
+    from rsdask.cli.inspecting import closing_summary
+    from rsdask.cli.progress import show_progress
+    from rsdask.overview import overview
+    from rsdask.store.folder import Folder
+    from rsdask.store.store import check_writable
+
+    check_writable(Folder.at(store))
+    with show_progress() as progress:
+        tree = cluster_job(make_job(data, **keywords), store, overwrite, progress)
+    log.info("%s", closing_summary(overview(tree._run), time.perf_counter() - started))
+
+
+@with_flags(Options, ReadOptions, Resources)
+def plan(
+    data: Annotated[str | None, typer.Argument(metavar="[INPUT]", help=INPUT_HELP)] = None,
+    rows: Annotated[int | None, typer.Option(metavar="N", min=1, help="Plan for N rows instead of an INPUT.")] = None,
+    features: Annotated[int | None, typer.Option(metavar="D", min=1, help="With --rows: values in a row.")] = None,
+    dtype: Annotated[
+        str | None, typer.Option(metavar="TYPE", help="With --rows: the type of the values. Default: float32.")
+    ] = None,
+    as_json: Json = False,
+    **keywords: Any,
+) -> None:
+    """Project the blocks, memory and disk of a run.
+
+    Takes the flags of `rsdask run`, computes nothing and writes nothing.
+
+    Examples:
+      rsdask plan vectors.npy --memory 2GB
+      rsdask plan --rows 1000000000 --features 128 --memory 64GB --json
+    """
+    from rsdask.api import make_job
+    from rsdask.execution import plan as planning
+
+    if data is not None and (rows, features, dtype) == (None, None, None):
+        projection = planning.plan_job(make_job(data, **keywords))
+    elif data is None and rows is not None and features is not None:
+        projection = planning.plan_shape(rows, features, dtype or "float32", **keywords)
+    else:
+        raise InputError("Give either an INPUT or a shape (--rows N --features D).")
+    if as_json:
+        print(json.dumps(projection, indent=2))
+    else:
+        print(columns([_plan_row(*entry) for entry in projection.items() if entry[1] is not None], left=(0, 1)))
+
+
+_PLAN_NAMES = {
+    "task_peak_bytes": "memory of a task",
+    "coordinator_bytes": "coordinator memory",
+    "peak_bytes": "peak memory",
+    "least_memory_bytes": "least --memory",
+    "scratch_bytes": "scratch disk",
+    "store_bytes": "store on disk",
+}
+
+
+def _plan_row(key: str, value: Any) -> tuple[str, str]:
+    name = _PLAN_NAMES.get(key, key.removeprefix("n_").replace("_", " "))
+    if "bytes" in key:
+        return name, format_size(value)
+    if isinstance(value, bool):
+        return name, "yes" if value else "no"
+    return name, f"{value:,}" if isinstance(value, int) else str(value)

@@ -43,14 +43,15 @@ def _log_warning(message: Warning | str, *place: Any) -> None:
 
 @contextlib.contextmanager
 def show_messages(level: int) -> Iterator[None]:
-    handler, before = _StandardError(level), log.level
-    log.addHandler(handler)
-    log.setLevel(level)
+    """Show rsdask's log from this level up. An inner use replaces an outer one for its duration."""
+    handlers, before = log.handlers, log.level
+    log.handlers = [*(other for other in handlers if not isinstance(other, _StandardError)), _StandardError(level)]
+    log.setLevel(min(level, log.getEffectiveLevel()))
     try:
         with warnings.catch_warnings():
             if level > logging.DEBUG:
                 warnings.showwarning = _log_warning  # type: ignore[assignment]
             yield
     finally:
-        log.removeHandler(handler)
+        log.handlers = handlers
         log.setLevel(before)

@@ -1,0 +1,47 @@
+"""Graph linkage on a network, built around two partitions so that the cuts which matter have clean boundaries.
+
+Merging alone never takes back an early mistake, and the first merges of a network are made on single edges.
+So nodes merge first within planted communities, those within groups of high modularity, and only then freely.
+"""
+
+import numpy as np
+
+from rsdask.core.graph import Graph
+from rsdask.core.graph_linkage import agglomerate
+from rsdask.network.adjacency import Adjacency, with_volumes, within_clusters
+from rsdask.network.levels import Communities, Step, ending_in_one, merged_steps
+from rsdask.network.modularity import improve_partition, planted_partition
+
+PASSES = {"low": 2, "normal": 3, "high": 6}
+
+
+def graph_communities(graph: Adjacency, effort: str, seed: int) -> Communities:
+    """The suggested cut is the level of the groups, which maximise plain modularity."""
+    nodes = with_volumes(graph, graph.sum(axis=1))
+    planted = planted_partition(graph, PASSES[effort], seed)
+    communities = nodes.contracted(planted)
+    grouping = np.arange(communities.n_nodes, dtype=np.int32)
+    rng = np.random.default_rng(seed)
+    for _ in range(PASSES[effort] if communities.n_entries else 0):
+        grouping = improve_partition(communities, grouping, 1.0, rng)
+    groups = communities.contracted(grouping)
+    steps = [
+        *_merged(_inside(nodes, planted), seed, "within communities"),
+        *_merged(_inside(communities, grouping), seed, "within groups"),
+        *_merged(groups, seed, "between groups"),
+    ]
+    return Communities(
+        ending_in_one(nodes.n_nodes, steps), groups.n_nodes, {"planted_communities": communities.n_nodes}
+    )
+
+
+def _inside(graph: Graph, labels: np.ndarray) -> Graph:
+    """Without the edges between clusters, but with the full volumes."""
+    edges = Adjacency((graph.weights, graph.neighbours, graph.starts.astype(np.int32)), shape=(graph.n_nodes,) * 2)
+    return with_volumes(within_clusters(edges, labels), graph.volumes)
+
+
+def _merged(graph: Graph, seed: int, step: str) -> list[Step]:
+    """A height is the weight that chance would put between two clusters, over the weight that is there."""
+    a, b, costs = agglomerate(graph, seed)
+    return merged_steps(graph.n_nodes, a, b, costs / graph.volumes.sum(), step)

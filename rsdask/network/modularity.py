@@ -1,0 +1,160 @@
+"""A partition of high modularity, at the resolution that the network itself suggests.
+
+The search follows Traag, Waltman and van Eck's Leiden scheme: move nodes, gather each community into connected
+pieces, contract the pieces, and go on. The resolution is Newman's maximum-likelihood estimate for the planted
+partition model, which lifts the limit that keeps plain modularity from seeing small communities in a large network.
+"""
+
+import math
+
+import numpy as np
+
+from rsdask.core.compiled import kernel
+from rsdask.core.cuts import number_by_first
+from rsdask.core.graph import Graph
+from rsdask.network.adjacency import Adjacency, components, with_volumes, within_clusters
+from rsdask.network.scores import weight_inside_cluster
+
+_LEAST_GAIN = 1e-10  # of a node's volume; rounding must not move a node back and forth for ever
+
+
+def planted_partition(graph: Adjacency, n_passes: int, seed: int) -> np.ndarray:
+    """Each node's community, numbered by first node. The resolution is estimated again before every pass."""
+    rng = np.random.default_rng(seed)
+    nodes = with_volumes(graph, graph.sum(axis=1))
+    labels = np.arange(nodes.n_nodes, dtype=np.int32)
+    if graph.nnz == 0:
+        return labels
+    _move_nodes(*_arrays(nodes), labels, 1 / nodes.volumes.sum(), rng.permutation(labels))
+    for _ in range(n_passes):
+        resolution = likeliest_resolution(graph, labels)
+        labels = improve_partition(nodes, labels, resolution, rng)
+    # The model takes all communities to be equally dense, so its resolution peels nodes off the large ones.
+    # Moving single nodes at the plain resolution returns them, and seldom merges two communities.
+    order = rng.permutation(len(labels)).astype(np.int32)
+    _move_nodes(*_arrays(nodes), labels, min(resolution, 1.0) / nodes.volumes.sum(), order)
+    return components(within_clusters(graph, labels))
+
+
+def likeliest_resolution(graph: Adjacency, labels: np.ndarray) -> float:
+    """The logarithmic mean of how much denser than chance the edges are inside, and between, communities."""
+    total = graph.data.sum()
+    inside = weight_inside_cluster(graph, labels).sum() / total
+    by_chance = np.sum((np.bincount(labels, graph.sum(axis=1)) / total) ** 2)
+    if not by_chance + 1e-9 < inside < 1 - 1e-9:
+        return 1.0
+    within, between = inside / by_chance, (1 - inside) / (1 - by_chance)
+    return float((within - between) / math.log(within / between))
+
+
+def improve_partition(graph: Graph, labels: np.ndarray, resolution: float, rng: np.random.Generator) -> np.ndarray:
+    """One pass from the nodes up to whole communities. Modularity at this resolution never falls."""
+    penalty = resolution / graph.volumes.sum()
+    labels = labels.copy()
+    piece_of_node = np.arange(len(labels), dtype=np.int32)
+    while True:
+        order = rng.permutation(len(labels)).astype(np.int32)
+        _move_nodes(*_arrays(graph), labels, penalty, order.copy())
+        piece = number_by_first(_gather_pieces(*_arrays(graph), labels, penalty, order))
+        piece_of_node = piece[piece_of_node]
+        n_pieces = int(piece.max()) + 1
+        if n_pieces == len(labels):
+            return piece_of_node
+        community = np.empty(n_pieces, np.int32)
+        community[piece] = labels
+        graph, labels = graph.contracted(piece), number_by_first(community)
+
+
+def _arrays(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    return graph.starts, graph.neighbours, graph.weights, graph.volumes
+
+
+@kernel
+def _move_nodes(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weight: np.ndarray,
+    volume: np.ndarray,
+    labels: np.ndarray,
+    penalty: float,
+    queue: np.ndarray,
+) -> None:
+    """Move nodes to their best community until none gains. Overwrites `labels` and `queue`, a ring of all nodes."""
+    n_nodes = len(labels)
+    held, size = np.zeros(n_nodes), np.zeros(n_nodes, np.int64)
+    for node in range(n_nodes):
+        held[labels[node]] += volume[node]
+        size[labels[node]] += 1
+    vacant, n_vacant = np.argsort(size), int(np.sum(size == 0))
+    toward, touched = np.zeros(n_nodes), np.empty(n_nodes, labels.dtype)
+    is_queued = np.ones(n_nodes, np.bool_)
+    head, n_queued = 0, n_nodes
+    while n_queued:
+        node = queue[head]
+        head, n_queued, is_queued[node] = (head + 1) % n_nodes, n_queued - 1, False
+        n_touched = 0
+        for entry in range(indptr[node], indptr[node + 1]):
+            label = labels[indices[entry]]
+            if toward[label] == 0:
+                touched[n_touched] = label
+                n_touched += 1
+            toward[label] += weight[entry]
+        own = best = labels[node]
+        cost = penalty * volume[node]
+        best_gain = toward[own] - cost * (held[own] - volume[node]) + _LEAST_GAIN * volume[node]
+        if best_gain < 0 and size[own] > 1:
+            best, best_gain = vacant[n_vacant - 1], 0.0
+        for label in touched[:n_touched]:
+            if label != own and toward[label] - cost * held[label] > best_gain:
+                best, best_gain = label, toward[label] - cost * held[label]
+            toward[label] = 0.0
+        if best == own:
+            continue
+        n_vacant -= size[best] == 0
+        labels[node] = best
+        held[own], size[own] = held[own] - volume[node], size[own] - 1
+        held[best], size[best] = held[best] + volume[node], size[best] + 1
+        if size[own] == 0:
+            vacant[n_vacant], held[own] = own, 0.0
+            n_vacant += 1
+        for other in indices[indptr[node] : indptr[node + 1]]:
+            if not is_queued[other] and labels[other] != best:
+                queue[(head + n_queued) % n_nodes], is_queued[other] = other, True
+                n_queued += 1
+
+
+@kernel
+def _gather_pieces(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weight: np.ndarray,
+    volume: np.ndarray,
+    labels: np.ndarray,
+    penalty: float,
+    order: np.ndarray,
+) -> np.ndarray:
+    """Each node that is still alone joins the best adjacent piece of its own community, so pieces are connected."""
+    piece = np.arange(len(labels)).astype(labels.dtype)
+    held, is_alone = volume.copy(), np.ones(len(labels), np.bool_)
+    toward, touched = np.zeros(len(labels)), np.empty(len(labels), labels.dtype)
+    for node in order:
+        if not is_alone[node]:
+            continue
+        n_touched = 0
+        for entry in range(indptr[node], indptr[node + 1]):
+            other = indices[entry]
+            if labels[other] == labels[node]:
+                if toward[piece[other]] == 0:
+                    touched[n_touched] = piece[other]
+                    n_touched += 1
+                toward[piece[other]] += weight[entry]
+        best, best_gain = node, 0.0
+        for candidate in touched[:n_touched]:
+            gain = toward[candidate] - penalty * volume[node] * held[candidate]
+            if gain > best_gain:
+                best, best_gain = candidate, gain
+            toward[candidate] = 0.0
+        if best != node:
+            piece[node], is_alone[node], is_alone[best] = best, False, False
+            held[best] += volume[node]
+    return piece

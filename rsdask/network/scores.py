@@ -1,0 +1,79 @@
+"""How good communities are without known labels: modularity and the triangle participation ratio (TPR)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsdask.core.compiled import kernel
+from rsdask.network.adjacency import Adjacency
+from rsdask.network.triangles import first_triangle_level, one_way
+
+
+@dataclass(frozen=True)
+class Scores:
+    """modularity : Newman's, with weights; 0 in a network without edges.
+    tpr : the plain mean, over communities, of the share of nodes that lie in a triangle inside theirs.
+    """
+
+    modularity: float
+    tpr: float
+
+
+def score_levels(graph: Adjacency, parents: Sequence[np.ndarray]) -> list[Scores]:
+    """Score nested partitions in one pass. Each array gives the cluster of every cluster of the one before."""
+    directed = one_way(graph)
+    starts = np.cumsum([0, *map(len, parents)])
+    joined_at = _joining_level(directed.indptr, directed.indices, np.concatenate(parents), starts)
+    in_triangle_from = first_triangle_level(directed, joined_at, never=len(parents))
+    weight_inside = np.cumsum(np.bincount(joined_at, directed.data, minlength=len(parents)))
+    volume, labels = graph.sum(axis=1), np.arange(graph.shape[0])
+    total = volume.sum()
+    scores = []
+    for level, parent in enumerate(parents):
+        volume, labels = np.bincount(parent, volume), parent[labels]
+        modularity = 2 * weight_inside[level] / total - np.sum((volume / total) ** 2) if total else 0.0
+        tpr = np.mean(np.bincount(labels, in_triangle_from <= level) / np.bincount(labels))
+        scores.append(Scores(round(float(modularity), 12) + 0.0, float(tpr)))
+    return scores
+
+
+def score_partition(graph: Adjacency, labels: np.ndarray) -> Scores:
+    return score_levels(graph, [np.unique(labels, return_inverse=True)[1]])[0]
+
+
+def representative_nodes(graph: Adjacency, labels: np.ndarray) -> np.ndarray:
+    """For each cluster 0..K-1, its node with the most weight inside it; of equals, the first."""
+    order = np.lexsort((-weight_inside_cluster(graph, labels), labels))
+    return order[np.flatnonzero(np.diff(labels[order], prepend=-1))]
+
+
+def weight_inside_cluster(graph: Adjacency, labels: np.ndarray) -> np.ndarray:
+    """For each node, the weight of its edges that stay in its cluster."""
+    return _weight_inside(graph.indptr, graph.indices, graph.data, labels)
+
+
+@kernel
+def _weight_inside(indptr: np.ndarray, indices: np.ndarray, weight: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    inside = np.zeros(len(labels))
+    for node in range(len(labels)):
+        for entry in range(indptr[node], indptr[node + 1]):
+            if labels[indices[entry]] == labels[node]:
+                inside[node] += weight[entry]
+    return inside
+
+
+@kernel
+def _joining_level(indptr: np.ndarray, indices: np.ndarray, parents: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """For each entry, the first level (from 0) at which its ends share a cluster; the number of levels if none."""
+    n_levels = len(starts) - 1
+    joined_at = np.full(len(indices), n_levels, np.int32)
+    for node in range(len(indptr) - 1):
+        for entry in range(indptr[node], indptr[node + 1]):
+            here, there = node, np.int64(indices[entry])
+            for level in range(n_levels):
+                here, there = parents[starts[level] + here], parents[starts[level] + there]
+                if here == there:
+                    joined_at[entry] = level
+                    break
+    return joined_at

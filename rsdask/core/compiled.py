@@ -1,12 +1,57 @@
-"""The one way that rsdask compiles a kernel: cached on disk, without the GIL."""
+"""The one way that rsdask compiles a kernel: cached on disk, without the GIL, one process at a time."""
 
-from collections.abc import Callable
+import contextlib
+import fcntl
+import os
+import tempfile
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+@contextlib.contextmanager
+def compile_lock(cache_path: str, name: str) -> Iterator[None]:
+    """Make other processes that share the cache wait for this one's result rather than compile it too."""
+    with contextlib.ExitStack() as held:
+        # Where locks do not work, the only loss is compiling twice.
+        with contextlib.suppress(OSError):
+            fcntl.flock(held.enter_context(open(os.path.join(cache_path, f"{name}.lock"), "a")), fcntl.LOCK_EX)
+        yield
+
+
+def cache_folder() -> str:
+    """Where this installation's compiled kernels are kept."""
+    return str(_compile(cache_folder).stats.cache_path or tempfile.gettempdir())  # type: ignore[attr-defined]
+
+
+def _compile(function: Function, **flags: Any) -> Function:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    flags |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        dispatcher = numba.njit(cache=True, **flags)(function)
+    except RuntimeError:
+        # No cache folder is writable, as for a service account without a home.
+        return cast(Function, numba.njit(**flags)(function))
+    compile_signature = dispatcher.compile
+
+    def compile_alone(signature: Any) -> Any:
+        # numba's own lock comes first, or two threads could take the two in opposite orders.
+        with global_compiler_lock, compile_lock(dispatcher.stats.cache_path, function.__name__):
+            return compile_signature(signature)
+
+    dispatcher.compile = compile_alone
+    return cast(Function, dispatcher)
+
+
 def kernel(function: Function) -> Function:
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _compile(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing. It skips reference counts, which threads would fight over in inner loops."""
+    return _compile(function, _nrt=False)

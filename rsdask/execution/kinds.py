@@ -5,6 +5,7 @@ from typing import Any, Protocol
 from rsdask.execution.budget import Budget, Demand
 from rsdask.execution.session import Session
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Source
 from rsdask.options import COORDINATE_METRICS, Options, Resources
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -42,7 +43,10 @@ def open_kind(data: Any, options: Options, reading: ReadOptions, resources: Reso
 
     from rsdask.inputs.opening import open_source
 
-    source = open_source(data, reading)
+    return vector_kind(open_source(data, reading), options, resources)
+
+
+def vector_kind(source: Source, options: Options, resources: Resources) -> Kind:
     if source.sparse:
         from rsdask.execution.sparse.kind import SparseKind
 

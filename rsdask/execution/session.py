@@ -72,6 +72,10 @@ class Session:
         """Run tasks that leave no marker and may return any small object."""
         return self._complete(stage, None, function, arguments, {})
 
+    def is_done(self, stage: str) -> bool:
+        """Whether `once` has finished this stage."""
+        return self.scratch(stage).has(_DONE)
+
     def once(self, stage: str, work: Callable[[str], Any]) -> Any:
         """Run a group of stages, unless it is done, and return its JSON result.
 
@@ -79,7 +83,7 @@ class Session:
         whatever must last goes directly under `scratch(stage)`.
         """
         folder = self.scratch(stage)
-        if not folder.has(_DONE):
+        if not self.is_done(stage):
             result = work(f"{stage}/work")
             self.run.guard()
             write_record(folder, {"result": result}, _DONE)

@@ -4,7 +4,7 @@ A task writes at most FAN_OUT segments. More destinations take further rounds, a
 segments stay large and their number grows with the data, not with tasks times destinations.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,17 +43,21 @@ class Parcel:
         """Structured arrays with the shuffle's columns as fields, a segment at a time."""
         return (read_segment(self.folder, segment, self.record) for segment in self.segments)
 
-    def columns(self, *names: str, start: int = 0, stop: int | None = None) -> list[np.ndarray]:
-        """The named columns of records start..stop, each as one contiguous array."""
-        stop = len(self) if stop is None else stop
-        columns = [np.empty((stop - start, *self.record[name].shape), self.record[name].base) for name in names]
-        last = 0
-        for segment in self.segments:
-            first, last = last, last + segment.n_records
-            if first < stop and last > start:
-                batch = read_segment(self.folder, segment, self.record)[max(start - first, 0) : stop - first]
-                for name, column in zip(names, columns, strict=True):
-                    column[max(first - start, 0) :][: len(batch)] = batch[name]
+    def columns(self, *names: str, spans: Sequence[tuple[int, int]] | None = None) -> list[np.ndarray]:
+        """The named columns, each as one contiguous array; of all records, or of the given (start, stop) spans."""
+        spans = [(0, len(self))] if spans is None else spans
+        length = sum(stop - start for start, stop in spans)
+        columns = [np.empty((length, *self.record[name].shape), self.record[name].base) for name in names]
+        filled = 0
+        for start, stop in spans:
+            last = 0
+            for segment in self.segments:
+                first, last = last, last + segment.n_records
+                if first < stop and last > start:
+                    batch = read_segment(self.folder, segment, self.record)[max(start - first, 0) : stop - first]
+                    for name, column in zip(names, columns, strict=True):
+                        column[filled : filled + len(batch)] = batch[name]
+                    filled += len(batch)
         return columns
 
 

@@ -1,0 +1,101 @@
+"""A run's rows, wherever they live: copied into the store, or read in place and checked against digests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xxhash
+
+from rsdask.core.scaling import Transform
+from rsdask.errors import InputError
+from rsdask.inputs.opening import open_reference
+from rsdask.inputs.source import Rows
+from rsdask.search.lists import as_points, kernel_dtype
+from rsdask.store.arrays import Array, as_bytes, row_ranges, rows_per_chunk
+from rsdask.store.run import INPUT, Run
+
+VECTORS, DIGESTS, OFFSET, DIVISOR = "vectors", "digests", "offset", "divisor"
+
+
+def digest(chunk: np.ndarray) -> int:
+    return xxhash.xxh3_64_intdigest(as_bytes(chunk).data)
+
+
+def _changed(name: str) -> InputError:
+    return InputError(
+        f"The input {name} has changed since this run read it. Restore it, or cluster it anew with --overwrite; "
+        "--copy-input makes a store that does not depend on its input."
+    )
+
+
+@dataclass(frozen=True)
+class CheckedRows:
+    """Rows read in place. Every read is checked, so an input that changes cannot go unnoticed."""
+
+    name: str
+    rows: Rows
+    shape: tuple[int, ...]
+    digests: Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return kernel_dtype(self.rows.dtype)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        step, stop = rows_per_chunk(self.shape[1:]), min(stop, self.shape[0])
+        first, last = start // step, -(-stop // step)
+        values = as_points(self.rows.read(first * step, min(last * step, self.shape[0])))
+        found = [digest(values[low:high]) for low, high in row_ranges(len(values), step)]
+        if found != self.digests.read(first, last).tolist():
+            raise _changed(self.name)
+        return values[start - first * step : stop - first * step]
+
+
+@dataclass(frozen=True)
+class TransformedRows:
+    rows: Rows
+    transform: Transform
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.transform.dtype)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        values = np.empty((min(stop, self.shape[0]) - start, self.shape[1]), self.dtype)
+        # A few chunks at a time, so that the rows are not held twice.
+        for first, last in row_ranges(start + len(values), 4 * rows_per_chunk(self.shape[1:]), start):
+            values[first - start : last - start] = self.transform.apply(self.rows.read(first, last))
+        return values
+
+
+def open_raw_rows(run: Run) -> Rows:
+    """The rows as they were read."""
+    record = run.part_record(INPUT)
+    if record["reference"] is None:
+        return run.array(INPUT, VECTORS)
+    try:
+        rows = open_reference(record["reference"])
+    except (InputError, OSError) as error:
+        raise InputError(
+            f"This store reads its rows from {record['name']}, which cannot be opened: {error} If the input has "
+            "moved, give its new path to the same `rsdask run` command, which records it without clustering again."
+        ) from error
+    shape = (record["n_rows"], record["n_features"])
+    if rows.shape[0] < shape[0] or tuple(rows.shape[1:]) != shape[1:]:
+        raise _changed(record["name"])
+    return CheckedRows(record["name"], rows, shape, run.array(INPUT, DIGESTS))
+
+
+def stored_transform(run: Run) -> Transform:
+    record = run.part_record(INPUT)
+    scaling = {name: run.array(INPUT, name).read() for name in (OFFSET, DIVISOR) if name in record["arrays"]}
+    return Transform(**scaling, **record["transform"])
+
+
+def open_vectors(run: Run) -> Rows:
+    """The rows as they are clustered: scaled and, under cosine, normalised."""
+    rows, transform = open_raw_rows(run), stored_transform(run)
+    return TransformedRows(rows, transform) if transform.changes_rows else rows

@@ -1,0 +1,37 @@
+"""Compiles the kernels ahead of time, by running small jobs, so that the first real run starts at full speed."""
+
+import itertools
+import logging
+import tempfile
+
+import numpy as np
+
+from rsdask.execution.coordinator import Job, run_job
+from rsdask.execution.kinds import open_kind
+from rsdask.inputs.options import ReadOptions
+from rsdask.options import LINKAGES, Options, Resources
+from rsdask.search.descent import load_descent
+from rsdask.store.folder import Folder
+
+_ROWS, _BLOCK_ROWS = 600, 300
+
+
+def warm_kernels(pynndescent: bool = False) -> None:
+    """Fill this machine's compile cache for dense vectors. With `pynndescent`, which takes minutes, that too."""
+    rng, resources = np.random.default_rng(0), Resources(workers=1)
+    quiet = logging.getLogger("rsdask.execution")
+    level = quiet.level
+    quiet.setLevel(logging.ERROR)
+    try:
+        for dtype, (width, search) in itertools.product(("float32", "float64", "uint8"), ((2, "auto"), (16, "cells"))):
+            rows = (255 * rng.random((_ROWS, width))).astype(dtype)
+            for linkage in LINKAGES:
+                options = Options(linkage, search=search, block_rows=_BLOCK_ROWS)
+                with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
+                    job = Job(open_kind(rows, options, ReadOptions(), resources), options, resources)
+                    run_job(job, Folder.at(directory))
+    finally:
+        quiet.setLevel(level)
+    if pynndescent:
+        load_descent(wide=False)
+        load_descent(wide=True)

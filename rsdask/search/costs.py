@@ -1,0 +1,36 @@
+"""What searching a block costs in memory and time. Counts, never clocks, so that a choice is repeatable."""
+
+# Tiles, scores and calibration samples.
+FIXED_BYTES = 32_000_000
+# pynndescent's compiled code and its scratch space.
+DESCENT_FIXED_BYTES = 450_000_000
+
+# Work is counted in multiply-adds of a float32 matrix product; one core does some 4e10 a second.
+_PAIR_OVERHEAD = 32
+_EXACT_WORK = 6e10
+_DESCENT_START_WORK = 5e11
+
+
+def pair_work(n_features: int) -> float:
+    return n_features + _PAIR_OVERHEAD
+
+
+def is_small(n_rows: int, n_features: int) -> bool:
+    """Whether exact search is over in a second or two."""
+    return n_rows**2 / 2 * pair_work(n_features) <= _EXACT_WORK
+
+
+def descent_work(n_rows: int, n_features: int) -> float:
+    """Fitted to `python -m benchmarks.engines`. It includes loading pynndescent."""
+    return _DESCENT_START_WORK + n_rows * (5e6 + 5e3 * n_features)
+
+
+def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:
+    """The peak for each row of a block, from loading it to sending its lists on."""
+    lists = 16 * k + 9
+    held = n_features * itemsize + lists
+    if engine == "tree":
+        return held + 2 * lists + 12 * n_features + 48
+    if engine == "pynndescent":
+        return held + 6 * n_features + 1400 + 40 * k
+    return held + max(144, lists + 32)

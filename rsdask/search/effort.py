@@ -1,0 +1,29 @@
+"""What each --effort aims at, and the most that it spends to get there."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    """cell_misses, block_misses : the share of nearest neighbours that probing, and partitioning, may lose.
+    most_pairs : comparisons for each row of a block.
+    most_overlap : blocks that hold each row, on average.
+    enough_recall : below this sampled recall, another pass with another partition refines the graph.
+    """
+
+    cell_misses: float
+    block_misses: float
+    most_pairs: int
+    most_overlap: float
+    enough_recall: float
+    most_passes: int
+
+
+EFFORT = {
+    "low": Effort(0.06, 0.02, 6_000, 2.0, 0.0, 1),
+    "normal": Effort(0.006, 0.003, 50_000, 4.0, 0.982, 3),
+    "high": Effort(0.0, 0.0, 250_000, 6.0, 0.997, 5),
+}
+
+# Graph linkage is content with fewer of the further neighbours.
+FURTHER_NEIGHBOUR_MISSES = 0.1

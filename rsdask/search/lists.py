@@ -1,0 +1,119 @@
+"""Neighbour lists, and the one distance that every engine's candidates are scored by.
+
+A list keeps the k best of all that it is offered, under a total order. So it does not depend on the order of
+the offers, and threads, blocks and passes can feed it in any order.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from rsdask.core.compiled import lean_kernel
+from rsdask.core.order import is_nearer
+from rsdask.search.intrinsics import LANES, exchange, lane_squares
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_KERNEL_DTYPES = ("uint8", "int8", "uint16", "int16", "float32", "float64")
+
+
+class Lists(NamedTuple):
+    """ids : int64, shape (m,). The node that owns each list; a node never lists itself.
+    neighbours : int64, shape (m, k). Nodes, nearest first; -1 in empty places.
+    squared : float64, shape (m, k). Their squared distances; in empty places a bound, at first infinite.
+    """
+
+    ids: np.ndarray
+    neighbours: np.ndarray
+    squared: np.ndarray
+    locks: np.ndarray
+    seed: int
+
+
+def empty_lists(ids: np.ndarray, k: int, seed: int) -> Lists:
+    shape = (len(ids), k)
+    locks = np.zeros(len(ids), np.uint8)
+    return Lists(np.ascontiguousarray(ids, np.int64), np.full(shape, -1, np.int64), np.full(shape, np.inf), locks, seed)
+
+
+def kernel_dtype(dtype: np.dtype) -> np.dtype:
+    """The smallest dtype that the kernels take and that holds these values."""
+    if dtype.name in _KERNEL_DTYPES:
+        return np.dtype(dtype.name)
+    return np.dtype({"bool": np.uint8, "float16": np.float32}.get(dtype.name, np.float64))
+
+
+def as_points(values: np.ndarray) -> np.ndarray:
+    """Rows as the kernels take them. A read-only array would compile them a second time."""
+    return np.require(values, kernel_dtype(values.dtype), ["C", "W", "A", "E"])
+
+
+def map_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
+    if threads == 1:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@lean_kernel
+def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
+    """In float64, the same bit for bit from either end and for any dtype that holds the values."""
+    n_groups = left.shape[1] // LANES
+    total = lane_squares(left, i, right, j, n_groups) if n_groups else 0.0  # type: ignore[call-arg]
+    for column in range(n_groups * LANES, left.shape[1]):
+        gap = np.float64(left[i, column]) - np.float64(right[j, column])
+        total += gap * gap
+    return total
+
+
+@lean_kernel
+def offer(lists: Lists, row: int, candidate: int, squared: float) -> None:
+    """Put a candidate into a list if it belongs there. Safe from several threads."""
+    last = lists.squared.shape[1] - 1
+    node = lists.ids[row]
+    if squared > lists.squared[row, last] or candidate == node:
+        return
+    while exchange(lists.locks, row, 1):  # type: ignore[call-arg]
+        pass
+    place = last + 1
+    while place and is_nearer(
+        node, candidate, squared, lists.neighbours[row, place - 1], lists.squared[row, place - 1], lists.seed
+    ):
+        place -= 1
+    if place <= last and (place == 0 or lists.neighbours[row, place - 1] != candidate):
+        for moved in range(last, place, -1):
+            lists.neighbours[row, moved] = lists.neighbours[row, moved - 1]
+            lists.squared[row, moved] = lists.squared[row, moved - 1]
+        lists.neighbours[row, place], lists.squared[row, place] = candidate, squared
+    exchange(lists.locks, row, 0)  # type: ignore[call-arg]
+
+
+def merge_lists(lists: Lists, rows: np.ndarray, neighbours: np.ndarray, squared: np.ndarray) -> None:
+    """Offer the scored candidates neighbours[i] to list rows[i]."""
+    _merge(lists, *(np.ascontiguousarray(values) for values in (rows, neighbours, squared)))
+
+
+@lean_kernel
+def _merge(lists: Lists, rows: np.ndarray, neighbours: np.ndarray, squared: np.ndarray) -> None:
+    for at in range(len(rows)):
+        for place in range(neighbours.shape[1]):
+            if neighbours[at, place] >= 0:
+                offer(lists, rows[at], neighbours[at, place], squared[at, place])
+
+
+@lean_kernel
+def score_candidates(points: np.ndarray, lists: Lists, candidates: np.ndarray) -> None:
+    """Score candidates[i], given as places in `points` or -1, and offer each pair to both of its ends."""
+    for row in range(len(candidates)):
+        for place in range(candidates.shape[1]):
+            other = np.int64(candidates[row, place])
+            if other >= 0:
+                squared = squared_distance(points, row, points, other)  # type: ignore[arg-type]
+                offer(lists, row, lists.ids[other], squared)
+                offer(lists, other, lists.ids[row], squared)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Dask clusters: starting or joining one, checking it, and running tasks on it."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from rsdask.core.compiled import kernel
 from rsdask.core.level import NO_LINK
+from rsdask.core.merges import find_leader
 
 
 class Merges(NamedTuple):
@@ -33,31 +34,35 @@ def cheapest_links(link: np.ndarray, cost: np.ndarray, share: float) -> np.ndarr
     return by_cost[: int(np.ceil(share * len(linked)))]
 
 
-@kernel
 def join_links(n_nodes: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each node's group (int32, numbered by first node) once a[i] joins b[i], and which links joined two groups."""
-    leader = np.empty(n_nodes, np.int32)
-    for node in range(n_nodes):
-        leader[node] = node
-    joined = np.empty(len(a), np.bool_)
+    return _join(a, b, np.zeros(len(a)), np.zeros(n_nodes))
+
+
+def _join(a: np.ndarray, b: np.ndarray, heights: np.ndarray, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    labels, joined = np.arange(len(reached), dtype=np.int32), np.empty(len(a), np.bool_)
+    _join_in_order(a.astype(np.int32), b.astype(np.int32), heights, reached, labels, joined)
+    return labels, joined
+
+
+@kernel
+def _join_in_order(
+    a: np.ndarray, b: np.ndarray, heights: np.ndarray, reached: np.ndarray, leader: np.ndarray, joined: np.ndarray
+) -> None:
+    """Raise each height to what its two groups have `reached`; turn `leader` and `reached` into those of groups."""
     for index in range(len(a)):
-        one, other = a[index], b[index]
-        while leader[one] != one:
-            leader[one] = leader[leader[one]]
-            one = leader[one]
-        while leader[other] != other:
-            leader[other] = leader[leader[other]]
-            other = leader[other]
+        one, other = find_leader(leader, a[index]), find_leader(leader, b[index])
         joined[index] = one != other
-        leader[max(one, other)] = min(one, other)
+        if one != other:
+            leader[max(one, other)] = min(one, other)
+            reached[min(one, other)] = heights[index] = max(heights[index], reached[one], reached[other])
     n_groups = 0
-    for node in range(n_nodes):
+    for node in range(len(leader)):
         if leader[node] == node:
-            leader[node] = n_groups
+            leader[node], reached[n_groups] = n_groups, reached[node]
             n_groups += 1
         else:
             leader[node] = leader[leader[node]]
-    return leader, joined
 
 
 def cut(n_nodes: int, merges: Merges, n_clusters: int) -> np.ndarray:
@@ -79,15 +84,13 @@ class Agglomeration:
         return len(self._member)
 
     def merge(self, a: np.ndarray, b: np.ndarray, costs: np.ndarray) -> np.ndarray:
-        """Join the present clusters a[i] and b[i], skipping links that close a cycle; return each one's new number."""
-        labels, joined = join_links(self.n_clusters, a.astype(np.int32), b.astype(np.int32))
-        a, b = a[joined], b[joined]
-        heights = np.maximum(costs[joined], np.maximum(self._height[a], self._height[b]))
-        self._rounds.append(Merges(self._member[a], self._member[b], heights))
-        member, height = np.empty(self.n_clusters - len(a), np.int32), np.empty(self.n_clusters - len(a))
-        member[labels], height[labels] = self._member, self._height
-        np.maximum.at(height, labels[a], heights)
-        self._member, self._height = member, height
+        """Join the present clusters a[i] and b[i] in order, skipping cycles; return each one's new number."""
+        heights = costs.astype(np.float64)
+        labels, joined = _join(a, b, heights, self._height)
+        self._rounds.append(Merges(self._member[a[joined]], self._member[b[joined]], heights[joined]))
+        member = np.zeros(self.n_clusters - np.count_nonzero(joined), np.int32)
+        np.maximum.at(member, labels, self._member)
+        self._member, self._height = member, self._height[: len(member)]
         return labels
 
     def merges(self) -> Merges:

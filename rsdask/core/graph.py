@@ -6,6 +6,7 @@ import numpy as np
 
 from rsdask.core.compiled import kernel
 from rsdask.core.level import NO_LINK
+from rsdask.core.order import is_nearer
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,10 @@ class Graph:
     def n_entries(self) -> int:
         return len(self.neighbours)
 
-    @property
-    def sources(self) -> np.ndarray:
-        """The node that owns each entry."""
-        return np.repeat(np.arange(self.n_nodes, dtype=np.int32), np.diff(self.starts))
+    def within(self, labels: np.ndarray) -> "Graph":
+        """The same nodes and volumes, with only the edges whose ends have equal labels."""
+        kept = np.flatnonzero(np.repeat(labels, np.diff(self.starts)) == labels[self.neighbours])
+        return Graph(np.searchsorted(kept, self.starts), self.neighbours[kept], self.weights[kept], self.volumes)
 
     def contracted(self, labels: np.ndarray) -> "Graph":
         """The graph of the groups that `labels` numbers from 0; weight inside a group stays in its volume only."""
@@ -64,7 +65,9 @@ def sum_rows(
         starts, neighbours, weights, row_labels, labels, order, first, slot, new_starts, new_neighbours, new_weights
     )
     np.maximum.accumulate(new_starts, out=new_starts)
-    return new_starts, new_neighbours[: new_starts[-1]], new_weights[: new_starts[-1]]
+    new_neighbours.resize(new_starts[-1], refcheck=False)
+    new_weights.resize(new_starts[-1], refcheck=False)
+    return new_starts, new_neighbours, new_weights
 
 
 @kernel
@@ -111,19 +114,11 @@ def best_neighbours(
     link = np.empty(len(starts) - 1, np.int32)
     cost = np.empty(len(starts) - 1, np.float64)
     for row in range(len(link)):
-        node, best, least = first + row, NO_LINK, np.inf
+        node, best, least = first + row, np.int64(NO_LINK), np.inf
         for entry in range(starts[row], starts[row + 1]):
-            other = neighbours[entry]
+            other = np.int64(neighbours[entry])
             offer = volumes[node] * volumes[other] / weights[entry]
-            if offer < least or (offer == least and pair_hash(node, other, seed) < pair_hash(node, best, seed)):
+            if offer <= least and is_nearer(node, other, offer, best, least, seed):
                 best, least = other, offer
         link[row], cost[row] = best, least
     return link, cost
-
-
-@kernel
-def pair_hash(a: int, b: int, seed: int) -> int:
-    x = (np.uint64(min(a, b)) << np.uint64(32)) + np.uint64(max(a, b)) + np.uint64(seed)
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rsdask.core.agglomeration import Merges
-from rsdask.core.compiled import kernel
+from rsdask.core.compiled import lean_kernel
 
 
 def ward_cost(squared: np.ndarray, size: np.ndarray, other_size: np.ndarray) -> np.ndarray:
@@ -24,7 +24,7 @@ def ward_merges(squared: np.ndarray, sizes: np.ndarray) -> Merges:
     return Merges(a[order], b[order], np.sqrt(costs[order]))
 
 
-@kernel
+@lean_kernel
 def _follow_chains(
     squared: np.ndarray,
     sizes: np.ndarray,
@@ -70,3 +70,14 @@ def _follow_chains(
             if sizes[other] > 0 and other != kept:
                 squared[kept, other] += share * (squared[gone, other] - squared[kept, other]) - inner
                 squared[other, kept] = squared[kept, other]
+
+
+def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """By matrix product, about the others' mean. Symmetric to the bit if `points` is `others`."""
+    centre = others.mean(axis=0)
+    right = others - centre
+    left = right if points is others else points - centre
+    squared, right_norms = left @ right.T, np.einsum("ij,ij->i", right, right)
+    for row, norm in zip(squared, np.einsum("ij,ij->i", left, left), strict=True):
+        np.maximum((norm + right_norms) - 2 * row, 0, out=row)
+    return squared

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -27,10 +27,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
+    """check_input : called once the input is read; raises if it has changed meanwhile."""
+
     kind: Kind
     options: Options
     resources: Resources
     client: Any = None
+    check_input: Callable[[], None] = lambda: None
 
     @property
     def names_cluster(self) -> bool:
@@ -72,6 +75,17 @@ def _open_executor(job: Job, budget: Budget, folder: Folder) -> Iterator[Executo
         yield Threads(budget.cores, budget.thread_slots)
 
 
+def _ingest(job: Job, session: Session, folder: Folder | None) -> Record:
+    try:
+        record = job.kind.ingest(session, folder)
+    except InputError:
+        # A file that is being rewritten looks damaged, but is not.
+        job.check_input()
+        raise
+    job.check_input()
+    return record
+
+
 def _is_complete(run: Run) -> bool:
     """A run with a damaged record counts as complete: it may be the only result, so it is not dropped lightly."""
     try:
@@ -88,7 +102,7 @@ def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -
     if overwrite:
         fitting = session.budget.task_bytes
         alike = [(run, known) for run, known in alike if not _is_complete(run) and known["task_bytes"] <= fitting]
-    record = job.kind.ingest(session, None) if alike else {}
+    record = _ingest(job, session, None) if alike else {}
     for run, identity in alike:
         if identity["fingerprint"] == record["fingerprint"]:
             _follow_input(run, record)
@@ -120,7 +134,7 @@ def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int |
             store.discard(run)
     run = store.new_run()
     try:
-        record = job.kind.ingest(session.on(run), run.part(INPUT))
+        record = _ingest(job, session.on(run), run.part(INPUT))
         budget = share_memory(job.kind.demand(record), job.resources, session.executor.task_bytes, task_bytes)
         identity = {
             "options": job.options.to_json(),
@@ -140,7 +154,9 @@ def _announce(record: Record) -> None:
     reading = record["reading"]
     width = "" if record["n_features"] is None else f" x {record['n_features']:,} features"
     dropped = f"; dropped {record['n_dropped']:,} with missing values" if record.get("n_dropped") else ""
-    log.info("Read %s rows%s from %s (%s)%s", f"{record['n_rows']:,}", width, record["name"], reading["format"], dropped)
+    log.info(
+        "Read %s rows%s from %s (%s)%s", f"{record['n_rows']:,}", width, record["name"], reading["format"], dropped
+    )
     if columns := reading.get("columns"):
         shown = columns if len(columns) <= 30 else [*columns[:10], "...", *columns[-3:]]
         log.info("Columns used: %s", ", ".join(shown))

@@ -24,6 +24,20 @@ def level_part(number: int) -> str:
     return f"levels/{number}"
 
 
+def part_faults(folder: Folder) -> Iterator[str]:
+    """One message for each damaged file of a group of arrays."""
+    names = []
+    try:
+        names = read_record(folder).get("arrays", [])
+    except StoreDamagedError as error:
+        yield str(error)
+    for name in names:
+        try:
+            yield from Array.open(folder / name).faults()
+        except StoreDamagedError as error:
+            yield str(error)
+
+
 @dataclass(frozen=True)
 class Run:
     """A run is made of parts ("input", "levels/1", ...). Each is a group of arrays, committed by its record.
@@ -106,17 +120,11 @@ class Run:
         try:
             record = self.record()
             parts = record["parts"] if record["complete"] else self.committed_parts()
-            if level_part(1) in parts:
-                read_record(self.folder / "levels")
         except StoreDamagedError as error:
             yield str(error)
             return
-        for part in parts:
-            try:
-                for name in self.part_record(part)["arrays"]:
-                    yield from self.array(part, name).faults()
-            except StoreDamagedError as error:
-                yield str(error)
+        for part in ["levels", *parts] if level_part(1) in parts else parts:
+            yield from part_faults(self.part(part))
 
     def job(self) -> Record | None:
         """The options, fingerprint and sizing that define the result; None until the input is committed.

@@ -4,12 +4,13 @@ A new run is built beside the old one, so that a failure never costs the previou
 """
 
 import contextlib
+import errno
 import json
 import os
 import re
 from collections.abc import Callable, Iterator
 
-from rsdask.errors import InputError, StoreDamagedError
+from rsdask.errors import InputError, RsdaskError, StoreDamagedError
 from rsdask.store.documents import METADATA, read_record, write_record
 from rsdask.store.folder import PARTIAL_SUFFIX, Folder
 from rsdask.store.lease import LEASE_PREFIX, hold_lease
@@ -18,6 +19,7 @@ from rsdask.store.run import INPUT, Run
 FORMAT_VERSION = 1
 
 _RUN_NAME = re.compile(r"run-([1-9]\d*)")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def _run_numbers(folder: Folder) -> list[int]:
@@ -29,13 +31,13 @@ def _runs(folder: Folder) -> list[Run]:
     return [Run(folder / f"run-{number}") for number in _run_numbers(folder)]
 
 
+def _is_leftover(name: str) -> bool:
+    """What a run that was killed at its very start may leave."""
+    return name.startswith(LEASE_PREFIX) or (name.startswith(METADATA) and name.endswith(PARTIAL_SUFFIX))
+
+
 def _contents(folder: Folder) -> list[str]:
-    """The entries, apart from what a run that was killed at its very start may leave."""
-    return [
-        name
-        for name in folder.names()
-        if not name.startswith(LEASE_PREFIX) and not (name.startswith(METADATA) and name.endswith(PARTIAL_SUFFIX))
-    ]
+    return [name for name in folder.names() if not _is_leftover(name)]
 
 
 def _declared_version(folder: Folder) -> int | None:
@@ -47,19 +49,31 @@ def _declared_version(folder: Folder) -> int | None:
     return version if isinstance(version, int) else None
 
 
+def _doubt_about_version(folder: Folder) -> str:
+    """A flipped bit can look like a newer format, and only the user can tell which it is."""
+    try:
+        read_record(folder)
+    except StoreDamagedError:
+        return f" If no newer rsdask wrote it, {folder}/{METADATA} is damaged: delete that file and repeat the run."
+    return ""
+
+
 def is_store(folder: Folder) -> bool:
     """Whether rsdask made this folder, even if its root document is damaged. Refuses a newer format."""
     version = _declared_version(folder)
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
             f"{folder} has store format version {version}, and this rsdask reads up to version {FORMAT_VERSION}. "
-            "Upgrade rsdask to use it."
+            f"Upgrade rsdask to use it.{_doubt_about_version(folder)}"
         )
     return version is not None or any(run.job() for run in _runs(folder))
 
 
 def open_run(folder: Folder) -> Run:
     """The newest complete run, else the newest unfinished one."""
+    if folder.is_local:
+        # A link, such as a pipeline's `latest`, may move to another store while this one is being read.
+        folder = Folder(os.path.realpath(folder.location))
     if not is_store(folder):
         fault = "is not an rsdask store" if folder.is_file() or _contents(folder) else "holds no store"
         raise InputError(f"{folder} {fault}. Give the STORE path of an `rsdask run`.")
@@ -115,6 +129,33 @@ class StoreWriter:
             self.discard(run)
 
 
+def remove_store(folder: Folder) -> None:
+    """Delete what rsdask wrote in a store that nobody is writing. Any other file stays."""
+    writer = StoreWriter(folder, lambda: None)
+    for run in writer.runs():
+        writer.discard(run)
+    for name in folder.names():
+        if name == METADATA or _is_leftover(name):
+            folder.remove_file(name)
+    if folder.is_local:
+        with contextlib.suppress(OSError):
+            os.rmdir(folder.location)
+
+
+@contextlib.contextmanager
+def disk_errors(folder: Folder) -> Iterator[None]:
+    """Say what a full disk means, wherever it is met: in this process or in a task."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise RsdaskError(
+            f"There is no room left for {folder} ({os.strerror(error.errno)}). Any earlier result is intact. Free some "
+            "space (`rsdask plan` says how much a run needs), and the same command goes on from where it stopped."
+        ) from error
+
+
 def check_writable(folder: Folder) -> None:
     if folder.is_file() or (_contents(folder) and not is_store(folder)):
         raise InputError(
@@ -129,7 +170,7 @@ def write_store(folder: Folder) -> Iterator[StoreWriter]:
     check_writable(folder)
     existed = not folder.is_local or os.path.isdir(folder.location)
     try:
-        with hold_lease(folder) as guard:
+        with disk_errors(folder), hold_lease(folder) as guard:
             try:
                 read_record(folder)
             except StoreDamagedError:

@@ -1,0 +1,79 @@
+"""Telling, without reading them, whether the files of an input have changed."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import xxhash
+
+from rsdask.errors import InputError, RsdaskError
+from rsdask.inputs.listing import list_files
+from rsdask.inputs.location import Location, reading_errors
+
+_WEB = ("http://", "https://")
+_VERSION_KEYS = ("ETag", "etag", "generation", "LastModified", "mtime", "created")
+
+
+class InputChangedError(RsdaskError):
+    """The input changed while it was read; the same command may well succeed later."""
+
+
+class Stamp(NamedTuple):
+    """mark : differs once the content does. changed : a local file's last change, in seconds of the epoch."""
+
+    mark: str
+    changed: float
+
+
+def members(file: Location) -> list[str]:
+    """The paths that a local input file consists of: itself, or all files of a Zarr store."""
+    if not os.path.isdir(file.url):
+        return [file.url]
+    return sorted(os.path.join(top, name) for top, _, names in os.walk(file.url, followlinks=True) for name in names)
+
+
+def stamp(file: Location) -> Stamp | None:
+    """None where the file system does not say when a file changes."""
+    if file.spool is not None or file.url.startswith(_WEB):
+        return None
+    with reading_errors(file.name):
+        if file.is_local:
+            # Unlike the modification time, the change time cannot be set back.
+            found = [os.stat(path) for path in members(file)]
+            facts: list[Any] = [(one.st_ino, one.st_size, one.st_mtime_ns, one.st_ctime_ns) for one in found]
+            return Stamp(xxhash.xxh3_128_hexdigest(repr(facts)), max((one.st_ctime for one in found), default=0))
+        filesystem, path = file.filesystem()
+        listed = filesystem.find(path, detail=True) if filesystem.isdir(path) else {path: filesystem.info(path)}
+    facts = [
+        (name, entry["size"], next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), None))
+        for name, entry in sorted(listed.items())
+    ]
+    return Stamp(xxhash.xxh3_128_hexdigest(repr(facts)), 0) if all(version for *_, version in facts) else None
+
+
+def changed_while_read(name: str) -> InputChangedError:
+    return InputChangedError(
+        f"{name} changed while it was being read, so nothing was kept from it. Run the command again once it is "
+        "whole; a writer should use a temporary name and then rename."
+    )
+
+
+def watch_input(data: Any) -> Callable[[], None]:
+    """A check that raises if a file which `data` names now has changed since. It ignores data in memory."""
+    paths = [
+        path for path in (data if isinstance(data, list | tuple) else [data]) if isinstance(path, str | os.PathLike)
+    ]
+    # Listing these would fetch them a second time.
+    lasting = [path for path in paths if not os.fsdecode(path).startswith(_WEB)]
+    before = {file: stamp(file) for path in lasting for file in list_files(path)}
+
+    def check() -> None:
+        for file, known in before.items():
+            try:
+                same = stamp(file) == known
+            except InputError:
+                same = False
+            if not same:
+                raise changed_while_read(file.name)
+
+    return check

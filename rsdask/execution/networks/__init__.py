@@ -1,0 +1,1 @@
+"""Communities of a network, through the same store and stages as vectors."""

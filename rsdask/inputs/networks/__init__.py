@@ -1,0 +1,1 @@
+"""Readers of networks. `opening.open_network` takes any of them."""

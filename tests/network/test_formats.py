@@ -1,0 +1,196 @@
+import igraph
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from rsdask.errors import InputError
+from tests.network.reading import names_of, read, read_text, ties
+
+NAMES = ["Zoë", "Li, A & B", "007", "alone"]
+TIES = {"Li, A & B-Zoë": 0.5, "007-Li, A & B": 2}
+
+
+@pytest.fixture
+def graph():
+    graph = nx.Graph()
+    graph.add_nodes_from(NAMES)
+    graph.add_weighted_edges_from([(NAMES[0], NAMES[1], 0.5), (NAMES[1], NAMES[2], 2.0)])
+    return graph
+
+
+def as_igraph(graph):
+    converted = igraph.Graph.from_networkx(graph, vertex_attr_hashable="name")
+    converted.vs["id"] = converted.vs["name"]
+    return converted
+
+
+WRITERS = {
+    "networkx.gml": nx.write_gml,
+    "networkx.graphml": nx.write_graphml,
+    "networkx.graphml.gz": nx.write_graphml,
+    "networkx.net": nx.write_pajek,
+    "gml-by-another-name.txt": nx.write_gml,
+    "igraph.gml": lambda graph, path: igraph.Graph.from_networkx(graph, vertex_attr_hashable="name").write_gml(path),
+    "igraph.graphml": lambda graph, path: as_igraph(graph).write_graphml(path),
+    "igraph.net": lambda graph, path: as_igraph(graph).write_pajek(path),
+    "adjacency.csv": lambda graph, path: nx.to_pandas_adjacency(graph).iloc[:, ::-1].to_csv(path),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_files_that_libraries_write(tmp_path, graph, name):
+    WRITERS[name](graph, str(tmp_path / name))
+    network = read(tmp_path / name)
+    assert (names_of(network), ties(network)) == (NAMES, TIES)
+
+
+def test_objects(graph):
+    for data in (graph, graph.to_directed(), nx.MultiGraph(graph), as_igraph(graph), nx.to_pandas_adjacency(graph)):
+        assert (names_of(read(data)), ties(read(data))) == (NAMES, TIES)
+    assert set(ties(read(graph, exclude="weight")).values()) == {1}
+    nx.set_edge_attributes(graph, 7, "calls")
+    assert set(ties(read(graph, columns="calls")).values()) == {7}
+    assert "calls" in read(graph).reading.left_out
+
+
+def test_matrices(tmp_path):
+    matrix = nx.to_scipy_sparse_array(nx.karate_club_graph())
+    scipy.sparse.save_npz(tmp_path / "sparse.npz", matrix)
+    scipy.io.mmwrite(tmp_path / "sparse.mtx", matrix)
+    scipy.io.mmwrite(tmp_path / "general.mtx", matrix, symmetry="general")
+    scipy.io.mmwrite(tmp_path / "dense.mtx", matrix.toarray())
+    np.savetxt(tmp_path / "dense.txt", matrix.toarray())
+    np.save(tmp_path / "dense.npy", matrix.toarray())
+    before = matrix.copy()
+    for data in (
+        matrix,
+        scipy.sparse.triu(matrix),
+        scipy.sparse.csc_matrix(matrix),
+        matrix.toarray(),
+        *tmp_path.iterdir(),
+    ):
+        assert (read(data).graph != before).nnz == 0, data
+    assert (matrix != before).nnz == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "*Vertices 4\n*Edgeslist\n2 1 3\n",
+        '% remark\n*Network x\n*vertices 4 2\n*arcs :1 "likes"\n1 2 c Blue\n3 2\n*Partition p\n*Vertices 4\n1\n1\n2\n2\n',
+        "*Vertices 4\n*Matrix\n0 1 0 0\n0 0 1 0\n0 0 0 0\n0 0 0 0\n",
+        "graph [ edge [ source 1 target 2 ] edge [ source 2 target 3 graphics [ value 9 ] ] edge [ source 2 target 1 ]\n"
+        'node [ id 1 label "x" ] node [ id 2 label "x" ] # ]\n node [ id 3 note "a ]\n b" ] node [ id 4 ] ]',
+        "%%MatrixMarket matrix coordinate pattern general\n%\n\n4 4 2\n1 2\n  3  2\n",
+    ],
+)
+def test_other_forms(tmp_path, text):
+    network = read_text(tmp_path, text)
+    assert (names_of(network), ties(network)) == (list("1234"), {"1-2": 1, "2-3": 1})
+
+
+BANNER = "%%MatrixMarket matrix coordinate real general\n"
+GRAPHML = '<graphml><key id="w" for="edge" attr.name="weight"><default>3</default></key><graph>{}</graph></graphml>'
+NODES = '<node id="a"/><node id="b"/>'
+
+
+def test_graphml_defaults(tmp_path):
+    assert ties(read_text(tmp_path, GRAPHML.format(NODES + '<edge source="a" target="b"/>'))) == {"a-b": 3}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (BANNER + "3 3 999999999999\n1 2 1\n", "declares 999,999,999,999 entries and holds 1"),
+        (BANNER + "3 3 1\n1 2 1\n2 3 1\n", "holds 2"),
+        (BANNER + "2000000000 2000000000 1\n1 2 1\n", "declares 2,000,000,000 nodes"),
+        (BANNER + "3 3 1\n0 2 1\n", "node 0 on line 3"),
+        (BANNER + "3 3 2\n1 2 1\n2 3\n", "Line 4"),
+        (BANNER + "3 4 1\n1 2 1\n", "square"),
+        (BANNER + "3 3 1\n1 2 -1\n", "negative"),
+        (BANNER.replace("real", "complex") + "3 3 1\n1 2 1 1\n", "complex"),
+        ("%%MatrixMarket matrix array real general\n900000 900000\n1\n", "declares 810,000,000,000 entries"),
+        ("*Vertices 2000000000\n*Edges\n1 2\n", "declares 2,000,000,000 nodes"),
+        ("*Vertices 2\n*Edges\n1 3\n", "Line 3 .* from 1 to 2"),
+        ("*Vertices 2\n*Edges\n1 2 -1\n", "from '1' to '2'.* negative"),
+        ("*Vertices 2\n*Matrix\n0 1\n", "2 cells"),
+        ("graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "never declares"),
+        ("graph [ node [ id 1 ] node [ id 1 ] ]", "twice"),
+        ("graph [ node [ id 1 ] edge [ source 1", "ends inside"),
+        ('graph [ node [ id 1 label "x ] ]', "never closed"),
+        ("graph [ " + "a [ " * 5000, "nest"),
+        (GRAPHML.format(NODES)[:-10], "not whole XML"),
+        (GRAPHML.format(NODES + "<hyperedge/>"), "hyperedge"),
+        (GRAPHML.format(NODES + '<edge source="a" target="b"><data key="w">x</data></edge>'), "not a number"),
+        ('<!DOCTYPE g [<!ENTITY a "aaaa">]>' + GRAPHML.format('<node id="&a;"/>'), "entity"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_refusals(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read_text(tmp_path, text)
+
+
+@pytest.mark.parametrize("name", ["networkx.gml", "igraph.graphml", "networkx.net", "adjacency.csv", "a.mtx", "a.txt"])
+def test_damaged_files_are_read_or_refused(tmp_path, graph, name):
+    writers = WRITERS | {
+        "a.mtx": lambda graph, path: scipy.io.mmwrite(path, nx.to_scipy_sparse_array(graph)),
+        "a.txt": lambda _, path: nx.write_edgelist(nx.florentine_families_graph(), path),
+    }
+    writers[name](graph, str(tmp_path / name))
+    whole, rng = (tmp_path / name).read_bytes(), np.random.default_rng(0)
+    scraps = [
+        b"",
+        b"\n",
+        b'"',
+        b"-",
+        b"[",
+        b"]",
+        b"<",
+        b"\0",
+        b"\xff",
+        b" ",
+        b",",
+        b"#",
+        b"*",
+        b"9" * 30,
+        b"nan",
+        whole[:40],
+    ]
+    n_refused = 0
+    for _ in range(200):
+        damaged = whole
+        for start in rng.integers(len(whole), size=rng.integers(1, 4)):
+            damaged = (
+                damaged[:start] + scraps[rng.integers(len(scraps))] + damaged[start + rng.choice([0, 1, 5, 999]) :]
+            )
+        try:
+            network = read_text(tmp_path, damaged, name)
+        except InputError as error:
+            n_refused += 1
+            assert not isinstance(error.__cause__, LookupError | TypeError | AttributeError), damaged
+        else:
+            assert (network.graph != network.graph.T).nnz == 0 and np.all(network.graph.data > 0)
+            assert len(names_of(network)) == network.graph.shape[0]
+    assert 0 < n_refused < 200
+
+
+@pytest.mark.parametrize(
+    ("name", "n_nodes", "n_edges", "heaviest", "first"),
+    [
+        ("graph.dat", 43, 336, 47, "1"),
+        ("socfb-Haverford76.mtx", 1446, 59589, 1, "1"),
+        ("jazz.net", 198, 2742, 1, "1"),
+        ("netscience.gml", 1589, 2742, 4.75, "AUTHOR, 0"),
+    ],
+)
+def test_files_as_people_bring_them(shared, name, n_nodes, n_edges, heaviest, first):
+    network = read(shared / "data" / "userfiles" / name)
+    graph = network.graph
+    assert (graph.shape[0], graph.nnz // 2, graph.max(), names_of(network)[0]) == (n_nodes, n_edges, heaviest, first)
+    assert not network.reading.warnings
+    sizes = np.bincount(connected_components(graph)[1])
+    assert (len(sizes), np.sum(sizes == 1), sizes.max()) == ((396, 128, 379) if "gml" in name else (1, 0, n_nodes))

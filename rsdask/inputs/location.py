@@ -8,6 +8,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -98,6 +99,12 @@ class Location:
         with reading_errors(self.name), self.open_stored() as file:
             return file.seek(0, os.SEEK_END)
 
+    def open_for(self, owner: object) -> IO[bytes]:
+        """The bytes as stored, open for as long as `owner` lives."""
+        file = self.open_stored()
+        weakref.finalize(owner, file.close)
+        return file
+
     def open_stored(self) -> IO[bytes]:
         """The bytes as stored, seekable."""
         if self.is_local:
@@ -122,6 +129,21 @@ class Location:
     def head(self, n_bytes: int) -> bytes:
         with self.open() as file:
             return file.read(n_bytes)
+
+    def unpacked_size(self) -> int:
+        """Bytes after decompression; for a large compressed file, a guess from its beginning."""
+        size, compression = self.size(), self.compression()
+        if compression is None:
+            return size
+        with (
+            reading_errors(self.name),
+            self.open_stored() as stored,
+            decompress(stored, compression, self.name) as file,
+        ):
+            n_read = 0
+            while stored.tell() < 2**22 and n_read < 2**27 and (block := file.read(2**20)):
+                n_read += len(block)
+            return n_read * size // max(1, stored.tell())
 
     def unpacked(self) -> "Location":
         """This file or, if it is compressed, a temporary plain copy: for formats that must seek."""

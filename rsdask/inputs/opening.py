@@ -1,62 +1,147 @@
 """Open whatever a user gives as a source of vectors."""
 
 import os
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from rsdask.errors import InputError
+from rsdask.inputs.arrays.files import open_array_file
 from rsdask.inputs.arrays.flat import open_npy
+from rsdask.inputs.arrays.groups import without_pickle
+from rsdask.inputs.arrays.parts import PartsReader
+from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import SlicedRows
+from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.formats import detect_format
-from rsdask.inputs.location import locate
-from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Batch, Reading, Rows, Source
+from rsdask.inputs.listing import list_files
+from rsdask.inputs.location import Location, reading_errors, without_secrets
+from rsdask.inputs.objects import open_object
+from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
+from rsdask.inputs.reader import Reader
+from rsdask.inputs.source import Reading, Rows, Source
+
+if TYPE_CHECKING:
+    from rsdask.inputs.tables.table import Table
 
 
-class _Plain:
-    sparse = False
+def open_source(data: Any, options: ReadOptions, like: Reading | None = None, scaled: bool = False) -> Source:
+    """Checked rows from a path, a URL, a list of these or a Python object.
 
-    def __init__(self, rows: Any, name: str, reading: Reading, reference: Any = None, ids: Any = None) -> None:
-        self.rows, self.name, self._reading, self.reference, self.ids = rows, name, reading, reference, ids
-
-    def estimate(self) -> tuple[int, int, np.dtype]:
-        return *self.rows.shape, self.rows.dtype
-
-    def batches(self, max_bytes: int) -> Iterator[Batch]:
-        step = max(1, max_bytes // (self.rows.shape[1] * self.rows.dtype.itemsize))
-        for start in range(0, self.rows.shape[0], step):
-            yield Batch(self.rows.read(start, start + step), self.ids and self.ids[start : start + step])
-
-    def reading(self) -> Reading:
-        return self._reading
+    like : how a stored run read its input; new rows get its columns and its medians.
+    scaled : the run scales each column, so differences of scale need no warning.
+    """
+    reader, name = _open(data, options, like)
+    is_table = not isinstance(reader, ArrayReader | PartsReader)
+    has_vectors = any(column.endswith("[0]") for column in reader.reading().columns or ())
+    return CheckedSource(reader, name, options, like, is_table and not has_vectors, scaled)
 
 
-def open_source(data: Any, options: ReadOptions, like: Reading | None = None) -> Source:
-    if not isinstance(data, str | os.PathLike):
-        return _Plain(
-            SlicedRows(data if hasattr(data, "shape") else np.asarray(data), "the array"), "the array", Reading("array")
-        )
-    location = locate(data)
-    kind = detect_format(location)
-    if kind != "csv":
-        reference = {"format": kind, "url": location.url}
-        return _Plain(open_reference(reference), location.name, Reading(kind), reference)
-    import pyarrow as pa
-    from pyarrow import csv
-
-    table = csv.read_csv(location.url).combine_chunks()
-    used = [
-        f.name for f in table.schema if f.type != pa.string() and f.name not in (*options.exclude, options.id_column)
-    ]
-    values = np.column_stack([np.from_dlpack(table[name].chunk(0)) for name in used]).astype(np.float64)
-    ids = table[options.id_column].chunk(0).cast(pa.string()) if options.id_column else None
-    return _Plain(SlicedRows(values, location.name), location.name, Reading("csv", used, options.id_column), ids=ids)
+def open_reader(data: Any, options: ReadOptions) -> Reader:
+    """The rows as they are, with NaN and infinities left in."""
+    return _open(data, options, None)[0]
 
 
 def open_reference(reference: dict[str, Any]) -> Rows:
-    if reference["format"] == "npy":
-        return open_npy(locate(reference["url"]))
-    import zarr
+    """The rows that `Source.reference` describes."""
+    location = Location(reference["url"], reference["url"])
+    with reading_errors(location.name):
+        if reference["format"] == "npy":
+            return open_npy(location)
+        from rsdask.inputs.arrays.zarr_store import open_zarr
 
-    return SlicedRows(zarr.open_array(reference["url"], mode="r"), reference["url"])
+        node = open_zarr(location)
+        return SlicedRows(
+            without_pickle(node[reference["path"]] if reference.get("path") else node, location.name), location.name
+        )
+
+
+def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
+    """What one file holds, before any column is chosen."""
+    format_name = options.format or detect_format(location)
+    if format_name in NETWORK_FORMATS:
+        raise InputError(f"--format {format_name} is for networks; add --network.")
+    with reading_errors(location.name):
+        if format_name == "xlsx":
+            from rsdask.inputs.tables.excel import ExcelTable
+
+            return ExcelTable(location, options)
+        if format_name not in ("csv", "arff", "jsonl", "parquet", "arrow"):
+            return open_array_file(location, format_name, options)
+        if options.array is not None:
+            raise InputError(f"{location.name} is a table, so --array does not apply; pick from it with --columns.")
+        if format_name == "csv":
+            from rsdask.inputs.tables.csv import CsvTable
+
+            return CsvTable(location, options)
+        from rsdask.inputs.tables.arff import ArffTable
+        from rsdask.inputs.tables.columnar import ArrowFileTable, ParquetTable
+        from rsdask.inputs.tables.jsonl import JsonTable
+
+        if format_name in ("parquet", "arrow"):
+            return ParquetTable(location) if format_name == "parquet" else ArrowFileTable(location)
+        return ArffTable(location, options) if format_name == "arff" else JsonTable(location, options)
+
+
+def _open(data: Any, options: ReadOptions, like: Reading | None) -> tuple[Reader, str]:
+    paths = data if isinstance(data, list | tuple) and data else [data]
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        with reading_errors("The input"):
+            content = _as_stored(partial(open_object, data), options, like)
+        return _reader(content, [], options, like), content.name
+    files = [file for path in paths for file in list_files(path)]
+    name = files[0].name if len(files) == 1 else without_secrets(os.fsdecode(paths[0]))
+    name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
+    if len(files) > 1:  # Spark and others leave parts of no bytes
+        files = [file for file in files if not file.is_local or os.path.getsize(file.url)] or files
+    first = _as_stored(partial(open_file, files[0]), options, like)
+    while len(files) > 1 and not isinstance(first, Matrix) and not _has_rows(first):
+        files = files[1:]
+        first = _as_stored(partial(open_file, files[0]), options, like)
+    return _reader(first, files, options, like), name
+
+
+def _has_rows(table: "Table") -> bool:
+    with reading_errors(table.name):
+        return len(table.head()[0]) > 0
+
+
+def _as_stored(open_with: Any, options: ReadOptions, like: Reading | None) -> "Matrix | Table":
+    """New rows come from the array that a stored run used, if the input has one by that name."""
+    if like is not None and like.array is not None and options.array is None:
+        try:
+            return open_with(replace(options, array=like.array))
+        except InputError:
+            pass  # it has no such array, or has a fault that opening it again reports
+    return open_with(options)
+
+
+def _reader(first: "Matrix | Table", files: list[Location], options: ReadOptions, like: Reading | None) -> Reader:
+    notes = [f"There are {len(files):,} files, read from {files[0].name} to {files[-1].name}."] if files[1:] else []
+    is_matrix = isinstance(first, Matrix)
+    later_options = options if not isinstance(first, Matrix) else replace(options, array=first.key)
+
+    def open_like_first(file: Location) -> Any:
+        content = open_file(file, later_options)
+        if isinstance(content, Matrix) != is_matrix:
+            raise InputError(
+                f"{file.name} and {files[0].name} cannot be one input: one is a table and the other an array. "
+                "Narrow the input with a glob."
+            )
+        return content
+
+    others = [partial(open_like_first, file) for file in files[1:]]
+    if isinstance(first, Matrix):
+        first.notes += notes
+        with reading_errors(first.name):
+            return PartsReader([lambda: first, *others], options, like) if others else ArrayReader(first, options, like)
+    from rsdask.inputs.tables.reader import TableReader
+
+    def estimate_rows() -> int:
+        if first.format == "parquet" or not others:
+            return first.estimate_rows() + sum(open_other().estimate_rows() for open_other in others)
+        return first.estimate_rows() * sum(file.size() for file in files) // files[0].size()
+
+    if not first.typed:
+        later_options = replace(options, header="yes" if first.has_header else "no")
+    return TableReader(first, options, like, others, estimate_rows, notes)

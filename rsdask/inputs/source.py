@@ -30,12 +30,13 @@ class Reading:
     """What was read, as plain data: shown to the user, kept in the store and used to read new rows alike."""
 
     format: str
-    columns: list[str] | None = None
+    columns: list[str] | None = None  # one name for each feature
     id_column: str | None = None
     left_out: dict[str, str] = field(default_factory=dict)  # column -> why
     medians: list[float] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    array: str | None = None  # which of a file's arrays or sheets
 
 
 class Rows(Protocol):

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrays.rows import flat_shape, working_dtype
+from rsdask.inputs.arrays.rows import Sliced, flat_shape, working_dtype
 from rsdask.inputs.location import Location, reading_errors
 
 _MAX_NPY_HEADER_BYTES = 2**20
@@ -71,12 +71,22 @@ class FlatRows:
         self.location, self.header, self.offset = location, header, offset
         self.stored_shape = header.shape
         self.shape = flat_shape(header.shape, location.name)
-        self.dtype = header.dtype if header.dtype.names else working_dtype(header.dtype, location.name)
+        self.dtype = working_dtype(header.dtype, location.name) if header.dtype.kind in "biufc" else header.dtype
 
     def read(self, start: int, stop: int) -> np.ndarray:
         start, stop, _ = slice(start, stop).indices(self.shape[0])
         with reading_errors(self.location.name), self.location.open_stored() as file:
             return self.read_from(file, start, max(start, stop))
+
+    def as_array(self, file: IO[bytes] | None = None) -> Sliced:
+        """In the stored shape. An open `file` spares a compressed stream from starting again for each slice."""
+
+        def read(rows: slice) -> np.ndarray:
+            start, stop, _ = rows.indices(self.shape[0])
+            values = self.read(start, stop) if file is None else self.read_from(file, start, stop)
+            return values.reshape(stop - start, *self.stored_shape[1:])
+
+        return Sliced(self.stored_shape, self.dtype, read)
 
     def read_from(self, file: IO[bytes], start: int, stop: int) -> np.ndarray:
         (n_rows, n_features), stored = self.shape, self.header.dtype

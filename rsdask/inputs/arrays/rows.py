@@ -1,6 +1,7 @@
 """Arrays of any shape and numeric type, seen as rows of features."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ class SlicedRows:
         self.dtype = working_dtype(array.dtype, name)
         chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
         self.chunk_rows = max(1, int(chunks[0])) if chunks else 1
+        self.chunks_span_rows = bool(chunks) and math.prod((chunks or ())[1:]) >= self.shape[1]
         if chunks and not hasattr(array, "dask"):
             size = math.prod(chunks) * array.dtype.itemsize
             check_limit(name, "bytes in one chunk", size, MAX_WHOLE_BYTES, "Save it again in smaller chunks.")
@@ -55,3 +57,13 @@ class SlicedRows:
             if np.ma.is_masked(part):
                 return np.ma.filled(part.astype(np.result_type(self.dtype, np.float32)), np.nan).reshape(len(part), -1)
             return np.ascontiguousarray(part, dtype=self.dtype).reshape(len(part), self.shape[1])
+
+
+class Sliced:
+    """A function of a slice of rows, dressed as an array that is read only when sliced."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, read: Callable[[slice], Any], chunks: Any = None) -> None:
+        self.shape, self.dtype, self.chunks, self._read = shape, np.dtype(dtype), chunks, read
+
+    def __getitem__(self, rows: slice) -> Any:
+        return self._read(rows)

@@ -1,7 +1,9 @@
 """What every kind of table offers to the one reader of tables."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import pyarrow as pa
@@ -20,14 +22,21 @@ class Piece:
     columns: Sequence["pa.Array | None"]
     place: Callable[[int], str]
 
+    def column(self, index: int) -> pa.Array:
+        column = self.columns[index]
+        if column is None:
+            raise LookupError(f"column {index} was not asked for")
+        return column
 
-class Table:
+
+class Table(ABC):
     """One file, sheet or frame.
 
     names : the columns' headers as written; they may be empty or repeat.
     typed : the format declares types, so text is not expected to hold numbers.
     declared : column -> why its declared type rules it out by default.
     index : the column that the format marks as the names of rows.
+    key : which of its file's sheets or arrays this is.
     """
 
     format: str
@@ -37,19 +46,22 @@ class Table:
     typed = False
     delimiter: str | None = None
     index: int | None = None
+    key: str | None = None
+    may_have_totals = False
 
     def __init__(self) -> None:
         self.declared: dict[int, str] = {}
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
+    @abstractmethod
     def head(self) -> list[pa.Array]:
         """Every column's first rows."""
-        raise NotImplementedError
 
-    def estimate_rows(self) -> int:
-        raise NotImplementedError
+    @abstractmethod
+    def estimate_rows(self) -> int: ...
 
+    @abstractmethod
     def parts(
         self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
     ) -> Iterator[Callable[[], Piece]]:
@@ -57,7 +69,6 @@ class Table:
 
         Columns in `numeric` may come already parsed, as float64.
         """
-        raise NotImplementedError
 
 
 def sample_rows(width: int) -> int:
@@ -71,8 +82,10 @@ def piece_of(records: Sequence[Record], width: int, name: str, unit: str = "line
     return Piece([strings(column) for column in cells], lambda row: f"{unit} {lines[row]} of {name}")
 
 
-def in_groups(records: Iterable[Record], width: int, max_bytes: int) -> Iterator[list[Record]]:
-    """Groups of records that take about `max_bytes` as Python strings."""
+def parts_of(
+    records: Iterable[Record], width: int, max_bytes: int, name: str, unit: str = "line"
+) -> Iterator[Callable[[], Piece]]:
+    """`Table.parts` for rows that are split in Python, where a cell takes about 64 bytes."""
     remaining = iter(records)
     while group := list(islice(remaining, max(1, max_bytes // (64 * max(1, width))))):
-        yield group
+        yield partial(piece_of, group, width, name, unit)

@@ -35,7 +35,8 @@ _GROUPED = {
 }
 _VECTOR = re.compile(r"(?:array\(|tensor\()?[\[({]+([^\[\](){}]*)[\])}]+(?:, dtype=\w+\))?|([-+.,;eE0-9 ]+)")
 _WITH_UNIT = re.compile(
-    r"[-(]?([$€£¥₹] ?)[-0-9.].*|[-+(]?[0-9.][-0-9.,')\s]*?(?:(\s?(?:[$€£¥₹%]|°[CF]?|[kmµμ]g|[kcmµμn]m|m[lLs]))|(\s[^\W\d][\w/²³]{0,7}))"
+    r"[-(]?([$€£¥₹] ?)[-0-9.].*|[-+(]?[0-9.][-0-9.,')\s]*?"
+    r"(?:(\s?(?:[$€£¥₹%]|°[CF]?|[kmµμ]g|[kcmµμn]m|m[lLs]))|(\s[^\W\d][\w/²³]{0,7}))"
 )
 _WRAPPED = re.compile(r"np\.float\d+\(([^()]*)\)")
 
@@ -127,8 +128,13 @@ def split_vector(cell: str) -> list[str] | None:
     return entries if 2 * n_numbers > len(entries[:8]) and entries != [""] else None
 
 
-def detect_style(cells: Iterable[str], delimiter: str | None, decimal: str | None, name: str) -> NumberStyle:
-    """The style that the numbers among `cells` show. `decimal` is the user's choice: "point", "comma" or None."""
+def detect_style(
+    cells: Iterable[str], delimiter: str | None, decimal: str | None, name: str, earlier: NumberStyle | None = None
+) -> NumberStyle:
+    """The style that the numbers among `cells` show, or else that of an `earlier` file of the same input.
+
+    `decimal` is the user's choice: "point", "comma" or None.
+    """
     if decimal is not None:
         return POINT if decimal == "point" else COMMA
     votes, either, n_unmarked = {".": 0, ",": 0}, {}, 0
@@ -144,6 +150,8 @@ def detect_style(cells: Iterable[str], delimiter: str | None, decimal: str | Non
             either[mark] = min(cell.strip(), either.get(mark, cell.strip()))
     if any(votes.values()):
         return POINT if votes["."] >= votes[","] else COMMA
+    if earlier is not None and earlier.grouping:
+        return earlier
     if "," not in either and ("." not in either or delimiter != ";"):
         return NumberStyle(".", grouping=False)
     return _style_of_ambiguous(either, n_unmarked > 0, delimiter, name)

@@ -1,0 +1,106 @@
+"""The matrix or table that an array file holds."""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rsdask.errors import InputError, import_extra
+from rsdask.inputs.arrays.catalog import Catalog, describe
+from rsdask.inputs.arrays.flat import open_npy, open_vectors
+from rsdask.inputs.arrays.groups import group_catalog, without_pickle
+from rsdask.inputs.arrays.npz import npz_catalog
+from rsdask.inputs.arrays.reader import Matrix
+from rsdask.inputs.arrays.rows import SlicedRows, working_dtype
+from rsdask.inputs.arrays.sparse import SparseRows
+from rsdask.inputs.location import Location
+from rsdask.inputs.options import ReadOptions
+
+if TYPE_CHECKING:
+    from rsdask.inputs.tables.table import Table
+
+
+def open_array_file(location: Location, format_name: str, options: ReadOptions) -> "Matrix | Table":
+    name = location.name
+    if format_name == "npz":
+        return from_catalog(npz_catalog(location), options)
+    if format_name == "zarr":
+        from rsdask.inputs.arrays.zarr_store import open_zarr
+
+        return from_zarr(open_zarr(location), name, options, location)
+    location = location.unpacked()
+    if format_name == "hdf5":
+        h5py = import_extra("h5py", "hdf5", f"Reading {name}")
+        file = h5py.File(location.url if location.is_local else location.open_stored(), "r")
+        return from_catalog(group_catalog(file, name, "hdf5"), options)
+    refuse_array_option(options, name)
+    if format_name != "npy":
+        return Matrix(open_vectors(location, format_name), name, format_name)
+    rows = open_npy(location)
+    if rows.dtype.names:
+        return as_table(rows.as_array(), name, "npy")
+    working_dtype(rows.dtype, name)
+    in_place = location.shareable and not (rows.header.fortran_order and not location.is_local)
+    return Matrix(rows, name, "npy", reference={"format": "npy", "url": location.url} if in_place else None)
+
+
+def from_zarr(node: Any, name: str, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
+    if hasattr(node, "dtype"):
+        refuse_array_option(options, name)
+        return from_catalog(Catalog(name, "zarr", {"": without_pickle(node, name)}), options, location)
+    return from_catalog(group_catalog(node, name, "zarr"), options, location)
+
+
+def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
+    if options.array is None and catalog.is_table():
+        return as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
+    key = "" if "" in catalog.arrays and options.array is None else catalog.choose(options.array)
+    array, name = catalog.arrays[key], f"{key} in {catalog.name}" if key else catalog.name
+    if array.dtype.names:
+        table = as_table(array, name, catalog.format)
+        table.key = key or None
+        return table
+    rows = array if isinstance(array, SparseRows) else SlicedRows(array, name)
+    matrix = Matrix(rows, name, catalog.format, key or None)
+    if key:
+        others = {path: other for path, other in catalog.matrices().items() if path != key}
+        alternatives = f" --array picks another: {describe(others)}." if others and options.array is None else ""
+        matrix.notes.append(f"The rows are those of {key}.{alternatives}")
+    _add_names(matrix, catalog, key, options)
+    if "zarr" in sys.modules and isinstance(array, sys.modules["zarr"].Array):
+        from rsdask.inputs.arrays.zarr_store import complete
+
+        complete(matrix, array, location)
+    return matrix
+
+
+def _add_names(matrix: Matrix, catalog: Catalog, key: str, options: ReadOptions) -> None:
+    n_rows, width = matrix.rows.shape
+    path = catalog.column_names.get(key)
+    if path is not None and tuple(catalog.arrays[path].shape) == (width,):
+        names = np.asarray(catalog.arrays[path][:]).tolist()
+        matrix.columns = [name.decode("utf-8", "replace") if isinstance(name, bytes) else str(name) for name in names]
+    one_a_row = {
+        path: array
+        for path, array in catalog.arrays.items()
+        if path != key and tuple(array.shape) == (n_rows,) and not path.startswith(("var/", "raw/var/"))
+    }
+    wanted, path = options.id_column, catalog.row_names.get(key)
+    if wanted is not None:
+        is_column = wanted not in one_a_row and (wanted.isdigit() or wanted in (matrix.columns or ()))
+        path = None if is_column or not key else catalog.find(wanted, "--id-column", one_a_row, one_a_row)
+    if path in one_a_row:
+        matrix.ids, matrix.id_name = one_a_row[path], path
+    elif wanted is None and one_a_row:
+        matrix.notes.append(f"--id-column would name the rows by one of: {describe(one_a_row)}.")
+
+
+def as_table(arrays: Any, name: str, format_name: str, index: str | None = None) -> "Table":
+    from rsdask.inputs.tables.frames import ArraysTable
+
+    return ArraysTable(arrays, name, format_name, index)
+
+
+def refuse_array_option(options: ReadOptions, name: str) -> None:
+    if options.array is not None:
+        raise InputError(f"--array picks among several arrays, but {name} is just one; leave it out.")

@@ -1,0 +1,73 @@
+"""Zarr arrays: opening them, reading them in place, and counting chunks that are absent."""
+
+import math
+import os
+import re
+from typing import Any
+
+import zarr
+from zarr.core.sync import sync
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrays.reader import Matrix
+from rsdask.inputs.arrays.rows import SlicedRows
+from rsdask.inputs.location import Location
+
+# Workers read ranges of about this size, and would decode a taller chunk again for each.
+_MOST_BAND_BYTES = 2**26
+_CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
+
+
+def open_zarr(location: Location) -> Any:
+    """The array or group at a location, read-only."""
+    store: Any = location.url
+    if location.is_local and os.path.isfile(location.url):
+        store = zarr.storage.ZipStore(location.url, mode="r")
+    elif not location.is_local:
+        location.filesystem()  # names the package that is needed, if one is
+    try:
+        return zarr.open(store, mode="r")
+    except FileNotFoundError as error:
+        raise InputError(f"{location.name} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.") from error
+
+
+def complete(matrix: Matrix, array: Any, location: Location | None) -> None:
+    """Add to a matrix its reference, if `array` can be read in place, and a warning about absent chunks."""
+    rows = matrix.rows
+    if location is None and isinstance(array.store, zarr.storage.LocalStore):
+        location = Location(os.path.abspath(array.store.root), matrix.name)
+    band_bytes = min(rows.chunk_rows, rows.shape[0]) * rows.shape[1] * rows.dtype.itemsize
+    if (
+        location
+        and location.shareable
+        and isinstance(rows, SlicedRows)
+        and rows.array is array
+        and band_bytes <= _MOST_BAND_BYTES
+    ):
+        matrix.reference = {"format": "zarr", "url": location.url, "path": array.path}
+    n_absent, n_chunks = _count_absent(array)
+    if n_absent:
+        matrix.warnings.append(
+            f"{n_absent:,} of the {n_chunks:,} {'shards' if array.shards else 'chunks'} of {matrix.name} "
+            f"{'is' if n_absent == 1 else 'are'} absent and read as the fill value, {array.fill_value}. Zarr leaves "
+            "out chunks that hold nothing else; but if the array was not fully written or copied, the result is wrong."
+        )
+
+
+def _count_absent(array: Any) -> tuple[int, int]:
+    """Not by `nchunks_initialized`, which counts whole shards' worth of chunks even past the array's edge."""
+    prefix = f"{array.path}/" if array.path else ""
+    n_chunks = math.prod(
+        -(-length // size) for length, size in zip(array.shape, array.shards or array.chunks, strict=True)
+    )
+
+    async def count_stored() -> tuple[int, int]:
+        n_keys = n_stored = 0
+        async for key in array.store.list_prefix(prefix):
+            n_keys += 1
+            n_stored += bool(_CHUNK_KEY.fullmatch(key.lstrip("/").removeprefix(prefix)))
+        return n_keys, n_stored
+
+    is_web = "http" in getattr(getattr(array.store, "fs", None), "protocol", ())
+    n_keys, n_stored = sync(count_stored()) if array.store.supports_listing and not is_web else (0, 0)
+    return max(0, n_chunks - n_stored) if n_keys else 0, n_chunks

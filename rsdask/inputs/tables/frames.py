@@ -1,0 +1,105 @@
+"""Tables held by other libraries: pandas, Dask, Polars and Arrow objects, and arrays of records."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rsdask.inputs.arrow_arrays import strings
+from rsdask.inputs.tables.cells import cell_text, from_objects
+from rsdask.inputs.tables.columnar import ColumnarTable, cut
+
+
+class PandasTable(ColumnarTable):
+    """A pandas or Dask frame. An index that says more than the row's position gives the ids."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame, self._is_dask = frame, hasattr(frame, "npartitions")
+        self.format = "dask frame" if self._is_dask else "pandas frame"
+        index = (frame._meta if self._is_dask else frame).index
+        # The default index of a Dask frame starts again in each partition.
+        counts_rows = index.dtype.kind in "iu" and (self._is_dask or np.array_equal(index, np.arange(len(index))))
+        names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+        has_ids = index.name is not None or not counts_rows
+        super().__init__("the frame", [*names, str(index.name or "index")] if has_ids else names)
+        if has_ids:
+            self.index, self.declared = len(names), {len(names): "the index"}
+
+    def estimate_rows(self) -> int:
+        return len(self._frame.partitions[0]) * int(self._frame.npartitions) if self._is_dask else len(self._frame)
+
+    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
+        for frame in (part.compute() for part in self._frame.to_delayed()) if self._is_dask else [self._frame]:
+            columns = [frame.index if index == self.index else frame.iloc[:, index] for index in wanted]
+            for start in range(0, len(frame), n_rows):
+                yield [_from_pandas(getattr(column, "iloc", column)[start : start + n_rows]) for column in columns]
+
+
+def _from_pandas(column: Any) -> pa.Array:
+    if getattr(column, "nlevels", 1) > 1:
+        return strings(["/".join(map(cell_text, entry)) for entry in column])
+    return from_objects(column.sparse.to_dense() if hasattr(column, "sparse") else column)
+
+
+class PolarsTable(ColumnarTable):
+    format = "polars frame"
+
+    def __init__(self, frame: Any) -> None:
+        self._frame, self._is_lazy = frame, not hasattr(frame, "height")
+        super().__init__("the frame", frame.collect_schema().names())
+
+    def estimate_rows(self) -> int:
+        import polars
+
+        return int(self._frame.lazy().select(polars.len()).collect().item())
+
+    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
+        for frame in (
+            self._frame.collect_batches(chunk_size=n_rows) if self._is_lazy else self._frame.iter_slices(n_rows)
+        ):
+            yield from cut([frame.to_series(index).to_arrow() for index in wanted], n_rows)
+
+
+class ArrowTable(ColumnarTable):
+    format = "arrow table"
+
+    def __init__(self, table: pa.Table) -> None:
+        self._table = table
+        super().__init__("the table", table.column_names)
+        self.adopt_pandas_index(table.schema)
+
+    def estimate_rows(self) -> int:
+        return int(self._table.num_rows)
+
+    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
+        return cut([self._table.column(index) for index in wanted], n_rows)
+
+
+class ArraysTable(ColumnarTable):
+    """Columns that each slice like a NumPy array, or the fields of one array of records."""
+
+    def __init__(self, arrays: Any, name: str, format_name: str, index: str | None = None) -> None:
+        self._arrays, self.format = arrays, format_name
+        self._separate = isinstance(arrays, Mapping)
+        super().__init__(name, list(arrays if self._separate else arrays.dtype.names))
+        self._n_rows = int((arrays[self.names[0]] if self._separate else arrays).shape[0])
+        self.index = None if index is None else self.names.index(index)
+
+    def estimate_rows(self) -> int:
+        return self._n_rows
+
+    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
+        names = [self.names[index] for index in wanted]
+        for start in range(0, self._n_rows, n_rows):
+            rows = slice(start, start + n_rows)
+            part = {name: self._arrays[name][rows] for name in names} if self._separate else self._arrays[rows]
+            yield [from_numpy(np.asarray(part[name])) for name in names]
+
+
+def from_numpy(values: np.ndarray) -> pa.Array:
+    if values.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(from_numpy(values.reshape(-1)), int(np.prod(values.shape[1:])))
+    if values.dtype.kind in "SUT" or (values.dtype.kind == "O" and len(values) and isinstance(values[0], bytes)):
+        return strings([cell_text(value) for value in values.tolist()])
+    return from_objects(np.ascontiguousarray(values, values.dtype.newbyteorder("=")))

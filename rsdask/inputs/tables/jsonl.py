@@ -1,0 +1,151 @@
+"""JSON Lines, with an object or a list of numbers on each line, and a JSON array of the same."""
+
+import json
+import re
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import json as arrow_json
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import single
+from rsdask.inputs.limits import MAX_JSON_ARRAY_BYTES, MAX_TABLE_COLUMNS, check_limit
+from rsdask.inputs.location import Location
+from rsdask.inputs.naming import argument
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.tables.cells import from_objects, is_list
+from rsdask.inputs.tables.table import SAMPLE_ROWS, Piece, Table
+from rsdask.inputs.text.decoding import Text, count_lines
+
+_HEAD_BYTES = 2**20
+_MOST_CHUNK_BYTES = 2**22
+_Rows = list[tuple[int, dict[str, Any]]]
+
+
+class JsonTable(Table):
+    """Nested objects become columns with dotted names."""
+
+    format = "jsonl"
+    typed = True
+
+    def __init__(self, location: Location, options: ReadOptions) -> None:
+        super().__init__()
+        self.location, self.name, self.options = location, location.name, options
+        self._text = Text(location, options.encoding)
+        self.warnings = self._text.warnings
+        self._items = self._read_array() if re.match(rb"\s*\[\s*[\[{]", self._beginning()) else None
+        self._unit = "line" if self._items is None else "item"
+        chunk = next((chunk for _, chunk in self._chunks(_HEAD_BYTES) if chunk.strip()), b"")
+        self._line_bytes = len(chunk) / max(1, count_lines(chunk))
+        rows = next((rows for line, chunk in self._chunks(_HEAD_BYTES) if (rows := self._decode(chunk, line))), [])
+        self.names = list({key: None for _, row in rows for key in row})
+        if not self.names:
+            raise InputError(f"{self.name} has no rows.")
+        check_limit(self.name, "columns", len(self.names), MAX_TABLE_COLUMNS)
+        self._head = [from_objects([row.get(name) for _, row in rows[:SAMPLE_ROWS]]) for name in self.names]
+
+    def head(self) -> list[pa.Array]:
+        return self._head
+
+    def estimate_rows(self) -> int:
+        return len(self._items) if self._items is not None else round(self.location.unpacked_size() / self._line_bytes)
+
+    def parts(
+        self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
+    ) -> Iterator[Callable[[], Piece]]:
+        as_floats = set(numeric)
+        types = [pa.float64() if index in as_floats else column.type for index, column in enumerate(self._head)]
+        types = [pa.list_(pa.float64()) if is_list(t) and pa.types.is_integer(t.value_type) else t for t in types]
+        parsing = arrow_json.ParseOptions(
+            pa.schema(zip(self.names, types, strict=True)), unexpected_field_behavior="error"
+        )
+        for line, chunk in self._chunks(min(_MOST_CHUNK_BYTES, max(2**10, max_bytes // 12))):
+            yield partial(self._parse, chunk, line, parsing, set(wanted))
+
+    def _beginning(self) -> bytes:
+        return self.location.head(4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+
+    def _read_array(self) -> list[bytes]:
+        """The items of a JSON array, which cannot be streamed, as lines."""
+        whole = self.location.head(MAX_JSON_ARRAY_BYTES + 1)
+        if len(whole) > MAX_JSON_ARRAY_BYTES:
+            raise InputError(
+                f"{self.name} is one JSON array of over {MAX_JSON_ARRAY_BYTES:,} bytes, the limit. "
+                "Save it as JSON Lines, with one row on each line."
+            )
+        items = json.loads(whole.decode(self.options.encoding) if self.options.encoding else whole)
+        return [json.dumps(item).encode() + b"\n" for item in items]
+
+    def _chunks(self, n_bytes: int) -> Iterator[tuple[int, bytes]]:
+        if self._items is not None:
+            step = max(1, n_bytes // max(map(len, self._items)))
+            for start in range(0, len(self._items), step):
+                yield start + 1, b"".join(self._items[start : start + step])
+            return
+        line = 1
+        for chunk in self._text.chunks(n_bytes):
+            yield line, chunk
+            line += count_lines(chunk)
+
+    def _decode(self, chunk: bytes, first_line: int) -> _Rows:
+        rows = []
+        for number, line in enumerate(chunk.decode().split("\n"), first_line):
+            if not line.strip() or line.startswith(("```", "#", "//")):
+                continue
+            try:
+                value = json.loads(line)
+                if not isinstance(value, dict | list):
+                    raise ValueError("it is a single value")
+                rows.append((number, _flattened(value) if isinstance(value, dict) else {"vector": value}))
+            except (ValueError, RecursionError) as error:
+                raise InputError(
+                    f"{self._unit.title()} {number} of {self.name} is not a JSON object or list "
+                    f"({getattr(error, 'msg', error)}): {line[:60]!r}. Each row must be whole, on a line of its own; "
+                    "the file may be truncated."
+                ) from None
+        return rows
+
+    def _parse(self, chunk: bytes, line: int, parsing: arrow_json.ParseOptions, wanted: set[int]) -> Piece:
+        try:
+            reading = arrow_json.ReadOptions(use_threads=False, block_size=len(chunk) + 1)
+            table = arrow_json.read_json(pa.BufferReader(chunk), reading, parsing) if chunk.startswith(b"{") else None
+        except pa.ArrowException:
+            table = None
+        if table is not None and table.num_rows == count_lines(chunk):
+            columns = [single(table[name]) for name in self.names]
+            return Piece(columns, lambda row: f"{self._unit} {line + row} of {self.name}")
+        rows = self._decode(chunk, line)
+        self._check_new_keys(rows)
+        lines = [number for number, _ in rows]
+        return Piece(
+            [
+                from_objects([row.get(name) for _, row in rows]) if i in wanted else None
+                for i, name in enumerate(self.names)
+            ],
+            lambda row: f"{self._unit} {lines[row]} of {self.name}",
+        )
+
+    def _check_new_keys(self, rows: _Rows) -> None:
+        has_vectors = any(is_list(column.type) and column.type.value_type != pa.string() for column in self._head)
+        if self.options.columns or has_vectors:
+            return
+        known = set(self.names)
+        for number, row in rows:
+            for key in row.keys() - known:
+                if isinstance(row[key], int | float):
+                    raise InputError(
+                        f"{self._unit.title()} {number} of {self.name} has a number under {key!r}, a key that the "
+                        f"first rows lack. Give {argument(key)} to every row, or name the keys to use in --columns."
+                    )
+
+
+def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            flat |= _flattened(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
+    return flat

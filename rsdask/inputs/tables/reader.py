@@ -1,0 +1,225 @@
+"""Rows of numbers from one table, or from several with the same columns."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import numpy_dtype
+from rsdask.inputs.location import reading_errors
+from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.reader import Block
+from rsdask.inputs.source import Reading
+from rsdask.inputs.tables.cells import is_list, is_numeric, plain, stray_word, to_ids, to_numbers
+from rsdask.inputs.tables.selection import EMPTY, select_columns
+from rsdask.inputs.tables.table import Piece, Table
+from rsdask.inputs.tables.totals import without_totals
+from rsdask.inputs.text.numbers import NumberStyle, count_numbers, detect_style, is_missing, is_number
+
+T = TypeVar("T")
+_MOST_THREADS = 8
+_TILE_BYTES = 2**19
+
+
+@dataclass(frozen=True)
+class _Converted:
+    block: Block
+    numbers: Counter[str]  # in each watched column
+    filled: Counter[str]
+    piece: Piece
+
+
+class TableReader:
+    """`others` open the remaining tables, each only when its turn comes."""
+
+    sparse = False
+    reference = None
+
+    def __init__(
+        self,
+        first: Table,
+        options: ReadOptions,
+        like: Reading | None = None,
+        others: Sequence[Callable[[], Table]] = (),
+        estimate_rows: Callable[[], int] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.first, self.others, self.options = first, others, options
+        self._estimate_rows = estimate_rows or first.estimate_rows
+        with reading_errors(first.name):
+            self.selection = select_columns(first, options, like)
+            self._style = self._number_style(first, self._positions(first), None)
+        self.dtype, self.width = self.selection.dtype, len(self.selection.feature_names)
+        self._notes = dict.fromkeys([*notes, *self.selection.notes])
+        self._warnings = dict.fromkeys(self.selection.warnings)
+        self._left_out = dict(self.selection.left_out)
+        self._hear(first, self._style)
+
+    def estimate(self) -> tuple[int, int, np.dtype]:
+        with reading_errors(self.first.name):
+            return self._estimate_rows(), self.width, self.dtype
+
+    def reading(self) -> Reading:
+        selection = self.selection
+        return Reading(
+            self.first.format,
+            selection.feature_names,
+            selection.id_column,
+            self._left_out,
+            notes=list(self._notes),
+            warnings=list(self._warnings),
+            array=self.first.key,
+        )
+
+    def blocks(self, max_bytes: int) -> Iterator[Block]:
+        numbers: Counter[str] = Counter()
+        filled: Counter[str] = Counter()
+        first_words: dict[str, InputError] = {}
+
+        def tallied(parts: Iterable[_Converted], positions: dict[str, int]) -> Iterator[tuple[Block, Piece]]:
+            for part in parts:
+                numbers.update(part.numbers)
+                filled.update(part.filled)
+                for name in (part.filled - part.numbers).keys() - first_words.keys():
+                    if word := _first_word(part.piece, positions[name], name):
+                        first_words[name] = word
+                yield part.block, part.piece
+
+        n_threads = max(1, min(pa.cpu_count(), _MOST_THREADS))
+        for table in chain([self.first], (open_table() for open_table in self.others)):
+            with reading_errors(table.name):
+                positions = self._positions(table)
+                style = self._style if table is self.first else self._number_style(table, positions, self._style)
+                plainly = [f.name for f in self.selection.features if f.size is None and not (f.unit or f.truth)]
+                wanted = [feature.name for feature in self.selection.features] + self.selection.watched
+                wanted += [self.selection.id_column] if self.selection.id_column else []
+                parts = table.parts(
+                    max_bytes // (n_threads + 2),
+                    [positions[name] for name in wanted],
+                    [positions[name] for name in plainly],
+                    style.decimal,
+                )
+                calls = (partial(self._convert, part, positions, style) for part in parts)
+                converted = tallied(_in_order(calls, n_threads), positions)
+                yield from without_totals(converted, table) if table.may_have_totals else (b for b, _ in converted)
+            self._hear(table, style)
+        self._judge_watched(numbers, filled, first_words)
+
+    def _hear(self, table: Table, style: NumberStyle) -> None:
+        if table is self.first:
+            self._notes |= dict.fromkeys(table.notes)
+        self._warnings |= dict.fromkeys(table.warnings + ([style.warning] if style.warning else []))
+
+    def _positions(self, table: Table) -> dict[str, int]:
+        """Where each column of the first table is in this one."""
+        names = unique_names(table.names)
+        columns = Columns(names, table.name)
+        found = {name: index for name in self.selection.names if (index := columns.find(name)) is not None}
+        if table is self.first:
+            return found
+        # A trailing separator or an excluded column may be in only some of the files.
+        spare = [
+            name for name, why in self.selection.left_out.items() if why == "--exclude" or why.startswith("not in")
+        ]
+        lacking = [name for name in self.selection.names if name not in found and name not in spare]
+        extra = [names[index] for index in sorted(set(range(len(names))) - set(found.values()))]
+        extra = [name for name in extra if name not in self.options.exclude and not self.options.columns]
+        if lacking or extra:
+            differences = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"adds {listed(extra)}"] * bool(extra)
+            raise InputError(
+                f"The columns of {table.name} differ from those of {self.first.name}: it {' and '.join(differences)}. "
+                "Files of one input need the same columns; --columns picks those that they share."
+            )
+        return found
+
+    def _number_style(self, table: Table, positions: dict[str, int], earlier: NumberStyle | None) -> NumberStyle:
+        used = [feature for feature in self.selection.features if feature.size is None]
+        head = table.head() if used else []
+        samples = [(plain(head[positions[feature.name]]), feature.unit) for feature in used]
+        cells = [
+            cell.replace(unit, "", 1)
+            for sample, unit in samples
+            if sample.type == pa.string()
+            for cell in sample.to_pylist()
+            if cell is not None
+        ]
+        return detect_style(cells, table.delimiter, self.options.decimal, table.name, earlier)
+
+    def _convert(self, parse: Callable[[], Piece], positions: dict[str, int], style: NumberStyle) -> _Converted:
+        piece, selection = parse(), self.selection
+        columns = []
+        for feature in selection.features:
+            column = piece.column(positions[feature.name])
+            self._check_precision(column.type, feature.name, piece)
+            columns.append(to_numbers(column, feature, style, piece.place))
+        ids = to_ids(piece.column(positions[selection.id_column])) if selection.id_column else None
+        numbers, filled = Counter[str](), Counter[str]()
+        for name in selection.watched:
+            numbers[name], filled[name] = count_numbers(to_ids(piece.column(positions[name])))
+        return _Converted(Block(_side_by_side(columns, self.dtype), ids, piece.place), numbers, filled, piece)
+
+    def _check_precision(self, kind: pa.DataType, name: str, piece: Piece) -> None:
+        if self.dtype == np.float64:
+            return
+        while is_list(kind):
+            kind = kind.value_type
+        if is_numeric(kind) and not np.can_cast(numpy_dtype(kind), self.dtype):
+            raise InputError(
+                f"At {piece.place(0)}, {mention(name)} holds {kind}, where earlier rows fit {self.dtype}. "
+                "Save every part with the same types."
+            )
+
+    def _judge_watched(self, numbers: Counter[str], filled: Counter[str], words: dict[str, InputError]) -> None:
+        """A column that only began with text or nothing must not be lost in silence."""
+        for name in self.selection.watched:
+            if numbers[name] and 2 * numbers[name] >= filled[name]:
+                raise words.get(name) or InputError(
+                    f"In {self.first.name}, {mention(name)} is empty at first but holds numbers further on. "
+                    f"Name the columns to use in --columns, or give --exclude {argument(name)}."
+                )
+            if self._left_out[name] == EMPTY and filled[name]:
+                self._left_out[name] = "text"
+            if 10 * numbers[name] > filled[name]:
+                self._warnings[
+                    f"{numbers[name]:,} of the {filled[name]:,} cells in {mention(name)} are numbers, but it is left "
+                    f"out as text. To use it, mend the other cells; to confirm, give --exclude {argument(name)}."
+                ] = None
+
+
+def _first_word(piece: Piece, position: int, name: str) -> InputError | None:
+    for row, scalar in enumerate(to_ids(piece.column(position))):
+        if not (is_missing(cell := scalar.as_py()) or is_number(cell)):
+            return stray_word(cell, name, piece.place(row))
+    return None
+
+
+def _side_by_side(columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    """Columns as C-ordered rows. An integer type gives way to a floating one if NaN must be held."""
+    if dtype.kind != "f" and any(column.dtype.kind == "f" for column in columns):
+        dtype = np.result_type(dtype, np.float16)
+    if any(column.ndim == 2 for column in columns):
+        return (columns[0] if len(columns) == 1 else np.column_stack(columns)).astype(dtype, copy=False)
+    n_rows = len(columns[0])
+    rows = np.empty((n_rows, len(columns)), dtype)
+    stacked = np.stack(columns, dtype=dtype, casting="unsafe")
+    step = max(16, _TILE_BYTES // (len(columns) * dtype.itemsize))
+    for start in range(0, n_rows, step):  # tiles that stay in the cache while they are transposed
+        rows[start : start + step] = stacked[:, start : start + step].T
+    return rows
+
+
+def _in_order(calls: Iterator[Callable[[], T]], n_threads: int) -> Iterator[T]:
+    """The results of `calls`, made a few ahead on threads."""
+    with ThreadPoolExecutor(n_threads) as pool:
+        running: deque[Future[T]] = deque(pool.submit(call) for call in islice(calls, n_threads))
+        while running:
+            running.extend(pool.submit(call) for call in islice(calls, 1))
+            yield running.popleft().result()

@@ -1,0 +1,252 @@
+"""Which columns of a table are used, and why the others are not."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import numpy_dtype
+from rsdask.inputs.limits import MAX_DENSE_FEATURES, check_limit
+from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Reading
+from rsdask.inputs.tables.cells import TRUTH, Feature, is_list, is_numeric, list_entries, plain
+from rsdask.inputs.tables.table import Table, sample_rows
+from rsdask.inputs.text.numbers import is_missing, is_number, split_unit, split_vector
+
+EMPTY, TEXT = "empty", "text"
+_FLOAT = np.dtype(np.float64)
+_DATE = re.compile(r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[ -]\w{3,9}[ -]\d{2,4}|\d{1,2}:\d\d)")
+_INDEX_HEADERS = ("", "Unnamed: 0", "...1", "__index_level_0__", "__null_dask_index__")
+_SEARCH_BYTES = 2**24
+
+
+@dataclass
+class Selection:
+    """`watched`: columns left out as text or as empty on the strength of their first rows."""
+
+    names: list[str]
+    features: list[Feature] = field(default_factory=list)
+    id_column: str | None = None
+    left_out: dict[str, str] = field(default_factory=dict)
+    watched: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def dtype(self) -> np.dtype:
+        common = np.result_type(*{feature.dtype for feature in self.features})
+        return _FLOAT if common.itemsize == 8 else common
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [name for feature in self.features for name in feature.feature_names]
+
+
+def select_columns(table: Table, options: ReadOptions, like: Reading | None) -> Selection:
+    names = unique_names(table.names)
+    columns, selection = Columns(names, table.name), Selection(names)
+    id_index = _id_index(table, columns, options, like)
+    selection.id_column = None if id_index is None else names[id_index]
+    chosen = columns.select(options.columns, "--columns")
+    reasons = dict.fromkeys(columns.select(options.exclude, "--exclude"), "--exclude")
+    stored = _stored_features(like, columns)
+    if stored is not None:
+        chosen, reasons = _match_stored(table, columns, stored, chosen, {*reasons, id_index}), {}
+    for index in set(range(len(names))) - set(chosen) - set(reasons):
+        if chosen:
+            reasons[index] = "not in --columns" if stored is None else "not in the stored run"
+        elif index in table.declared:
+            reasons[index] = table.declared[index]
+    candidates = [index for index in chosen or range(len(names)) if index not in reasons and index != id_index]
+    samples = _samples(table, candidates)
+    for index in candidates:
+        judged = _judge(names[index], samples[index], table.typed and not chosen, selection)
+        if isinstance(judged, Feature):
+            selection.features.append(judged)
+        elif chosen and (plain(samples[index]).type == pa.string() or judged == EMPTY):
+            # Reading it will name the first cell that is not a number.
+            selection.features.append(Feature(names[index], _FLOAT, (stored or {}).get(names[index])))
+        elif chosen:
+            raise InputError(f"In {table.name}, {mention(names[index])} cannot be used: it holds {judged}.")
+        else:
+            reasons[index] = judged
+            if judged.startswith((EMPTY, TEXT)):
+                selection.watched.append(names[index])
+    selection.left_out = {names[index]: reasons[index] for index in sorted(reasons) if index != id_index}
+    if not chosen:
+        _prefer_vectors(selection, table.name)
+    if not selection.features:
+        raise _nothing_numeric(table, selection)
+    check_limit(
+        table.name, "values in a row", sum(feature.size or 1 for feature in selection.features), MAX_DENSE_FEATURES
+    )
+    if stored is not None and [feature.size for feature in selection.features] != list(stored.values()):
+        raise InputError(
+            f"{table.name} gives {len(selection.feature_names):,} values a row in {listed(stored)}, but the stored "
+            f"run had {sum(size or 1 for size in stored.values()):,}."
+        )
+    return selection
+
+
+def _id_index(table: Table, columns: Columns, options: ReadOptions, like: Reading | None) -> int | None:
+    if options.id_column is not None:
+        return columns.one(options.id_column, "--id-column")
+    if like is not None and like.id_column is not None:
+        index = columns.find(like.id_column)
+        only_features = not table.has_header and len(columns.names) == len(like.columns or ())
+        if index is not None and not only_features:
+            return index
+    unnamed_first = table.has_header and len(table.names) > 1 and table.names[0].strip() in _INDEX_HEADERS
+    index = 0 if table.index is None and unnamed_first else table.index
+    if index is None or index in columns.select(options.columns, "--columns") + columns.select(
+        options.exclude, "--exclude"
+    ):
+        return None
+    all_empty = not table.typed and not any(cell.strip() for cell in table.head()[index].to_pylist())
+    return None if all_empty else index
+
+
+def _stored_features(like: Reading | None, columns: Columns) -> dict[str, int | None] | None:
+    """The columns of a stored run, with the size of those that held vectors."""
+    if like is None or like.columns is None:
+        return None
+    stored: dict[str, int | None] = {}
+    for name in like.columns:
+        entry = re.fullmatch(r"(.*)\[([0-9]+)\]", name, re.DOTALL)
+        if entry and columns.find(name) is None and columns.find(entry[1]) is not None:
+            stored[entry[1]] = int(entry[2]) + 1
+        else:
+            stored[name] = None
+    return stored
+
+
+def _match_stored(
+    table: Table, columns: Columns, stored: dict[str, int | None], chosen: list[int], set_aside: set[int | None]
+) -> list[int]:
+    """By name; failing that, in order, if one side has no names and the numeric columns are just as many."""
+    if any(columns.find(name) is None for name in stored):
+        rest = [index for index in chosen or range(len(columns.names)) if index not in set_aside]
+        head, unused = table.head(), Selection([])
+        rest = [index for index in rest if isinstance(_judge("", head[index], False, unused), Feature)]
+        unnamed = not table.has_header or all(argument(name).isdigit() and name[0] == "c" for name in stored)
+        if unnamed and len(rest) == len(stored):
+            return rest
+    return columns.like(list(stored))
+
+
+def _samples(table: Table, candidates: list[int]) -> dict[int, pa.Array]:
+    """The first cells of each column; for one that begins empty, the first that are not."""
+    head, last = table.head(), len(table.names) - 1
+    samples = {index: head[index] for index in candidates}
+    # A trailing separator is too common to pay a whole pass for; the column is watched instead.
+    empty = [i for i in candidates if _is_empty(samples[i]) and (i != last or table.names[i].strip())]
+    for parse in table.parts(_SEARCH_BYTES, empty) if empty else ():
+        piece = parse()
+        for index in list(empty):
+            if not _is_empty(column := piece.column(index)):
+                cells = plain(column).drop_null()
+                if cells.type == pa.string():
+                    cells = cells.unique()
+                samples[index] = cells[: sample_rows(len(head)) + 30]
+                empty.remove(index)
+        if not empty:
+            break
+    return samples
+
+
+def _is_empty(column: pa.Array) -> bool:
+    if is_numeric(column.type):
+        return False
+    if column.null_count == len(column):
+        return True
+    if column.type != pa.string() or not is_missing(column[0].as_py() or ""):
+        return False
+    return all(is_missing(cell or "") for cell in column.unique().to_pylist())
+
+
+def _judge(name: str, sample: pa.Array, text_is_declared: bool, selection: Selection) -> Feature | str:
+    """How to read a column, or why it is left out."""
+    if pa.types.is_dictionary(sample.type) and text_is_declared:
+        return "categories"
+    if _is_empty(sample):
+        return EMPTY
+    sample = plain(sample)
+    if is_numeric(sample.type):
+        return Feature(name, numpy_dtype(sample.type))
+    if is_list(sample.type):
+        entries, lengths = list_entries(sample)
+        if not is_numeric(entries.type) or not lengths.any():
+            return "lists of something other than numbers"
+        return Feature(name, numpy_dtype(entries.type), Counter(lengths[lengths > 0].tolist()).most_common(1)[0][0])
+    if sample.type != pa.string():
+        return "dates or times" if pa.types.is_temporal(sample.type) else f"values of type {sample.type}"
+    cells = [cell for cell in sample.to_pylist() if cell is not None and not is_missing(cell)]
+    if text_is_declared and len(cells) + sample.null_count == len(sample) and all(map(str.isdigit, cells)):
+        selection.warnings.append(
+            f"The digits in {mention(name)} are stored as text, so it is left out. To use it, name it in --columns; "
+            f"to name rows by it, give --id-column {argument(name)}."
+        )
+        return "digits stored as text"
+    return _judge_text(name, cells, selection)
+
+
+def _judge_text(name: str, cells: list[str], selection: Selection) -> Feature | str:
+    counts = Counter(cells)
+    if 2 * sum(count for cell, count in counts.items() if is_number(cell)) >= len(cells):
+        if any(re.fullmatch(r"\s*0[0-9]+\s*", cell) for cell in counts):
+            selection.warnings.append(
+                f"The numbers in {mention(name)} have leading zeros, as codes do. If they are not measurements, "
+                f"give --exclude {argument(name)} or --id-column {argument(name)}."
+            )
+        return Feature(name, _FLOAT)
+    if 2 * sum(count for cell, count in counts.items() if cell.strip().lower() in TRUTH) > len(cells):
+        return Feature(name, _FLOAT, truth=True)
+    sizes = Counter(len(vector) for cell in cells[:30] if (vector := split_vector(cell)))
+    if 2 * sizes.total() > len(cells[:30]):
+        return Feature(name, _FLOAT, sizes.most_common(1)[0][0])
+    units = Counter(unit for cell in cells if (unit := split_unit(cell)))
+    if len(units) == 1 and 2 * units.total() >= len(cells):
+        (unit,) = units
+        selection.notes.append(f"The unit {unit.strip()!r} was dropped from the numbers in {mention(name)}.")
+        return Feature(name, _FLOAT, unit=unit)
+    if 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells):
+        return "dates or times"
+    if 2 * sum(bool(re.fullmatch(r"\s*\W{0,2}[0-9][0-9.,]* ?[^\s\d]{0,4}\s*", cell)) for cell in cells) > len(cells):
+        selection.warnings.append(
+            f"The cells of {mention(name)} mix numbers with units or signs, as in {cells[0]!r}, so it is left out. "
+            f"To use it, write bare numbers; to confirm, give --exclude {argument(name)}."
+        )
+    if selection.id_column is None and len(cells) > 2 and len(counts) > 0.95 * len(cells):
+        return f"{TEXT}; --id-column {argument(name)} would name the rows by it"
+    return TEXT
+
+
+def _prefer_vectors(selection: Selection, name: str) -> None:
+    """Numbers beside a column of embeddings describe the rows; they are not more dimensions."""
+    vectors = [feature for feature in selection.features if feature.size is not None]
+    if len(vectors) > 1:
+        choices = listed(f"{feature.name} ({feature.size} values)" for feature in vectors)
+        raise InputError(
+            f"{name} has several columns of vectors: {choices}. "
+            f"Pick one, as with --columns {argument(vectors[0].name)}."
+        )
+    if vectors:
+        reason = f"beside the vectors in {vectors[0].name}; --columns would add it"
+        selection.left_out |= {feature.name: reason for feature in selection.features if feature.size is None}
+        selection.features, selection.watched, selection.warnings, selection.notes = vectors, [], [], []
+
+
+def _nothing_numeric(table: Table, selection: Selection) -> InputError:
+    if not len(table.head()[0]):
+        return InputError(f"{table.name} has no rows" + (": there is only a header." if not table.typed else "."))
+    found = listed((f"{name} ({reason.split(';')[0]})" for name, reason in selection.left_out.items()), 8)
+    cure = "If it lists edges, add --network. " if len(table.names) in (2, 3) else ""
+    if table.delimiter is not None:
+        cure += "If its fields were split wrongly, give --delimiter; if it begins further down, --skip-rows."
+    return InputError(
+        f"{table.name} has no numeric column left to cluster. Left out: {found or 'none'}. {cure}".rstrip()
+    )

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from rsdask.cli import inspecting, results, running
+from rsdask.cli import inspecting, pipeline, preparing, results, running, verify
 from rsdask.cli.command import SectionedCommand, as_command
 from rsdask.version import __version__
 
@@ -13,6 +13,10 @@ COMMANDS = (
     inspecting.info,
     results.labels,
     running.plan,
+    verify.verify,
+    pipeline.pipeline,
+    preparing.init,
+    preparing.warm,
 )
 
 _EXAMPLES = """\b

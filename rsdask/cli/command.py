@@ -1,15 +1,11 @@
 """What every command shares: its common flags, its messages, and how it ends."""
 
-import contextlib
 import inspect
 import logging
 import os
-import signal
 import sys
-import threading
-import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -18,6 +14,7 @@ from typer.core import TyperCommand
 from rsdask.cli.flags import keyword
 from rsdask.cli.messages import show_messages
 from rsdask.errors import RsdaskError
+from rsdask.jobs.stopping import stop_on_signals
 
 log = logging.getLogger(__name__)
 
@@ -26,12 +23,6 @@ _COMMON_FLAGS = (
     keyword("quiet", Annotated[bool, typer.Option("--quiet", "-q", help="Show only warnings and errors.")], False),
     keyword("debug", Annotated[bool, typer.Option("--debug", help="Show details, and a traceback on failure.")], False),
 )
-# `timeout` and service managers signal a process and then its group; that is still one request.
-_REPEAT_SECONDS = 1.0
-
-
-class Stopped(KeyboardInterrupt):
-    """A signal asked the command to stop. Libraries clean up after it as they do after Ctrl-C."""
 
 
 class SectionedCommand(TyperCommand):
@@ -56,7 +47,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         debug = debug or context.find_root().params["debug"]
         with show_messages(logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO):
             try:
-                with _stop_on_signals():
+                with stop_on_signals():
                     function(**arguments)
                     sys.stdout.flush()
             except (typer.Exit, typer.BadParameter):
@@ -96,27 +87,3 @@ def _drop_unwritable_output() -> None:
         sys.stdout.flush()
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-@contextlib.contextmanager
-def _stop_on_signals() -> Iterator[None]:
-    """The first signal unwinds the command, so that leases and workers are released. A later one ends it at once."""
-    first: list[float] = []
-
-    def stop(number: int, frame: object) -> None:
-        if not first:
-            first.append(time.monotonic())
-            raise Stopped("Ctrl-C" if number == signal.SIGINT else signal.Signals(number).name)
-        if time.monotonic() - first[0] > _REPEAT_SECONDS:
-            os._exit(1)
-
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it
-        numbers.append(signal.SIGHUP)
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, stop) for number in numbers if in_main_thread}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -1,8 +1,10 @@
-"""A place for files, local or remote, where each file appears whole or not at all."""
+"""A place for files, local or remote, where each file appears whole or not at all.
+
+A missing file raises FileNotFoundError or NotADirectoryError; any other failure is an RsdaskError.
+"""
 
 import contextlib
 import os
-import re
 import shutil
 import uuid
 from collections.abc import Iterable
@@ -10,6 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from rsdask.store import s3
+from rsdask.store.access import ABSENT, disk_errors, without_credentials
+from rsdask.store.remote import Remote
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -30,7 +36,7 @@ class Folder:
 
     def __str__(self) -> str:
         """The location without credentials, for messages."""
-        return self.location if self.is_local else re.sub(r"(?<=://)[^/]*@|\?[^/]*", "", self.location)
+        return without_credentials(self.location)
 
     def __repr__(self) -> str:
         return f"Folder({str(self)!r})"
@@ -43,20 +49,20 @@ class Folder:
     def name(self) -> str:
         return self.location.rsplit("/", 1)[-1]
 
+    def _remote(self) -> Remote:
+        return s3.S3(self.location) if self.location.startswith(s3.SCHEMES) else Remote(self.location)
+
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system and this folder's path in it."""
-        import fsspec
-
-        # A cached listing would hide what other processes wrote.
-        return fsspec.core.url_to_fs(self.location, use_listings_cache=False)
+        remote = Remote(self.location)
+        return remote.filesystem, remote.path
 
     def read(self, name: str, start: int = 0, length: int | None = None) -> np.ndarray:
         """A file's bytes, or a range of them, as a writable uint8 array. Short if the file is."""
         if not self.is_local:
-            filesystem, path = self.filesystem()
-            span = {} if length is None else {"start": start, "end": start + length}
-            return np.frombuffer(bytearray(filesystem.cat_file(f"{path}/{name}", **span)), np.uint8)
-        with open(f"{self.location}/{name}", "rb") as file:
+            return np.frombuffer(bytearray((self / name)._remote().read(start, length)), np.uint8)
+        path = f"{self.location}/{name}"
+        with disk_errors("read", path, (*ABSENT, IsADirectoryError)), open(path, "rb") as file:
             content = np.empty(os.fstat(file.fileno()).st_size if length is None else length, np.uint8)
             file.seek(start)
             return content[: file.readinto(content.data)]
@@ -64,51 +70,65 @@ class Folder:
     def write(self, name: str, parts: Iterable[Any]) -> None:
         """Replace a file, atomically, by the given buffers."""
         if not self.is_local:
-            filesystem, path = self.filesystem()
-            filesystem.pipe_file(f"{path}/{name}", b"".join(parts))
+            (self / name)._remote().write(b"".join(parts))
             return
         target = f"{self.location}/{name}"
         draft = f"{target}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
-        os.makedirs(os.path.dirname(target), exist_ok=True)
-        try:
-            with open(draft, "wb") as file:
-                file.writelines(parts)
-            os.replace(draft, target)
-        except BaseException:
-            with contextlib.suppress(OSError):
-                os.unlink(draft)
-            raise
+        with disk_errors("write", target):
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            try:
+                with open(draft, "wb") as file:
+                    file.writelines(parts)
+                os.replace(draft, target)
+            except BaseException:
+                with contextlib.suppress(OSError):
+                    os.unlink(draft)
+                raise
 
     def has(self, name: str) -> bool:
-        if self.is_local:
-            return os.path.lexists(f"{self.location}/{name}")
-        filesystem, path = self.filesystem()
-        return bool(filesystem.exists(f"{path}/{name}"))
+        return (self / name)._exists()
+
+    def _exists(self) -> bool:
+        if not self.is_local:
+            return self._remote().kind() is not None
+        try:
+            with disk_errors("read", self.location, ABSENT):
+                os.lstat(self.location)
+        except ABSENT:
+            return False
+        return True
 
     def is_file(self) -> bool:
         if self.is_local:
-            return os.path.lexists(self.location) and not os.path.isdir(self.location)
-        filesystem, path = self.filesystem()
-        return bool(filesystem.isfile(path))
+            return self._exists() and not os.path.isdir(self.location)
+        return self._remote().kind() == "file"
+
+    def modified(self, name: str) -> float:
+        """When a file was last written, in seconds by the clock of its disk or service."""
+        if not self.is_local:
+            return (self / name)._remote().modified()
+        path = f"{self.location}/{name}"
+        # NFS may answer a bare stat from its cache, but asks the server when a file is opened.
+        with disk_errors("read", path, ABSENT), open(path, "rb") as file:
+            return os.fstat(file.fileno()).st_mtime
 
     def names(self) -> list[str]:
         """The entries directly inside; none if the folder does not exist."""
         try:
-            if self.is_local:
+            if not self.is_local:
+                return self._remote().names()
+            with disk_errors("list", self.location, ABSENT):
                 return sorted(os.listdir(self.location))
-            filesystem, path = self.filesystem()
-            entries = (entry.rstrip("/") for entry in filesystem.ls(path, detail=False))
-            return sorted({entry.rsplit("/", 1)[-1] for entry in entries if entry != path})
-        except (FileNotFoundError, NotADirectoryError):
+        except ABSENT:
             return []
 
     def remove_file(self, name: str) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            if self.is_local:
+        with contextlib.suppress(*ABSENT):
+            if not self.is_local:
+                (self / name)._remote().remove_file()
+                return
+            with disk_errors("delete", f"{self.location}/{name}", ABSENT):
                 os.unlink(f"{self.location}/{name}")
-            else:
-                filesystem, path = self.filesystem()
-                filesystem.rm_file(f"{path}/{name}")
 
     def remove(self) -> None:
         """Delete the folder with all that it holds."""
@@ -116,23 +136,25 @@ class Folder:
             # A straggling copy of a task may still be writing here; the next run sweeps what it leaves.
             shutil.rmtree(self.location, ignore_errors=True)
             return
-        filesystem, path = self.filesystem()
-        with contextlib.suppress(FileNotFoundError):
-            filesystem.rm(path, recursive=True)
+        with contextlib.suppress(*ABSENT):
+            self._remote().remove()
 
     def files(self) -> list[str]:
         """Every file below, by relative name."""
-        filesystem, path = self.filesystem()
-        return [found[len(path) + 1 :] for found in filesystem.find(path)]
+        if not self.is_local:
+            return self._remote().files()
+        paths = (os.path.join(directory, name) for directory, _, names in os.walk(self.location) for name in names)
+        return sorted(os.path.relpath(path, self.location) for path in paths)
 
     def flush(self) -> None:
         """Make all files below survive a power loss. Object stores do so by themselves."""
         if not self.is_local or os.name != "posix":
             return
         for directory, _, files in os.walk(self.location, topdown=False):
-            for name in (*files, "."):
-                descriptor = os.open(os.path.join(directory, name), os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+            for path in (os.path.join(directory, name) for name in (*files, ".")):
+                with contextlib.suppress(*ABSENT), disk_errors("write", path, ABSENT):
+                    descriptor = os.open(path, os.O_RDONLY)
+                    try:
+                        os.fsync(descriptor)
+                    finally:
+                        os.close(descriptor)

@@ -2,35 +2,54 @@
 
 import contextlib
 import logging
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from rsdask.errors import ClusterError
+from rsdask.store.access import without_credentials
 
-DEFAULT_TIMEOUT = 60.0
 RESUME = "Run the same command again to resume."
+MOST_FAILED_STARTS = 3
+
+_MOST_NAMED = 5
 
 
-def _no_failures() -> list[str]:
-    return []
+def last_words(output: str) -> str:
+    lines = output.strip().splitlines()
+    return without_credentials(lines[-1].strip())[:300].rstrip(".") if lines else ""
+
+
+def by_cause(causes: dict[str, str]) -> str:
+    """One clause for each cause, with the first few of the workers that share it."""
+    groups: dict[str, list[str]] = {}
+    for name, cause in sorted(causes.items()):
+        groups.setdefault(cause, []).append(name)
+    clauses = []
+    for cause, names in list(groups.items())[:_MOST_NAMED]:
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        clauses.append(f"{', '.join(names[:_MOST_NAMED])}{more}: {cause}")
+    return "; ".join(clauses)
 
 
 @dataclass(frozen=True)
 class Connection:
     """place : where the workers are, for messages, such as "at tcp://host:8786".
-    timeout : seconds to wait for the scheduler, and for a worker while there is none.
-    wanted_workers : how many to wait for before work starts.
+    timeout : seconds to wait for the scheduler, and for workers while there are too few.
+    min_workers : how many to wait for before work starts.
+    n_started : how many workers this run asked for; 0 on a cluster that others run.
     own_cores : set if this process started the workers on this machine: the cores that they share.
-    failures : why workers cannot be started, if that is known.
+    tend : called every second or so. Replaces ended workers, and returns why others cannot be started.
     """
 
     client: Any
     place: str
-    timeout: float = DEFAULT_TIMEOUT
-    wanted_workers: int = 1
+    timeout: float
+    min_workers: int = 1
+    n_started: int = 0
     own_cores: int | None = None
-    failures: Callable[[], list[str]] = _no_failures
+    tend: Callable[[], dict[str, str]] = dict
 
     def ask(self, question: str, **keywords: Any) -> Any:
         """Call one of the scheduler's handlers."""
@@ -44,6 +63,16 @@ class Connection:
     def workers(self) -> dict[str, dict[str, Any]]:
         return dict(self.ask("identity", n_workers=-1)["workers"])
 
+    def running_threads(self) -> dict[str, int]:
+        """The threads of each worker that takes tasks."""
+        return dict(self.ask("ncores_running"))
+
+    def require_workers(self, least: int) -> None:
+        """Fail now, rather than at the deadline, if that many can no longer come."""
+        failures = self.tend()
+        if failures and self.n_started - len(failures) < least:
+            raise ClusterError(f"The Dask workers {self.place} cannot be started. {by_cause(failures)}.")
+
     def lost(self) -> ClusterError:
         return ClusterError(f"Lost the Dask scheduler {self.place}. Once it is back, run the same command to resume.")
 
@@ -56,8 +85,9 @@ def quiet_dask() -> Iterator[None]:
     names = ("distributed", "distributed.client", "dask_jobqueue", "dask_kubernetes", "tornado")
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
     try:
-        for logger in levels if not logging.getLogger("rsdask").isEnabledFor(logging.DEBUG) else ():
-            logger.setLevel(logging.CRITICAL + 1)
+        if not logging.getLogger("rsdask").isEnabledFor(logging.DEBUG):
+            for logger in levels:
+                logger.setLevel(logging.CRITICAL + 1)
         yield
     finally:
         for logger, level in levels.items():
@@ -67,8 +97,6 @@ def quiet_dask() -> Iterator[None]:
 @contextlib.contextmanager
 def own_client(address: str, timeout: float, security: Any = None) -> Iterator[Any]:
     """A client that does not become the process's default."""
-    import warnings
-
     from distributed import Client
     from distributed.versions import VersionMismatchWarning
 

@@ -45,13 +45,13 @@ class DaskExecutor:
         self.connection = connection
         self.task_bytes = task_bytes
         self.admit = admit
-        self._threads: dict[str, int] = connection.ask("ncores")
-        self._most_workers = max(len(self._threads), connection.wanted_workers)
+        self._threads: dict[str, int] = connection.running_threads()
+        self._most_workers = connection.n_started if connection.own_cores else len(self._threads)
         self._watched = self._last_seen_worker = time.monotonic()
 
     @property
     def slots(self) -> int:
-        return max(sum(self._threads.values()), self.connection.wanted_workers if self.connection.own_cores else 1)
+        return max(sum(self._threads.values()), self.connection.n_started if self.connection.own_cores else 1)
 
     def describe(self) -> str:
         return f"{self._most_workers} Dask {'worker' if self._most_workers == 1 else 'workers'} {self.connection.place}"
@@ -78,17 +78,17 @@ class DaskExecutor:
         """Follow the number of workers. Without any, Dask would wait for ever."""
         if time.monotonic() - self._watched < _WATCH_SECONDS:
             return
-        self._threads = self.connection.ask("ncores")
+        self._threads = self.connection.running_threads()
         self._most_workers = max(self._most_workers, len(self._threads))
         self._watched = time.monotonic()
+        self.connection.require_workers(0 if self._threads else 1)
         if self._threads:
             self._last_seen_worker = self._watched
-            return
-        place, timeout, failures = self.connection.place, self.connection.timeout, self.connection.failures()
-        if len(failures) >= self.connection.wanted_workers:
-            raise ClusterError(f"No Dask worker {place} can be started. {'; '.join(failures)}")
-        if self._watched - self._last_seen_worker > timeout:
-            raise ClusterError(f"The Dask cluster {place} has had no worker for {timeout:g} s. Start some. {RESUME}")
+        if self._watched - self._last_seen_worker > self.connection.timeout:
+            raise ClusterError(
+                f"The Dask cluster {self.connection.place} has had no worker that can take a task for "
+                f"{self.connection.timeout:g} s: all are gone, or paused for lack of memory. {RESUME}"
+            )
 
 
 class _Flight:
@@ -165,7 +165,7 @@ class _Flight:
                 )
             )
         except (CancelledError, OSError) as error:
-            self._connection.ask("ncores")
+            self._connection.running_threads()
             if isinstance(error, CancelledError):
                 return Failure(ConnectionError(f"the Dask scheduler {self._connection.place} cancelled a task"))
             return Failure(error)

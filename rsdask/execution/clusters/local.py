@@ -1,58 +1,55 @@
-"""A scheduler in this process, with workers that this process starts."""
+"""Worker processes on this machine, listening on loopback only."""
 
 import contextlib
+import json
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
-from rsdask.execution.clusters.connection import Connection, own_client, quiet_dask
+from rsdask.errors import InputError
+from rsdask.execution.budget import SCHEDULER_BYTES, Budget
+from rsdask.execution.clusters.config import LocalConfig
+from rsdask.execution.clusters.connection import Connection
 from rsdask.execution.clusters.processes import ONE_THREAD, WORKER_MODULE, Launch, WorkerProcesses
-from rsdask.execution.clusters.worker import PATIENT_SETTINGS
+from rsdask.execution.clusters.scheduler import own_scheduler
+from rsdask.execution.clusters.worker import LOOPBACK
+from rsdask.options import format_size
 
-LOOPBACK = "127.0.0.1"
-LOCAL_TIMEOUT = 300.0
 
-
-@contextlib.contextmanager
-def supervised_cluster(
-    launches: Sequence[Launch], listen: Mapping[str, Any], tls: Mapping[str, Any], timeout: float
-) -> Iterator[tuple[Any, WorkerProcesses]]:
-    """Yield a client and its workers. `listen` places the scheduler; `tls` holds keywords of Dask's Security."""
-    with WorkerProcesses(launches) as workers, quiet_dask():
-        import dask
-        from distributed import Scheduler, Security, SpecCluster
-
-        security = Security(**tls)
-        options = {"port": 0, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0", "security": security, **listen}
-        with (
-            dask.config.set(PATIENT_SETTINGS),
-            SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security) as cluster,
-        ):
-            workers.connect(cluster.scheduler_address, tls)
-            with own_client(cluster.scheduler_address, timeout, security) as client:
-                try:
-                    yield client, workers
-                finally:
-                    workers.stop()
+def _inherited_environment() -> dict[str, str]:
+    """What the caller set up in Python rather than in the environment: import paths and storage options."""
+    environment = {"PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path)}
+    for protocol, settings in getattr(sys.modules.get("fsspec.config"), "conf", {}).items():
+        with contextlib.suppress(TypeError):
+            environment[f"FSSPEC_{protocol.upper()}"] = json.dumps(settings)
+    return environment
 
 
 @contextlib.contextmanager
-def local_cluster(
-    n_workers: int, cores: int, environment: Mapping[str, str] | None = None, timeout: float = LOCAL_TIMEOUT
-) -> Iterator[Connection]:
-    """Worker processes on loopback. They are still starting when this yields, so reading the input overlaps."""
-    # The workers import from the same places as this process, so that they find a caller's own metric.
-    search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+def connect(config: LocalConfig, budget: Budget) -> Iterator[Connection]:
+    """The workers are still starting when this yields, so that reading the input overlaps with their imports."""
+    budget = replace(budget, cores=config.workers or budget.cores)
+    if budget.process_slots == 0:
+        needed = budget.demand.bytes_with(budget.worker_bytes + SCHEDULER_BYTES)
+        raise InputError(
+            f"No worker process fits in the memory of this run. Leave out --cluster, so that it runs on threads, "
+            f"or raise --memory to {format_size(2 * needed)}."
+        )
     launches = [
         Launch(
             f"local-{number}",
             [sys.executable, "-P", "-m", WORKER_MODULE],
             {"host": LOOPBACK, "memory_limit": 0},
-            {**ONE_THREAD, **(environment or {})},
-            {"PYTHONPATH": search_path},
+            launcher_environment={**ONE_THREAD, **_inherited_environment(), **config.environment},
         )
-        for number in range(n_workers)
+        for number in range(budget.process_slots)
     ]
-    with supervised_cluster(launches, {"host": LOOPBACK, "protocol": "tcp"}, {}, timeout) as (client, workers):
-        yield Connection(client, "on this machine", timeout, n_workers, cores, workers.failures)
+    with WorkerProcesses(launches) as workers, own_scheduler(LOOPBACK, None, {}, config.timeout) as client:
+        workers.connect(client.scheduler.address, {"require_encryption": False})
+        try:
+            yield Connection(
+                client, "on this machine", config.timeout, 1, len(launches), budget.cores, workers.failures
+            )
+        finally:
+            workers.stop()

@@ -14,11 +14,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any
 
+from rsdask.execution.clusters.connection import MOST_FAILED_STARTS, last_words
+from rsdask.execution.clusters.worker import READY
+
 WORKER_MODULE = "rsdask.execution.clusters.worker"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 _POLL_SECONDS = 0.2
-_MOST_FAILED_STARTS = 3
+# An sshd turns away more than ten logins at a time.
+_STAGGER_SECONDS = 0.03
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class _Slot:
     def tend(self, settings: Mapping[str, Any] | None) -> None:
         if self.process is not None and self.process.poll() is not None:
             self._record_death(self.process.returncode)
-        if self.process is None and self.failed_starts < _MOST_FAILED_STARTS:
+        if self.process is None and self.failed_starts < MOST_FAILED_STARTS:
             self._start()
         if self.process is not None and settings is not None and not self._addressed:
             self._addressed = True
@@ -77,9 +81,10 @@ class _Slot:
                 start_new_session=True,
             )
         except OSError as error:
-            self.failed_starts, self.last_words = _MOST_FAILED_STARTS, str(error)
+            self.failed_starts, self.last_words = MOST_FAILED_STARTS, str(error)
         else:
             self._send(self.launch.environment)
+            time.sleep(_STAGGER_SECONDS)
 
     def _send(self, message: Mapping[str, Any]) -> None:
         assert self.process is not None and self.process.stdin is not None
@@ -90,9 +95,9 @@ class _Slot:
     def _record_death(self, status: int) -> None:
         self._output.seek(0)
         output = self._output.read().decode(errors="replace").strip()
-        served = "Registered to:" in output or (status < 0 and not self.launch.command[0].endswith("ssh"))
+        served = READY in output
         self.failed_starts = 0 if served else self.failed_starts + 1
-        self.last_words = f"exit status {status}" if served or not output else output.splitlines()[-1].strip()
+        self.last_words = last_words(output) or f"exit status {status}"
         self.stop()
         time.sleep(_POLL_SECONDS * self.failed_starts)
 
@@ -125,10 +130,9 @@ class WorkerProcesses:
         self._settings = {"scheduler_ip": address, "tls": tls}
         self._wake.set()
 
-    def failures(self) -> list[str]:
+    def failures(self) -> dict[str, str]:
         """What each worker that cannot be started said last."""
-        failed = [slot for slot in self._slots if slot.failed_starts >= _MOST_FAILED_STARTS]
-        return [f"{slot.launch.name}: {slot.last_words}" for slot in failed]
+        return {slot.launch.name: slot.last_words for slot in self._slots if slot.failed_starts >= MOST_FAILED_STARTS}
 
     def _supervise(self) -> None:
         with self._files:

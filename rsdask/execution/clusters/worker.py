@@ -13,7 +13,8 @@ import sys
 import threading
 from typing import Any
 
-_PR_SET_PDEATHSIG = 1
+LOOPBACK = "127.0.0.1"
+READY = "rsdask worker ready"
 # A kernel may hold the GIL, and so keep a worker silent, for minutes.
 PATIENT_SETTINGS = {
     "distributed.scheduler.worker-ttl": "30 minutes",
@@ -21,6 +22,11 @@ PATIENT_SETTINGS = {
     "distributed.comm.timeouts.tcp": "5 minutes",
     "distributed.worker.profile.enabled": False,
 }
+PATIENT_VARIABLES = {
+    "DASK_" + path.upper().replace(".", "__").replace("-", "_"): str(value) for path, value in PATIENT_SETTINGS.items()
+}
+
+_PR_SET_PDEATHSIG = 1
 
 
 def _exit_when_input_closes() -> None:
@@ -33,10 +39,18 @@ def _exit_when_input_closes() -> None:
 async def _serve(settings: dict[str, Any]) -> None:
     import dask
     from distributed import Security, Worker
+    from distributed.comm import get_address_host
+    from distributed.utils import get_ip
 
-    dask.config.set(PATIENT_SETTINGS)
-    tls = settings.pop("tls")
-    async with Worker(nthreads=1, security=Security(**tls), death_timeout=60, **settings) as worker:
+    # A worker here holds no data that it could spill, so a pause would never end.
+    dask.config.set({**PATIENT_SETTINGS, "distributed.worker.memory.pause": False})
+    if not settings.get("interface"):
+        settings.setdefault("host", get_ip(get_address_host(settings["scheduler_ip"])))
+    security = Security(**settings.pop("tls"))
+    async with Worker(
+        nthreads=1, security=security, death_timeout=60, dashboard_address=f"{LOOPBACK}:0", **settings
+    ) as worker:
+        print(READY, flush=True)
         await worker.finished()
 
 

@@ -1,0 +1,122 @@
+"""The files under an fsspec URL. Every request is retried for a bounded time, then reported in plain words."""
+
+import contextlib
+import logging
+import random
+import re
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+from urllib.parse import unquote
+
+from rsdask.errors import InputError, RsdaskError
+from rsdask.store.access import ABSENT, StorageError, without_credentials
+
+log = logging.getLogger(__name__)
+
+MOST_ATTEMPTS = 8
+FIRST_PAUSE_SECONDS = 0.1
+PATIENCE_SECONDS = 120.0
+
+Result = TypeVar("Result")
+
+
+class Remote:
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self.shown = without_credentials(url)
+        self.filesystem, self.path = self.retrying("reach", self._connect)
+
+    def _connect(self) -> tuple[Any, str]:
+        import fsspec
+
+        try:
+            # A cached listing would hide what other processes wrote.
+            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+        except ImportError as error:
+            raise InputError(f"{self.shown} needs a package that is not installed: {error}.") from None
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{self.shown} is not a URL that can hold a store: {self.describe(error)}.") from None
+
+    def describe(self, error: Exception) -> str:
+        text = " ".join(str(error).split())
+        for user in re.findall(r"://([^@]*)@", self.url):
+            for secret in filter(None, (*user.split(":", 1), *unquote(user).split(":", 1))):
+                text = text.replace(secret, "...")
+        return without_credentials(text)[:300].rstrip(".") or type(error).__name__
+
+    def lasting_error(self, error: Exception, verb: str) -> Exception | None:
+        """What to raise if another attempt cannot help."""
+        if isinstance(error, (*ABSENT, IsADirectoryError, RsdaskError, MemoryError)):
+            return error
+        if isinstance(error, PermissionError):
+            return StorageError(f"Cannot {verb} {self.shown}: access denied. Check the credentials and their rights.")
+        if isinstance(error, NotImplementedError):
+            return InputError(f"Cannot {verb} {self.shown}: this kind of URL does not support it.")
+        return None
+
+    def retrying(self, verb: str, request: Callable[[], Result]) -> Result:
+        started = time.monotonic()
+        attempt = 0
+        while True:
+            attempt += 1
+            try:
+                return request()
+            except Exception as error:  # the clients of the many services share no narrower base class
+                # Never chained: a library's own message may quote the URL with its credentials.
+                if lasting := self.lasting_error(error, verb):
+                    raise lasting from None
+                if attempt == MOST_ATTEMPTS or time.monotonic() - started > PATIENCE_SECONDS:
+                    raise StorageError(
+                        f"Cannot {verb} {self.shown} after {attempt} attempts: {self.describe(error)}. "
+                        "Check the service and its address, and run the same command again to resume."
+                    ) from None
+                log.debug("Trying again to %s %s: %s", verb, self.shown, self.describe(error))
+            time.sleep(FIRST_PAUSE_SECONDS * 2 ** (attempt - 1) * random.uniform(0.5, 1.5))
+
+    def read(self, start: int, length: int | None) -> bytes:
+        end = None if length is None else start + length
+        return self.retrying("read", lambda: self.filesystem.cat_file(self.path, start=start or None, end=end))
+
+    def write(self, content: bytes) -> None:
+        def request() -> None:
+            try:
+                self.filesystem.pipe_file(self.path, content)
+            except FileNotFoundError:  # a service with real folders
+                self.filesystem.makedirs(self.path.rsplit("/", 1)[0], exist_ok=True)
+                self.filesystem.pipe_file(self.path, content)
+
+        self.retrying("write", request)
+
+    def kind(self) -> str | None:
+        """Either "file", "directory" or None. Unlike fsspec's `exists`, it never takes an error for absence."""
+        try:
+            return str(self.retrying("read", lambda: self.filesystem.info(self.path))["type"])
+        except ABSENT:
+            return None
+
+    def modified(self) -> float:
+        return float(self.retrying("read", lambda: self.filesystem.modified(self.path)).timestamp())
+
+    def names(self) -> list[str]:
+        entries = self.retrying("list", lambda: self.filesystem.ls(self.path, detail=False))
+        return sorted({entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries if entry.rstrip("/") != self.path})
+
+    def files(self) -> list[str]:
+        found = self.retrying("list", lambda: self.filesystem.find(self.path))
+        return [path[len(self.path) + 1 :] for path in found if path != self.path]
+
+    def remove_file(self) -> None:
+        self.retrying("delete", lambda: self.filesystem.rm_file(self.path))
+
+    def remove(self) -> None:
+        def request() -> None:
+            # Not fsspec's `rm`, which would expand a * or [ in the name and delete the folder's neighbours.
+            for path in self.filesystem.find(self.path):
+                with contextlib.suppress(*ABSENT):
+                    self.filesystem.rm_file(path)
+            for path in sorted({self.path, *self.filesystem.find(self.path, withdirs=True)}, reverse=True):
+                with contextlib.suppress(OSError):
+                    self.filesystem.rmdir(path)
+
+        self.retrying("delete", request)

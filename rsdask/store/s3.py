@@ -1,0 +1,147 @@
+"""The files under an s3:// URL, each operation in the fewest requests.
+
+s3fs supplies the session and its configuration. Its file operations are not used: they list the parent of an empty
+folder, ask for a size before each read, ignore failed deletions, and nest three loops of retries.
+"""
+
+import functools
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from rsdask.errors import InputError, import_extra
+from rsdask.store.access import StorageError
+from rsdask.store.remote import Remote
+
+SCHEMES = ("s3://", "s3a://")
+
+_MOST_KEYS_PER_DELETE = 1000
+_PASSING_CODES = ("RequestTimeout", "OperationAborted", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch")
+_PASSING_STATUSES = (408, 409, 429)
+_CREDENTIALS_CURE = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, here and on every worker."
+
+
+@functools.lru_cache(maxsize=4)
+def _session(settings: str) -> Any:
+    """One for each process and configuration; fsspec's own cache would outlive a change of credentials."""
+    import fsspec.config
+
+    s3fs = import_extra("s3fs", "s3", "A store on S3")
+    config = {**fsspec.config.conf.get("s3", {}).get("config_kwargs", {}), "retries": {"total_max_attempts": 1}}
+    filesystem = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True, config_kwargs=config)
+    filesystem.retries = 1
+    return filesystem
+
+
+def _reply(error: BaseException) -> tuple[str, int]:
+    """The error code and HTTP status behind an exception; ("", 0) if the service did not answer."""
+    response = getattr(error.__cause__, "response", None) or getattr(error, "response", None)
+    if not isinstance(response, dict):
+        return "", 0
+    return response.get("Error", {}).get("Code", ""), response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+
+
+class S3(Remote):
+    def _connect(self) -> tuple[Any, str]:
+        import fsspec.config
+
+        path = self.url.split("://", 1)[1]
+        authority = path.split("/")[0]
+        if "@" in authority or (":" in authority and "@" in path and not authority.startswith("arn:")):
+            raise InputError(f"The URL of {self.shown} holds credentials; leave them out. {_CREDENTIALS_CURE}")
+        variables = [(name, os.environ[name]) for name in os.environ if name.startswith("AWS_")]
+        filesystem = _session(repr((os.getpid(), sorted(variables), fsspec.config.conf.get("s3"))))
+        self._bucket, self._key, _ = filesystem.split_path(path)
+        self._prefix = f"{self._key}/" if self._key else ""
+        return filesystem, path
+
+    def describe(self, error: Exception) -> str:
+        # The text of a refusal may quote the key id or the signed request.
+        code, status = _reply(error)
+        return f"S3 answered {code} (HTTP {status})" if status else super().describe(error)
+
+    def lasting_error(self, error: Exception, verb: str) -> Exception | None:
+        code, status = _reply(error)
+        failed = f"Cannot {verb} {self.shown}"
+        kind = type(error).__name__
+        if code == "NoSuchBucket":
+            return InputError(f"{failed}: there is no bucket {self._bucket!r}. Create it, or correct the URL.")
+        if status == 404:
+            return FileNotFoundError(self.shown)
+        if code == "InvalidRange":
+            return EOFError()
+        if status in (401, 403) or "Token" in code:
+            return StorageError(
+                f"{failed}: {self.describe(error)}. The credentials are wrong or expired, or lack the right to list, "
+                f"read, write and delete there. {_CREDENTIALS_CURE}"
+            )
+        if any(word in kind for word in ("Credential", "Profile", "Token")):
+            return StorageError(f"{failed}: no usable S3 credentials were found ({kind}). {_CREDENTIALS_CURE}")
+        if kind == "ParamValidationError":
+            return InputError(f"{self.shown} is not a valid S3 URL. Write it as s3://BUCKET/PATH.")
+        if 300 <= status < 500 and status not in _PASSING_STATUSES and code not in _PASSING_CODES:
+            return StorageError(f"{failed}: {self.describe(error)}. Check the bucket, its region and the endpoint.")
+        return super().lasting_error(error, verb)
+
+    def _call(self, verb: str, method: str, **arguments: Any) -> Any:
+        return self.retrying(verb, lambda: self.filesystem.call_s3(method, Bucket=self._bucket, **arguments))
+
+    def read(self, start: int, length: int | None) -> bytes:
+        if length == 0:
+            return b""
+        end = None if length is None else start + length
+        span = {} if (start, end) == (0, None) else {"start": start, "end": end}
+        try:
+            return self.retrying("read", lambda: self.filesystem.cat_file(self.path, max_concurrency=1, **span))
+        except EOFError:
+            return b""
+
+    def write(self, content: bytes) -> None:
+        self.retrying("write", lambda: self.filesystem.pipe_file(self.path, content))
+
+    def _head(self) -> dict[str, Any]:
+        return dict(self._call("read", "head_object", Key=self._key))
+
+    def kind(self) -> str | None:
+        try:
+            if self._key and self._head():
+                return "file"
+        except FileNotFoundError:
+            pass
+        return (
+            "directory"
+            if self._call("list", "list_objects_v2", Prefix=self._prefix, MaxKeys=1).get("Contents")
+            else None
+        )
+
+    def modified(self) -> float:
+        return float(self._head()["LastModified"].timestamp())
+
+    def _keys(self, **arguments: Any) -> Iterator[str]:
+        while True:
+            page = self._call("list", "list_objects_v2", Prefix=self._prefix, **arguments)
+            yield from (entry["Key"] for entry in page.get("Contents", ()))
+            yield from (entry["Prefix"] for entry in page.get("CommonPrefixes", ()))
+            if not page.get("IsTruncated"):
+                return
+            arguments["ContinuationToken"] = page["NextContinuationToken"]
+
+    def names(self) -> list[str]:
+        return sorted({key[len(self._prefix) :].rstrip("/") for key in self._keys(Delimiter="/")} - {""})
+
+    def files(self) -> list[str]:
+        return [key[len(self._prefix) :] for key in self._keys() if not key.endswith("/")]
+
+    def remove_file(self) -> None:
+        self._call("delete", "delete_object", Key=self._key)
+
+    def remove(self) -> None:
+        def delete(keys: list[str]) -> None:
+            batch = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
+            refusals = self.filesystem.call_s3("delete_objects", Bucket=self._bucket, Delete=batch).get("Errors", ())
+            for code in (refusal["Code"] for refusal in refusals if refusal["Code"] != "NoSuchKey"):
+                raise PermissionError(code) if code == "AccessDenied" else OSError(f"S3 answered {code}")
+
+        keys = list(self._keys())
+        for first in range(0, len(keys), _MOST_KEYS_PER_DELETE):
+            self.retrying("delete", functools.partial(delete, keys[first : first + _MOST_KEYS_PER_DELETE]))

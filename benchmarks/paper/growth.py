@@ -1,0 +1,77 @@
+"""CPU time against the number of random rows, with fitted exponents."""
+
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import rsdask
+from benchmarks.paper import baselines
+from benchmarks.paper.page import COLOURS, picture, table, verdict
+
+PAPER_SIZES = (2000, 4000, 8000, 16000, 32000)
+LARGE_SIZES = (32000, 64000, 128000, 256000, 512000)
+BASELINE_SIZES = (500, 1000, 2000, 4000)
+MANY_DIMENSIONS = 32
+TARGET = 1.15
+Method = Callable[[np.ndarray], object]
+
+
+def cpu_seconds(method: Method, sizes: Sequence[int], dimensions: int) -> dict[int, float]:
+    """Short runs are repeated and the least time kept, which also leaves out imports and compilation."""
+    times = {}
+    for size in sizes:
+        rows = np.random.default_rng(size).random((size, dimensions))
+        runs: list[float] = []
+        while len(runs) < (2 if size == sizes[0] else 1) or (sum(runs) < 1 and len(runs) < 5):
+            start = time.process_time()
+            method(rows)
+            runs.append(time.process_time() - start)
+        times[size] = min(runs)
+    return times
+
+
+def exponent(times: dict[int, float]) -> float:
+    """The slope of the least-squares line through log time against log size."""
+    return float(np.polyfit(np.log(list(times)), np.log(list(times.values())), 1)[0])
+
+
+def row(name: str, times: dict[int, float]) -> list[str]:
+    slope = exponent(times)
+    judged = verdict(slope <= TARGET) if name.startswith("rsdask") else ""
+    return [name, f"{min(times):,} to {max(times):,}", f"{times[max(times)]:.2f}", f"{slope:.2f}", judged]
+
+
+def section(images: Path) -> str:
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    rows = [["The paper's RS", "up to 32,000", "about 200", "1.65", ""]]
+    axes.loglog(PAPER_SIZES, 200 * (np.array(PAPER_SIZES) / 32000) ** 1.65, "k:", label="the paper's RS (its fit)")
+    for dimensions, style in ((2, "o-"), (MANY_DIMENSIONS, "s--")):
+        name = f"rsdask, {dimensions}-d"
+        times = cpu_seconds(rsdask.cluster, sorted({*PAPER_SIZES, *LARGE_SIZES}), dimensions)
+        axes.loglog(list(times), list(times.values()), style, color=COLOURS["RS"], label=name)
+        rows += [row(name, {size: times[size] for size in sizes}) for sizes in (PAPER_SIZES, LARGE_SIZES)]
+    methods: dict[str, Method] = {
+        name: lambda points, run=run: run(points, [10]) for name, run in baselines.BASELINES.items()
+    }
+    methods["affinity propagation"] = baselines.affinity_model
+    for name, method in methods.items():
+        times = cpu_seconds(method, BASELINE_SIZES[:-1] if name == "affinity propagation" else BASELINE_SIZES, 2)
+        axes.loglog(list(times), list(times.values()), ".-", color=COLOURS[name], label=f"{name}, 2-d")
+        rows.append(row(f"{name}, 2-d", times))
+    axes.set(xlabel="rows", ylabel="CPU seconds")
+    figure.legend(loc="outside right center", frameon=False)
+    return f"""## CPU time against n
+
+Uniform random rows, default options, CPU time of all threads, compilation left out. The aim is an exponent of
+{TARGET} or less. Fixed costs flatten the curve at the paper's sizes, so a second fit covers larger ones. Uniform rows
+in many dimensions have no structure for a neighbour search to use, which makes them our worst case. The paper's
+times come from other hardware: compare the exponents only.
+
+{table(["Method", "Rows", "CPU seconds at the most rows", "Exponent", ""], rows)}
+
+{picture(figure, images / "paper-time.png", "CPU time against rows on logarithmic axes")}
+"""

@@ -1,0 +1,1 @@
+"""Clustering from distances alone: matrices, and metrics under which rows have no midpoints."""

@@ -1,0 +1,85 @@
+"""Ward's linkage, and what graph linkage asks of a geometry, from the squares between centroids."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links
+from rsdask.core.ward import ward_cost, ward_merges
+from rsdask.execution.distances.reduce import reduce_squares
+from rsdask.execution.distances.scan import scan
+from rsdask.execution.distances.tiles import SetSquares, Squares, whole_matrix
+from rsdask.execution.linkages.centroids import CANDIDATES, COARSE_SHARE, EXACT_NODES
+from rsdask.execution.linkages.saved import merges_once
+from rsdask.execution.session import Session
+
+# (session, stage, squares, groups, weights) -> the squares between the groups' centroids. Resumable.
+Pool = Callable[[Session, str, Squares, np.ndarray, np.ndarray], Squares]
+# (stage, each row's group) -> the squares between some rows, among them a row of each group, and those rows' groups.
+Members = Callable[[str, np.ndarray], tuple[Squares, np.ndarray]]
+
+
+def reduced_matrix(session: Session, stage: str, squares: Squares, groups: np.ndarray, weights: np.ndarray) -> Squares:
+    folder = session.scratch(stage)
+    session.once(stage, lambda work: reduce_squares(session, work, folder, squares, groups, weights))
+    return SetSquares.open(folder)
+
+
+@dataclass(frozen=True)
+class SquaresGeometry:
+    """The `Geometry` of rows whose squared distances are finite. It merges in the rounds that dense rows take."""
+
+    session: Session
+    members: Members
+    pool: Pool = reduced_matrix
+
+    def ward(self, stage: str, groups: np.ndarray) -> Merges:
+        session, (squares, sizes) = self.session, self._centroids(f"{stage}/means-0", groups)
+        tree, rounds = Agglomeration(len(sizes)), 0
+        while tree.n_clusters > EXACT_NODES:
+            rounds += 1
+            labels = tree.merge(*merges_once(session, f"{stage}/links-{rounds}", partial(self._links, squares, sizes)))
+            weights, sizes = sizes / np.bincount(labels, sizes)[labels], np.bincount(labels, sizes)
+            squares = self.pool(session, f"{stage}/means-{rounds}", squares, labels, weights)
+        tree.merge(*session.compute(f"{stage}/agglomerate", _merge_exactly, [(squares, sizes)])[0])
+        return tree.merges()
+
+    def nearest(self, stage: str, groups: np.ndarray, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
+        squares, _ = self._centroids(stage, groups)
+        strips = np.unique(wanted // squares.grid.side).tolist()
+        found = self.session.compute(f"{stage}/islands", _nearest_hosts, [(squares, i, hosts) for i in strips])
+        nearest = np.empty(squares.grid.n_nodes, hosts.dtype)
+        for i, hosts_of_strip in zip(strips, found, strict=True):
+            nearest[squares.grid.strip(i)] = hosts_of_strip
+        return nearest[wanted]
+
+    def _centroids(self, stage: str, groups: np.ndarray) -> tuple[Squares, np.ndarray]:
+        of_rows = groups[self.session.run.level(1).parent]
+        squares, of_members = self.members(f"{stage}-members", of_rows)
+        weights = 1 / np.bincount(of_members)[of_members]
+        return self.pool(self.session, stage, squares, of_members, weights), np.bincount(of_rows).astype(np.float64)
+
+    def _links(self, squares: Squares, sizes: np.ndarray, work: str) -> Merges:
+        lists = scan(self.session, work, squares, CANDIDATES)
+        costs = ward_cost(lists.squared, sizes[:, None], sizes[lists.neighbours])
+        best = np.arange(len(sizes)), costs.argmin(axis=1)
+        link, cost = lists.neighbours[best].astype(np.int32), costs[best]
+        nodes = cheapest_links(link, cost, COARSE_SHARE)
+        return Merges(nodes.astype(np.int32), link[nodes], np.sqrt(cost[nodes].clip(0)))
+
+
+def _merge_exactly(squares: Squares, sizes: np.ndarray) -> Merges:
+    return ward_merges(whole_matrix(squares), sizes)
+
+
+def _nearest_hosts(squares: Squares, i: int, hosts: np.ndarray) -> np.ndarray:
+    grid = squares.grid
+    nearest, least = np.zeros(grid.height(i), hosts.dtype), np.full(grid.height(i), np.inf)
+    for j in np.unique(hosts // grid.side).tolist():
+        here = hosts[hosts // grid.side == j]
+        tile = (squares.tile(i, j) if i <= j else squares.tile(j, i).T)[:, here - j * grid.side]
+        nearer = tile.min(axis=1) < least
+        nearest[nearer], least[nearer] = here[tile.argmin(axis=1)][nearer], tile.min(axis=1)[nearer]
+    return nearest

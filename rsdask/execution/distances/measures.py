@@ -1,0 +1,69 @@
+"""A metric as tasks carry it: a name for dense or sparse rows, or the user's function."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rsdask.core.metrics import CODES, distances_between, paired_distances
+from rsdask.errors import InputError
+
+# Distances at most this far below zero are taken for rounding.
+_ROUNDING = 1e-6
+_SPOT_CHECK_ROWS = 8
+
+
+@dataclass(frozen=True)
+class Measure:
+    metric: str | Callable[..., float]
+
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        """float64, shape (len(a), len(b)), for two NumPy or two CSR arrays."""
+        if isinstance(self.metric, str) and isinstance(a, np.ndarray):
+            return distances_between(CODES[self.metric], a, b)
+        if isinstance(self.metric, str):
+            from rsdask.core.sparse_metrics import sparse_distances
+
+            return sparse_distances(self.metric, a, b)
+        distances = np.zeros((a.shape[0], b.shape[0]))
+        others = _each_row(b)
+        for at, row in enumerate(_each_row(a)):
+            first = at + 1 if a is b else 0
+            distances[at, first:] = [self._call(row, other) for other in others[first:]]
+        return distances + distances.T if a is b else distances
+
+    def paired(self, rows: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The distance from rows[a[i]] to rows[b[i]]."""
+        if isinstance(self.metric, str):
+            return paired_distances(CODES[self.metric], rows, a, b)
+        return np.array([self._call(rows[i], rows[j]) if i != j else 0.0 for i, j in zip(a, b, strict=True)])
+
+    def _call(self, row: Any, other: Any) -> float:
+        assert callable(self.metric)
+        answer = self.metric(row, other)
+        try:
+            distance = float(answer)
+        except (TypeError, ValueError):
+            distance = math.nan
+        if not distance >= -_ROUNDING:
+            raise InputError(f"The metric returned {answer!r}; it must return one number, 0 or more, for two rows.")
+        return distance if distance > 0 else 0.0
+
+    def spot_check(self, block: Any) -> None:
+        """Refuse a function that the first rows show to be a similarity, or not symmetric."""
+        rows = _each_row(block[:_SPOT_CHECK_ROWS])
+        table = np.array([[self._call(row, other) for other in rows] for row in rows])
+        slack = 1e-3 * table.max(initial=0, where=np.isfinite(table)) + _ROUNDING
+        if table.diagonal().max() > slack:
+            raise InputError(
+                f"The metric looks like a similarity: it puts a row at {table.diagonal().max():.6g} from itself. "
+                "Return a distance, such as 1 - similarity."
+            )
+        if not np.allclose(table, table.T, rtol=0, atol=slack):
+            raise InputError("The metric is not symmetric: metric(a, b) differs from metric(b, a). Return their mean.")
+
+
+def _each_row(block: Any) -> list[Any]:
+    return [block[at] for at in range(block.shape[0])]

@@ -1,0 +1,1 @@
+"""Clustering of sparse vectors, which are never made dense as a whole."""

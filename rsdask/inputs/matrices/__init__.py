@@ -1,0 +1,1 @@
+"""Distance matrices: square, condensed or sparse."""

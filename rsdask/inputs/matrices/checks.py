@@ -1,0 +1,111 @@
+"""What makes a matrix one of distances, and how much rounding is forgiven."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsdask.errors import InputError
+
+# Squares of distances in this range, and their sums, are safe in float64.
+SMALLEST_DISTANCE, LARGEST_DISTANCE = 1e-150, 1e140
+# By bytes in a float: the share of a typical distance that passes for zero, and the share by which the squares of
+# two mirrored entries may differ. Distances made from dot products keep only half of their digits near zero.
+_ROUNDING = {2: (3e-3, 4e-3), 4: (3e-3, 2e-5), 8: (1e-6, 2e-6)}
+
+Places = Callable[[int], tuple[int, int]]
+
+
+def typical_distance(values: np.ndarray) -> float:
+    usable = values[(values > 0) & (values < np.inf)]
+    return float(np.median(usable.astype(np.float64))) if usable.size else 0.0
+
+
+@dataclass(frozen=True)
+class Checker:
+    """Checks parts of one matrix. `places` turns a flat position in a part into the matrix's row and column."""
+
+    name: str
+    dtype: np.dtype
+    typical: float
+    ids: Sequence[str] | None = None
+
+    @property
+    def _rounding(self) -> tuple[float, float]:
+        return _ROUNDING[self.dtype.itemsize] if self.dtype.kind == "f" else (0.0, 0.0)
+
+    def _at(self, row: int, column: int) -> str:
+        if self.ids is not None:
+            return f"row {self.ids[row]!r}, column {self.ids[column]!r}"
+        return f"row {row}, column {column} (counting from 0)"
+
+    def diagonal(self, values: np.ndarray, start: int = 0) -> None:
+        wrong = np.flatnonzero(np.abs(values.astype(np.float64)) > self._rounding[0] * self.typical)
+        if len(wrong):
+            row = start + int(wrong[0])
+            raise InputError(
+                f"{self.name} looks like similarities, not distances: its diagonal is not zero "
+                f"({values[wrong[0]]:.6g} at {self._at(row, row)}). Convert it, for example to 1 - similarity; "
+                "if these are distances, set the diagonal to 0."
+            )
+
+    def values(self, values: np.ndarray, places: Places) -> np.ndarray:
+        """The values, with any that rounding took below zero set to zero."""
+        if not values.size:
+            return values
+        least = values.min()
+        if np.isnan(least):
+            raise InputError(
+                f"{self.name} has NaN or missing entries, the first at {self._at(*places(_first(np.isnan(values))))}. "
+                "Fill in every distance; write inf for rows that are infinitely far apart."
+            )
+        if least < 0:
+            wrong = values < np.float64(-self._rounding[0] * self.typical)
+            self._refuse(wrong, values, places, "negative entries", "A distance is 0 or more.")
+            values = np.maximum(values, 0)
+        if values.dtype == np.float64:
+            huge = (values > LARGEST_DISTANCE) & (values < np.inf)
+            self._refuse(huge, values, places, "entries too large to square", "Rescale it, or write inf for infinity.")
+            tiny = (values < SMALLEST_DISTANCE) & (values > 0)
+            self._refuse(tiny, values, places, "entries too small to square", "Rescale it, or set them to 0.")
+        return values
+
+    def _refuse(self, wrong: np.ndarray, values: np.ndarray, places: Places, what: str, cure: str) -> None:
+        if wrong.any():
+            first = _first(wrong)
+            raise InputError(f"{self.name} has {what}: {values.flat[first]:.6g} at {self._at(*places(first))}. {cure}")
+
+    def symmetry(self, values: np.ndarray, mirrored: np.ndarray, places: Places) -> None:
+        if np.array_equal(values, mirrored):
+            return
+        share = self._rounding[1]
+        with np.errstate(invalid="ignore"):
+            gap = np.abs(np.subtract(values, mirrored, dtype=np.result_type(values, np.float32)))
+            suspects = np.flatnonzero(gap > share * self.typical / 2)
+            one, other = (side.flat[suspects].astype(np.float64) ** 2 for side in (values, mirrored))
+            wrong = suspects[np.abs(one - other) > share * (np.minimum(one, other) + self.typical**2)]
+        if len(wrong):
+            row, column = places(int(wrong[0]))
+            raise InputError(
+                f"{self.name} is not symmetric: it has {values.flat[wrong[0]]:.9g} at {self._at(row, column)} but "
+                f"{mirrored.flat[wrong[0]]:.9g} across the diagonal. Make it symmetric: (D + D.T) / 2, or D + D.T if "
+                "it holds only one triangle."
+            )
+
+
+def block_places(first_row: int, first_column: int, width: int) -> Places:
+    return lambda position: (first_row + position // width, first_column + position % width)
+
+
+def not_square(name: str, n_rows: int, n_columns: int) -> InputError:
+    cure = "If its rows are vectors, leave out --metric precomputed."
+    if n_columns == n_rows + 1:
+        cure = "If one column names the rows, give it with --id-column; otherwise a row is missing."
+    return InputError(
+        f"{name} is not square: it has {n_rows:,} rows and {n_columns:,} columns of numbers, and a distance matrix "
+        f"has one column for each row. {cure}"
+    )
+
+
+def _first(mask: np.ndarray) -> int:
+    return int(mask.argmax())

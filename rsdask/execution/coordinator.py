@@ -20,6 +20,7 @@ from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT, Run
 from rsdask.store.store import StoreWriter, write_store
+from rsdask.store.verify import tree_faults
 from rsdask.version import __version__
 
 log = logging.getLogger(__name__)
@@ -178,6 +179,8 @@ def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: f
             raise StoreDamagedError(fault)
         _announce(run.part_record(INPUT))
         if _is_complete(run):
+            for fault in tree_faults(run):
+                raise StoreDamagedError(fault)
             log.info("%s already holds this job's tree", store.folder)
             run.scratch.remove()
             return run

@@ -4,13 +4,12 @@ A new run is built beside the old one, so that a failure never costs the previou
 """
 
 import contextlib
-import errno
 import json
 import os
 import re
 from collections.abc import Callable, Iterator
 
-from rsdask.errors import InputError, RsdaskError, StoreDamagedError
+from rsdask.errors import InputError, StoreDamagedError
 from rsdask.store.documents import METADATA, read_record, write_record
 from rsdask.store.folder import PARTIAL_SUFFIX, Folder
 from rsdask.store.lease import LEASE_PREFIX, hold_lease
@@ -19,7 +18,6 @@ from rsdask.store.run import INPUT, Run
 FORMAT_VERSION = 1
 
 _RUN_NAME = re.compile(r"run-([1-9]\d*)")
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def _run_numbers(folder: Folder) -> list[int]:
@@ -142,20 +140,6 @@ def remove_store(folder: Folder) -> None:
             os.rmdir(folder.location)
 
 
-@contextlib.contextmanager
-def disk_errors(folder: Folder) -> Iterator[None]:
-    """Say what a full disk means, wherever it is met: in this process or in a task."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _NO_ROOM:
-            raise
-        raise RsdaskError(
-            f"There is no room left for {folder} ({os.strerror(error.errno)}). Any earlier result is intact. Free some "
-            "space (`rsdask plan` says how much a run needs), and the same command goes on from where it stopped."
-        ) from error
-
-
 def check_writable(folder: Folder) -> None:
     if folder.is_file() or (_contents(folder) and not is_store(folder)):
         raise InputError(
@@ -170,7 +154,7 @@ def write_store(folder: Folder) -> Iterator[StoreWriter]:
     check_writable(folder)
     existed = not folder.is_local or os.path.isdir(folder.location)
     try:
-        with disk_errors(folder), hold_lease(folder) as guard:
+        with hold_lease(folder) as guard:
             try:
                 read_record(folder)
             except StoreDamagedError:

@@ -1,0 +1,1 @@
+"""The fault harness: seeded faults against real commands. See docs/faults.md."""

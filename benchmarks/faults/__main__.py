@@ -1,0 +1,89 @@
+"""Run the fault harness and print its counts: `python -m benchmarks.faults [--long] [--seed N] [--only NAME]`."""
+
+import argparse
+import itertools
+import shutil
+import sys
+import tempfile
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from pathlib import Path
+from random import Random
+
+from benchmarks.faults import damage, interruptions, publishing
+from benchmarks.faults.commands import BrokenPromiseError
+from benchmarks.faults.workloads import LINKAGES, OTHER_KINDS, prepare
+from rsdask.errors import RsdaskError
+
+# Called with a path that does not exist yet and a seeded generator.
+Trial = tuple[str, Callable[[Path, Random], Counter[str]]]
+
+
+def plan_trials(root: Path, long: bool, seed: int) -> dict[str, Callable[[], Iterable[Trial]]]:
+    """The trials of each fault. Workloads are prepared only when first needed."""
+    workload = cache(partial(prepare, root=root))
+
+    def rotate(
+        trial: Callable[..., Counter[str]], names: Iterable[str], few: int, many: int
+    ) -> Callable[[], Iterable[Trial]]:
+        chosen = list(itertools.islice(itertools.cycle(names), many if long else few))
+        return lambda: ((name, partial(trial, workload(name))) for name in chosen)
+
+    def each_file() -> Iterable[Trial]:
+        table = workload("table")
+        cases = list(itertools.product(damage.store_files(table.finished), damage.HARMS))
+        for file, kind in cases if long else Random(seed).sample(cases, 15):
+            yield f"{file} {kind}", partial(damage.damaged, table, file=file, kind=kind)
+
+    def pipelines(trial: Callable[..., Counter[str]], few: int, many: int) -> Callable[[], Iterable[Trial]]:
+        arrivals = itertools.islice(itertools.cycle(publishing.ARRIVALS), many if long else few)
+        return lambda: ((arrival, partial(trial, root, arrival)) for arrival in arrivals)
+
+    return {
+        "kill": rotate(interruptions.killed, LINKAGES, 9, 100),
+        "kill-other-inputs": rotate(interruptions.killed, OTHER_KINDS, 6, 30),
+        "kill-overwrite": rotate(interruptions.killed_overwriting, LINKAGES, 3, 15),
+        "kill-pipeline": pipelines(publishing.pipeline_killed, 6, 50),
+        "stop": rotate(interruptions.stopped, LINKAGES, 3, 15),
+        "twice": rotate(interruptions.tasks_twice, (*LINKAGES, *OTHER_KINDS), 3, 18),
+        "damage": each_file,
+        "damage-unfinished": rotate(damage.damaged_unfinished, LINKAGES, 3, 21),
+        "disk-full": rotate(interruptions.disk_full, LINKAGES, 3, 15),
+        "disk-full-pipeline": pipelines(publishing.pipeline_disk_full, 4, 20),
+        "input-changed": rotate(interruptions.input_changed, ("table", "in-place"), 4, 20),
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--long", action="store_true", help="the counts of docs/faults.md instead of a few of each")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", action="append", metavar="NAME", help="run this fault alone; may be repeated")
+    arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*fork.*", DeprecationWarning)
+    n_failed = 0
+    with tempfile.TemporaryDirectory(prefix="rsdask-faults-") as directory:
+        root = Path(directory).resolve()
+        faults = plan_trials(root, arguments.long, arguments.seed)
+        if unknown := set(arguments.only or ()) - set(faults):
+            parser.error(f"there is no fault {unknown.pop()!r}; choose from {', '.join(faults)}")
+        print("| Fault | Trials | Passed | Counted |\n| --- | --- | --- | --- |")
+        for name in arguments.only or faults:
+            counts, n_passed, trials = Counter(), 0, list(faults[name]())
+            for number, (case, trial) in enumerate(trials):
+                try:
+                    counts += trial(root / "trial", Random(f"{arguments.seed} {name} {number}"))
+                    n_passed += 1
+                except (BrokenPromiseError, RsdaskError) as error:
+                    print(f"{name}, trial {number} ({case}): {error}", file=sys.stderr)
+                shutil.rmtree(root / "trial", ignore_errors=True)
+            n_failed += len(trials) - n_passed
+            counted = "; ".join(f"{what}: {count:,}" for what, count in sorted(counts.items()))
+            print(f"| {name} | {len(trials)} | {n_passed} | {counted} |", flush=True)
+    return int(n_failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

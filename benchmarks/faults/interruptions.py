@@ -1,0 +1,138 @@
+"""Trials in which a run is cut short or disturbed. Each raises if a promise is broken, and returns counts."""
+
+import os
+import shutil
+import signal
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from random import Random
+
+from benchmarks.faults.commands import Outcome, at_step, disk_full_from, every_task_twice, expect, signal_after
+from benchmarks.faults.workloads import Workload, tree_digest
+
+_LONGEST_DELAY = 0.004
+_ATTEMPTS = 20
+
+
+def interrupt(
+    command: Callable[..., Outcome], reset: Callable[[], None], steps: int, number: int, random: Random
+) -> Outcome:
+    """Signal a command at a random moment. A moment that falls after its end is drawn again."""
+    for _ in range(_ATTEMPTS):
+        reset()
+        # Most steps belong to the search, so half of the moments are drawn from the first and last few.
+        step = random.choice(
+            [random.randrange(steps)] * 2
+            + [random.randrange(min(steps, 20)), steps - 1 - random.randrange(min(steps, 60))]
+        )
+        outcome = command(fault=signal_after(step, random.choice([0, random.uniform(0, _LONGEST_DELAY)]), number))
+        if outcome.status == -signal.SIGKILL or "Stopped by" in outcome.text or outcome.status > 0:
+            return outcome.expect(-number) if number == signal.SIGKILL else outcome.expect(1, "Stopped by")
+    raise RuntimeError("every signal came after the command's end")
+
+
+def _finish(workload: Workload, store: Path, before: Outcome, *more: str) -> Counter[str]:
+    after = workload.run(store, *more).expect(0)
+    workload.expect_its_tree(store)
+    if "Repairing" in after.text:
+        expect(False, f"the interruption damaged the store: {after.text}")
+    # A run that never got past reading its input starts anew.
+    redone = before.finished & after.started if "Resuming" in after.text else frozenset()
+    expect(not redone, f"finished tasks were run again: {sorted(redone)[:3]}")
+    expect(redone or "Resuming" in after.text or not after.started & before.finished, "finished work was thrown away")
+    leftovers = [name for name in os.listdir(store) if name != "zarr.json" and not name.startswith(".lease")]
+    expect(len(leftovers) == 1 and not (store / leftovers[0] / "scratch").exists(), f"left behind: {leftovers}")
+    return Counter({"finished tasks, none run again": len(before.finished)})
+
+
+def _signalled(workload: Workload, store: Path, random: Random, number: int) -> Counter[str]:
+    def command(**keywords: object) -> Outcome:
+        return workload.run(store, **keywords)
+
+    stopped = interrupt(
+        command, lambda: shutil.rmtree(store, ignore_errors=True), workload.undisturbed.steps, number, random
+    )
+    return _finish(workload, store, stopped)
+
+
+def killed(workload: Workload, store: Path, random: Random) -> Counter[str]:
+    return _signalled(workload, store, random, signal.SIGKILL)
+
+
+def stopped(workload: Workload, store: Path, random: Random) -> Counter[str]:
+    return _signalled(workload, store, random, random.choice([signal.SIGTERM, signal.SIGINT]))
+
+
+def _other_tree(workload: Workload, store: Path) -> str:
+    """Fill a store with another job's result, for --overwrite to replace."""
+    earlier = workload.finished.with_name("earlier")
+    if not earlier.exists():
+        workload.run(earlier, "--alpha=3", "--seed=1").expect(0)
+    shutil.rmtree(store, ignore_errors=True)
+    shutil.copytree(earlier, store)
+    return tree_digest(store)
+
+
+def _expect_either(workload: Workload, store: Path, earlier: str) -> None:
+    found = tree_digest(store)
+    expect(found in (earlier, workload.tree), "the store holds neither the earlier result nor the new one")
+    replace(workload, tree=found).expect_its_tree(store)
+
+
+def killed_overwriting(workload: Workload, store: Path, random: Random) -> Counter[str]:
+    earlier = _other_tree(workload, store)
+
+    def command(**keywords: object) -> Outcome:
+        return workload.run(store, "--overwrite", **keywords)
+
+    outcome = interrupt(
+        command, lambda: _other_tree(workload, store), workload.undisturbed.steps, signal.SIGKILL, random
+    )
+    _expect_either(workload, store, earlier)
+    # Once the new tree is whole, a further --overwrite rightly builds it again.
+    return _finish(workload, store, outcome, *(["--overwrite"] if tree_digest(store) == earlier else []))
+
+
+def tasks_twice(workload: Workload, store: Path, random: Random) -> Counter[str]:
+    outcome = workload.run(store, fault=every_task_twice).expect(0)
+    workload.expect_its_tree(store)
+    return Counter({"tasks doubled": len(outcome.started)})
+
+
+def disk_full(workload: Workload, store: Path, random: Random) -> Counter[str]:
+    for _ in range(_ATTEMPTS):
+        earlier = _other_tree(workload, store)
+        outcome = workload.run(store, "--overwrite", fault=disk_full_from(random.randrange(workload.undisturbed.steps)))
+        if outcome.status:
+            break
+    outcome.expect(1, "disk is full")
+    replace(workload, tree=earlier).expect_its_tree(store)
+    expect(not list(store.rglob("*.partial")), "half-written files take up room")
+    return _finish(workload, store, outcome, "--overwrite")
+
+
+def input_changed(workload: Workload, store: Path, random: Random) -> Counter[str]:
+    """One value changes and the size stays. The run must fail clearly, or give the tree of the earlier content."""
+    earlier, content = _other_tree(workload, store), workload.data.read_bytes()
+    place = len(content) - 2 if workload.data.suffix == ".csv" else len(content) - 4 * random.randrange(1, 10**5) + 1
+
+    def change() -> None:
+        with workload.data.open("r+b") as file:
+            file.seek(place)
+            file.write(bytes([content[place] ^ 1]))
+
+    try:
+        step = random.randrange(random.choice([min(12, workload.undisturbed.steps), workload.undisturbed.steps]))
+        outcome = workload.run(store, "--overwrite", fault=at_step(step, change))
+    finally:
+        workload.data.write_bytes(content)
+    if outcome.status == 0:
+        workload.expect_its_tree(store)
+        return Counter({"came after the last read": 1})
+    outcome.expect(outcome.status, "changed")
+    replace(workload, tree=earlier).expect_its_tree(store)
+    workload.run(store, "--overwrite").expect(0)
+    workload.expect_its_tree(store)
+    return Counter({"refused": 1})

@@ -8,6 +8,10 @@ from rsdask.inputs.naming import argument, mention
 
 SAMPLE_ROWS = 5000
 SAMPLE_VALUES = 1_000_000
+EDGE_LIST_WARNING = (
+    "The first two columns look like the ends of edges, but the rows were read as points. "
+    "If this is an edge list, give --network."
+)
 _FEWEST_ROWS = 10
 _MOST_CLASSES = 20
 _ID_NAME = re.compile(
@@ -36,10 +40,7 @@ def shape_warnings(corner: np.ndarray, shape: tuple[int, int], names: list[str] 
             "them into distances and give --metric precomputed, or give --network."
         ]
     if is_table and shape[1] in (2, 3) and names and _is_edge_list(corner, names):
-        return [
-            "The first two columns look like the ends of edges, but the rows were read as points. "
-            "If this is an edge list, give --network."
-        ]
+        return [EDGE_LIST_WARNING]
     return []
 
 
@@ -83,7 +84,7 @@ def column_warnings(sample: np.ndarray, names: list[str], chosen: bool, scaled: 
         elif _CLASS_NAME.fullmatch(name) and (few or (name.lower() != "y" and n_distinct[index] < len(column))):
             found = f"look like classes ({n_distinct[index]} values). To leave them out, give {exclude}"
         elif _is_id(name, column, n_distinct[index], index == 0):
-            found = f"look like ids. To name the rows by them, give --id-column {argument(name)}; to leave them out, {exclude}"
+            found = f"look like ids. Give --id-column {argument(name)} to name the rows by them, or {exclude}"
         elif at_edge and few and _stands_out(index, n_distinct):
             found = f"look like classes ({n_distinct[index]} values). To leave them out, give {exclude}"
         else:

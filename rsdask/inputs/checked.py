@@ -131,7 +131,8 @@ class CheckedSource:
             )
         return InputError(
             f"{self.name} has {_count(by_column.total(), 'missing value')} (NaN or empty) in {n_gapped:,} of its "
-            f"{_count(n_rows, 'row')} ({listed(worst)}{', ...' * (len(by_column) > 8)}). The first is at {place}. {cure}."
+            f"{_count(n_rows, 'row')} ({listed(worst)}{', ...' * (len(by_column) > 8)}). "
+            f"The first is at {place}. {cure}."
         )
 
     def _measure_medians(self, width: int, dtype: np.dtype, max_bytes: int) -> np.ndarray:

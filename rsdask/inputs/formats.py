@@ -31,7 +31,7 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "xlsx",
 }
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_NETWORK_SUFFIXES = (".gml", ".graphml", ".net", ".paj", ".mtx", ".edges", ".edgelist")
+NETWORK_SUFFIXES = (".gml", ".graphml", ".net", ".paj", ".mtx", ".edges", ".edgelist", ".ncol", ".el")
 _PICKLE_SUFFIXES = (".pkl", ".pickle", ".joblib", ".pt", ".pth")
 
 
@@ -83,7 +83,7 @@ def _refuse_other_kinds(location: Location, head: bytes) -> None:
         raise InputError(
             f"{location.name} is a pickle, which could run code when loaded. Save the data as .npy or Parquet."
         )
-    if location.suffix in _NETWORK_SUFFIXES:
+    if location.suffix in NETWORK_SUFFIXES:
         raise InputError(
             f"{location.name} is in a format for networks. Add --network, or --format csv if it is a plain table."
         )

@@ -18,7 +18,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import cell_text, to_ids
 from rsdask.inputs.tables.table import Table
 
-_USUAL_NAMES = ("label", "labels", "class", "cluster", "target", "category", "group", "community", "species", "y")
+_USUAL_NAMES = ("label", "labels", "class", "cluster", "target", "category", "group", "community", "species")
 _UNKNOWN = ("", "?", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL")
 _PIECE_BYTES = 2**26
 

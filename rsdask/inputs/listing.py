@@ -5,7 +5,7 @@ import os
 import re
 
 from rsdask.errors import InputError
-from rsdask.inputs.formats import SUFFIXES, is_zarr
+from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, is_zarr
 from rsdask.inputs.location import Location, locate, reading_errors, without_secrets
 
 _UNFINISHED = (".tmp", ".temp", ".partial", ".part", ".crc", ".crdownload", "~")
@@ -66,7 +66,7 @@ def _expand(location: Location) -> list[Location]:
     if not _is_folder(location) or is_zarr(location):
         return [location]
     files = _walk(location)
-    known = [file for file in files if file.suffix in SUFFIXES or (_is_folder(file) and is_zarr(file))]
+    known = [file for file in files if file.suffix in (*SUFFIXES, *NETWORK_SUFFIXES) or _is_folder(file)]
     return [file for file in known if file.suffix not in _SIDE_SUFFIXES] or known or files
 
 

@@ -110,7 +110,10 @@ class Location:
         if self.is_local:
             return open(self.url, "rb")
         filesystem, path = self.filesystem()
-        return filesystem.open(path, "rb")
+        file = filesystem.open(path, "rb")
+        weakref.finalize(file, id, filesystem)  # an archive's file system closes its members when it is collected
+        # The memory file system hands every reader the same object, position included.
+        return io.BytesIO(file.getvalue()) if isinstance(file, io.BytesIO) else file
 
     def compression(self) -> str | None:
         if self.name.lower().endswith(_UNSIGNED_SUFFIXES):

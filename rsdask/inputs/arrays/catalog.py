@@ -68,7 +68,7 @@ class Catalog:
             raise InputError(f"{flag} {wanted} could mean {listed(ending)} in {self.name}; give the whole path.")
         near = did_you_mean(path, [*shown, *(known.rpartition("/")[2] for known in shown)])
         raise InputError(
-            f"{flag} names {wanted!r}, which is not in {self.name}.{near} It has: {describe(shown) or 'none that fits'}."
+            f"{flag} names {wanted!r}, which is not in {self.name}.{near} It has: {describe(shown) or 'none'}."
         )
 
 

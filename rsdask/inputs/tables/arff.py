@@ -32,10 +32,10 @@ class ArffTable(Table):
         self._defaults: list[str] = []  # what a sparse row means by leaving an attribute out
         self._data_line = self._read_header()
         self._rows = list(islice(self._records(), sample_rows(len(self.names))))
-        self._head = piece_of(self._rows, len(self.names), self.name)
+        self._head = list(piece_of(self._rows, len(self.names), self.name).columns)
 
     def head(self) -> list[pa.Array]:
-        return [self._head.column(index) for index in range(len(self.names))]
+        return self._head
 
     def estimate_rows(self) -> int:
         if len(self._rows) < sample_rows(len(self.names)):
@@ -68,7 +68,9 @@ class ArffTable(Table):
         elif kind.lower().startswith(("string", "date")):
             self.declared[len(self.names)] = "text" if kind.lower().startswith("string") else "dates or times"
             default = ""
-        elif not kind.lower().startswith(_NUMERIC_TYPES):
+        elif kind.lower().startswith(_NUMERIC_TYPES):
+            self.declared_numeric.add(len(self.names))
+        else:
             raise InputError(f"Line {line} of {self.name} declares the type {kind[:40]!r}, which rsdask cannot read.")
         self.names.append(name)
         self._defaults.append(default)

@@ -132,8 +132,9 @@ class ArrowFileTable(ColumnarTable):
                 n_batches = reader.num_record_batches
                 ends = [reader.get_batch(index).num_rows for index in (0, n_batches - 1)] if n_batches else [0, 0]
                 return int(ends[0] * (n_batches - 1) + ends[1])
-            first = next(iter(pa.ipc.open_stream(file)), None)
-            return 0 if first is None else int(first.num_rows * self._location.size() // file.tell())
+            stream, start = pa.ipc.open_stream(file), file.tell()
+            first = next(iter(stream), None)
+            return 0 if first is None else first.num_rows * (self._location.size() - start) // (file.tell() - start)
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
         with _open_native(self._location) as file:

@@ -28,12 +28,12 @@ class CsvTable(Table):
         self.warnings = self._file.text.warnings  # shared: more may come as the file is read
         self.warnings += layout.warnings
         self._rows = self._file.first_rows()[: sample_rows(layout.width)]
-        self._head = piece_of(self._rows, layout.width, self.name)
+        self._head = list(piece_of(self._rows, layout.width, self.name).columns)
         if options.delimiter is None:
             self._refuse_split_decimals()
 
     def head(self) -> list[pa.Array]:
-        return [self._head.column(index) for index in range(len(self.names))]
+        return self._head
 
     def estimate_rows(self) -> int:
         above = self._file.layout.first_line - 1

@@ -14,9 +14,10 @@ from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import cell_text
-from rsdask.inputs.tables.table import Piece, Table, parts_of, piece_of, sample_rows
+from rsdask.inputs.tables.table import SAMPLE_ROWS, Piece, Table, parts_of, piece_of, sample_rows
 from rsdask.inputs.text.fields import Record
 from rsdask.inputs.text.layout import detect_layout
+from rsdask.inputs.text.numbers import is_number
 from rsdask.options import did_you_mean
 
 _CURE = "Save the sheet as CSV."
@@ -36,11 +37,12 @@ class ExcelTable(Table):
         layout = detect_layout(first, options.header, self.name)
         self._first_line, self.has_header = layout.first_line, layout.names is not None
         self.names = layout.names or [""] * layout.width
-        self.notes, self.warnings = list(layout.notes), list(layout.warnings)
-        self._head = piece_of([row for row in first if row.line >= layout.first_line], layout.width, self.name)
+        self.notes, self.warnings = [f"The rows are those of sheet {self.key!r}.", *layout.notes], list(layout.warnings)
+        rows = [row for row in first if row.line >= layout.first_line]
+        self._head = list(piece_of(rows, layout.width, self.name).columns)
 
     def head(self) -> list[pa.Array]:
-        return [self._head.column(index) for index in range(len(self.names))]
+        return self._head
 
     def estimate_rows(self) -> int:
         return max(0, self._sheet.end[0] + 2 - self._first_line)
@@ -78,10 +80,16 @@ def _open_sheet(location: Location, wanted: str | None) -> tuple[str, Any]:
     filled = {name: sheet for name, sheet in sheets.items() if sheet.height}
     if not filled:
         raise InputError(f"{location.name} has no rows.")
+    filled = {name: sheet for name, sheet in filled.items() if _has_numbers(sheet)} or filled
     if len(filled) > 1:
         choices = listed((f"{name} ({sheet.height:,} x {sheet.width:,})" for name, sheet in filled.items()), 30)
         raise InputError(f"{location.name} has several sheets: {choices}. Pick one with --array NAME.")
     return filled.popitem()
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """A sheet of notes is no rival to a sheet of data."""
+    return any(is_number(cell_text(value)) for row in islice(sheet.iter_rows(), SAMPLE_ROWS) for value in row)
 
 
 def _check_size(file: Any, name: str) -> None:

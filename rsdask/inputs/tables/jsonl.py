@@ -86,7 +86,8 @@ class JsonTable(Table):
             return
         line = 1
         for chunk in self._text.chunks(n_bytes):
-            yield line, chunk
+            # Bytes that could not be decoded became escapes, whose backslash JSON needs doubled.
+            yield line, re.sub(rb"(?<!\\)\\x", rb"\\\\x", chunk) if self.warnings else chunk
             line += count_lines(chunk)
 
     def _decode(self, chunk: bytes, first_line: int) -> _Rows:

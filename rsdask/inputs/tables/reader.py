@@ -19,7 +19,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.reader import Block
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.cells import is_list, is_numeric, plain, stray_word, to_ids, to_numbers
-from rsdask.inputs.tables.selection import EMPTY, select_columns
+from rsdask.inputs.tables.selection import EMPTY, is_empty, select_columns
 from rsdask.inputs.tables.table import Piece, Table
 from rsdask.inputs.tables.totals import without_totals
 from rsdask.inputs.text.numbers import NumberStyle, count_numbers, detect_style, is_missing, is_number
@@ -53,6 +53,7 @@ class TableReader:
         notes: Sequence[str] = (),
     ) -> None:
         self.first, self.others, self.options = first, others, options
+        self._chosen = bool(options.columns or (like and like.columns))
         self._estimate_rows = estimate_rows or first.estimate_rows
         with reading_errors(first.name):
             self.selection = select_columns(first, options, like)
@@ -103,7 +104,7 @@ class TableReader:
                 wanted += [self.selection.id_column] if self.selection.id_column else []
                 parts = table.parts(
                     max_bytes // (n_threads + 2),
-                    [positions[name] for name in wanted],
+                    [positions[name] for name in wanted if name in positions],
                     [positions[name] for name in plainly],
                     style.decimal,
                 )
@@ -126,12 +127,15 @@ class TableReader:
         if table is self.first:
             return found
         # A trailing separator or an excluded column may be in only some of the files.
-        spare = [
-            name for name, why in self.selection.left_out.items() if why == "--exclude" or why.startswith("not in")
-        ]
+        left_out = self.selection.left_out
+        spare = {name for name, why in left_out.items() if why in ("--exclude", EMPTY) or why.startswith("not in")}
         lacking = [name for name in self.selection.names if name not in found and name not in spare]
-        extra = [names[index] for index in sorted(set(range(len(names))) - set(found.values()))]
-        extra = [name for name in extra if name not in self.options.exclude and not self.options.columns]
+        unmatched = [] if self._chosen else sorted(set(range(len(names))) - set(found.values()))
+        extra = [
+            names[index]
+            for index in unmatched
+            if names[index] not in self.options.exclude and (table.names[index] or not is_empty(table.head()[index]))
+        ]
         if lacking or extra:
             differences = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"adds {listed(extra)}"] * bool(extra)
             raise InputError(
@@ -162,7 +166,7 @@ class TableReader:
             columns.append(to_numbers(column, feature, style, piece.place))
         ids = to_ids(piece.column(positions[selection.id_column])) if selection.id_column else None
         numbers, filled = Counter[str](), Counter[str]()
-        for name in selection.watched:
+        for name in filter(positions.__contains__, selection.watched):
             numbers[name], filled[name] = count_numbers(to_ids(piece.column(positions[name])))
         return _Converted(Block(_side_by_side(columns, self.dtype), ids, piece.place), numbers, filled, piece)
 

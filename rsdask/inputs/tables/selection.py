@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
+from rsdask.inputs.advice import EDGE_LIST_WARNING
 from rsdask.inputs.arrow_arrays import numpy_dtype
 from rsdask.inputs.limits import MAX_DENSE_FEATURES, check_limit
 from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
@@ -59,15 +60,21 @@ def select_columns(table: Table, options: ReadOptions, like: Reading | None) -> 
     for index in set(range(len(names))) - set(chosen) - set(reasons):
         if chosen:
             reasons[index] = "not in --columns" if stored is None else "not in the stored run"
+        elif pa.types.is_dictionary(table.head()[index].type):
+            reasons[index] = "categories"
         elif index in table.declared:
             reasons[index] = table.declared[index]
     candidates = [index for index in chosen or range(len(names)) if index not in reasons and index != id_index]
     samples = _samples(table, candidates)
+    # Where numbers are stored as numbers, digits stored as text were meant as text.
+    typed = table.typed and not chosen and any(is_numeric(c.type) or is_list(c.type) for c in table.head())
     for index in candidates:
-        judged = _judge(names[index], samples[index], table.typed and not chosen, selection)
+        judged = _judge(names[index], samples[index], typed, selection)
         if isinstance(judged, Feature):
             selection.features.append(judged)
-        elif chosen and (plain(samples[index]).type == pa.string() or judged == EMPTY):
+        elif (chosen and plain(samples[index]).type == pa.string()) or (
+            index in table.declared_numeric and judged != EMPTY
+        ):
             # Reading it will name the first cell that is not a number.
             selection.features.append(Feature(names[index], _FLOAT, (stored or {}).get(names[index])))
         elif chosen:
@@ -81,6 +88,8 @@ def select_columns(table: Table, options: ReadOptions, like: Reading | None) -> 
         _prefer_vectors(selection, table.name)
     if not selection.features:
         raise _nothing_numeric(table, selection)
+    if like is None and _lists_named_edges(table, selection):
+        selection.warnings.append(EDGE_LIST_WARNING)
     check_limit(
         table.name, "values in a row", sum(feature.size or 1 for feature in selection.features), MAX_DENSE_FEATURES
     )
@@ -143,11 +152,11 @@ def _samples(table: Table, candidates: list[int]) -> dict[int, pa.Array]:
     head, last = table.head(), len(table.names) - 1
     samples = {index: head[index] for index in candidates}
     # A trailing separator is too common to pay a whole pass for; the column is watched instead.
-    empty = [i for i in candidates if _is_empty(samples[i]) and (i != last or table.names[i].strip())]
+    empty = [i for i in candidates if is_empty(samples[i]) and (i != last or table.names[i].strip())]
     for parse in table.parts(_SEARCH_BYTES, empty) if empty else ():
         piece = parse()
         for index in list(empty):
-            if not _is_empty(column := piece.column(index)):
+            if not is_empty(column := piece.column(index)):
                 cells = plain(column).drop_null()
                 if cells.type == pa.string():
                     cells = cells.unique()
@@ -158,7 +167,7 @@ def _samples(table: Table, candidates: list[int]) -> dict[int, pa.Array]:
     return samples
 
 
-def _is_empty(column: pa.Array) -> bool:
+def is_empty(column: pa.Array) -> bool:
     if is_numeric(column.type):
         return False
     if column.null_count == len(column):
@@ -170,9 +179,7 @@ def _is_empty(column: pa.Array) -> bool:
 
 def _judge(name: str, sample: pa.Array, text_is_declared: bool, selection: Selection) -> Feature | str:
     """How to read a column, or why it is left out."""
-    if pa.types.is_dictionary(sample.type) and text_is_declared:
-        return "categories"
-    if _is_empty(sample):
+    if is_empty(sample):
         return EMPTY
     sample = plain(sample)
     if is_numeric(sample.type):
@@ -238,6 +245,14 @@ def _prefer_vectors(selection: Selection, name: str) -> None:
         reason = f"beside the vectors in {vectors[0].name}; --columns would add it"
         selection.left_out |= {feature.name: reason for feature in selection.features if feature.size is None}
         selection.features, selection.watched, selection.warnings, selection.notes = vectors, [], [], []
+
+
+def _lists_named_edges(table: Table, selection: Selection) -> bool:
+    """Two columns of text that draw on the same names, and then a weight."""
+    if len(selection.names) != 3 or selection.watched != selection.names[:2]:
+        return False
+    first, second = (set(plain(column).to_pylist()) for column in table.head()[:2])
+    return len(first & second) > max(1, 0.2 * min(len(first), len(second)))
 
 
 def _nothing_numeric(table: Table, selection: Selection) -> InputError:

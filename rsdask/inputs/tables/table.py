@@ -35,6 +35,7 @@ class Table(ABC):
     names : the columns' headers as written; they may be empty or repeat.
     typed : the format declares types, so text is not expected to hold numbers.
     declared : column -> why its declared type rules it out by default.
+    declared_numeric : columns of text that the format declares to hold numbers.
     index : the column that the format marks as the names of rows.
     key : which of its file's sheets or arrays this is.
     """
@@ -51,6 +52,7 @@ class Table(ABC):
 
     def __init__(self) -> None:
         self.declared: dict[int, str] = {}
+        self.declared_numeric: set[int] = set()
         self.notes: list[str] = []
         self.warnings: list[str] = []
 

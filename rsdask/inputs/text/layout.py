@@ -178,7 +178,8 @@ def _is_preamble(
         return len(fields) == width and _is_units(fields, numeric)
     if all(is_number(cell) or is_missing(cell) for cell in fields):
         # The line "rows columns" that word2vec and others write first.
-        return len(fields) == 2 < width and fields[0].isdigit() and fields[1] in (str(width), str(width - 1))
+        counts_rows = re.fullmatch("[0-9]{1,12}", fields[0]) is not None and int(fields[0]) >= len(rows)
+        return len(fields) == 2 < width and counts_rows and fields[1] in (str(width), str(width - 1))
     n_numbers, n_words = _counts(fields, numeric)
     if len(fields) != width:
         return n_numbers < 2 or n_words > n_numbers

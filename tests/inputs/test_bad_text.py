@@ -1,0 +1,129 @@
+"""Text that cannot be read safely is refused, with the place and the cure."""
+
+import gzip
+
+import pytest
+
+from rsdask.errors import InputError
+from rsdask.inputs.options import ReadOptions
+from tests.inputs.reading import read, refusal
+
+MANY = 60_000  # well past the rows by which columns are judged
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("", ["is empty"]),
+        ("\n\n", ["no rows"]),
+        ("x,y\n", ["no rows"]),
+        ("a,b\nu,v\nv,w\n", ["no numeric column", "--network"]),
+        ("x,y\n1,2\nabc,4\n5,6\n", ["'abc'", "line 3", "column 'x'", "--exclude x"]),
+        ("id,x\na,oops\nb,1\nc,2\n", ["'oops'", "line 2"]),
+        ("x\noops\n1\n2\n", ["'oops'", "line 2"]),
+        ("oops,1,2\n3,4,5\n6,7,8\n", ["'oops'", "line 1", "--header yes"]),
+        ('t,x\n"a\nb",1\n\nc,2\nd,#DIV/0!\n', ["#DIV/0!", "line 6"]),
+        ("x,y\n1,2\n3,4\n5,6\n7", ["Line 5", "1 field", "truncated"]),
+        ("x,y\n1,2\n3,4,5\n6,7\n", ["Line 3", "3 fields"]),
+        ("1,2\n3,4,5\n6,7,8\n9,1,2\n", ["Line 1", "2 fields"]),
+        ('t,x\na,1\n"b,2\nc,3\n', ["line 3", "quote"]),
+        ('t\tx\n"a\t1\nb\t2\n"c\t3\nd\t4\n', ["line 2", "quote"]),
+        ("x,y\n1,2\n3,inf\n", ["infinite", "line 3", "column 'y'"]),
+        ("x,y\n1,2\n3,1e999\n", ["infinite", "line 3"]),
+        ("x\ty\n1,234\t5\n2,345\t6\n", ["'1,234'", "--decimal"]),
+        ("x;y\n1.234;5\n17;6\n", ["'1.234'", "--decimal"]),
+        ("x;y\n1,5;2,5\n3,5;4.25\n", ["'4.25'", "line 3", "--decimal"]),
+        ("x\n1,5\n2,25\n3,75\n", ["--decimal comma", "--delimiter"]),
+        ('v\n"[1, 2]"\n"[1, 2, 3]"\n"[3, 4]"\n', ["line 3", "3 values", "have 2"]),
+        ("v\n[1. 2. ... 3. 4.]\n[1. 2. ... 3. 5.]\n", ["shortened", "line 2"]),
+        ('a,b\n"[1, 2]","[3, 4]"\n', ["several columns of vectors", "--columns a"]),
+        (b"\x80\x04\x95" + bytes(20), ["pickle"]),
+        (bytes(range(256)) * 4, ["neither text", "--format"]),
+        ("<!DOCTYPE html>\n<html>1,2</html>", ["web page"]),
+        (gzip.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], ["truncated"]),
+        ("x,y\n1,2\n".encode("utf-16")[:-1], ["utf-16"]),
+    ],
+    ids=lambda value: repr(value)[:30],
+)
+def test_refusals(save, text, expected):
+    message = refusal(save(text))
+    assert all(part in message for part in expected), message
+
+
+def test_the_flags_that_messages_name_settle_the_doubt(save):
+    path = save("x\ty\n1,234\t5\n2,345\t6\n")
+    assert read(path, decimal="comma").values[:, 0].tolist() == [1.234, 2.345]
+    assert read(path, decimal=".").values[:, 0].tolist() == [1234, 2345]
+    assert read(save("x\n1,5\n2,25\n"), delimiter="semicolon", decimal="comma").values.tolist() == [[1.5], [2.25]]
+    assert read(save("p,q\nx,y\n1,2\n3,4\n"), skip_rows=1).reading.columns == ["x", "y"]
+    assert read(save("a:b\n1:2\n3:4\n"), delimiter=":").values.tolist() == [[1, 2], [3, 4]]
+    assert read(save("7,8\n1,2\n3,4\n"), header="yes").reading.columns == ["7", "8"]
+
+
+@pytest.mark.parametrize("max_bytes", [2**16, 2**26])
+def test_a_late_word_is_found(save, max_bytes):
+    path = save("x,y\n" + "1.5,2\n" * MANY + "3,n.d.\n" + "1,2\n" * 10)
+    assert f"'n.d.' is not a number, at line {MANY + 2} of {path}, in column 'y'" in refusal(path, max_bytes=max_bytes)
+
+
+def test_a_late_mark_is_not_taken_for_thousands(save):
+    assert "--decimal" in refusal(save("x;y\n" + "1;2\n" * MANY + "1,234;5\n"))
+
+
+def test_numbers_after_early_words_are_not_dropped(save):
+    message = refusal(save("x,y\n" + "1,unknown\n" * 2000 + "1,2\n" * MANY))
+    assert "'unknown' is not a number, at line 2" in message
+
+
+def test_a_column_that_begins_empty_is_used(save):
+    result = read(save("x,y,z\n" + "1,,\n" * MANY + "1,2,\n1,4,\n"), missing="median")
+    assert result.values[[0, -1]].tolist() == [[1, 3], [1, 4]]
+    assert result.reading.left_out == {"z": "empty"}
+
+
+def test_an_unnamed_last_column_that_fills_late_is_not_dropped(save):
+    path = save("1,2,\n" * MANY + "1,2,3\n")
+    assert "column 3 is empty at first" in refusal(path)
+    assert read(path, columns="1-3", missing="median").values[0].tolist() == [1, 2, 3]
+
+
+def test_text_with_some_numbers_is_left_out_with_a_warning(save):
+    result = read(save("x,code\n" + "1.5,A\n2.5,B\n3.5,7\n" * 5))
+    assert result.reading.columns == ["x"]
+    assert "5 of the 15 cells in column 'code' are numbers" in result.warnings
+
+
+def test_a_total_that_does_not_add_up_is_kept(save):
+    result = read(save("word,x\nsome,1\nmore,2\ntotal,9\n"))
+    assert result.values[:, 0].tolist() == [1, 2, 9]
+    assert "looks like a row of totals" in result.warnings
+
+
+def test_limits(save, monkeypatch):
+    assert "limit is 100,000" in refusal(save(("1," * 100_000 + "1\n") * 2))
+    monkeypatch.setattr("rsdask.inputs.text.decoding.MAX_LINE_BYTES", 2**18)
+    assert "longer than the limit" in refusal(save(gzip.compress(b"1" * 2**24)))
+
+
+def test_unknown_columns_and_paths_get_a_suggestion(save, tmp_path):
+    path = save("width,height\n1,2\n")
+    assert "Did you mean 'height'" in refusal(path, exclude="heigth")
+    assert "positions run from 1 to 2" in refusal(path, id_column=3)
+    assert "no numeric column" in refusal(path, exclude="1-2")
+    assert "Did you mean 'table.csv'" in refusal(tmp_path / "tabel.csv")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"delimiter": ";;"},
+        {"encoding": "base64"},
+        {"skip_rows": -1},
+        {"exclude": [1.5]},
+        {"decimal": "x"},
+        {"format": "x"},
+    ],
+)
+def test_bad_options(options):
+    with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
+        ReadOptions(**options)

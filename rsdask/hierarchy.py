@@ -1,34 +1,222 @@
 """A stored hierarchy, as users see it."""
 
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, overload
+
 import numpy as np
 
-from rsdask.core.cuts import cut_level
-from rsdask.options import whole_number
+from rsdask.execution.queries import walking
+from rsdask.execution.queries.tree import Tree
+from rsdask.exports.notebook import as_html, describe
+from rsdask.inputs.options import ReadOptions
+from rsdask.options import Resources, split_keywords
+from rsdask.overview import overview
 from rsdask.store.memory import MemoryFolder
-from rsdask.store.run import INPUT, Run, level_part
+from rsdask.store.run import Run
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class Hierarchy:
-    """The result of `rsdask.cluster` or `rsdask.open`."""
+    """The result of `rsdask.cluster` or `rsdask.open`. It reads its store on demand.
 
-    def __init__(self, run: Run, memory: MemoryFolder | None = None) -> None:
-        self._run = run
+    A cut is chosen by `level` (1 is the finest) or by `n_clusters` (1 to `n_rows`); with neither, it is the
+    suggested cut. Clusters are numbered from 0 by their first row. Rows are numbered from 0 by their place in the
+    input, counting those that `missing="drop"` left out.
+    """
+
+    def __init__(
+        self, run: Run, memory: MemoryFolder | None = None, metric: str | Callable[..., float] | None = None
+    ) -> None:
+        self._opened = Tree.of(run, metric if callable(metric) else None)
         self._memory = memory
-        self.n_rows: int = run.part_record(INPUT)["n_rows"]
-        self.n_clusters: list[int] = [run.level_record(at + 1)["n_clusters"] for at in range(run.n_levels())]
+
+    @property
+    def _run(self) -> Run:
+        return self._opened.run
+
+    def _tree(self) -> Tree:
+        self._opened = self._opened.refreshed()
+        return self._opened
+
+    @property
+    def n_rows(self) -> int:
+        """The rows that were clustered."""
+        return self._opened.n_rows
+
+    @property
+    def n_clusters(self) -> list[int]:
+        """The number of clusters at each level, level 1 first."""
+        return list(self._opened.counts)
+
+    @property
+    def suggested_clusters(self) -> int | None:
+        """The number of clusters in the suggested cut; None while the run is unfinished."""
+        return self._opened.suggested
+
+    @property
+    def complete(self) -> bool:
+        """False if the run is unfinished. Its committed levels can be read all the same."""
+        return self._opened.complete
+
+    def info(self) -> dict[str, Any]:
+        """What `rsdask info --json` prints."""
+        return overview(self._tree().run)
 
     def labels(self, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
-        if level is not None:
-            n_clusters = self.n_clusters[whole_number("level", level, 1, len(self.n_clusters)) - 1]
-        n_clusters = whole_number("n_clusters", n_clusters, 1, self.n_rows)
-        number = next(at + 1 for at, count in enumerate(self.n_clusters) if count <= n_clusters)
-        labels = cut_level(self._run.level(number), n_clusters)
-        for below in range(number - 1, 0, -1):
-            labels = labels[self._run.array(level_part(below), "parent").read()]
-        return labels
+        """Each input row's cluster; -1 for a row dropped for missing values."""
+        return self._tree().cut(level, n_clusters).labels()
+
+    def ids(self, rows: Any = None) -> np.ndarray:
+        """The ids of the given rows, or of all, as `str` objects. If the input had no ids, the row numbers."""
+        tree = self._tree()
+        ids = (
+            tree.ids(0, tree.names.n_input_rows) if rows is None else tree.ids_of(walking.checked_positions(tree, rows))
+        )
+        return np.array(ids.to_numpy(zero_copy_only=False))
 
     def linkage(self) -> np.ndarray:
-        from rsdask.core.merges import linkage_matrix
+        """SciPy's linkage matrix: float64, shape (n_rows - 1, 4). Its leaves are the clustered rows, in order."""
+        from rsdask.execution.queries.merges import merge_matrix
 
-        levels = (self._run.level(at + 1) for at in range(len(self.n_clusters)))
-        return linkage_matrix(levels, self.n_rows, self._run.record()["job"]["options"]["linkage"] != "ward")
+        return merge_matrix(self._tree())
+
+    def leaf_order(self) -> np.ndarray:
+        """The clustered rows in the dendrogram's order, in which every cluster of every cut is one stretch."""
+        from rsdask.execution.queries.merges import leaf_order
+
+        return leaf_order(self._tree())
+
+    def sizes(self, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
+        """The number of rows in each cluster."""
+        return self._tree().cut(level, n_clusters).sizes()
+
+    def representatives(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
+        """For each cluster, the number of the member row that is nearest its centroid.
+
+        options : `memory` and `workers`, as for `rsdask.cluster`.
+        """
+        from rsdask.execution.queries.summaries import summarise
+
+        tree = self._tree()
+        return summarise(tree, tree.cut(level, n_clusters), *split_keywords(options, Resources)).representatives
+
+    def cluster_table(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> "pa.Table":
+        """An Arrow table of cluster, size, representative (a row), representative_id and spread.
+
+        options : as for `representatives`.
+        """
+        import pyarrow as pa
+
+        from rsdask.execution.queries.columns import as_table
+        from rsdask.exports.writing import cluster_batches
+
+        batches = cluster_batches(self._tree().cut(level, n_clusters), *split_keywords(options, Resources))
+        return pa.concat_tables(map(as_table, batches))
+
+    @overload
+    def assign(
+        self,
+        data: Any,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        return_distance: Literal[False] = False,
+        **options: Any,
+    ) -> np.ndarray: ...
+
+    @overload
+    def assign(
+        self,
+        data: Any,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        return_distance: Literal[True],
+        **options: Any,
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def assign(
+        self,
+        data: Any,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        return_distance: bool = False,
+        **options: Any,
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """Give each new row the cluster of its nearest stored row.
+
+        data : whatever `rsdask.cluster` takes. It gets the stored run's columns, medians and scaling.
+        return_distance : return (labels, distances), with each row's distance to that stored row.
+        options : how to read `data`, such as missing="drop"; `search` ("auto" or "exact"), `effort`, `memory` and
+            `workers`; and `metric`, for a reopened store that was clustered under a function.
+        """
+        from rsdask.execution.queries.assigning import assign_batches
+
+        tree = self._tree()
+        batches = assign_batches(tree, tree.cut(level, n_clusters), data, **options)
+        labels, distances = map(np.concatenate, zip(*((one.labels, one.distances) for one in batches), strict=True))
+        return (labels, distances) if return_distance else labels
+
+    def parent(self, cluster: int, level: int) -> int | None:
+        """The cluster of the next level that holds this one; None for the root."""
+        return walking.parent_of(self._tree(), cluster, level)
+
+    def children(self, cluster: int, level: int) -> np.ndarray:
+        """The clusters of the level below that this one holds; at level 1, its rows."""
+        return walking.children_of(self._tree(), cluster, level)
+
+    def members(self, cluster: int, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
+        """The rows of a cluster, ascending."""
+        return walking.members_of(self._tree().cut(level, n_clusters), cluster)
+
+    def path(self, row: int) -> list[int]:
+        """A row's cluster at each level, level 1 first."""
+        return walking.path_of(self._tree(), row)
+
+    def scores(self, known: Any, column: str | None = None, **options: Any) -> list[dict[str, Any]]:
+        """For each level and the suggested cut: level, n_clusters, rand, ari, ami and suggested.
+
+        known : a label for each input row (None or NaN if unknown), or the path of a file of labels.
+        column, options : the file's column of labels, and how to read the file.
+        """
+        from rsdask.execution.queries.scores import score_levels
+
+        return score_levels(self._tree(), known, column, *split_keywords(options, ReadOptions))
+
+    def export(
+        self,
+        path: str | os.PathLike[str] | None,
+        what: str = "labels",
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        exact_ids: bool = False,
+        **options: Any,
+    ) -> None:
+        """Write a file, whole or not at all; with None as the path, write to standard output.
+
+        what : the tables "labels", "levels" or "clusters", in the format of the path's suffix; or the tree as
+            "newick" or "json", down to the rows unless a cut is given.
+        exact_ids : in CSV, put no ' before an id that begins like a spreadsheet formula.
+        options : as for `representatives`.
+        """
+        from rsdask.exports.writing import export
+
+        export(self._tree(), path, what, level, n_clusters, exact_ids, *split_keywords(options, Resources))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A tree in memory is pickled with its files, which come back at a new address."""
+        vars(self).update(state)
+        if self._memory is not None:
+            self._opened = replace(self._opened, run=Run(self._memory.folder / self._run.folder.name))
+
+    def __repr__(self) -> str:
+        return f"<Hierarchy: {describe(self._opened)}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(self._tree())

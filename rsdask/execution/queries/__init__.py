@@ -1,0 +1,1 @@
+"""Questions put to a stored tree. They never write to the store."""

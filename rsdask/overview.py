@@ -31,3 +31,15 @@ def overview(run: Run) -> Record:
         facts |= {key: [level.get(key) for level in levels] for key in ("modularity", "tpr")}
         facts |= {"n_edges": source["n_edges"], "network": record.get("network")}
     return facts
+
+
+def level_notes(level: Record) -> list[str]:
+    """What a level's record says about how it was made, in words."""
+    notes = [
+        level.get("step") or (level.get("engine") and f"search: {level['engine']}"),
+        level.get("blocks", 1) > 1 and f"{level['blocks']:,} blocks",
+        level.get("disconnected") and "joins parts that are infinitely far apart",
+        level.get("chains_grouped") and "long chains grouped",
+        level.get("n_negative") and f"{level['n_negative']:,} negative squared distances taken as zero",
+    ]
+    return [str(note) for note in notes if note]

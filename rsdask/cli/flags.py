@@ -16,7 +16,7 @@ Input = Annotated[str, typer.Argument(metavar="INPUT", help=INPUT_HELP)]
 Level = Annotated[int | None, typer.Option("--level", metavar="L", help="Cut at this level; 1 is the finest.")]
 Clusters = Annotated[
     int | None,
-    typer.Option("--clusters", "-k", metavar="K", help="Cut into exactly K clusters; by default, the suggested cut."),
+    typer.Option("--clusters", "-k", metavar="K", help="Cut into exactly K clusters."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
@@ -33,9 +33,10 @@ def keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
-def with_flags(*groups: type) -> Callable[[Command], Command]:
+def with_flags(*groups: type, only: tuple[str, ...] = ()) -> Callable[[Command], Command]:
     """Give a command a flag for each field of these classes. Those that the user set reach its `**keywords`."""
     flags = {field.name: _parameter(field, _HEADINGS[group]) for group in groups for field in fields(group)}
+    flags = {name: flags[name] for name in only or flags}
 
     def decorate(function: Command) -> Command:
         def command(**arguments: Any) -> None:

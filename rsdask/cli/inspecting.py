@@ -75,6 +75,8 @@ def _heading(facts: Facts) -> str:
 
 
 def _levels(facts: Facts) -> str:
+    from rsdask.overview import level_notes
+
     levels = facts["levels"]
     if not levels:
         return "No level is committed yet."
@@ -82,15 +84,6 @@ def _levels(facts: Facts) -> str:
     rows = [[*(heading for heading, _ in shown.values()), ""]]
     for level in levels:
         cells = ["" if level.get(key) is None else format(level[key], spec) for key, (_, spec) in shown.items()]
-        rows.append([*cells, "; ".join(_notes(level, facts["suggested_clusters"]))])
+        mark = "  <- suggested cut" if level["n_clusters"] == facts["suggested_clusters"] else ""
+        rows.append([*cells, "; ".join(level_notes(level)) + mark])
     return columns(rows, left=(len(shown),))
-
-
-def _notes(level: Facts, suggested: int | None) -> list[str]:
-    notes = [
-        level.get("step") or level.get("engine"),
-        level.get("disconnected") and f"joins {level['n_nodes']:,} parts that are infinitely far apart",
-        level.get("chains_grouped") and "long chains grouped",
-        level["n_clusters"] == suggested and "<- suggested cut",
-    ]
-    return [str(note) for note in notes if note]

@@ -14,8 +14,9 @@ log = logging.getLogger("rsdask")
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, so that a name from a file cannot steer the terminal."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+    """Spell out control characters, so that a name cannot steer the terminal, and those that it cannot show."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def columns(rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> str:

@@ -1,13 +1,173 @@
 """The commands that read clusters out of a store."""
 
-import sys
+import json
+import logging
+from typing import TYPE_CHECKING, Annotated, Any
 
-from rsdask.cli.flags import Clusters, Level, Store
+import typer
+
+from rsdask.cli.flags import Clusters, Input, Json, Level, Store, output_flag, with_flags
+from rsdask.cli.messages import columns
+from rsdask.errors import InputError
+from rsdask.inputs.options import ReadOptions
+from rsdask.options import EFFORTS, Resources, did_you_mean
+
+if TYPE_CHECKING:
+    from rsdask.hierarchy import Hierarchy
+
+log = logging.getLogger(__name__)
+
+Table = Annotated[str | None, output_flag("Write a .csv, .tsv, .parquet or .npy file instead of CSV on stdout.")]
+ExactIds = Annotated[
+    bool,
+    typer.Option("--exact-ids", help="In CSV, leave an id as it is even if a spreadsheet would take it for a formula."),
+]
+Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="Memory to stay within, such as 2GB.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Cores to use; by default all.")]
+
+_EXPORTS = ("levels", "labels", "clusters", "newick", "json")
+_EXPORT_BY_SUFFIX = {"nwk": "newick", "newick": "newick", "tre": "newick", "tree": "newick", "json": "json"}
 
 
-def labels(store: Store, level: Level = None, clusters: Clusters = None) -> None:
-    """Write each row's cluster as CSV "id,cluster", in input order."""
+def _open(store: str) -> "Hierarchy":
     from rsdask.api import open_store
 
-    print("id,cluster")
-    sys.stdout.writelines(f"{row},{label}\n" for row, label in enumerate(open_store(store).labels(level, clusters)))
+    return open_store(store)
+
+
+def _export(store: str, output: str | None, what: str, *cut: int | None, **keywords: Any) -> None:
+    from rsdask.exports.writing import export
+
+    export(_open(store)._tree(), output, what, *cut, **keywords)
+
+
+def labels(
+    store: Store, level: Level = None, n_clusters: Clusters = None, output: Table = None, exact_ids: ExactIds = False
+) -> None:
+    """Write each row's cluster: "id,cluster", in input order.
+
+    Without --level or --clusters, the suggested cut is used. Clusters are numbered by first row, from 0;
+    a row dropped for missing values has -1.
+
+    Examples:
+      rsdask labels tree.zarr
+      rsdask labels tree.zarr --level 2
+      rsdask labels tree.zarr --clusters 10 -o labels.parquet
+    """
+    _export(store, output, "labels", level, n_clusters, exact_ids=exact_ids)
+
+
+def clusters(
+    store: Store,
+    level: Level = None,
+    n_clusters: Clusters = None,
+    output: Table = None,
+    exact_ids: ExactIds = False,
+    memory: Memory = None,
+    workers: Workers = None,
+) -> None:
+    """List clusters with size, representative row and spread.
+
+    Examples:
+      rsdask clusters tree.zarr --clusters 10
+      rsdask clusters tree.zarr --level 1 -o clusters.parquet
+    """
+    _export(store, output, "clusters", level, n_clusters, exact_ids=exact_ids, resources=Resources(workers, memory))
+
+
+@with_flags(ReadOptions)
+def assign(
+    store: Store,
+    data: Input,
+    level: Level = None,
+    n_clusters: Clusters = None,
+    output: Table = None,
+    exact_ids: ExactIds = False,
+    search: Annotated[str, typer.Option(metavar="NAME", help="One of auto, exact.")] = "auto",
+    effort: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(EFFORTS)}.")] = "normal",
+    memory: Memory = None,
+    workers: Workers = None,
+    **keywords: Any,
+) -> None:
+    """Label new rows by their nearest stored rows.
+
+    Writes "id,cluster,distance"; a large distance marks a row unlike any stored one. INPUT is read and scaled as
+    the stored rows were.
+
+    Examples:
+      rsdask assign tree.zarr new.csv --clusters 10
+      rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
+    """
+    from rsdask.exports.writing import export_assigned
+
+    keywords |= {"search": search, "effort": effort, "memory": memory, "workers": workers}
+    export_assigned(_open(store)._tree(), data, output, level, n_clusters, exact_ids=exact_ids, **keywords)
+
+
+def export(
+    store: Store,
+    what: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[WHAT]",
+            help=f"One of {', '.join(_EXPORTS)}. By default newick for a .nwk FILE, json for .json, else levels.",
+            autocompletion=lambda: list(_EXPORTS),
+        ),
+    ] = None,
+    level: Level = None,
+    n_clusters: Clusters = None,
+    output: Annotated[str | None, output_flag("Write this file instead of stdout.")] = None,
+    exact_ids: ExactIds = False,
+) -> None:
+    """Write every level as a table, or the tree as Newick or JSON.
+
+    Examples:
+      rsdask export tree.zarr levels -o levels.parquet
+      rsdask export tree.zarr newick --clusters 50 -o top.nwk
+      rsdask export tree.zarr -o tree.json
+    """
+    what = what or _EXPORT_BY_SUFFIX.get((output or "").rpartition(".")[2].lower(), "levels")
+    if what not in _EXPORTS:
+        raise InputError(f"Cannot export {what!r}; choose from {', '.join(_EXPORTS)}.{did_you_mean(what, _EXPORTS)}")
+    _export(store, output, what, level, n_clusters, exact_ids=exact_ids)
+
+
+@with_flags(ReadOptions, only=("id_column", "array", "format", "delimiter", "encoding", "header", "skip_rows"))
+def score(
+    store: Store,
+    truth: Annotated[str, typer.Argument(metavar="LABELS", help="A table or .npy file of known labels.")],
+    column: Annotated[str | None, typer.Option(metavar="NAME", help="The column of LABELS that holds them.")] = None,
+    as_json: Json = False,
+    **keywords: Any,
+) -> None:
+    """Score every level against known labels: Rand, ARI, AMI.
+
+    Examples:
+      rsdask score tree.zarr table.csv --column species
+      rsdask score tree.zarr truth.npy --json
+    """
+    scores = _open(store).scores(truth, column, **keywords)
+    rows = [
+        [
+            str(cut["level"] or ""),
+            f"{cut['n_clusters']:,}",
+            *("" if cut[key] is None else f"{cut[key]:.3f}" for key in ("rand", "ari", "ami")),
+            "<- suggested cut" if cut["suggested"] else "",
+        ]
+        for cut in scores
+    ]
+    print(
+        json.dumps(scores, indent=2) if as_json else columns([["level", "clusters", "Rand", "ARI", "AMI", ""], *rows])
+    )
+
+
+def report(store: Store, output: Annotated[str, output_flag("The .html file to write.")] = "report.html") -> None:
+    """Write a self-contained HTML report to explore the tree.
+
+    Examples:
+      rsdask report tree.zarr -o report.html
+    """
+    from rsdask.report.page import write_report
+
+    write_report(_open(store), output)
+    log.info("Wrote %s", output)

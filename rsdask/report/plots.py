@@ -1,0 +1,95 @@
+"""Matplotlib views of a hierarchy."""
+
+from typing import Any
+
+import numpy as np
+
+from rsdask.core.level import NO_LINK
+from rsdask.errors import InputError, import_extra
+from rsdask.hierarchy import Hierarchy
+from rsdask.options import whole_number
+from rsdask.store.run import level_part
+
+# SciPy draws by recursion, and more leaves than this cannot be read anyway.
+MOST_LEAVES = 500
+
+
+def _axes(ax: Any) -> Any:
+    return import_extra("matplotlib.pyplot", "plot", "Plotting").gca() if ax is None else ax
+
+
+def plot_dendrogram(tree: Hierarchy, n_clusters: int = 30, *, ax: Any = None, **style: Any) -> Any:
+    """Draw the top of the tree, down to `n_clusters` leaves (or all rows, if fewer). Returns the axes.
+
+    A leaf reads "cluster (size)", numbered as in `tree.labels(n_clusters=n_clusters)`.
+    style : keywords of `scipy.cluster.hierarchy.dendrogram`.
+    """
+    from scipy.cluster.hierarchy import dendrogram
+
+    n_leaves = min(whole_number("n_clusters", n_clusters, 2, MOST_LEAVES), tree.n_rows)
+    if n_leaves < 2:
+        raise InputError("A tree of one row has no dendrogram.")
+    ax = _axes(ax)
+    labels = tree.labels(n_clusters=n_leaves)
+    labels = labels[labels >= 0]
+    names = [f"{cluster} ({size:,})" for cluster, size in enumerate(np.bincount(labels))]
+    style = {"labels": names, "leaf_rotation": 90, "leaf_font_size": 8} | style
+    dendrogram(_top_merges(tree.linkage(), labels, n_leaves), ax=ax, **style)
+    ax.set(xlabel="cluster (size)", ylabel="merge height")
+    return ax
+
+
+def _top_merges(matrix: np.ndarray, labels: np.ndarray, n_leaves: int) -> np.ndarray:
+    """The last merges, as a linkage matrix whose leaves are the clusters of `labels`."""
+    n_rows, top = len(labels), matrix[len(matrix) - n_leaves + 1 :].copy()
+    first_inner, counts = 2 * n_rows - n_leaves, [1] * n_leaves
+    for merge in top:
+        for side in (0, 1):
+            node = int(merge[side])
+            while n_rows <= node < first_inner:
+                node = int(matrix[node - n_rows, 0])
+            merge[side] = labels[node] if node < n_rows else node - first_inner + n_leaves
+        counts.append(counts[int(merge[0])] + counts[int(merge[1])])
+        merge[3] = counts[-1]
+    return top
+
+
+def plot_links(tree: Hierarchy, points: Any, level: int = 1, *, ax: Any = None) -> Any:
+    """Draw one level as the paper does: an arrow from each node to its link, and a cross on each root.
+
+    points : shape (n_rows, 2); the rows themselves, or any 2-D embedding of them. Rows are coloured by their
+        cluster at `level`. Under ward and graph linkage, a cluster's root is drawn at the mean of its rows.
+        Returns the axes.
+    """
+    level = whole_number("level", level, 1, len(tree.n_clusters))
+    labels, points = tree.labels(level=level), np.asarray(points, np.float64)
+    if points.shape != (len(labels), 2):
+        raise InputError(f"points must have shape ({len(labels)}, 2), one place for each row, not {points.shape}.")
+    labels, points = labels[labels >= 0], points[labels >= 0]
+    ax, run = _axes(ax), tree._run
+
+    midpoints = run.record()["job"]["options"]["linkage"] == "midpoint"
+    roots, sizes = points, np.ones(len(points))
+    for number in range(1, level + 1):
+        nodes, step = roots, run.level(number)
+        paired = "supporting" in run.level_record(number)["arrays"]
+        supporting = run.array(level_part(number), "supporting").read() if paired else None
+        weights = supporting if midpoints and supporting is not None else sizes
+        totals, sizes = np.bincount(step.parent, weights), np.bincount(step.parent, sizes)
+        roots = np.column_stack([np.bincount(step.parent, weights * axis) / totals for axis in nodes.T])
+
+    ax.scatter(*points.T, c=labels % 20, cmap="tab20", vmin=-0.5, vmax=19.5, s=14, linewidths=0, label="rows")
+    tails = np.flatnonzero(step.link != NO_LINK)
+    heads = step.link[tails]
+    if supporting is not None:
+        # A reciprocal pair is stored as one link, but drawn both ways.
+        mutual = supporting[tails] & supporting[heads]
+        tails, heads = np.concatenate([tails, heads[mutual]]), np.concatenate([heads, tails[mutual]])
+    if level > 1:
+        ax.scatter(*nodes.T, s=26, facecolors="white", edgecolors="0.25", zorder=2, label="nodes")
+    arrows = nodes[heads] - nodes[tails]
+    ax.quiver(*nodes[tails].T, *arrows.T, angles="xy", scale_units="xy", scale=1, width=0.004, color="0.25", zorder=3)
+    ax.scatter(*roots.T, marker="x", color="crimson", s=36, zorder=4, label="roots")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_title(f"Level {level}: {len(roots):,} cluster{'s' * (len(roots) != 1)}")
+    return ax

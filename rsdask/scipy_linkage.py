@@ -1,0 +1,22 @@
+"""A stand-in for `scipy.cluster.hierarchy.linkage`."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from rsdask.api import cluster
+
+
+def linkage(data: Any, method: str = "midpoint", metric: Any = "euclidean", **options: Any) -> np.ndarray:
+    """Cluster the rows of `data` and return a SciPy linkage matrix: float64, shape (n_rows - 1, 4).
+
+    data : whatever `rsdask.cluster` takes. As in SciPy, a 1-D array is a condensed distance matrix.
+    method : the linkage, "midpoint", "ward" or "graph".
+    options : further keywords of `rsdask.cluster`.
+    """
+    if isinstance(data, list | tuple) and data and isinstance(data[0], numbers.Real):
+        data = np.asarray(data)
+    if getattr(data, "ndim", None) == 1:
+        metric = "precomputed"
+    return cluster(data, **{"linkage": method, "metric": metric, **options}).linkage()

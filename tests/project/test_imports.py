@@ -1,0 +1,74 @@
+"""Imports run one way, and starting up loads nothing heavy."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).resolve().parents[2] / "rsdask"
+
+# Top first. A part may import only from the layers below its own.
+LAYERS = [
+    {"__init__", "__main__"},
+    {"cli"},
+    {"jobs"},
+    {"estimator", "scipy_linkage", "single_cell", "report"},
+    {"api"},
+    {"hierarchy"},
+    {"overview", "exports"},
+    {"execution"},
+    {"inputs", "store", "search", "network"},
+    {"core"},
+    {"options"},
+    {"errors", "version"},
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+HEAVY = {"dask", "distributed", "matplotlib", "numba", "numpy", "pandas", "pyarrow", "rich", "scipy", "sklearn", "zarr"}
+
+
+def imported_modules(source, package):
+    """Every absolute name that the source imports, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else []
+            yield from (".".join(filter(None, [*base, node.module, alias.name])) for alias in node.names)
+
+
+def upward_imports(source, path):
+    own = path.with_suffix("").parts[0]
+    for module in imported_modules(source, ["rsdask", *path.parent.parts]):
+        top, part, *_ = [*module.split("."), "__init__"]
+        if top == "rsdask" and part != own and DEPTH.get(part, 0) <= DEPTH[own]:
+            yield f"{path} imports {module}"
+
+
+def test_imports_point_down():
+    files = list(PACKAGE.rglob("*.py"))
+    assert {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in files} == set(DEPTH)
+    assert [fault for path in files for fault in upward_imports(path.read_text(), path.relative_to(PACKAGE))] == []
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["import rsdask.api", "def f():\n from rsdask import cluster", "from ..search import cells", "import rsdask"],
+)
+def test_the_check_sees_upward_and_sideways_imports(source):
+    assert list(upward_imports(source, Path("store/run.py")))
+
+
+def test_kernels_know_neither_dask_nor_zarr():
+    for path in (PACKAGE / "core").rglob("*.py"):
+        libraries = {module.partition(".")[0] for module in imported_modules(path.read_text(), ["rsdask", "core"])}
+        assert not libraries & {"dask", "distributed", "zarr", "fsspec"}, path
+
+
+@pytest.mark.parametrize("statement", ["import rsdask", "from rsdask.cli import main; main(['run', '--help'])"])
+def test_starting_loads_no_heavy_library(statement):
+    program = f"{statement}; import sys; print(*sys.modules, file=sys.stderr)"
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stderr.split()
+    assert "rsdask" in loaded
+    assert not HEAVY & set(loaded)

@@ -41,14 +41,16 @@ def stamp(file: Location) -> Stamp | None:
             # Unlike the modification time, the change time cannot be set back.
             found = [os.stat(path) for path in members(file)]
             facts: list[Any] = [(one.st_ino, one.st_size, one.st_mtime_ns, one.st_ctime_ns) for one in found]
-            return Stamp(xxhash.xxh3_128_hexdigest(repr(facts)), max((one.st_ctime for one in found), default=0))
+            return Stamp(
+                xxhash.xxh3_128_hexdigest(ascii(facts).encode()), max((one.st_ctime for one in found), default=0)
+            )
         filesystem, path = file.filesystem()
         listed = filesystem.find(path, detail=True) if filesystem.isdir(path) else {path: filesystem.info(path)}
     facts = [
         (name, entry["size"], next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), None))
         for name, entry in sorted(listed.items())
     ]
-    return Stamp(xxhash.xxh3_128_hexdigest(repr(facts)), 0) if all(version for *_, version in facts) else None
+    return Stamp(xxhash.xxh3_128_hexdigest(ascii(facts).encode()), 0) if all(version for *_, version in facts) else None
 
 
 def changed_while_read(name: str) -> InputChangedError:

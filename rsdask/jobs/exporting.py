@@ -1,13 +1,13 @@
 """A version's exports. Labels and the cluster table use lasting ids; the others keep the tree's own numbers."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
+from rsdask.execution.queries.columns import Columns
 from rsdask.execution.queries.summaries import summarise
 from rsdask.execution.queries.tree import Tree
-from rsdask.exports.tables import write_table
+from rsdask.exports.tables import write_array, write_table
 from rsdask.exports.target import Target
 from rsdask.exports.writing import export as export_tree
 from rsdask.hierarchy import Hierarchy
@@ -19,8 +19,6 @@ from rsdask.store.store import open_run
 
 _TREE_EXPORTS = {"levels.csv": "levels", "levels.parquet": "levels", "tree.nwk": "newick", "tree.json": "json"}
 
-Columns = dict[str, Any]
-
 
 def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[], None]) -> Record:
     """Write the job's exports. Returns the size and digest of each."""
@@ -29,8 +27,10 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     for name in job.exports:
         guard()
         path = (version.folder / name).location
-        if name.startswith("labels."):
-            write_table(Target.at(path), _labels(version, with_ids=name != "labels.npy"), job.exact_ids)
+        if name == "labels.npy":
+            write_array(Target.at(path), manifest["n_rows"], (rows.clusters for rows in read_rows(version)))
+        elif name.startswith("labels."):
+            write_table(Target.at(path), _labels(version), job.exact_ids)
         elif name.startswith("clusters."):
             clusters = clusters or _clusters(job, version, tree)
             write_table(Target.at(path), [clusters], job.exact_ids)
@@ -43,11 +43,11 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     return {name: file_facts(version.folder, name) for name in job.exports}
 
 
-def _labels(version: Version, with_ids: bool) -> Iterator[Columns]:
+def _labels(version: Version) -> Iterator[Columns]:
     start = 0
     for ids, clusters in read_rows(version):
         names = np.arange(start, start + len(clusters)) if ids is None else ids
-        yield ({"id": names} if with_ids else {}) | {"cluster": clusters}
+        yield {"id": names, "cluster": clusters}
         start += len(clusters)
 
 

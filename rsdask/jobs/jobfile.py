@@ -191,6 +191,8 @@ def _conflicts(job: JobFile) -> Iterator[str]:
         yield "level and clusters each choose the cut; give only one."
     if job.incremental and (job.options.network or job.options.metric not in COORDINATE_METRICS):
         yield f"incremental needs vectors under the metric {' or '.join(COORDINATE_METRICS)}."
+    if any(job.output.location.startswith(f"{place.rstrip('/')}/") for place in job.inputs):
+        yield "The job would read its own exports. Move the output out of the input's folder."
     files = [file for file in (job.log, job.summary, job.prometheus) if file]
     if len(set(files)) < len(files):
         yield "log, summary and prometheus must be different files."

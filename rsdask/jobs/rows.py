@@ -83,7 +83,8 @@ def keyed(batches: Iterable[LabelledRows], file_rows: list[list]) -> Iterator[tu
     start = 0
     for ids, clusters in batches:
         if ids is not None:
-            yield np.fromiter(map(xxhash.xxh3_64_intdigest, ids.to_pylist()), np.uint64, len(ids)), clusters
+            texts = ids.cast("large_binary").to_pylist()
+            yield np.fromiter(map(xxhash.xxh3_64_intdigest, texts), np.uint64, len(ids)), clusters
         else:
             rows = np.arange(start, start + len(clusters))
             files = np.searchsorted(firsts, rows, side="right") - 1

@@ -17,8 +17,8 @@ def after(monkeypatch, module, name, act):
     """Call `act` each time that a function has returned."""
     original = getattr(module, name)
 
-    def wrapper(*arguments):
-        result = original(*arguments)
+    def wrapper(*arguments, **keywords):
+        result = original(*arguments, **keywords)
         act()
         return result
 
@@ -53,6 +53,9 @@ def test_a_job_never_reads_its_own_exports(home, capfd):
     home.configure(output="incoming/results")
     assert home.status() == 2
     assert "Move the output" in capfd.readouterr().err
+    home.configure(input="**/*.csv")
+    assert (home.status(), home.status()) == (0, 2)
+    assert "which this job writes" in capfd.readouterr().err
 
 
 def test_a_newer_layout_is_refused(home, capfd):

@@ -200,6 +200,15 @@ class Cut:
     def n_groups(self) -> int:
         return self.n_clusters if self.chosen is None else len(self.chosen)
 
+    @property
+    def dtype(self) -> np.dtype:
+        return id_dtype(self.tree.n_rows)
+
+    @property
+    def held_bytes(self) -> int:
+        table = self._lookup[1]
+        return 0 if table is None else table.nbytes
+
     def only(self, clusters: np.ndarray) -> "Cut":
         return replace(self, chosen=np.asarray(clusters, np.int64))
 
@@ -227,7 +236,7 @@ class Cut:
 
     def _labelled(self, nodes: np.ndarray) -> np.ndarray:
         table = self._lookup[1]
-        return (nodes if table is None else table[nodes]).astype(id_dtype(self.tree.n_rows), copy=False)
+        return (nodes if table is None else table[nodes]).astype(self.dtype, copy=False)
 
     def of_range(self, start: int, stop: int) -> np.ndarray:
         parent = self._lookup[0]
@@ -250,7 +259,7 @@ class Cut:
         return ((start, self.of_positions(start, stop)) for start, stop in self.tree.position_ranges())
 
     def labels(self) -> np.ndarray:
-        labels = np.empty(self.tree.names.n_input_rows, id_dtype(self.tree.n_rows))
+        labels = np.empty(self.tree.names.n_input_rows, self.dtype)
         for start, batch in self.batches():
             labels[start : start + len(batch)] = batch
         return labels

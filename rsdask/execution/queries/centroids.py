@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
+from rsdask.core.totals import add_rows
 from rsdask.execution.budget import Budget, Demand
 from rsdask.execution.executors import Threads
 from rsdask.execution.queries.limits import Limits, blocks_of
@@ -31,8 +32,8 @@ _Block = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
 class _Centroids:
     """Of the clusters start..stop of one cut. Sums run in row order, so they do not depend on the memory."""
 
-    def __init__(self, tally: Tally, sizes: np.ndarray, span: tuple[int, int], n_features: int) -> None:
-        self._tally, self._start, self._sizes = tally, span[0], sizes[slice(*span)]
+    def __init__(self, tally: Tally, span: tuple[int, int], n_features: int) -> None:
+        self._tally, self._start, self._sizes = tally, span[0], np.zeros(span[1] - span[0])
         self._centres = np.zeros((len(self._sizes), n_features))
 
     def _own(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +41,8 @@ class _Centroids:
         return places, labels[places].astype(np.int64) - self._start
 
     def add(self, points: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> None:
-        _add(points, *self._own(labels), self._centres)
+        places, own = self._own(labels)
+        add_rows(points, places, own, np.ones(len(own)), self._centres, self._sizes)
 
     def settle(self) -> None:
         self._centres /= self._sizes[:, None]
@@ -52,23 +54,23 @@ class _Centroids:
         self._tally.offer(own + self._start, rows[places], squared)
 
 
-def tally_centroids(rows: Rows, cuts: Sequence[Cut], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
+def tally_centroids(rows: Rows, cuts: Sequence[Cut], limits: Limits) -> list[Tally]:
     """Cuts whose centroids fit in memory together share the passes."""
     tallies = [Tally(cut.n_groups) for cut in cuts]
-    width, most = rows.shape[1], max(1, limits.work_bytes // 2 // (8 * rows.shape[1]))
+    width, most = rows.shape[1], max(1, limits.work_bytes // 2 // (8 * rows.shape[1] + 8))
     if sum(cut.n_groups for cut in cuts) <= most:
-        parts = [_Centroids(tally, size, (0, len(size)), width) for tally, size in zip(tallies, sizes, strict=True)]
+        parts = [_Centroids(tally, (0, len(tally.rows)), width) for tally in tallies]
         _two_passes(partial(_stored_blocks, rows, cuts, limits), parts, limits.threads)
         return tallies
-    for cut, tally, size in zip(cuts, tallies, sizes, strict=True):
+    for cut, tally in zip(cuts, tallies, strict=True):
         spans = row_ranges(cut.n_groups, most)
         if len(spans) <= MOST_RANGES:
             for span in spans:
-                _two_passes(partial(_stored_blocks, rows, [cut], limits), [_Centroids(tally, size, span, width)], 1)
+                _two_passes(partial(_stored_blocks, rows, [cut], limits), [_Centroids(tally, span, width)], 1)
             continue
         with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
             for span, parcel in zip(spans, _sorted_on_disk(rows, cut, most, limits, Folder.at(directory)), strict=True):
-                _two_passes(partial(_parcel_blocks, parcel), [_Centroids(tally, size, span, width)], 1)
+                _two_passes(partial(_parcel_blocks, parcel), [_Centroids(tally, span, width)], 1)
     return tallies
 
 
@@ -104,14 +106,6 @@ def _sorted_on_disk(rows: Rows, cut: Cut, step: int, limits: Limits, folder: Fol
 
 def _parcel_blocks(parcel: Parcel) -> Iterator[_Block]:
     return ((batch["point"].copy(), batch["id"], [batch["label"]]) for batch in parcel.batches())
-
-
-@lean_kernel
-def _add(points: np.ndarray, places: np.ndarray, clusters: np.ndarray, sums: np.ndarray) -> None:
-    for at in range(len(places)):
-        point, total = points[places[at]], sums[clusters[at]]
-        for column in range(len(point)):
-            total[column] += point[column]
 
 
 @lean_kernel

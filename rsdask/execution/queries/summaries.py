@@ -58,7 +58,7 @@ def _tally(tree: Tree, cuts: Sequence[Cut], sizes: list[np.ndarray], limits: Lim
         from rsdask.execution.dense.vectors import open_vectors
         from rsdask.execution.queries.centroids import tally_centroids
 
-        return tally_centroids(open_vectors(tree.run), cuts, sizes, limits)
+        return tally_centroids(open_vectors(tree.run), cuts, limits)
     if kind in ("network", "sparse matrix"):
         return None
     if metric.startswith("callable:") and tree.function is None:

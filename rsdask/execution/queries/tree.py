@@ -144,8 +144,8 @@ class Tree:
     def positions(self, rows: np.ndarray) -> np.ndarray:
         return self.names.positions(np.asarray(rows, np.int64))
 
-    def position_ranges(self, step: int = BATCH_ROWS) -> list[tuple[int, int]]:
-        return row_ranges(self.names.n_input_rows, step)
+    def position_ranges(self, step: int | None = None) -> list[tuple[int, int]]:
+        return row_ranges(self.names.n_input_rows, step or BATCH_ROWS)
 
     def ids(self, start: int, stop: int) -> "pa.Array":
         """The ids at these positions: strings, or the positions themselves if the input had none."""

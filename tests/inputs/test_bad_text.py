@@ -21,6 +21,12 @@ MANY = 60_000  # well past the rows by which columns are judged
         ("x,y\n1,2\nabc,4\n5,6\n", ["'abc'", "line 3", "column 'x'", "--exclude x"]),
         ("id,x\na,oops\nb,1\nc,2\n", ["'oops'", "line 2"]),
         ("x\noops\n1\n2\n", ["'oops'", "line 2"]),
+        ("id,x\nfoo,A\nbar,1\nbaz,2\n", ["'A'", "line 2"]),
+        ("x\n1\n#N/A\n2\n", ["1 missing value", "line 3"]),
+        ("id,x\n#1,NA\n#2,3\n#3,4\n", ["1 missing value", "line 2"]),
+        ("r,,\ns,1,2\nt,3,4\n", ["2 missing values", "line 1"]),
+        (",1,2\n3,4,5\n6,7,8\n", ["1 missing value", "line 1"]),
+        ("x\n1\u00a0234,5\n2\u00a0345,5\n", ["--decimal comma"]),
         ("oops,1,2\n3,4,5\n6,7,8\n", ["'oops'", "line 1", "--header yes"]),
         ('t,x\n"a\nb",1\n\nc,2\nd,#DIV/0!\n', ["#DIV/0!", "line 6"]),
         ("x,y\n1,2\n3,4\n5,6\n7", ["Line 5", "1 field", "truncated"]),
@@ -91,6 +97,14 @@ def test_text_with_some_numbers_is_left_out_with_a_warning(save):
     result = read(save("x,code\n" + "1.5,A\n2.5,B\n3.5,7\n" * 5))
     assert result.reading.columns == ["x"]
     assert "5 of the 15 cells in column 'code' are numbers" in result.warnings
+
+
+def test_doubtful_rows_draw_a_warning(save):
+    kept = read(save("name 1.5 2.5\nthe 3.5 4.5\n"))
+    assert (len(kept.values), "--header yes" in kept.warnings) == (2, True)
+    assert "bare separators" in read(save("x,y\n1,2\n,\n3,4\n")).warnings
+    mixed = read(save("x,y\n1,5 kg\n2,6 g\n"))
+    assert (mixed.values.tolist(), "mix numbers with units" in mixed.warnings) == ([[1], [2]], True)
 
 
 def test_a_total_that_does_not_add_up_is_kept(save):

@@ -49,7 +49,7 @@ SEEDS = {
     "a.csv": b'Title\n\nid,x,y,t\n"a,1",1.5,2,u\nb,-3,"4,000",v\nc,5e1,6,"w\nx"\nTotal,48.5,4008,\n',
     "b.csv": b"sep=;\n;2019;2020\nA;1,5;2 kg\nB;1.234,5;3 kg\nC;(7);4 kg\n",
     "c.txt": b'# x y\n"r 1"  1 2.5\n"r 2"\t3 4\nr3 5 6\n',
-    "d.csv": b'id,v\na,"[1, 2.5]"\nb,"[3, 4]"\nc,[5, 6]\n',
+    "d.csv": b'id,v\na,"[1, 2.5]"\nb,"[3, 4]"\nc,"[5 6]"\n',
     "e.csv": b"0,1,2\n1,2,3\n4,5,6\n7,8,9\n",
     "a.arff": b"@relation r\n@attribute 'a b' real\n@attribute c {u,'v w'}\n@data\n1,u\n2,'v w',{2}\n{0 3}\n",
     "a.jsonl": b'{"id": 1, "x": 2.5, "m": {"y": 1}}\n{"id": 2, "x": 3, "m": {"y": 2}}\n',

@@ -95,6 +95,8 @@ def test_one_file_in_a_zip(tmp_path):
         ("0,1\n1.5,2\n3,4.5\n", None),
         ("1.5,2\n3,4.5\n", None),
         ("# x y\n1.5e0 2\n3 4.5\n", None),
+        ("Exported,2021\nx,y\n1.5,2\n3,4.5\n", None),
+        ("day,x,y\n1 Jan,1.5,2\n2 Jan,3,4.5\n", None),
         ("1,5;2\n3;4,5\n", None),
         ("country,2019,2020\nPeru,1.5,2\nChad,3,4.5\n", None),
     ],
@@ -102,6 +104,12 @@ def test_one_file_in_a_zip(tmp_path):
 def test_headers_and_index_columns(save, text, ids):
     result = read(save(text))
     assert (result.values.tolist(), result.ids) == ([[1.5, 2], [3, 4.5]], ids)
+
+
+def test_long_text_over_many_lines(save):
+    essay = "\n".join(["one; two, 3 4 5 and six"] * 97)
+    result = read(save("essay,x\n" + "".join(f'"{essay}",{index}.5\n' for index in range(99))), id_column="essay")
+    assert (result.values[:, 0].tolist(), set(result.ids)) == ([index + 0.5 for index in range(99)], {essay})
 
 
 def test_word2vec_text(save):

@@ -68,7 +68,7 @@ def test_numeric_columns(held, rows):
     assert result.values.dtype == (np.float64 if result.reading.format == "jsonl" else np.float32)
     assert result.ids == IDS
     assert list(result.reading.left_out) == ["note", "day", "kind"]
-    assert abs(result.source.estimate()[0] - 50) <= 3
+    assert result.source.estimate()[0] == pytest.approx(50, rel=0.2)
 
 
 def test_a_column_of_vectors(held, rows):

@@ -9,6 +9,7 @@ from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.table import Piece, Table, piece_of, sample_rows
 from rsdask.inputs.text.delimited import Delimited
+from rsdask.inputs.text.numbers import is_number
 
 _SPREADSHEET_BYTES = 2**27
 
@@ -48,7 +49,7 @@ class CsvTable(Table):
         """One column of decimal commas has no separator to give it away."""
         if self.delimiter != "," or len(self.names) != 2 or not self._rows:
             return
-        if not all(whole.lstrip("-").isdigit() and part.isdigit() for _, (whole, part) in self._rows):
+        if not all(is_number(whole) and "." not in whole and part.isdigit() for _, (whole, part) in self._rows):
             return
         one_name = any(len(fields) == 1 for line, fields in self._file.sample if line < self._rows[0].line)
         zero_led = any(len(part) > 1 and part[0] == "0" for _, (_, part) in self._rows)

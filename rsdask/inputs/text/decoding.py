@@ -100,7 +100,7 @@ class Text:
         if self.encoding is None:
             self.encoding = _guess_encoding(chunk)
             if self.encoding != "utf-8":
-                self._warn(
+                self.warn(
                     f"{self.name} is not UTF-8; it was read as {self.encoding}. Numbers are unaffected; "
                     "if names or ids look wrong, give the right --encoding."
                 )
@@ -113,13 +113,13 @@ class Text:
                 raise InputError(
                     f"{self.name} is not {self.encoding} at {around!r}; give another --encoding."
                 ) from None
-            self._warn(
+            self.warn(
                 f"{self.name} has bytes that are not {self.encoding}; in names and ids they are kept as escapes "
                 "such as \\xe9. If the file has another encoding, give it with --encoding."
             )
             return chunk.decode(self.encoding, "backslashreplace").encode()
 
-    def _warn(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
 

@@ -170,12 +170,17 @@ class Delimited:
             if (parsed is None or parsed.null_count) and self._has_filler(chunk):
                 break
             return Piece(self._unpadded(columns), lambda row: f"line {in_python()[row].line} of {self.name}")
+        if self.delimiter != WHITESPACE and re.search(rb"\n%s+\n+\w" % re.escape(self.delimiter.encode()), chunk):
+            self.text.warn(
+                f"{self.name} has rows of bare separators between its rows; they were skipped as blank. "
+                "If such a row stands for missing values, write NA in it."
+            )
         return piece_of(in_python(), self.layout.width, self.name)
 
     def _regular(self, chunk: bytes) -> bytes | None:
         """The chunk in a form that pyarrow splits as the dialect does; None if it has no such form."""
         marks = [mark.encode() for mark in self.comments]
-        if any(mark in chunk and (chunk.startswith(mark) or b"\n" + mark in chunk) for mark in marks):
+        if any(mark in chunk and re.search(rb'\n[ \t"]*' + re.escape(mark), b"\n" + chunk) for mark in marks):
             return None
         if chunk.startswith(b"\xef\xbb\xbf"):  # pyarrow would drop it
             return None

@@ -17,8 +17,9 @@ from rsdask.inputs.text.numbers import is_missing, is_number, split_vector
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)
 _WORD = re.compile(r'"((?:[^"\\]|""|\\.)*+)"(?![^ \t])|([^ \t]+)')
 _QUOTED = re.compile(r'"[^"]*"')
+_QUOTED_CELL = re.compile(r'(?<![^\n,;|\t])"(?:[^"]++|"")*+(?:"(?=[\n,;|\t])|\Z)')
 _RULE = re.compile(r"```\w*|[-=+|: ]*[-=]{3}[-=+|: ]*")  # a code fence, or the line under a header in Markdown
-_SNIFFED_CHARACTERS = 60_000
+_SNIFFED_CHARACTERS = 20_000
 
 
 class Record(NamedTuple):
@@ -83,8 +84,11 @@ class Dialect:
 
 def detect_dialect(head: str, delimiter: str | None, comments: str) -> Dialect:
     """How the lines of `head` are split. `delimiter` is the user's choice, if any."""
+    head = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), head)
     lines = [line for line in head.split("\n") if line.strip()]
-    lines = _last_lines([line for line in lines if not line.startswith(tuple(comments))] or lines)
+    lines = [line for line in lines if not line.startswith(tuple(comments))] or lines
+    # The top may be mostly titles, and the bottom mostly footnotes; one of them will do.
+    top, lines = _enough(lines), _enough(lines[::-1])[::-1]
     unquoted = _QUOTED.sub('""', "\n".join(lines))
     lists = re.findall(r'(?m)(?:^|[,;|\t ])(\[[^\]"\n]*\])', unquoted)
     bare_lists = bool(lists) and 2 * len(lists) >= len(lines) and split_vector(lists[-1]) is not None
@@ -96,18 +100,31 @@ def detect_dialect(head: str, delimiter: str | None, comments: str) -> Dialect:
 
     if delimiter is not None:
         return dialect(delimiter)
-    text = ("\n".join(lines) + "\n").encode()
-    scores = {mark: _score(dialect(mark), text) for mark in _CANDIDATES if mark in unquoted.replace("\t", "\t ")}
+    present = "".join(top + lines).replace("\t", "\t ")
+    windows = dict.fromkeys(("\n".join(window) + "\n").encode() for window in (top, lines))
+    scores = {mark: max(_score(dialect(mark), text) for text in windows) for mark in _CANDIDATES if mark in present}
+    if any(mark != WHITESPACE and scores[mark][0] and _heads_rows(top, dialect(mark)) for mark in scores):
+        scores.pop(WHITESPACE, None)
     best = max(scores, key=lambda mark: scores[mark], default=",")
     if not scores or not any(scores[best]):
         return dialect("\t" if "," in unquoted else ",")  # a single column
     return dialect(best)
 
 
-def _last_lines(lines: list[str]) -> list[str]:
-    """Enough lines to judge by, from the end, where titles are least likely to be."""
-    sizes = np.cumsum([len(line) for line in reversed(lines[-200:])])
-    return lines[-max(3, int(np.searchsorted(sizes, _SNIFFED_CHARACTERS))) :]
+def _enough(lines: list[str]) -> list[str]:
+    sizes = np.cumsum([len(line) for line in lines[:200]])
+    return lines[: max(3, int(np.searchsorted(sizes, _SNIFFED_CHARACTERS)))]
+
+
+def _heads_rows(lines: list[str], dialect: Dialect) -> bool:
+    """Whether the first line is a header with this separator, but not with spaces."""
+    text = "".join(line + "\n" for line in lines[:2])
+    rows, by_spaces = ([fields for _, fields in way.split(text, 1)] for way in (dialect, Dialect(WHITESPACE)))
+    if len(rows) < 2 or len(by_spaces) < 2 or dialect.delimiter == "\t":
+        return False
+    return (
+        len(rows[0]) == len(rows[1]) > 1 and len(by_spaces[0]) != len(by_spaces[1]) and not any(map(is_number, rows[0]))
+    )
 
 
 def _score(dialect: Dialect, text: bytes) -> tuple[bool, float, float]:

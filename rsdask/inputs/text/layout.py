@@ -3,17 +3,15 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 from rsdask.errors import InputError
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.text.fields import Record
-from rsdask.inputs.text.numbers import POINT, is_missing, is_number, split_unit, split_vector
+from rsdask.inputs.text.numeric_header import is_counting, judge_first_row
+from rsdask.inputs.text.numbers import is_missing, is_number, split_unit, split_vector
 
-_JUDGED_CELLS = 20_000
-_TITLE_WORDS = re.compile(
-    r"(.*[ _.])?(id|name|label|class|sample|index|key|country|gene|node|species|target|category|type|group)s?", re.I
-)
+_JUDGED_CELLS = 5000
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NA|[A-Z/0]+[!?])")
 _UNIT = re.compile(
     r"[\[(].*[\])]|[^\w\s]{1,3}|(°|deg ?)[CF]?|[kcmµμnpMG]?(m|g|s|[lL]|mol|Hz|Pa|V|A|W|J|N|B)[23²³]?|\S{1,6}/\S{1,6}"
     r"|K|h|d|in|ft|lbs?|oz|min|sec|yr|years?|days?|pcs|ppm|ppb|bar|mmHg|rpm|mph|units?|count|USD|EUR|GBP"
@@ -39,7 +37,7 @@ def detect_layout(records: list[Record], header: str, name: str, comments: str =
     full = [record for record in plain if len(record.fields) == width]
     numeric = _numeric_columns(full, width)
     usable = [record for record in records if not is_comment(record.fields, width, comments)] or records
-    start = next((index for index, record in enumerate(usable) if _is_data(record.fields, width, numeric)), 0)
+    start = _data_start([record.fields for record in usable], width, numeric)
     first_data = usable[start]
     above = [_uncommented(record, comments) for record in records if record.line < first_data.line]
     rows = [record.fields for record in usable[start:] if len(record.fields) == width]
@@ -47,7 +45,7 @@ def detect_layout(records: list[Record], header: str, name: str, comments: str =
     head = None if header == "no" else _best_header(above, rows, width, numeric, comments, records)
     warnings: list[str] = []
     if head is None and header != "no":
-        verdict = "header" if header == "yes" or not numeric else _judge_first_row(rows, numeric)
+        verdict = "header" if header == "yes" or not numeric else judge_first_row(rows, numeric)
         if verdict == "header":
             head = first_data
         elif verdict == "unsure":
@@ -70,7 +68,11 @@ def is_comment(fields: list[str], width: int, comments: str) -> bool:
     """A line that begins with a comment mark is still a row if it has a row's form, as with the id "#1"."""
     if not fields[0].startswith(tuple(comments)):
         return False
-    return len(fields) != width or not fields[0].strip(comments) or not any(map(_is_value, fields[1:] or fields))
+    if len(fields) != width or not fields[0].strip(comments):
+        return True
+    if _SPREADSHEET_ERROR.fullmatch(fields[0]) or any(map(_is_value, fields[1:])):
+        return False
+    return width == 1 or fields[0][1] == " " or not all(map(is_missing, fields[1:]))
 
 
 def _is_value(cell: str) -> bool:
@@ -104,13 +106,22 @@ def _counts(fields: list[str], numeric: list[int]) -> tuple[int, int]:
     return n_numbers, len(cells) - n_numbers
 
 
+def _data_start(rows: list[list[str]], width: int, numeric: list[int]) -> int:
+    """The first row of data. Rows such as "Exported,2021" do not count if a header follows them."""
+    found = (index for index, fields in enumerate(rows) if _is_data(fields, width, numeric))
+    start = next(found, 0)
+    if len(numeric) < 2 or not _counts(rows[start], numeric)[1]:
+        return start
+    clean = next((index for index in found if not _counts(rows[index], numeric)[1]), start)
+    return clean if _counts(rows[clean - 1], numeric) == (0, len(numeric)) else start
+
+
 def _is_data(fields: list[str], width: int, numeric: list[int]) -> bool:
     if len(fields) != width:
         return False
     if not numeric:
-        return all(cell.strip() for cell in fields[1:-1]) and sum(bool(cell.strip()) for cell in fields) >= min(
-            2, width
-        )
+        filled = [bool(cell.strip()) for cell in fields]
+        return all(filled[1:-1]) and sum(filled) >= min(2, width)
     n_numbers, n_words = _counts(fields, numeric)
     return n_numbers > 0 and (2 * n_numbers >= len(numeric) or (n_words == 0 and n_numbers > 1))
 
@@ -134,7 +145,7 @@ def _best_header(
 ) -> Record | None:
     """Of the rows above the data, the one that names the most columns."""
     commented = {record.line for record in records if record.fields[0].startswith(tuple(comments))}
-    best, best_score = None, (0, False, 0)
+    best, best_score = None, (0, False, 0, 0)
     for record in above:
         fields = record.fields
         if len(fields) < width - 1 or any(cell.strip() for cell in fields[width:]):
@@ -143,7 +154,7 @@ def _best_header(
             continue
         names = _names(fields, width, rows)
         n_numbers, n_words = _counts(names, numeric)
-        counted = len(fields) == width - 1 and width > 3 and _is_counting([cell for cell in names if cell])
+        counted = len(fields) == width - 1 and width > 3 and is_counting([cell for cell in names if cell])
         if not counted and (n_words == 0 or 2 * (n_numbers + n_words) < len(numeric)):
             continue
         if len(fields) == width - 1 and names[-1] and len({row[0] for row in rows}) < len(rows):
@@ -152,6 +163,7 @@ def _best_header(
         score = (
             len(set(names) - {""}),
             len(fields) >= width,
+            n_words,
             record.line if width == 1 and " " in above[0].fields[0] else 0,
         )
         if score > best_score and not (best and _is_units(fields, numeric)):
@@ -161,9 +173,12 @@ def _best_header(
 
 def _is_units(fields: list[str], numeric: list[int]) -> bool:
     cells = [fields[column].strip() for column in numeric if column < len(fields) and fields[column].strip()]
-    has_unit = any(not is_missing(cell) for cell in cells) or (
-        set(cells) == {"-"} and not any(cell.strip(" -") for cell in fields) and len(cells) < len(fields)
-    )
+    n_filled = sum(bool(cell.strip()) for cell in fields)
+    if len(cells) == 1 and not all(
+        _UNIT.fullmatch(cell.strip()) for cell in fields if cell.strip()
+    ):  # more likely a row with a stray letter
+        return False
+    has_unit = not all(map(is_missing, cells)) or (set(cells) == {"-"} and n_filled == len(cells) < len(fields))
     return has_unit and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
@@ -183,55 +198,5 @@ def _is_preamble(
     n_numbers, n_words = _counts(fields, numeric)
     if len(fields) != width:
         return n_numbers < 2 or n_words > n_numbers
-    return sum(bool(cell.strip()) for cell in fields) == 1 < width - 1 and not n_numbers
-
-
-def _is_counting(cells: list[str]) -> bool:
-    return any(cells == [str(number) for number in range(first, first + len(cells))] for first in (0, 1))
-
-
-def _judge_first_row(rows: list[list[str]], numeric: list[int]) -> str:
-    """Whether a first row of numbers is "data", a "header" such as 0,1,2 or 2019,2020,2021, or "unsure"."""
-    if len(rows) < 2:
-        return "data"
-    first, body = [cell.strip() for cell in rows[0]], rows[1:200]
-    if first[0] in ("", "Unnamed: 0") and all(first[1:-1]) and not any(is_missing(row[0]) for row in body):
-        if 0 not in numeric or _is_counting([row[0].strip() for row in body]) or _is_counting(first[1:]):
-            return "header"
-        if first[1 : len(body) + 1] == [row[0].strip() for row in body]:
-            return "header"
-    for column, cell in enumerate(first[:2000]):
-        below = [row[column] for row in body]
-        if _TITLE_WORDS.fullmatch(cell) and not any(_TITLE_WORDS.fullmatch(other.strip()) for other in below):
-            return "header"
-    cells = [first[column] for column in numeric]
-    whole = all(re.fullmatch(r"-?[0-9]*", row[column].strip()) for row in body[:20] for column in numeric)
-    if _is_counting(cells) and len(cells) > 1:
-        stepping = [_is_stepping([POINT.parse(row[column]) for column in numeric]) for row in body[:5]]
-        if (not whole and (len(cells) > 2 or cells[0] == "0")) or (len(cells) > 3 and not any(stepping)):
-            return "header"
-        return "unsure" if cells[0] == "0" and not all(stepping) else "data"
-    return _judge_by_range([POINT.parse(cell) for cell in cells], body, numeric)
-
-
-def _is_stepping(values: list[float | None]) -> bool:
-    known = [value for value in values if value is not None]
-    steps = [after - before for before, after in pairwise(known)]
-    return len(known) == len(values) > 1 and (all(step > 0 for step in steps) or all(step < 0 for step in steps))
-
-
-def _judge_by_range(values: list[float | None], body: list[list[str]], numeric: list[int]) -> str:
-    """Years or wavelengths: in order, and far outside what their columns hold."""
-    if len(body) < 3 or not _is_stepping(values):
-        return "data"
-    n_outside = 0
-    for value, column in list(zip(values, numeric, strict=True))[:50]:
-        below = [number for row in body if (number := POINT.parse(row[column])) is not None and number == number]
-        if below and value is not None:
-            spread = max(below) - min(below)
-            n_outside += not min(below) - spread <= value <= max(below) + spread
-    years = all(value is not None and value % 1 == 0 and 1800 <= value <= 2200 for value in values)
-    others_step = any(_is_stepping([POINT.parse(row[column]) for column in numeric]) for row in body[:3])
-    if n_outside == min(50, len(values)):
-        return "header" if years or (len(values) > 5 and not others_step) else "unsure"
-    return "unsure" if (years or len(values) > 7) and not others_step else "data"
+    filled = [cell for cell in fields if cell.strip()]
+    return len(filled) == 1 < width and not n_numbers and (" " in filled[0] or (n_words == 1 and width > 2))

@@ -23,12 +23,14 @@ _PLAINER = str.maketrans(
     | dict.fromkeys(map(ord, "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"), ord(" "))
     | {ord("\N{RIGHT SINGLE QUOTATION MARK}"): ord("'")}
 )
+_DECISIVE_VOTES = 2000
 _PADDING = " \t\0"
 _PLAIN = {mark: rf"[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?" for mark in ".,"}
 _UNGROUPED = {
     mark: re.compile(rf"(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+|[dD][+-][0-9]+)?")
     for mark in ".,"
 }
+_ORDINARY = re.compile(r"-?[0-9]++(?:\.([0-9]*+))?(?:[eE][+-]?[0-9]++)?")  # the quick way for most cells
 _GROUPED = {
     ".": re.compile(r"[1-9][0-9]{0,2}(?:([, '])[0-9]{3}(?:\1[0-9]{3})*|(?:,[0-9]{2})+,[0-9]{3})(?:\.[0-9]*)?"),
     ",": re.compile(r"[1-9][0-9]{0,2}([. '])[0-9]{3}(?:\1[0-9]{3})*(?:,[0-9]*)?"),
@@ -38,6 +40,7 @@ _WITH_UNIT = re.compile(
     r"[-(]?([$€£¥₹] ?)[-0-9.].*|[-+(]?[0-9.][-0-9.,')\s]*?"
     r"(?:(\s?(?:[$€£¥₹%]|°[CF]?|[kmµμ]g|[kcmµμn]m|m[lLs]))|(\s[^\W\d][\w/²³]{0,7}))"
 )
+_MONTH = re.compile(r"\s(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*", re.IGNORECASE)
 _WRAPPED = re.compile(r"np\.float\d+\(([^()]*)\)")
 
 
@@ -99,7 +102,7 @@ POINT, COMMA = NumberStyle("."), NumberStyle(",")
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    if _UNGROUPED["."].fullmatch(cell):
+    if _ORDINARY.fullmatch(cell):
         return True
     return not is_missing(cell) and (POINT.parse(cell) is not None or COMMA.parse(cell) is not None)
 
@@ -138,7 +141,13 @@ def detect_style(
     if decimal is not None:
         return POINT if decimal == "point" else COMMA
     votes, either, n_unmarked = {".": 0, ",": 0}, {}, 0
-    for cell in set(cells):
+    for cell in dict.fromkeys(cells):
+        if max(votes.values()) > _DECISIVE_VOTES:
+            break
+        ordinary = _ORDINARY.fullmatch(cell)
+        if ordinary and ordinary[1] is not None and len(ordinary[1]) != 3:
+            votes["."] += 1
+            continue
         if cell.isascii() and "," not in cell and "." not in cell:
             n_unmarked += is_number(cell)
             continue
@@ -174,4 +183,4 @@ def split_unit(cell: str) -> str | None:
     """The currency sign, percent sign or unit written beside a number, as in "$5", "5%" or "5 kg"."""
     match = _WITH_UNIT.fullmatch(cell.strip())
     unit = match and (match[1] or match[2] or match[3])
-    return unit if unit and is_number(cell.replace(unit, "", 1)) else None
+    return unit if unit and not _MONTH.fullmatch(unit) and is_number(cell.replace(unit, "", 1)) else None

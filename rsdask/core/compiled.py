@@ -55,3 +55,8 @@ def kernel(function: Function) -> Function:
 def lean_kernel(function: Function) -> Function:
     """A kernel that allocates nothing. It skips reference counts, which threads would fight over in inner loops."""
     return _compile(function, _nrt=False)
+
+
+def loose_kernel(function: Function) -> Function:
+    """A lean kernel whose sums and maxima may be reordered to run on vectors. Never for a distance that is kept."""
+    return _compile(function, _nrt=False, fastmath={"reassoc", "nnan", "nsz"})

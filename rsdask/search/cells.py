@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
+from rsdask.search.calibration import affordable_stretch, choose_geometry, compared_share, probing_stretches, stretch_for, thinned
 from rsdask.search.effort import Effort
 from rsdask.search.lists import Lists, map_threads
-from rsdask.search.routing import Router, affordable_stretch, fit_router, stretch_for
-from rsdask.search.tiles import compare
+from rsdask.search.routing import Router, fit_router
+from rsdask.search.tiles import compare, side_of
 
 MOST_MEAN_PROBES = 32
 
 _MOST_PROBES = 96
-_SAMPLE_ROWS_PER_CELL = 16
+_CELLS_PER_ROOT = 2.5
+_SAMPLE_ROWS_PER_CELL = 24
 _FEWEST_CELLS = 16
 _LEAST_CELL_ROWS = 64
 # Visitors are listed for this many times the block's rows at a time, to bound memory.
@@ -31,33 +33,22 @@ class CellPlan:
     meets_target: bool
 
 
-def plan_cells(
-    points: np.ndarray, sample: np.ndarray, truth: np.ndarray, effort: Effort, rng: np.random.Generator, threads: int
-) -> CellPlan:
-    """Fit cells and find how widely to probe. truth[i] holds the places of the true neighbours of sample[i]."""
-    n_cells = max(2, min(int(math.sqrt(4 * len(points))), len(points) // _LEAST_CELL_ROWS))
+def plan_cells(points: np.ndarray, pairs: np.ndarray, effort: Effort, rng: np.random.Generator, threads: int) -> CellPlan:
+    """Fit cells and find how widely to probe. pairs[i] holds places: a sampled row, then its true neighbours."""
+    n_cells = max(2, min(int(_CELLS_PER_ROOT * math.sqrt(len(points))), len(points) // _LEAST_CELL_ROWS))
+    like = choose_geometry(points, pairs, len(points) * n_cells, rng)
     while True:
         fitting = rng.choice(len(points), min(len(points), n_cells * _SAMPLE_ROWS_PER_CELL), replace=False)
-        router, shares = fit_router(points, fitting, n_cells, threads)
-        stretches = router.stretches(points, sample)
-        wanted = stretch_for(_meeting_stretches(router, points, stretches, truth), effort.cell_misses)
+        router, shares = fit_router(points, fitting, n_cells, threads, like)
+        stretches, needed = probing_stretches(router, points, thinned(pairs))
+        wanted = stretch_for(needed, effort.cell_misses)
         probes = min(MOST_MEAN_PROBES, max(2.0, effort.most_pairs * router.n_regions / len(points)))
         stretch = affordable_stretch(stretches, wanted, probes)
-        pairs = float(((stretches <= stretch) @ shares).mean()) * len(points) + router.n_regions
+        n_pairs = compared_share(stretches, stretch, shares) * len(points) + router.n_regions
         # Data that needs many probes gets fewer, larger cells, as far as the effort allows.
         if stretch == wanted or probes < MOST_MEAN_PROBES or n_cells < 2 * _FEWEST_CELLS:
-            return CellPlan(router, stretch, pairs, stretch == wanted)
+            return CellPlan(router, stretch, n_pairs, stretch == wanted)
         n_cells //= 2
-
-
-def _meeting_stretches(router: Router, points: np.ndarray, stretches: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Two rows meet once either one probes the other's home."""
-    everyone, homes = np.arange(len(truth)), stretches.argmin(axis=1)
-    needed = np.empty(truth.shape, np.float32)
-    for place in range(truth.shape[1]):
-        theirs = router.stretches(points, truth[:, place])
-        needed[:, place] = np.minimum(stretches[everyone, theirs.argmin(axis=1)], theirs[everyone, homes])
-    return needed
 
 
 def search_by_cells(points: np.ndarray, lists: Lists, plan: CellPlan, threads: int = 1) -> None:
@@ -66,16 +57,15 @@ def search_by_cells(points: np.ndarray, lists: Lists, plan: CellPlan, threads: i
     def route(tile: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(part.astype(np.uint16) for part in router.route(points, tile, plan.stretch, _MOST_PROBES))
 
+    block = side_of(points, lists, len(points) * plan.pairs, router.frame)
     routes = map_threads(route, router.tiles(np.arange(len(points))), threads)
     homes = np.concatenate([homes for homes, _, _ in routes])
     members = np.split(np.argsort(homes, kind="stable"), np.cumsum(np.bincount(homes, minlength=n_cells))[:-1])
 
     def visit(cell_and_visitors: tuple[int, np.ndarray | None]) -> None:
         cell, visitors = cell_and_visitors
-        if len(rows := members[cell]):
-            frame = router.frame.centred_on(points[rows[len(rows) // 2]])
-            asking = rows if visitors is None else visitors
-            compare(frame, points, lists, asking, points, lists, rows, mutual=visitors is not None)
+        asking = members[cell] if visitors is None else visitors
+        compare(block, asking, block, members[cell], mutual=visitors is not None)
 
     # Homes first: they give every list a tight bound, so that few visitors need an exact score.
     map_threads(visit, ((cell, None) for cell in range(n_cells)), threads)

@@ -33,4 +33,4 @@ def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:
         return held + 2 * lists + 12 * n_features + 48
     if engine == "pynndescent":
         return held + 6 * n_features + 1400 + 40 * k
-    return held + max(144, lists + 32)
+    return held + max(n_features + 128, lists + 32)

@@ -8,10 +8,9 @@ from rsdask.search import costs
 from rsdask.search.cells import plan_cells, search_by_cells
 from rsdask.search.descent import search_by_descent
 from rsdask.search.effort import EFFORT
-from rsdask.search.frame import Frame
 from rsdask.search.kdtree import TREE_FEATURES, search_by_tree
 from rsdask.search.lists import Lists, as_points, empty_lists
-from rsdask.search.tiles import compare, search_between, search_exactly
+from rsdask.search.tiles import compare, search_between, search_exactly, side_of
 
 EXACT_ENGINES = ("tree", "exact")
 
@@ -64,7 +63,8 @@ def search_block(points: np.ndarray, ids: np.ndarray, request: Request) -> tuple
     else:
         engine = _search_calibrated(points, lists, request, rng)
     if len(short := np.flatnonzero(lists.neighbours[:, -1] < 0)):
-        compare(Frame.around(points), points, lists, short, points, lists, np.arange(len(points)), mutual=False)
+        block = side_of(points, lists, len(short) * len(points))
+        compare(block, short, block, np.arange(len(points)), mutual=False)
     return lists, engine
 
 
@@ -74,7 +74,7 @@ def _search_calibrated(points: np.ndarray, lists: Lists, request: Request, rng: 
     sample = rng.choice(n_rows, min(n_rows, request.calibration_rows), replace=False)
     truth = empty_lists(sample, request.k, request.seed)
     search_between(points[sample], truth, points, np.arange(n_rows), request.threads)
-    plan = plan_cells(points, sample, truth.neighbours, effort, rng, request.threads)
+    plan = plan_cells(points, np.column_stack([sample, truth.neighbours]), effort, rng, request.threads)
     if request.search == "auto":
         exact_pairs = n_rows / 2
         affordable = not plan.meets_target and exact_pairs <= _EXACTNESS_PREMIUM * effort.most_pairs

@@ -8,7 +8,6 @@ from rsdask.core.compiled import lean_kernel
 
 # Squares of this stay finite in float32. Clipping only ever shortens a distance, so bounds still hold.
 _FARTHEST = 1e15
-_SAMPLE_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -19,9 +18,9 @@ class Frame:
     gain: float
 
     @classmethod
-    def around(cls, points: np.ndarray) -> "Frame":
+    def around(cls, points: np.ndarray, sample_rows: int = 128) -> "Frame":
         """From medians, so that an outlier cannot crush the other rows together."""
-        sample = points[:: max(1, len(points) // _SAMPLE_ROWS)].astype(np.float64)
+        sample = points[:: max(1, len(points) // sample_rows)].astype(np.float64)
         origin = np.sort(sample, axis=0)[len(sample) // 2].copy()
         reach = np.abs(sample - origin).max(axis=1)
         reach = np.sort(reach[reach > 0])

@@ -5,21 +5,26 @@ rows are. A row also goes to each block that is nearly as near as its own.
 """
 
 import heapq
+import math
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
+from rsdask.search.calibration import affordable_stretch, choose_geometry, sharing_stretches, stretch_for, thinned
 from rsdask.search.effort import Effort
-from rsdask.search.routing import Router, affordable_stretch, fit_router, stretch_for
+from rsdask.search.lists import map_threads
+from rsdask.search.routing import Router, fit_router
 
 MOST_EXTRA_BLOCKS = 15
-SAMPLE_ROWS_PER_CENTRE = 32
+SAMPLE_ROWS_PER_CENTRE = 24
 
 _CENTRES_PER_BLOCK = 16
-_FEWEST_CENTRES, _MOST_CENTRES = 512, 8192
-_ADJACENT_CELLS = 4
-_FILL = 0.95
+_CENTRES_PER_ROOT = 3
+_ENOUGH_CENTRES, _MOST_CENTRES = 4096, 8192
+_ADJACENT_CELLS = 3
+_FILL, _TOLERATED_EXCESS = 0.9, 1.07
+_LOAD_SAMPLE_ROWS = 2000
 _ATTEMPTS = 8
 _OVERLAP_SAMPLE_ROWS = 1024
 
@@ -29,24 +34,26 @@ class Partition:
     router: Router
     stretch: float
 
-    def route(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, blocks): a pair for each block that a row goes to."""
-        rows, blocks = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
-        for tile in self.router.tiles(np.arange(len(points), dtype=np.int32)):
+    def route(self, points: np.ndarray, rows: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """(rows, blocks): a pair for each block that one of the given rows goes to."""
+
+        def route_tile(tile: np.ndarray) -> np.ndarray:
             homes, counts, others = self.router.route(points, tile, self.stretch, MOST_EXTRA_BLOCKS)
-            rows += [tile, np.repeat(tile, counts)]
-            blocks += [homes.astype(np.int32), others.astype(np.int32)]
-        return np.concatenate(rows), np.concatenate(blocks)
+            return np.concatenate([[tile, homes], [np.repeat(tile, counts), others]], axis=1, dtype=np.int32)
+
+        routed, blocks = np.concatenate(map_threads(route_tile, self.router.tiles(rows), threads), axis=1)
+        return routed, blocks
 
 
 def centre_count(n_rows: int, block_rows: int) -> int:
     """Capped, so that routing stays linear in the rows however many blocks there are."""
-    return min(_MOST_CENTRES, max(_FEWEST_CENTRES, _CENTRES_PER_BLOCK * -(-n_rows // block_rows)))
+    by_rows = min(_ENOUGH_CENTRES, int(_CENTRES_PER_ROOT * math.sqrt(n_rows)))
+    return min(_MOST_CENTRES, max(by_rows, _CENTRES_PER_BLOCK * -(-n_rows // block_rows)))
 
 
 def fit_partition(
+    points: np.ndarray,
     sample: np.ndarray,
-    known: np.ndarray,
     pairs: np.ndarray,
     n_rows: int,
     block_rows: int,
@@ -54,50 +61,44 @@ def fit_partition(
     rng: np.random.Generator,
     threads: int = 1,
 ) -> Partition:
-    """Blocks of about `block_rows` at the most, overlap included, for `n_rows` rows like those in `sample`.
+    """Blocks of about `block_rows` at the most, overlap included, for `n_rows` rows like points[sample].
 
-    pairs : shape (n_known, 1 + k). Places in `known`: a row, then its true neighbours.
+    pairs : shape (n_known, 1 + k). Places in `points`: a row, then its true neighbours.
     """
     n_centres = max(1, min(centre_count(n_rows, block_rows), len(sample) // 4))
-    cells, shares = fit_router(sample, rng.permutation(len(sample)), n_centres, threads)
-    affinity = _affinity(cells, sample)
+    sample, pairs = rng.permutation(sample), thinned(pairs)
+    like = choose_geometry(points, pairs, n_rows * n_centres, rng)
+    cells, shares = fit_router(points, sample, n_centres, threads, like)
+    affinity = _affinity(cells, points, sample, threads)
     block_share = _FILL * block_rows / n_rows
     capacity = block_share
     for _ in range(_ATTEMPTS):
         block_of = _pack(_join(affinity, shares, capacity), shares, capacity)
         router = cells.grouped(block_of)
-        stretch = stretch_for(_meeting_stretches(router, known, pairs), effort.block_misses)
-        some = router.stretches(sample, rng.permutation(len(sample))[:_OVERLAP_SAMPLE_ROWS])
+        stretch = stretch_for(sharing_stretches(router, points, pairs), effort.block_misses)
+        some = router.stretches(points, sample[:_OVERLAP_SAMPLE_ROWS])
         partition = Partition(router, affordable_stretch(some, stretch, effort.most_overlap))
-        loads = np.bincount(partition.route(sample)[1], minlength=router.n_regions) / len(sample)
+        weighed = sample[: _LOAD_SAMPLE_ROWS * router.n_regions]
+        loads = np.bincount(partition.route(points, weighed, threads)[1], minlength=router.n_regions) / len(weighed)
         # A block of one cell cannot shrink; if it overflows, its task takes it in slices.
         heaviest = loads.max(initial=0, where=np.bincount(block_of) > 1)
-        if heaviest <= block_share / _FILL**0.5:
+        if heaviest <= block_share * _TOLERATED_EXCESS:
             break
-        capacity *= max(0.5, _FILL * block_share / heaviest)
+        capacity *= max(0.3, block_share / heaviest)
     return partition
 
 
-def _meeting_stretches(router: Router, known: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Two rows meet once some block takes them both."""
-    own = router.stretches(known, pairs[:, 0])
-    return np.stack([np.maximum(own, router.stretches(known, others)).min(axis=1) for others in pairs.T[1:]], axis=1)
-
-
-def _affinity(cells: Router, sample: np.ndarray) -> dict[tuple[int, int], int]:
+def _affinity(cells: Router, points: np.ndarray, sample: np.ndarray, threads: int) -> dict[tuple[int, int], int]:
     """For pairs of cells, how many rows of one have the other among their nearest."""
-    n_cells, keys = cells.n_regions, []
-    for tile in cells.tiles(np.arange(len(sample))):
-        scores, everyone = cells.scores(sample, tile)[0], np.arange(len(tile))
-        nearest = homes = scores.argmin(axis=1)
-        for _ in range(min(_ADJACENT_CELLS, n_cells) - 1):
-            scores[everyone, nearest] = np.inf
-            nearest = scores.argmin(axis=1)
-            keys.append(np.minimum(homes, nearest) * n_cells + np.maximum(homes, nearest))
-    if not keys:
-        return {}
-    distinct, counts = np.unique(np.concatenate(keys), return_counts=True)
-    return {divmod(key, n_cells): count for key, count in zip(distinct.tolist(), counts.tolist(), strict=True)}
+    stretch = affordable_stretch(cells.stretches(points, sample[:256]), 1e30, 2 * _ADJACENT_CELLS)
+
+    def adjacent(tile: np.ndarray) -> np.ndarray:
+        homes, counts, others = cells.route(points, tile, stretch, _ADJACENT_CELLS)
+        homes = np.repeat(homes, counts)
+        return np.minimum(homes, others) * cells.n_regions + np.maximum(homes, others)
+
+    keys, counts = np.unique(np.concatenate(map_threads(adjacent, cells.tiles(sample), threads)), return_counts=True)
+    return {divmod(key, cells.n_regions): count for key, count in zip(keys.tolist(), counts.tolist(), strict=True)}
 
 
 def _join(affinity: dict[tuple[int, int], int], shares: np.ndarray, capacity: float) -> list[list[int]]:

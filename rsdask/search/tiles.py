@@ -1,70 +1,110 @@
 """Exact search by matrix products.
 
-A float32 product gives each pair a lower bound on its distance. Only a pair that might enter a list is scored
-in float64, so the result is exact at nearly the speed of float32.
+A product of 8-bit or float32 stand-ins gives each pair a lower bound on its distance. Only a pair that might
+enter a list is scored in float64, so the result is exact, and the same whichever stand-ins were used.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
+from rsdask.search.codes import (
+    FLOOR,
+    STRIP_ROWS,
+    Codes,
+    Panels,
+    encode,
+    multiply_strip,
+    pack,
+    strip_buffers,
+    worth_coding,
+)
 from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.lists import Lists, empty_lists, map_threads, offer, squared_distance
 
 _TILE_VALUES = 2**20
-_MOST_TILE_ROWS = 512
+_MOST_TILE_ROWS = 1024
+_FLOAT_QUERY_ROWS = 256
+# Once one pair in this many is scored for nothing, float32 is the quicker filter.
+_PAIRS_PER_FALSE_ALARM = 16
+
+
+class Side(NamedTuple):
+    """Rows to compare. The two sides of a comparison share one frame."""
+
+    points: np.ndarray
+    lists: Lists
+    frame: Frame
+    codes: Codes | None = None
+
+
+class _Tile(NamedTuple):
+    """The members of a tile. bounds : what each one's list accepts. flags and flag_words share their memory."""
+
+    points: np.ndarray
+    lists: Lists
+    rows: np.ndarray
+    floors: np.ndarray
+    bounds: np.ndarray
+    flags: np.ndarray
+    flag_words: np.ndarray
+    gain: float
+    mutual: bool
+
+
+def side_of(points: np.ndarray, lists: Lists, n_pairs: float, frame: Frame | None = None) -> Side:
+    """`n_pairs` is the work expected, which decides whether the rows are worth encoding."""
+    frame = frame or Frame.around(points)
+    return Side(points, lists, frame, encode(frame, points) if worth_coding(n_pairs, points.shape[1]) else None)
 
 
 def tile_rows(n_features: int) -> int:
-    return min(_MOST_TILE_ROWS, max(32, _TILE_VALUES // n_features))
+    return min(_MOST_TILE_ROWS, max(64, _TILE_VALUES // n_features // 64 * 64))
 
 
 def tiles_of(rows: np.ndarray, most: int) -> list[np.ndarray]:
-    """Nearly equal slices of at most `most`."""
-    if len(rows) == 0:
-        return []
-    step = -(-len(rows) // -(-len(rows) // most))
-    return [rows[start : start + step] for start in range(0, len(rows), step)]
+    return [rows[start : start + most] for start in range(0, len(rows), most)]
 
 
-def compare(
-    frame: Frame,
-    queries: np.ndarray,
-    query_lists: Lists,
-    query_rows: np.ndarray,
-    points: np.ndarray,
-    point_lists: Lists,
-    point_rows: np.ndarray,
-    mutual: bool,
-) -> None:
-    """Offer each of points[point_rows] to each of queries[query_rows]; if `mutual`, also the other way."""
-    most = tile_rows(points.shape[1])
-    # Covers the rounding of the stand-ins, their norms and their products.
-    shrink = np.float32(max(0.0, 1 - (points.shape[1] + 16) * 2.0**-22))
-    for members in tiles_of(point_rows.astype(np.int64, copy=False), most):
-        shadows = frame.project(points, members)
-        norms = squared_norms(shadows) * shrink
-        bounds, flags = np.empty_like(norms), np.zeros(-(-len(members) // 8), np.uint64)
-        for asking in tiles_of(query_rows.astype(np.int64, copy=False), most):
-            asked = frame.project(queries, asking)
-            _sift(
-                asked @ shadows.T,
-                (queries, query_lists, asking, squared_norms(asked) * shrink),
-                (points, point_lists, members, norms),
-                frame.gain**2,
-                mutual,
-                bounds,
-                flags.view(np.uint8),
-                flags,
+def compare(queries: Side, query_rows: np.ndarray, members: Side, member_rows: np.ndarray, mutual: bool) -> None:
+    """Offer each of the members to each of the queries; if `mutual`, also the other way."""
+    query_rows, n_features = query_rows.astype(np.int64, copy=False), members.points.shape[1]
+    for rows in tiles_of(member_rows.astype(np.int64, copy=False), tile_rows(n_features)):
+        floors, bounds = np.empty((2, len(rows)), np.float32)
+        words, gain = np.zeros(-(-len(rows) // 8), np.uint64), members.frame.gain**2
+        tile = _Tile(members.points, members.lists, rows, floors, bounds, words.view(np.uint8), words, gain, mutual)
+        _read_bounds(tile)
+        done = 0
+        if queries.codes is not None and members.codes is not None:
+            floors[:], panels = members.codes.facts[rows, FLOOR], pack(members.codes, rows)
+            done = _sift_codes(
+                queries.points, queries.lists, queries.codes, query_rows, tile, panels, *strip_buffers(panels)
             )
+        if done < len(query_rows):
+            _sift_floats(queries, query_rows[done:], tile)
+
+
+def _sift_floats(queries: Side, query_rows: np.ndarray, tile: _Tile) -> None:
+    # Centred on a member, so that a tight cluster far from the rest keeps its precision.
+    frame, n_features = queries.frame.centred_on(tile.points[tile.rows[len(tile.rows) // 2]]), tile.points.shape[1]
+    # Covers the rounding of the stand-ins, their norms and their products.
+    shrink = np.float32(1 - (n_features + 16) * 2.0**-22)
+    shadows = frame.project(tile.points, tile.rows)
+    tile.floors[:] = squared_norms(shadows) * shrink
+    for asking in tiles_of(query_rows, min(_FLOAT_QUERY_ROWS, tile_rows(n_features))):
+        asked = frame.project(queries.points, asking)
+        floors = (squared_norms(asked) * shrink)[:, None].copy()
+        _sift(asked @ shadows.T, queries.points, queries.lists, asking, floors, 0, tile)
 
 
 def search_exactly(points: np.ndarray, lists: Lists, threads: int = 1) -> None:
     """Complete the lists of a block by comparing each pair once."""
-    frame, everyone = Frame.around(points), np.arange(len(points))
+    block, everyone = side_of(points, lists, len(points) ** 2 / 2), np.arange(len(points))
 
     def compare_onwards(tile: np.ndarray) -> None:
-        compare(frame, points, lists, tile, points, lists, tile, mutual=False)
-        compare(frame, points, lists, everyone[tile[-1] + 1 :], points, lists, tile, mutual=True)
+        compare(block, tile, block, tile, mutual=False)
+        compare(block, everyone[tile[-1] + 1 :], block, tile, mutual=True)
 
     map_threads(compare_onwards, tiles_of(everyone, tile_rows(points.shape[1])), threads)
 
@@ -73,52 +113,85 @@ def search_between(queries: np.ndarray, lists: Lists, points: np.ndarray, ids: n
     """Offer all `points`, whose nodes are `ids`, to the lists of all `queries`."""
     if len(points) == 0:
         return
-    frame, named, asking = Frame.around(points), empty_lists(ids, 0, lists.seed), np.arange(len(queries))
-    map_threads(
-        lambda tile: compare(frame, queries, lists, asking, points, named, tile, mutual=False),
-        tiles_of(np.arange(len(points)), tile_rows(points.shape[1])),
-        threads,
-    )
+    asking = side_of(queries, lists, len(queries) * len(points), Frame.around(points))
+
+    def offer_tile(rows: np.ndarray) -> None:
+        part = points[rows[0] : rows[-1] + 1]
+        codes = None if asking.codes is None else encode(asking.frame, part)
+        members = Side(part, empty_lists(ids[rows], 0, lists.seed), asking.frame, codes)
+        compare(asking, np.arange(len(queries)), members, rows - rows[0], mutual=False)
+
+    map_threads(offer_tile, tiles_of(np.arange(len(points)), tile_rows(points.shape[1])), threads)
 
 
 @lean_kernel
-def _bound(lists: Lists, row: int, gain: float) -> np.float32:
+def _bound(squared: np.ndarray, row: int, gain: float) -> np.float32:
     """The worst distance in a list, in the frame's units, rounded well up."""
-    return np.float32(lists.squared[row, lists.squared.shape[1] - 1] * gain * 1.000001 + 1e-30)
+    return np.float32(squared[row, squared.shape[1] - 1] * gain * 1.000001 + 1e-30)
+
+
+@lean_kernel
+def _read_bounds(tile: _Tile) -> None:
+    for at in range(len(tile.rows)):
+        tile.bounds[at] = _bound(tile.lists.squared, tile.rows[at], tile.gain) if tile.mutual else -np.inf
+
+
+@lean_kernel
+def _sift_codes(
+    queries: np.ndarray,
+    lists: Lists,
+    codes: Codes,
+    asking: np.ndarray,
+    tile: _Tile,
+    panels: Panels,
+    strip: Codes,
+    products: np.ndarray,
+) -> int:
+    """Returns how many queries it took before 8 bits proved too coarse for these rows."""
+    false_alarms = 0
+    for start in range(0, len(asking), STRIP_ROWS):
+        if false_alarms * _PAIRS_PER_FALSE_ALARM > (start + 2 * STRIP_ROWS) * len(tile.rows):
+            return start
+        rows = asking[start : start + STRIP_ROWS]
+        multiply_strip(codes, rows, panels, strip, products)
+        false_alarms += _sift(products, queries, lists, rows, strip.facts, np.int64(FLOOR), tile)  # type: ignore[arg-type]
+    return len(asking)
 
 
 @lean_kernel
 def _sift(
     products: np.ndarray,
-    query_side: tuple[np.ndarray, Lists, np.ndarray, np.ndarray],
-    member_side: tuple[np.ndarray, Lists, np.ndarray, np.ndarray],
-    gain: float,
-    mutual: bool,
-    bounds: np.ndarray,
-    flags: np.ndarray,
-    flag_words: np.ndarray,
-) -> None:
-    queries, query_lists, asking, query_norms = query_side
-    points, point_lists, members, norms = member_side
-    for at in range(len(members)):
-        bounds[at] = _bound(point_lists, members[at], gain) if mutual else -np.inf
+    queries: np.ndarray,
+    lists: Lists,
+    asking: np.ndarray,
+    facts: np.ndarray,
+    floor_column: int,
+    tile: _Tile,
+) -> int:
+    """Score and offer the pairs whose lower bound a list would accept. Returns how many were of no use."""
+    floors, bounds, flags, n_members = tile.floors, tile.bounds, tile.flags, len(tile.rows)
+    false_alarms = 0
     for place in range(len(asking)):
-        query, norm, row = asking[place], query_norms[place], products[place]
-        bound = _bound(query_lists, query, gain)
+        query, floor, row = asking[place], facts[place, floor_column], products[place]
+        bound, any_flag = _bound(lists.squared, query, tile.gain), False
         # Without branches, so that it runs on vectors; the few hits are then found eight flags at a time.
-        for at in range(len(members)):
-            lower = norm + norms[at] - (row[at] + row[at])
-            flags[at] = (lower <= bound) | (lower <= bounds[at])
-        for word in range(len(flag_words)):
-            if flag_words[word] == 0:
+        for at in range(n_members):
+            lower = floor + floors[at] - (row[at] + row[at])
+            flag = (lower <= bound) | (lower <= bounds[at])
+            flags[at] = flag
+            any_flag |= flag
+        for word in range(len(tile.flag_words) if any_flag else 0):
+            if tile.flag_words[word] == 0:
                 continue
-            for at in range(word * 8, min(word * 8 + 8, len(members))):
-                lower = norm + norms[at] - (row[at] + row[at])
+            for at in range(word * 8, min(word * 8 + 8, n_members)):
+                lower = floor + floors[at] - (row[at] + row[at])
                 if lower <= bound or lower <= bounds[at]:
-                    member = members[at]
-                    squared = squared_distance(queries, query, points, member)
-                    offer(query_lists, query, point_lists.ids[member], squared)
-                    bound = _bound(query_lists, query, gain)
-                    if mutual:
-                        offer(point_lists, member, query_lists.ids[query], squared)
-                        bounds[at] = _bound(point_lists, member, gain)
+                    member = tile.rows[at]
+                    squared = squared_distance(queries, query, tile.points, member)
+                    false_alarms += squared * tile.gain > max(bound, bounds[at])
+                    offer(lists, query, tile.lists.ids[member], squared)
+                    bound = _bound(lists.squared, query, tile.gain)
+                    if tile.mutual:
+                        offer(tile.lists, member, lists.ids[query], squared)
+                        bounds[at] = _bound(tile.lists.squared, member, tile.gain)
+    return false_alarms

@@ -16,6 +16,7 @@ from rsdask.execution.shuffle import Parcel, Receipt, Shuffle
 from rsdask.search.effort import EFFORT
 from rsdask.search.engines import Request
 from rsdask.search.frame import Frame
+from rsdask.search.intrinsics import has_byte_products
 from rsdask.search.lists import Lists, as_points
 from rsdask.search.partition import SAMPLE_ROWS_PER_CENTRE, Partition, centre_count, fit_partition
 from rsdask.search.routing import Router
@@ -93,22 +94,26 @@ def _fit(
 ) -> Record:
     points, ids = gathered.columns("point", "id")
     points = as_points(engine.geometry(points))
-    sample, rng = points[np.searchsorted(ids, sample_ids)], np.random.default_rng([request.seed, request.variant])
-    effort, places = EFFORT[request.effort], np.searchsorted(ids, pairs)
-    partition = fit_partition(sample, points, places, n_rows, engine.block_rows, effort, rng, request.threads)
+    sample, places = np.searchsorted(ids, sample_ids), np.searchsorted(ids, pairs)
+    effort, rng = EFFORT[request.effort], np.random.default_rng([request.seed, request.variant])
+    partition = fit_partition(points, sample, places, n_rows, engine.block_rows, effort, rng, request.threads)
     router = partition.router
-    for name, values in (("origin", router.frame.origin), ("centres", router.centres), ("starts", router.starts)):
-        Array.save(folder / name, np.asarray(values))
-    return {"blocks": router.n_regions, "gain": router.frame.gain, "stretch": partition.stretch}
+    for name, values in (("origin", router.frame.origin), ("centres", router.centres), ("blocks", router.region_of)):
+        Array.save(folder / name, values)
+    scoring = {"gain": router.frame.gain, "angular": router.angular, "coded": router.coded}
+    return scoring | {"blocks": router.n_regions, "stretch": partition.stretch}
 
 
 def _route(
     nodes: Nodes, start: int, stop: int, engine: Engine, folder: Folder, fitted: Record, shuffle: Shuffle
 ) -> Receipt:
-    origin, centres, starts = (Array.open(folder / name).read() for name in ("origin", "centres", "starts"))
-    partition = Partition(Router(Frame(origin, fitted["gain"]), centres, starts), fitted["stretch"])
     points, ids = nodes.load(start, stop)
-    rows, blocks = partition.route(as_points(engine.geometry(points)))
+    if len(ids) == 0:
+        return []
+    origin, centres, blocks = (Array.open(folder / name).read() for name in ("origin", "centres", "blocks"))
+    coded = fitted["coded"] and has_byte_products()
+    router = Router(Frame(origin, fitted["gain"]), centres, blocks, fitted["angular"], coded)
+    rows, blocks = Partition(router, fitted["stretch"]).route(as_points(engine.geometry(points)), np.arange(len(ids)))
     return shuffle.send(start, blocks, rows, id=ids, point=points)
 
 

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from rsdask.core.compiled import lean_kernel
 from rsdask.core.scaling import unit_rows
+from rsdask.core.totals import add_rows
 from rsdask.execution.dense import sizing
 from rsdask.execution.dense.nodes import Nodes
 from rsdask.execution.session import Session
@@ -72,17 +72,6 @@ def _send(
 def _sum(parcel: Parcel, start: int, count: int, normalise: bool, means: Array) -> None:
     sums, totals = np.zeros((count, means.shape[1])), np.zeros(count)
     for batch in parcel.batches():
-        _add_rows(batch["point"].copy(), batch["id"] - start, batch["weight"].copy(), sums, totals)
+        add_rows(batch["point"].copy(), np.arange(len(batch)), batch["id"] - start, batch["weight"].copy(), sums, totals)
     sums /= np.where(totals > 0, totals, 1)[:, None]
     means.write(start, unit_rows(sums) if normalise else sums)
-
-
-@lean_kernel
-def _add_rows(
-    points: np.ndarray, groups: np.ndarray, weights: np.ndarray, sums: np.ndarray, totals: np.ndarray
-) -> None:
-    for row in range(len(points)):
-        point, total, weight = points[row], sums[groups[row]], weights[row]
-        totals[groups[row]] += weight
-        for column in range(len(point)):
-            total[column] += weight * point[column]

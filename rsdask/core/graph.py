@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsdask.core.compiled import kernel
+from rsdask.core.compiled import kernel, lean_kernel
 from rsdask.core.level import NO_LINK
 from rsdask.core.order import is_nearer
 
@@ -57,7 +57,8 @@ def sum_rows(
 
     Both are int32. Entries that join a group to itself are dropped, and repeated ones are added up.
     """
-    order = np.argsort(row_labels, kind="stable")
+    order = np.empty(len(row_labels), np.int64)
+    _order_by_group(row_labels, first, np.zeros(stop - first + 1, np.int64), order)
     new_starts = np.zeros(stop - first + 1, np.int64)
     new_neighbours, new_weights = np.empty_like(neighbours), np.empty_like(weights)
     slot = np.full(int(labels.max(initial=0)) + 1, -1, np.int64)
@@ -70,7 +71,19 @@ def sum_rows(
     return new_starts, new_neighbours, new_weights
 
 
-@kernel
+@lean_kernel
+def _order_by_group(groups: np.ndarray, first: int, places: np.ndarray, order: np.ndarray) -> None:
+    """A counting sort; NumPy's stable sort took most of the time of a contraction."""
+    for group in groups:
+        places[group - first + 1] += 1
+    for at in range(1, len(places)):
+        places[at] += places[at - 1]
+    for row in range(len(groups)):
+        order[places[groups[row] - first]] = row
+        places[groups[row] - first] += 1
+
+
+@lean_kernel
 def _sum_rows(
     starts: np.ndarray,
     neighbours: np.ndarray,

@@ -10,7 +10,10 @@ import numpy as np
 
 # Lifetimes are logarithms of ratios of heights. Beyond these, a longer life is no further evidence.
 LONGEST_CLUSTER_LIFE = 3.0
-LONGEST_CUT_LIFE = 1.0
+LONGEST_CUT_LIFE = 0.5
+# Graph costs well below 1 belong to cuts finer than modularity would make, so their ratios are damped.
+GRAPH_COST_FLOOR = 0.25
+_ABOVE_ANY_LOGARITHM = 1e4
 
 
 def suggest(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: str) -> int:
@@ -26,8 +29,10 @@ def suggest(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: 
     # From here on, entry i describes the cut just before merge i.
     n_clusters = np.arange(len(sizes), 1, -1)
     if linkage == "graph":
-        lives = np.diff(heights, prepend=heights[0])
-        credit = np.minimum(lives, LONGEST_CUT_LIFE) ** 3 * n_clusters
+        heights = np.minimum(heights, _ABOVE_ANY_LOGARITHM)
+        costs = heights + np.log1p((GRAPH_COST_FLOOR - 1) * np.exp(-heights))
+        cut_life = np.minimum(np.diff(costs, prepend=costs[0]), LONGEST_CUT_LIFE)
+        credit = _mean_cluster_life(children, all_sizes, costs) ** 3 * cut_life * np.sqrt(n_clusters)
     else:
         costs = _log_costs(heights, sides if linkage == "midpoint" else None)
         credit = _mean_cluster_life(children, all_sizes, costs) ** 8 / n_clusters

@@ -1,0 +1,98 @@
+"""The methods that the quality benchmark sets beside rsdask. Each is told the true number of clusters."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.cluster.hierarchy import fcluster, linkage
+from sklearn.cluster import HDBSCAN, KMeans
+from sklearn.neighbors import NearestNeighbors
+
+EXACT_SEARCH_ROWS = 20_000
+RESOLUTION_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Peer:
+    """most_rows : beyond this the peer is skipped, as it needs quadratic memory or many minutes."""
+
+    name: str
+    cluster: Callable[[np.ndarray, int], np.ndarray]
+    most_rows: int
+
+
+def scipy_linkage(method: str) -> Callable[[np.ndarray, int], np.ndarray]:
+    return lambda rows, n_clusters: fcluster(linkage(rows, method), n_clusters, "maxclust")
+
+
+def k_means(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+    return KMeans(n_clusters, n_init=10 if len(rows) <= EXACT_SEARCH_ROWS else 1, random_state=0).fit_predict(rows)
+
+
+def genie(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+    import genieclust
+
+    return genieclust.Genie(n_clusters).fit_predict(rows)
+
+
+def hdbscan(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+    """The least cluster size that comes nearest to the count. Noise joins its nearest clustered row."""
+    tried = [HDBSCAN(size, min_samples=5, copy=True).fit_predict(rows) for size in (5, 15, 45)]
+    labels = min(tried, key=lambda labels: abs(labels.max() + 1 - n_clusters))
+    if (noise := labels < 0).any() and not noise.all():
+        nearest = NearestNeighbors(n_neighbors=1).fit(rows[~noise]).kneighbors(rows[noise], return_distance=False)
+        labels[noise] = labels[~noise][nearest[:, 0]]
+    return labels
+
+
+def finch(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+    from finch import FINCH
+
+    levels, _, required = FINCH(rows, req_clust=n_clusters, distance="euclidean", verbose=False)
+    return levels[:, 0] if required is None else required
+
+
+def leiden(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+    """On the kind of graph that graph linkage uses, with the resolution searched to come nearest to the count."""
+    import igraph
+
+    edges = sparse.triu(_weighted_neighbours(rows, 10 if len(rows) < 4096 else 15)).tocoo()
+    graph = igraph.Graph(len(rows), np.column_stack([edges.row, edges.col]))
+    low, high, tried = 1e-4, 100.0, []
+    for _ in range(RESOLUTION_STEPS):
+        random.seed(0)
+        resolution = (low * high) ** 0.5
+        found = graph.community_leiden("modularity", edges.data.tolist(), resolution)
+        tried.append(found)
+        if len(found) == n_clusters:
+            break
+        low, high = (resolution, high) if len(found) < n_clusters else (low, resolution)
+    return np.array(min(tried, key=lambda found: abs(len(found) - n_clusters)).membership)
+
+
+def _weighted_neighbours(rows: np.ndarray, k: int) -> sparse.csr_array:
+    if len(rows) <= EXACT_SEARCH_ROWS:
+        distances, neighbours = NearestNeighbors(n_neighbors=k).fit(rows).kneighbors()
+    else:
+        from pynndescent import NNDescent
+
+        neighbours, distances = (
+            part[:, 1:] for part in NNDescent(rows, n_neighbors=k + 1, random_state=0).neighbor_graph
+        )
+    radius = np.maximum(distances[:, -1], 1e-12)
+    weights = np.exp(-2 * distances**2 / (radius[:, None] * radius[neighbours]))
+    directed = sparse.csr_array((weights.ravel(), neighbours.ravel(), np.arange(len(rows) + 1) * k), (len(rows),) * 2)
+    return directed + directed.T
+
+
+PEERS = (
+    Peer("Ward", scipy_linkage("ward"), 20_000),
+    Peer("average", scipy_linkage("average"), 20_000),
+    Peer("k-means", k_means, 1_000_000),
+    Peer("Genie", genie, 20_000),
+    Peer("HDBSCAN", hdbscan, 20_000),
+    Peer("FINCH", finch, 100_000),
+    Peer("Leiden", leiden, 100_000),
+)

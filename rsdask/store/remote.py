@@ -38,12 +38,15 @@ class Remote:
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.shown} is not a URL that can hold a store: {self.describe(error)}.") from None
 
+    def secrets(self) -> list[str]:
+        passwords = re.findall(r"://[^:@]*:([^@]*)@", self.url)
+        return [*passwords, *map(unquote, passwords)]
+
     def describe(self, error: Exception) -> str:
-        text = " ".join(str(error).split())
-        for user in re.findall(r"://([^@]*)@", self.url):
-            for secret in filter(None, (*user.split(":", 1), *unquote(user).split(":", 1))):
-                text = text.replace(secret, "...")
-        return without_credentials(text)[:300].rstrip(".") or type(error).__name__
+        text = without_credentials(" ".join(str(error).split()))
+        for secret in filter(None, self.secrets()):
+            text = text.replace(secret, "...")
+        return text[:300].rstrip(".") or type(error).__name__
 
     def lasting_error(self, error: Exception, verb: str) -> Exception | None:
         """What to raise if another attempt cannot help."""

@@ -18,6 +18,7 @@ SCHEMES = ("s3://", "s3a://")
 _MOST_KEYS_PER_DELETE = 1000
 _PASSING_CODES = ("RequestTimeout", "OperationAborted", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch")
 _PASSING_STATUSES = (408, 409, 429)
+_SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _CREDENTIALS_CURE = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, here and on every worker."
 
 
@@ -59,6 +60,9 @@ class S3(Remote):
         # The text of a refusal may quote the key id or the signed request.
         code, status = _reply(error)
         return f"S3 answered {code} (HTTP {status})" if status else super().describe(error)
+
+    def secrets(self) -> list[str]:
+        return [os.environ.get(name, "") for name in _SECRET_VARIABLES]
 
     def lasting_error(self, error: Exception, verb: str) -> Exception | None:
         code, status = _reply(error)

@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from rsdask.errors import ClusterError
-from rsdask.execution.clusters.connection import RESUME, Connection
+from rsdask.execution.clusters.connection import RESUME, Connection, last_words
 from rsdask.execution.clusters.tasks import Failure, attempt
 from rsdask.execution.executors import Call
 
@@ -147,7 +147,13 @@ class _Flight:
             self.waiting.append(position)
             return None
         self._drain()
-        raise outcome.error
+        if not outcome.may_pass:
+            raise outcome.error
+        cause = last_words(f"{type(outcome.error).__name__}: {outcome.error}")
+        raise ClusterError(
+            f"A task of stage {self._stage} failed {MOST_ATTEMPTS} times {self._connection.place} ({cause}). "
+            f"Check the workers' memory, and that they can read the input and the store. {RESUME}"
+        ) from outcome.error
 
     def _outcome(self, future: Any) -> Any:
         from distributed import KilledWorker

@@ -31,8 +31,7 @@ class Hierarchy:
     def __init__(
         self, run: Run, memory: MemoryFolder | None = None, metric: str | Callable[..., float] | None = None
     ) -> None:
-        self._opened = Tree.of(run, metric if callable(metric) else None)
-        self._memory = memory
+        self._opened = Tree.of(run, metric if callable(metric) else None, memory)
 
     @property
     def _run(self) -> Run:
@@ -212,8 +211,8 @@ class Hierarchy:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A tree in memory is pickled with its files, which come back at a new address."""
         vars(self).update(state)
-        if self._memory is not None:
-            self._opened = replace(self._opened, run=Run(self._memory.folder / self._run.folder.name))
+        if (memory := self._opened.memory) is not None:
+            self._opened = replace(self._opened, run=Run(memory.folder / self._run.folder.name))
 
     def __repr__(self) -> str:
         return f"<Hierarchy: {describe(self._opened)}>"

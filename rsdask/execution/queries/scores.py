@@ -1,7 +1,9 @@
 """How well each level agrees with known labels."""
 
+import contextlib
 import logging
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import sparse
 from rsdask.core.agreement import agreement
 from rsdask.errors import InputError
 from rsdask.execution.queries.tree import UNLABELLED, Tree
+from rsdask.inputs.known_labels import read_labels
 from rsdask.inputs.options import ReadOptions
 from rsdask.store.documents import Record
 
@@ -51,9 +54,7 @@ def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -
 
     ids = None
     if isinstance(known, str | os.PathLike):
-        from rsdask.inputs.known_labels import read_labels
-
-        known, ids = read_labels(known, column, options)
+        known, ids = _read(tree, known, column, options)
     elif column is not None:
         raise InputError("A column can be named only in a file; give the labels themselves, one for each row.")
     values = np.asarray(known, object if isinstance(known, list | tuple) else None)
@@ -70,6 +71,18 @@ def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -
     if ids is not None and set(ids) == set(numbers := np.arange(len(ids)).astype(str).astype(object)):
         return _by_id(classes, ids, numbers)
     return classes
+
+
+def _read(tree: Tree, path: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, np.ndarray | None]:
+    """A file that has the run's id column is matched by it, or a sorted copy of the input would be misread."""
+    stored = tree.source["reading"].get("id_column")
+    if options.id_column is None and stored is not None:
+        with contextlib.suppress(InputError):
+            labels, ids = read_labels(path, column, replace(options, id_column=stored))
+            # Without a header, the column in the ids' place may be that of the labels.
+            if ids is not None and not np.all((ids == labels) | np.equal(labels, np.array(None))):
+                return labels, ids
+    return read_labels(path, column, options)
 
 
 def _by_id(classes: np.ndarray, ids: np.ndarray, stored: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from rsdask.errors import InputError, RsdaskError, StoreDamagedError
 from rsdask.options import whole_number
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA, Record, damaged
+from rsdask.store.memory import MemoryFolder
 from rsdask.store.rownames import RowNames
 from rsdask.store.run import INPUT, Run, level_part
 from rsdask.store.verify import level_fault
@@ -34,6 +35,7 @@ class Tree:
 
     source : the input's record. counts : the clusters of each committed level.
     function : the metric, if it is a function; a store holds only its name.
+    memory : keeps the files of a run in memory alive.
     """
 
     run: Run
@@ -42,19 +44,21 @@ class Tree:
     suggested: int | None
     complete: bool
     function: Callable[..., float] | None = None
+    memory: MemoryFolder | None = None
     _checked: set[int] = field(default_factory=set, compare=False)
 
     @classmethod
-    def of(cls, run: Run, function: Callable[..., float] | None = None) -> "Tree":
+    def of(cls, run: Run, function: Callable[..., float] | None = None, memory: MemoryFolder | None = None) -> "Tree":
         record = run.record()
         counts = record["n_clusters"] if record["complete"] else None
         counts = counts or [run.level_record(at + 1)["n_clusters"] for at in range(run.n_levels())]
-        return cls(run, run.part_record(INPUT), counts, record.get("suggested_clusters"), record["complete"], function)
+        source, suggested = run.part_record(INPUT), record.get("suggested_clusters")
+        return cls(run, source, counts, suggested, record["complete"], function, memory)
 
     def refreshed(self) -> "Tree":
         """The same tree as the store holds it now. Another tree at the same path must not pass for it."""
         if self.run.folder.has(METADATA) or self.run.has_part(INPUT):
-            now = Tree.of(self.run, self.function)
+            now = Tree.of(self.run, self.function, self.memory)
             if now.source["job"] == self.source["job"] and now.counts[: len(self.counts)] == self.counts:
                 return now
         raise RsdaskError(f"The tree in {self.store} was replaced or deleted after it was opened. Open it again.")

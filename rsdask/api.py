@@ -1,12 +1,12 @@
 """The functions behind `rsdask.cluster` and `rsdask.open`."""
 
 import os
-import tempfile
 from typing import Any
 
 from rsdask.execution.coordinator import Job, run_job
 from rsdask.execution.kinds import open_kind
 from rsdask.execution.session import Progress, no_progress
+from rsdask.execution.stamps import watch_input
 from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Options, Resources, split_keywords
@@ -30,7 +30,7 @@ def cluster(
 
     data : a path or URL, or a NumPy, Zarr, Dask, pandas or SciPy sparse object.
     store : where to persist the result. An unfinished run of the same job there is resumed. Without a store,
-        the result lives in memory.
+        the result lives in memory, or above 100 MB in a temporary folder that goes when the result does.
     client : a `distributed.Client` to run on; it is left open.
     linkage : "midpoint" (the paper's method), "ward" or "graph".
     overwrite : replace a store that was made from other data or options, once the new tree is whole.
@@ -48,15 +48,19 @@ def open_store(store: StorePath) -> Hierarchy:
 
 def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
-    return Job(open_kind(data, options, reading, resources), options, resources, client)
+    check_input = watch_input(data)
+    return Job(open_kind(data, options, reading, resources), options, resources, client, check_input)
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:
     if store is not None:
-        return Hierarchy(run_job(job, Folder.at(store), overwrite, progress))
-    # Scratch data may exceed memory, and workers need a place that they can see.
-    with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-        run_job(job, Folder.at(directory), progress=progress)
-        memory = MemoryFolder()
-        memory.copy_from(Folder.at(directory))
-    return Hierarchy(open_run(memory.folder), memory)
+        return Hierarchy(run_job(job, Folder.at(store), overwrite, progress), metric=job.options.metric)
+    # On disk first: scratch data may exceed memory, and workers need a place that they can see.
+    unsaved = MemoryFolder.on_disk()
+    try:
+        run_job(job, unsaved.folder, progress=progress)
+    except BaseException:
+        unsaved.folder.remove()
+        raise
+    unsaved = unsaved.loaded_if_small()
+    return Hierarchy(open_run(unsaved.folder), unsaved, job.options.metric)

@@ -58,5 +58,5 @@ def lean_kernel(function: Function) -> Function:
 
 
 def loose_kernel(function: Function) -> Function:
-    """A lean kernel whose sums and maxima may be reordered to run on vectors. Never for a distance that is kept."""
-    return _compile(function, _nrt=False, fastmath={"reassoc", "nnan", "nsz"})
+    """A lean kernel whose sums may be reordered to run on vectors, so that its last bits depend on the processor."""
+    return _compile(function, _nrt=False, fastmath={"reassoc"})

@@ -43,7 +43,7 @@ def open_kind(data: Any, options: Options, reading: ReadOptions, resources: Reso
 
     from rsdask.inputs.opening import open_source
 
-    return vector_kind(open_source(data, reading), options, resources)
+    return vector_kind(open_source(data, reading, scaled=options.scale != "none"), options, resources)
 
 
 def vector_kind(source: Source, options: Options, resources: Resources) -> Kind:

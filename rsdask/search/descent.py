@@ -20,14 +20,14 @@ WIDE_FEATURES = 512
 _one_at_a_time = threading.Lock()
 
 
-def _descend(shadows: np.ndarray, n_neighbours: int, seed: int) -> Any:
+def _descend(shadows: np.ndarray, n_neighbours: int, seed: int, metric: str = "euclidean") -> Any:
     from pynndescent import NNDescent
 
     with warnings.catch_warnings():
         # It warns of unfilled lists, which the caller completes.
         warnings.simplefilter("ignore")
         # One thread, since the thread count changes the graph.
-        return NNDescent(shadows, n_neighbors=n_neighbours, random_state=seed, n_jobs=1).neighbor_graph[0]
+        return NNDescent(shadows, metric, n_neighbors=n_neighbours, random_state=seed, n_jobs=1).neighbor_graph[0]
 
 
 @cache
@@ -35,6 +35,12 @@ def load_descent(wide: bool) -> None:
     """Import pynndescent and run it once. That compiles for minutes, so one process does it while the others wait."""
     with compile_lock(cache_folder(), "pynndescent"):
         _descend(np.random.default_rng(0).random((256, WIDE_FEATURES if wide else 8), np.float32), 8, 0)
+
+
+def descent_candidates(rows: np.ndarray, n_neighbours: int, seed: int, metric: str) -> np.ndarray:
+    """Each row's near others under one of pynndescent's other metrics, as places or -1. Compiles in each process."""
+    with _one_at_a_time:
+        return _descend(rows.astype(np.float32), n_neighbours + 1, seed, metric)
 
 
 def search_by_descent(points: np.ndarray, lists: Lists, effort: str, seed: int) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from rsdask.execution.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, PROCESS_BYTES, Demand
 from rsdask.execution.dense import sizing
 from rsdask.execution.dense.ingest import transformed_dtype
+from rsdask.execution.linkages.weights import neighbour_count
 from rsdask.execution.shuffle import FAN_OUT, shuffle_rounds
 from rsdask.options import Options
 from rsdask.search import costs
@@ -19,7 +20,8 @@ from rsdask.store.documents import Record
 _SHRINK = 0.33
 _TYPICAL_OVERLAP = 1.5
 _LEAST_BLOCK_ROWS = 256
-_GRAPH_NEIGHBOURS = 15
+# What contracting a kNN graph shuffles for each of its edges.
+_CONTRACTION_BYTES = 48
 
 
 def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
@@ -44,7 +46,7 @@ def project_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, cop
     (n_rows, n_features), stored = shape, kernel_dtype(dtype)
     transformed = options.metric == "cosine" or options.scale != "none"
     itemsize = (transformed_dtype(options, shape, stored) if transformed else stored).itemsize
-    k = _GRAPH_NEIGHBOURS if options.linkage == "graph" else 1
+    k = neighbour_count(n_rows) if options.linkage == "graph" else 1
     levels, n_nodes = [_project_level(options, n_rows, n_features, itemsize, k, task_bytes)], int(n_rows * _SHRINK)
     while n_nodes > 1:
         levels.append(_project_level(options, n_nodes, n_features, 8, 1, task_bytes))
@@ -82,6 +84,8 @@ def _project_level(options: Options, n_nodes: int, n_features: int, itemsize: in
             (n_nodes * overlap * (16 * k + 8), blocks, ranges),
         ]
         tasks += (2 * pieces + 2 * blocks if engine == "tree" else 4 * pieces + blocks) + ranges
+    if k > 1:
+        shuffles.append((n_nodes * k * _CONTRACTION_BYTES, ranges, ranges))
     sizes, segments = [], 0
     for size, senders, destinations in shuffles:
         rounds = shuffle_rounds(destinations)

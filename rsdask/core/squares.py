@@ -6,7 +6,7 @@ u'Dv - u'Du / 2 - v'Dv / 2. With one or two equal weights a side, these are the 
 
 import numpy as np
 
-from rsdask.core.compiled import kernel
+from rsdask.core.compiled import kernel, lean_kernel
 
 _KEEP_36_BITS = 2.0**17 + 1
 
@@ -30,13 +30,13 @@ def squares_of(distances: np.ndarray) -> np.ndarray:
     return np.square(distances, dtype=np.float64)
 
 
-@kernel
+@lean_kernel
 def fold_columns(tile: np.ndarray, rows: np.ndarray, groups: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
-    """Add the weighted columns of tile[rows[i]] to sums[i], each at its group. A weight of 0 hides even infinity."""
-    columns = np.flatnonzero(weights)
-    for at in range(len(rows)):
-        for column in columns:
-            sums[at, groups[column]] += weights[column] * tile[rows[at], column]
+    """Add each weighted column of tile[rows] to its group's row of `sums`. A weight of 0 hides even infinity."""
+    for column in range(len(weights)):
+        weight, totals = weights[column], sums[groups[column]]
+        for at in range(len(rows) if weight else 0):
+            totals[at] += weight * tile[np.uint64(rows[at]), column]
 
 
 @kernel

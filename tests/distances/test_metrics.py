@@ -125,6 +125,22 @@ def test_approximate_search_in_blocks_measures_its_recall(monkeypatch, tmp_path,
     assert adjusted_rand_score(exact.labels(level=1), tree.labels(level=1)) > 0.95
 
 
+def test_a_block_is_searched_exactly_where_euclidean_candidates_mislead(monkeypatch, tmp_path):
+    monkeypatch.setattr(sizing, "_CHEAP_WORK", 4e7)
+    rows = np.random.default_rng(0).normal(size=(1200, 200))
+    tree = rsdask.cluster(rows, tmp_path / "store", metric="chebyshev")
+    first = level_records(tmp_path / "store")[0]
+    assert (first["engine"], first["recall"], first["blocks"]) == ("exact", 1, 1)
+    assert_same_tree(tree, rsdask.cluster(pdist(rows, "chebyshev"), metric="precomputed"))
+
+
+def test_pynndescent_searches_under_the_metric_itself(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(400, 5))
+    tree = rsdask.cluster(rows, tmp_path / "store", metric="manhattan", search="pynndescent")
+    assert level_records(tmp_path / "store")[0]["engine"] == "pynndescent"
+    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan"))
+
+
 def test_a_failing_search_is_told_and_its_negative_squares_are_counted(monkeypatch, tmp_path, caplog):
     """Supporting nodes that are truly nearest never give a negative square; it takes missed neighbours."""
     monkeypatch.setattr(sizing, "_CHEAP_FUNCTION_ROWS", 600)

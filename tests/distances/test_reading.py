@@ -43,6 +43,11 @@ TEXTS = {
     "title and footer": ("Distances, 2024\n\n" + FRAME.to_csv() + "\nSource: a survey\n", NAMES),
     "trailing separator": (FRAME.to_csv(lineterminator=",\n"), NAMES),
     "columns in another order": (FRAME.iloc[:, ::-1].to_csv(), NAMES),
+    "names last": (FRAME.reset_index(names="").iloc[:, ::-1].to_csv(index=False), NAMES),
+    "header changed by R": (
+        FRAME.set_axis(["X007", "ZOË", "X3", "a.b", "NA.", "X5", "last"], axis=1).iloc[:, ::-1].to_csv(),
+        NAMES,
+    ),
     "header only": (FRAME.to_csv(index=False), NAMES),
     "names only": (FRAME.to_csv(header=False), NAMES),
     "PHYLIP": ("7\n" + FRAME.to_csv(sep=" ", header=False), NAMES),

@@ -8,6 +8,7 @@ from rsdask.execution.budget import PROCESS_BYTES, Budget, Demand
 from rsdask.execution.dense.ingest import ingest_rows, is_copied
 from rsdask.execution.dense.sizing import fixed_block_bytes
 from rsdask.execution.distances import approximate, projection, sizing
+from rsdask.execution.distances.blocks import node_bytes
 from rsdask.execution.distances.building import build_tree
 from rsdask.execution.distances.centroids import SquaresGeometry
 from rsdask.execution.distances.dense_rows import DenseStorage
@@ -54,7 +55,7 @@ class MetricKind:
         n_scanned, least = n_rows, 64 * n_features * min(n_rows, sizing.MOST_SLOTS)
         if not self._is_exact(n_rows, n_features):
             n_scanned = min(n_rows, sizing.most_cheap_rows(n_features, options.metric))
-            block = approximate.node_bytes(1, n_features, projection.neighbours(options), options.effort)
+            block = node_bytes(1, n_features, projection.neighbours(options), options.effort)
             least = max(least, 4 * costs.FIXED_BYTES + _LEAST_BLOCK_ROWS * block)
         demand = projection.rows_demand(options, n_rows, n_scanned, least)
         if options.search == "pynndescent":
@@ -69,7 +70,7 @@ class MetricKind:
             k = projection.neighbours(options)
             block_rows = min(n_rows, approximate.block_nodes(1, n_features, k, options, task_bytes)[0])
             overlap = _TYPICAL_OVERLAP if n_rows > block_rows else 0
-            block = block_rows * approximate.node_bytes(1, n_features, k, options.effort)
+            block = block_rows * node_bytes(1, n_features, k, options.effort)
             plan = {
                 "n_rows": n_rows,
                 "blocks": max(1, math.ceil(overlap * n_rows / block_rows)),

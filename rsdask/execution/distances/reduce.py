@@ -13,8 +13,8 @@ from rsdask.store.folder import Folder
 
 
 def reduction_bytes(grid: Grid) -> int:
-    """A task's peak: a strip of sums, a segment of it, and a few tiles."""
-    return 8 * grid.side * grid.n_nodes * 3 // 2 + 48 * grid.side**2
+    """A task's peak: a strip of sums in both directions, and a few tiles. Level 1 at least halves the nodes."""
+    return 8 * grid.side * grid.n_nodes + 48 * grid.side**2
 
 
 def reduce_squares(
@@ -38,11 +38,11 @@ def _fold_strip(
 ) -> Receipt:
     grid = squares.grid
     rows = np.flatnonzero(weights[grid.strip(i)])
-    sums = np.zeros((len(rows), reduced.n_strips * reduced.side))
+    sums = np.zeros((reduced.n_strips * reduced.side, len(rows)))
     for j in range(grid.n_strips):
         tile = squares.tile(i, j) if i <= j else squares.tile(j, i).T
         fold_columns(tile, rows, groups[grid.strip(j)], weights[grid.strip(j)], sums)
-    sums *= weights[grid.strip(i)][rows, None]
+    sums = np.multiply(sums.T, weights[grid.strip(i)][rows, None], order="C")
 
     # Each row goes in pieces a tile wide, without those below the diagonal.
     strip, row = (np.repeat(part, reduced.n_strips) for part in np.divmod(groups[grid.strip(i)][rows], reduced.side))

@@ -41,12 +41,17 @@ class Sets:
         return self.rows.read(start * self.slots, stop * self.slots)
 
     def mean_squares(self, a: Any, b: Any) -> np.ndarray:
-        squares = self.measure.between(a, b)
-        np.square(squares, out=squares)
-        if self.slots == 1:
-            return squares
-        by_row = squares.reshape(-1, self.slots, squares.shape[1]).sum(axis=1)
-        return by_row.reshape(len(by_row), -1, self.slots).sum(axis=2) / self.slots**2
+        return mean_squares(self.measure, self.slots, a, b)
+
+
+def mean_squares(measure: Measure, slots: int, a: Any, b: Any) -> np.ndarray:
+    """The mean square between each node of the rows `a` and each node of the rows `b`."""
+    squares = measure.between(a, b)
+    np.square(squares, out=squares)
+    if slots == 1:
+        return squares
+    by_row = squares.reshape(-1, slots, squares.shape[1]).sum(axis=1)
+    return by_row.reshape(len(by_row), -1, slots).sum(axis=2) / slots**2
 
 
 @dataclass(frozen=True)

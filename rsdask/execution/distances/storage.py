@@ -49,7 +49,7 @@ def find_first_copies(session: Session, stage: str, storage: Storage, rows: Any)
     metric = session.options.metric
     if len(undefined := np.flatnonzero(np.isnan(magnitudes))):
         raise undefined_row(metric, session.run.row_names().positions(undefined[:1])[0])
-    largest = magnitudes.max()
+    largest = float(magnitudes.max())
     if metric in ("euclidean", "manhattan", "chebyshev") and largest and not 1 / LARGEST_DISTANCE < largest < 1e130:
         raise InputError(
             f"The largest value is {largest:.3g}, and distances of that size cannot be squared. Multiply the rows by "

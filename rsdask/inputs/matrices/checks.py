@@ -101,6 +101,8 @@ def not_square(name: str, n_rows: int, n_columns: int) -> InputError:
     cure = "If its rows are vectors, leave out --metric precomputed."
     if n_columns == n_rows + 1:
         cure = "If one column names the rows, give it with --id-column; otherwise a row is missing."
+    elif n_rows == n_columns + 1:
+        cure = "If one row holds totals or units, delete it; otherwise a column is missing or empty."
     return InputError(
         f"{name} is not square: it has {n_rows:,} rows and {n_columns:,} columns of numbers, and a distance matrix "
         f"has one column for each row. {cure}"

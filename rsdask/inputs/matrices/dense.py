@@ -1,8 +1,9 @@
 """A full matrix of distances, square or in SciPy's condensed form, read in checked strips of rows."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -96,14 +97,20 @@ def condensed_matrix(name: str, dtype: np.dtype, reading: Reading, blocks: Block
     return DenseMatrix(name, n_rows, dtype, reading, lambda size: map(np.ravel, blocks(size)), condensed=True)
 
 
-def column_order(row_names: list[str], column_names: list[str] | None) -> np.ndarray | None:
-    """Where each row's own column is, if the columns bear the rows' names in another order."""
-    if column_names is None or column_names == row_names:
-        return None
-    place = {name: position for position, name in enumerate(column_names)}
-    if len(place) < len(row_names) or place.keys() != set(row_names):
-        return None
-    return np.array([place[name] for name in row_names])
+def _plain(name: str) -> str:
+    """A name without what programs change in a header: R turns "1-a" into "X1.a"."""
+    return re.sub(r"^x(?=\d)|[\W_]", "", name.casefold())
+
+
+def _column_order(row_names: list[str], column_names: list[str]) -> np.ndarray | None:
+    """Where each row's own column is; None if the names do not tell."""
+    if column_names == row_names:
+        return np.arange(len(row_names))
+    for key in (str, _plain):
+        place = {key(name): position for position, name in enumerate(column_names)}
+        if len(place) == len(row_names) and place.keys() == set(map(key, row_names)):
+            return np.array([place[key(name)] for name in row_names])
+    return None
 
 
 def labelled_matrix(
@@ -111,18 +118,18 @@ def labelled_matrix(
 ) -> DenseMatrix:
     """A square matrix whose rows go by their own names, else by the names of the columns."""
     columns = reading.columns
-    order = None if row_names is None else column_order(row_names, columns)
     notes, warnings = list(reading.notes), list(reading.warnings)
-    if order is not None:
+    order = _column_order(row_names, columns) if row_names and columns else np.arange(n_rows)
+    if order is not None and (order != np.arange(n_rows)).any():
         notes.append("The columns are in another order than the rows, and were matched by name.")
         blocks = partial(_reordered, blocks, order)
-    elif row_names is not None and columns is not None and row_names != columns:
+    elif order is None and row_names and columns:
         row, column = next(pair for pair in zip(row_names, columns, strict=True) if pair[0] != pair[1])
         warnings.append(
             f"The rows and columns of {name} have different names (row {row!r}, column {column!r}); "
             "they were matched by position."
         )
-    reading = Reading(reading.format, None, reading.id_column, reading.left_out, None, notes, warnings)
+    reading = replace(reading, columns=None, notes=notes, warnings=warnings)
     return DenseMatrix(name, n_rows, dtype, reading, blocks, row_names or columns)
 
 

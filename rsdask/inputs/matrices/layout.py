@@ -47,7 +47,7 @@ class MatrixLayout:
             yield Record(line, fields[: self.width] + [""] * (self.width - len(fields)))
 
     def _is_remark(self, fields: list[str]) -> bool:
-        if fields[0].startswith("#") and not is_number(fields[-1]):
+        if fields[0].startswith("#") and not is_number(trimmed(fields)[-1]):
             return True
         if any(is_number(fields[column]) for column in self.value_columns if column < len(fields)):
             return fields[0].startswith("#") and len(fields) < self.width
@@ -88,7 +88,11 @@ def find_body(sample: list[Record], options: ReadOptions, name: str) -> MatrixLa
         first -= 1  # rows with gaps, which must be reported rather than taken for titles
     if first + 1 < len(records) and count(_is_word, first) and _names_rows(records, first):
         first += 1  # a header in which most names are numbers
-    above = [_as_header(cells, width) for _, cells in records[:first] if options.header != "no"]
+    above = [
+        _as_header(cells, width, columns[:1] == [0] and width - 1 not in columns)
+        for _, cells in records[:first]
+        if options.header != "no"
+    ]
     known = {cell for _, cells in records[first:] for cell in cells if _is_word(cell)}
     header = max(filter(None, reversed(above)), key=lambda names: len(known.intersection(names)), default=None)
     return MatrixLayout(width, records[first].line, columns, header)
@@ -100,11 +104,14 @@ def _names_rows(records: list[Record], at: int) -> bool:
     return bool(below) and (below[0] in cells[:2] or not below[0].strip("0.,"))
 
 
-def _as_header(cells: list[str], width: int) -> list[str] | None:
+def _as_header(cells: list[str], width: int, names_last: bool = False) -> list[str] | None:
     """R leaves out the corner cell, and NumPy puts a comment mark first."""
     if cells and cells[0].startswith("#"):
         cells = cells[1:] if cells[0] == "#" and len(cells) > width else [cells[0].lstrip("# "), *cells[1:]]
-    return [""] * (width - len(cells)) + cells if cells and width - 1 <= len(cells) <= width else None
+    if not cells or not width - 1 <= len(cells) <= width:
+        return None
+    corner = [""] * (width - len(cells))
+    return cells + corner if names_last else corner + cells
 
 
 def make_square(body: MatrixLayout, records: Records, options: ReadOptions, name: str) -> MatrixLayout:

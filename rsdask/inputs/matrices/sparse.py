@@ -1,7 +1,9 @@
 """A sparse matrix of distances, such as a kNN graph. A stored zero is a distance; an absent entry is infinite."""
 
+import io
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from rsdask.errors import InputError
 from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.matrices.checks import Checker, typical_distance
 from rsdask.inputs.source import Reading
+
+_HEADER_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,15 @@ class SparseMatrix:
 def open_matrix_market(location: Location) -> SparseMatrix | np.ndarray:
     from scipy.io import mminfo, mmread
 
-    def load() -> Any:
+    def read(parse: Callable[[Any], Any]) -> Any:
+        # From memory, since SciPy's reader aborts the process if the file that it was given is closed first.
         with reading_errors(location.name), location.open() as file:
-            return mmread(file, spmatrix=False)
+            return parse(io.BytesIO(file.read(_HEADER_BYTES if parse is mminfo else -1)))
 
-    with reading_errors(location.name), location.open() as file:
-        n_rows, n_columns, n_entries, form, field, symmetry = mminfo(file)
+    def load() -> Any:
+        return read(partial(mmread, spmatrix=False))
+
+    n_rows, n_columns, n_entries, form, field, symmetry = read(mminfo)
     if field not in ("real", "double", "integer"):
         raise InputError(f"{location.name} holds {field} entries, not distances. If it is a network, use --network.")
     if location.compression() is None and n_entries > location.size():

@@ -14,10 +14,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
-N_FEATURES = 128
-BLOCK_ROWS = 65_536
-ROW_GROUP_BLOCKS = 16  # pyarrow's default of about a million rows
+BLOCK_VALUES = 2**23
+ROW_GROUP_ROWS = 2**20  # pyarrow's default
 BATCH_BYTES = 2**27
 
 OURS = f"""
@@ -31,20 +31,36 @@ PEERS = {
     ".csv": "import sys, pyarrow.csv; print(pyarrow.csv.read_csv(sys.argv[1]).num_rows)",
     ".parquet": "import sys, pyarrow.parquet; print(pyarrow.parquet.read_table(sys.argv[1]).num_rows)",
 }
-FILES = ("columns.csv", "columns.parquet", "lists.parquet")
+FILES = {"columns.csv": 128, "columns.parquet": 128, "wide.parquet": 768, "lists.parquet": 768}  # and their features
+
+
+class Measured(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_megabytes: float
+    n_rows: int
+
+
+def random_block(path: Path, rng):
+    import pyarrow as pa
+
+    n_features = FILES[path.name]
+    n_rows = BLOCK_VALUES // n_features
+    values = rng.standard_normal((n_features, n_rows), "float32")
+    columns = {f"x{index}": column for index, column in enumerate(values)}
+    if path.stem == "lists":
+        columns = {"embedding": pa.ListArray.from_arrays(range(0, values.size + 1, n_features), values.ravel())}
+    return pa.table({"id": [f"row{index}" for index in range(n_rows)], **columns})
 
 
 def write_file(path: Path, n_bytes: float) -> None:
-    """One block of random rows, repeated until the file is large enough."""
+    """Random rows, saved with pyarrow's defaults. A CSV file repeats one block, which its parser cannot exploit."""
     import numpy as np
     import pyarrow as pa
     from pyarrow import csv, parquet
 
-    values = np.random.default_rng(0).normal(size=(BLOCK_ROWS, N_FEATURES)).astype(np.float32)
-    columns = {f"x{index}": column for index, column in enumerate(values.T.copy())}
-    if path.stem == "lists":
-        columns = {"embedding": pa.ListArray.from_arrays(np.arange(BLOCK_ROWS + 1) * N_FEATURES, values.ravel())}
-    block = pa.table({"id": [f"row{index}" for index in range(BLOCK_ROWS)], **columns})
+    rng = np.random.default_rng(0)
+    block = random_block(path, rng)
     with path.open("wb") as file:
         if path.suffix == ".csv":
             csv.write_csv(block, text := pa.BufferOutputStream())
@@ -53,19 +69,20 @@ def write_file(path: Path, n_bytes: float) -> None:
             while file.tell() < n_bytes:
                 file.write(body)
             return
-        # Dictionaries would shrink the repeated block, as they would not shrink real rows.
-        with parquet.ParquetWriter(file, block.schema, use_dictionary=False) as writer:
+        with parquet.ParquetWriter(file, block.schema) as writer:
             while (left := n_bytes - file.tell()) > 0:
-                writer.write_table(pa.concat_tables([block] * min(ROW_GROUP_BLOCKS, int(left // values.nbytes) + 1)))
+                n_blocks = min(ROW_GROUP_ROWS // block.num_rows, int(left // block.nbytes) + 1)
+                writer.write_table(pa.concat_tables(random_block(path, rng) for _ in range(n_blocks)))
 
 
-def run(script: str, path: Path) -> tuple[float, float, int]:
-    """Seconds, peak megabytes and the rows read."""
+def run(script: str, path: Path) -> Measured:
     started = time.perf_counter()
     with subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE) as child:
         n_rows = int(child.stdout.read())
         usage = os.wait4(child.pid, 0)[2]
-    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, n_rows
+    return Measured(
+        time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6, n_rows
+    )
 
 
 def main() -> None:
@@ -73,9 +90,14 @@ def main() -> None:
     parser.add_argument("--gigabytes", type=float, default=2)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--folder", help="where the files are written; by default the temporary folder")
+    parser.add_argument("--files", nargs="+", choices=FILES, default=list(FILES))
     arguments = parser.parse_args()
-    print("| File | Size | Rows | rsdask | pyarrow | Ratio | rsdask peak | pyarrow peak |\n" + "| --- " * 8 + "|")
-    for name in FILES:
+    print(
+        "| File | Size | Rows | rsdask | pyarrow | Ratio | CPU ratio | rsdask peak | pyarrow peak |\n"
+        + "| --- " * 9
+        + "|"
+    )
+    for name in arguments.files:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             path = Path(folder, name)
             # In its own process, because a child's peak memory starts from its parent's.
@@ -84,11 +106,13 @@ def main() -> None:
             writer.join()
             pairs = [(run(OURS, path), run(PEERS[path.suffix], path)) for _ in range(arguments.repeats)]
             ours, peer = (min(runs) for runs in zip(*pairs, strict=True))
-            if ours[2] != peer[2]:
-                raise SystemExit(f"{name}: rsdask read {ours[2]} rows and pyarrow {peer[2]}")
+            if ours.n_rows != peer.n_rows:
+                raise SystemExit(f"{name}: rsdask read {ours.n_rows} rows and pyarrow {peer.n_rows}")
             print(
-                f"| {name} | {path.stat().st_size / 1e9:.2f} GB | {ours[2]:,} | {ours[0]:.1f} s | {peer[0]:.1f} s "
-                f"| {ours[0] / peer[0]:.2f} | {ours[1]:.0f} MB | {peer[1]:.0f} MB |",
+                f"| {name} | {path.stat().st_size / 1e9:.2f} GB | {ours.n_rows:,} | {ours.seconds:.1f} s "
+                f"| {peer.seconds:.1f} s "
+                f"| {ours.seconds / peer.seconds:.2f} | {ours.cpu_seconds / peer.cpu_seconds:.2f} "
+                f"| {ours.peak_megabytes:.0f} MB | {peer.peak_megabytes:.0f} MB |",
                 flush=True,
             )
 

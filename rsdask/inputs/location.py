@@ -4,7 +4,6 @@ import functools
 import io
 import os
 import re
-import shutil
 import stat
 import sys
 import tempfile
@@ -56,6 +55,18 @@ def reading_errors(name: str) -> Iterator[None]:
             raise RsdaskError(f"{name} cannot be reached ({detail}). Check the address and try again.") from error
         raise InputError(
             f"{name} cannot be read ({detail}). It may be truncated or damaged, or in another format (--format)."
+        ) from error
+
+
+@contextmanager
+def scratch_errors(name: str) -> Iterator[None]:
+    """A full temporary folder is no fault of the input."""
+    try:
+        yield
+    except OSError as error:
+        raise RsdaskError(
+            f"Reading {name} needs scratch space in {tempfile.gettempdir()} ({error.strerror or error}). "
+            "Set TMPDIR to a folder with room."
         ) from error
 
 
@@ -234,13 +245,8 @@ def _pipe(path: str, inode: int, name: str) -> Location:
 
 def _spooled(stream: IO[bytes], name: str) -> Location:
     spool = tempfile.NamedTemporaryFile(prefix="rsdask-input-")  # noqa: SIM115 (lives as long as the Location)
-    try:
-        shutil.copyfileobj(stream, spool, 2**20)
-        spool.flush()
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise RsdaskError(
-            f"{name} cannot be copied to {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR to a folder with room."
-        ) from error
+    while block := stream.read(2**20):
+        with scratch_errors(name):
+            spool.write(block)
+            spool.flush()
     return Location(spool.name, name, spool)

@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from rsdask.errors import RsdaskError
+from rsdask.inputs.location import scratch_errors
 
 _DIGIT_BITS = 16
 _SIGN = np.uint64(2**63)
@@ -14,21 +14,18 @@ _SIGN = np.uint64(2**63)
 
 def column_medians(blocks: Iterable[np.ndarray], width: int, dtype: np.dtype, max_bytes: int) -> np.ndarray:
     """NaN is ignored, and a column of nothing else gives NaN. `dtype` is floating, and holds the blocks' values."""
-    try:
-        with tempfile.SpooledTemporaryFile(max(1, max_bytes // 4), prefix="rsdask-medians-") as file:
-            spool = _ColumnSpool(file, width, dtype)
-            for block in blocks:
-                spool.append(block)
-            step = max_bytes // (4 * dtype.itemsize * max(1, sum(spool.heights)))
-            if not step:
-                return np.array([_streamed_median(spool, column) for column in range(width)])
-            groups = (spool.whole(first, min(first + step, width)) for first in range(0, width, step))
-            return np.array([_median(column) for group in groups for column in group])
-    except OSError as error:
-        raise RsdaskError(
-            f"--missing median needs a copy of the rows in {tempfile.gettempdir()}: {error.strerror}. "
-            "Set TMPDIR to a folder with room."
-        ) from error
+    with (
+        scratch_errors("the medians"),
+        tempfile.SpooledTemporaryFile(max(1, max_bytes // 4), prefix="rsdask-medians-") as file,
+    ):
+        spool = _ColumnSpool(file, width, dtype)
+        for block in blocks:
+            spool.append(block)
+        step = max_bytes // (4 * dtype.itemsize * max(1, sum(spool.heights)))
+        if not step:
+            return np.array([_streamed_median(spool, column) for column in range(width)])
+        groups = (spool.whole(first, min(first + step, width)) for first in range(0, width, step))
+        return np.array([_median(column) for group in groups for column in group])
 
 
 class _ColumnSpool:

@@ -1,8 +1,9 @@
 """Open whatever a user gives as a source of vectors."""
 
+import importlib
 import os
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from rsdask.errors import InputError
@@ -23,6 +24,16 @@ from rsdask.inputs.source import Reading, Rows, Source
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table
+
+# Imported only when needed, so that a small job does not wait for the libraries of other formats.
+_TABLES = {
+    "csv": ("csv", "CsvTable"),
+    "arff": ("arff", "ArffTable"),
+    "xlsx": ("excel", "ExcelTable"),
+    "jsonl": ("jsonl", "JsonTable"),
+    "parquet": ("parquet", "ParquetTable"),
+    "arrow": ("columnar", "ArrowFileTable"),
+}
 
 
 def open_source(data: Any, options: ReadOptions, like: Reading | None = None, scaled: bool = False) -> Source:
@@ -62,25 +73,12 @@ def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
     if format_name in NETWORK_FORMATS:
         raise InputError(f"--format {format_name} is for networks; add --network.")
     with reading_errors(location.name):
-        if format_name == "xlsx":
-            from rsdask.inputs.tables.excel import ExcelTable
-
-            return ExcelTable(location, options)
-        if format_name not in ("csv", "arff", "jsonl", "parquet", "arrow"):
+        if format_name not in _TABLES:
             return open_array_file(location, format_name, options)
-        if options.array is not None:
+        if options.array is not None and format_name != "xlsx":
             raise InputError(f"{location.name} is a table, so --array does not apply; pick from it with --columns.")
-        if format_name == "csv":
-            from rsdask.inputs.tables.csv import CsvTable
-
-            return CsvTable(location, options)
-        from rsdask.inputs.tables.arff import ArffTable
-        from rsdask.inputs.tables.columnar import ArrowFileTable, ParquetTable
-        from rsdask.inputs.tables.jsonl import JsonTable
-
-        if format_name in ("parquet", "arrow"):
-            return ParquetTable(location) if format_name == "parquet" else ArrowFileTable(location)
-        return ArffTable(location, options) if format_name == "arff" else JsonTable(location, options)
+        module, class_name = _TABLES[format_name]
+        return getattr(importlib.import_module(f"rsdask.inputs.tables.{module}"), class_name)(location, options)
 
 
 def _open(data: Any, options: ReadOptions, like: Reading | None) -> tuple[Reader, str]:
@@ -137,6 +135,7 @@ def _reader(first: "Matrix | Table", files: list[Location], options: ReadOptions
             return PartsReader([lambda: first, *others], options, like) if others else ArrayReader(first, options, like)
     from rsdask.inputs.tables.reader import TableReader
 
+    @cache
     def estimate_rows() -> int:
         if first.format == "parquet" or not others:
             return first.estimate_rows() + sum(open_other().estimate_rows() for open_other in others)

@@ -233,6 +233,16 @@ def test_a_header_that_claims_too_much(save, tmp_path):
     assert "truncated" in refusal(tmp_path / "a.npz")
 
 
+def test_arrays_that_were_never_written(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", shape=(10**11, 100), chunks=(1000, 100), dtype="f4")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("vast", (10**11, 100), "f4", chunks=(1000, 100))
+        file.create_dataset("partial", (30, 2), "f4", chunks=(10, 2))[:10] = 1
+    assert "holds only 0 of" in refusal(tmp_path / "a.zarr")
+    assert "holds only 0 of" in refusal(tmp_path / "a.h5", array="vast")
+    assert "2 of the 3 chunks" in read(tmp_path / "a.h5", array="partial").warnings
+
+
 class MakesFolder:
     def __init__(self, path):
         self.path = path

@@ -117,6 +117,15 @@ def test_pandas_objects_and_sparse_frames():
     assert (result.source.sparse, result.ids, result.values.tolist()) == (True, list("abc"), np.eye(3, 5).tolist())
 
 
+def test_wide_parquet_is_read_in_bands(tmp_path, rows, monkeypatch):
+    monkeypatch.setattr("rsdask.inputs.tables.parquet._OPEN_COLUMNS_BYTES", 1500)
+    frame = pd.DataFrame(rows, columns=["a", "a.b", "c", "d"]).assign(note="text", id=pd.Categorical(IDS))
+    frame.to_parquet(tmp_path / "a.parquet", row_group_size=20)
+    result = read(tmp_path / "a.parquet", id_column="id", max_bytes=2000)
+    assert np.array_equal(result.values, rows)
+    assert (result.ids, result.reading.left_out) == (IDS, {"note": "text"})
+
+
 def test_truncated_parquet(tmp_path, rows, save):
     pd.DataFrame(rows, columns=list("abcd")).to_parquet(tmp_path / "a.parquet")
     assert "truncated" in refusal(save((tmp_path / "a.parquet").read_bytes()[:-50], "b.parquet"))

@@ -11,7 +11,7 @@ from rsdask.inputs.arrays.flat import open_npy, open_vectors
 from rsdask.inputs.arrays.groups import group_catalog, without_pickle
 from rsdask.inputs.arrays.npz import npz_catalog
 from rsdask.inputs.arrays.reader import Matrix
-from rsdask.inputs.arrays.rows import SlicedRows, working_dtype
+from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks, working_dtype
 from rsdask.inputs.arrays.sparse import SparseRows
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
@@ -71,7 +71,21 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
         from rsdask.inputs.arrays.zarr_store import complete
 
         complete(matrix, array, location)
+    elif "h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset):
+        _check_written(matrix, array)
     return matrix
+
+
+def _check_written(matrix: Matrix, dataset: Any) -> None:
+    """HDF5, like Zarr, reads what was never written as the fill value."""
+    if dataset.is_virtual or dataset.external or not dataset.size:
+        return
+    n_chunks = count_chunks(dataset.shape, dataset.chunks or dataset.shape)
+    n_absent = n_chunks - (dataset.id.get_num_chunks() if dataset.chunks else bool(dataset.id.get_storage_size()))
+    if n_absent > 0:
+        matrix.warnings.append(
+            absent_chunks_warning(dataset, matrix.name, n_absent, n_chunks, "chunks", dataset.fillvalue)
+        )
 
 
 def _add_names(matrix: Matrix, catalog: Catalog, key: str, options: ReadOptions) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.limits import MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
+from rsdask.inputs.limits import MAX_ABSENT_BYTES, MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
 from rsdask.inputs.location import reading_errors
 
 
@@ -32,6 +32,24 @@ def flat_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:
     if n_features == 0:
         raise InputError(f"{name} has no columns: its shape is {tuple(shape)}.")
     return n_rows, n_features
+
+
+def absent_chunks_warning(array: Any, name: str, n_absent: int, n_chunks: int, unit: str, fill: Any) -> str:
+    """Refuses instead where a vast array is hardly more than its header."""
+    if n_absent > 0.999 * n_chunks and math.prod(array.shape) * array.dtype.itemsize > MAX_ABSENT_BYTES:
+        raise InputError(
+            f"{name} claims the shape {tuple(array.shape)}, but holds only {n_chunks - n_absent:,} of its "
+            f"{n_chunks:,} {unit}. It was never fully written or copied."
+        )
+    return (
+        f"{n_absent:,} of the {n_chunks:,} {unit} of {name} {'is' if n_absent == 1 else 'are'} absent and read as "
+        f"the fill value, {fill}. Chunks that hold nothing else are often not stored; but if the array was not fully "
+        "written or copied, the result is wrong."
+    )
+
+
+def count_chunks(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> int:
+    return math.prod(-(-length // size) for length, size in zip(shape, chunk_shape, strict=True))
 
 
 class SlicedRows:

@@ -1,6 +1,5 @@
 """Zarr arrays: opening them, reading them in place, and counting chunks that are absent."""
 
-import math
 import os
 import re
 from typing import Any
@@ -10,7 +9,7 @@ from zarr.core.sync import sync
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import Matrix
-from rsdask.inputs.arrays.rows import SlicedRows
+from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks
 from rsdask.inputs.location import Location
 
 # Workers read ranges of about this size, and would decode a taller chunk again for each.
@@ -47,19 +46,14 @@ def complete(matrix: Matrix, array: Any, location: Location | None) -> None:
         matrix.reference = {"format": "zarr", "url": location.url, "path": array.path}
     n_absent, n_chunks = _count_absent(array)
     if n_absent:
-        matrix.warnings.append(
-            f"{n_absent:,} of the {n_chunks:,} {'shards' if array.shards else 'chunks'} of {matrix.name} "
-            f"{'is' if n_absent == 1 else 'are'} absent and read as the fill value, {array.fill_value}. Zarr leaves "
-            "out chunks that hold nothing else; but if the array was not fully written or copied, the result is wrong."
-        )
+        unit = "shards" if array.shards else "chunks"
+        matrix.warnings.append(absent_chunks_warning(array, matrix.name, n_absent, n_chunks, unit, array.fill_value))
 
 
 def _count_absent(array: Any) -> tuple[int, int]:
     """Not by `nchunks_initialized`, which counts whole shards' worth of chunks even past the array's edge."""
     prefix = f"{array.path}/" if array.path else ""
-    n_chunks = math.prod(
-        -(-length // size) for length, size in zip(array.shape, array.shards or array.chunks, strict=True)
-    )
+    n_chunks = count_chunks(array.shape, array.shards or array.chunks)
 
     async def count_stored() -> tuple[int, int]:
         n_keys = n_stored = 0

@@ -1,4 +1,4 @@
-"""Tables whose columns have declared types: Parquet, Arrow files and what is converted to Arrow."""
+"""Tables whose columns have declared types: Arrow files, and what is converted to Arrow."""
 
 import json
 from abc import abstractmethod
@@ -12,12 +12,12 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.reader import numbered_rows
 from rsdask.inputs.tables.table import Piece, Table, sample_rows
 
-_FEWEST_HEAD_ROWS = 100
+_MOST_HEAD_ROWS = 100
 _MOST_PIECE_BYTES = 2**24
-_PARQUET_BUFFER_BYTES = 2**16
 
 
 class ColumnarTable(Table):
@@ -39,9 +39,11 @@ class ColumnarTable(Table):
 
     @cached_property
     def _head(self) -> list[pa.Array]:
-        n_rows, everything = min(_FEWEST_HEAD_ROWS, sample_rows(len(self.names))), list(range(len(self.names)))
-        filled = (columns for columns in self.slices(n_rows, everything) if len(columns[0]))
-        return next(filled, [pa.nulls(0)] * len(self.names))
+        first = self.first_slice(min(_MOST_HEAD_ROWS, sample_rows(len(self.names))))
+        return first or [pa.nulls(0)] * len(self.names)
+
+    def first_slice(self, n_rows: int) -> list[pa.Array] | None:
+        return next((columns for columns in self.slices(n_rows, list(range(len(self.names)))) if len(columns[0])), None)
 
     def parts(
         self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
@@ -67,49 +69,8 @@ def cut(columns: list[Any], n_rows: int) -> Iterator[list[pa.Array]]:
         yield [single(column.slice(start, n_rows)) for column in columns]
 
 
-def _open_native(location: Location) -> Any:
+def open_native(location: Location) -> Any:
     return pa.OSFile(location.url) if location.is_local else location.open_stored()
-
-
-class ParquetTable(ColumnarTable):
-    format = "parquet"
-
-    def __init__(self, location: Location) -> None:
-        # Not pyarrow.parquet.read_table, which loads the dataset layer and pandas.
-        from pyarrow.parquet import ParquetFile
-
-        self._location = location.unpacked()
-        with reading_errors(location.name), _open_native(self._location) as file:
-            parquet = ParquetFile(file)
-            self._metadata, schema = parquet.metadata, parquet.schema_arrow
-        super().__init__(location.name, schema.names)
-        self.adopt_pandas_index(schema)
-
-    def estimate_rows(self) -> int:
-        return int(self._metadata.num_rows)
-
-    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        from pyarrow.parquet import ParquetFile
-
-        names = [self.names[index] for index in wanted]
-        by_name = len(set(self.names)) == len(self.names) and not any("." in name for name in names)
-        n_read = 0
-        with _open_native(self._location) as file:
-            # Reading through a small buffer keeps a huge row group out of memory.
-            parquet = ParquetFile(
-                file,
-                metadata=self._metadata,
-                buffer_size=_PARQUET_BUFFER_BYTES,
-                pre_buffer=False,
-                page_checksum_verification=True,
-            )
-            for batch in parquet.iter_batches(n_rows, columns=names if by_name else None):
-                n_read += batch.num_rows
-                yield batch.select(names if by_name else wanted).columns
-        if n_read != self._metadata.num_rows:
-            raise InputError(
-                f"{self.name} is damaged: it promises {self._metadata.num_rows:,} rows but has {n_read:,}."
-            )
 
 
 class ArrowFileTable(ColumnarTable):
@@ -117,16 +78,16 @@ class ArrowFileTable(ColumnarTable):
 
     format = "arrow"
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, options: ReadOptions) -> None:
         self._location = location.unpacked()
         self._is_stream = not self._location.head(6).startswith(b"ARROW1")
-        with reading_errors(location.name), _open_native(self._location) as file:
+        with reading_errors(location.name), open_native(self._location) as file:
             schema = (pa.ipc.open_stream if self._is_stream else pa.ipc.open_file)(file).schema
         super().__init__(location.name, schema.names)
         self.adopt_pandas_index(schema)
 
     def estimate_rows(self) -> int:
-        with _open_native(self._location) as file:
+        with open_native(self._location) as file:
             if not self._is_stream:
                 reader = pa.ipc.open_file(file)
                 n_batches = reader.num_record_batches
@@ -137,7 +98,7 @@ class ArrowFileTable(ColumnarTable):
             return 0 if first is None else first.num_rows * (self._location.size() - start) // (file.tell() - start)
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        with _open_native(self._location) as file:
+        with open_native(self._location) as file:
             if self._is_stream:
                 batches = iter(pa.ipc.open_stream(file))
             else:

@@ -23,7 +23,8 @@ from rsdask.inputs.text.numbers import MISSING
 _HEAD_BYTES = 2**17
 _HEAD_LINES = 30
 _MOST_HEAD_BYTES = 2**22
-_MOST_CHUNK_BYTES = 2**22
+_CHUNK_BYTES = 2**22
+_CHUNK_LINES = 500  # each column costs a call in each chunk, so wide tables get larger ones
 
 
 class Delimited:
@@ -80,7 +81,7 @@ class Delimited:
             for types in attempts
         ]
         # A field of two bytes becomes eight, twice over.
-        chunk_bytes = min(_MOST_CHUNK_BYTES, max(2**10, max_bytes // 8))
+        chunk_bytes = max(2**10, min(max_bytes // 8, max(_CHUNK_BYTES, int(_CHUNK_LINES * self.line_bytes))))
         for line, chunk in self._chunks(chunk_bytes, self.layout.first_line):
             yield partial(self._parse, chunk, line, names, conversions)
 
@@ -100,7 +101,7 @@ class Delimited:
             records += islice(self.dialect.split(chunk.decode(), line), SAMPLE_ROWS - len(records))
             n_bytes += len(chunk)
             enough = SAMPLE_ROWS if n_bytes < 2 * _HEAD_BYTES else _HEAD_LINES if n_bytes < _MOST_HEAD_BYTES else 3
-            if len(records) >= enough:
+            if len(records) >= enough or n_bytes > 2 * MAX_LINE_BYTES:
                 break
         return records
 

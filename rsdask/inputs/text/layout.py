@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from rsdask.errors import InputError
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.text.fields import Record
-from rsdask.inputs.text.numeric_header import is_counting, judge_first_row
 from rsdask.inputs.text.numbers import is_missing, is_number, split_unit, split_vector
+from rsdask.inputs.text.numeric_header import is_counting, judge_first_row
 
 _JUDGED_CELLS = 5000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NA|[A-Z/0]+[!?])")

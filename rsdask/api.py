@@ -48,8 +48,8 @@ def open_store(store: StorePath) -> Hierarchy:
 
 def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
-    check_input = watch_input(data)
-    return Job(open_kind(data, options, reading, resources), options, resources, client, check_input)
+    watch = watch_input(data)
+    return Job(open_kind(data, options, reading, resources), options, resources, client, watch)
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:

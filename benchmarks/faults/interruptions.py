@@ -22,13 +22,10 @@ def interrupt(
     """Signal a command at a random moment. A moment that falls after its end is drawn again."""
     for _ in range(_ATTEMPTS):
         reset()
-        # Most steps belong to the search, so half of the moments are drawn from the first and last few.
-        step = random.choice(
-            [random.randrange(steps)] * 2
-            + [random.randrange(min(steps, 20)), steps - 1 - random.randrange(min(steps, 60))]
-        )
+        # Commits crowd at the start and the end, so half of the moments are drawn from there.
+        step = random.choice(random.choice([range(steps), range(steps), range(steps)[:20], range(steps)[-60:]]))
         outcome = command(fault=signal_after(step, random.choice([0, random.uniform(0, _LONGEST_DELAY)]), number))
-        if outcome.status == -signal.SIGKILL or "Stopped by" in outcome.text or outcome.status > 0:
+        if outcome.status != 0 and "Done in" not in outcome.text:
             return outcome.expect(-number) if number == signal.SIGKILL else outcome.expect(1, "Stopped by")
     raise RuntimeError("every signal came after the command's end")
 
@@ -36,12 +33,9 @@ def interrupt(
 def _finish(workload: Workload, store: Path, before: Outcome, *more: str) -> Counter[str]:
     after = workload.run(store, *more).expect(0)
     workload.expect_its_tree(store)
-    if "Repairing" in after.text:
-        expect(False, f"the interruption damaged the store: {after.text}")
-    # A run that never got past reading its input starts anew.
-    redone = before.finished & after.started if "Resuming" in after.text else frozenset()
+    expect("Repairing" not in after.text, f"the interruption damaged the store: {after.text}")
+    redone = before.finished & after.started
     expect(not redone, f"finished tasks were run again: {sorted(redone)[:3]}")
-    expect(redone or "Resuming" in after.text or not after.started & before.finished, "finished work was thrown away")
     leftovers = [name for name in os.listdir(store) if name != "zarr.json" and not name.startswith(".lease")]
     expect(len(leftovers) == 1 and not (store / leftovers[0] / "scratch").exists(), f"left behind: {leftovers}")
     return Counter({"finished tasks, none run again": len(before.finished)})

@@ -44,6 +44,9 @@ def _prepare(root: Path, arrival: str) -> tuple[Path, int, tuple[bytes, ...]]:
     write_table(waiting / "incoming/day-1.csv", blobs(1, 400, 4), "a")
     expect(main(["pipeline", str(waiting / "job.yaml")]) == 0, "the first run failed")
     write_table(waiting / "incoming/day-2.csv", blobs(2, ARRIVALS[arrival], 4), "b")
+    # Once in this process, so that every fork finds the imports done and the kernels loaded.
+    _copy(waiting, done)
+    expect(main(["pipeline", str(done / "job.yaml")]) == 0, "the second run failed")
     _copy(waiting, done)
     steps = rsdask("pipeline", done / "job.yaml").expect(0).steps
     expect((done / "results/latest/store").is_symlink() == (arrival == "labelling"), f"the run was no {arrival}")

@@ -3,8 +3,9 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -15,6 +16,8 @@ from rsdask.execution.budget import Budget, share_memory
 from rsdask.execution.executors import Executor, Threads, release_memory
 from rsdask.execution.kinds import Kind
 from rsdask.execution.session import Progress, Session, no_progress
+from rsdask.execution.stamps import Watch
+from rsdask.inputs.naming import listed
 from rsdask.options import Options, Resources, flag
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -28,13 +31,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
-    """check_input : called once the input is read; raises if it has changed meanwhile."""
-
     kind: Kind
     options: Options
     resources: Resources
     client: Any = None
-    check_input: Callable[[], None] = lambda: None
+    watch: Watch = field(default_factory=Watch)
 
     @property
     def names_cluster(self) -> bool:
@@ -81,10 +82,10 @@ def _ingest(job: Job, session: Session, folder: Folder | None) -> Record:
         record = job.kind.ingest(session, folder)
     except InputError:
         # A file that is being rewritten looks damaged, but is not.
-        job.check_input()
+        job.watch.check()
         raise
-    job.check_input()
-    return record
+    job.watch.check()
+    return record | {"files": list(job.watch.files)}
 
 
 def _is_complete(run: Run) -> bool:
@@ -126,7 +127,7 @@ def _follow_input(run: Run, record: Record) -> None:
     with contextlib.suppress(StoreDamagedError):
         known = run.part_record(INPUT)
         if known.get("reference") and record.get("reference") not in (None, known["reference"]):
-            run.commit(INPUT, known | {"reference": record["reference"], "name": record["name"]})
+            run.commit(INPUT, known | {key: record[key] for key in ("reference", "name", "files")})
 
 
 def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int | None = None) -> Run:
@@ -159,12 +160,14 @@ def _announce(record: Record) -> None:
         "Read %s rows%s from %s (%s)%s", f"{record['n_rows']:,}", width, record["name"], reading["format"], dropped
     )
     if columns := reading.get("columns"):
-        shown = columns if len(columns) <= 30 else [*columns[:10], "...", *columns[-3:]]
-        log.info("Columns used: %s", ", ".join(shown))
+        log.info("Columns used: %s", listed(columns, 30 if len(columns) <= 30 else 12))
     if reading.get("id_column") is not None:
         log.info("Ids from column %s", reading["id_column"])
+    left_out = defaultdict(list)
     for column, reason in reading.get("left_out", {}).items():
-        log.info("Left out %s: %s", column, reason)
+        left_out[reason].append(column)
+    for reason, names in left_out.items():
+        log.info("Left out %s: %s", listed(names), reason)
     for note in reading.get("notes", ()):
         log.info("%s", note)
     for warning in reading.get("warnings", ()):
@@ -191,6 +194,11 @@ def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: f
     return _build(job, session, store, _start_run(job, session, store, task_bytes), started)
 
 
+def _is_outage(error: BaseException | None) -> bool:
+    """Whether an input could not be reached, which says nothing against the work done so far."""
+    return error is not None and (isinstance(error, OSError) or _is_outage(error.__cause__))
+
+
 def _build(job: Job, session: Session, store: StoreWriter, run: Run, started: float) -> Run:
     record = run.part_record(INPUT)
     demand = job.kind.demand(record)
@@ -202,10 +210,15 @@ def _build(job: Job, session: Session, store: StoreWriter, run: Run, started: fl
     run.update(job=record["job"], rsdask_version=__version__)
     try:
         entries = job.kind.build(session)
-    except InputError:
+    except InputError as error:
         # The same job would fail again, and its remains would make the corrected one need --overwrite.
-        store.discard(run)
+        if not _is_outage(error):
+            store.discard(run)
         raise
+    if "suggested_clusters" not in entries:
+        from rsdask.execution.linkages.suggest import suggest_clusters
+
+        entries = entries | {"suggested_clusters": suggest_clusters(session)}
     run.finish(
         **entries,
         executor=executor.describe(),

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import xxhash
 
 from rsdask.errors import InputError, RsdaskError
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.location import Location, reading_errors, without_secrets
 
 _WEB = ("http://", "https://")
+_MOST_NAMED = 1000
 _VERSION_KEYS = ("ETag", "etag", "generation", "LastModified", "mtime", "created")
 
 
@@ -60,14 +62,23 @@ def changed_while_read(name: str) -> InputChangedError:
     )
 
 
-def watch_input(data: Any) -> Callable[[], None]:
-    """A check that raises if a file which `data` names now has changed since. It ignores data in memory."""
-    paths = [
-        path for path in (data if isinstance(data, list | tuple) else [data]) if isinstance(path, str | os.PathLike)
-    ]
-    # Listing these would fetch them a second time.
-    lasting = [path for path in paths if not os.fsdecode(path).startswith(_WEB)]
-    before = {file: stamp(file) for path in lasting for file in list_files(path)}
+@dataclass(frozen=True)
+class Watch:
+    """files : where the input lies, without credentials; if there are very many, their folders.
+
+    check : raises if any of the files has changed since the watch began.
+    """
+
+    files: tuple[str, ...] = ()
+    check: Callable[[], None] = lambda: None
+
+
+def watch_input(data: Any) -> Watch:
+    """Watch the files that `data` names now. Data in memory has none."""
+    given = data if isinstance(data, list | tuple) else [data]
+    # Listing a file on the web would fetch it a second time.
+    paths = [one for one in given if isinstance(one, str | os.PathLike) and not os.fsdecode(one).startswith(_WEB)]
+    before = {file: stamp(file) for path in paths for file in list_files(path) if file.spool is None}
 
     def check() -> None:
         for file, known in before.items():
@@ -78,4 +89,7 @@ def watch_input(data: Any) -> Callable[[], None]:
             if not same:
                 raise changed_while_read(file.name)
 
-    return check
+    places = [file.url if file.is_local else without_secrets(file.url) for file in before]
+    while len(places) > _MOST_NAMED:
+        places = sorted({place.rpartition("/")[0] for place in places})
+    return Watch(tuple(places), check)

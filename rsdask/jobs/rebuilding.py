@@ -74,11 +74,13 @@ def _cluster(job: JobFile, store: Folder, files: list[InputFile], progress: Prog
     check = partial(check_unchanged, files)
     try:
         clustering = make_job(sources if sources[1:] else sources[0], **keywords)
+        clustering = replace(clustering, watch=replace(clustering.watch, check=check))
+        # Under `overwrite` an unfinished run is still resumed, unless it no longer fits the job's memory.
+        return run_job(clustering, store, not _is_finished(store), progress)
     except InputError:
+        # A file that is being replaced looks damaged or missing, but is not.
         check()
         raise
-    # Under `overwrite` an unfinished run is still resumed, unless it no longer fits the job's memory.
-    return run_job(replace(clustering, check_input=check), store, not _is_finished(store), progress)
 
 
 def _is_finished(store: Folder) -> bool:

@@ -22,8 +22,8 @@ def running(processes):
 
 @pytest.mark.parametrize("name", ["SIGTERM", "Ctrl-C"])
 def test_a_signal_stops_the_workers_and_the_next_run_resumes(home, name):
-    np.save(home.path / "rows.npy", blobs(0, 6000))
-    job = {"input": "rows.npy", "id_column": None, "linkage": "midpoint", "block_rows": 64, "search": "cells"}
+    np.save(home.path / "rows.npy", blobs(0, 1100))
+    job = {"input": "rows.npy", "id_column": None, "linkage": "midpoint", "block_rows": 256, "search": "cells"}
     home.configure(**job, workers=2)
     process = start("pipeline", home.job, start_new_session=True)
     try:

@@ -5,7 +5,6 @@ from rsdask.execution.climb import climb
 from rsdask.execution.dense.ingest import ingest_rows, is_copied
 from rsdask.execution.dense.projection import dense_demand, project_dense
 from rsdask.execution.dense.space import DenseSpace
-from rsdask.execution.linkages.suggest import suggest_clusters
 from rsdask.execution.session import Session
 from rsdask.inputs.source import Source
 from rsdask.options import Options, Resources
@@ -38,4 +37,4 @@ class DenseKind:
 
             return build_linkage(session, space)
         climb(session, space)
-        return {"suggested_clusters": suggest_clusters(session)}
+        return {}

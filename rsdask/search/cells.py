@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
-from rsdask.search.calibration import affordable_stretch, choose_geometry, compared_share, probing_stretches, stretch_for, thinned
+from rsdask.search.calibration import (
+    affordable_stretch,
+    choose_geometry,
+    compared_share,
+    probing_stretches,
+    stretch_for,
+    thinned,
+)
 from rsdask.search.effort import Effort
 from rsdask.search.lists import Lists, map_threads
 from rsdask.search.routing import Router, fit_router
@@ -15,7 +22,7 @@ from rsdask.search.tiles import compare, side_of
 MOST_MEAN_PROBES = 32
 
 _MOST_PROBES = 96
-_CELLS_PER_ROOT = 2.5
+_CELLS_PER_ROOT = 2
 _SAMPLE_ROWS_PER_CELL = 24
 _FEWEST_CELLS = 16
 _LEAST_CELL_ROWS = 64
@@ -33,7 +40,9 @@ class CellPlan:
     meets_target: bool
 
 
-def plan_cells(points: np.ndarray, pairs: np.ndarray, effort: Effort, rng: np.random.Generator, threads: int) -> CellPlan:
+def plan_cells(
+    points: np.ndarray, pairs: np.ndarray, effort: Effort, rng: np.random.Generator, threads: int
+) -> CellPlan:
     """Fit cells and find how widely to probe. pairs[i] holds places: a sampled row, then its true neighbours."""
     n_cells = max(2, min(int(_CELLS_PER_ROOT * math.sqrt(len(points))), len(points) // _LEAST_CELL_ROWS))
     like = choose_geometry(points, pairs, len(points) * n_cells, rng)

@@ -128,3 +128,23 @@ def multiply_patch(
         return context.get_dummy_value()
 
     return types.void(words, facts, types.intp, panels, scales, types.intp, products), generate
+
+
+@intrinsic
+def prefetch_row(typing: Any, array: Any, row: Any) -> Any:
+    """Start loading a row of a C-ordered matrix into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte_pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+        prefetch = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.VoidType(), [byte_pointer, *[integer] * 3]), "llvm.prefetch.p0"
+        )
+        start = builder.bitcast(_row_pointer(context, builder, array, *arguments), byte_pointer)
+        length = builder.extract_value(context.make_array(array)(context, builder, arguments[0]).strides, 0)
+        last = builder.sub(length, length.type(1))
+        with cgutils.for_range_slice(builder, length.type(0), length, length.type(64)) as (offset, _):
+            builder.call(prefetch, [builder.gep(start, [offset]), integer(0), integer(2), integer(1)])
+        builder.call(prefetch, [builder.gep(start, [last]), integer(0), integer(2), integer(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate

@@ -12,7 +12,17 @@ import numpy as np
 
 from rsdask.core.compiled import lean_kernel
 from rsdask.core.totals import add_rows
-from rsdask.search.codes import NORM, STRIP_ROWS, Codes, Panels, encode, encode_shadows, multiply_strip, pack, strip_buffers
+from rsdask.search.codes import (
+    NORM,
+    STRIP_ROWS,
+    Codes,
+    Panels,
+    encode,
+    encode_shadows,
+    multiply_strip,
+    pack,
+    strip_buffers,
+)
 from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.lists import map_threads
 from rsdask.search.tiles import tile_rows, tiles_of
@@ -107,7 +117,12 @@ class Router:
 
 
 def fit_router(
-    points: np.ndarray, sample: np.ndarray, n_centres: int, threads: int = 1, like: Router | None = None, rounds: int = 4
+    points: np.ndarray,
+    sample: np.ndarray,
+    n_centres: int,
+    threads: int = 1,
+    like: Router | None = None,
+    rounds: int = 4,
 ) -> tuple[Router, np.ndarray]:
     """A few rounds of k-means on points[sample], a shuffled sample. Also returns each centre's share of it.
 
@@ -126,7 +141,9 @@ def fit_router(
     sample = np.sort(sample)
     for _ in range(rounds):
         sums, counts = np.zeros(router.centres.shape), np.zeros(len(router.centres))
-        add_rows(points, sample, router.homes(points, sample, threads).astype(np.int64), np.ones(len(sample)), sums, counts)
+        add_rows(
+            points, sample, router.homes(points, sample, threads).astype(np.int64), np.ones(len(sample)), sums, counts
+        )
         router = router_at(sums[counts > 0] / counts[counts > 0, None])
     return router, counts[counts > 0] / len(sample)
 

@@ -21,6 +21,7 @@ from rsdask.search.codes import (
     worth_coding,
 )
 from rsdask.search.frame import Frame, squared_norms
+from rsdask.search.intrinsics import PATCH_COLUMNS, prefetch_row
 from rsdask.search.lists import Lists, empty_lists, map_threads, offer, squared_distance
 
 _TILE_VALUES = 2**20
@@ -49,6 +50,7 @@ class _Tile(NamedTuple):
     bounds: np.ndarray
     flags: np.ndarray
     flag_words: np.ndarray
+    promising: np.ndarray
     gain: float
     mutual: bool
 
@@ -71,13 +73,17 @@ def compare(queries: Side, query_rows: np.ndarray, members: Side, member_rows: n
     """Offer each of the members to each of the queries; if `mutual`, also the other way."""
     query_rows, n_features = query_rows.astype(np.int64, copy=False), members.points.shape[1]
     for rows in tiles_of(member_rows.astype(np.int64, copy=False), tile_rows(n_features)):
-        floors, bounds = np.empty((2, len(rows)), np.float32)
-        words, gain = np.zeros(-(-len(rows) // 8), np.uint64), members.frame.gain**2
-        tile = _Tile(members.points, members.lists, rows, floors, bounds, words.view(np.uint8), words, gain, mutual)
-        _read_bounds(tile)
+        # Padded with members that nothing accepts, so that vector loops have no remainder.
+        width = -(-len(rows) // PATCH_COLUMNS) * PATCH_COLUMNS
+        floors, bounds = np.full(width, np.inf, np.float32), np.full(width, -np.inf, np.float32)
+        words, gain = np.zeros(width // 8, np.uint64), members.frame.gain**2
+        room = (words.view(np.uint8), words, np.empty(_FLOAT_QUERY_ROWS, np.int64))
+        tile = _Tile(members.points, members.lists, rows, floors, bounds, *room, gain, mutual)
+        if mutual:
+            _read_bounds(tile)
         done = 0
         if queries.codes is not None and members.codes is not None:
-            floors[:], panels = members.codes.facts[rows, FLOOR], pack(members.codes, rows)
+            floors[: len(rows)], panels = members.codes.facts[rows, FLOOR], pack(members.codes, rows)
             done = _sift_codes(
                 queries.points, queries.lists, queries.codes, query_rows, tile, panels, *strip_buffers(panels)
             )
@@ -91,7 +97,7 @@ def _sift_floats(queries: Side, query_rows: np.ndarray, tile: _Tile) -> None:
     # Covers the rounding of the stand-ins, their norms and their products.
     shrink = np.float32(1 - (n_features + 16) * 2.0**-22)
     shadows = frame.project(tile.points, tile.rows)
-    tile.floors[:] = squared_norms(shadows) * shrink
+    tile.floors[: len(shadows)] = squared_norms(shadows) * shrink
     for asking in tiles_of(query_rows, min(_FLOAT_QUERY_ROWS, tile_rows(n_features))):
         asked = frame.project(queries.points, asking)
         floors = (squared_norms(asked) * shrink)[:, None].copy()
@@ -133,7 +139,7 @@ def _bound(squared: np.ndarray, row: int, gain: float) -> np.float32:
 @lean_kernel
 def _read_bounds(tile: _Tile) -> None:
     for at in range(len(tile.rows)):
-        tile.bounds[at] = _bound(tile.lists.squared, tile.rows[at], tile.gain) if tile.mutual else -np.inf
+        tile.bounds[at] = _bound(tile.lists.squared, tile.rows[at], tile.gain)
 
 
 @lean_kernel
@@ -148,14 +154,33 @@ def _sift_codes(
     products: np.ndarray,
 ) -> int:
     """Returns how many queries it took before 8 bits proved too coarse for these rows."""
+    if len(asking) >= len(tile.rows):
+        for member in tile.rows:
+            prefetch_row(tile.points, member)  # type: ignore[call-arg]
     false_alarms = 0
     for start in range(0, len(asking), STRIP_ROWS):
         if false_alarms * _PAIRS_PER_FALSE_ALARM > (start + 2 * STRIP_ROWS) * len(tile.rows):
             return start
         rows = asking[start : start + STRIP_ROWS]
+        for coming in asking[start + STRIP_ROWS : start + 2 * STRIP_ROWS]:
+            prefetch_row(codes.words, coming)  # type: ignore[call-arg]
+            prefetch_row(codes.facts, coming)  # type: ignore[call-arg]
+            prefetch_row(lists.squared, coming)  # type: ignore[call-arg]
         multiply_strip(codes, rows, panels, strip, products)
         false_alarms += _sift(products, queries, lists, rows, strip.facts, np.int64(FLOOR), tile)  # type: ignore[arg-type]
     return len(asking)
+
+
+@lean_kernel
+def _offer_likeliest(row: np.ndarray, queries: np.ndarray, lists: Lists, query: int, tile: _Tile) -> None:
+    """Start an empty list with its best guess, so that it does not climb there through many exact scores."""
+    best, least = -1, np.inf
+    for at in range(len(tile.rows)):
+        lower = tile.floors[at] - (row[at] + row[at])
+        if lower < least and tile.lists.ids[tile.rows[at]] != lists.ids[query]:
+            best, least = tile.rows[at], lower
+    if best >= 0:
+        offer(lists, query, tile.lists.ids[best], squared_distance(queries, query, tile.points, best))
 
 
 @lean_kernel
@@ -170,23 +195,37 @@ def _sift(
 ) -> int:
     """Score and offer the pairs whose lower bound a list would accept. Returns how many were of no use."""
     floors, bounds, flags, n_members = tile.floors, tile.bounds, tile.flags, len(tile.rows)
-    false_alarms = 0
+    n_promising = false_alarms = 0
+    # Most queries have no hit. The others are noted first, so that their rows load from memory meanwhile.
     for place in range(len(asking)):
-        query, floor, row = asking[place], facts[place, floor_column], products[place]
-        bound, any_flag = _bound(lists.squared, query, tile.gain), False
-        # Without branches, so that it runs on vectors; the few hits are then found eight flags at a time.
-        for at in range(n_members):
+        floor, row, any_hit = facts[place, floor_column], products[place], False
+        bound = _bound(lists.squared, asking[place], tile.gain)
+        for at in range(len(row)):
             lower = floor + floors[at] - (row[at] + row[at])
-            flag = (lower <= bound) | (lower <= bounds[at])
-            flags[at] = flag
-            any_flag |= flag
-        for word in range(len(tile.flag_words) if any_flag else 0):
+            any_hit |= (lower <= bound) | (lower <= bounds[at])
+        if any_hit:
+            prefetch_row(queries, asking[place])  # type: ignore[call-arg]
+            prefetch_row(lists.neighbours, asking[place])  # type: ignore[call-arg]
+            tile.promising[n_promising] = place
+            n_promising += 1
+    for place in tile.promising[:n_promising]:
+        query, floor, row = asking[place], facts[place, floor_column], products[place]
+        if lists.squared.shape[1] == 1 and lists.squared[query, 0] == np.inf:
+            _offer_likeliest(row, queries, lists, query, tile)
+        bound = _bound(lists.squared, query, tile.gain)
+        # Without branches, so that it runs on vectors; the few hits are then found eight flags at a time.
+        for at in range(len(row)):
+            lower = floor + floors[at] - (row[at] + row[at])
+            flags[at] = (lower <= bound) | (lower <= bounds[at])
+        for word in range(len(tile.flag_words)):
             if tile.flag_words[word] == 0:
                 continue
             for at in range(word * 8, min(word * 8 + 8, n_members)):
                 lower = floor + floors[at] - (row[at] + row[at])
                 if lower <= bound or lower <= bounds[at]:
                     member = tile.rows[at]
+                    if tile.lists.ids[member] == lists.neighbours[query, 0] and lower > bounds[at]:
+                        continue
                     squared = squared_distance(queries, query, tile.points, member)
                     false_alarms += squared * tile.gain > max(bound, bounds[at])
                     offer(lists, query, tile.lists.ids[member], squared)

@@ -72,6 +72,8 @@ def _send(
 def _sum(parcel: Parcel, start: int, count: int, normalise: bool, means: Array) -> None:
     sums, totals = np.zeros((count, means.shape[1])), np.zeros(count)
     for batch in parcel.batches():
-        add_rows(batch["point"].copy(), np.arange(len(batch)), batch["id"] - start, batch["weight"].copy(), sums, totals)
+        add_rows(
+            batch["point"].copy(), np.arange(len(batch)), batch["id"] - start, batch["weight"].copy(), sums, totals
+        )
     sums /= np.where(totals > 0, totals, 1)[:, None]
     means.write(start, unit_rows(sums) if normalise else sums)

@@ -73,3 +73,10 @@ def large_lfr(n_edges: int, mixing: float = 0.3, seed: int = 0) -> tuple[scipy.s
     edges = scipy.sparse.triu(adjacency(ends[0::2], ends[1::2], n_nodes))
     kept = rng.permutation(edges.nnz)[:n_edges]
     return adjacency(edges.row[kept], edges.col[kept], n_nodes), classes
+
+
+def as_igraph(graph: scipy.sparse.csr_array):
+    import igraph
+
+    half = scipy.sparse.triu(graph)
+    return igraph.Graph(graph.shape[0], np.column_stack(half.coords), edge_attrs={"weight": half.data})

@@ -45,15 +45,15 @@ def path_shares(graph: Adjacency, sources: Sources) -> np.ndarray:
 def edge_betweenness(graph: Adjacency, shares: np.ndarray) -> np.ndarray:
     """The betweenness of each entry, each unordered pair of nodes counted once."""
     both_ways = shares + with_values(graph, shares).T.tocsr().data
-    return without_rounding_noise(np.maximum(both_ways, 1))  # an edge is at least its own ends' shortest path
+    return without_rounding_noise(1 + both_ways)  # an edge is its own ends' one shortest path
 
 
 @kernel
 def _path_shares(indptr: np.ndarray, indices: np.ndarray, sources: np.ndarray, stands_for: np.ndarray) -> np.ndarray:
     """Brandes' accumulation, crediting an edge by how far along the path it lies (Geisberger, Sanders, Schultes).
 
-    The two directions of a path sum to one, so all sources give the exact value. In a sample, the credit keeps
-    the edges beside a source from being overrated, and it is the least used edges that coarsening must find.
+    Credit runs from 0 for the first edge of a path to 1 for its last; paths of one edge are left out. The two
+    directions sum to one, so all sources give the exact value, and a sample does not overrate a source's own edges.
     """
     n_nodes = len(indptr) - 1
     shares = np.zeros(len(indices))
@@ -74,14 +74,16 @@ def _path_shares(indptr: np.ndarray, indices: np.ndarray, sources: np.ndarray, s
                     n_reached += 1
                 elif hops[other] == hops[node] + 1:
                     log_paths[other] = np.logaddexp(log_paths[other], log_paths[node])
-        for node in queue[1:n_reached][::-1]:
-            ending_or_passing = onward[node] + 1 / hops[node]
+        for node in queue[:n_reached][::-1]:
+            if hops[node] < 2:
+                break
+            ending_or_passing = onward[node] + 1 / (hops[node] - 1)
             for entry in range(indptr[node], indptr[node + 1]):
                 other = indices[entry]
                 if hops[other] == hops[node] - 1:
                     flow = np.exp(log_paths[other] - log_paths[node]) * ending_or_passing
                     onward[other] += flow
-                    shares[entry] += stands_for[sample] * flow * (hops[node] - 0.5)
+                    shares[entry] += stands_for[sample] * flow * (hops[node] - 1)
         for node in queue[:n_reached]:
             hops[node], onward[node] = -1, 0.0
     return shares

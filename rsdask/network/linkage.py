@@ -10,7 +10,8 @@ from rsdask.core.graph import Graph
 from rsdask.core.graph_linkage import agglomerate
 from rsdask.network.adjacency import Adjacency, with_volumes, within_clusters
 from rsdask.network.levels import Communities, Step, ending_in_one, merged_steps
-from rsdask.network.modularity import improve_partition, planted_partition
+from rsdask.network.modularity import improve_partition
+from rsdask.network.planted import planted_partition
 
 PASSES = {"low": 2, "normal": 3, "high": 6}
 

@@ -1,50 +1,21 @@
-"""A partition of high modularity, at the resolution that the network itself suggests.
+"""Raising modularity at a given resolution, after Traag, Waltman and van Eck's Leiden scheme.
 
-The search follows Traag, Waltman and van Eck's Leiden scheme: move nodes, gather each community into connected
-pieces, contract the pieces, and go on. The resolution is Newman's maximum-likelihood estimate for the planted
-partition model, which lifts the limit that keeps plain modularity from seeing small communities in a large network.
+Move nodes, gather each community into connected pieces, contract the pieces, and go on.
 """
-
-import math
 
 import numpy as np
 
 from rsdask.core.compiled import kernel
 from rsdask.core.cuts import number_by_first
 from rsdask.core.graph import Graph
-from rsdask.network.adjacency import Adjacency, components, with_volumes, within_clusters
-from rsdask.network.scores import weight_inside_cluster
 
+_MOST_RUNS = 2**14
 _LEAST_GAIN = 1e-10  # of a node's volume; rounding must not move a node back and forth for ever
 
 
-def planted_partition(graph: Adjacency, n_passes: int, seed: int) -> np.ndarray:
-    """Each node's community, numbered by first node. The resolution is estimated again before every pass."""
-    rng = np.random.default_rng(seed)
-    nodes = with_volumes(graph, graph.sum(axis=1))
-    labels = np.arange(nodes.n_nodes, dtype=np.int32)
-    if graph.nnz == 0:
-        return labels
-    _move_nodes(*_arrays(nodes), labels, 1 / nodes.volumes.sum(), rng.permutation(labels))
-    for _ in range(n_passes):
-        resolution = likeliest_resolution(graph, labels)
-        labels = improve_partition(nodes, labels, resolution, rng)
-    # The model takes all communities to be equally dense, so its resolution peels nodes off the large ones.
-    # Moving single nodes at the plain resolution returns them, and seldom merges two communities.
-    order = rng.permutation(len(labels)).astype(np.int32)
-    _move_nodes(*_arrays(nodes), labels, min(resolution, 1.0) / nodes.volumes.sum(), order)
-    return components(within_clusters(graph, labels))
-
-
-def likeliest_resolution(graph: Adjacency, labels: np.ndarray) -> float:
-    """The logarithmic mean of how much denser than chance the edges are inside, and between, communities."""
-    total = graph.data.sum()
-    inside = weight_inside_cluster(graph, labels).sum() / total
-    by_chance = np.sum((np.bincount(labels, graph.sum(axis=1)) / total) ** 2)
-    if not by_chance + 1e-9 < inside < 1 - 1e-9:
-        return 1.0
-    within, between = inside / by_chance, (1 - inside) / (1 - by_chance)
-    return float((within - between) / math.log(within / between))
+def move_nodes(graph: Graph, labels: np.ndarray, resolution: float, rng: np.random.Generator) -> None:
+    """Move single nodes until none gains. `labels` is int32, below the number of nodes, and overwritten."""
+    _move_nodes(*_arrays(graph), labels, resolution / graph.volumes.sum(), _shuffled(graph, rng))
 
 
 def improve_partition(graph: Graph, labels: np.ndarray, resolution: float, rng: np.random.Generator) -> np.ndarray:
@@ -53,9 +24,8 @@ def improve_partition(graph: Graph, labels: np.ndarray, resolution: float, rng: 
     labels = labels.copy()
     piece_of_node = np.arange(len(labels), dtype=np.int32)
     while True:
-        order = rng.permutation(len(labels)).astype(np.int32)
-        _move_nodes(*_arrays(graph), labels, penalty, order.copy())
-        piece = number_by_first(_gather_pieces(*_arrays(graph), labels, penalty, order))
+        move_nodes(graph, labels, resolution, rng)
+        piece = number_by_first(_gather_pieces(*_arrays(graph), labels, penalty, _shuffled(graph, rng)))
         piece_of_node = piece[piece_of_node]
         n_pieces = int(piece.max()) + 1
         if n_pieces == len(labels):
@@ -63,6 +33,13 @@ def improve_partition(graph: Graph, labels: np.ndarray, resolution: float, rng: 
         community = np.empty(n_pieces, np.int32)
         community[piece] = labels
         graph, labels = graph.contracted(piece), number_by_first(community)
+
+
+def _shuffled(graph: Graph, rng: np.random.Generator) -> np.ndarray:
+    """All nodes, in short runs at random: reading a large graph node by node at random takes twice as long."""
+    run = -(-graph.n_nodes // _MOST_RUNS)
+    order = (rng.permutation(-(-graph.n_nodes // run))[:, None] * run + np.arange(run)).ravel()
+    return order[order < graph.n_nodes].astype(np.int32)
 
 
 def _arrays(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -34,6 +34,9 @@ BODY = "1,2,0.5\n2,3,2\n3,10,1.5\n"
         '"from" "to" "weight"\n"1" 1 2 0.5\n"2" 2 3 2\n"3" 3 10 1.5\n',
         "Weight,Type,Target,Id,Source\n0.5,Undirected,2,0,1\n2,Undirected,3,1,2\n1.5,Undirected,10,2,3\n",
         "% konect\n1 2 0.5 1262304000\n2 3 2 1262304001\n3 10 1.5 1262304002\n",
+        "1,2.0,0.5\n2,3.0,2\n3,1.0e+01,1.5\n",
+        "Monthly report\n\n1 2 0.5\n2 3 2\n3 10 1.5\n3 1 0\n",
+        "source,target\n" + BODY + "3,1,0\n",
         BODY.encode("utf-16"),
         BODY.encode("utf-8-sig"),
         gzip.compress(BODY.encode()),
@@ -102,6 +105,9 @@ def test_loops_repeats_and_directions(tmp_path):
         ("13 12\n" + "".join(f"{at} {at + 1}\n" for at in range(1, 13)), "--skip-rows 1"),
         ("0.5,1.25,3\n0.75,2.5,4\n", "leave out --network"),
         ("a,b\nb,c\nc,a\nc,d\n#tag,a\n", "Line 5"),
+        ("source,target\n#N/A,1\n1,2\n2,3\n", "Line 2"),
+        ("Zo\u00eb,Al\nAl,Zoe\u0308\n", "are two nodes"),
+        ("".join(f"{at} {at + 1}\n" for at in range(20)) + "3 NaN\n", "called 'NaN'"),
     ],
 )
 def test_doubts_are_voiced(tmp_path, text, warning):
@@ -123,6 +129,7 @@ def test_doubts_are_voiced(tmp_path, text, warning):
         ("1 2 3 4 5\n2 3 4\n3 4\n", "one edge a line"),
         ("height,width,depth,mass\n1,2,3,4\n2,3,4,5\n", "leave out --network"),
         ("a\nb\n", "two nodes"),
+        ("source,weight\na,1\nb,2\n", "two nodes"),
         ("# nothing\n", "no edges"),
         ("source,target\n", "only a header"),
         ("digraph G {\n a -> b\n}\n", "Graphviz"),

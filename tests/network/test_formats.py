@@ -80,9 +80,9 @@ def test_matrices(tmp_path):
     "text",
     [
         "*Vertices 4\n*Edgeslist\n2 1 3\n",
-        '% remark\n*Network x\n*vertices 4 2\n*arcs :1 "likes"\n1 2 c Blue\n3 2\n*Partition p\n*Vertices 4\n1\n1\n2\n2\n',
+        '% hi\n*Network x\n*vertices 4 2\n*arcs :1 "likes"\n1 2 c Blue\n3 2\n*Partition p\n*Vertices 4\n1\n1\n2\n2\n',
         "*Vertices 4\n*Matrix\n0 1 0 0\n0 0 1 0\n0 0 0 0\n0 0 0 0\n",
-        "graph [ edge [ source 1 target 2 ] edge [ source 2 target 3 graphics [ value 9 ] ] edge [ source 2 target 1 ]\n"
+        "graph [ edge [ source 1 target 2 ] edge [ source 2 target 3 look [ value 9 ] ] edge [ source 2 target 1 ]\n"
         'node [ id 1 label "x" ] node [ id 2 label "x" ] # ]\n node [ id 3 note "a ]\n b" ] node [ id 4 ] ]',
         "%%MatrixMarket matrix coordinate pattern general\n%\n\n4 4 2\n1 2\n  3  2\n",
     ],

@@ -77,7 +77,7 @@ def test_more_paths_than_a_float_counts():
         nx.add_cycle(network, [at, at + 1, at + 3, at + 2])
     graph = adjacency(network)
     shares = betweenness.path_shares(graph, betweenness.Sources(np.array([0]), np.ones(1)))
-    assert shares.sum() == pytest.approx(sum(nx.shortest_path_length(network, 0).values()) / 2)
+    assert shares.sum() == pytest.approx((sum(nx.shortest_path_length(network, 0).values()) - 2) / 2)
 
 
 @pytest.mark.parametrize("seed", range(6))

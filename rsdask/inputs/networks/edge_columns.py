@@ -64,8 +64,8 @@ def _ends(table: Table, usable: list[int]) -> tuple[int, int]:
         return usable[ends[0]], usable[ends[1]]
     if len(usable) > 2 and names[0].lower() in ("", "id", "index", "unnamed: 0"):
         usable, names = usable[1:], names[1:]
-    if len(usable) < 2:
-        raise InputError(f"{table.name} has {len(usable)} usable column, and an edge needs two nodes.")
+    if len(usable) < 2 or weight_rank(names[1]) == 2:
+        raise InputError(f"{table.name} has one column of nodes at most, and an edge needs two nodes.")
     if table.has_header and len(list(filter(None, names))) > 3 and not any(map(weight_rank, names[2:3])):
         raise InputError(
             f"{table.name} has {len(names)} columns, and none are called source and target. If it is an edge list, "
@@ -80,7 +80,7 @@ def _weight(table: Table, others: list[int], cells: list[list[str]], reasons: di
     if ranked:
         return max(ranked, key=lambda at: weight_rank(table.names[at]))
     for at in numeric:
-        why = why_no_weight(table.names[at]) if table.has_header else None
+        why = why_no_weight(table.names[at]) if table.has_header and (table.names[at] or at == 0) else None
         if why := why or ("it looks like Unix time" if _are_times(cells[at]) else None):
             reasons[at] = f"{why} (--columns would make it the weight)"
     candidates = [at for at in numeric if at not in reasons]

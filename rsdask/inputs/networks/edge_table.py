@@ -8,9 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import single, to_mask, to_numpy
+from rsdask.inputs.arrow_arrays import to_mask, to_numpy
 from rsdask.inputs.networks.edge_columns import EdgeColumns, cells_of, choose_columns
 from rsdask.inputs.networks.edges import Edges, check_weights
+from rsdask.inputs.networks.names import as_numbers, doubts_about_names, number_nodes
 from rsdask.inputs.options import WHITESPACE, ReadOptions
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.cells import is_numeric, plain
@@ -42,13 +43,16 @@ def read_edge_tables(tables: Sequence[Table], name: str, options: ReadOptions) -
         for parse in table.parts(PIECE_BYTES, columns.used, columns.used[2:], style.decimal):
             _take(listed, parse(), table, columns, style, options.missing)
         listed.warnings |= {warning: warning for warning in (*table.warnings, style.warning) if warning}
-    names, source, target = _number_nodes(listed)
+    listed.sources += listed.targets
+    listed.targets.clear()
+    names, source, target = number_nodes(listed.sources)
     notes = list(dict.fromkeys(note for table in tables for note in table.notes))
     weight = _filled_in(np.concatenate(listed.weights), options.missing, notes) if listed.weights else None
     if not (has_two := (source >= 0) & (target >= 0)).all():
         source, target, weight = source[has_two], target[has_two], None if weight is None else weight[has_two]
     first = tables[0]
-    warnings = [*listed.warnings.values(), *_doubts(first, options, names, source, target)]
+    warnings = [*listed.warnings.values(), *doubts_about_names(names, name)]
+    warnings += _doubts(first, options, names, source, target)
     used = [first.names[at] for at in chosen[0].used]
     reading = Reading(first.format, used, left_out=chosen[0].left_out, notes=notes, warnings=warnings)
     return Edges(len(names), source, target, weight, names, reading)
@@ -123,46 +127,11 @@ def _filled_in(weight: np.ndarray, missing: str, notes: list[str]) -> np.ndarray
     return weight
 
 
-def _number_nodes(listed: _Listed) -> tuple[pa.Array, np.ndarray, np.ndarray]:
-    """The nodes' names, by value if all are numbers and else as first met, and each end's node (-1 for none)."""
-    encoded = pa.chunked_array(listed.sources + listed.targets, pa.string()).dictionary_encode()
-    listed.sources.clear()
-    listed.targets.clear()
-    if len(encoded) == 0:
-        return pa.nulls(0, pa.string()), np.empty(0, np.int32), np.empty(0, np.int32)
-    names = encoded.chunk(encoded.num_chunks - 1).dictionary
-    codes = [chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices for chunk in encoded.chunks]
-    source, target = np.split(to_numpy(single(pa.chunked_array(codes))), 2)
-    del encoded, codes
-    keys = _values(names)
-    if keys is None:
-        keys = np.full(len(names) + 1, 2 * len(source))
-        for side, ends in enumerate((source, target)):
-            np.minimum.at(keys, ends, np.arange(side, 2 * len(ends), 2))
-    order = np.argsort(keys[: len(names)], kind="stable")
-    number = np.full(len(names) + 1, -1, np.int32)
-    number[order] = np.arange(len(names))
-    pa.default_memory_pool().release_unused()
-    return names.take(order), number[source], number[target]
-
-
-def _values(names: pa.Array) -> np.ndarray | None:
-    for kind in (pa.int64(), pa.uint64(), pa.float64()):
-        try:
-            return to_numpy(names.cast(kind))
-        except pa.ArrowInvalid:
-            continue
-    return None
-
-
 def _doubts(table: Table, options: ReadOptions, names: pa.Array, source: np.ndarray, target: np.ndarray) -> list[str]:
-    """Signs that the input, or its first row, is not what it was taken for."""
-    values = _values(names)
-    if values is not None and values.dtype.kind == "f" and 2 * np.sum(values != np.floor(values)) > len(values):
-        return [f"Most nodes of {table.name} are named by fractions. If its rows are points, leave out --network."]
+    """Signs that the first row is no edge."""
     if table.has_header or options.header != "auto" or options.skip_rows or len(source) < 10:
         return []
-    first, second = int(source[0]), int(target[0])
+    first, second, values = int(source[0]), int(target[0]), as_numbers(names)
     shown = f"The first row of {table.name} was read as an edge from {str(names[first])!r} to {str(names[second])!r}"
     if values is not None and values[second] == len(source) - 1 and values[first] >= len(names) - 2:
         return [f"{shown}. If it gives the numbers of nodes and edges, add --skip-rows 1."]

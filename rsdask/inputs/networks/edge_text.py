@@ -91,7 +91,8 @@ class EdgeText(Table):
         self.names = _names(header, rows) if header else [positional(at) for at in range(width)]
         self.first_line = rows[0].line
         self._lines.layout = Layout(None, len(self.names), self.first_line)
-        self._head = self._lines._rows(rows)
+        below = header.line + 1 if header in body else self.first_line
+        self._head = self._lines._rows([record for record in records if record.line >= below])
         self._check_shape(rows)
         if titles := [str(line) for line, _ in body if line < self.first_line and (not header or line != header.line)]:
             self.notes.append(f"Skipped as titles above the edges: line {', '.join(titles)}.")
@@ -134,18 +135,21 @@ def count_marks(location: Location, mark: bytes) -> int:
 
 def _open_lines(location: Location, options: ReadOptions) -> EdgeLines:
     lines = EdgeLines(location, options, "#%")
-    if options.delimiter is None and lines.delimiter == WHITESPACE:
-        # Names such as "Team 1" make spaces look like separators.
-        head = [_QUOTED_OR_BRACED.sub("", line) for line in lines._head().split("\n") if line[:1] not in "#%"]
-        for mark in ";|,":
-            if head and sum(mark in line for line in head) >= 0.8 * len(head):
-                options = replace(options, delimiter=mark)
-                lines = EdgeLines(location, options, "#%")
-                break
+    if options.delimiter is None and (mark := _evident_delimiter(lines._head(), lines.delimiter)) != lines.delimiter:
+        lines = EdgeLines(location, replace(options, delimiter=mark), "#%")
     cells = [record.fields for record in lines._first_records if len(record.fields) > 1]
     if 2 * sum(bool(re.match(r"#\w", row[0]) or re.match(r"#\w", row[1])) for row in cells) > len(cells) > 3:
         return EdgeLines(location, replace(options, delimiter=lines.delimiter), "%")  # the nodes are hashtags
     return lines
+
+
+def _evident_delimiter(head: str, detected: str) -> str:
+    """Tables are judged by their numbers, which misleads on names such as Team 1 or "Li, A"."""
+    lines = [_QUOTED_OR_BRACED.sub("x", line) for line in head.split("\n") if line[:1] not in "#%"]
+    usual = [mark for mark in "\t;|, " if lines and sum(mark in line for line in lines) >= 0.8 * len(lines)]
+    if detected == WHITESPACE:
+        return next((mark for mark in usual if mark in ";|,"), detected)
+    return WHITESPACE if usual == [WHITESPACE] and not any(detected in line for line in lines) else detected
 
 
 def _filled(fields: list[str]) -> int:
@@ -163,7 +167,8 @@ def _split_off_heading(body: list[Record], header: str) -> tuple[Record | None, 
         if _names_its_columns(row.fields, body[at + 1 :]):
             return row, body[at + 1 :]
     start = next((at for at, row in enumerate(body[:_LEADING_ROWS]) if _is_edge(row.fields, usual, numeric)), 0)
-    named = [row for row in body[:start] if _filled(row.fields) in (usual, max(2, usual - 1))]
+    widths = (usual, usual - 1) if usual > 2 and _has_row_names(body[start:]) else (usual,)
+    named = [row for row in body[:start] if _filled(row.fields) in widths]
     return (named[-1] if named else None), body[start:]
 
 
@@ -204,10 +209,14 @@ def _commented_header(records: list[Record], first_line: int, width: int, marks:
     return None
 
 
+def _has_row_names(rows: list[Record]) -> bool:
+    """R writes them without a header; they never repeat."""
+    return len({row.fields[0].strip() for row in rows}) == len(rows)
+
+
 def _names(header: Record, rows: list[Record]) -> list[str]:
     names = [cell.strip() for cell in header.fields]
     width = max(len(row.fields) for row in rows)
-    counted = [row.fields[0].strip() for row in rows]
-    if len(names) == width - 1 and _filled(rows[0].fields) == width and len(set(counted)) == len(counted):
-        return ["", *names]  # R leaves its row names without a header
+    if len(names) == width - 1 and _filled(rows[0].fields) == width and _has_row_names(rows):
+        return ["", *names]
     return names + [""] * (width - len(names))

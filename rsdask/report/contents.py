@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from rsdask.execution.queries.summaries import summarise_many
 from rsdask.execution.queries.tree import Tree
 from rsdask.options import flag
 from rsdask.overview import level_notes, overview
 from rsdask.report.outline import Tier, outline_tree
-from rsdask.report.sampling import choose_sample, map_views
+from rsdask.report.sampling import choose_sample, look_at_rows
 from rsdask.store.documents import Record
 
 _EXAMPLES = 3
 _MOST_LISTED = 20_000
 _ID_BYTES = 2_500_000
 _LONGEST_TEXT = 200
-_MOST_NAMES = 40
+_MOST_NAMES = 20
 
 
 def as_json(value: Any) -> str:
@@ -31,14 +30,13 @@ def report_contents(tree: Tree) -> Record:
     # Long ids leave room for fewer clusters.
     id_bytes = _size(_ids(tree, tree.positions(sample))) / len(sample)
     outline = outline_tree(tree, sample, min(_MOST_LISTED, int(0.8 * _ID_BYTES / id_bytes / (1 + _EXAMPLES))))
-    views = map_views(tree, outline, sample)
+    findings = look_at_rows(tree, outline, sample)
 
-    cuts = [tree.cut(tier.level).only(tier.listed) for tier in outline.tiers]
     named = []
-    for tier, summary in zip(outline.tiers, summarise_many(tree, cuts), strict=True):
+    for tier, representatives in zip(outline.tiers, findings.representatives, strict=True):
         members = outline.members(tier, _EXAMPLES + 1)
         positions = np.split(tree.positions(np.concatenate(members)), np.cumsum([len(rows) for rows in members[:-1]]))
-        pairs = zip(summary.representatives.tolist(), positions, strict=True)
+        pairs = zip(representatives.tolist(), positions, strict=True)
         named.append([[chosen, *others[others != chosen][:_EXAMPLES].tolist()] for chosen, others in pairs])
     sampled = tree.positions(sample).tolist()
     shown = sorted({*sampled, *(position for lists in named for positions in lists for position in positions)})
@@ -58,9 +56,10 @@ def report_contents(tree: Tree) -> Record:
         "stages": sorted(facts["stage_seconds"].items(), key=lambda stage: -stage[1]),
         "cuts": described,
         "first_cut": counts.index(tree.suggested) if tree.suggested in counts else len(counts) // 3,
+        "estimated": findings.estimated,
         "ids": _ids(tree, np.array(shown)),
         "map": {
-            "views": views,
+            "views": findings.views,
             "rows": [place[position] for position in sampled],
             "labels": [tier.sample_labels.tolist() for tier in outline.tiers],
         },

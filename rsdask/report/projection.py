@@ -75,7 +75,7 @@ def _pack_discs(radii: np.ndarray) -> tuple[np.ndarray, float]:
 def _tsne(points: np.ndarray) -> np.ndarray:
     from sklearn.manifold import TSNE
 
-    embedding = TSNE(perplexity=min(20, len(points) / 4), max_iter=500, angle=0.8, random_state=0)
+    embedding = TSNE(perplexity=min(20, len(points) / 4), max_iter=400, angle=0.8, random_state=0)
     return embedding.fit_transform(points)
 
 

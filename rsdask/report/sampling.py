@@ -1,11 +1,15 @@
-"""The report's map: a sample of the stored rows, if they can be had, laid out in two dimensions."""
+"""What a report takes from the stored rows: the views of its map, and a representative for each listed cluster."""
 
 import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rsdask.errors import InputError
+from rsdask.execution.queries.limits import stacked
+from rsdask.execution.queries.summaries import summarise_many
 from rsdask.execution.queries.tree import Tree
 from rsdask.report.outline import Outline
 from rsdask.report.projection import View, coordinate_views, tree_view
@@ -13,11 +17,24 @@ from rsdask.store.arrays import rows_per_chunk
 
 log = logging.getLogger(__name__)
 
-_MOST_POINTS = 3_000
-# The page holds a label for each point at each level, and the projection a value for each feature.
+_MOST_POINTS = 2_000
+# The page holds a label for each point at each level.
 _MOST_LABELS = 100_000
 _MOST_VALUES = 30_000_000
 _SPARSE_PIECE_ROWS = 2**14
+# Exact representatives cost rows x (features + overhead) x cuts; this much takes a few seconds.
+EXACT_WORK = 2_000_000_000
+_ROW_OVERHEAD = 30
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 4, 2_000
+
+
+@dataclass(frozen=True)
+class Findings:
+    """representatives : input positions, for each tier. estimated : whether they come from samples of the clusters."""
+
+    views: list[View]
+    representatives: list[np.ndarray]
+    estimated: bool
 
 
 def choose_sample(tree: Tree) -> np.ndarray:
@@ -27,32 +44,55 @@ def choose_sample(tree: Tree) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(tree.n_rows, count, replace=False))
 
 
-def map_views(tree: Tree, outline: Outline, sample: np.ndarray) -> list[View]:
-    reason = "The input has no coordinates"
+def look_at_rows(tree: Tree, outline: Outline, sample: np.ndarray) -> Findings:
+    reason, views = "The input has no coordinates", None
     if tree.source["n_features"] is not None:
+        candidates = _candidates(tree, outline)
+        wanted = np.unique(np.concatenate([sample, *(rows for tier in candidates for rows in tier)]))
         try:
-            return coordinate_views(_read_points(tree, sample))
-        except InputError as error:
-            log.warning("The map shows only how the clusters nest. %s", error)
+            points = _read_rows(tree, wanted)
+        except InputError:
             reason = "The input is gone or has changed"
-    return [tree_view([tier.sample_labels for tier in outline.tiers], reason)]
+            log.warning("%s, so the map shows only how the clusters nest", reason)
+        else:
+            views = coordinate_views(points[np.searchsorted(wanted, sample)])
+            if candidates:
+                central = [[_most_central(rows, wanted, points) for rows in tier] for tier in candidates]
+                return Findings(views, [tree.positions(np.array(rows)) for rows in central], estimated=True)
+    views = views or [tree_view([tier.sample_labels for tier in outline.tiers], reason)]
+    # The one tier without a level is the suggested cut, which is also what no level asks for.
+    summaries = summarise_many(tree, [tree.cut(tier.level).only(tier.listed) for tier in outline.tiers])
+    return Findings(views, [summary.representatives for summary in summaries], estimated=False)
 
 
-def _read_points(tree: Tree, sample: np.ndarray) -> Any:
+def _candidates(tree: Tree, outline: Outline) -> list[list[np.ndarray]]:
+    """Some rows of each listed cluster of each tier; none if all rows can be weighed in good time."""
+    width, n_tiers = tree.source["n_features"] + _ROW_OVERHEAD, len(outline.tiers)
+    if tree.source["kind"] != "dense" or tree.n_rows * width * n_tiers <= EXACT_WORK:
+        return []
+    shares = [_MOST_VALUES // (width * n_tiers * len(tier.listed)) for tier in outline.tiers]
+    counts = np.clip(shares, _FEWEST_CANDIDATES, _MOST_CANDIDATES).tolist()
+    return [outline.members(tier, count) for tier, count in zip(outline.tiers, counts, strict=True)]
+
+
+def _most_central(rows: np.ndarray, wanted: np.ndarray, points: np.ndarray) -> int:
+    own = points[np.searchsorted(wanted, rows)]
+    return int(rows[np.square(own - own.mean(axis=0, dtype=np.float64)).sum(axis=1).argmin()])
+
+
+def _read_rows(tree: Tree, wanted: np.ndarray) -> np.ndarray | sparse.csr_array:
+    """These ascending rows as they were clustered, in one pass over the chunks that hold them."""
+    rows: Any
     if tree.source["kind"] == "sparse":
-        from scipy import sparse
-
         from rsdask.execution.sparse.ingest import open_sparse_rows
 
-        metric = "cosine" if tree.options["metric"] == "cosine" else None
-        return sparse.vstack(_pieces(open_sparse_rows(tree.run, metric), sample, _SPARSE_PIECE_ROWS), format="csr")
+        rows = open_sparse_rows(tree.run, "cosine" if tree.options["metric"] == "cosine" else None)
+        step = _SPARSE_PIECE_ROWS
+    else:
+        from rsdask.execution.dense.vectors import open_vectors
 
-    from rsdask.execution.dense.vectors import open_vectors
-
-    rows = open_vectors(tree.run)
-    return np.concatenate(_pieces(rows, sample, rows_per_chunk(rows.shape[1:])))
-
-
-def _pieces(rows: Any, sample: np.ndarray, step: int) -> list[Any]:
-    _, starts = np.unique(sample // step, return_index=True)
-    return [rows.read(int(some[0]), int(some[-1]) + 1)[some - some[0]] for some in np.split(sample, starts[1:])]
+        rows = open_vectors(tree.run)
+        step = rows_per_chunk(rows.shape[1:])
+    chunks, starts = np.unique(wanted // step, return_index=True)
+    pieces = zip(chunks.tolist(), np.split(wanted, starts[1:]), strict=True)
+    return stacked([rows.read(chunk * step, (chunk + 1) * step)[some - chunk * step] for chunk, some in pieces])

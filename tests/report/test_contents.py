@@ -61,3 +61,17 @@ def test_long_ids_do_not_swell_the_file(tmp_path):
     frame["name"] = [f"{'<花' * 150}{at}" for at in range(len(frame))]
     rsdask.write_report(rsdask.cluster(frame, id_column="name"), tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size < 5_000_000
+
+
+def test_a_large_job_s_representatives_come_from_samples(monkeypatch):
+    """Clusters this small are sampled whole, so the estimate must be as central as the exact answer."""
+    monkeypatch.setattr("rsdask.report.sampling.EXACT_WORK", 0)
+    rows = WITH_GAPS[:, :2]
+    tree = rsdask.cluster(rows, missing="drop")
+    contents = report_contents(tree._tree())
+    assert contents["estimated"]
+    for cut in contents["cuts"]:
+        labels, exact = tree.labels(n_clusters=cut["count"]), tree.representatives(n_clusters=cut["count"])
+        for number, (place, *_) in zip(cut["number"], cut["rows"], strict=True):
+            gaps = np.linalg.norm(rows - rows[labels == number].mean(axis=0), axis=1)
+            assert gaps[int(contents["ids"][place])] == pytest.approx(gaps[exact[number]], rel=1e-4)

@@ -132,7 +132,8 @@ def test_tiny_trees(rows, show, tmp_path):
     assert sum(int(row[1]) for row in listed(page)) == len(rows)
 
 
-def test_it_outlives_an_input_that_was_read_in_place(show, tmp_path, caplog):
+def test_it_outlives_an_input_that_was_read_in_place(show, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("rsdask.execution.dense.ingest.ALWAYS_COPIED_BYTES", 0)
     np.save(tmp_path / "rows.npy", make_blobs(200, 5, random_state=0)[0])
     tree = rsdask.cluster(tmp_path / "rows.npy", tmp_path / "tree")
     (tmp_path / "rows.npy").unlink()

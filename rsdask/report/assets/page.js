@@ -51,8 +51,8 @@ function drawClusters() {
     found.length < cut.count ? `${number(found.length)} of ${counted(cut.count, "cluster")}` : counted(cut.count, "cluster"),
     narrowed ? `, inside cluster ${focus.label} of ${cuts[focus.depth].name.toLowerCase()}` : "",
     ", largest first. ",
-    cut.clusters.length < cut.count ? "The smaller ones are left to the command rsdask clusters. " : "",
-    `A representative is a real ${data.unit} at the heart of its cluster.`,
+    cut.clusters.length < cut.count ? "For all of them, run “rsdask clusters”. " : "",
+    `A representative is a central ${data.unit} of ${data.estimated ? "a sample of " : ""}its cluster.`,
   ].join("");
 }
 
@@ -64,7 +64,7 @@ function drawSizes() {
     number(count),
   ]);
   fillBars(byId("sizes"), bars.slice(cut.histogram.findIndex(Boolean)));
-  byId("sizes-note").textContent = `${cut.name}: how many clusters hold so many ${data.unit}s.`;
+  byId("sizes-note").textContent = `The ${counted(cut.count, "cluster")}, counted by their number of ${data.unit}s.`;
 }
 
 function drawLevels() {

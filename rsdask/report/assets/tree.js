@@ -1,9 +1,10 @@
 // The zoomable tree: one tier for each cut, in which a cluster lies under its parent.
 const NARROWEST_PIXELS = 2.5;
+const LABEL_PIXELS = 82;
 
 function drawTree() {
   const { focus } = state;
-  const pixelsPerRow = (byId("tree").clientWidth - 70) / focus.size;
+  const pixelsPerRow = (byId("tree").clientWidth - LABEL_PIXELS) / focus.size;
   const tiers = cuts.map((cut, depth) => {
     const shown = depth <= focus.depth
       ? [ancestor(focus, depth)]
@@ -45,6 +46,9 @@ function block(cluster, pixelsPerRow) {
 const idChip = (id) => element("bdi", { className: "id" }, id);
 
 function details(cluster) {
-  const examples = cluster.examples.length ? [" Examples ", ...cluster.examples.map(idChip)] : [];
-  return [element("b", {}, describe(cluster)), ". Representative ", idChip(cluster.representative), ...examples];
+  return [
+    element("b", {}, describe(cluster)),
+    element("span", {}, "Representative ", idChip(cluster.representative)),
+    element("span", { hidden: !cluster.examples.length }, "Examples ", ...cluster.examples.map(idChip)),
+  ];
 }

@@ -99,6 +99,8 @@ def test_the_index_of_a_frame_gives_ids(tmp_path, rows):
     frame = pd.DataFrame(rows, columns=list("abcd"))
     assert read(frame).ids is None
     assert read(frame.iloc[10:12]).ids == ["10", "11"]
+    times = pd.date_range("2024-01-31", periods=50, freq="12h")
+    assert read(frame.set_index(times)).ids[:2] == ["2024-01-31", "2024-01-31 12:00:00"]
     frame.index = pd.Index(np.array(IDS, np.int64), name="key")
     frame.to_parquet(tmp_path / "a.parquet")
     for data in (frame, tmp_path / "a.parquet", dd.from_pandas(frame, npartitions=2, sort=False)):
@@ -145,6 +147,11 @@ def test_truncated_parquet(tmp_path, rows, save):
 )
 def test_forms_of_json(save, text):
     assert read(save(text, "a.jsonl")).values.tolist() == [[1, 2.5], [3, 4]]
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split"])
+def test_a_frame_as_one_json_object_is_not_one_row(save, rows, orient):
+    assert 'orient="records"' in refusal(save(pd.DataFrame(rows).to_json(orient=orient), "a.json"))
 
 
 def test_json_ids_and_late_faults(save):

@@ -56,6 +56,10 @@ def to_ids(column: pa.Array) -> pa.Array:
         return column
     if not isinstance(column, pa.ExtensionArray):
         column = plain(column)
+        if pa.types.is_timestamp(column.type):
+            import pyarrow.compute as pc
+
+            column = pc.replace_substring_regex(column.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
         try:
             if not column.null_count and not pa.types.is_floating(column.type):
                 return column.cast(pa.string())

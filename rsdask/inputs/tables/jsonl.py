@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Any
@@ -43,6 +44,11 @@ class JsonTable(Table):
         self.names = list({key: None for _, row in rows for key in row})
         if not self.names:
             raise InputError(f"{self.name} has no rows.")
+        if len(rows) == 1 and _holds_columns(rows[0][1]):
+            raise InputError(
+                f"{self.name} is one JSON object that seems to hold whole columns. Save one row on each line, as "
+                'pandas does with to_json(orient="records", lines=True).'
+            )
         check_limit(self.name, "columns", len(self.names), MAX_TABLE_COLUMNS)
         self._head = [from_objects([row.get(name) for _, row in rows[:SAMPLE_ROWS]]) for name in self.names]
 
@@ -140,6 +146,16 @@ class JsonTable(Table):
                         f"{self._unit.title()} {number} of {self.name} has a number under {key!r}, a key that the "
                         f"first rows lack. Give {argument(key)} to every row, or name the keys to use in --columns."
                     )
+
+
+def _holds_columns(row: dict[str, Any]) -> bool:
+    return len(row) > 1 and (all(isinstance(value, list) for value in row.values()) or _repeats_keys(row))
+
+
+def _repeats_keys(row: dict[str, Any]) -> bool:
+    """As in {"a": {"0": 1, "1": 2}, "b": {"0": 3, "1": 4}}, once flattened."""
+    inner = Counter(key.rpartition(".")[2] for key in row)
+    return all("." in key for key in row) and min(inner.values()) > 1
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -13,7 +13,9 @@ from rsdask.core.graph import Graph
 from rsdask.core.graph_linkage import agglomerate
 
 # Coarser storeys inherit refined boundaries. Refining them again would spoil the finer cuts for the sake of balance.
-FEWEST_REFINED = 16
+FEWEST_REFINED = 8
+# In a smaller graph, moving even one node is no small correction, and refining did more harm than good.
+SMALLEST_GRAPH = 100
 MOST_SWEEPS = 10
 
 
@@ -36,7 +38,7 @@ def refined_merges(graph: Graph, seed: int) -> Merges:
 def refined_storeys(graph: Graph, seed: int) -> tuple[list[np.ndarray], list[float]]:
     """For each storey, the cluster (int32) of every cluster of the storey below, and the height of its last merge."""
     graphs, parents, ceilings = [graph], [], []
-    while graphs[-1].n_entries and graphs[-1].n_nodes >= 2 * FEWEST_REFINED:
+    while graph.n_nodes >= SMALLEST_GRAPH and graphs[-1].n_entries and graphs[-1].n_nodes >= 2 * FEWEST_REFINED:
         n_nodes, merges = graphs[-1].n_nodes, agglomerate(graphs[-1], seed)
         # Halving only what is connected keeps isolated nodes from hurrying the rest.
         n_merges = len(merges.heights) // 2 + 1

@@ -4,11 +4,21 @@ import numpy as np
 
 from rsdask.core.agglomeration import Merges
 from rsdask.core.compiled import lean_kernel
+from rsdask.core.level import NO_LINK
 
 
 def ward_cost(squared: np.ndarray, size: np.ndarray, other_size: np.ndarray) -> np.ndarray:
     """The squared height at which clusters of these sizes merge, given the squared distance of their centroids."""
     return squared * (2.0 * size * other_size / (size + other_size))
+
+
+def cheapest_candidates(
+    neighbours: np.ndarray, squared: np.ndarray, sizes: np.ndarray, first: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the clusters from `first` on, the listed neighbour of least cost, and that cost."""
+    costs = ward_cost(squared, sizes[first : first + len(squared), None], sizes[neighbours])
+    best = np.arange(len(costs)), costs.argmin(axis=1)
+    return np.where(np.isfinite(costs[best]), neighbours[best], NO_LINK).astype(np.int32), costs[best]
 
 
 def ward_merges(squared: np.ndarray, sizes: np.ndarray) -> Merges:

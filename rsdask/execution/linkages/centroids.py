@@ -1,13 +1,14 @@
 """Ward's linkage of dense vectors, out of core. Only workers see centroids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links
-from rsdask.core.level import NO_LINK
-from rsdask.core.ward import squared_distances, ward_cost, ward_merges
+from rsdask.core.ward import cheapest_candidates, squared_distances, ward_merges
 from rsdask.execution.dense.graph import Graph
 from rsdask.execution.dense.neighbours import neighbour_graph
 from rsdask.execution.dense.nodes import Nodes
@@ -26,6 +27,37 @@ COARSE_SHARE = 0.5
 CANDIDATES = 6
 _WANTED_AT_ONCE = 1024
 
+Stored = TypeVar("Stored")
+
+
+def ward_in_rounds(
+    session: Session,
+    stage: str,
+    centroids: Stored,
+    sizes: np.ndarray,
+    find_links: Callable[[Stored, np.ndarray, str], tuple[np.ndarray, np.ndarray]],
+    pool: Callable[[str, Stored, np.ndarray, np.ndarray], Stored],
+    merge_exactly: Callable[[Stored, np.ndarray], Merges],
+) -> Merges:
+    """All merges among clusters whose centroids are stored in any form. Resumable.
+
+    find_links : (centroids, sizes, stage) -> each cluster's cheapest candidate and its cost.
+    pool : (stage, centroids, groups, sizes) -> the groups' centroids. merge_exactly : runs as a task.
+    """
+
+    def choose(centroids: Stored, sizes: np.ndarray, work: str) -> Merges:
+        link, cost = find_links(centroids, sizes, work)
+        nodes = cheapest_links(link, cost, COARSE_SHARE)
+        return Merges(nodes.astype(np.int32), link[nodes], np.sqrt(cost[nodes].clip(0)))
+
+    tree, rounds = Agglomeration(len(sizes)), 0
+    while tree.n_clusters > EXACT_NODES:
+        rounds += 1
+        labels = tree.merge(*merges_once(session, f"{stage}/links-{rounds}", partial(choose, centroids, sizes)))
+        centroids, sizes = pool(f"{stage}/means-{rounds}", centroids, labels, sizes), np.bincount(labels, sizes)
+    tree.merge(*session.compute(f"{stage}/agglomerate", merge_exactly, [(centroids, sizes)])[0])
+    return tree.merges()
+
 
 @dataclass(frozen=True)
 class Centroids:
@@ -35,16 +67,9 @@ class Centroids:
     rows: Rows
 
     def ward(self, stage: str, groups: np.ndarray) -> Merges:
-        session = self.session
-        tree, sizes = Agglomeration(int(groups.max()) + 1), np.bincount(groups, cluster_sizes(session.run, 1))
-        means, rounds = self._of_rows(f"{stage}/means-0", groups), 0
-        while tree.n_clusters > EXACT_NODES:
-            rounds += 1
-            labels = tree.merge(*merges_once(session, f"{stage}/links-{rounds}", partial(self._links, means, sizes)))
-            means, sizes = self._pooled(f"{stage}/means-{rounds}", means, labels, sizes), np.bincount(labels, sizes)
-        [last] = session.compute(f"{stage}/agglomerate", _merge_exactly, [(means, sizes)])
-        tree.merge(*last)
-        return tree.merges()
+        means = self._of_rows(f"{stage}/means-0", groups)
+        sizes = np.bincount(groups, cluster_sizes(self.session.run, 1))
+        return ward_in_rounds(self.session, stage, means, sizes, self._links, self._pooled, _merge_exactly)
 
     def nearest(self, stage: str, groups: np.ndarray, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
         sizes = np.bincount(groups, cluster_sizes(self.session.run, 1))
@@ -64,21 +89,18 @@ class Centroids:
         stored_groups, weights = Array.save(folder / "groups", groups), Array.save(folder / "sizes", sizes)
         return group_means(self.session, stage, means, stored_groups, int(groups.max()) + 1, weights)
 
-    def _links(self, means: Array, sizes: np.ndarray, work: str) -> Merges:
+    def _links(self, means: Array, sizes: np.ndarray, work: str) -> tuple[np.ndarray, np.ndarray]:
         session = self.session
         graph = neighbour_graph(session, f"{work}/graph", means, CANDIDATES)
         stored = Array.save(session.scratch(work) / "sizes", sizes)
         tasks = [(graph, stored, start, stop) for start, stop in Nodes.of(session, graph.squared).ranges()]
         link, cost = map(np.concatenate, zip(*session.compute(f"{work}/link", _cheapest, tasks), strict=True))
-        nodes = cheapest_links(link, cost, COARSE_SHARE)
-        return Merges(nodes.astype(np.int32), link[nodes], np.sqrt(cost[nodes]))
+        return link, cost
 
 
 def _cheapest(graph: Graph, stored_sizes: Array, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    sizes, neighbours = stored_sizes.read(), graph.neighbours.read(start, stop)
-    costs = ward_cost(graph.squared.read(start, stop), sizes[start:stop, None], sizes[neighbours])
-    best = np.arange(stop - start), costs.argmin(axis=1)
-    return np.where(np.isfinite(costs[best]), neighbours[best], NO_LINK), costs[best]
+    sizes = stored_sizes.read()
+    return cheapest_candidates(graph.neighbours.read(start, stop), graph.squared.read(start, stop), sizes, start)
 
 
 def _merge_exactly(means: Array, sizes: np.ndarray) -> Merges:

@@ -13,7 +13,6 @@ from rsdask.execution.linkages.centroids import EXACT_NODES, Centroids
 from rsdask.execution.linkages.graph import graph_merges
 from rsdask.execution.linkages.pieces import NODE_BYTES
 from rsdask.execution.linkages.saved import commit_merges, merges_once
-from rsdask.execution.linkages.suggest import suggest_clusters
 from rsdask.execution.linkages.weights import MOST_NEIGHBOURS, NeighbourLists, neighbour_count
 from rsdask.execution.session import Session
 from rsdask.options import Options
@@ -52,7 +51,7 @@ def build_linkage(session: Session, space: DenseSpace) -> Record:
 
     if n_clusters > 1:
         commit_merges(session, merges_once(session, "2/tree", find_merges))
-    return {"suggested_clusters": suggest_clusters(session)}
+    return {}
 
 
 def _neighbours(space: DenseSpace) -> int:

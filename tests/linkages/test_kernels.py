@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import cdist
+
+from rsdask.core.agglomeration import Agglomeration, Merges, cut
+from rsdask.core.graph import Graph
+from rsdask.core.graph_linkage import agglomerate
+from rsdask.core.islands import absorb_islands
+from rsdask.core.refinement import refined_merges
+from rsdask.core.ward import squared_distances, ward_merges
+from tests.linkages import oracle
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_contraction_sums_the_weights_between_groups(seed):
+    rng = np.random.default_rng(seed)
+    weights, labels = oracle.random_weights(rng, 40, 0.1), rng.permutation(np.arange(40) % 13)
+    members = np.eye(13)[labels]
+    expected = members.T @ weights @ members
+    contracted = oracle.graph_of(weights).contracted(labels)
+    assert np.array_equal(contracted.volumes, expected.sum(axis=1))
+    np.fill_diagonal(expected, 0)
+    assert np.array_equal(oracle.matrix_of(contracted), expected)
+    assert contracted.n_entries == np.count_nonzero(expected)
+
+
+@pytest.mark.parametrize(("density", "n_parts"), [(0.3, 1), (1.0, 1), (1.0, 4)])
+def test_rounds_give_the_sequential_tree(density, n_parts):
+    parts = np.minimum(np.arange(30) // 9, n_parts - 1)
+    weights = oracle.random_weights(np.random.default_rng(1), 30, density) * (parts[:, None] == parts)
+    merges = agglomerate(oracle.graph_of(weights), seed=0)
+    heights, partitions = zip(
+        *oracle.merge_sequentially(np.arange(30)[:, None], oracle.graph_cost(weights)), strict=True
+    )
+    assert merges.heights == pytest.approx(heights)
+    assert [oracle.partition(cut(30, merges, 29 - at)) for at in range(len(heights))] == list(partitions)
+
+
+def hub_graph(shape, n_nodes):
+    leaves = np.arange(1, n_nodes)
+    ends = {"star": 0 * leaves, "chain": leaves - 1, "hubs": np.minimum(leaves - 1, leaves % 7)}[shape]
+    half = sparse.coo_array((leaves if shape == "chain" else 1 + leaves % 3, (leaves, ends)), (n_nodes, n_nodes))
+    return oracle.graph_of(half + half.T)
+
+
+@pytest.mark.parametrize("shape", ["star", "chain", "hubs"])
+def test_hubs_and_chains_take_few_rounds(shape, monkeypatch):
+    rounds, contracted = [], Graph.contracted
+    monkeypatch.setattr(Graph, "contracted", lambda graph, labels: rounds.append(1) or contracted(graph, labels))
+    counts = []
+    for n_nodes in (2_000, 50_000):
+        rounds.clear()
+        assert len(agglomerate(hub_graph(shape, n_nodes), seed=0).heights) == n_nodes - 1
+        counts.append(len(rounds))
+    assert max(counts) < 300
+
+
+@pytest.mark.parametrize("shape", ["star", "hubs"])
+def test_refinement_finishes_on_hubs(shape):
+    merges = refined_merges(hub_graph(shape, 1_000), seed=0)
+    assert len(merges.heights) == 999
+    assert not cut(1_000, merges, 1).any()
+
+
+def test_a_merge_is_never_lower_than_those_inside_it():
+    tree = Agglomeration(4)
+    tree.merge(np.array([0]), np.array([1]), np.array([5.0]))
+    tree.merge(np.array([0, 1, 2]), np.array([1, 2, 0]), np.array([1.0, 2.0, 3.0]))
+    merges = tree.merges()
+    assert merges.heights.tolist() == [5, 5, 5]
+    assert cut(4, merges, 2).tolist() == [0, 0, 0, 1]
+
+
+def test_refinement_raises_modularity_and_keeps_one_tree():
+    weights = np.rint(2**16 * oracle.neighbour_weights(np.random.default_rng(0).normal(size=(900, 6)), 10))
+    graph = oracle.graph_of(weights)
+    plain, refined = agglomerate(graph, seed=0), refined_merges(graph, seed=0)
+    assert np.all(np.diff(refined.heights) >= 0)
+
+    def modularity(merges, n_clusters):
+        groups = graph.contracted(cut(900, merges, n_clusters))
+        assert groups.n_nodes == n_clusters
+        return 1 - groups.weights.sum() / weights.sum() - np.sum((groups.volumes / weights.sum()) ** 2)
+
+    for n_clusters in (5, 10, 20, 40):
+        assert modularity(refined, n_clusters) > modularity(plain, n_clusters) + 0.005
+
+
+def test_ward_of_single_rows_is_scipys():
+    rows = np.random.default_rng(0).normal(size=(200, 3)) + 1e6
+    merges = ward_merges(squared_distances(rows, rows), np.ones(200))
+    assert merges.heights == pytest.approx(linkage(rows, "ward")[:, 2])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ward_ends_on_ties_and_on_distances_that_are_not_euclidean(seed):
+    rng = np.random.default_rng(seed)
+    grid = rng.integers(0, 3, (60, 2))
+    for squared in (cdist(grid, grid, "sqeuclidean"), oracle.random_weights(rng, 60, 0.7)):
+        merges = ward_merges(squared, rng.integers(1, 50, 60))
+        assert np.isfinite(merges.heights).all()
+        assert not cut(60, merges, 1).any()
+
+
+@pytest.mark.parametrize(
+    ("height", "island_rows", "expected"),
+    [(20.0, 10, [0, 0, 1, 1, 1]), (1.2, 10, [0, 0, 0, 0, 1]), (20.0, 400, [0, 0, 0, 0, 1])],
+    ids=["distinct classes", "halves of one class", "too large for an island"],
+)
+@pytest.mark.parametrize("connected", [True, False])
+def test_an_island_yields_only_to_a_distinct_merge(height, island_rows, expected, connected):
+    count = 4 if connected else 3
+    merges = Merges(
+        np.array([0, 2, 0, 0])[:count], np.array([1, 3, 2, 4])[:count], np.array([1, 1, height, 1e4])[:count]
+    )
+    sizes = np.array([500.0, 500, 500, 500, island_rows])
+    absorbed = absorb_islands(merges, sizes, lambda groups, wanted, hosts: np.full(len(wanted), hosts.max()))
+    assert cut(5, absorbed, 2).tolist() == expected
+    assert np.all(np.diff(absorbed.heights) >= 0)

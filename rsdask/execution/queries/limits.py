@@ -13,7 +13,7 @@ from rsdask.store.arrays import row_ranges
 
 # A block of stored rows may be held three times: as read, as scaled, and while the next one is read.
 _BLOCK_SHARE = 8
-_BLOCK_ROW_BYTES = 96
+_BLOCK_ROW_BYTES = 160
 
 
 @dataclass(frozen=True)

@@ -25,11 +25,14 @@ log = logging.getLogger(__name__)
 QUICK_WORK, BEARABLE_WORK = 3e11, 3e12
 CALIBRATION_ROWS = 1000
 
-_SAMPLE_ROWS_PER_CELL = 16
+# Routing a stored row costs a product with each cell, and comparing it one with each of the cells' new rows.
+_CELLS_SQUARED_PER_QUERY = 48
+_SAMPLE_ROWS_PER_CELL = 24
 _LEAST_CELL_ROWS = 64
 _VISIT_BYTES = 20
 _HASHED_ROWS = 2**14
 _WORTHWHILE_SHARE = 0.5
+_POOR_RECALL = 0.95
 
 
 class EuclideanSearch:
@@ -110,7 +113,11 @@ class EuclideanSearch:
         n_rows = sum(int(np.bitwise_count(bits).sum()) for bits in self._distinct.values())
         exact_work = len(queries) * n_rows * costs.pair_work(queries.shape[1])
         sample_rows = self._limits.block_rows(self._rows) // 2
-        n_cells = min(math.isqrt(12 * len(queries)), n_rows // _LEAST_CELL_ROWS, sample_rows // _SAMPLE_ROWS_PER_CELL)
+        n_cells = min(
+            math.isqrt(_CELLS_SQUARED_PER_QUERY * len(queries)),
+            n_rows // _LEAST_CELL_ROWS,
+            sample_rows // _SAMPLE_ROWS_PER_CELL,
+        )
         if self._exact or exact_work <= QUICK_WORK or len(queries) < 4 * CALIBRATION_ROWS or n_cells < 8:
             return None
         rng = np.random.default_rng(self._seed)
@@ -131,7 +138,7 @@ class EuclideanSearch:
         return answers, np.concatenate(sample)
 
     def _report(self, plan: Probing) -> None:
-        if not plan.meets_target and not self._has_spoken:
+        if not plan.meets_target and plan.recall < _POOR_RECALL and not self._has_spoken:
             log.warning(
                 "These rows are hard to search: about %.0f%% get their very nearest stored row, and the others a "
                 "near one. --effort high or --search exact finds more, in more time.",

@@ -1,4 +1,4 @@
-"""Approximate search for new rows: a stored row is compared only with the new rows that probe its k-means cell."""
+"""Approximate search for new rows: one is compared with a stored row only if they share a k-means cell."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,13 @@ from rsdask.search.calibration import affordable_stretch, choose_geometry, compa
 from rsdask.search.effort import Effort
 from rsdask.search.lists import Lists, empty_lists, map_threads
 from rsdask.search.routing import Router, fit_router
-from rsdask.search.tiles import Side, compare, side_of
+from rsdask.search.tiles import compare, side_of
 
 _PAIRS_PER_PROBE = 800
-_MOST_OVER_MEAN_PROBES = 4
+_MOST_OVER_MEAN = 4
+# Stored rows lie in several cells too. For the same recall, that takes a fraction of the comparisons.
+_MEAN_HOMES = 4
+_WIDEST_SPILL = 0.5
 
 
 def mean_probes(effort: Effort) -> int:
@@ -21,9 +24,12 @@ def mean_probes(effort: Effort) -> int:
 
 @dataclass(frozen=True)
 class Probing:
-    """share : of all pairs, those compared. recall : on the known rows. meets_target : false if effort capped it."""
+    """spill, stretch : how far stored rows, and new ones, reach beyond their best cell.
+    share : of all pairs, those compared. recall : on the known rows. meets_target : false if effort capped it.
+    """
 
     router: Router
+    spill: float
     stretch: float
     most_probes: int
     share: float
@@ -45,46 +51,55 @@ def plan_probing(
     everyone = np.arange(len(asking))
     pairs = len(sample) + np.column_stack([everyone, everyone + len(asking)])
     like = choose_geometry(np.concatenate([sample, asking, answers]), pairs, n_rows * n_cells, rng)
-    router, shares = fit_router(sample, rng.permutation(len(sample)), n_cells, threads, like)
+    router, _ = fit_router(sample, rng.permutation(len(sample)), n_cells, threads, like)
+    typical = router.stretches(sample, rng.choice(len(sample), min(len(sample), len(asking)), replace=False))
+    spill = affordable_stretch(typical, _WIDEST_SPILL, _MEAN_HOMES)
+    homes = _reached(router.stretches(answers, everyone), spill, _MOST_OVER_MEAN * _MEAN_HOMES)
     stretches = router.stretches(asking, everyone)
-    needed = stretches[everyone, router.homes(answers, everyone), None]
-    wanted, most = stretch_for(needed, effort.cell_misses), _MOST_OVER_MEAN_PROBES * mean_probes(effort)
+    needed = stretches.min(axis=1, where=homes, initial=np.inf, keepdims=True)
+    wanted, most = stretch_for(needed, effort.cell_misses), _MOST_OVER_MEAN * mean_probes(effort)
     stretch = affordable_stretch(stretches, wanted, mean_probes(effort))
-    recall = np.mean((needed[:, 0] <= stretch) & (np.count_nonzero(stretches < needed, axis=1) <= most))
-    return Probing(router, stretch, most, compared_share(stretches, stretch, shares), float(recall), stretch == wanted)
+    recall = float((homes & _reached(stretches, stretch, most)).any(axis=1).mean())
+    share = compared_share(stretches, stretch, (typical <= spill).mean(axis=0))
+    return Probing(router, spill, stretch, most, share, recall, stretch == wanted)
+
+
+def _reached(stretches: np.ndarray, stretch: float, most: int) -> np.ndarray:
+    """As `Router.route` would have it."""
+    last = min(most, stretches.shape[1] - 1)
+    return stretches <= np.minimum(np.partition(stretches, last, axis=1)[:, last, None], stretch)
 
 
 class Probes:
     """New rows, listed under the cells that they probe."""
 
     def __init__(self, plan: Probing, queries: np.ndarray, lists: Lists, n_rows: int, threads: int) -> None:
-        self._router, self._threads, self._n_pairs = plan.router, threads, plan.share * len(queries) * n_rows
-        self._queries: Side = side_of(queries, lists, self._n_pairs, plan.router.frame)
+        self._plan, self._threads, self._n_pairs = plan, threads, plan.share * len(queries) * n_rows
+        self._queries = side_of(queries, lists, self._n_pairs, plan.router.frame)
+        self._visitors = self._by_cell(queries, plan.stretch, plan.most_probes)
+
+    def _by_cell(self, points: np.ndarray, stretch: float, most: int) -> list[np.ndarray]:
+        """For each cell, the places of the points that reach it."""
+        router = self._plan.router
 
         def route(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            homes, counts, others = plan.router.route(queries, tile, plan.stretch, plan.most_probes)
-            probed = np.concatenate([homes, others]).astype(np.min_scalar_type(plan.router.n_regions))
-            return probed, np.concatenate([tile, np.repeat(tile, counts)]).astype(np.int32)
+            homes, counts, others = router.route(points, tile, stretch, most)
+            cells = np.concatenate([homes, others]).astype(np.min_scalar_type(router.n_regions))
+            return cells, np.concatenate([tile, np.repeat(tile, counts)]).astype(np.int32)
 
-        routes = map_threads(route, plan.router.tiles(np.arange(len(queries))), threads)
-        probed, asking = map(np.concatenate, zip(*routes, strict=True))
-        del routes
-        self._visitors = self._by_cell(probed, asking)
-
-    def _by_cell(self, cells: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
-        n_cells = self._router.n_regions
-        ends = np.cumsum(np.bincount(cells, minlength=n_cells))
-        return np.split(members[np.argsort(cells.astype(np.min_scalar_type(n_cells)), kind="stable")], ends[:-1])
+        tiles = router.tiles(np.arange(len(points)))
+        cells, places = map(np.concatenate, zip(*map_threads(route, tiles, self._threads), strict=True))
+        ends = np.cumsum(np.bincount(cells, minlength=router.n_regions))
+        return np.split(places[np.argsort(cells, kind="stable")], ends[:-1])
 
     def offer(self, points: np.ndarray, rows: np.ndarray) -> None:
-        """Compare a block of stored points, whose numbers are `rows`, with those that probe their cells."""
-        everyone = np.arange(len(points))
-        members = self._by_cell(self._router.homes(points, everyone, self._threads), everyone)
+        """Compare a block of stored points, whose numbers are `rows`, with the new rows that share a cell."""
+        members = self._by_cell(points, self._plan.spill, _MOST_OVER_MEAN * _MEAN_HOMES)
+        named = empty_lists(rows, 0, self._queries.lists.seed)
+        stored = side_of(points, named, self._n_pairs, self._plan.router.frame)
 
         def visit(cell: int) -> None:
-            if len(places := members[cell]) and len(self._visitors[cell]):
-                named = empty_lists(rows[places], 0, self._queries.lists.seed)
-                stored = side_of(points[places], named, self._n_pairs, self._router.frame)
-                compare(self._queries, self._visitors[cell], stored, np.arange(len(places)), mutual=False)
+            if len(self._visitors[cell]):
+                compare(self._queries, self._visitors[cell], stored, members[cell], mutual=False)
 
         map_threads(visit, range(len(members)), self._threads)

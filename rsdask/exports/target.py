@@ -7,6 +7,7 @@ import stat
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from rsdask.errors import InputError
@@ -41,9 +42,11 @@ class Target:
         file = Folder(os.path.realpath(given.location)) if given.is_local else given
         if os.fspath(path).endswith("/") or (file.is_local and os.path.isdir(file.location)):
             raise InputError(f"{given} is a folder. Give the name of a file as output.")
+        if file.is_local and any(above.is_file() for above in Path(file.location).parents):
+            raise InputError(f"{given} cannot be made, as part of its path is a file. Give another path as output.")
         if _is_in_zarr(file):
             raise InputError(f"{given} lies among the files of a store, so nothing is written. Give a path outside it.")
-        if any(_is_same(file, other) for other in _input_files(tree, inputs)):
+        if any(_belongs_to(file, other) for other in _input_files(tree, inputs)):
             raise InputError(f"{given} is an input, so it is left untouched. Give another file as output.")
         return cls(file, os.path.splitext(given.name)[1].lower())
 
@@ -118,8 +121,7 @@ def _input_files(tree: Tree | None, inputs: Iterable[Any]) -> list[Folder]:
 
     known = []
     if tree is not None:
-        known = tree.source.get("files") or [tree.source["name"]]
-        known = [*known, *filter(None, [(tree.source.get("reference") or {}).get("url")])]
+        known = [*tree.source.get("files", ()), *filter(None, [(tree.source.get("reference") or {}).get("url")])]
     for path in inputs:
         # A pipe can be read only once, and a web server cannot be written to.
         if isinstance(path, str | os.PathLike) and not re.match(r"-$|https?://", os.fspath(path)):
@@ -127,10 +129,12 @@ def _input_files(tree: Tree | None, inputs: Iterable[Any]) -> list[Folder]:
     return [Folder.at(path) for path in known]
 
 
-def _is_same(file: Folder, other: Folder) -> bool:
-    if not (file.is_local and other.is_local):
-        return str(file) == str(other)
+def _belongs_to(file: Folder, source: Folder) -> bool:
+    """Whether `file` exists and is the input `source`, or lies in it: a run of very many files records their folders."""
+    if not (file.is_local and source.is_local):
+        return f"{file}/".startswith(f"{source}/") and file.is_file()
     try:
-        return os.path.samefile(file.location, other.location)
+        same = os.path.samefile(file.location, source.location)
+        return same or file.location.startswith(os.path.realpath(source.location) + "/")
     except OSError:
         return False

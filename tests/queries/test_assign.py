@@ -103,7 +103,7 @@ def test_rows_that_defeat_the_cells_draw_a_warning(approximate, caplog):
     tree, distances = rsdask.cluster(rows[:5_000]), cdist(rows[5_000:], rows[:5_000])
     _, found = tree.assign(rows[5_000:], 1, return_distance=True, effort="low")
     said = float(caplog.text.split("about ")[1].split("%")[0]) / 100
-    assert said == pytest.approx(np.isclose(found, distances.min(axis=1)).mean(), abs=0.1) and said < 0.9
+    assert said == pytest.approx(np.isclose(found, distances.min(axis=1)).mean(), abs=0.04)
     check(tree, rows[5_000:], distances, effort="low", search="exact")
 
 

@@ -242,3 +242,13 @@ def test_a_link_a_mode_and_a_pipe_are_kept(tmp_path):
 def test_a_url_takes_an_export(tree):
     tree.export("memory://exports/labels.parquet", level=1)
     assert pd.read_parquet("memory://exports/labels.parquet")["id"].tolist() == IDS
+
+
+def test_a_file_of_an_input_that_is_a_folder_is_safe(tmp_path):
+    import zarr
+
+    group = zarr.open_group(tmp_path / "rows.zarr")
+    group["rows"] = blobs(20)[0]
+    (tmp_path / "rows.zarr/notes.csv").write_text("mine")
+    with pytest.raises(rsdask.InputError, match="is an input"):
+        rsdask.cluster(tmp_path / "rows.zarr").export(tmp_path / "rows.zarr/notes.csv")

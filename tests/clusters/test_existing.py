@@ -140,6 +140,17 @@ def test_a_worker_that_sees_another_store_is_named(scheduler, tmp_path, monkeypa
         rsdask.cluster(rows(), "/proc/self/cwd/store", client=scheduler)
 
 
+def test_a_worker_that_lacks_the_input_or_a_module_is_named(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("only-here.npy", rows())
+    with pytest.raises(ClusterError, match=r"worker tcp://\S+ does not see the input.*only-here\.npy"):
+        rsdask.cluster("/proc/self/cwd/only-here.npy", client=client)
+    (tmp_path / "only_here.py").write_text("def task(): pass")
+    monkeypatch.syspath_prepend(tmp_path)
+    with executor_for(tmp_path, client) as executor, pytest.raises(ClusterError, match="No module named 'only_here'"):
+        results(executor, [__import__("only_here").task])
+
+
 def test_workers_may_join_and_leave_and_a_late_one_is_checked_too(scheduler, tmp_path):
     def where():
         from distributed import get_worker
@@ -193,7 +204,7 @@ def test_zarr_through_pynndescent_in_blocks_on_a_separate_scheduler(scheduler, t
     points = rng.normal(size=(20, 8))[rng.integers(20, size=8000)] * 2 + rng.normal(size=(8000, 8))
     vectors = (points @ rng.normal(size=(8, 48))).astype(np.float32)
     zarr.create_array(tmp_path / "vectors.zarr", data=vectors, chunks=(1500, 48))
-    options = ["--scheduler", scheduler.scheduler.address, "--search", "pynndescent", "--block-rows", 4000]
+    options = ["--scheduler", scheduler.scheduler.address, "--search", "pynndescent", "--block-rows", 2000]
     with worker_of(scheduler), worker_of(scheduler):
         run = command("run", tmp_path / "vectors.zarr", tmp_path / "store", *options, timeout=1500)
         assert run.returncode == 0, run.stderr
@@ -204,5 +215,6 @@ def test_zarr_through_pynndescent_in_blocks_on_a_separate_scheduler(scheduler, t
     assert executor_of(tmp_path / "store").startswith("2 Dask workers at tcp://")
     level = stored.level(1)
     nearest = KDTree(vectors).query(vectors, 2)[1][:, 1]
-    assert np.mean(level.link == nearest) >= 0.98
+    # A reciprocal pair is stored as one link.
+    assert np.mean((level.link == nearest) | (level.link[nearest] == np.arange(len(vectors)))) >= 0.98
     assert json.loads(command("info", tmp_path / "store", "--json").stdout)["recall"] >= 0.98

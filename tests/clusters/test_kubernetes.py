@@ -82,6 +82,8 @@ class ApiWithoutOperator(BaseHTTPRequestHandler):
             self.server.created.append(path)
         elif self.command == "DELETE":
             reply = stored.pop()
+        elif path.startswith("/version"):
+            reply = {"gitVersion": "v1.34.0"}
         elif "daskclusters/" in path:
             status, reply = (200, stored[0]) if stored else (404, {"message": "not found"})
         elif path.endswith("daskclusters"):

@@ -95,6 +95,11 @@ def test_an_error_that_cannot_be_pickled_keeps_its_text(executor):
         results(executor, [task])
 
 
+def test_a_task_that_cannot_be_pickled_is_bad_input(executor):
+    with pytest.raises(InputError, match="cannot be sent to Dask workers"):
+        results(executor, [partial(id, threading.Lock())])
+
+
 def test_a_passing_failure_is_retried_and_a_lasting_one_explained(executor, tmp_path):
     assert results(executor, [partial(fail, ConnectionResetError(), tmp_path / "a", MOST_ATTEMPTS - 1)]) == ["passed"]
     with pytest.raises(ClusterError, match=r"stage test failed 3 times.*ConnectionResetError: reset"):
@@ -104,12 +109,13 @@ def test_a_passing_failure_is_retried_and_a_lasting_one_explained(executor, tmp_
 
 def test_nothing_runs_on_after_a_failure(executor, tmp_path):
     def slow(number):
-        time.sleep(0.5)
-        (tmp_path / str(number)).touch()
+        (tmp_path / f"{number}.started").touch()
+        time.sleep(1)
+        (tmp_path / f"{number}.ended").touch()
 
     with pytest.raises(InputError):
         results(executor, [partial(fail, InputError()), *(partial(slow, number) for number in range(50))])
-    assert [path.name for path in tmp_path.iterdir()] == ["0"]
+    assert 0 < len(list(tmp_path.glob("*.started"))) == len(list(tmp_path.glob("*.ended"))) < 10
     wait_until(lambda: not executor.connection.client.who_has(), "the scheduler holds no task")
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from rsdask.errors import ClusterError, RsdaskError
 from rsdask.execution.clusters.connection import Connection, by_cause, last_words
+from rsdask.execution.clusters.tasks import worker_error
 from rsdask.store.folder import Folder
 from rsdask.store.lease import LEASE_PREFIX
 from rsdask.version import __version__
@@ -78,9 +79,7 @@ class Terms:
     def admit(self) -> None:
         """Runs before each task: it checks late workers, and stops the tasks of a run whose lease was taken over."""
         if fault := self.fault():
-            from distributed import get_worker
-
-            raise ClusterError(f"The Dask worker {get_worker().address} {fault[0]}. {fault[1]}")
+            raise worker_error(". ".join(fault))
 
 
 async def _examine(terms: Terms) -> tuple[str, str] | None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-from rsdask.errors import ClusterError
+from rsdask.errors import ClusterError, InputError
 from rsdask.execution.clusters.connection import RESUME, Connection, last_words
 from rsdask.execution.clusters.tasks import Failure, attempt
 from rsdask.execution.executors import Call
@@ -35,6 +35,16 @@ def _unpack_and_run() -> Callable[[bytes], Any]:
         return pickle.loads(payload)()
 
     return run
+
+
+def _pack(call: Call) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(call))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"This job cannot be sent to Dask workers ({error}). Give a metric that can be pickled, "
+            "or run without a cluster and with workers=1."
+        ) from error
 
 
 class DaskExecutor:
@@ -113,7 +123,7 @@ class _Flight:
         if not positions:
             return
         self._attempts.update(positions)
-        payloads = [cloudpickle.dumps(partial(attempt, self._executor.admit, self._calls[at])) for at in positions]
+        payloads = [pickle.dumps(partial(attempt, self._executor.admit, _pack(self._calls[at]))) for at in positions]
         keys = [f"{self._name}-{at}-{self._attempts[at]}" for at in positions]
         if self._connection.client.status != "running":
             raise self._connection.lost()
@@ -179,7 +189,7 @@ class _Flight:
             return Failure(
                 ClusterError(
                     f"A worker {self._connection.place} cannot load its task ({error}). "
-                    "Install the same rsdask, and any module that defines your metric, on every worker."
+                    "Install the same rsdask on every worker."
                 )
             )
 

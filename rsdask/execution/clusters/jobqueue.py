@@ -47,6 +47,10 @@ def make_job(config: BatchConfig, name: str, address: str, folder: Path) -> Any:
     ]
     particular = {keyword: getattr(config, key) for key, keyword in system.keywords.items()}
     directives = list(config.directives)
+    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    if f"://{LOOPBACK}:" in address and not config.interface:
+        # Left to itself, a worker listens on every interface.
+        arguments += ["--host", LOOPBACK]
     return getattr(module, system.job_class)(
         address,
         name=name,
@@ -64,7 +68,7 @@ def make_job(config: BatchConfig, name: str, address: str, folder: Path) -> Any:
         shebang="#!/bin/bash -l" if config.modules else None,
         job_script_prologue=prologue,
         job_extra_directives=_as_mapping(directives) if config.kind == "htcondor" else directives,
-        worker_extra_args=["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"],
+        worker_extra_args=arguments,
         **{keyword: value for keyword, value in particular.items() if value is not None},
     )
 

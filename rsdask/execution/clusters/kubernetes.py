@@ -18,7 +18,7 @@ _SCHEDULER_RESOURCES = {"requests": {"cpu": "1", "memory": "1Gi"}}
 
 
 def _operator() -> Any:
-    return import_extra("dask_kubernetes.operator", "kubernetes", "A Kubernetes cluster")
+    return import_extra("dask_kubernetes.operator.kubecluster.kubecluster", "kubernetes", "A Kubernetes cluster")
 
 
 def cluster_spec(config: KubernetesConfig, name: str) -> dict[str, Any]:

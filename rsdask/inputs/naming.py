@@ -17,6 +17,10 @@ def positional(index: int) -> str:
     return f"column {index + 1}"
 
 
+def is_positional(name: str) -> bool:
+    return _POSITIONAL.fullmatch(name) is not None
+
+
 def unique_names(headers: Iterable[str]) -> list[str]:
     """A name for each column: an empty header goes by position, and a repeated one is numbered."""
     names: dict[str, None] = {}
@@ -32,7 +36,7 @@ def unique_names(headers: Iterable[str]) -> list[str]:
 
 def mention(name: str) -> str:
     """A column in a sentence."""
-    return name if _POSITIONAL.fullmatch(name) else f"column {name!r}"
+    return name if is_positional(name) else f"column {name!r}"
 
 
 def argument(name: str) -> str:
@@ -80,11 +84,11 @@ class Columns:
         found = [self.find(name) for name in stored]
         if None not in found:
             return [index for index in found if index is not None]
-        unnamed = all(_POSITIONAL.fullmatch(name) for name in self.names)
-        if len(self.names) == len(stored) and (unnamed or all(_POSITIONAL.fullmatch(name) for name in stored)):
+        unnamed = all(map(is_positional, self.names))
+        if len(self.names) == len(stored) and (unnamed or all(map(is_positional, stored))):
             return list(range(len(stored)))
         lacking = [name for name, index in zip(stored, found, strict=True) if index is None]
-        if unnamed and not _POSITIONAL.fullmatch(lacking[0]):
+        if unnamed and not is_positional(lacking[0]):
             raise InputError(
                 f"{self.source} has {len(self.names):,} columns without names, but the stored run used "
                 f"{len(stored):,}: {listed(stored)}. Give just those, in that order, or a table with a header."

@@ -11,7 +11,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.advice import EDGE_LIST_WARNING
 from rsdask.inputs.arrow_arrays import numpy_dtype
 from rsdask.inputs.limits import MAX_DENSE_FEATURES, check_limit
-from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
+from rsdask.inputs.naming import Columns, argument, is_positional, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.cells import TRUTH, Feature, is_list, is_numeric, list_entries, plain
@@ -65,24 +65,7 @@ def select_columns(table: Table, options: ReadOptions, like: Reading | None) -> 
         elif index in table.declared:
             reasons[index] = table.declared[index]
     candidates = [index for index in chosen or range(len(names)) if index not in reasons and index != id_index]
-    samples = _samples(table, candidates)
-    # Where numbers are stored as numbers, digits stored as text were meant as text.
-    typed = table.typed and not chosen and any(is_numeric(c.type) or is_list(c.type) for c in table.head())
-    for index in candidates:
-        judged = _judge(names[index], samples[index], typed, selection)
-        if isinstance(judged, Feature):
-            selection.features.append(judged)
-        elif (chosen and plain(samples[index]).type == pa.string()) or (
-            index in table.declared_numeric and judged != EMPTY
-        ):
-            # Reading it will name the first cell that is not a number.
-            selection.features.append(Feature(names[index], _FLOAT, (stored or {}).get(names[index])))
-        elif chosen:
-            raise InputError(f"In {table.name}, {mention(names[index])} cannot be used: it holds {judged}.")
-        else:
-            reasons[index] = judged
-            if judged.startswith((EMPTY, TEXT)):
-                selection.watched.append(names[index])
+    reasons |= _add_features(selection, table, candidates, bool(chosen), stored or {})
     selection.left_out = {names[index]: reasons[index] for index in sorted(reasons) if index != id_index}
     if not chosen:
         _prefer_vectors(selection, table.name)
@@ -90,15 +73,37 @@ def select_columns(table: Table, options: ReadOptions, like: Reading | None) -> 
         raise _nothing_numeric(table, selection)
     if like is None and _lists_named_edges(table, selection):
         selection.warnings.append(EDGE_LIST_WARNING)
-    check_limit(
-        table.name, "values in a row", sum(feature.size or 1 for feature in selection.features), MAX_DENSE_FEATURES
-    )
+    width = sum(feature.size or 1 for feature in selection.features)
+    check_limit(table.name, "values in a row", width, MAX_DENSE_FEATURES)
     if stored is not None and [feature.size for feature in selection.features] != list(stored.values()):
         raise InputError(
-            f"{table.name} gives {len(selection.feature_names):,} values a row in {listed(stored)}, but the stored "
-            f"run had {sum(size or 1 for size in stored.values()):,}."
+            f"{table.name} gives {width:,} values a row in {listed(stored)}, but the stored run had "
+            f"{sum(size or 1 for size in stored.values()):,}."
         )
     return selection
+
+
+def _add_features(
+    selection: Selection, table: Table, candidates: list[int], required: bool, sizes: dict[str, int | None]
+) -> dict[int, str]:
+    """Add the candidates that hold numbers, and say why each of the others was passed over."""
+    reasons = {}
+    # Where numbers are stored as numbers, digits stored as text were meant as text.
+    typed = table.typed and not required and any(is_numeric(c.type) or is_list(c.type) for c in table.head())
+    for index, sample in _samples(table, candidates).items():
+        name = selection.names[index]
+        judged = _judge(name, sample, typed, selection)
+        must_be_numbers = required or (index in table.declared_numeric and judged != EMPTY)
+        if isinstance(judged, Feature):
+            selection.features.append(judged)
+        elif not must_be_numbers:
+            reasons[index] = judged
+            selection.watched += [name] * judged.startswith((EMPTY, TEXT))
+        elif plain(sample).type == pa.string():  # reading it will name the first cell that is not a number
+            selection.features.append(Feature(name, _FLOAT, sizes.get(name)))
+        else:
+            raise InputError(f"In {table.name}, {mention(name)} cannot be used: it holds {judged}.")
+    return reasons
 
 
 def _id_index(table: Table, columns: Columns, options: ReadOptions, like: Reading | None) -> int | None:
@@ -111,9 +116,8 @@ def _id_index(table: Table, columns: Columns, options: ReadOptions, like: Readin
             return index
     unnamed_first = table.has_header and len(table.names) > 1 and table.names[0].strip() in _INDEX_HEADERS
     index = 0 if table.index is None and unnamed_first else table.index
-    if index is None or index in columns.select(options.columns, "--columns") + columns.select(
-        options.exclude, "--exclude"
-    ):
+    named = columns.select(options.columns, "--columns") + columns.select(options.exclude, "--exclude")
+    if index is None or index in named:
         return None
     all_empty = not table.typed and not any(cell.strip() for cell in table.head()[index].to_pylist())
     return None if all_empty else index
@@ -141,7 +145,7 @@ def _match_stored(
         rest = [index for index in chosen or range(len(columns.names)) if index not in set_aside]
         head, unused = table.head(), Selection([])
         rest = [index for index in rest if isinstance(_judge("", head[index], False, unused), Feature)]
-        unnamed = not table.has_header or all(argument(name).isdigit() and name[0] == "c" for name in stored)
+        unnamed = not table.has_header or all(map(is_positional, stored))
         if unnamed and len(rest) == len(stored):
             return rest
     return columns.like(list(stored))

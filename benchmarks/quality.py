@@ -9,6 +9,7 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +71,7 @@ def score_peers(data: Labelled) -> Scores:
     rows = normalize(data.rows) if data.metric == "cosine" else data.rows
     rows = rows if rows.dtype.kind == "f" else rows.astype(np.float32)
     able = [peer for peer in PEERS if len(rows) <= peer.most_rows]
-    return {peer.name: agreement(data, peer.cluster(rows, data.n_classes)) for peer in able}
+    return {peer.name: agreement(data, peer.cluster(replace(data, rows=rows))) for peer in able}
 
 
 def measure(groups: Iterable[str], peers_file: Path | None) -> Results:
@@ -126,9 +127,15 @@ def targets(results: Results) -> Iterator[tuple[str, float, float]]:
         yield "graph, mean ARI on uci", means["graph"], 0.72
         yield f"graph against the best peer on uci ({rival})", means["graph"], means[rival]
         yield "graph, ARI on optdigits", sets["optdigits"]["graph"]["ari"], 0.90
-        yield "ward against SciPy's, less 0.01, on uci", means["ward"], means["Ward"] - 0.01
-        for linkage in LINKAGES:
-            yield f"{linkage}, suggested cut against the best on uci", suggested_share(sets, linkage), 0.85
+    if small := [scores for sets in results.values() for scores in sets.values() if "Ward" in scores]:
+        yield (
+            "ward against SciPy's, less 0.01, on the sets it can take",
+            mean(small, "ward"),
+            mean(small, "Ward") - 0.01,
+        )
+    every = {name: scores for sets in results.values() for name, scores in sets.items()}
+    for linkage in LINKAGES:
+        yield f"{linkage}, suggested cut against the best, on all sets", suggested_share(every, linkage), 0.85
     if sets := results.get("fashion"):
         yield "graph, ARI on fashion", mean(sets.values(), "graph"), 0.48
         yield "graph, AMI on fashion", mean(sets.values(), "graph", "ami"), 0.67

@@ -10,6 +10,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.neighbors import NearestNeighbors
 
+from benchmarks.datasets import Labelled
+
 EXACT_SEARCH_ROWS = 20_000
 RESOLUTION_STEPS = 12
 
@@ -19,57 +21,61 @@ class Peer:
     """most_rows : beyond this the peer is skipped, as it needs quadratic memory or many minutes."""
 
     name: str
-    cluster: Callable[[np.ndarray, int], np.ndarray]
+    cluster: Callable[[Labelled], np.ndarray]
     most_rows: int
 
 
-def scipy_linkage(method: str) -> Callable[[np.ndarray, int], np.ndarray]:
-    return lambda rows, n_clusters: fcluster(linkage(rows, method), n_clusters, "maxclust")
+def scipy_linkage(method: str) -> Callable[[Labelled], np.ndarray]:
+    return lambda data: fcluster(linkage(data.rows, method), data.n_classes, "maxclust")
 
 
-def k_means(rows: np.ndarray, n_clusters: int) -> np.ndarray:
-    return KMeans(n_clusters, n_init=10 if len(rows) <= EXACT_SEARCH_ROWS else 1, random_state=0).fit_predict(rows)
+def k_means(data: Labelled) -> np.ndarray:
+    return KMeans(data.n_classes, n_init=10 if len(data.rows) <= EXACT_SEARCH_ROWS else 1, random_state=0).fit_predict(
+        data.rows
+    )
 
 
-def genie(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+def genie(data: Labelled) -> np.ndarray:
     import genieclust
 
-    return genieclust.Genie(n_clusters).fit_predict(rows)
+    return genieclust.Genie(data.n_classes).fit_predict(data.rows)
 
 
-def hdbscan(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+def hdbscan(data: Labelled) -> np.ndarray:
     """The least cluster size that comes nearest to the count. Noise joins its nearest clustered row."""
-    tried = [HDBSCAN(size, min_samples=5, copy=True).fit_predict(rows) for size in (5, 15, 45)]
-    labels = min(tried, key=lambda labels: abs(labels.max() + 1 - n_clusters))
+    tried = [HDBSCAN(size, min_samples=5, copy=True).fit_predict(data.rows) for size in (5, 15, 45)]
+    labels = min(tried, key=lambda labels: abs(labels.max() + 1 - data.n_classes))
     if (noise := labels < 0).any() and not noise.all():
-        nearest = NearestNeighbors(n_neighbors=1).fit(rows[~noise]).kneighbors(rows[noise], return_distance=False)
+        nearest = (
+            NearestNeighbors(n_neighbors=1).fit(data.rows[~noise]).kneighbors(data.rows[noise], return_distance=False)
+        )
         labels[noise] = labels[~noise][nearest[:, 0]]
     return labels
 
 
-def finch(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+def finch(data: Labelled) -> np.ndarray:
     from finch import FINCH
 
-    levels, _, required = FINCH(rows, req_clust=n_clusters, distance="euclidean", verbose=False)
+    levels, _, required = FINCH(data.rows, req_clust=data.n_classes, distance=data.metric, verbose=False)
     return levels[:, 0] if required is None else required
 
 
-def leiden(rows: np.ndarray, n_clusters: int) -> np.ndarray:
+def leiden(data: Labelled) -> np.ndarray:
     """On the kind of graph that graph linkage uses, with the resolution searched to come nearest to the count."""
     import igraph
 
-    edges = sparse.triu(_weighted_neighbours(rows, 10 if len(rows) < 4096 else 15)).tocoo()
-    graph = igraph.Graph(len(rows), np.column_stack([edges.row, edges.col]))
+    edges = sparse.triu(_weighted_neighbours(data.rows, 10 if len(data.rows) < 4096 else 15)).tocoo()
+    graph = igraph.Graph(len(data.rows), np.column_stack([edges.row, edges.col]))
     low, high, tried = 1e-4, 100.0, []
     for _ in range(RESOLUTION_STEPS):
         random.seed(0)
         resolution = (low * high) ** 0.5
         found = graph.community_leiden("modularity", edges.data.tolist(), resolution)
         tried.append(found)
-        if len(found) == n_clusters:
+        if len(found) == data.n_classes:
             break
-        low, high = (resolution, high) if len(found) < n_clusters else (low, resolution)
-    return np.array(min(tried, key=lambda found: abs(len(found) - n_clusters)).membership)
+        low, high = (resolution, high) if len(found) < data.n_classes else (low, resolution)
+    return np.array(min(tried, key=lambda found: abs(len(found) - data.n_classes)).membership)
 
 
 def _weighted_neighbours(rows: np.ndarray, k: int) -> sparse.csr_array:

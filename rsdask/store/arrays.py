@@ -1,7 +1,7 @@
 """Zarr format 3 arrays, chunked by rows, with a CRC-32C on every chunk.
 
 This is the small subset of Zarr that a store uses. Unlike zarr-python, it takes a missing chunk for damage
-rather than for fill values, and costs no import time; docs/architecture.md has the figures.
+rather than for fill values, and costs no import time; docs/architecture.md says more.
 """
 
 import math

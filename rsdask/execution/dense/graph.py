@@ -42,7 +42,8 @@ class GraphWriter:
         step = _range_rows(session, k)
         columns = {"id": np.int64, "neighbours": (np.int64, (k,)), "squared": (np.float64, (k,))}
         shuffle = Shuffle.of(session.scratch(stage) / "lists", -(-n_rows // step), **columns)
-        graph.neighbours.create("node"), graph.squared.create("node")
+        graph.neighbours.create("node")
+        graph.squared.create("node")
         return cls(graph, previous, shuffle, step, session.options.seed)
 
     def send(self, sender: str | int, lists: Lists) -> Receipt:

@@ -38,9 +38,11 @@ class _Scan:
     magnitude: float
     stats: ColumnStats | None
 
-    def __add__(self, other: "_Scan") -> "_Scan":
-        stats = self.stats + other.stats if self.stats and other.stats else None
-        return _Scan(self.digests + other.digests, max(self.magnitude, other.magnitude), stats)
+    @classmethod
+    def joined(cls, scans: list["_Scan"]) -> "_Scan":
+        stats = [scan.stats for scan in scans if scan.stats]
+        digests = [value for scan in scans for value in scan.digests]
+        return cls(digests, max(scan.magnitude for scan in scans), reduce(operator.add, stats) if stats else None)
 
 
 def is_copied(source: Source, copy: bool) -> bool:
@@ -61,7 +63,7 @@ def ingest_rows(session: Session, source: Source, folder: Folder | None, options
         target = Array.new(folder / VECTORS, shape, dtype).create("row") if folder and copied else None
         spans = row_ranges(shape[0], _SCAN_CHUNKS * rows_per_chunk(shape[1:]))
         tasks = [(source.name, rows, start, stop, scaled, target) for start, stop in spans]
-        scan = reduce(operator.add, session.compute("0/read", _scan_range, tasks))
+        scan = _Scan.joined(session.compute("0/read", _scan_range, tasks))
     record = names.finish()
     digests = np.array(scan.digests, np.uint64)
     fingerprint = xxhash.xxh3_128_hexdigest(f"{shape} {dtype} {record['names_digest']} {digest(digests)}".encode())
@@ -116,7 +118,7 @@ def _scan_range(name: str, rows: Rows, start: int, stop: int, scaled: bool, targ
         ]
         if target is not None:
             target.write(first, values)
-    return reduce(operator.add, scans)
+    return _Scan.joined(scans)
 
 
 def _stream(
@@ -130,7 +132,7 @@ def _stream(
     def keep(chunk: np.ndarray) -> None:
         nonlocal n_rows
         scan = _scan_chunk(source.name, chunk, n_rows, scaled)
-        spans.append(spans.pop() + scan if spans and len(spans[-1].digests) < _SCAN_CHUNKS else scan)
+        spans.append(_Scan.joined([spans.pop(), scan]) if spans and len(spans[-1].digests) < _SCAN_CHUNKS else scan)
         n_rows += len(chunk)
         if appender is not None:
             appender.append(chunk)
@@ -153,7 +155,7 @@ def _stream(
     _check_shape(source.name, (n_rows, width))
     if appender is not None:
         appender.finish()
-    return (n_rows, width), dtype, reduce(operator.add, spans)
+    return (n_rows, width), dtype, _Scan.joined(spans)
 
 
 def _choose_transform(options: Options, scan: _Scan, shape: tuple[int, ...], dtype: np.dtype) -> Transform:

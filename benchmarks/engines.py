@@ -1,0 +1,47 @@
+"""Where each engine wins: one block on one thread, caches warm. python -m benchmarks.engines"""
+
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.datasets import workload
+from rsdask.search.engines import Request, search_block
+from rsdask.search.lists import empty_lists
+from rsdask.search.tiles import search_between
+
+ENGINES = ("exact", "cells", "pynndescent", "auto")
+N_ROWS, RECALL_ROWS = 100_000, 2000
+
+
+def gaussian(rank: int, n_features: int, n_rows: int = N_ROWS) -> np.ndarray:
+    """One cloud with `rank` degrees of freedom and no clusters: the higher the rank, the harder the search."""
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((n_rows, rank), np.float32) @ rng.standard_normal((rank, n_features), np.float32)
+
+
+def main() -> None:
+    blocks = {
+        "fashion": workload("fashion", 70_000).rows,
+        "mix": workload("mix", N_ROWS).rows,
+        "Gaussian, rank 24": gaussian(24, 128),
+        "Gaussian, rank 24, wide": gaussian(24, 768),
+        "Gaussian, rank 128": gaussian(128, 128),
+    }
+    print("Seconds (recall)\n\n| Block | " + " | ".join(ENGINES) + " |\n" + "| --- " * (1 + len(ENGINES)) + "|")
+    for name, rows in blocks.items():
+        ids, cells = np.arange(len(rows)), []
+        truth = empty_lists(ids[:RECALL_ROWS], 1, 0)
+        search_between(rows[:RECALL_ROWS], truth, rows, ids)
+        for engine in ENGINES:
+            search_block(rows[:6000], ids[:6000], Request(1, 0, engine))
+            started = time.thread_time()
+            lists, used = search_block(rows, ids, Request(1, 0, engine, task_bytes=2**32))
+            seconds, recall = time.thread_time() - started, np.mean(lists.squared[:RECALL_ROWS] <= truth.squared)
+            cells.append(f"{seconds:.1f} ({recall:.3f})" + (f", {used}" if engine == "auto" else ""))
+        print(f"| {name}, {len(rows):,} x {rows.shape[1]} | " + " | ".join(cells) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1, "blas"):
+        main()

@@ -1,0 +1,127 @@
+"""Runs rsdask and the peers as whole processes, and scores them independently of what they report."""
+
+import json
+import shutil
+import sys
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import NearestNeighbors
+
+import rsdask
+from benchmarks.datasets import workloads
+from benchmarks.measure import measure
+from rsdask.store.folder import Folder
+from rsdask.store.run import level_part
+from rsdask.store.store import open_run
+
+RSDASK = [sys.executable, "-m", "rsdask"]
+
+_RECALL_ROWS, _RECALL_PAIRS, _SCAN_ROWS = 2000, 10**10, 250_000
+_MOST_SCORED_ROWS = 10**7
+
+
+@dataclass(frozen=True)
+class Result:
+    """ari : of the best level, or at the true K for graph linkage and for peers that take a K."""
+
+    seconds: float
+    peak_bytes: int
+    recall: float | None = None
+    ari: float | None = None
+    planned_bytes: int | None = None
+    level_one: dict = field(default_factory=dict)
+
+
+@cache
+def true_neighbours(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A sample of rows and the nearest other row to each, by scikit-learn's brute force."""
+    rows = np.load(path, mmap_mode="r")
+    count = min(len(rows), _RECALL_ROWS, _RECALL_PAIRS // len(rows))
+    sample = np.sort(np.random.default_rng(2024).choice(len(rows), count, replace=False))
+    queries, least, nearest = rows[sample].astype(np.float64), np.full(count, np.inf), np.zeros(count, np.int64)
+    for start in range(0, len(rows), _SCAN_ROWS):
+        part = rows[start : start + _SCAN_ROWS].astype(np.float64)
+        distances, places = NearestNeighbors(n_neighbors=2, algorithm="brute").fit(part).kneighbors(queries)
+        for distance, row in zip(distances.T, places.T + start, strict=True):
+            better = (distance < least) & (row != sample)
+            least[better], nearest[better] = distance[better], row[better]
+    return sample, nearest
+
+
+def _recall(path: Path, found: np.ndarray) -> float:
+    (sample, nearest), rows = true_neighbours(path), np.load(path, mmap_mode="r")
+    ours, true = (np.square(rows[sample].astype(np.float64) - rows[other]).sum(axis=1) for other in (found, nearest))
+    return float(np.mean((ours <= true) & (found != sample)))
+
+
+class Bench:
+    """Keeps the workloads in `folder`, and prints a table row for each measurement."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder = folder
+        self._results: dict[tuple, Result] = {}
+
+    def workload(self, name: str, n_rows: int) -> Path:
+        stem = self.folder / f"{name}-{n_rows}"
+        if not stem.with_suffix(".labels.npy").exists():
+            module = workloads()
+            module.write(getattr(module, name)(n_rows), n_rows, str(stem))
+        return stem.with_suffix(".npy")
+
+    def ours(self, path: Path, *flags: str, note: str = "", **environment: str) -> Result:
+        key = (path, "rsdask", " ".join([*flags, note]).strip())
+        if key not in self._results:
+            self._report(key, self._run_ours(path, list(flags), environment))
+        return self._results[key]
+
+    def peer(self, path: Path, name: str, note: str = "", **environment: str) -> Result:
+        key = (path, name, note)
+        if key not in self._results:
+            classes, output = np.load(path.with_suffix(".labels.npy")), self.folder / "peer.npz"
+            command = [sys.executable, "-m", "benchmarks.speed.peers", name, str(path), str(classes.max() + 1)]
+            measured = measure([*command, str(output)], **environment)
+            with np.load(output) as found:
+                recall = _recall(path, found["nearest"][true_neighbours(path)[0]]) if "nearest" in found else None
+                scores = [adjusted_rand_score(classes, labels) for labels in found.get("partitions", np.empty(0)).T]
+            self._report(key, Result(measured.seconds, measured.peak_bytes, recall, max(scores, default=None)))
+        return self._results[key]
+
+    def _run_ours(self, path: Path, flags: list[str], environment: dict[str, str]) -> Result:
+        store = self.folder / "store"
+        shutil.rmtree(store, ignore_errors=True)
+        measured = measure([*RSDASK, "run", str(path), str(store), *flags], **environment)
+        planned = json.loads(measure([*RSDASK, "plan", str(path), "--json", *flags]).output)["peak_bytes"]
+        run, recall, ari = open_run(Folder.at(store)), None, None
+        if path.suffix == ".npy":
+            # The head of each pair has no link of its own: its neighbour is the row that links to it.
+            (sample, nearest), link = true_neighbours(path), run.array(level_part(1), "link")
+            own, theirs = link.take(sample), link.take(nearest)
+            recall = _recall(path, np.where(own >= 0, own, np.where(theirs == sample, nearest, sample)))
+            if len(link) <= _MOST_SCORED_ROWS:
+                tree, classes = rsdask.open(store), np.load(path.with_suffix(".labels.npy"))
+                counts = [classes.max() + 1] if "graph" in flags else [n for n in tree.n_clusters if 1 < n < 5000]
+                ari = max(adjusted_rand_score(classes, tree.labels(n_clusters=count)) for count in counts)
+        result = Result(measured.seconds, measured.peak_bytes, recall, ari, planned, run.level_record(1))
+        shutil.rmtree(store)
+        return result
+
+    def _report(self, key: tuple, result: Result) -> None:
+        if not self._results:
+            print(
+                "| Workload | Program | Seconds | Peak MB | Planned MB | Recall | ARI | Blocks |\n" + "| --- " * 8 + "|"
+            )
+        self._results[key] = result
+        cells = [
+            key[0].stem,
+            " ".join(key[1:]).strip(),
+            f"{result.seconds:.1f}",
+            *("" if size is None else f"{size / 1e6:,.0f}" for size in (result.peak_bytes, result.planned_bytes)),
+            *("" if score is None else f"{score:.3f}" for score in (result.recall, result.ari)),
+            str(result.level_one.get("blocks", "")),
+        ]
+        print("| " + " | ".join(cells) + " |", flush=True)

@@ -1,0 +1,140 @@
+"""What a run does with its STORE and its budget."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import rsdask
+from rsdask.api import cluster_job, make_job
+from rsdask.errors import InputError
+from rsdask.execution.budget import COORDINATOR_BYTES_PER_ROW
+from rsdask.execution.executors import Threads
+from rsdask.execution.plan import plan_shape
+
+ROWS = np.random.default_rng(0).standard_normal((600, 12))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def spoiled(value, columns=3):
+    rows = ROWS.copy()
+    rows[41, columns] = value
+    return rows
+
+
+@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        (spoiled(np.nan), {}, r"(?i)row 41\b"),
+        (spoiled(-np.inf), {}, r"(?i)row 41\b"),
+        (spoiled(0, slice(None)), {"metric": "cosine"}, "Row 41 .* all zeros"),
+        (ROWS[:0], {}, "no rows"),
+        (ROWS, {"alpha": 1}, "--alpha"),
+        (ROWS, {"alpah": 2}, "Did you mean 'alpha'"),
+    ],
+)
+def test_bad_input_is_named_and_leaves_no_store(tmp_path, saved, rows, options, message):
+    np.save(tmp_path / "rows.npy", rows)
+    with pytest.raises(InputError, match=message):
+        rsdask.cluster(tmp_path / "rows.npy" if saved else rows, tmp_path / "store", **options)
+    assert not (tmp_path / "store").exists()
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "zarr.json", "run-1/zarr.json"])
+def test_a_foreign_path_is_never_touched(tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text('{"zarr_format": 3, "node_type": "group"}')
+    before = contents(tmp_path)
+    for target in (tmp_path, tmp_path / name):
+        with pytest.raises(InputError, match="not an rsdask store"):
+            rsdask.cluster(ROWS, target, overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_other_data_or_options_need_overwrite(tmp_path):
+    rsdask.cluster(ROWS, tmp_path)
+    (tmp_path / "mine.txt").write_text("kept")
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="other data"):
+        rsdask.cluster(spoiled(0.5), tmp_path)
+    with pytest.raises(InputError, match="--seed 0, not 1"):
+        rsdask.cluster(ROWS, tmp_path, seed=1)
+    assert contents(tmp_path) == before
+    rsdask.cluster(ROWS[:50], tmp_path, overwrite=True)
+    assert rsdask.open(tmp_path).n_rows == 50
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["mine.txt", "run-2", "zarr.json"]
+
+
+@pytest.mark.parametrize("stop_at", [(1, "search", 2), (1, "link", 0), (1, "commit", 1), (2, "roots", 0)])
+def test_a_second_run_resumes_without_repeating_work(tmp_path, stop_at):
+    options, seen = {"search": "cells", "block_rows": 200, "workers": 1}, []
+
+    def stop(level, stage, done, total):
+        if (level, stage, done) == stop_at:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        cluster_job(make_job(ROWS, **options), tmp_path, False, stop)
+    assert not rsdask.open(tmp_path).complete
+    tree = cluster_job(make_job(ROWS, **options), tmp_path, False, lambda *step: seen.append(step[:3]))
+    assert not {(1, "search", 1), (1, "search", 2)} & set(seen)
+    assert np.array_equal(tree.linkage(), rsdask.cluster(ROWS, **options).linkage())
+    assert not list(tmp_path.rglob("scratch"))
+
+
+def test_a_large_input_is_read_in_place_and_may_move(tmp_path):
+    rows = np.tile(ROWS[:300].astype(np.float32), (1, 400))
+    np.save(tmp_path / "rows.npy", rows)
+    rsdask.cluster(tmp_path / "rows.npy", tmp_path / "store")
+    assert sum(map(len, contents(tmp_path / "store").values())) < rows.nbytes / 20
+    (tmp_path / "rows.npy").rename(tmp_path / "moved.npy")
+    with pytest.raises(InputError, match="moved"):
+        rsdask.open(tmp_path / "store").assign(rows[:5], level=1)
+    tree = rsdask.cluster(tmp_path / "moved.npy", tmp_path / "store")
+    assert np.array_equal(tree.assign(rows[:5], level=1), tree.labels(level=1)[:5])
+
+
+def test_a_budget_too_small_is_refused_with_one_that_does(tmp_path):
+    with pytest.raises(InputError, match=r"--memory \S+ or more") as refusal:
+        rsdask.cluster(ROWS, tmp_path / "store", memory="50MB")
+    assert not (tmp_path / "store").exists()
+    assert rsdask.cluster(ROWS, tmp_path / "store", memory=str(refusal.value).split()[-3]).complete
+
+
+@pytest.mark.parametrize(("shape", "gigabytes"), [((10**6, 128), 1), ((10**7, 128), 2), ((10**8, 2), 6)])
+def test_a_plan_stays_within_its_budget(shape, gigabytes):
+    assert plan_shape(*shape, memory=f"{gigabytes}GB")["peak_bytes"] <= gigabytes * 1e9
+
+
+def test_nothing_in_a_plan_grows_with_the_square_of_the_blocks():
+    small, large = (plan_shape(n_rows, 128, memory="100GB", block_rows=10**5) for n_rows in (10**8, 10**9))
+    for name in ("blocks", "tasks", "shuffled_bytes", "shuffle_segments"):
+        assert large[name] < 25 * small[name]
+
+
+@pytest.mark.parametrize("copies", [False, True])
+def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, copies):
+    monkeypatch.setattr("rsdask.store.arrays.CHUNK_VALUES", 2**13)
+    n_rows, peaks, run_tasks = 400_000, [], Threads.run
+    rows = np.random.default_rng(0).random((n_rows, 2))
+    rows[::3] = rows[0] if copies else rows[::3]
+    np.save(tmp_path / "rows.npy", rows)
+    rsdask.cluster(rows[:2000], block_rows=500)
+
+    def run_tasks_uncounted(*arguments):
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        results = list(run_tasks(*arguments))
+        tracemalloc.reset_peak()
+        return iter(results)
+
+    monkeypatch.setattr(Threads, "run", run_tasks_uncounted)
+    tracemalloc.start()
+    try:
+        rsdask.cluster(tmp_path / "rows.npy", tmp_path / "store", block_rows=50_000, workers=1)
+    finally:
+        tracemalloc.stop()
+    assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import zarr
+
+from rsdask.errors import StoreDamagedError
+from rsdask.execution import shuffle as shuffling
+from rsdask.execution.budget import Demand, share_memory
+from rsdask.execution.executors import Threads
+from rsdask.execution.session import Session
+from rsdask.options import Options, Resources
+from rsdask.store import arrays
+from rsdask.store.arrays import Appender, Array
+from rsdask.store.folder import Folder
+from rsdask.store.run import Run
+
+
+@pytest.mark.parametrize("dtype", ["bool", "uint8", "int32", "uint64", "float32"])
+def test_any_range_reads_back_and_zarr_agrees(tmp_path, dtype):
+    values = np.random.default_rng(0).integers(0, 3, (23, 2)).astype(dtype)
+    Array.new(Folder.at(tmp_path), values.shape, dtype, 4).create().write(0, values)
+    array = Array.open(Folder.at(tmp_path))
+    for start in range(24):
+        for stop in range(start, 26):
+            assert np.array_equal(array.read(start, stop), values[start:stop])
+    assert np.array_equal(array.take(np.array([22, 0, 7, 7])), values[[22, 0, 7, 7]])
+    assert np.array_equal(zarr.open_array(tmp_path, mode="r")[:], values)
+
+
+@pytest.mark.parametrize("lengths", [[3], [8], [1, 0, 20, 3, 8], [7, 1, 8]])
+def test_appended_batches_of_any_length(tmp_path, monkeypatch, lengths):
+    monkeypatch.setattr(arrays, "CHUNK_VALUES", 8)
+    values, appender = np.arange(sum(lengths)), Appender(Folder.at(tmp_path), (), np.int64)
+    for batch in np.split(values, np.cumsum(lengths)[:-1]):
+        appender.append(batch)
+    assert np.array_equal(appender.finish().read(), values)
+
+
+def test_every_flipped_bit_is_noticed(tmp_path):
+    Array.save(Folder.at(tmp_path), np.arange(3.0))
+    for file in tmp_path.iterdir():
+        whole = file.read_bytes()
+        for bit in range(0, 8 * len(whole), 3):
+            broken = bytearray(whole)
+            broken[bit // 8] ^= 1 << bit % 8
+            file.write_bytes(broken)
+            with pytest.raises(StoreDamagedError, match=file.name):
+                Array.open(Folder.at(tmp_path)).read()
+        file.write_bytes(whole)
+
+
+@pytest.mark.parametrize("n_destinations", [1, 4, 5, 70])
+def test_a_shuffle_delivers_in_order_through_any_number_of_rounds(tmp_path, monkeypatch, n_destinations):
+    monkeypatch.setattr(shuffling, "FAN_OUT", 4)
+    session = Session(Options(), share_memory(Demand(0), Resources()), Threads(2, 2)).on(Run(Folder.at(tmp_path)))
+    shuffle = shuffling.Shuffle.of(session.scratch("sent"), n_destinations, id=np.int64, point=(np.uint8, (3,)))
+    rng, ids = np.random.default_rng(0), np.arange(300)
+    destinations, points = rng.integers(0, n_destinations, 300), rng.integers(0, 255, (300, 3), np.uint8)
+    receipts = [shuffle.send(part[0], destinations[part], part, id=ids, point=points) for part in np.split(ids, 5)]
+    assert max(map(len, receipts)) <= 4
+    for destination, parcel in enumerate(shuffle.deliver(session, "1/test", receipts)):
+        got_ids, got_points = parcel.columns("id", "point")
+        assert np.array_equal(got_ids, ids[destinations == destination])
+        assert np.array_equal(got_points, points[got_ids])

@@ -36,7 +36,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to
             written += 1
         elif not target.is_file() or target.read_bytes() != content:
             log.warning("Kept your own %s", target)
-    log.info("%s holds digits.csv, pipelines/ and cluster_configs/ (%d files are new)", folder, written)
+    log.info("Wrote %d files: %s holds digits.csv, pipelines/ and cluster_configs/", written, folder.resolve())
 
 
 def _templates() -> Iterator[tuple[str, bytes]]:

@@ -53,11 +53,12 @@ def outline_tree(tree: Tree, sample: np.ndarray, most_listed: int) -> Outline:
         sizes, labels = np.bincount(parent, sizes).astype(np.int64), parent[labels]
         steps.append((level, parent, sizes, labels))
 
-    tiers = []
-    most = min(MOST_LISTED_IN_A_CUT, max(1, most_listed // len(steps)))
+    tiers: list[Tier] = []
     # The root hangs from an imagined cluster, so that it is listed like any other.
     above, position_above, starts_above = np.zeros((3, 1), np.int64)
     for level, parent, sizes, labels in reversed(steps):
+        room = (most_listed - sum(len(tier.listed) for tier in tiers)) // (len(steps) - len(tiers))
+        most = min(MOST_LISTED_IN_A_CUT, max(1, room))
         eligible = np.flatnonzero(position_above[above] >= 0)
         listed = eligible[np.argsort(-sizes[eligible], kind="stable")[:most]]
         order = np.argsort(starts_above[above], kind="stable")

@@ -42,7 +42,7 @@ const isInside = (cluster, other) => ancestor(cluster, other.depth) === other;
 // The largest clusters get the palette; the golden angle keeps the others' hues apart.
 function colour(depth, label) {
   const rank = cuts[depth].byLabel.get(label)?.rank;
-  return PALETTE[rank] ?? `hsl(${(label * 137.508) % 360} ${48 + (label % 3) * 10}% ${54 + (label % 4) * 5}%)`;
+  return PALETTE[rank] ?? `hsl(${(label * 137.508) % 360} ${48 + (label % 3) * 10}% ${58 + (label % 4) * 4}%)`;
 }
 
 const describe = (cluster) =>

@@ -110,3 +110,4 @@ byId("more").onclick = () => choose({ listed: state.listed + 500 });
 byId("search").oninput = drawClusters;
 addEventListener("resize", () => (drawTree(), drawMap()));
 draw();
+byId("cuts").children[state.depth].scrollIntoView({ block: "nearest", inline: "center" });

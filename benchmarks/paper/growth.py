@@ -1,5 +1,7 @@
 """CPU time against the number of random rows, with fitted exponents."""
 
+import platform
+import re
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,12 +12,14 @@ from matplotlib.figure import Figure
 import rsdask
 from benchmarks.paper import baselines
 from benchmarks.paper.page import COLOURS, picture, table, verdict
+from rsdask.execution.budget import available_cores
 
 PAPER_SIZES = (2000, 4000, 8000, 16000, 32000)
-LARGE_SIZES = (32000, 64000, 128000, 256000, 512000)
+# By the number of dimensions.
+LARGE_SIZES = {2: (32000, 64000, 128000, 256000, 512000, 1024000), 32: (32000, 64000, 128000, 256000)}
 BASELINE_SIZES = (500, 1000, 2000, 4000)
-MANY_DIMENSIONS = 32
 TARGET = 1.15
+CPU_INFO = Path("/proc/cpuinfo")
 Method = Callable[[np.ndarray], object]
 
 
@@ -38,6 +42,11 @@ def exponent(times: dict[int, float]) -> float:
     return float(np.polyfit(np.log(list(times)), np.log(list(times.values())), 1)[0])
 
 
+def hardware() -> str:
+    names = re.findall(r"model name\s*: (.*)", CPU_INFO.read_text()) if CPU_INFO.exists() else []
+    return f"{available_cores()} cores of {names[0] if names else platform.machine()}"
+
+
 def row(name: str, times: dict[int, float]) -> list[str]:
     slope = exponent(times)
     judged = verdict(slope <= TARGET) if name.startswith("rsdask") else ""
@@ -49,11 +58,11 @@ def section(images: Path) -> str:
     axes = figure.subplots()
     rows = [["The paper's RS", "up to 32,000", "about 200", "1.65", ""]]
     axes.loglog(PAPER_SIZES, 200 * (np.array(PAPER_SIZES) / 32000) ** 1.65, "k:", label="the paper's RS (its fit)")
-    for dimensions, style in ((2, "o-"), (MANY_DIMENSIONS, "s--")):
+    for (dimensions, large), style in zip(LARGE_SIZES.items(), ("o-", "s--"), strict=True):
         name = f"rsdask, {dimensions}-d"
-        times = cpu_seconds(rsdask.cluster, sorted({*PAPER_SIZES, *LARGE_SIZES}), dimensions)
+        times = cpu_seconds(rsdask.cluster, sorted({*PAPER_SIZES, *large}), dimensions)
         axes.loglog(list(times), list(times.values()), style, color=COLOURS["RS"], label=name)
-        rows += [row(name, {size: times[size] for size in sizes}) for sizes in (PAPER_SIZES, LARGE_SIZES)]
+        rows += [row(name, {size: times[size] for size in sizes}) for sizes in (PAPER_SIZES, large)]
     methods: dict[str, Method] = {
         name: lambda points, run=run: run(points, [10]) for name, run in baselines.BASELINES.items()
     }
@@ -69,7 +78,7 @@ def section(images: Path) -> str:
 Uniform random rows, default options, CPU time of all threads, compilation left out. The aim is an exponent of
 {TARGET} or less. Fixed costs flatten the curve at the paper's sizes, so a second fit covers larger ones. Uniform rows
 in many dimensions have no structure for a neighbour search to use, which makes them our worst case. The paper's
-times come from other hardware: compare the exponents only.
+times come from other hardware: compare the exponents only. Ours are from {hardware()}.
 
 {table(["Method", "Rows", "CPU seconds at the most rows", "Exponent", ""], rows)}
 

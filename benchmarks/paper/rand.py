@@ -76,7 +76,7 @@ def section(images: Path) -> str:
 
 The paper marks one level of each set. Ours is the level with the nearest K; it counts as met if K is within one
 and the Rand index is at most {READING_ERROR} lower. The paper does not say how it scaled the features, so each set has
-the scaling that comes closest, and every method gets the same rows.
+the scaling that comes closest, which favours RS; every method gets the same rows.
 
 {table(["Set", "Scaling", "Paper: K, Rand", "rsdask: K, Rand", ""], (level_row(n, r[0]) for n, r in results.items()))}
 
@@ -91,6 +91,7 @@ The paper's settings for the baselines are not known. Ours are the same on every
 
 - Group average is SciPy's.
 - CURE has {baselines.CURE_POINTS} representatives and shrinks them by {baselines.CURE_SHRINK}, without outlier removal.
+  That leaves it one giant cluster on the two sets of digits.
   It is written here, because pyclustering's needs a whole run for each K.
 - Affinity propagation is scikit-learn's, at {len(baselines.AFFINITY_PREFERENCES)} preferences, so it has fewer values \
 of K to choose from.

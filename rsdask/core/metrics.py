@@ -3,11 +3,9 @@
 A pair's distance is the same bit for bit in either order, and exactly 0 for equal rows.
 """
 
-from functools import partial
-
 import numpy as np
 
-from rsdask.core.compiled import _compile, lean_kernel
+from rsdask.core.compiled import lean_kernel, loose_kernel
 
 MANHATTAN, CHEBYSHEV, CORRELATION, HAMMING, JACCARD = range(5)
 CODES = {
@@ -95,7 +93,7 @@ def paired_distances(code: int, rows: np.ndarray, a: np.ndarray, b: np.ndarray) 
     return _finish(code, totals, rows.shape[1], n_ones if code == JACCARD else None)
 
 
-@partial(_compile, _nrt=False, fastmath={"reassoc"})
+@loose_kernel
 def _total_pairs(
     code: int, rows: np.ndarray, a: np.ndarray, b: np.ndarray, totals: np.ndarray, n_ones: np.ndarray
 ) -> None:

@@ -1,11 +1,9 @@
 """Improve approximate neighbours under any distance, by trying the neighbours of neighbours."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from rsdask.search.descent import _one_at_a_time
 from rsdask.search.lists import Lists, empty_lists, merge_lists
 
 # Signed squared distances between the nodes a[i] and b[i].
@@ -65,14 +63,3 @@ def _try(lists: Lists, start: int, candidates: np.ndarray, score: Score) -> None
     finite = squared < np.inf
     for one, other in ((nodes, others), (others, nodes)):
         merge_lists(lists, one[finite], other[finite, None], squared[finite, None])
-
-
-def descent_candidates(rows: np.ndarray, n_neighbours: int, seed: int, metric: str) -> np.ndarray:
-    """Each row's near others under one of pynndescent's metrics, as places or -1."""
-    with _one_at_a_time, warnings.catch_warnings():
-        from pynndescent import NNDescent
-
-        warnings.simplefilter("ignore")  # of unfilled lists, which refining completes
-        # One thread, since the thread count changes the graph.
-        index = NNDescent(rows.astype(np.float32), metric, n_neighbors=n_neighbours + 1, random_state=seed, n_jobs=1)
-        return np.asarray(index.neighbor_graph[0])

@@ -7,8 +7,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import rsdask
 from rsdask.errors import InputError
-from rsdask.execution.distances import centroids
-from rsdask.execution.linkages import centroids as dense_centroids
+from rsdask.execution.linkages import centroids
 from tests.distances.oracle import assert_levels, assert_same_tree, levels_of, oracle_levels
 
 
@@ -44,8 +43,7 @@ def test_every_linkage_gives_the_merges_of_the_coordinates(linkage):
 
 
 def test_ward_in_rounds_gives_the_merges_of_the_coordinates(monkeypatch):
-    for module in (centroids, dense_centroids):
-        monkeypatch.setattr(module, "EXACT_NODES", 20)
+    monkeypatch.setattr(centroids, "EXACT_NODES", 20)
     rows = points(3, 300)
     assert_same_tree(cluster(pdist(rows), linkage="ward", block_rows=40), rsdask.cluster(rows, linkage="ward"))
 

@@ -88,6 +88,20 @@ def test_a_function_is_called_about_once_for_each_pair():
     assert 4950 <= len(calls) <= 5100
 
 
+def test_a_store_is_not_reused_for_another_function_of_the_same_name(tmp_path):
+    rows = rows_for("manhattan", 20)
+    for _ in range(2):
+        rsdask.cluster(rows, tmp_path / "store", metric=lambda a, b: abs(a - b).sum())
+    with pytest.raises(InputError, match="--overwrite"):
+        rsdask.cluster(rows, tmp_path / "store", metric=lambda a, b: abs(a - b).max())
+
+
+def test_a_function_gets_sparse_rows_as_sparse_vectors():
+    rows = rows_for("manhattan", 15)
+    tree = rsdask.cluster(sparse.csr_array(rows), metric=lambda a, b: abs(a - b).sum())
+    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan"))
+
+
 def test_a_function_runs_on_workers(client, tmp_path):
     rows = rows_for("manhattan", 70)
     tree = rsdask.cluster(rows, tmp_path / "store", client, metric=lambda a, b: abs(a - b).sum(), block_rows=32)

@@ -15,11 +15,12 @@ from rsdask.execution.distances.measures import Measure
 from rsdask.execution.distances.sets import mean_squares, paired_mean_squares
 from rsdask.execution.distances.sizing import most_cheap_rows
 from rsdask.search import costs
+from rsdask.search.descent import descent_candidates
 from rsdask.search.effort import EFFORT
 from rsdask.search.engines import Request, search_block
 from rsdask.search.lists import Lists, empty_lists, merge_lists
 from rsdask.search.offering import offer_tile
-from rsdask.search.refining import descent_candidates, refined_lists
+from rsdask.search.refining import refined_lists
 from rsdask.store.arrays import row_ranges
 
 # By effort: the first candidates of a node, and the neighbours through which further ones are sought.

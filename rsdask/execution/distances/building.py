@@ -9,7 +9,6 @@ from rsdask.execution.climb import climb, commit_forest
 from rsdask.execution.distances.levels import Searchable
 from rsdask.execution.linkages.graph import Geometry, graph_merges
 from rsdask.execution.linkages.saved import commit_merges, merges_once
-from rsdask.execution.linkages.suggest import suggest_clusters
 from rsdask.execution.linkages.weights import NeighbourLists, neighbour_count
 from rsdask.execution.session import Session
 from rsdask.store.documents import Record
@@ -23,7 +22,7 @@ def build_tree(session: Session, space: Searchable, geometry: Geometry | None) -
         climb(session, space)
     else:
         _merge_first_level(session, space, geometry)
-    return _count_oddities(session) | {"suggested_clusters": suggest_clusters(session)}
+    return _count_oddities(session)
 
 
 def _merge_first_level(session: Session, space: Searchable, geometry: Geometry | None) -> None:

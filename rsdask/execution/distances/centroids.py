@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links
-from rsdask.core.ward import ward_cost, ward_merges
+from rsdask.core.agglomeration import Merges
+from rsdask.core.ward import cheapest_candidates, ward_merges
 from rsdask.execution.distances.reduce import reduce_squares
 from rsdask.execution.distances.scan import scan
 from rsdask.execution.distances.tiles import SetSquares, Squares, whole_matrix
-from rsdask.execution.linkages.centroids import CANDIDATES, COARSE_SHARE, EXACT_NODES
-from rsdask.execution.linkages.saved import merges_once
+from rsdask.execution.linkages.centroids import CANDIDATES, ward_in_rounds
 from rsdask.execution.session import Session
 
 # (session, stage, squares, groups, weights) -> the squares between the groups' centroids. Resumable.
@@ -36,15 +34,8 @@ class SquaresGeometry:
     pool: Pool = reduced_matrix
 
     def ward(self, stage: str, groups: np.ndarray) -> Merges:
-        session, (squares, sizes) = self.session, self._centroids(f"{stage}/means-0", groups)
-        tree, rounds = Agglomeration(len(sizes)), 0
-        while tree.n_clusters > EXACT_NODES:
-            rounds += 1
-            labels = tree.merge(*merges_once(session, f"{stage}/links-{rounds}", partial(self._links, squares, sizes)))
-            weights, sizes = sizes / np.bincount(labels, sizes)[labels], np.bincount(labels, sizes)
-            squares = self.pool(session, f"{stage}/means-{rounds}", squares, labels, weights)
-        tree.merge(*session.compute(f"{stage}/agglomerate", _merge_exactly, [(squares, sizes)])[0])
-        return tree.merges()
+        squares, sizes = self._centroids(f"{stage}/means-0", groups)
+        return ward_in_rounds(self.session, stage, squares, sizes, self._links, self._pooled, _merge_exactly)
 
     def nearest(self, stage: str, groups: np.ndarray, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
         squares, _ = self._centroids(stage, groups)
@@ -58,16 +49,15 @@ class SquaresGeometry:
     def _centroids(self, stage: str, groups: np.ndarray) -> tuple[Squares, np.ndarray]:
         of_rows = groups[self.session.run.level(1).parent]
         squares, of_members = self.members(f"{stage}-members", of_rows)
-        weights = 1 / np.bincount(of_members)[of_members]
-        return self.pool(self.session, stage, squares, of_members, weights), np.bincount(of_rows).astype(np.float64)
+        centroids = self._pooled(stage, squares, of_members, np.ones(len(of_members)))
+        return centroids, np.bincount(of_rows).astype(np.float64)
 
-    def _links(self, squares: Squares, sizes: np.ndarray, work: str) -> Merges:
+    def _pooled(self, stage: str, squares: Squares, groups: np.ndarray, sizes: np.ndarray) -> Squares:
+        return self.pool(self.session, stage, squares, groups, sizes / np.bincount(groups, sizes)[groups])
+
+    def _links(self, squares: Squares, sizes: np.ndarray, work: str) -> tuple[np.ndarray, np.ndarray]:
         lists = scan(self.session, work, squares, CANDIDATES)
-        costs = ward_cost(lists.squared, sizes[:, None], sizes[lists.neighbours])
-        best = np.arange(len(sizes)), costs.argmin(axis=1)
-        link, cost = lists.neighbours[best].astype(np.int32), costs[best]
-        nodes = cheapest_links(link, cost, COARSE_SHARE)
-        return Merges(nodes.astype(np.int32), link[nodes], np.sqrt(cost[nodes].clip(0)))
+        return cheapest_candidates(lists.neighbours, lists.squared, sizes)
 
 
 def _merge_exactly(squares: Squares, sizes: np.ndarray) -> Merges:

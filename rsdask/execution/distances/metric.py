@@ -1,7 +1,11 @@
 """Dense vectors under a metric other than Euclidean and cosine, or under a function."""
 
+import contextlib
 import math
 from dataclasses import replace
+
+import numpy as np
+import xxhash
 
 from rsdask.errors import InputError
 from rsdask.execution.budget import PROCESS_BYTES, Budget, Demand
@@ -12,6 +16,7 @@ from rsdask.execution.distances.blocks import node_bytes
 from rsdask.execution.distances.building import build_tree
 from rsdask.execution.distances.centroids import SquaresGeometry
 from rsdask.execution.distances.dense_rows import DenseStorage
+from rsdask.execution.distances.measures import Measure
 from rsdask.execution.distances.set_space import SetSpace
 from rsdask.execution.distances.storage import Storage
 from rsdask.execution.session import Session
@@ -24,6 +29,7 @@ from rsdask.store.folder import Folder
 KIND = "metric"
 _LEAST_BLOCK_ROWS = 256
 _TYPICAL_OVERLAP = 2
+_PROBE_ROWS, _PROBE_BYTES = 12, 2**22
 
 
 def refuse_ward(options: Options) -> None:
@@ -33,6 +39,18 @@ def refuse_ward(options: Options) -> None:
             f"--linkage ward keeps variance low, which has no meaning under {metric}. Use --linkage graph or midpoint; "
             "to apply Ward's formula anyway, give the full matrix with --metric precomputed."
         )
+
+
+def marked_by_function(record: Record, source: Source, options: Options) -> Record:
+    """A store keeps only a function's name, so its distances among the first rows go into the fingerprint."""
+    if not callable(options.metric):
+        return record
+    first = next(batch.values for batch in source.batches(_PROBE_BYTES) if batch.values.shape[0])
+    rows, answers = first[:_PROBE_ROWS].astype(np.float64), b""
+    # These rows are not yet scaled, so the function may fail on them. The run itself reports real faults.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        answers = Measure(options.metric).between(rows, rows).astype(np.float32).tobytes()
+    return record | {"fingerprint": xxhash.xxh3_128_hexdigest(record["fingerprint"].encode() + answers)}
 
 
 def build_under_metric(session: Session, storage: Storage) -> Record:
@@ -82,7 +100,8 @@ class MetricKind:
         return plan | {"n_features": n_features, "store_bytes": copy_bytes + projection.tree_bytes(n_rows)}
 
     def ingest(self, session: Session, folder: Folder | None) -> Record:
-        return {"kind": KIND} | ingest_rows(session, self._source, folder, self._options, self._copy)
+        record = {"kind": KIND} | ingest_rows(session, self._source, folder, self._options, self._copy)
+        return marked_by_function(record, self._source, self._options)
 
     def build(self, session: Session) -> Record:
         return build_under_metric(session, DenseStorage())

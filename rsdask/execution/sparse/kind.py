@@ -7,7 +7,7 @@ from rsdask.execution.budget import Budget, Demand
 from rsdask.execution.distances import projection
 from rsdask.execution.distances.building import build_tree
 from rsdask.execution.distances.centroids import SquaresGeometry
-from rsdask.execution.distances.metric import build_under_metric, refuse_ward
+from rsdask.execution.distances.metric import build_under_metric, marked_by_function, refuse_ward
 from rsdask.execution.session import Session
 from rsdask.execution.sparse.ingest import ingest_sparse_rows
 from rsdask.execution.sparse.space import SparseSpace, SparseSquares, sparse_means
@@ -55,7 +55,7 @@ class SparseKind:
         return plan | {"n_features": n_features, "store_bytes": int(stored) + projection.tree_bytes(n_rows)}
 
     def ingest(self, session: Session, folder: Folder | None) -> Record:
-        return ingest_sparse_rows(session, self._source, folder)
+        return marked_by_function(ingest_sparse_rows(session, self._source, folder), self._source, self._options)
 
     def build(self, session: Session) -> Record:
         if self._options.metric not in COORDINATE_METRICS:

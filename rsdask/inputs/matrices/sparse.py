@@ -65,7 +65,7 @@ def symmetric_distances(stored: Any, name: str, ids: list[str] | None) -> sparse
     numbered = sparse.csr_array((numbers, columns, entries.indptr), entries.shape)
     paired = numbered * (len(values) + 1) + numbered.T
     del numbers, numbered, wanted
-    own, mirrored = np.divmod(paired.data, len(values) + 1)
+    own, mirrored = paired.data // (len(values) + 1), paired.data % (len(values) + 1)
     own = np.where(own > 0, own, mirrored) - 1
     mirrored = np.where(mirrored > 0, mirrored - 1, own)
     checker.symmetry(values[own], values[mirrored], lambda entry: (rows[own[entry]], columns[own[entry]]))

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import os
+import stat
 import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -25,7 +26,20 @@ def compile_lock(cache_path: str, name: str) -> Iterator[None]:
 
 def cache_folder() -> str:
     """Where this installation's compiled kernels are kept."""
-    return str(_compile(cache_folder).stats.cache_path or tempfile.gettempdir())  # type: ignore[attr-defined]
+    stats = getattr(_compile(cache_folder), "stats", None)
+    return str((stats and stats.cache_path) or tempfile.gettempdir())
+
+
+def _use_private_cache() -> bool:
+    """Point numba at a temporary folder, provided that nobody else can put code there."""
+    folder = os.path.join(tempfile.gettempdir(), f"rsdask-numba-{os.getuid()}")
+    with contextlib.suppress(OSError):
+        os.makedirs(folder, 0o700, exist_ok=True)
+        status = os.lstat(folder)
+        if stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and stat.S_IMODE(status.st_mode) == 0o700:
+            os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
+            return True
+    return False
 
 
 def _compile(function: Function, **flags: Any) -> Function:
@@ -35,8 +49,10 @@ def _compile(function: Function, **flags: Any) -> Function:
     try:
         dispatcher = numba.njit(cache=True, **flags)(function)
     except RuntimeError:
-        # No cache folder is writable, as for a service account without a home.
-        return cast(Function, numba.njit(**flags)(function))
+        # None of numba's cache folders is writable, as for a service account without a home.
+        if not _use_private_cache():
+            return cast(Function, numba.njit(**flags)(function))
+        dispatcher = numba.njit(cache=True, **flags)(function)
     compile_signature = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:

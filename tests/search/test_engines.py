@@ -75,7 +75,9 @@ def test_codes_give_a_lower_bound_on_every_distance(name):
     lower = floors[:20, None] + floors - 2 * found[:20, :70]
     assert (lower <= oracle.squared_distances(points)[:20] * frame.gain**2).all()
     values = coded.words.view(np.int8) * coded.facts[:, [codes.SCALE]].astype(np.float64)
-    assert found[:20, :70] == pytest.approx(values[:20] @ values.T, rel=1e-5, abs=1e-9 * float(np.abs(found[:20]).max()))
+    assert found[:20, :70] == pytest.approx(
+        values[:20] @ values.T, rel=1e-5, abs=1e-9 * float(np.abs(found[:20]).max())
+    )
 
 
 @pytest.mark.parametrize("angular", [False, True])

@@ -174,6 +174,7 @@ def _rebuild(
         version = output.start_version(plan)
     else:
         version = draft
+        output.guard()
         version.clear_results()
         version.write(PLAN, plan)
     log.info("%s version %s, because %s", "Resuming" if draft else "Building", version.name, plan["reason"])

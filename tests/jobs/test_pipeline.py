@@ -5,10 +5,12 @@ import shutil
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from scipy import sparse
+from scipy.spatial.distance import pdist, squareform
 
 import rsdask
 from rsdask.cli import main
-from rsdask.jobs import inventory
+from rsdask.jobs import inventory, rows
 from rsdask.jobs.jobfile import EXPORTS
 from tests.jobs.home import points
 
@@ -97,7 +99,9 @@ def test_ids_carry_over_and_are_never_reused(home):
 
 
 @pytest.mark.parametrize("suffix", ["npy", "csv"])
-def test_rows_without_ids_are_matched_by_file_and_place(home, suffix):
+def test_rows_without_ids_are_matched_by_file_and_place(home, monkeypatch, suffix):
+    monkeypatch.setattr(rows, "_BATCH_ROWS", 7)
+
     def write(name, groups):
         path = home.path / f"{name}.{suffix}"
         np.save(path, points(groups)) if suffix == "npy" else np.savetxt(path, points(groups), delimiter=",")
@@ -115,7 +119,8 @@ def test_rows_without_ids_are_matched_by_file_and_place(home, suffix):
     assert list(home.labels().values()) == [1] + [3, 2, 1, 0] * 30 + [2, 2, 0]
 
 
-def test_new_rows_are_labelled_until_growth_calls_for_a_rebuild(home):
+def test_new_rows_are_labelled_until_growth_calls_for_a_rebuild(home, monkeypatch):
+    monkeypatch.setattr(rows, "_BATCH_ROWS", 7)
     home.configure(incremental={"max_growth": 0.3}, keep=1, missing="drop")
     home.run()
     first = home.labels()
@@ -163,6 +168,32 @@ def test_a_file_without_rows_needs_no_rebuild(home, content):
     (home.path / "incoming/b.csv").write_text(content)
     summary = home.run()
     assert (summary["mode"], summary["n_rows"]) == ("label", 200)
+
+
+def test_sparse_rows_are_labelled_too(home):
+    home.configure(input="*.npz", id_column=None, metric="cosine", linkage="midpoint", incremental=True)
+    for name, groups in (("1", [0, 1, 2, 3] * 20), ("2", [2, 1])):
+        sparse.save_npz(home.path / f"{name}.npz", sparse.csr_array(points(groups).clip(0)))
+        home.run()
+    assert (home.summary()["mode"], list(home.labels().values())) == ("label", [0, 1, 2, 3] * 20 + [2, 1])
+
+
+def test_a_version_from_a_distance_matrix_outlives_it(home):
+    home.configure(input="distances.npy", id_column=None, metric="precomputed", linkage="midpoint")
+    np.save(home.path / "distances.npy", squareform(pdist(points([0, 1, 2, 3] * 200))))
+    home.run()
+    (home.path / "distances.npy").unlink()
+    assert list(home.labels().values()) == [0, 1, 2, 3] * 200
+    assert main(["verify", str(home.output)]) == 0
+
+
+def test_ids_like_formulas_stay_text_unless_asked(home):
+    home.add("=b", [0])
+    assert "like a formula" in home.run()["warnings"][0]
+    assert "'=b0" in home.labels()
+    home.configure(exact_ids=True)
+    home.run()
+    assert "=b0" in home.labels()
 
 
 def test_edits_to_the_job(home):

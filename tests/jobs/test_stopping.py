@@ -24,7 +24,8 @@ def running(processes):
 def test_a_signal_stops_the_workers_and_the_next_run_resumes(home, name):
     np.save(home.path / "rows.npy", blobs(0, 1100))
     job = {"input": "rows.npy", "id_column": None, "linkage": "midpoint", "block_rows": 256, "search": "cells"}
-    home.configure(**job, workers=2)
+    (home.path / "local.yaml").write_text("kind: local\nworkers: 2\n")
+    home.configure(**job, **({"workers": 2} if name == "Ctrl-C" else {"cluster": "local.yaml"}))
     process = start("pipeline", home.job, start_new_session=True)
     try:
         wait_for(lambda: has_search_marker(home.output), process)

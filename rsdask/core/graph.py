@@ -127,9 +127,9 @@ def best_neighbours(
     link = np.empty(len(starts) - 1, np.int32)
     cost = np.empty(len(starts) - 1, np.float64)
     for row in range(len(link)):
-        node, best, least = first + row, np.int64(NO_LINK), np.inf
+        node, best, least = first + row, int(NO_LINK), np.inf
         for entry in range(starts[row], starts[row + 1]):
-            other = np.int64(neighbours[entry])
+            other = int(neighbours[entry])
             offer = volumes[node] * volumes[other] / weights[entry]
             if offer <= least and is_nearer(node, other, offer, best, least, seed):
                 best, least = other, offer

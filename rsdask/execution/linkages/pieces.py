@@ -115,7 +115,8 @@ def _sum_parcel(parcel: Parcel, first: int, stop: int, n_nodes: int, limit: int,
         source = np.concatenate([nodes[first:stop], source])
         del target, weight
         starts, neighbours, weights = sum_rows(starts, neighbours, weights, source, nodes, first, stop)
-    for name, values in zip((*_ROWS, "received"), (starts, neighbours, weights, received), strict=True):
+    arrays: list[np.ndarray] = [starts, neighbours, weights, received]
+    for name, values in zip((*_ROWS, "received"), arrays, strict=True):
         Array.save(folder / name, values)
     return len(neighbours)
 

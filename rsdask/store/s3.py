@@ -16,7 +16,15 @@ from rsdask.store.remote import Remote
 SCHEMES = ("s3://", "s3a://")
 
 _MOST_KEYS_PER_DELETE = 1000
-_PASSING_CODES = ("RequestTimeout", "OperationAborted", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch")
+# A reply to HEAD has no body, so its status stands in for its code, and a bare 400 may be any of these.
+_PASSING_CODES = (
+    "400",
+    "RequestTimeout",
+    "OperationAborted",
+    "BadDigest",
+    "IncompleteBody",
+    "XAmzContentSHA256Mismatch",
+)
 _PASSING_STATUSES = (408, 409, 429)
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _CREDENTIALS_CURE = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, here and on every worker."

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -21,6 +22,16 @@ from rsdask.store.folder import Folder
 
 LOOPBACK = "127.0.0.1"
 IN_BLOCKS = {"block_rows": 200, "search": "exact"}
+
+
+WAIT = """
+import os, sys, time
+from tests.clusters.helpers import executor_for, results
+
+with executor_for(sys.argv[1], cluster=sys.argv[2]) as executor:
+    print(*results(executor, [os.getpid]), flush=True)
+    results(executor, [lambda: time.sleep(300)])
+"""
 
 
 def rows():
@@ -116,6 +127,16 @@ def executor_for(folder, client=None, **resources):
 
 def results(executor, calls):
     return [result for _, result in sorted(executor.run("test", calls))]
+
+
+def worker_of_a_killed_coordinator(folder, cluster):
+    root = Path(__file__).resolve().parents[2]
+    with running(sys.executable, "-c", WAIT, folder, cluster, stdout=subprocess.PIPE, cwd=root) as coordinator:
+        worker = psutil.Process(int(coordinator.stdout.readline()))
+        time.sleep(1)
+        coordinator.kill()
+        coordinator.wait()
+    return worker
 
 
 def command(*arguments, **options):

@@ -141,6 +141,13 @@ def test_refused_credentials_are_reported_at_once_and_not_shown(s3, error):
     assert KEY_ID not in str(raised.value) and raised.value.__cause__ is None
 
 
+def test_a_timeout_is_retried_even_when_the_reply_cannot_name_it(s3):
+    Folder.at(s3.url).write("file", [b""])
+    s3.fault = lambda *request: len(s3.requests) == 2 and (400, "RequestTimeout")
+    assert Folder.at(s3.url).has("file")
+    assert [method for method, path in s3.requests if path.endswith("/file")] == ["PUT", "HEAD", "HEAD"]
+
+
 def test_absent_credentials_are_named(s3, monkeypatch):
     from botocore.exceptions import NoCredentialsError
 

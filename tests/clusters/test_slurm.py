@@ -26,6 +26,7 @@ from tests.clusters.helpers import (
     unavailable,
     wait_until,
     wait_until_ended,
+    worker_of_a_killed_coordinator,
 )
 
 pytestmark = pytest.mark.services
@@ -122,6 +123,12 @@ def test_a_job_that_ends_is_replaced(slurm, tmp_path):
         wait_until_ended([worker])
         ((second, _),) = results(executor, [identify])
     assert int(second) == int(first) + 1
+
+
+def test_no_job_outlives_a_killed_coordinator(slurm, tmp_path):
+    worker = worker_of_a_killed_coordinator(tmp_path, cluster_file(tmp_path, **slurm, timeout="3m"))
+    wait_until_ended([worker], 90)
+    wait_until(lambda: not queued_jobs(), "the queue is empty", 90)
 
 
 @pytest.mark.parametrize(

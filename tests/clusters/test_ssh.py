@@ -2,7 +2,6 @@ import os
 import shutil
 import socket
 import subprocess
-import sys
 
 import psutil
 import pytest
@@ -24,18 +23,10 @@ from tests.clusters.helpers import (
     unavailable,
     wait_until,
     wait_until_ended,
+    worker_of_a_killed_coordinator,
 )
 
 pytestmark = pytest.mark.services
-
-WAIT = """
-import os, sys, time
-from tests.clusters.helpers import executor_for, results
-
-with executor_for(sys.argv[1], cluster=sys.argv[2]) as executor:
-    print(*results(executor, [os.getpid]), flush=True)
-    results(executor, [lambda: time.sleep(300)])
-"""
 
 
 def is_listening(port):
@@ -89,12 +80,8 @@ def test_workers_use_tls_get_their_variables_unseen_and_are_replaced(ssh, tmp_pa
     wait_until_ended([second])
 
 
-def test_no_worker_outlives_a_killed_coordinator(ssh, tmp_path, pytestconfig):
-    script = [sys.executable, "-c", WAIT, tmp_path, cluster_file(tmp_path, **ssh)]
-    with running(*script, stdout=subprocess.PIPE, cwd=pytestconfig.rootpath) as coordinator:
-        worker = psutil.Process(int(coordinator.stdout.readline()))
-        coordinator.kill()
-        wait_until_ended([worker])
+def test_no_worker_outlives_a_killed_coordinator(ssh, tmp_path):
+    wait_until_ended([worker_of_a_killed_coordinator(tmp_path, cluster_file(tmp_path, **ssh))])
 
 
 @pytest.mark.parametrize("fault", ["python", "key", "host"])

@@ -8,10 +8,10 @@ import numpy as np
 
 from rsdask.core.graph import Graph
 from rsdask.core.graph_linkage import agglomerate
-from rsdask.network.adjacency import Adjacency, with_volumes, within_clusters
+from rsdask.network.adjacency import Adjacency, components, with_volumes, within_clusters
 from rsdask.network.levels import Communities, Step, ending_in_one, merged_steps
 from rsdask.network.modularity import improve_partition
-from rsdask.network.planted import planted_partition
+from rsdask.network.planted import NEGLIGIBLE_MODULARITY, modularity, planted_partition
 
 PASSES = {"low": 2, "normal": 3, "high": 6}
 
@@ -20,11 +20,8 @@ def graph_communities(graph: Adjacency, effort: str, seed: int) -> Communities:
     """The suggested cut is the level of the groups, which maximise plain modularity."""
     nodes = with_volumes(graph, graph.sum(axis=1))
     planted = planted_partition(graph, PASSES[effort], seed)
+    planted, grouping = _grouped(graph, nodes, planted, PASSES[effort], np.random.default_rng(seed))
     communities = nodes.contracted(planted)
-    grouping = np.arange(communities.n_nodes, dtype=np.int32)
-    rng = np.random.default_rng(seed)
-    for _ in range(PASSES[effort] if communities.n_entries else 0):
-        grouping = improve_partition(communities, grouping, 1.0, rng)
     groups = communities.contracted(grouping)
     steps = [
         *_merged(_inside(nodes, planted), seed, "within communities"),
@@ -34,6 +31,25 @@ def graph_communities(graph: Adjacency, effort: str, seed: int) -> Communities:
     return Communities(
         ending_in_one(nodes.n_nodes, steps), groups.n_nodes, {"planted_communities": communities.n_nodes}
     )
+
+
+def _grouped(
+    graph: Adjacency, nodes: Graph, planted: np.ndarray, n_passes: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's community and each community's group. Communities are cut only where modularity gains by it."""
+    communities = nodes.contracted(planted)
+    grouping = np.arange(communities.n_nodes, dtype=np.int32)
+    if graph.nnz == 0:
+        return planted, grouping
+    for _ in range(n_passes):
+        grouping = improve_partition(communities, grouping, 1.0, rng)
+    freed = improve_partition(nodes, grouping[planted], 1.0, rng)
+    if modularity(graph, freed) < modularity(graph, grouping[planted]) + NEGLIGIBLE_MODULARITY:
+        return planted, grouping
+    for _ in range(n_passes - 1):
+        freed = improve_partition(nodes, freed, 1.0, rng)
+    planted = components(within_clusters(within_clusters(graph, planted), freed))
+    return planted, freed[np.unique(planted, return_index=True)[1]]
 
 
 def _inside(graph: Graph, labels: np.ndarray) -> Graph:

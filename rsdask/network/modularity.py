@@ -9,6 +9,7 @@ from rsdask.core.compiled import kernel
 from rsdask.core.cuts import number_by_first
 from rsdask.core.graph import Graph
 
+_MOST_VISITS = 30  # a node, on average; along a chain of growing weights, borders would creep for ever
 _MOST_RUNS = 2**14
 _LEAST_GAIN = 1e-10  # of a node's volume; rounding must not move a node back and forth for ever
 
@@ -66,7 +67,9 @@ def _move_nodes(
     toward, touched = np.zeros(n_nodes), np.empty(n_nodes, labels.dtype)
     is_queued = np.ones(n_nodes, np.bool_)
     head, n_queued = 0, n_nodes
-    while n_queued:
+    for _ in range(_MOST_VISITS * n_nodes):
+        if n_queued == 0:
+            break
         node = queue[head]
         head, n_queued, is_queued[node] = (head + 1) % n_nodes, n_queued - 1, False
         n_touched = 0

@@ -15,6 +15,7 @@ from rsdask.network.scores import weight_inside_cluster
 
 _MOST_SWEEPS = 10
 _SETTLED_SHARE = 0.002
+NEGLIGIBLE_MODULARITY = 0.01
 
 
 def planted_partition(graph: Adjacency, n_passes: int, seed: int) -> np.ndarray:
@@ -31,10 +32,12 @@ def planted_partition(graph: Adjacency, n_passes: int, seed: int) -> np.ndarray:
     # One resolution takes all communities to be equally dense, and so peels nodes off the large ones. Moving single
     # nodes, at the plain resolution and then under each community's own density, returns them and merges little.
     move_nodes(nodes, labels, min(resolution, 1.0), rng)
-    for _ in range(_MOST_SWEEPS):
-        if _reassign(graph, nodes.volumes, labels) <= _SETTLED_SHARE * len(labels):
-            break
-    return components(within_clusters(graph, labels))
+    return components(within_clusters(graph, _reassigned(graph, nodes.volumes, labels)))
+
+
+def modularity(graph: Adjacency, labels: np.ndarray) -> float:
+    inside, held = _shares(graph, graph.sum(axis=1), labels)
+    return float(np.sum(inside - held**2))
 
 
 def _shares(graph: Adjacency, volumes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,16 +58,27 @@ def _likeliest_resolution(inside: np.ndarray, held: np.ndarray) -> float:
     return 1.0 if between is None else float((within - between) / math.log(within / between))
 
 
-def _reassign(graph: Adjacency, volumes: np.ndarray, labels: np.ndarray) -> int:
-    """Put each node in its most probable adjacent community, and count the moves. The mean weight is one edge."""
+def _reassigned(graph: Adjacency, volumes: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Each node in its most probable adjacent community, counting the mean weight as one edge.
+
+    In a network without clear communities the largest would swallow the rest, so this stops if modularity suffers.
+    """
     inside, held = _shares(graph, volumes, labels)
-    between = _density_between(inside, held)
-    if between is None:
-        return 0
-    held, unit = np.maximum(held, 1e-150), graph.data.mean()
-    within = np.maximum(inside / held**2, between)
-    reward, penalty = np.log(within / between) / unit, held * (within - between) / unit
-    return _sweep(graph.indptr, graph.indices, graph.data, volumes, labels, reward, penalty, np.log(held))
+    least, unit = np.sum(inside - held**2) - NEGLIGIBLE_MODULARITY, graph.data.mean()
+    for _ in range(_MOST_SWEEPS):
+        if (between := _density_between(inside, held)) is None:
+            break
+        held = np.maximum(held, 1e-150)
+        within = np.maximum(inside / held**2, between)
+        reward, penalty = np.log(within / between) / unit, held * (within - between) / unit
+        chosen = _sweep(graph.indptr, graph.indices, graph.data, volumes, labels, reward, penalty, np.log(held))
+        inside, held = _shares(graph, volumes, chosen)
+        if np.sum(inside - held**2) < least:
+            break
+        labels, moved = chosen, np.mean(chosen != labels)
+        if moved <= _SETTLED_SHARE:
+            break
+    return labels
 
 
 @kernel
@@ -77,9 +91,9 @@ def _sweep(
     reward: np.ndarray,
     penalty: np.ndarray,
     prior: np.ndarray,
-) -> int:
-    toward = np.zeros(len(prior))
-    n_moved = 0
+) -> np.ndarray:
+    """All choose from the labels as they were. In turn, one community could swallow a whole path in a sweep."""
+    toward, chosen = np.zeros(len(prior)), np.empty_like(labels)
     for node in range(len(labels)):
         neighbours = indices[indptr[node] : indptr[node + 1]]
         for entry in range(indptr[node], indptr[node + 1]):
@@ -93,6 +107,5 @@ def _sweep(
                 if score > best_score:
                     best, best_score = label, score
                 toward[label] = 0.0
-        labels[node] = best
-        n_moved += best != own
-    return n_moved
+        chosen[node] = best
+    return chosen

@@ -23,7 +23,7 @@ MOST_EXACT_NODES = 5000
 
 _PACKED_NODES = 256  # small components share one dense inverse of about this size
 _LEAK = 1e-14  # keeps the matrix positive definite when weights span more digits than a float holds
-_SOLVER_TOLERANCE = 1e-5
+_TOLERANCE = 1e-5
 _MOST_ITERATIONS = 500
 
 
@@ -78,7 +78,8 @@ def projected_squares(graph: Adjacency, projections: Iterable[int], seed: int) -
     for projection in projections:
         signs = np.random.default_rng([seed, projection]).integers(0, 2, graph.nnz // 2, dtype=np.int8)
         inflow = _inflow(graph.indptr, graph.indices, graph.data, signs)
-        potential, failed = cg(laplacian, inflow, rtol=_SOLVER_TOLERANCE, maxiter=_MOST_ITERATIONS, M=preconditioner)
+        with np.errstate(all="ignore"):  # an overflow shows as failure
+            potential, failed = cg(laplacian, inflow, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS, M=preconditioner)
         if failed:
             raise _too_uneven(graph)
         _add_squared_differences(graph.indptr, graph.indices, graph @ potential / degree, squares)

@@ -7,6 +7,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from rsdask.errors import InputError
+from rsdask.inputs.networks.opening import open_network
+from rsdask.inputs.options import ReadOptions
 from tests.network.reading import names_of, read, read_text, ties
 
 NAMES = ["Zoë", "Li, A & B", "007", "alone"]
@@ -194,3 +196,10 @@ def test_files_as_people_bring_them(shared, name, n_nodes, n_edges, heaviest, fi
     assert not network.reading.warnings
     sizes = np.bincount(connected_components(graph)[1])
     assert (len(sizes), np.sum(sizes == 1), sizes.max()) == ((396, 128, 379) if "gml" in name else (1, 0, n_nodes))
+
+
+def test_a_large_input_is_sized_without_reading_it(tmp_path):
+    (tmp_path / "edges.txt").write_bytes(b"1 2 1\n" * 600_000 + b"2 3 -1\n")
+    np.save(tmp_path / "dense.npy", np.full((1200, 1200), -1, np.int8))
+    assert open_network(tmp_path / "edges.txt", ReadOptions()).estimate[1] == 600_001
+    assert open_network(tmp_path / "dense.npy", ReadOptions()).estimate == (1200, 720_000)

@@ -45,3 +45,21 @@ def test_communities_of_very_different_sizes(scale):
     graph = adjacency(nx.stochastic_block_model(sizes, chances, seed=0)) * scale
     labels = rsdask.cluster(graph, network=True, linkage="graph").labels(n_clusters=5)
     assert partition(labels) == partition(np.repeat(range(5), sizes))
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        nx.path_graph(3000),
+        nx.grid_2d_graph(50, 50),
+        nx.balanced_tree(3, 6),
+        nx.barabasi_albert_graph(2000, 3, seed=0),
+        nx.gnm_random_graph(2000, 5000, seed=0),
+    ],
+    ids=str,
+)
+def test_the_suggested_cut_has_high_modularity_without_planted_communities(network):
+    network = nx.convert_node_labels_to_integers(network)
+    labels = rsdask.cluster(network, network=True, linkage="graph").labels()
+    peer = nx.community.modularity(network, nx.community.louvain_communities(network, seed=0))
+    assert nx.community.modularity(network, partition(labels)) > peer - 0.01

@@ -2,6 +2,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from rsdask.errors import InputError
 from rsdask.network import betweenness, resistance
 from rsdask.network.scores import representative_nodes, score_levels
 from tests.network.graphs import adjacency, entries, partition, random_network
@@ -98,3 +99,10 @@ def test_a_representative_is_best_tied_to_its_own_cluster():
     network = nx.Graph([(0, 1), (1, 2), (2, 3), (2, 4), (2, 5), (3, 4), (4, 5)])
     network.add_node(6)
     assert representative_nodes(adjacency(network), np.array([0, 0, 0, 1, 1, 1, 2])).tolist() == [1, 4, 6]
+
+
+def test_weights_too_uneven_for_the_solver_are_refused():
+    network, rng = nx.random_regular_graph(4, 300, seed=0), np.random.default_rng(0)
+    nx.set_edge_attributes(network, {edge: 10 ** rng.uniform(-89, 89) for edge in network.edges}, "weight")
+    with pytest.raises(InputError, match="too wide a range"):
+        resistance.projected_squares(adjacency(network), range(1), 0)

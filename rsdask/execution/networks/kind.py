@@ -65,9 +65,10 @@ class NetworkKind:
     def build(self, session: Session) -> Record:
         """The tree is quick beside the measures that tasks save, so a resumed run builds it again."""
         graph = load_network(session.run.part(INPUT))
+        measured: Record = {}
         if self._options.linkage == "graph":
             with session.timing("1/communities"):
-                found, measured = graph_communities(graph, self._options.effort, self._options.seed), {}
+                found = graph_communities(graph, self._options.effort, self._options.seed)
         else:
             found, measured = self._paper(session, graph)
         with session.timing("1/scores"):

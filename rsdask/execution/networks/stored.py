@@ -24,8 +24,7 @@ def save_network(graph: Adjacency, folder: Folder | None) -> str:
 
 
 def load_network(folder: Folder) -> Adjacency:
-    # A chunk is read as a view of bytes; kernels would compile a second time for read-only arrays.
-    weight, target, starts = (np.require(Array.open(folder / name).read(), requirements="AW") for name in _ARRAYS)
+    weight, target, starts = (Array.open(folder / name).read() for name in _ARRAYS)
     return Adjacency((weight, target, starts), shape=(len(starts) - 1,) * 2)
 
 

@@ -145,7 +145,7 @@ def _open_lines(location: Location, options: ReadOptions) -> EdgeLines:
 
 def _evident_delimiter(head: str, detected: str) -> str:
     """Tables are judged by their numbers, which misleads on names such as Team 1 or "Li, A"."""
-    lines = [_QUOTED_OR_BRACED.sub("x", line) for line in head.split("\n") if line[:1] not in "#%"]
+    lines = [_QUOTED_OR_BRACED.sub("x", line[:1000]) for line in head.split("\n") if line[:1] not in "#%"]
     usual = [mark for mark in "\t;|, " if lines and sum(mark in line for line in lines) >= 0.8 * len(lines)]
     if detected == WHITESPACE:
         return next((mark for mark in usual if mark in ";|,"), detected)

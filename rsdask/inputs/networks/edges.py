@@ -14,7 +14,7 @@ from rsdask.inputs.source import Reading
 
 MAX_NODES = 2**31 - 2
 MAX_EDGES = 2**30 - 1
-WEIGHT_RANGE = (1e-100, 1e100)  # products of volumes must stay finite
+WEIGHT_RANGE = (1e-90, 1e90)  # products of volumes must stay finite
 
 _UNMENTIONED_NODES = 100_000
 _DECLARED_PER_MENTIONED = 10

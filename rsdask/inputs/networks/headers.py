@@ -2,7 +2,7 @@
 
 import re
 
-_NOUN = r"(node|vertex|id|name|label|index|idx|nodeid|vertexid)"
+_NOUN = r"(node|vertex|id|name|label|index|idx)"
 _SOURCE = re.compile(rf"({_NOUN} )?(source|src|from|origin|sender|start|tail|ego|parent)( ?{_NOUN})*|u|i")
 _TARGET = re.compile(
     rf"({_NOUN} )?(target|tgt|trg|dst|dest|destination|to|receiver|recipient|end|head|alter|child)( ?{_NOUN})*|v|j"
@@ -17,7 +17,7 @@ _LENGTH = re.compile(r"(.+ )?(distance|dist|length|cost)( .+)?")
 
 def _words(name: str) -> str:
     """In lower case and apart: "from node id" for FromNodeId or from_node_id."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:100]).lower()))
 
 
 def named_ends(names: list[str]) -> tuple[int, int] | None:

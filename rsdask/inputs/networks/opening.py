@@ -78,7 +78,9 @@ def open_network(data: Any, options: ReadOptions) -> NetworkSource:
         return NetworkSource("the list", partial(_listed_edges, data, options))
     with reading_errors("The input"):
         content = open_object(data, options)
-    return NetworkSource(content.name, partial(_edges, [content], content.name, options))
+    return NetworkSource(
+        content.name, partial(_edges, [content], content.name, options), partial(_guess_from, [content], content.name)
+    )
 
 
 def _open_files(files: list[Location], options: ReadOptions) -> NetworkSource:
@@ -96,11 +98,7 @@ def _open_files(files: list[Location], options: ReadOptions) -> NetworkSource:
             for file, kind in zip(files, formats, strict=True)
         ]
 
-    def guess() -> tuple[int, int]:
-        with reading_errors(name):
-            return _guess(sum(part.estimate_rows() for part in contents() if isinstance(part, Table)))
-
-    return NetworkSource(name, lambda: _edges(contents(), name, options), guess)
+    return NetworkSource(name, lambda: _edges(contents(), name, options), lambda: _guess_from(contents(), name))
 
 
 def _not_edge_lists(name: str) -> InputError:
@@ -109,6 +107,19 @@ def _not_edge_lists(name: str) -> InputError:
 
 def _guess(n_edges: int) -> tuple[int, int]:
     return n_edges // _GUESSED_EDGES_A_NODE, n_edges
+
+
+def _guess_from(contents: list[Matrix | Table], name: str) -> tuple[int, int]:
+    """An adjacency matrix is taken to be as full throughout as in its first rows."""
+    first = contents[0]
+    with reading_errors(name):
+        if isinstance(first, Table):
+            return _guess(sum(part.estimate_rows() for part in contents if isinstance(part, Table)))
+        n_rows, width = first.rows.shape
+        if n_rows != width:
+            return _guess(n_rows if width <= 3 else 0)
+        values = next(ArrayReader(first, ReadOptions()).blocks(PIECE_BYTES)).values
+        return n_rows, int((values != 0).sum() / values.shape[0] * n_rows / 2)
 
 
 def _edges(contents: list[Matrix | Table], name: str, options: ReadOptions) -> Edges:

@@ -43,7 +43,7 @@ class Transform:
         step = max(1, 2**16 // rows.shape[1])
         for start in range(0, len(rows), step):
             values = rows[start : start + step].astype(np.float64, order="C")
-            if self.offset is not None:
+            if self.offset is not None and self.divisor is not None:
                 values -= self.offset
                 values /= self.divisor
             if self.unit != 1:

@@ -88,10 +88,10 @@ def _encode(shadows: np.ndarray, bits: np.ndarray, codes: np.ndarray, facts: np.
     for row in range(len(shadows)):
         shadow, code = shadows[row], codes[row]
         # The magnitudes of floats order like their bits, and an integer maximum runs on vectors.
-        top = 0
+        top = np.int32(0)
         for column in range(len(shadow)):
-            top = max(np.int32(top), np.int32(bits[row, column] & 0x7FFFFFFF))
-        scale = np.float32(max(np.int32(top).view(np.float32) / 127, 1e-18))
+            top = max(top, np.int32(bits[row, column] & 0x7FFFFFFF))
+        scale = np.float32(max(float(np.int32(top).view(np.float32)) / 127, 1e-18))
         inverse, norm, error, total = np.float32(1) / scale, np.float32(0), np.float32(0), np.float32(0)
         for column in range(len(shadow)):
             rounded = np.rint(shadow[column] * inverse)

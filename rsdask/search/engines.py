@@ -53,7 +53,7 @@ def search_block(points: np.ndarray, ids: np.ndarray, request: Request) -> tuple
     if uses_tree(request.search, points.shape[1]):
         search_by_tree(points, lists, request.threads)
         return lists, "tree"
-    if is_exhaustive(request.search, *points.shape, request.k):
+    if is_exhaustive(request.search, len(points), points.shape[1], request.k):
         search_exactly(points, lists, request.threads)
         return lists, "exact"
     rng = np.random.default_rng([request.seed, request.variant, int(ids[0])])

@@ -35,7 +35,7 @@ def _load_as_doubles(context: Any, builder: Any, element: Any, pointer: Any) -> 
     values = builder.load(builder.bitcast(pointer, lanes.as_pointer()), align=1, typ=lanes)
     doubles = ir.VectorType(ir.DoubleType(), LANES)
     if isinstance(element, types.Integer):
-        return (builder.sitofp if element.signed else builder.uitofp)(values, doubles)
+        return (builder.sitofp if element.signed else builder.uitofp)(values, doubles)  # type: ignore[attr-defined]
     return values if element == types.float64 else builder.fpext(values, doubles)
 
 

@@ -208,7 +208,8 @@ def _sift(
             prefetch_row(lists.neighbours, asking[place])  # type: ignore[call-arg]
             tile.promising[n_promising] = place
             n_promising += 1
-    for place in tile.promising[:n_promising]:
+    for noted in range(n_promising):
+        place = tile.promising[noted]
         query, floor, row = asking[place], facts[place, floor_column], products[place]
         if lists.squared.shape[1] == 1 and lists.squared[query, 0] == np.inf:
             _offer_likeliest(row, queries, lists, query, tile)

@@ -52,7 +52,7 @@ class RowNamesWriter:
         return {"has_ids": has_ids, "n_dropped": n_dropped, "names_digest": digest}
 
     def _add(self, name: str, values: np.ndarray) -> None:
-        self._digests[name].update(as_bytes(values))
+        self._digests[name].update(as_bytes(values).data)
         self._lengths[name] += len(values)
         if self._writing:
             self._appenders[name].append(values)

@@ -125,5 +125,7 @@ def _search(
     request: Request,
     writer: GraphWriter,
 ) -> tuple[Receipt, str]:
-    lists, name = engine.search(*block.columns("point", "id", spans=spans), request)
+    points, ids = block.columns("point", "id", spans=spans)
+    lists, name = engine.search(points, ids, request)
+    del points
     return writer.send(sender, lists), name

@@ -98,5 +98,6 @@ def _hash_range(rows: Rows, start: int, stop: int, refuse_zero: bool, hashes: Ar
     """Returns the first zero row, if those are refused."""
     points = rows.read(start, stop)
     hashes.write(start, hash_rows(points))
-    zero = np.flatnonzero(~points.any(axis=1)) if refuse_zero else ()
-    return start + int(zero[0]) if len(zero) else None
+    if refuse_zero and len(zero := np.flatnonzero(~points.any(axis=1))):
+        return start + int(zero[0])
+    return None

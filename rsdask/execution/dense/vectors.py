@@ -1,6 +1,7 @@
 """A run's rows, wherever they live: copied into the store, or read in place and checked against digests."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -91,7 +92,9 @@ def open_raw_rows(run: Run) -> Rows:
 
 def stored_transform(run: Run) -> Transform:
     record = run.part_record(INPUT)
-    scaling = {name: run.array(INPUT, name).read() for name in (OFFSET, DIVISOR) if name in record["arrays"]}
+    scaling: dict[str, Any] = {
+        name: run.array(INPUT, name).read() for name in (OFFSET, DIVISOR) if name in record["arrays"]
+    }
     return Transform(**scaling, **record["transform"])
 
 

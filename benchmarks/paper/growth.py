@@ -15,8 +15,9 @@ from benchmarks.paper.page import COLOURS, picture, table, verdict
 from rsdask.execution.budget import available_cores
 
 PAPER_SIZES = (2000, 4000, 8000, 16000, 32000)
-# By the number of dimensions.
-LARGE_SIZES = {2: (32000, 64000, 128000, 256000, 512000, 1024000), 32: (32000, 64000, 128000, 256000)}
+LARGE_SIZES = (32000, 64000, 128000, 256000, 512000, 1024000)
+# Dimensions, effort, the larger sizes and the line's style.
+RUNS = ((2, "normal", LARGE_SIZES, "o-"), (32, "normal", LARGE_SIZES[:4], "s--"), (32, "low", LARGE_SIZES[:4], "^:"))
 BASELINE_SIZES = (500, 1000, 2000, 4000)
 TARGET = 1.15
 CPU_INFO = Path("/proc/cpuinfo")
@@ -47,22 +48,29 @@ def hardware() -> str:
     return f"{available_cores()} cores of {names[0] if names else platform.machine()}"
 
 
-def row(name: str, times: dict[int, float]) -> list[str]:
+def row(name: str, times: dict[int, float], recall: float | None = None) -> list[str]:
     slope = exponent(times)
-    judged = verdict(slope <= TARGET) if name.startswith("rsdask") else ""
-    return [name, f"{min(times):,} to {max(times):,}", f"{times[max(times)]:.2f}", f"{slope:.2f}", judged]
+    ours = ["", ""] if recall is None else [f"{recall:.2f}", verdict(slope <= TARGET)]
+    return [name, f"{min(times):,} to {max(times):,}", f"{times[max(times)]:.2f}", f"{slope:.2f}", *ours]
+
+
+def time_rsdask(sizes: Sequence[int], dimensions: int, effort: str) -> tuple[dict[int, float], dict[int, float]]:
+    """CPU seconds and sampled recall, by size."""
+    trees = {}
+    times = cpu_seconds(lambda rows: trees.update({len(rows): rsdask.cluster(rows, effort=effort)}), sizes, dimensions)
+    return times, {size: tree.info()["recall"] for size, tree in trees.items()}
 
 
 def section(images: Path) -> str:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
-    rows = [["The paper's RS", "up to 32,000", "about 200", "1.65", ""]]
+    rows = [["The paper's RS", "up to 32,000", "about 200", "1.65", "", ""]]
     axes.loglog(PAPER_SIZES, 200 * (np.array(PAPER_SIZES) / 32000) ** 1.65, "k:", label="the paper's RS (its fit)")
-    for (dimensions, large), style in zip(LARGE_SIZES.items(), ("o-", "s--"), strict=True):
-        name = f"rsdask, {dimensions}-d"
-        times = cpu_seconds(rsdask.cluster, sorted({*PAPER_SIZES, *large}), dimensions)
+    for dimensions, effort, large, style in RUNS:
+        name = f"rsdask, {dimensions}-d" + f", effort {effort}" * (effort != "normal")
+        times, recalls = time_rsdask(sorted({*PAPER_SIZES, *large}), dimensions, effort)
         axes.loglog(list(times), list(times.values()), style, color=COLOURS["RS"], label=name)
-        rows += [row(name, {size: times[size] for size in sizes}) for sizes in (PAPER_SIZES, large)]
+        rows += [row(name, {size: times[size] for size in sizes}, recalls[sizes[-1]]) for sizes in (PAPER_SIZES, large)]
     methods: dict[str, Method] = {
         name: lambda points, run=run: run(points, [10]) for name, run in baselines.BASELINES.items()
     }
@@ -75,12 +83,14 @@ def section(images: Path) -> str:
     figure.legend(loc="outside right center", frameon=False)
     return f"""## CPU time against n
 
-Uniform random rows, default options, CPU time of all threads, compilation left out. The aim is an exponent of
-{TARGET} or less. Fixed costs flatten the curve at the paper's sizes, so a second fit covers larger ones. Uniform rows
-in many dimensions have no structure for a neighbour search to use, which makes them our worst case. The paper's
-times come from other hardware: compare the exponents only. Ours are from {hardware()}.
+Uniform random rows; CPU time of all threads, without compilation, on {hardware()}. The paper's times come
+from other hardware, so compare the exponents only. The aim is {TARGET} or less. Fixed costs flatten the curve at the
+paper's sizes, so a second fit covers larger ones.
 
-{table(["Method", "Rows", "CPU seconds at the most rows", "Exponent", ""], rows)}
+Uniform rows in 32 dimensions are our worst case. They have no structure for a neighbour search to use, so keeping
+recall up takes more comparisons for each row as the rows grow. `--effort low` caps those, and recall falls instead.
+
+{table(["Method", "Rows", "CPU seconds at the most rows", "Exponent", "Recall at the most rows", ""], rows)}
 
 {picture(figure, images / "paper-time.png", "CPU time against rows on logarithmic axes")}
 """

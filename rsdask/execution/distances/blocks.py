@@ -30,7 +30,7 @@ REACH = {"low": 6, "normal": 10, "high": 16}
 _DESCENT_METRICS = ("manhattan", "chebyshev", "hamming", "jaccard")
 _SAMPLE_ROWS, _FEWEST_SAMPLED = 400, 50
 _ROWS_AT_ONCE = 1024
-# Up to this many times the rows of a cheap exact search, one takes about as long as pynndescent with its compilation.
+# Up to this many times the rows of a cheap exact search, one is still worth its time beside pynndescent.
 _WORTH_EXACTNESS = 3.5
 _ROUNDING = 1e-9
 # The golden angle, so that no two small whole numbers come to lie close on the circle.

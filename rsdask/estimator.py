@@ -82,7 +82,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         options = self.get_params(deep=False)
         del options["n_clusters"], options["distance_threshold"], options["random_state"]
         self.hierarchy_ = cluster(X, client=_active_client(), seed=self._seed(), **options)
-        vars(self).pop("_merges", None)
+        self.__dict__.pop("_merges", None)
         wanted = self.n_clusters
         if self.distance_threshold is not None:
             wanted = 1 + int(np.count_nonzero(self.distances_ >= self.distance_threshold))

@@ -35,10 +35,12 @@ def _open(store: str) -> "Hierarchy":
     return open_store(store)
 
 
-def _export(store: str, output: str | None, what: str, *cut: int | None, **keywords: Any) -> None:
+def _export(
+    store: str, output: str | None, what: str, level: int | None, n_clusters: int | None, **keywords: Any
+) -> None:
     from rsdask.exports.writing import export
 
-    export(_open(store)._tree(), output, what, *cut, **keywords)
+    export(_open(store)._tree(), output, what, level, n_clusters, **keywords)
 
 
 def labels(

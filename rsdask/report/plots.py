@@ -69,7 +69,8 @@ def plot_links(tree: Hierarchy, points: Any, level: int = 1, *, ax: Any = None) 
     ax, run = _axes(ax), tree._run
 
     midpoints = run.record()["job"]["options"]["linkage"] == "midpoint"
-    roots, sizes = points, np.ones(len(points))
+    sizes: np.ndarray = np.ones(len(points))
+    roots = points
     for number in range(1, level + 1):
         nodes, step = roots, run.level(number)
         paired = "supporting" in run.level_record(number)["arrays"]

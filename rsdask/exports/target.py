@@ -130,7 +130,7 @@ def _input_files(tree: Tree | None, inputs: Iterable[Any]) -> list[Folder]:
 
 
 def _belongs_to(file: Folder, source: Folder) -> bool:
-    """Whether `file` exists and is the input `source`, or lies in it: a run of very many files records their folders."""
+    """Whether `file` exists and is, or lies in, the input `source`. For very many files, a run records folders."""
     if not (file.is_local and source.is_local):
         return f"{file}/".startswith(f"{source}/") and file.is_file()
     try:

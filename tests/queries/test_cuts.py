@@ -9,10 +9,11 @@ import pytest
 from scipy.cluster.hierarchy import fcluster, is_monotonic, is_valid_linkage, leaves_list
 
 import rsdask
+from benchmarks.regular_store import write_regular_store
 from rsdask.execution.queries import tree as stored
 from rsdask.execution.queries.merges import merge_matrix
 from rsdask.store import arrays
-from tests.queries.data import blobs, by_first, write_regular_store
+from tests.queries.data import blobs, by_first
 
 DROPPED = [0, 1, 17, 63, 64, 89]
 

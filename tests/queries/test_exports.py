@@ -11,10 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import rsdask
+from benchmarks.regular_store import write_regular_store
 from rsdask.execution.queries import tree as stored
 from rsdask.exports.target import Target
 from rsdask.store import arrays
-from tests.queries.data import blobs, write_regular_store
+from tests.queries.data import blobs
 
 PLAIN = [
     "007",

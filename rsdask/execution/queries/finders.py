@@ -10,6 +10,7 @@ from rsdask.execution.queries.limits import Limits
 from rsdask.execution.queries.nearest import EuclideanSearch
 from rsdask.execution.queries.tree import Tree
 from rsdask.execution.queries.units import in_metric_units
+from rsdask.search.lists import kernel_dtype
 
 _SPARSE_ENTRY_BYTES = 80
 
@@ -60,7 +61,7 @@ class _Euclidean:
         self._search = EuclideanSearch(rows, limits, search, effort, tree.options["seed"])
 
     def n_bytes(self, values: Any) -> int:
-        return int(values.shape[0]) * self._search.bytes_per_query
+        return int(values.shape[0]) * self._search.bytes_per_query(kernel_dtype(values.dtype).itemsize)
 
     def prepare(self, values: Any) -> np.ndarray:
         points = _scaled(self._tree, values)

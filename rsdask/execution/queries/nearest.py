@@ -45,10 +45,11 @@ class EuclideanSearch:
         self._distinct: dict[int, np.ndarray] = {}
         self._has_spoken = False
 
-    @property
-    def bytes_per_query(self) -> int:
+    def bytes_per_query(self, itemsize: int) -> int:
+        """A new row is held as read, as scaled, as searched and in 8-bit codes."""
+        value_bytes = 3 * max(itemsize, self._rows.dtype.itemsize) + 1
         probes = 0 if self._exact else mean_probes(self._effort)
-        return 3 * 8 * self._rows.shape[1] + 160 + _VISIT_BYTES * probes
+        return value_bytes * self._rows.shape[1] + 160 + _VISIT_BYTES * probes
 
     def nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows, and squared distances to them."""

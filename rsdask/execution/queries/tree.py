@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 UNLABELLED = -1
 BATCH_ROWS = 2**20
+_LOADED_NODE_BYTES = 48
 _RESUME = "Run its `rsdask run` command again to finish it, or wait for the run that is writing it."
 
 
@@ -210,8 +211,14 @@ class Cut:
 
     @property
     def held_bytes(self) -> int:
-        table = self._lookup[1]
-        return 0 if table is None else table.nbytes
+        """The most memory that labelling takes. A cut between two levels needs the upper one whole."""
+        table = 2 * self._narrow.itemsize * self.tree.counts[0]
+        return table if self.is_level else table + _LOADED_NODE_BYTES * self.tree.n_nodes(self.number)
+
+    @property
+    def _narrow(self) -> np.dtype:
+        """The narrowest type for labels, since a table of them has an entry for each cluster of level 1."""
+        return np.min_scalar_type(-self.n_groups)
 
     def only(self, clusters: np.ndarray) -> "Cut":
         return replace(self, chosen=np.asarray(clusters, np.int64))
@@ -225,9 +232,7 @@ class Cut:
     @cached_property
     def _lookup(self) -> tuple[Array | None, np.ndarray | None]:
         """The label of row r is table[parent[r]], where None stands for the identity."""
-        # The narrowest type, since the table has an entry for each cluster of level 1.
-        narrow = np.min_scalar_type(-self.n_groups)
-        table = None
+        narrow, table = self._narrow, None
         if self.chosen is not None:
             table = np.full(self.n_clusters, UNLABELLED, narrow)
             table[self.chosen] = np.arange(len(self.chosen))

@@ -183,7 +183,8 @@ def test_a_failing_search_is_told_and_its_negative_squares_are_counted(monkeypat
         (lambda a, b: np.maximum(a - b, 0).sum(), "not symmetric"),
         (lambda a, b: -cityblock(a, b), "0 or more"),
         (lambda a, b: np.nan, "returned nan"),
-        (lambda a, b: a - b, "one number"),
+        (lambda a, b: a - b, "one finite number"),
+        (lambda a, b: np.inf if a[0] != b[0] else 0, "returned inf"),
     ],
 )
 def test_a_function_that_is_no_distance_is_refused(metric, message):

@@ -93,7 +93,12 @@ def test_binary_forms_and_objects(tmp_path):
     zarr.create_array(tmp_path / "tiles.zarr", data=MATRIX, chunks=(5, 2))
     zarr.create_array(tmp_path / "condensed.zarr", data=squareform(MATRIX), chunks=(4,))
     io.mmwrite(tmp_path / "array.mtx", MATRIX)
-    for data in [*tmp_path.iterdir(), MATRIX.tolist(), da.from_array(MATRIX, (2, 3)), pd.DataFrame(MATRIX)]:
+    for data in [
+        *tmp_path.iterdir(),
+        MATRIX.tolist(),
+        da.from_array(MATRIX, (2, 3)),
+        pd.DataFrame(MATRIX, dtype=np.longdouble),
+    ]:
         values, ids = read(data)
         assert (values.tolist(), ids) == (MATRIX.tolist(), None), data
 
@@ -159,6 +164,8 @@ def test_a_matrix_that_is_not_distances_is_refused_by_name(tmp_path, matrix, fau
 @pytest.mark.parametrize(
     ("matrix", "fault"),
     [
+        (sparse.csr_array(MATRIX * 1j), "complex"),
+        (sparse.coo_array(np.ones(3)), "two axes"),
         (np.ones(7), "nor a condensed"),
         (np.ones((3, 1)), "not square"),
         (np.zeros((2, 2, 2)), "not square"),

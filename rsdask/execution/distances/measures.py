@@ -9,6 +9,7 @@ import numpy as np
 
 from rsdask.core.metrics import CODES, distances_between, paired_distances
 from rsdask.errors import InputError
+from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
 
 # Distances at most this far below zero are taken for rounding.
 _ROUNDING = 1e-6
@@ -47,15 +48,15 @@ class Measure:
             distance = float(answer)
         except (TypeError, ValueError):
             distance = math.nan
-        if not distance >= -_ROUNDING:
-            raise InputError(f"The metric returned {answer!r}; it must return one number, 0 or more, for two rows.")
+        if not -_ROUNDING <= distance <= LARGEST_DISTANCE:
+            raise InputError(f"The metric returned {answer!r}; it must return one finite number, 0 or more.")
         return distance if distance > 0 else 0.0
 
     def spot_check(self, block: Any) -> None:
         """Refuse a function that the first rows show to be a similarity, or not symmetric."""
         rows = _each_row(block[:_SPOT_CHECK_ROWS])
         table = np.array([[self._call(row, other) for other in rows] for row in rows])
-        slack = 1e-3 * table.max(initial=0, where=np.isfinite(table)) + _ROUNDING
+        slack = 1e-3 * table.max() + _ROUNDING
         if table.diagonal().max() > slack:
             raise InputError(
                 f"The metric looks like a similarity: it puts a row at {table.diagonal().max():.6g} from itself. "

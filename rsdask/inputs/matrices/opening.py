@@ -10,7 +10,7 @@ import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import ArrayReader
-from rsdask.inputs.arrays.rows import SlicedRows
+from rsdask.inputs.arrays.rows import SlicedRows, working_dtype
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import reading_errors
@@ -60,7 +60,9 @@ def _check_square(name: str, n_rows: int, n_columns: int) -> None:
 
 
 def _checked_shape(matrix: SparseMatrix) -> SparseMatrix:
-    _check_square(matrix.name, matrix.shape[0], matrix.shape[1] if len(matrix.shape) == 2 else 0)
+    if len(matrix.shape) != 2:
+        raise InputError(f"{matrix.name} is not square: its shape is {matrix.shape}. A sparse matrix needs two axes.")
+    _check_square(matrix.name, *matrix.shape)
     return matrix
 
 
@@ -71,6 +73,7 @@ def _is_numeric_frame(frame: Any) -> bool:
 def _from_frame(frame: Any, name: str) -> DenseMatrix:
     _check_square(name, *frame.shape)
     values = frame.to_numpy()
+    values = values.astype(working_dtype(values.dtype, name), copy=False)
     positions = list(map(str, range(len(frame))))
     rows, columns = (None if (names := list(map(str, axis))) == positions else names for axis in frame.axes)
     reading = Reading("pandas", columns or (positions if rows else None))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrays.rows import working_dtype
 from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.matrices.checks import Checker, typical_distance
 from rsdask.inputs.source import Reading
@@ -52,7 +53,7 @@ def open_matrix_market(location: Location) -> SparseMatrix | np.ndarray:
 
 def symmetric_distances(stored: Any, name: str, ids: list[str] | None) -> sparse.csr_array:
     """Checked finite distances in both directions, without the diagonal. One direction is enough in `stored`."""
-    entries = sparse.csr_array(stored, copy=True)
+    entries = sparse.csr_array(stored, dtype=working_dtype(stored.dtype, name), copy=True)
     entries.sum_duplicates()
     checker = Checker(name, entries.dtype, typical_distance(entries.data[:100_000]), ids)
     checker.diagonal(entries.diagonal())

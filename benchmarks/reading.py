@@ -1,24 +1,25 @@
 """Time and memory to read large tables, beside pyarrow's own readers.
 
-    python -m benchmarks.reading [--gigabytes 2] [--repeats 3] [--folder DIR]
+    python -m benchmarks.reading [--gigabytes 2] [--repeats 2] [--files NAME ...] [--folder DIR]
 
 Each read is a whole process, imports included, with the file in the page cache. rsdask turns every row into
 checked, C-ordered vectors with ids; pyarrow only builds its table.
 """
 
 import argparse
-import multiprocessing
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv, parquet
+
+from benchmarks.measure import measure
 
 BLOCK_VALUES = 2**23
 ROW_GROUP_ROWS = 2**20  # pyarrow's default
-BATCH_BYTES = 2**27
+BATCH_BYTES = 2**26
 
 OURS = f"""
 import sys
@@ -34,16 +35,7 @@ PEERS = {
 FILES = {"columns.csv": 128, "columns.parquet": 128, "wide.parquet": 768, "lists.parquet": 768}  # and their features
 
 
-class Measured(NamedTuple):
-    seconds: float
-    cpu_seconds: float
-    peak_megabytes: float
-    n_rows: int
-
-
-def random_block(path: Path, rng):
-    import pyarrow as pa
-
+def random_block(path: Path, rng: np.random.Generator) -> pa.Table:
     n_features = FILES[path.name]
     n_rows = BLOCK_VALUES // n_features
     values = rng.standard_normal((n_features, n_rows), "float32")
@@ -55,10 +47,6 @@ def random_block(path: Path, rng):
 
 def write_file(path: Path, n_bytes: float) -> None:
     """Random rows, saved with pyarrow's defaults. A CSV file repeats one block, which its parser cannot exploit."""
-    import numpy as np
-    import pyarrow as pa
-    from pyarrow import csv, parquet
-
     rng = np.random.default_rng(0)
     block = random_block(path, rng)
     with path.open("wb") as file:
@@ -75,46 +63,33 @@ def write_file(path: Path, n_bytes: float) -> None:
                 writer.write_table(pa.concat_tables(random_block(path, rng) for _ in range(n_blocks)))
 
 
-def run(script: str, path: Path) -> Measured:
-    started = time.perf_counter()
-    with subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE) as child:
-        n_rows = int(child.stdout.read())
-        usage = os.wait4(child.pid, 0)[2]
-    return Measured(
-        time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6, n_rows
+def compare(path: Path, repeats: int) -> str:
+    """A row of the table, from the quickest run of each reader."""
+    commands = [[sys.executable, "-c", script, str(path)] for script in (OURS, PEERS[path.suffix])]
+    pairs = [[measure(command) for command in commands] for _ in range(repeats)]
+    ours, peer = (min(runs, key=lambda run: run.seconds) for runs in zip(*pairs, strict=True))
+    if ours.output != peer.output:
+        raise SystemExit(f"{path.name}: rsdask read {int(ours.output)} rows and pyarrow {int(peer.output)}")
+    return (
+        f"| {path.name} | {path.stat().st_size / 1e9:.2f} GB | {int(ours.output):,} x {FILES[path.name]} "
+        f"| {ours.seconds:.1f} s | {peer.seconds:.1f} s | {ours.seconds / peer.seconds:.2f} "
+        f"| {ours.peak_bytes / 1e6:.0f} MB | {peer.peak_bytes / 1e6:.0f} MB |"
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--gigabytes", type=float, default=2)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument("--folder", help="where the files are written; by default the temporary folder")
     parser.add_argument("--files", nargs="+", choices=FILES, default=list(FILES))
     arguments = parser.parse_args()
-    print(
-        "| File | Size | Rows | rsdask | pyarrow | Ratio | CPU ratio | rsdask peak | pyarrow peak |\n"
-        + "| --- " * 9
-        + "|"
-    )
+    print("| File | Size | Shape | rsdask | pyarrow | Ratio | rsdask peak | pyarrow peak |\n" + "| --- " * 8 + "|")
     for name in arguments.files:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             path = Path(folder, name)
-            # In its own process, because a child's peak memory starts from its parent's.
-            writer = multiprocessing.Process(target=write_file, args=(path, arguments.gigabytes * 1e9))
-            writer.start()
-            writer.join()
-            pairs = [(run(OURS, path), run(PEERS[path.suffix], path)) for _ in range(arguments.repeats)]
-            ours, peer = (min(runs) for runs in zip(*pairs, strict=True))
-            if ours.n_rows != peer.n_rows:
-                raise SystemExit(f"{name}: rsdask read {ours.n_rows} rows and pyarrow {peer.n_rows}")
-            print(
-                f"| {name} | {path.stat().st_size / 1e9:.2f} GB | {ours.n_rows:,} | {ours.seconds:.1f} s "
-                f"| {peer.seconds:.1f} s "
-                f"| {ours.seconds / peer.seconds:.2f} | {ours.cpu_seconds / peer.cpu_seconds:.2f} "
-                f"| {ours.peak_megabytes:.0f} MB | {peer.peak_megabytes:.0f} MB |",
-                flush=True,
-            )
+            write_file(path, arguments.gigabytes * 1e9)
+            print(compare(path, arguments.repeats), flush=True)
 
 
 if __name__ == "__main__":

@@ -120,7 +120,7 @@ def test_pandas_objects_and_sparse_frames():
 
 
 def test_wide_parquet_is_read_in_bands(tmp_path, rows, monkeypatch):
-    monkeypatch.setattr("rsdask.inputs.tables.parquet._OPEN_COLUMNS_BYTES", 1500)
+    monkeypatch.setattr("rsdask.inputs.tables.parquet._OPEN_COLUMNS_BYTES", 1)
     frame = pd.DataFrame(rows, columns=["a", "a.b", "c", "d"]).assign(note="text", id=pd.Categorical(IDS))
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=20)
     result = read(tmp_path / "a.parquet", id_column="id", max_bytes=2000)

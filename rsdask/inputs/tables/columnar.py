@@ -18,6 +18,7 @@ from rsdask.inputs.tables.table import Piece, Table, sample_rows
 
 _MOST_HEAD_ROWS = 100
 _MOST_PIECE_BYTES = 2**24
+_WIDE = 64
 
 
 class ColumnarTable(Table):
@@ -50,7 +51,8 @@ class ColumnarTable(Table):
     ) -> Iterator[Callable[[], Piece]]:
         indices, head = sorted(set(wanted)), self.head()
         row_bytes = sum(head[index].nbytes for index in indices) / max(1, len(head[0])) + len(indices)
-        n_rows = max(1, int(min(_MOST_PIECE_BYTES, max_bytes / 4) / row_bytes))
+        # Each column costs a few calls in each piece, so wide tables get larger pieces.
+        n_rows = max(1, int(min(_MOST_PIECE_BYTES, max_bytes / (1 if len(indices) > _WIDE else 4)) / row_bytes))
         start = 0
         for columns in self.slices(n_rows, indices):
             found = dict(zip(indices, columns, strict=True))

@@ -2,9 +2,9 @@
 
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import pyarrow as pa
 from pyarrow.parquet import ParquetFile
@@ -19,6 +19,7 @@ _BUFFER_BYTES = 2**16  # reading through a buffer keeps a whole column of a row 
 _PAGE_BYTES = 2**20
 _PAGE_COPIES = 3  # an open column holds a page as stored, the same unpacked, and its dictionary
 _OPEN_COLUMNS_BYTES = 2**27
+_BANDS_AT_ONCE = 2
 
 
 class ParquetTable(ColumnarTable):
@@ -40,25 +41,23 @@ class ParquetTable(ColumnarTable):
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
         n_read, bands = 0, self._bands(wanted)
-        with open_native(self._location) as file:
-            read = self._joined(file, n_rows, bands) if bands[1:] else self._band(file, n_rows, wanted)
-            for batch in read:
-                n_read += batch.num_rows
-                yield batch.columns
+        direct = (batch.columns for batch in self._band(n_rows, wanted))
+        for columns in self._joined(n_rows, bands) if len(bands) > _BANDS_AT_ONCE else direct:
+            n_read += len(columns[0])
+            yield columns
         if n_read != self._metadata.num_rows:
             raise InputError(f"{self.name} is damaged: it promises {self._metadata.num_rows:,} rows, not {n_read:,}.")
 
     def first_slice(self, n_rows: int) -> list[pa.Array] | None:
-        """Opening a column costs a page, so past the first band numeric columns stand as nulls of their type."""
-        types, first = self._schema.types, self._bands(list(range(len(self.names))))[0]
+        """Opening a column costs a page, so past the first bands numeric columns stand as nulls of their type."""
+        types, first = self._schema.types, list(range(min(len(self.names), _BANDS_AT_ONCE * self._band_width)))
         wanted = first + [index for index in range(len(first), len(types)) if not is_numeric(types[index])]
         found: dict[int, pa.Array] = {}
-        with open_native(self._location) as file:
-            for band in self._bands(wanted):
-                batch = next(self._band(file, n_rows, band), None)
-                if batch is None:
-                    return None
-                found |= zip(band, batch.columns, strict=True)
+        for band in self._bands(wanted):
+            batch = next(self._band(n_rows, band), None)
+            if batch is None:
+                return None
+            found |= zip(band, batch.columns, strict=True)
         return [found[index] if index in found else pa.nulls(len(found[0]), kind) for index, kind in enumerate(types)]
 
     @cached_property
@@ -66,36 +65,48 @@ class ParquetTable(ColumnarTable):
         metadata = self._metadata
         largest = max((metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups)), default=0)
         column_bytes = _PAGE_COPIES * min(_PAGE_BYTES, max(1, largest // max(1, metadata.num_columns)))
-        return max(1, _OPEN_COLUMNS_BYTES // column_bytes) if self._by_name else len(self.names)
+        return max(1, _OPEN_COLUMNS_BYTES // (_BANDS_AT_ONCE * column_bytes)) if self._by_name else len(self.names)
 
     def _bands(self, wanted: list[int]) -> list[list[int]]:
         return [wanted[start : start + self._band_width] for start in range(0, len(wanted), self._band_width)]
 
-    def _band(self, file: Any, n_rows: int, band: list[int], groups: list[int] | None = None) -> Iterator[Any]:
-        parquet = ParquetFile(
-            file, metadata=self._metadata, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
-        )
+    def _band(self, n_rows: int, band: list[int], groups: list[int] | None = None) -> Iterator[pa.RecordBatch]:
         names = [self.names[index] for index in band] if self._by_name else None
-        return (batch.select(names or band) for batch in parquet.iter_batches(n_rows, groups, names))
+        with open_native(self._location) as file:
+            parquet = ParquetFile(
+                file,
+                metadata=self._metadata,
+                buffer_size=_BUFFER_BYTES,
+                pre_buffer=False,
+                page_checksum_verification=True,
+            )
+            for batch in parquet.iter_batches(n_rows, groups, names, use_threads=groups is None):
+                yield batch.select(names or band)
 
-    def _joined(self, file: Any, n_rows: int, bands: list[list[int]]) -> Iterator[Any]:
-        with ExitStack() as stack:
-            paths = [stack.enter_context(tempfile.NamedTemporaryFile(prefix="rsdask-band-")).name for _ in bands[1:]]
-            for group in range(self._metadata.num_row_groups):
-                if not self._metadata.row_group(group).num_rows:
-                    continue
-                for band, path in zip(bands, paths, strict=False):
-                    self._spool(self._band(file, n_rows, band, [group]), path)
-                with ExitStack() as spools:
-                    stored = [pa.ipc.open_stream(spools.enter_context(pa.OSFile(path))) for path in paths]
-                    for parts in zip(*stored, self._band(file, n_rows, bands[-1], [group]), strict=True):
-                        names = [name for part in parts for name in part.schema.names]
-                        yield pa.record_batch([column for part in parts for column in part.columns], names)
+    def _joined(self, n_rows: int, bands: list[list[int]]) -> Iterator[list[pa.Array]]:
+        """The last bands, which are read as they are needed, are as many as may be open at once."""
+        spooled, live = bands[:-_BANDS_AT_ONCE], bands[-_BANDS_AT_ONCE:]
+        for group in range(self._metadata.num_row_groups):
+            if not self._metadata.row_group(group).num_rows:
+                continue
+            with ExitStack() as stack:
+                paths = [stack.enter_context(tempfile.NamedTemporaryFile(prefix="rsdask-band-")).name for _ in spooled]
+                with ThreadPoolExecutor(_BANDS_AT_ONCE) as pool:
+                    list(pool.map(partial(self._spool, n_rows, len(bands) // _BANDS_AT_ONCE, group), spooled, paths))
+                streams = [pa.ipc.open_stream(stack.enter_context(pa.OSFile(path))) for path in paths]
+                for parts in zip(*streams, *(self._band(n_rows, band, [group]) for band in live), strict=True):
+                    yield [column for part in parts for column in part.columns]
 
-    def _spool(self, batches: Iterator[Any], path: str) -> None:
+    def _spool(self, n_rows: int, n_slices: int, group: int, band: list[int], path: str) -> None:
+        """Decoding `n_slices` slices in one call, and writing through a buffer, halves the cost."""
         with ExitStack() as stack:
             writer = None
-            for batch in batches:
+            for batch in self._band(n_rows * n_slices, band, [group]):
                 with scratch_errors(self.name):
-                    writer = writer or stack.enter_context(pa.ipc.new_stream(path, batch.schema))
-                    writer.write_batch(batch)
+                    if writer is None:
+                        # Appending: a file that is truncated on opening gets flushed to disk when it is closed.
+                        sink = pa.BufferedOutputStream(pa.OSFile(path, "ab"), _PAGE_BYTES)
+                        writer = stack.enter_context(pa.ipc.new_stream(stack.enter_context(sink), batch.schema))
+                    writer.write_table(pa.Table.from_batches([batch]), n_rows)
+            with scratch_errors(self.name):
+                stack.close()

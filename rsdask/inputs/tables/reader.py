@@ -59,6 +59,7 @@ class TableReader:
             self.selection = select_columns(first, options, like)
             self._style = self._number_style(first, self._positions(first), None)
         self.dtype, self.width = self.selection.dtype, len(self.selection.feature_names)
+        self._arrow_type = pa.from_numpy_dtype(self.dtype)
         self._notes = dict.fromkeys([*notes, *self.selection.notes])
         self._warnings = dict.fromkeys(self.selection.warnings)
         self._left_out = dict(self.selection.left_out)
@@ -162,6 +163,9 @@ class TableReader:
         columns = []
         for feature in selection.features:
             column = piece.column(positions[feature.name])
+            if feature.size is None and column.type == self._arrow_type and not column.null_count:
+                columns.append(np.from_dlpack(column))
+                continue
             self._check_precision(column.type, feature.name, piece)
             columns.append(to_numbers(column, feature, style, piece.place))
         ids = to_ids(piece.column(positions[selection.id_column])) if selection.id_column else None

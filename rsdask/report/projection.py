@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 View = dict[str, Any]
 
@@ -28,7 +29,7 @@ def coordinate_views(points: Any) -> list[View]:
     from sklearn.decomposition import PCA
 
     analysis = PCA(min(_TSNE_COMPONENTS, *points.shape), random_state=0)
-    with np.errstate(invalid="ignore", divide="ignore"):  # sparse rows may all be equal
+    with threadpool_limits(1), np.errstate(invalid="ignore", divide="ignore"):  # sparse rows may all be equal
         components = analysis.fit_transform(points / largest)
     kept = analysis.explained_variance_ratio_[:2].sum()
     flat = _view("PCA", f"The first two principal components hold {kept:.0%} of the variance.", components)
@@ -76,7 +77,9 @@ def _tsne(points: np.ndarray) -> np.ndarray:
     from sklearn.manifold import TSNE
 
     embedding = TSNE(perplexity=min(20, len(points) / 4), max_iter=400, angle=0.8, random_state=0)
-    return embedding.fit_transform(points)
+    # More threads gain little on so few points, and spin for many seconds when the machine is busy.
+    with threadpool_limits(1):
+        return embedding.fit_transform(points)
 
 
 def _view(name: str, note: str, places: np.ndarray) -> View:

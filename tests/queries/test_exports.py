@@ -245,6 +245,7 @@ def test_a_url_takes_an_export(tree):
     assert pd.read_parquet("memory://exports/labels.parquet")["id"].tolist() == IDS
 
 
+@pytest.mark.filterwarnings("ignore:Object at notes.csv")
 def test_a_file_of_an_input_that_is_a_folder_is_safe(tmp_path):
     import zarr
 

@@ -112,6 +112,10 @@ def test_long_text_over_many_lines(save):
     assert (result.values[:, 0].tolist(), set(result.ids)) == ([index + 0.5 for index in range(99)], {essay})
 
 
+def test_true_and_false(save):
+    assert read(save("flag,x\nTrue,1.5\nFALSE,2\n")).values.tolist() == [[1, 1.5], [0, 2]]
+
+
 def test_word2vec_text(save):
     result = read(save("3 2\nthe 0.5 1\n, 1.5 2\n# 3 4\n".replace("# ", "#1 "), "words.vec"), id_column=1)
     assert (result.values.tolist(), result.ids) == ([[0.5, 1], [1.5, 2], [3, 4]], ["the", ",", "#1"])

@@ -103,7 +103,7 @@ class ArrayReader:
                     values = values[:, self._used].sorted_indices() if self.sparse else values.take(self._used, axis=1)
                 yield Block(values, ids, numbered_rows(matrix.name, start))
 
-    def _dense_blocks(self, max_bytes: int) -> Iterator[tuple[int, np.ndarray]]:
+    def _dense_blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
         rows = self.matrix.rows
         step = max(1, max_bytes // (2 * rows.shape[1] * rows.dtype.itemsize))
         # A chunk is decoded whole whatever part of it is asked for, so reads follow chunks where they can.

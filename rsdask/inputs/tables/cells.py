@@ -93,8 +93,8 @@ def to_numbers(column: pa.Array, feature: Feature, style: NumberStyle, place: Ca
     if feature.truth or feature.unit:
         import pyarrow.compute as pc
 
-        for word, value in TRUTH.items() if feature.truth else ():
-            column = pc.replace_substring_regex(column, rf"(?i)^\s*{word}\s*$", str(int(value)))
+        for spelled, value in TRUTH.items() if feature.truth else ():
+            column = pc.replace_substring_regex(column, rf"(?i)^\s*{spelled}\s*$", str(int(value)))
         if feature.unit:
             column = pc.replace_substring(column, feature.unit, "", max_replacements=1)
     values, word = style.parse_array(column)

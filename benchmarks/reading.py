@@ -28,6 +28,15 @@ from rsdask.inputs.options import ReadOptions
 source = open_source(sys.argv[1], ReadOptions(id_column="id"))
 print(sum(len(batch.values) for batch in source.batches({BATCH_BYTES})))
 """
+# A real run under a budget, stopped once its input is in the store.
+RUN = """
+import sys
+from rsdask.api import cluster_job, make_job
+def stop_after_reading(level, *_):
+    if level:
+        raise SystemExit
+cluster_job(make_job(sys.argv[1], id_column="id", memory="1GB"), sys.argv[1] + ".store", False, stop_after_reading)
+"""
 PEERS = {
     ".csv": "import sys, pyarrow.csv; print(pyarrow.csv.read_csv(sys.argv[1]).num_rows)",
     ".parquet": "import sys, pyarrow.parquet; print(pyarrow.parquet.read_table(sys.argv[1]).num_rows)",
@@ -70,10 +79,12 @@ def compare(path: Path, repeats: int) -> str:
     ours, peer = (min(runs, key=lambda run: run.seconds) for runs in zip(*pairs, strict=True))
     if ours.output != peer.output:
         raise SystemExit(f"{path.name}: rsdask read {int(ours.output)} rows and pyarrow {int(peer.output)}")
+    run = measure([sys.executable, "-c", RUN, str(path)])
     return (
         f"| {path.name} | {path.stat().st_size / 1e9:.2f} GB | {int(ours.output):,} x {FILES[path.name]} "
         f"| {ours.seconds:.1f} s | {peer.seconds:.1f} s | {ours.seconds / peer.seconds:.2f} "
-        f"| {ours.peak_bytes / 1e6:.0f} MB | {peer.peak_bytes / 1e6:.0f} MB |"
+        f"| {ours.peak_bytes / 1e6:.0f} MB | {peer.peak_bytes / 1e6:.0f} MB "
+        f"| {run.seconds:.1f} s, {run.peak_bytes / 1e6:.0f} MB |"
     )
 
 
@@ -84,7 +95,8 @@ def main() -> None:
     parser.add_argument("--folder", help="where the files are written; by default the temporary folder")
     parser.add_argument("--files", nargs="+", choices=FILES, default=list(FILES))
     arguments = parser.parse_args()
-    print("| File | Size | Shape | rsdask | pyarrow | Ratio | rsdask peak | pyarrow peak |\n" + "| --- " * 8 + "|")
+    print("| File | Size | Shape | rsdask | pyarrow | Ratio | rsdask peak | pyarrow peak | Into a store |")
+    print("| --- " * 9 + "|")
     for name in arguments.files:
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             path = Path(folder, name)

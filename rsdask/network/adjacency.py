@@ -4,6 +4,8 @@ An `Adjacency` is a symmetric SciPy CSR array with sorted indices, no diagonal a
 A value "for each entry" follows `graph.data`, so each edge has it twice.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -11,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from rsdask.core.cuts import number_by_first
 from rsdask.core.graph import Graph
 
-Adjacency = scipy.sparse.csr_array
+Adjacency: TypeAlias = scipy.sparse.csr_array
 
 _KEPT_BITS = 30
 

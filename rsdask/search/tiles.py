@@ -228,7 +228,7 @@ def _sift(
                     if tile.lists.ids[member] == lists.neighbours[query, 0] and lower > bounds[at]:
                         continue
                     squared = squared_distance(queries, query, tile.points, member)
-                    false_alarms += squared * tile.gain > max(bound, bounds[at])
+                    false_alarms += 1 if squared * tile.gain > max(bound, bounds[at]) else 0
                     offer(lists, query, tile.lists.ids[member], squared)
                     bound = _bound(lists.squared, query, tile.gain)
                     if tile.mutual:

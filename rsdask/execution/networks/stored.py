@@ -17,7 +17,7 @@ def save_network(graph: Adjacency, folder: Folder | None) -> str:
     digest = xxhash.xxh3_128()
     for (name, dtype), given in zip(_ARRAYS.items(), (graph.data, graph.indices, graph.indptr), strict=True):
         values = given.astype(dtype, copy=False)
-        digest.update(as_bytes(values))
+        digest.update(as_bytes(values).data)
         if folder is not None:
             Array.save(folder / name, values)
     return digest.hexdigest()

@@ -27,5 +27,5 @@ def igraph_edges(graph: Any, name: str, options: ReadOptions) -> Edges:
     for vertex in graph.vs:
         collector.add_node(vertex.index, vertex.attributes())
     for edge in graph.es:
-        collector.add_edge(*edge.tuple, edge.attributes())
+        collector.add_edge(edge.source, edge.target, edge.attributes())
     return collector.edges(ids_are_names=False)

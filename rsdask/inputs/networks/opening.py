@@ -150,7 +150,8 @@ def _array_edges(matrix: Matrix, options: ReadOptions) -> Edges:
     narrow = not reader.sparse and width in (2, 3)
     if n_rows != width and not (narrow and n_rows):
         raise not_square(name, n_rows, width)
-    blocks, ids = [], []
+    blocks: list[Any] = []
+    ids: list[Any] = []
     for batch in reader.blocks(PIECE_BYTES):
         blocks.append(batch.values if narrow else scipy.sparse.csr_array(batch.values.astype(np.float64)))
         ids += [] if batch.ids is None else batch.ids.to_pylist()

@@ -140,7 +140,8 @@ def detect_style(
     """
     if decimal is not None:
         return POINT if decimal == "point" else COMMA
-    votes, either, n_unmarked = {".": 0, ",": 0}, {}, 0
+    votes, n_unmarked = {".": 0, ",": 0}, 0
+    either: dict[str, str] = {}
     for cell in dict.fromkeys(cells):
         if max(votes.values()) > _DECISIVE_VOTES:
             break

@@ -13,6 +13,9 @@ LONGEST_CLUSTER_LIFE = 3.0
 LONGEST_CUT_LIFE = 0.5
 # Graph costs well below 1 belong to cuts finer than modularity would make, so their ratios are damped.
 GRAPH_COST_FLOOR = 0.25
+# Inside an even class of many dimensions, graph costs little more than double from one merge to the next.
+PLAIN_LIFE = 0.8
+THINNESS_DISCOUNT = 3.0
 _ABOVE_ANY_LOGARITHM = 1e4
 
 
@@ -29,10 +32,10 @@ def suggest(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: 
     # From here on, entry i describes the cut just before merge i.
     n_clusters = np.arange(len(sizes), 1, -1)
     if linkage == "graph":
-        heights = np.minimum(heights, _ABOVE_ANY_LOGARITHM)
-        costs = heights + np.log1p((GRAPH_COST_FLOOR - 1) * np.exp(-heights))
+        costs = _graph_log_costs(heights, GRAPH_COST_FLOOR)
         cut_life = np.minimum(np.diff(costs, prepend=costs[0]), LONGEST_CUT_LIFE)
-        credit = _mean_cluster_life(children, all_sizes, costs) ** 3 * cut_life * np.sqrt(n_clusters)
+        life = _mean_cluster_life(children, all_sizes, costs, _thinness_discount(children, heights))
+        credit = life**3 * cut_life * np.sqrt(n_clusters)
     else:
         costs = _log_costs(heights, sides if linkage == "midpoint" else None)
         credit = _mean_cluster_life(children, all_sizes, costs) ** 8 / n_clusters
@@ -60,14 +63,28 @@ def _log_costs(heights: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
     return costs if sides is None else costs + np.log(sides.prod(axis=1) / sides.sum(axis=1))
 
 
-def _mean_cluster_life(children: np.ndarray, sizes: np.ndarray, costs: np.ndarray) -> np.ndarray:
+def _graph_log_costs(heights: np.ndarray, floor: float) -> np.ndarray:
+    """log(cost + floor), from heights that are log(cost + 1) and may be infinite."""
+    heights = np.minimum(heights, _ABOVE_ANY_LOGARITHM)
+    return heights + np.log1p((floor - 1) * np.exp(-heights))
+
+
+def _thinness_discount(children: np.ndarray, heights: np.ndarray) -> float:
+    """Pieces of a ring or a sheet live long though nothing sets them apart; the median life tells how long."""
+    merges, sides = np.nonzero(children > len(children))
+    costs = _graph_log_costs(heights, 1e-9)
+    lives = costs[merges] - costs[children[merges, sides] - len(children) - 1]
+    return THINNESS_DISCOUNT * max(0.0, float(np.median(lives)) - PLAIN_LIFE)
+
+
+def _mean_cluster_life(children: np.ndarray, sizes: np.ndarray, costs: np.ndarray, discount: float = 0.0) -> np.ndarray:
     """For each cut, the mean over rows of the life of the row's cluster. A node's birth is unknown: it counts as 0."""
     n_nodes = len(children) + 1
     born = np.full(len(sizes), -math.inf)
     for merge, (a, b) in enumerate(children.tolist()):
         born[n_nodes + merge] = max(costs[merge], born[a], born[b])
     worth = np.zeros(len(sizes))
-    worth[children] = np.minimum(born[n_nodes:, None] - born[children], LONGEST_CLUSTER_LIFE) * sizes[children]
+    worth[children] = (born[n_nodes:, None] - born[children] - discount).clip(0, LONGEST_CLUSTER_LIFE) * sizes[children]
     worth[:n_nodes] = 0
     change = worth[n_nodes:] - worth[children].sum(axis=1)
     return np.maximum(np.cumsum(change) - change, 0)

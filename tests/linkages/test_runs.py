@@ -6,6 +6,7 @@ from scipy.cluster.hierarchy import fcluster, is_monotonic, is_valid_linkage, li
 from sklearn.metrics import adjusted_rand_score
 
 import rsdask
+from benchmarks.quality_shapes import moons
 from rsdask.core import graph_linkage
 from rsdask.execution.linkages import centroids
 from rsdask.execution.session import Session
@@ -132,6 +133,11 @@ def test_rings_stay_whole():
         0, 0.2, (1200, 2)
     )
     assert np.array_equal(rsdask.cluster(rows, linkage="graph").labels(n_clusters=2), classes)
+
+
+def test_moons_are_suggested_whole():
+    rows = np.vstack(moons(np.random.default_rng(0)))
+    assert rsdask.cluster(rows, linkage="graph").suggested_clusters == 2
 
 
 def test_many_islands_do_not_hide_two_touching_classes():

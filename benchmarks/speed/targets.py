@@ -88,7 +88,7 @@ def large_plane(bench: Bench) -> Iterator[Target]:
 
 def blocks(bench: Bench) -> Iterator[Target]:
     """Block sizes that give about 8, 64 and 512 blocks."""
-    for block_rows in (160_000, 24_000, 9_000):
+    for block_rows in (160_000, 24_000, 11_000):
         result = bench.ours(bench.workload("mix", MILLION), "--block-rows", str(block_rows))
         yield _misses(f"mix 1M in {result.level_one['blocks']} blocks", result)
 

@@ -5,7 +5,10 @@ import fcntl
 import os
 import stat
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -28,6 +31,14 @@ def cache_folder() -> str:
     """Where this installation's compiled kernels are kept."""
     stats = getattr(_compile(cache_folder), "stats", None)
     return str((stats and stats.cache_path) or tempfile.gettempdir())
+
+
+@cache
+def _kernel_sources_digest() -> int:
+    """Of the folders whose kernels are called from other files."""
+    package = Path(__file__).parents[1]
+    files = sorted(file for part in ("core", "search", "network") for file in (package / part).glob("*.py"))
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
 def _use_private_cache() -> bool:
@@ -53,6 +64,10 @@ def _compile(function: Function, **flags: Any) -> Function:
         if not _use_private_cache():
             return cast(Function, numba.njit(**flags)(function))
         dispatcher = numba.njit(cache=True, **flags)(function)
+    # numba checks only a kernel's own file, and would keep the old code of kernels that it calls from others.
+    with contextlib.suppress(AttributeError):
+        index = dispatcher._cache._cache_file
+        index._source_stamp = (index._source_stamp, _kernel_sources_digest())
     compile_signature = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:

@@ -1,6 +1,7 @@
 """Where each engine wins: one block on one thread, caches warm. python -m benchmarks.engines"""
 
 import time
+from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,25 +21,31 @@ def gaussian(rank: int, n_features: int, n_rows: int = N_ROWS) -> np.ndarray:
     return rng.standard_normal((n_rows, rank), np.float32) @ rng.standard_normal((rank, n_features), np.float32)
 
 
+def timed_search(rows: np.ndarray, truth: np.ndarray, engine: str) -> str:
+    ids = np.arange(len(rows))
+    search_block(rows[:6000], ids[:6000], Request(1, 0, engine))
+    started = time.thread_time()
+    lists, used = search_block(rows, ids, Request(1, 0, engine, task_bytes=2**32))
+    seconds, recall = time.thread_time() - started, np.mean(lists.squared[:RECALL_ROWS] <= truth)
+    return f"{seconds:.1f} ({recall:.3f})" + (f", {used}" if engine == "auto" else "")
+
+
 def main() -> None:
     blocks = {
         "fashion": workload("fashion", 70_000).rows,
         "mix": workload("mix", N_ROWS).rows,
-        "Gaussian, rank 24": gaussian(24, 128),
-        "Gaussian, rank 24, wide": gaussian(24, 768),
+        "Gaussian, rank 24": gaussian(24, 768),
         "Gaussian, rank 128": gaussian(128, 128),
     }
-    print("Seconds (recall)\n\n| Block | " + " | ".join(ENGINES) + " |\n" + "| --- " * (1 + len(ENGINES)) + "|")
+    heads = [*ENGINES, "cells, float32", "auto, float32"]
+    print("CPU seconds (recall)\n\n| Block | " + " | ".join(heads) + " |\n" + "| --- " * (1 + len(heads)) + "|")
     for name, rows in blocks.items():
-        ids, cells = np.arange(len(rows)), []
-        truth = empty_lists(ids[:RECALL_ROWS], 1, 0)
-        search_between(rows[:RECALL_ROWS], truth, rows, ids)
-        for engine in ENGINES:
-            search_block(rows[:6000], ids[:6000], Request(1, 0, engine))
-            started = time.thread_time()
-            lists, used = search_block(rows, ids, Request(1, 0, engine, task_bytes=2**32))
-            seconds, recall = time.thread_time() - started, np.mean(lists.squared[:RECALL_ROWS] <= truth.squared)
-            cells.append(f"{seconds:.1f} ({recall:.3f})" + (f", {used}" if engine == "auto" else ""))
+        truth = empty_lists(np.arange(RECALL_ROWS), 1, 0)
+        search_between(rows[:RECALL_ROWS], truth, rows, np.arange(len(rows)))
+        cells = [timed_search(rows, truth.squared, engine) for engine in ENGINES]
+        # As on a processor without VNNI.
+        with mock.patch("rsdask.search.codes.has_byte_products", return_value=False):
+            cells += [timed_search(rows, truth.squared, engine) for engine in ("cells", "auto")]
         print(f"| {name}, {len(rows):,} x {rows.shape[1]} | " + " | ".join(cells) + " |", flush=True)
 
 

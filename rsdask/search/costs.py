@@ -5,14 +5,15 @@ FIXED_BYTES = 32_000_000
 # pynndescent's compiled code and its scratch space.
 DESCENT_FIXED_BYTES = 450_000_000
 
-# Work is counted in multiply-adds of a float32 matrix product; one core does some 4e10 a second.
+# Work is counted in multiply-adds of a float32 matrix product; one core does some 3e10 a second.
 _PAIR_OVERHEAD = 32
 _EXACT_WORK = 6e10
-_DESCENT_START_WORK = 5e11
+_DESCENT_START_WORK = 3e11
+_BYTE_PRODUCT_SPEEDUP = 4
 
 
-def pair_work(n_features: int) -> float:
-    return n_features + _PAIR_OVERHEAD
+def pair_work(n_features: int, coded: bool = False) -> float:
+    return (n_features + _PAIR_OVERHEAD) / (_BYTE_PRODUCT_SPEEDUP if coded else 1)
 
 
 def is_small(n_rows: int, n_features: int) -> bool:
@@ -22,7 +23,7 @@ def is_small(n_rows: int, n_features: int) -> bool:
 
 def descent_work(n_rows: int, n_features: int) -> float:
     """Fitted to `python -m benchmarks.engines`. It includes loading pynndescent."""
-    return _DESCENT_START_WORK + n_rows * (5e6 + 5e3 * n_features)
+    return _DESCENT_START_WORK + n_rows * (2e6 + 6e3 * n_features)
 
 
 def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:

@@ -79,7 +79,7 @@ def _search_calibrated(points: np.ndarray, lists: Lists, request: Request, rng: 
         exact_pairs = n_rows / 2
         affordable = not plan.meets_target and exact_pairs <= _EXACTNESS_PREMIUM * effort.most_pairs
         exact = affordable or exact_pairs <= _EXACTNESS_PREMIUM * plan.pairs
-        work = n_rows * (exact_pairs if exact else plan.pairs) * costs.pair_work(n_features)
+        work = n_rows * (exact_pairs if exact else plan.pairs) * costs.pair_work(n_features, plan.router.coded)
         room = costs.DESCENT_FIXED_BYTES + n_rows * costs.row_bytes(
             "pynndescent", n_features, points.itemsize, request.k
         )

@@ -49,7 +49,7 @@ MANY = 60_000  # well past the rows by which columns are judged
         (gzip.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], ["truncated"]),
         ("x,y\n1,2\n".encode("utf-16")[:-1], ["utf-16"]),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=lambda value: value[0] if isinstance(value, list) else "text",
 )
 def test_refusals(save, text, expected):
     message = refusal(save(text))

@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+# How far above the last connected merge graph linkage joins the parts that nothing connects.
+PARTS_GAP = 2.0
 # Lifetimes are logarithms of ratios of heights. Beyond these, a longer life is no further evidence.
 LONGEST_CLUSTER_LIFE = 3.0
 LONGEST_CUT_LIFE = 0.5
@@ -33,9 +35,11 @@ def suggest(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: 
     n_clusters = np.arange(len(sizes), 1, -1)
     if linkage == "graph":
         costs = _graph_log_costs(heights, GRAPH_COST_FLOOR)
-        cut_life = np.minimum(np.diff(costs, prepend=costs[0]), LONGEST_CUT_LIFE)
-        life = _mean_cluster_life(children, all_sizes, costs, _thinness_discount(children, heights))
-        credit = life**3 * cut_life * np.sqrt(n_clusters)
+        cut_life, discount = np.diff(costs, prepend=costs[0]), _thinness_discount(children, heights)
+        # A part that nothing connects to the rest is no piece of a thin class, and keeps its whole life.
+        costs = costs + discount * np.cumsum(cut_life >= PARTS_GAP)
+        life = _mean_cluster_life(children, all_sizes, costs, discount)
+        credit = life**3 * np.minimum(cut_life, LONGEST_CUT_LIFE) * np.sqrt(n_clusters)
     else:
         costs = _log_costs(heights, sides if linkage == "midpoint" else None)
         credit = _mean_cluster_life(children, all_sizes, costs) ** 8 / n_clusters

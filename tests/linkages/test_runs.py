@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.cluster.hierarchy import fcluster, is_monotonic, is_valid_linkage, linkage
+from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
 import rsdask
@@ -137,6 +138,11 @@ def test_rings_stay_whole():
 
 def test_moons_are_suggested_whole():
     rows = np.vstack(moons(np.random.default_rng(0)))
+    assert rsdask.cluster(rows, linkage="graph").suggested_clusters == 2
+
+
+def test_circles_that_nothing_connects_are_suggested_whole():
+    rows, _ = make_circles(1000, noise=0.05, factor=0.5, random_state=1000)
     assert rsdask.cluster(rows, linkage="graph").suggested_clusters == 2
 
 

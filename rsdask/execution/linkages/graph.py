@@ -10,6 +10,7 @@ from rsdask.core import graph_linkage
 from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links, cut
 from rsdask.core.islands import absorb_islands
 from rsdask.core.refinement import refined_merges
+from rsdask.core.suggestion import PARTS_GAP
 from rsdask.execution.linkages.pieces import Pieces, best_links, contract
 from rsdask.execution.linkages.saved import merges_once
 from rsdask.execution.linkages.suggest import cluster_sizes
@@ -17,8 +18,7 @@ from rsdask.execution.linkages.weights import NeighbourLists, weigh
 from rsdask.execution.session import Session
 from rsdask.store.arrays import Array
 
-# How far above the last connected merge the parts that nothing connects are joined, and over what span.
-_PARTS_GAP = 2.0
+# The span of heights over which the parts that nothing connects are joined.
 _PARTS_SPAN = 0.25
 
 
@@ -53,7 +53,7 @@ def graph_merges(
         joins = Merges(member[:-1], member[1:], np.full(len(member) - 1, np.inf))
     else:
         a, b, heights = geometry.ward(f"{stage}/parts", parts)
-        floor = merges.heights.max(initial=0) + _PARTS_GAP
+        floor = merges.heights.max(initial=0) + PARTS_GAP
         joins = Merges(member[a], member[b], floor + _PARTS_SPAN * heights / (heights[-1] or 1))
     return Merges(*map(np.concatenate, zip(merges, joins, strict=True)))
 

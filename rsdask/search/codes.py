@@ -1,4 +1,4 @@
-"""8-bit stand-ins for rows, whose products take a fraction of the time of float32 on processors with VNNI.
+"""8-bit stand-ins for rows, whose products take a fraction of the time of float32 on x86 processors.
 
 Each row carries its own rounding error, so a product still gives a true lower bound on a distance.
 """
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel, loose_kernel
+from rsdask.search.byte_products import PATCH_COLUMNS, PATCH_ROWS, byte_instructions, multiply_patch
 from rsdask.search.frame import Frame
-from rsdask.search.intrinsics import PATCH_COLUMNS, PATCH_ROWS, has_byte_products, multiply_patch
 
 # Columns of `facts`; `multiply_patch` relies on the first two. FLOOR is the squared norm less the error allowance.
 SCALE, CODE_SUM, FLOOR, NORM = range(4)
@@ -39,7 +39,7 @@ class Panels(NamedTuple):
 
 
 def worth_coding(n_pairs: float, n_features: int) -> bool:
-    return n_pairs * n_features >= _LEAST_WORK and n_features <= _MOST_FEATURES and has_byte_products()
+    return n_pairs * n_features >= _LEAST_WORK and n_features <= _MOST_FEATURES and bool(byte_instructions())
 
 
 def blank_codes(n_rows: int, n_words: int) -> Codes:

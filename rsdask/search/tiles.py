@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
+from rsdask.search.byte_products import PATCH_COLUMNS
 from rsdask.search.codes import (
     FLOOR,
     STRIP_ROWS,
@@ -21,7 +22,7 @@ from rsdask.search.codes import (
     worth_coding,
 )
 from rsdask.search.frame import Frame, squared_norms
-from rsdask.search.intrinsics import PATCH_COLUMNS, prefetch_row
+from rsdask.search.intrinsics import prefetch_row
 from rsdask.search.lists import Lists, empty_lists, map_threads, offer, squared_distance
 
 _TILE_VALUES = 2**20

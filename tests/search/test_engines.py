@@ -1,15 +1,19 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from rsdask.search import codes, engines, tiles
+from rsdask.search.byte_products import byte_instructions
 from rsdask.search.engines import Request, search_block
 from rsdask.search.frame import Frame
-from rsdask.search.intrinsics import has_byte_products
 from rsdask.search.lists import empty_lists, squared_distance
 from rsdask.search.routing import Router
 from tests import oracle
 
-needs_vnni = pytest.mark.skipif(not has_byte_products(), reason="8-bit products need a processor with AVX-512 VNNI")
+needs_bytes = pytest.mark.skipif(not byte_instructions(), reason="8-bit products need a processor with AVX2")
 
 
 def awkward(name, width, n_rows=400):
@@ -30,7 +34,7 @@ def awkward(name, width, n_rows=400):
 SHAPES = ["normal", "ties", "offset", "huge", "tiny", "outlier", "tight clusters", "heavy tails"]
 
 
-@pytest.fixture(params=["float32", pytest.param("8-bit", marks=needs_vnni)])
+@pytest.fixture(params=["float32", pytest.param("8-bit", marks=needs_bytes)])
 def products(request, monkeypatch):
     monkeypatch.setattr(codes, "_LEAST_WORK", 0 if request.param == "8-bit" else np.inf)
     monkeypatch.setattr(tiles, "_MOST_TILE_ROWS", 192)
@@ -62,7 +66,7 @@ def test_the_distance_is_symmetric_and_the_same_for_any_dtype():
         assert squared_distance(wide, 0, wide, row) == pytest.approx(((wide[0] - wide[row]) ** 2).sum(), rel=1e-14)
 
 
-@needs_vnni
+@needs_bytes
 @pytest.mark.parametrize("name", SHAPES)
 def test_codes_give_a_lower_bound_on_every_distance(name):
     points = awkward(name, 21)[-70:]
@@ -78,6 +82,25 @@ def test_codes_give_a_lower_bound_on_every_distance(name):
     assert found[:20, :70] == pytest.approx(
         values[:20] @ values.T, rel=1e-5, abs=1e-9 * float(np.abs(found[:20]).max())
     )
+
+
+@needs_bytes
+def test_the_largest_codes_do_not_saturate():
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (22, 512))
+    points = np.vstack([np.ones(512), -np.ones(512), signs])
+    coded = codes.encode(Frame(np.zeros(512), 1.0), points)
+    panels = codes.pack(coded, np.arange(24))
+    strip, found = codes.strip_buffers(panels)
+    codes.multiply_strip(coded, np.arange(24), panels, strip, found)
+    assert found[:, :24] == pytest.approx(points @ points.T, rel=1e-5)
+
+
+@pytest.mark.skipif(byte_instructions() != "avx512vnni", reason="the other tests cover this processor's instructions")
+def test_codes_multiply_as_well_with_avx2_alone():
+    older = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2"}
+    command = [sys.executable, "-m", "pytest", __file__, "-k", "lower_bound or saturate or avx2_alone"]
+    done = subprocess.run(command, env=older, capture_output=True, text=True)
+    assert f"{len(SHAPES) + 1} passed, 1 skipped" in done.stdout, done.stdout
 
 
 @pytest.mark.parametrize("angular", [False, True])

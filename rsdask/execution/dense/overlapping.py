@@ -13,10 +13,10 @@ from rsdask.execution.dense.nodes import Nodes
 from rsdask.execution.dense.truth import Truth
 from rsdask.execution.session import Session
 from rsdask.execution.shuffle import Parcel, Receipt, Shuffle
+from rsdask.search.byte_products import byte_instructions
 from rsdask.search.effort import EFFORT
 from rsdask.search.engines import Request
 from rsdask.search.frame import Frame
-from rsdask.search.intrinsics import has_byte_products
 from rsdask.search.lists import Lists, as_points
 from rsdask.search.partition import SAMPLE_ROWS_PER_CENTRE, Partition, centre_count, fit_partition
 from rsdask.search.routing import Router
@@ -111,7 +111,7 @@ def _route(
     if len(ids) == 0:
         return []
     origin, centres, blocks = (Array.open(folder / name).read() for name in ("origin", "centres", "blocks"))
-    coded = fitted["coded"] and has_byte_products()
+    coded = fitted["coded"] and bool(byte_instructions())
     router = Router(Frame(origin, fitted["gain"]), centres, blocks, fitted["angular"], coded)
     rows, blocks = Partition(router, fitted["stretch"]).route(as_points(engine.geometry(points)), np.arange(len(ids)))
     return shuffle.send(start, blocks, rows, id=ids, point=points)

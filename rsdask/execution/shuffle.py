@@ -15,7 +15,8 @@ from rsdask.store.folder import Folder
 from rsdask.store.segments import Segment, read_segment, write_segments
 
 FAN_OUT = 128
-_BUNDLE_SHARE = 4
+# A task of a further round holds this part of its memory in records.
+BUNDLE_SHARE = 4
 
 # What a sending task returns, as JSON: a (group of destinations, segment) for each segment.
 Receipt = list[tuple[int, Segment]]
@@ -99,7 +100,7 @@ class Shuffle:
     def deliver(self, session: Session, stage: str, receipts: Iterable[Receipt]) -> list[Parcel]:
         """One parcel for each destination, after any further rounds."""
         groups = _collect(receipts)
-        most_records = max(1, session.budget.task_bytes // _BUNDLE_SHARE // self.record.itemsize)
+        most_records = max(1, session.budget.task_bytes // BUNDLE_SHARE // self.record.itemsize)
         for remaining in range(shuffle_rounds(self.n_destinations) - 1, 0, -1):
             bundles = [bundle for group in sorted(groups) for bundle in _bundles(groups[group], most_records)]
             tasks = [(self, f"r{remaining}-{at}", bundle, remaining) for at, bundle in enumerate(bundles)]
@@ -108,7 +109,9 @@ class Shuffle:
 
     def _forward(self, sender: str, segments: list[Segment], remaining: int) -> Receipt:
         whole = np.dtype((np.void, self.record.itemsize))
-        records = np.concatenate([read_segment(self.folder, segment, whole) for segment in segments])
+        records, filled = np.empty(sum(segment.n_records for segment in segments), whole), 0
+        for segment in segments:
+            records[filled : (filled := filled + segment.n_records)] = read_segment(self.folder, segment, whole)
         groups, members = _split(records.view(self.record)["destination"] // FAN_OUT ** (remaining - 1))
         return self._write(sender, groups, (records[places] for places in members))
 

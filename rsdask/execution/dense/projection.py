@@ -8,7 +8,7 @@ from rsdask.execution.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES,
 from rsdask.execution.dense import sizing
 from rsdask.execution.dense.ingest import transformed_dtype
 from rsdask.execution.linkages.weights import neighbour_count
-from rsdask.execution.shuffle import FAN_OUT, shuffle_rounds
+from rsdask.execution.shuffle import BUNDLE_SHARE, FAN_OUT, shuffle_rounds
 from rsdask.options import Options
 from rsdask.search import costs
 from rsdask.search.effort import EFFORT
@@ -86,10 +86,11 @@ def _project_level(options: Options, n_nodes: int, n_features: int, itemsize: in
         tasks += (2 * pieces + 2 * blocks if engine == "tree" else 4 * pieces + blocks) + ranges
     if k > 1:
         shuffles.append((n_nodes * k * _CONTRACTION_BYTES, ranges, ranges))
-    sizes, segments = [], 0
+    sizes, segments, forwarded = [], 0, 0
     for size, senders, destinations in shuffles:
         rounds = shuffle_rounds(destinations)
-        forwarders = (rounds - 1) * math.ceil(4 * size / task_bytes)
+        forwarders = (rounds - 1) * math.ceil(BUNDLE_SHARE * size / task_bytes)
+        forwarded = max(forwarded, int(min(size, task_bytes / BUNDLE_SHARE)) if forwarders else 0)
         sizes.append(int(size * rounds))
         segments += senders * math.ceil(destinations / FAN_OUT ** (rounds - 1)) + forwarders * FAN_OUT
         tasks += forwarders
@@ -98,7 +99,7 @@ def _project_level(options: Options, n_nodes: int, n_features: int, itemsize: in
     return {
         "blocks": blocks,
         "block_rows": block_rows,
-        "task_peak_bytes": costs.FIXED_BYTES + min(n_nodes, piece_rows) * row_bytes + block_bytes,
+        "task_peak_bytes": costs.FIXED_BYTES + min(n_nodes, piece_rows) * row_bytes + max(block_bytes, forwarded),
         "scratch_bytes": nodes_bytes + max(sum(sizes[1:]), sizes[0] + int(n_nodes * _SHRINK) * 8 * n_features),
         "tasks": tasks,
         "shuffled_bytes": sum(sizes),

@@ -34,7 +34,15 @@ class Graph:
 
     def within(self, labels: np.ndarray) -> "Graph":
         """The same nodes and volumes, with only the edges whose ends have equal labels."""
-        kept = np.flatnonzero(np.repeat(labels, np.diff(self.starts)) == labels[self.neighbours])
+        return self.keeping(self.at_entries(labels) == labels[self.neighbours])
+
+    def at_entries(self, values: np.ndarray) -> np.ndarray:
+        """Each node's value, once for each of its entries."""
+        return np.repeat(values, np.diff(self.starts))
+
+    def keeping(self, entries: np.ndarray) -> "Graph":
+        """The same nodes and volumes, with only the entries marked true. Both ends must agree."""
+        kept = np.flatnonzero(entries)
         return Graph(np.searchsorted(kept, self.starts), self.neighbours[kept], self.weights[kept], self.volumes)
 
     def contracted(self, labels: np.ndarray) -> "Graph":

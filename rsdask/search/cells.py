@@ -44,7 +44,8 @@ def plan_cells(
     points: np.ndarray, pairs: np.ndarray, effort: Effort, rng: np.random.Generator, threads: int
 ) -> CellPlan:
     """Fit cells and find how widely to probe. pairs[i] holds places: a sampled row, then its true neighbours."""
-    n_cells = max(2, min(int(_CELLS_PER_ROOT * math.sqrt(len(points))), len(points) // _LEAST_CELL_ROWS))
+    by_rows = int(effort.fineness * _CELLS_PER_ROOT * math.sqrt(len(points)))
+    n_cells = max(2, min(by_rows, len(points) // _LEAST_CELL_ROWS))
     like = choose_geometry(points, pairs, len(points) * n_cells, rng)
     while True:
         fitting = rng.choice(len(points), min(len(points), n_cells * _SAMPLE_ROWS_PER_CELL), replace=False)

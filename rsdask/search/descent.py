@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from rsdask.core.compiled import cache_folder, compile_lock
+from rsdask.search.effort import EFFORT
 from rsdask.search.frame import Frame
 from rsdask.search.lists import Lists, score_candidates
 
-# Descent finds even the first neighbour poorly with lists shorter than this.
-DESCENT_NEIGHBOURS = {"low": 10, "normal": 20, "high": 30}
 # From here pynndescent takes another path, with kernels of its own.
 WIDE_FEATURES = 512
 
@@ -44,7 +43,7 @@ def descent_candidates(rows: np.ndarray, n_neighbours: int, seed: int, metric: s
 
 
 def search_by_descent(points: np.ndarray, lists: Lists, effort: str, seed: int) -> None:
-    n_neighbours = min(len(points) - 1, max(DESCENT_NEIGHBOURS[effort], lists.squared.shape[1]) + 1)
+    n_neighbours = min(len(points) - 1, max(EFFORT[effort].descent_neighbours, lists.squared.shape[1]) + 1)
     shadows = Frame.around(points).project(points)
     with _one_at_a_time:
         load_descent(points.shape[1] >= WIDE_FEATURES)

@@ -9,6 +9,8 @@ class Effort:
     most_pairs : comparisons for each row of a block.
     most_overlap : blocks that hold each row, on average.
     enough_recall : below this sampled recall, another pass with another partition refines the graph.
+    fineness : scales the number of k-means cells. Fine ones cost more to route by, and pay only at high recall.
+    descent_neighbours : pynndescent finds even the first neighbour poorly with shorter lists.
     """
 
     cell_misses: float
@@ -17,12 +19,16 @@ class Effort:
     most_overlap: float
     enough_recall: float
     most_passes: int
+    fineness: float
+    descent_neighbours: int
 
 
 EFFORT = {
-    "low": Effort(0.06, 0.02, 6_000, 2.0, 0.0, 1),
-    "normal": Effort(0.006, 0.003, 50_000, 4.0, 0.982, 3),
-    "high": Effort(0.0, 0.0, 250_000, 6.0, 0.997, 5),
+    "low": Effort(0.15, 0.05, 6_000, 2.0, 0.0, 1, 0.4, 10),
+    # For candidates that are then refined under another metric.
+    "rough": Effort(0.06, 0.02, 6_000, 2.0, 0.0, 1, 1.0, 10),
+    "normal": Effort(0.006, 0.003, 50_000, 4.0, 0.982, 3, 1.0, 20),
+    "high": Effort(0.0, 0.0, 250_000, 6.0, 0.997, 5, 1.0, 30),
 }
 
 # Graph linkage is content with fewer of the further neighbours.

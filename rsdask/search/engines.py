@@ -18,6 +18,8 @@ EXACT_ENGINES = ("tree", "exact")
 _TINY_BLOCK_ROWS = 128
 # Exactness is worth this many times the work of an approximation.
 _EXACTNESS_PREMIUM = 1.5
+# A sample in which this many neighbours may be missed is large enough to set the probing by.
+_MISSES_TO_CALIBRATE = 30
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ def search_block(points: np.ndarray, ids: np.ndarray, request: Request) -> tuple
 def _search_calibrated(points: np.ndarray, lists: Lists, request: Request, rng: np.random.Generator) -> str:
     """Learn from a sample what probing cells would cost, then take the cheapest engine."""
     (n_rows, n_features), effort = points.shape, EFFORT[request.effort]
-    sample = rng.choice(n_rows, min(n_rows, request.calibration_rows), replace=False)
+    enough = int(_MISSES_TO_CALIBRATE / effort.cell_misses) if effort.cell_misses else n_rows
+    sample = rng.choice(n_rows, min(n_rows, request.calibration_rows, enough), replace=False)
     truth = empty_lists(sample, request.k, request.seed)
     search_between(points[sample], truth, points, np.arange(n_rows), request.threads)
     plan = plan_cells(points, np.column_stack([sample, truth.neighbours]), effort, rng, request.threads)

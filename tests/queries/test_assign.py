@@ -99,7 +99,7 @@ def test_cells_find_nearly_all_nearest_rows_and_every_stored_one(approximate, ca
 
 
 def test_rows_that_defeat_the_cells_draw_a_warning(approximate, caplog):
-    rows = np.random.default_rng(0).normal(size=(6_500, 40))
+    rows = np.random.default_rng(0).normal(size=(6_500, 120))
     tree, distances = rsdask.cluster(rows[:5_000]), cdist(rows[5_000:], rows[:5_000])
     _, found = tree.assign(rows[5_000:], 1, return_distance=True, effort="low")
     said = float(caplog.text.split("about ")[1].split("%")[0]) / 100

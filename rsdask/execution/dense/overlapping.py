@@ -47,7 +47,7 @@ class Engine:
 def search_overlapping(
     session: Session, stage: str, nodes: Nodes, truth: Truth, engine: Engine, request: Request, writer: GraphWriter
 ) -> Record:
-    wanted = SAMPLE_ROWS_PER_CENTRE * centre_count(nodes.n_searched, engine.block_rows)
+    wanted = SAMPLE_ROWS_PER_CENTRE * centre_count(nodes.n_searched, engine.block_rows, EFFORT[request.effort])
     rng = np.random.default_rng([request.seed, request.variant])
     sample_ids = nodes.sample(sizing.sample_rows(wanted, nodes.row_bytes, session.budget.task_bytes), rng)
     pairs = np.column_stack([truth.ids, truth.neighbours])

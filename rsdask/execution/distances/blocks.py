@@ -131,7 +131,7 @@ class BlockSearch:
 
         if can_descend and request.search == "pynndescent":
             return refined_lists(descend(), block.score, request.k, reach), "pynndescent"
-        rough = replace(request, k=min(width, max(1, n_nodes - 1)), search="auto", effort="low")
+        rough = replace(request, k=min(width, max(1, n_nodes - 1)), search="auto", effort="rough")
         candidates = search_block(self.geometry(block.packed), np.arange(n_nodes), rough)[0].neighbours
         found = refined_lists(candidates, block.score, request.k, reach)
         if callable(self.measure.metric) or request.search != "auto":

@@ -3,7 +3,7 @@
 import json
 import shutil
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
@@ -59,12 +59,16 @@ def _recall(path: Path, found: np.ndarray) -> float:
 
 
 class Bench:
-    """Keeps the workloads in `folder`, and prints a table row for each measurement."""
+    """Keeps the workloads in `folder`, and each job's least time and greatest peak over the rounds."""
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder
         self._results: dict[tuple, Result] = {}
+        self._this_round: set[tuple] = set()
+
+    def start_round(self) -> None:
+        self._this_round.clear()
 
     def workload(self, name: str, n_rows: int) -> Path:
         stem = self.folder / f"{name}-{n_rows}"
@@ -73,22 +77,23 @@ class Bench:
             module.write(getattr(module, name)(n_rows), n_rows, str(stem))
         return stem.with_suffix(".npy")
 
-    def ours(self, path: Path, *flags: str, note: str = "", **environment: str) -> Result:
+    def ours(self, path: Path, *flags: str, note: str = "", scheduler: str = "", **environment: str) -> Result:
         key = (path, "rsdask", " ".join([*flags, note]).strip())
-        if key not in self._results:
-            self._report(key, self._run_ours(path, list(flags), environment))
+        if key not in self._this_round:
+            cluster = ["--scheduler", scheduler] if scheduler else []
+            self._keep(key, self._run_ours(path, [*flags, *cluster], environment))
         return self._results[key]
 
     def peer(self, path: Path, name: str, note: str = "", **environment: str) -> Result:
         key = (path, name, note)
-        if key not in self._results:
+        if key not in self._this_round:
             classes, output = np.load(path.with_suffix(".labels.npy")), self.folder / "peer.npz"
             command = [sys.executable, "-m", "benchmarks.speed.peers", name, str(path), str(classes.max() + 1)]
             measured = measure([*command, str(output)], **environment)
             with np.load(output) as found:
                 recall = _recall(path, found["nearest"][true_neighbours(path)[0]]) if "nearest" in found else None
                 scores = [adjusted_rand_score(classes, labels) for labels in found.get("partitions", np.empty(0)).T]
-            self._report(key, Result(measured.seconds, measured.peak_bytes, recall, max(scores, default=None)))
+            self._keep(key, Result(measured.seconds, measured.peak_bytes, recall, max(scores, default=None)))
         return self._results[key]
 
     def _run_ours(self, path: Path, flags: list[str], environment: dict[str, str]) -> Result:
@@ -110,18 +115,26 @@ class Bench:
         shutil.rmtree(store)
         return result
 
-    def _report(self, key: tuple, result: Result) -> None:
-        if not self._results:
-            print(
-                "| Workload | Program | Seconds | Peak MB | Planned MB | Recall | ARI | Blocks |\n" + "| --- " * 8 + "|"
-            )
-        self._results[key] = result
-        cells = [
-            key[0].stem,
-            " ".join(key[1:]).strip(),
-            f"{result.seconds:.1f}",
-            *("" if size is None else f"{size / 1e6:,.0f}" for size in (result.peak_bytes, result.planned_bytes)),
-            *("" if score is None else f"{score:.3f}" for score in (result.recall, result.ari)),
-            str(result.level_one.get("blocks", "")),
-        ]
-        print("| " + " | ".join(cells) + " |", flush=True)
+    def _keep(self, key: tuple, result: Result) -> None:
+        print(_row(key, result), file=sys.stderr, flush=True)
+        before = self._results.get(key, result)
+        self._results[key] = replace(
+            result, seconds=min(before.seconds, result.seconds), peak_bytes=max(before.peak_bytes, result.peak_bytes)
+        )
+        self._this_round.add(key)
+
+    def table(self) -> str:
+        head = ["| Workload | Program | Seconds | Peak MB | Planned MB | Recall | ARI | Blocks |", "| --- " * 8 + "|"]
+        return "\n".join(head + [_row(key, result) for key, result in self._results.items()])
+
+
+def _row(key: tuple, result: Result) -> str:
+    cells = [
+        key[0].stem,
+        " ".join(key[1:]).strip(),
+        f"{result.seconds:.1f}",
+        *("" if size is None else f"{size / 1e6:,.0f}" for size in (result.peak_bytes, result.planned_bytes)),
+        *("" if score is None else f"{score:.3f}" for score in (result.recall, result.ari)),
+        str(result.level_one.get("blocks", "")),
+    ]
+    return "| " + " | ".join(cells) + " |"

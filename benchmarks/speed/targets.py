@@ -1,6 +1,7 @@
 """The comparisons. Each yields its targets as (what, measured, most allowed)."""
 
 import contextlib
+import platform
 import subprocess
 import sys
 import tempfile
@@ -86,9 +87,19 @@ def large_plane(bench: Bench) -> Iterator[Target]:
     yield from _within("plane 100M in 6GB", large, 6)
 
 
+def avx2(bench: Bench) -> Iterator[Target]:
+    """Both programs compiled as for a processor without AVX-512. Their first round compiles."""
+    if platform.machine() == "x86_64":
+        older = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "OPENBLAS_CORETYPE": "Haswell"}
+        for name, n_rows, most in (("fashion", 70_000, 0.5), ("mix", MILLION, 1.0)):
+            path = bench.workload(name, n_rows)
+            ours, finch = bench.ours(path, note="(AVX2)", **older), bench.peer(path, "FINCH", "(AVX2)", **older)
+            yield f"{name} / FINCH, with AVX2 alone", ours.seconds / finch.seconds, most
+
+
 def blocks(bench: Bench) -> Iterator[Target]:
     """Block sizes that give about 8, 64 and 512 blocks."""
-    for block_rows in (160_000, 24_000, 11_000):
+    for block_rows in (160_000, 26_000, 14_300):
         result = bench.ours(bench.workload("mix", MILLION), "--block-rows", str(block_rows))
         yield _misses(f"mix 1M in {result.level_one['blocks']} blocks", result)
 
@@ -112,12 +123,13 @@ def workers(bench: Bench) -> Iterator[Target]:
     seconds = []
     for n_workers in (1, 2):
         with _cluster(n_workers) as address:
-            flags = ("--block-rows", "50000", "--scheduler", address)
-            seconds.append(bench.ours(bench.workload("mix", MILLION), *flags, note=f"({n_workers} workers)").seconds)
+            path, note = bench.workload("mix", MILLION), f"(cluster of {n_workers})"
+            seconds.append(bench.ours(path, "--block-rows", "50000", note=note, scheduler=address).seconds)
     yield "two workers / one", seconds[1] / seconds[0], 1 / 1.7
 
 
 COMPARISONS = {
     run.__name__.replace("_", "-"): run
-    for run in (small, classics, mix, graph, blocks, workers, large_mix, large_plane, first_runs)
+    for run in (small, classics, mix, graph, blocks, workers, avx2, large_mix, large_plane, first_runs)
 }
+RUN_ONCE = (blocks, large_mix, large_plane, first_runs)

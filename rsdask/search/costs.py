@@ -1,5 +1,7 @@
 """What searching a block costs in memory and time. Counts, never clocks, so that a choice is repeatable."""
 
+from rsdask.search.byte_products import byte_instructions
+
 # Tiles, scores and calibration samples.
 FIXED_BYTES = 32_000_000
 # pynndescent's compiled code and its scratch space.
@@ -9,11 +11,11 @@ DESCENT_FIXED_BYTES = 450_000_000
 _PAIR_OVERHEAD = 32
 _EXACT_WORK = 6e10
 _DESCENT_START_WORK = 3e11
-_BYTE_PRODUCT_SPEEDUP = 4
+_BYTE_PRODUCT_SPEEDUP = {"avx512vnni": 4, "avx2": 2, None: 1}
 
 
 def pair_work(n_features: int, coded: bool = False) -> float:
-    return (n_features + _PAIR_OVERHEAD) / (_BYTE_PRODUCT_SPEEDUP if coded else 1)
+    return (n_features + _PAIR_OVERHEAD) / (_BYTE_PRODUCT_SPEEDUP[byte_instructions()] if coded else 1)
 
 
 def is_small(n_rows: int, n_features: int) -> bool:

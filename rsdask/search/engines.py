@@ -86,7 +86,8 @@ def _search_calibrated(points: np.ndarray, lists: Lists, request: Request, rng: 
         room = costs.DESCENT_FIXED_BYTES + n_rows * costs.row_bytes(
             "pynndescent", n_features, points.itemsize, request.k
         )
-        if room <= request.task_bytes and _EXACTNESS_PREMIUM * costs.descent_work(n_rows, n_features) < work:
+        premium = _EXACTNESS_PREMIUM if exact else 1
+        if room <= request.task_bytes and premium * costs.descent_work(n_rows, n_features) < work:
             search_by_descent(points, lists, request.effort, int(rng.integers(2**31)))
             if np.mean(lists.squared[sample, 0] <= truth.squared[:, 0]) >= effort.enough_recall:
                 return "pynndescent"

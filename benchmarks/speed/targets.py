@@ -132,4 +132,4 @@ COMPARISONS = {
     run.__name__.replace("_", "-"): run
     for run in (small, classics, mix, graph, blocks, workers, avx2, large_mix, large_plane, first_runs)
 }
-RUN_ONCE = (blocks, large_mix, large_plane, first_runs)
+RUN_ONCE = (classics, blocks, large_mix, large_plane, first_runs)

@@ -11,6 +11,7 @@ class Effort:
     enough_recall : below this sampled recall, another pass with another partition refines the graph.
     fineness : scales the number of k-means cells. Fine ones cost more to route by, and pay only at high recall.
     descent_neighbours : pynndescent finds even the first neighbour poorly with shorter lists.
+    recall_rows : the sample whose neighbours are found by brute force.
     """
 
     cell_misses: float
@@ -21,10 +22,11 @@ class Effort:
     most_passes: int
     fineness: float
     descent_neighbours: int
+    recall_rows: int = 1000
 
 
 EFFORT = {
-    "low": Effort(0.15, 0.05, 6_000, 2.0, 0.0, 1, 0.4, 10),
+    "low": Effort(0.2, 0.05, 6_000, 2.0, 0.0, 1, 0.4, 10, 400),
     # For candidates that are then refined under another metric.
     "rough": Effort(0.06, 0.02, 6_000, 2.0, 0.0, 1, 1.0, 10),
     "normal": Effort(0.006, 0.003, 50_000, 4.0, 0.982, 3, 1.0, 20),

@@ -63,9 +63,9 @@ def _search(session: Session, stage: str, nodes: Nodes, k: int, custom: Engine |
     options, task_bytes = session.options, session.budget.task_bytes
     shape = (nodes.n_features, nodes.rows.dtype.itemsize, k, task_bytes, options)
     engine = custom or Engine(search_block, sizing.block_rows(nodes.n_searched, *shape), sizing.most_block_rows(*shape))
-    calibration_rows = sizing.sample_rows(sizing.RECALL_ROWS, 2 * nodes.row_bytes, task_bytes)
-    request = Request(k, options.seed, options.search, options.effort, task_bytes, calibration_rows)
     effort = EFFORT[options.effort]
+    calibration_rows = sizing.sample_rows(effort.recall_rows, 2 * nodes.row_bytes, task_bytes)
+    request = Request(k, options.seed, options.search, options.effort, task_bytes, calibration_rows)
 
     @cache
     def truth() -> Truth:

@@ -4,8 +4,6 @@ from rsdask.options import SMALLEST_BLOCK_ROWS, Options
 from rsdask.search import costs
 from rsdask.search.engines import uses_tree
 
-RECALL_ROWS = 1000
-
 _PIECE_SHARE = 8
 _MOST_PIECE_BYTES = 80_000_000
 # What a task keeps beside each row of a piece: ids, destinations and their order.

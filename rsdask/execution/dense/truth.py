@@ -9,6 +9,7 @@ from rsdask.execution.dense.graph import Graph
 from rsdask.execution.dense.nodes import Nodes
 from rsdask.execution.session import Session
 from rsdask.execution.shuffle import Parcel, Receipt, Shuffle
+from rsdask.search.effort import EFFORT
 from rsdask.search.lists import empty_lists, merge_lists
 from rsdask.search.tiles import search_between
 from rsdask.store.arrays import row_ranges
@@ -32,7 +33,8 @@ class Truth:
 
 def find_truth(session: Session, stage: str, nodes: Nodes, k: int) -> Truth:
     seed, k = session.options.seed, min(k, _MOST_NEIGHBOURS, nodes.n_searched - 1)
-    count = sizing.sample_rows(sizing.RECALL_ROWS, (k + 1) * nodes.row_bytes, session.budget.task_bytes)
+    wanted = EFFORT[session.options.effort].recall_rows
+    count = sizing.sample_rows(wanted, (k + 1) * nodes.row_bytes, session.budget.task_bytes)
     ids = nodes.sample(count, np.random.default_rng([seed, nodes.n_rows]))
     sample = nodes.gather(session, stage, ids)
     shuffle = Shuffle.of(session.scratch(stage) / "lists", 1, neighbours=(np.int64, (k,)), squared=(np.float64, (k,)))

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import tempfile
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,22 +15,31 @@ from rsdask.search.descent import load_descent
 from rsdask.store.folder import Folder
 
 _ROWS, _BLOCK_ROWS = 600, 300
+# Large enough to be routed and searched by 8-bit codes.
+_CODED_SHAPE = (12_000, 512)
+
+
+def _jobs() -> Iterator[tuple[np.ndarray, Options]]:
+    rng = np.random.default_rng(0)
+    for dtype in ("float32", "float64", "uint8"):
+        for (width, search), linkage in itertools.product(((2, "auto"), (16, "cells")), LINKAGES):
+            rows = (255 * rng.random((_ROWS, width))).astype(dtype)
+            yield rows, Options(linkage, search=search, block_rows=_BLOCK_ROWS)
+        yield (255 * rng.random(_CODED_SHAPE)).astype(dtype), Options(search="cells")
 
 
 def warm_kernels(pynndescent: bool = False) -> None:
     """Fill this machine's compile cache for dense vectors. With `pynndescent`, which takes minutes, that too."""
-    rng, resources = np.random.default_rng(0), Resources(workers=1)
+    resources = Resources(workers=1)
     quiet = logging.getLogger("rsdask.execution")
     level = quiet.level
     quiet.setLevel(logging.ERROR)
     try:
-        for dtype, (width, search) in itertools.product(("float32", "float64", "uint8"), ((2, "auto"), (16, "cells"))):
-            rows = (255 * rng.random((_ROWS, width))).astype(dtype)
-            for linkage in LINKAGES:
-                options = Options(linkage, search=search, block_rows=_BLOCK_ROWS)
-                with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-                    job = Job(open_kind(rows, options, ReadOptions(), resources), options, resources)
-                    run_job(job, Folder.at(directory))
+        for rows, options in _jobs():
+            with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
+                run_job(
+                    Job(open_kind(rows, options, ReadOptions(), resources), options, resources), Folder.at(directory)
+                )
     finally:
         quiet.setLevel(level)
     if pynndescent:

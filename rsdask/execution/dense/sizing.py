@@ -47,7 +47,11 @@ def block_rows(n_rows: int, n_features: int, itemsize: int, k: int, task_bytes: 
     if engine == "pynndescent":
         # It runs on one thread, so only several blocks keep several cores busy.
         best = min(best, max(_LEAST_DESCENT_ROWS, n_rows // 3))
-    return min(options.block_rows or best, most_block_rows(n_features, itemsize, k, task_bytes, options))
+    most = most_block_rows(n_features, itemsize, k, task_bytes, options)
+    if engine == "cells" and options.effort == "low" and n_rows <= most:
+        # So brief a search does not repay a shuffle.
+        return most
+    return min(options.block_rows or best, most)
 
 
 def sample_rows(wanted: int, row_bytes: int, task_bytes: int) -> int:

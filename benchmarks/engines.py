@@ -34,6 +34,7 @@ def main() -> None:
     blocks = {
         "fashion": workload("fashion", 70_000).rows,
         "mix": workload("mix", N_ROWS).rows,
+        "Gaussian, rank 20": gaussian(20, 768),
         "Gaussian, rank 24": gaussian(24, 768),
         "Gaussian, rank 128": gaussian(128, 128),
     }

@@ -1,6 +1,6 @@
 """rsdask beside its peers: time, peak memory, recall and ARI, then each target as a ratio from this same run.
 
-All of it takes about 40 minutes on two cores, and 20 GB of disk.
+All of it takes about 45 minutes on two cores, and 20 GB of disk.
 """
 
 import argparse

@@ -37,9 +37,8 @@ def warm_kernels(pynndescent: bool = False) -> None:
     try:
         for rows, options in _jobs():
             with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-                run_job(
-                    Job(open_kind(rows, options, ReadOptions(), resources), options, resources), Folder.at(directory)
-                )
+                job = Job(open_kind(rows, options, ReadOptions(), resources), options, resources)
+                run_job(job, Folder.at(directory))
     finally:
         quiet.setLevel(level)
     if pynndescent:

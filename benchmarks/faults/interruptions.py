@@ -38,6 +38,7 @@ def _finish(workload: Workload, store: Path, before: Outcome, *more: str) -> Cou
     expect(not redone, f"finished tasks were run again: {sorted(redone)[:3]}")
     leftovers = [name for name in os.listdir(store) if name != "zarr.json" and not name.startswith(".lease")]
     expect(len(leftovers) == 1 and not (store / leftovers[0] / "scratch").exists(), f"left behind: {leftovers}")
+    expect(not list((store / leftovers[0]).rglob("*.partial")), "half-written files take up room")
     return Counter({"finished tasks, none run again": len(before.finished)})
 
 

@@ -5,6 +5,7 @@ A missing file raises FileNotFoundError or NotADirectoryError; any other failure
 
 import contextlib
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable
@@ -18,6 +19,7 @@ from rsdask.store.access import ABSENT, disk_errors, without_credentials
 from rsdask.store.remote import Remote
 
 PARTIAL_SUFFIX = ".partial"
+_DRAFT = re.compile(rf".+\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}")
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,12 @@ class Folder:
             return
         with contextlib.suppress(*ABSENT):
             self._remote().remove()
+
+    def remove_drafts(self) -> None:
+        """Delete the half-written files that killed writers left below. Object stores have none."""
+        if self.is_local:
+            for name in filter(_DRAFT.fullmatch, self.files()):
+                self.remove_file(name)
 
     def files(self) -> list[str]:
         """Every file below, by relative name."""

@@ -29,9 +29,21 @@ def _runs(folder: Folder) -> list[Run]:
     return [Run(folder / f"run-{number}") for number in _run_numbers(folder)]
 
 
+def _is_root_draft(name: str) -> bool:
+    return name.startswith(METADATA) and name.endswith(PARTIAL_SUFFIX)
+
+
 def _is_leftover(name: str) -> bool:
     """What a run that was killed at its very start may leave."""
-    return name.startswith(LEASE_PREFIX) or (name.startswith(METADATA) and name.endswith(PARTIAL_SUFFIX))
+    return name.startswith(LEASE_PREFIX) or _is_root_draft(name)
+
+
+def _remove_drafts(folder: Folder) -> None:
+    """The lease clears up after itself, and a contender may be writing its claim, so its files stay."""
+    for name in filter(_is_root_draft, folder.names()):
+        folder.remove_file(name)
+    for run in _runs(folder):
+        run.folder.remove_drafts()
 
 
 def _contents(folder: Folder) -> list[str]:
@@ -155,6 +167,7 @@ def write_store(folder: Folder) -> Iterator[StoreWriter]:
     existed = not folder.is_local or os.path.isdir(folder.location)
     try:
         with hold_lease(folder) as guard:
+            _remove_drafts(folder)
             try:
                 read_record(folder)
             except StoreDamagedError:

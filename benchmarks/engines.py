@@ -35,6 +35,7 @@ def main() -> None:
         "fashion": workload("fashion", 70_000).rows,
         "mix": workload("mix", N_ROWS).rows,
         "Gaussian, rank 20": gaussian(20, 768),
+        "Gaussian, rank 22": gaussian(22, 768, 150_000),
         "Gaussian, rank 24": gaussian(24, 768),
         "Gaussian, rank 128": gaussian(128, 128),
     }

@@ -73,10 +73,11 @@ from rsdask.cli import main
 from rsdask.jobs import pipeline, stopping
 
 def stuck(*arguments):
-    print(subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"]).pid, flush=True)
-    for _ in range(100):
-        with contextlib.suppress(KeyboardInterrupt):
-            time.sleep(1)
+    child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"])
+    with contextlib.suppress(KeyboardInterrupt):
+        print(child.pid, flush=True)  # inside the block, since the signal may follow at once
+        time.sleep(100)
+    time.sleep(100)
 
 stopping.GRACE_SECONDS, pipeline._update = 0.5, stuck
 sys.exit(main(["pipeline", sys.argv[1]]))
@@ -91,6 +92,7 @@ def test_a_run_that_will_not_unwind_is_ended_with_its_children(home, status):
         if status == "stopped":
             process.terminate()
         assert process.wait(30) == 1
+    assert "without waiting for running tasks" in (home.output / "pipeline.log").read_text()
     assert running([child]) == []
     assert json.loads((home.output / "summary.json").read_text())["status"] == status
     assert home.run()["status"] == "published"

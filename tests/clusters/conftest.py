@@ -1,9 +1,19 @@
+import socket
 import sys
 
 import cloudpickle
 import pytest
 
+from tests.clusters.helpers import LOOPBACK
 from tests.clusters.s3 import s3, s3_server  # noqa: F401
+
+
+@pytest.fixture(scope="session")
+def refusing_port():
+    """Bound but not listening, so that no other test's server can take it and answer."""
+    with socket.socket() as held:
+        held.bind((LOOPBACK, 0))
+        yield held.getsockname()[1]
 
 
 @pytest.fixture(autouse=True)

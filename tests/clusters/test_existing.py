@@ -27,7 +27,6 @@ from tests.clusters.helpers import (
     dask_worker,
     executor_for,
     executor_of,
-    free_port,
     results,
     rows,
     unavailable,
@@ -94,8 +93,8 @@ def test_tls_with_a_scheduler_file(tmp_path):
 
 
 @pytest.mark.parametrize("case", ["address", "no file", "stale file"])
-def test_no_scheduler_is_an_error_within_the_deadline(tmp_path, case):
-    address = f"tcp://{LOOPBACK}:{free_port()}"
+def test_no_scheduler_is_an_error_within_the_deadline(tmp_path, refusing_port, case):
+    address = f"tcp://{LOOPBACK}:{refusing_port}"
     if case == "stale file":
         (tmp_path / "s.json").write_text(json.dumps({"address": address}))
     keys = {"address": address} if case == "address" else {"scheduler_file": "s.json"}

@@ -15,7 +15,7 @@ from rsdask.errors import InputError
 from rsdask.store import remote
 from rsdask.store.access import StorageError
 from rsdask.store.folder import Folder
-from tests.clusters.helpers import IN_BLOCKS, LOOPBACK, assert_is_the_tree, cluster_file, command, free_port, rows
+from tests.clusters.helpers import IN_BLOCKS, LOOPBACK, assert_is_the_tree, cluster_file, command, rows
 from tests.clusters.s3 import KEY_ID, SECRET
 
 
@@ -159,8 +159,8 @@ def test_absent_credentials_are_named(s3, monkeypatch):
         Folder.at(s3.url).names()
 
 
-def test_an_endpoint_that_is_down_gives_a_clear_error(s3, monkeypatch):
-    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://{LOOPBACK}:{free_port()}")
+def test_an_endpoint_that_is_down_gives_a_clear_error(s3, monkeypatch, refusing_port):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://{LOOPBACK}:{refusing_port}")
     with pytest.raises(StorageError, match="after 8 attempts: Could not connect"):
         Folder.at(s3.url).names()
 

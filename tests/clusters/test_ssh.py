@@ -35,7 +35,7 @@ def is_listening(port):
 
 
 @pytest.fixture(scope="module")
-def ssh(tmp_path_factory):
+def ssh(tmp_path_factory, refusing_port):
     """An sshd on loopback with keys of its own, and the keys of a cluster file that uses it."""
     sshd = shutil.which("sshd", path=f"{os.environ['PATH']}:/usr/sbin")
     if sshd is None or (os.getuid() == 0 and not os.path.isdir("/run/sshd")):
@@ -50,7 +50,7 @@ def ssh(tmp_path_factory):
     (folder / "known_hosts").write_text(f"[{LOOPBACK}]:{port} {(folder / 'host.pub').read_text()}")
     (folder / "config").write_text(
         f"HostName {LOOPBACK}\nUserKnownHostsFile {folder}/known_hosts\nIdentitiesOnly yes\nIdentityAgent none\n"
-        "Host down\n  Port " + str(free_port()) + f"\nHost *\n  Port {port}\n"
+        f"Host down\n  Port {refusing_port}\nHost *\n  Port {port}\n"
     )
     with running(sshd, "-D", "-e", "-f", folder / "sshd_config", log=folder / "log"):
         wait_until(lambda: is_listening(port), "sshd listens", 30)

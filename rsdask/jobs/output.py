@@ -4,13 +4,12 @@ import contextlib
 import json
 import os
 import re
-import uuid
 from collections.abc import Callable, Iterator
 
 from rsdask.errors import InputError, StoreDamagedError
 from rsdask.jobs.versions import MANIFEST, PLAN, Version, make_link
 from rsdask.store.documents import Record, read_document, write_document
-from rsdask.store.folder import PARTIAL_SUFFIX, Folder
+from rsdask.store.folder import Folder, new_draft
 from rsdask.store.lease import hold_lease
 from rsdask.store.store import is_store
 
@@ -137,7 +136,7 @@ class Output:
         """One atomic replacement: of a link where there are links, else of a one-line file."""
         version.folder.flush()
         target = f"{VERSIONS}/{version.name}"
-        link = self.root / f"{LATEST}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+        link = self.root / new_draft(LATEST)
         linked = make_link(link, target)
         self.guard()
         if linked:
@@ -154,9 +153,7 @@ class Output:
         for version in doomed:
             self.guard()
             version.remove()
-        for name in self.root.names():
-            if name.startswith((STATE, f"{LATEST}.")) and name.endswith(PARTIAL_SUFFIX):
-                self.root.remove_file(name)
+        self.root.remove_drafts_of(STATE, LATEST)
         return [version.name for version in reversed(doomed)]
 
 

@@ -17,7 +17,7 @@ from rsdask.jobs.stopping import DeadlinePassed, before_forced_exit
 from rsdask.jobs.versions import MANIFEST
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record
-from rsdask.store.folder import PARTIAL_SUFFIX, Folder
+from rsdask.store.folder import Folder
 
 log = logging.getLogger(__name__)
 
@@ -80,9 +80,7 @@ def _open_log(file: Folder | None) -> logging.Handler:
 def _replace(file: Folder, text: str) -> None:
     folder = Folder(file.location.rpartition("/")[0])
     folder.write(file.name, [text.encode()])
-    for name in folder.names() if folder.is_local else ():
-        if name.startswith(f"{file.name}.") and name.endswith(PARTIAL_SUFFIX):
-            folder.remove_file(name)
+    folder.remove_drafts_of(file.name)
 
 
 def prometheus_text(summary: Record) -> str:

@@ -12,7 +12,7 @@ import xxhash
 from rsdask.errors import InputError, StoreDamagedError
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record, read_document, write_document
-from rsdask.store.folder import PARTIAL_SUFFIX, Folder
+from rsdask.store.folder import Folder, draft_target
 from rsdask.store.remote import Remote
 from rsdask.store.run import part_faults
 from rsdask.store.store import remove_store
@@ -127,14 +127,12 @@ class Version:
         # The manifest goes first, so that a half-deleted version cannot pass for a whole one.
         for name in own:
             self.folder.remove_file(name)
-        for name in self.folder.names():
-            if name.endswith(PARTIAL_SUFFIX) and name.startswith((PLAN, *own)):
-                self.folder.remove_file(name)
+        self.folder.remove_drafts_of(PLAN, *own)
         (self.folder / ROWS).remove()
 
     def is_ours(self) -> bool:
         """A kill may come before the plan is in place, or just after it is deleted."""
-        leftovers = (name.startswith(PLAN) and name.endswith(PARTIAL_SUFFIX) for name in self.folder.names())
+        leftovers = (draft_target(name) == PLAN for name in self.folder.names())
         described = self.document(PLAN) or self.document(MANIFEST)
         return bool(described) or (all(leftovers) and not self.folder.is_file())
 

@@ -18,8 +18,18 @@ from rsdask.store import s3
 from rsdask.store.access import ABSENT, disk_errors, without_credentials
 from rsdask.store.remote import Remote
 
-PARTIAL_SUFFIX = ".partial"
-_DRAFT = re.compile(rf".+\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}")
+_DRAFT = re.compile(r"(.+)\.[0-9a-f]{32}\.partial")
+
+
+def new_draft(name: str) -> str:
+    """A name to write under until the file is whole."""
+    return f"{name}.{uuid.uuid4().hex}.partial"
+
+
+def draft_target(name: str) -> str | None:
+    """The name that a draft was to take. None for any other file."""
+    match = _DRAFT.fullmatch(name)
+    return match[1] if match else None
 
 
 @dataclass(frozen=True)
@@ -75,7 +85,7 @@ class Folder:
             (self / name)._remote().write(b"".join(parts))
             return
         target = f"{self.location}/{name}"
-        draft = f"{target}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+        draft = new_draft(target)
         with disk_errors("write", target):
             os.makedirs(os.path.dirname(target), exist_ok=True)
             try:
@@ -144,7 +154,13 @@ class Folder:
     def remove_drafts(self) -> None:
         """Delete the half-written files that killed writers left below. Object stores have none."""
         if self.is_local:
-            for name in filter(_DRAFT.fullmatch, self.files()):
+            for name in filter(draft_target, self.files()):
+                self.remove_file(name)
+
+    def remove_drafts_of(self, *targets: str) -> None:
+        """The same for these files alone, in a folder that others may be writing to."""
+        for name in self.names() if self.is_local else ():
+            if draft_target(name) in targets:
                 self.remove_file(name)
 
     def files(self) -> list[str]:

@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 
 from rsdask.errors import InputError, RsdaskError, StoreBusyError
 from rsdask.store.access import ABSENT, StorageError
-from rsdask.store.folder import PARTIAL_SUFFIX, Folder
+from rsdask.store.folder import Folder, draft_target
 from rsdask.store.holder import Holder
 
 log = logging.getLogger(__name__)
@@ -116,7 +116,7 @@ class _Lease:
         for name in names:
             if name.startswith(LEASE_PREFIX) and not _CLAIM.fullmatch(name):
                 with contextlib.suppress(*ABSENT):
-                    is_draft = name.endswith(PARTIAL_SUFFIX) and _CLAIM.match(name)
+                    is_draft = _CLAIM.fullmatch(draft_target(name) or "")
                     if not is_draft or time.time() - self._folder.modified(name) > LIVE_EXPIRY_SECONDS:
                         self._folder.remove_file(name)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 from rsdask.errors import InputError, StoreDamagedError
 from rsdask.store.documents import METADATA, read_record, write_record
-from rsdask.store.folder import PARTIAL_SUFFIX, Folder
+from rsdask.store.folder import Folder, draft_target
 from rsdask.store.lease import LEASE_PREFIX, hold_lease
 from rsdask.store.run import INPUT, Run
 
@@ -29,19 +29,14 @@ def _runs(folder: Folder) -> list[Run]:
     return [Run(folder / f"run-{number}") for number in _run_numbers(folder)]
 
 
-def _is_root_draft(name: str) -> bool:
-    return name.startswith(METADATA) and name.endswith(PARTIAL_SUFFIX)
-
-
 def _is_leftover(name: str) -> bool:
     """What a run that was killed at its very start may leave."""
-    return name.startswith(LEASE_PREFIX) or _is_root_draft(name)
+    return name.startswith(LEASE_PREFIX) or draft_target(name) == METADATA
 
 
 def _remove_drafts(folder: Folder) -> None:
     """The lease clears up after itself, and a contender may be writing its claim, so its files stay."""
-    for name in filter(_is_root_draft, folder.names()):
-        folder.remove_file(name)
+    folder.remove_drafts_of(METADATA)
     for run in _runs(folder):
         run.folder.remove_drafts()
 

@@ -41,6 +41,21 @@ def test_keeps_the_last_versions_and_whatever_is_not_its_own(home):
     assert {path.name for path in (home.output / "versions/000001").rglob("*")} == {"notes.txt", "store"}
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["latest", "rsdask-pipeline.json", "summary.json"]
+    + [f"versions/000001/{name}" for name in ("plan.json", "labels.csv", "store/zarr.json")],
+)
+def test_deletes_its_own_drafts_and_not_files_named_like_them(home, name):
+    home.configure(keep=1)
+    home.run()
+    draft, *mine = (home.output / f"{name}{middle}.partial" for middle in (f".{'0' * 32}", "", ".mine"))
+    for path in (draft, *mine):
+        path.write_text("text")
+    assert home.run("--rebuild")["deleted"] == ["000001"]
+    assert [path.exists() for path in (draft, *mine)] == [False, True, True]
+
+
 @pytest.mark.parametrize("name", ["latest", "versions", "summary.json"])
 def test_an_output_with_foreign_files_in_the_way_is_refused(home, name):
     home.output.mkdir()

@@ -7,11 +7,11 @@ from sklearn.metrics import adjusted_mutual_info_score
 from benchmarks.networks_data import real_network
 from benchmarks.paper.page import table
 from rsdask.core.sparse_distances import nearest_in_rows
-from rsdask.execution.networks.sizing import PROJECTIONS, SOURCES
 from rsdask.network import betweenness, resistance
 from rsdask.network.adjacency import with_values
 from rsdask.network.levels import top_labels
 from rsdask.network.paper import paper_communities
+from rsdask.spaces.network.sizing import PROJECTIONS, SOURCES
 
 
 def sampled_betweenness(graph, n_sources: int) -> np.ndarray:

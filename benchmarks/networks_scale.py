@@ -17,7 +17,7 @@ from benchmarks.measure import measure
 from benchmarks.networks_data import adjacency, large_lfr
 from benchmarks.paper.page import table
 from rsdask.api import make_job
-from rsdask.execution.plan import plan_job
+from rsdask.runtime.plan import plan_job
 
 LEIDEN = """
 import sys, time, igraph

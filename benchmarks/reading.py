@@ -31,7 +31,8 @@ print(sum(len(batch.values) for batch in source.batches({BATCH_BYTES})))
 # A real run under a budget, stopped once its input is in the store.
 RUN = """
 import sys
-from rsdask.api import cluster_job, make_job
+from rsdask.api import cluster_job
+from rsdask.api import make_job
 def stop_after_reading(level, *_):
     if level:
         raise SystemExit

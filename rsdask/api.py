@@ -3,13 +3,13 @@
 import os
 from typing import Any
 
-from rsdask.execution.coordinator import Job, run_job
-from rsdask.execution.kinds import open_kind
-from rsdask.execution.session import Progress, no_progress
-from rsdask.execution.stamps import watch_input
 from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.stamps import watch_input
 from rsdask.options import Options, Resources, split_keywords
+from rsdask.runtime.coordinator import Job, run_job
+from rsdask.runtime.session import Progress, no_progress
+from rsdask.spaces.kinds import open_kind
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import check_writable, open_run

@@ -5,29 +5,44 @@ from types import ModuleType
 
 
 class RsdaskError(Exception):
-    """A failure that the user can act on; the command line prints it without a traceback."""
+    """A failure that the user can act on; the command line prints it without a traceback.
+
+    cause : what went wrong. cure : what to do about it; may be empty. The message is the one and then the other.
+    kind : a short name for code to branch on, so that no code depends on the wording. Each class has a default.
+    """
 
     exit_status = 1
+    kind = "failure"
+
+    def __init__(self, cause: object = "", cure: str = "", *, kind: str | None = None) -> None:
+        super().__init__(f"{cause} {cure}" if cure else cause)
+        self.cause, self.cure, self.kind = str(cause), cure, kind or self.kind
 
 
 class InputError(RsdaskError, ValueError):
     """Bad input or usage."""
 
     exit_status = 2
+    kind = "input"
 
 
 class StoreBusyError(RsdaskError):
     """Another run holds the store."""
 
     exit_status = 75
+    kind = "busy"
 
 
 class StoreDamagedError(RsdaskError):
     """Part of a store is missing or fails its checksum."""
 
+    kind = "damaged"
+
 
 class ClusterError(RsdaskError):
     """The Dask cluster cannot be reached or cannot do the work."""
+
+    kind = "cluster"
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
@@ -36,6 +51,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module.split('.')[0]}, which is not installed. "
-            f'Install the extra "{extra}": pip install ".[{extra}]" in the rsdask checkout.'
+            f"{purpose} needs {module.split('.')[0]}, which is not installed.",
+            f'Install the extra "{extra}": pip install ".[{extra}]" in the rsdask checkout.',
+            kind="missing-extra",
         ) from error

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 
-from rsdask.execution.queries import walking
-from rsdask.execution.queries.tree import Tree
-from rsdask.exports.notebook import as_html, describe
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Resources, split_keywords
-from rsdask.overview import overview
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
+from rsdask.tree import walking
+from rsdask.tree.exports.notebook import as_html, describe
+from rsdask.tree.overview import overview
+from rsdask.tree.stored import Tree
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -79,13 +79,13 @@ class Hierarchy:
 
     def linkage(self) -> np.ndarray:
         """SciPy's linkage matrix: float64, shape (n_rows - 1, 4). Its leaves are the clustered rows, in order."""
-        from rsdask.execution.queries.merges import merge_matrix
+        from rsdask.tree.merges import merge_matrix
 
         return merge_matrix(self._tree())
 
     def leaf_order(self) -> np.ndarray:
         """The clustered rows in the dendrogram's order, in which every cluster of every cut is one stretch."""
-        from rsdask.execution.queries.merges import leaf_order
+        from rsdask.tree.merges import leaf_order
 
         return leaf_order(self._tree())
 
@@ -98,7 +98,7 @@ class Hierarchy:
 
         options : `memory` and `workers`, as for `rsdask.cluster`.
         """
-        from rsdask.execution.queries.summaries import summarise
+        from rsdask.tree.summaries import summarise
 
         tree = self._tree()
         return summarise(tree, tree.cut(level, n_clusters), *split_keywords(options, Resources)).representatives
@@ -110,8 +110,8 @@ class Hierarchy:
         """
         import pyarrow as pa
 
-        from rsdask.execution.queries.columns import as_table
-        from rsdask.exports.writing import cluster_batches
+        from rsdask.tree.columns import as_table
+        from rsdask.tree.exports.writing import cluster_batches
 
         batches = cluster_batches(self._tree().cut(level, n_clusters), *split_keywords(options, Resources))
         return pa.concat_tables(map(as_table, batches))
@@ -154,7 +154,7 @@ class Hierarchy:
         options : how to read `data`, such as missing="drop"; `search` ("auto" or "exact"), `effort`, `memory` and
             `workers`; and `metric`, for a reopened store that was clustered under a function.
         """
-        from rsdask.execution.queries.assigning import assign_batches
+        from rsdask.tree.assigning import assign_batches
 
         tree = self._tree()
         batches = assign_batches(tree, tree.cut(level, n_clusters), data, **options)
@@ -183,7 +183,7 @@ class Hierarchy:
         known : a label for each input row (None or NaN if unknown), or the path of a file of labels.
         column, options : the file's column of labels, and how to read the file.
         """
-        from rsdask.execution.queries.scores import score_levels
+        from rsdask.tree.scores import score_levels
 
         return score_levels(self._tree(), known, column, *split_keywords(options, ReadOptions))
 
@@ -204,7 +204,7 @@ class Hierarchy:
         exact_ids : in CSV, put no ' before an id that begins like a spreadsheet formula.
         options : as for `representatives`.
         """
-        from rsdask.exports.writing import export
+        from rsdask.tree.exports.writing import export
 
         export(self._tree(), path, what, level, n_clusters, exact_ids, *split_keywords(options, Resources))
 

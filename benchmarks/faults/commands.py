@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from rsdask.cli import main
-from rsdask.execution import session
-from rsdask.execution.executors import Threads
+from rsdask.runtime import session
+from rsdask.runtime.executors import Threads
 from rsdask.store.folder import Folder
 
 # Called in the command's process before it starts.

@@ -25,9 +25,9 @@ def info(store: Store, as_json: Json = False) -> None:
       rsdask info tree.zarr
       rsdask info tree.zarr --json
     """
-    from rsdask.overview import overview
     from rsdask.store.folder import Folder
     from rsdask.store.store import open_run
+    from rsdask.tree.overview import overview
 
     facts = overview(open_run(Folder.at(store)))
     print(json.dumps(facts, indent=2) if as_json else f"{_heading(facts)}\n\n{_levels(facts)}")
@@ -75,7 +75,7 @@ def _heading(facts: Facts) -> str:
 
 
 def _levels(facts: Facts) -> str:
-    from rsdask.overview import level_notes
+    from rsdask.tree.overview import level_notes
 
     levels = facts["levels"]
     if not levels:

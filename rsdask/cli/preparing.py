@@ -73,7 +73,7 @@ def warm(
       NUMBA_CACHE_DIR=/shared/numba rsdask warm --pynndescent
     """
     started = time.perf_counter()
-    from rsdask.execution.warm import warm_kernels
+    from rsdask.warm import warm_kernels
 
     warm_kernels(pynndescent)
     log.info("Kernels ready after %.1f s", time.perf_counter() - started)

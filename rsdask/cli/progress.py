@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from rsdask.execution.session import Progress
+from rsdask.runtime.session import Progress
 
 log = logging.getLogger(__name__)
 

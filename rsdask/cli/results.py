@@ -38,7 +38,7 @@ def _open(store: str) -> "Hierarchy":
 def _export(
     store: str, output: str | None, what: str, level: int | None, n_clusters: int | None, **keywords: Any
 ) -> None:
-    from rsdask.exports.writing import export
+    from rsdask.tree.exports.writing import export
 
     export(_open(store)._tree(), output, what, level, n_clusters, **keywords)
 
@@ -100,7 +100,7 @@ def assign(
       rsdask assign tree.zarr new.csv --clusters 10
       rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
     """
-    from rsdask.exports.writing import export_assigned
+    from rsdask.tree.exports.writing import export_assigned
 
     keywords |= {"search": search, "effort": effort, "memory": memory, "workers": workers}
     export_assigned(_open(store)._tree(), data, output, level, n_clusters, exact_ids=exact_ids, **keywords)

@@ -39,9 +39,9 @@ def run(
     from rsdask.api import cluster_job, make_job
     from rsdask.cli.inspecting import closing_summary
     from rsdask.cli.progress import show_progress
-    from rsdask.overview import overview
     from rsdask.store.folder import Folder
     from rsdask.store.store import check_writable
+    from rsdask.tree.overview import overview
 
     check_writable(Folder.at(store))
     with show_progress() as progress:
@@ -69,7 +69,7 @@ def plan(
       rsdask plan --rows 1000000000 --features 128 --memory 64GB --json
     """
     from rsdask.api import make_job
-    from rsdask.execution import plan as planning
+    from rsdask.runtime import plan as planning
 
     if data is not None and (rows, features, dtype) == (None, None, None):
         projection = planning.plan_job(make_job(data, **keywords))

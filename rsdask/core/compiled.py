@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import os
+import re
 import stat
 import tempfile
 import zlib
@@ -15,6 +16,8 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_KERNEL_IMPORT = re.compile(rb"^from (rsdask\.(?:core|search|network)\.\w+) import", re.MULTILINE)
 
 
 @contextlib.contextmanager
@@ -34,11 +37,18 @@ def cache_folder() -> str:
 
 
 @cache
-def _kernel_sources_digest() -> int:
-    """Of the folders whose kernels are called from other files."""
-    package = Path(__file__).parents[1]
-    files = sorted(file for part in ("core", "search", "network") for file in (package / part).glob("*.py"))
-    return zlib.crc32(b"".join(file.read_bytes() for file in files))
+def _source(module: str) -> bytes:
+    path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
+    return path.read_bytes() if path.is_file() else b""
+
+
+@cache
+def _sources_digest(module: str) -> int:
+    """Of a module and the kernel modules that it imports, directly or not."""
+    modules = [module]
+    for name in modules:
+        modules += sorted({found.decode() for found in _KERNEL_IMPORT.findall(_source(name))} - set(modules))
+    return zlib.crc32(b"".join(map(_source, modules)))
 
 
 def _use_private_cache() -> bool:
@@ -67,7 +77,7 @@ def _compile(function: Function, **flags: Any) -> Function:
     # numba checks only a kernel's own file, and would keep the old code of kernels that it calls from others.
     with contextlib.suppress(AttributeError):
         index = dispatcher._cache._cache_file
-        index._source_stamp = (index._source_stamp, _kernel_sources_digest())
+        index._source_stamp = (index._source_stamp, _sources_digest(function.__module__))
     compile_signature = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:

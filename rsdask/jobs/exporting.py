@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from rsdask.execution.queries.columns import Columns
-from rsdask.execution.queries.summaries import summarise
-from rsdask.execution.queries.tree import Tree
-from rsdask.exports.tables import write_array, write_table
-from rsdask.exports.target import Target
-from rsdask.exports.writing import export as export_tree
 from rsdask.hierarchy import Hierarchy
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.rows import lasting_ids, read_rows
 from rsdask.jobs.versions import Version, file_facts
 from rsdask.store.documents import Record
 from rsdask.store.store import open_run
+from rsdask.tree.columns import Columns
+from rsdask.tree.exports.tables import write_array, write_table
+from rsdask.tree.exports.target import Target
+from rsdask.tree.exports.writing import export as export_tree
+from rsdask.tree.stored import Tree
+from rsdask.tree.summaries import summarise
 
 _TREE_EXPORTS = {"levels.csv": "levels", "levels.parquet": "levels", "tree.nwk": "newick", "tree.json": "json"}
 

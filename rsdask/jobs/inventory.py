@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import xxhash
 
 from rsdask.errors import InputError
-from rsdask.execution.stamps import Stamp, changed_while_read, members, stamp
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, reading_errors, without_secrets
+from rsdask.inputs.stamps import Stamp, changed_while_read, members, stamp
 from rsdask.jobs.jobfile import JobFile
 
 # File times tick coarsely, so a file that changed this recently could change again under the same stamp.

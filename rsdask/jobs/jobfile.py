@@ -180,7 +180,7 @@ def _cluster_file(value: Any, home: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"cluster takes the path of a cluster file, not {value!r}. Did you mean 'clusters'?")
     path = _path("cluster", value, home)
-    from rsdask.execution.clusters.config import load_config
+    from rsdask.runtime.clusters.config import load_config
 
     load_config(path)
     return path

@@ -7,9 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.execution.queries.assigning import assign_batches
-from rsdask.execution.queries.tree import Tree
-from rsdask.execution.queries.units import in_metric_units
 from rsdask.jobs.inventory import InputFile, check_unchanged
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.rows import (
@@ -26,6 +23,9 @@ from rsdask.jobs.versions import Version
 from rsdask.store.documents import Record
 from rsdask.store.run import Run, level_part
 from rsdask.store.store import open_run
+from rsdask.tree.assigning import assign_batches
+from rsdask.tree.stored import Tree
+from rsdask.tree.units import in_metric_units
 
 # So about one in twenty rows that resemble the tree's own counts as far.
 _USUAL_SHARE = 0.95

@@ -5,14 +5,14 @@ import logging
 from dataclasses import asdict
 
 from rsdask.errors import StoreDamagedError
-from rsdask.execution.session import Progress, no_progress
-from rsdask.execution.stamps import InputChangedError
+from rsdask.inputs.stamps import InputChangedError
 from rsdask.jobs.inventory import InputFile, remembered_digests, take_inventory
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.output import Output, check_output, hold_output, latest
 from rsdask.jobs.reporting import Explain, now, reporting
 from rsdask.jobs.stopping import stop_at_deadline
 from rsdask.jobs.versions import PLAN, Version
+from rsdask.runtime.session import Progress, no_progress
 from rsdask.store.documents import METADATA, Record
 
 log = logging.getLogger(__name__)

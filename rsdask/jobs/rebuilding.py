@@ -9,9 +9,6 @@ import numpy as np
 
 from rsdask.api import make_job
 from rsdask.errors import InputError, StoreDamagedError
-from rsdask.execution.coordinator import run_job
-from rsdask.execution.queries.tree import Tree
-from rsdask.execution.session import Progress
 from rsdask.jobs.carry import EarlierLabels, Overlap, carry_ids
 from rsdask.jobs.inventory import InputFile, check_unchanged
 from rsdask.jobs.jobfile import JobFile
@@ -27,10 +24,13 @@ from rsdask.jobs.rows import (
     write_rows,
 )
 from rsdask.jobs.versions import STORE, Version
+from rsdask.runtime.coordinator import run_job
+from rsdask.runtime.session import Progress
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT, Run
 from rsdask.store.store import open_run
+from rsdask.tree.stored import Tree
 
 log = logging.getLogger(__name__)
 

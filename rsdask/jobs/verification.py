@@ -33,7 +33,7 @@ def _input_faults(store: Folder) -> Iterator[str]:
     record = run.part_record(INPUT)
     if not record.get("reference") or record["n_features"] is None:
         return
-    from rsdask.execution.dense.vectors import open_raw_rows
+    from rsdask.spaces.dense.vectors import open_raw_rows
 
     try:
         rows = open_raw_rows(run)

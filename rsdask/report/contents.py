@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rsdask.execution.queries.tree import Tree
 from rsdask.options import flag
-from rsdask.overview import level_notes, overview
 from rsdask.report.outline import Tier, outline_tree
 from rsdask.report.sampling import choose_sample, look_at_rows
 from rsdask.store.documents import Record
+from rsdask.tree.overview import level_notes, overview
+from rsdask.tree.stored import Tree
 
 _EXAMPLES = 3
 _MOST_LISTED = 20_000

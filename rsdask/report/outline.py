@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsdask.execution.queries.tree import Tree
+from rsdask.tree.stored import Tree
 
 MOST_LISTED_IN_A_CUT = 4_000
 

@@ -8,9 +8,9 @@ from importlib import resources
 from string import Template
 
 from rsdask.errors import InputError
-from rsdask.exports.target import Target
 from rsdask.hierarchy import Hierarchy
 from rsdask.report.contents import as_json, report_contents
+from rsdask.tree.exports.target import Target
 
 _SCRIPTS = ("model.js", "tree.js", "map.js", "page.js")
 

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.errors import InputError
-from rsdask.execution.queries.limits import stacked
-from rsdask.execution.queries.summaries import summarise_many
-from rsdask.execution.queries.tree import Tree
 from rsdask.report.outline import Outline
 from rsdask.report.projection import View, coordinate_views, tree_view
 from rsdask.store.arrays import rows_per_chunk
+from rsdask.tree.limits import stacked
+from rsdask.tree.stored import Tree
+from rsdask.tree.summaries import summarise_many
 
 log = logging.getLogger(__name__)
 
@@ -84,12 +84,12 @@ def _read_rows(tree: Tree, wanted: np.ndarray) -> np.ndarray | sparse.csr_array:
     """These ascending rows as they were clustered, in one pass over the chunks that hold them."""
     rows: Any
     if tree.source["kind"] == "sparse":
-        from rsdask.execution.sparse.ingest import open_sparse_rows
+        from rsdask.spaces.sparse.ingest import open_sparse_rows
 
         rows = open_sparse_rows(tree.run, "cosine" if tree.options["metric"] == "cosine" else None)
         step = _SPARSE_PIECE_ROWS
     else:
-        from rsdask.execution.dense.vectors import open_vectors
+        from rsdask.spaces.dense.vectors import open_vectors
 
         rows = open_vectors(tree.run)
         step = rows_per_chunk(rows.shape[1:])

@@ -15,9 +15,9 @@ import pytest
 import yaml
 
 import rsdask
-from rsdask.execution.budget import Demand, share_memory
-from rsdask.execution.clusters.opening import open_cluster
 from rsdask.options import Resources
+from rsdask.runtime.budget import Demand, share_memory
+from rsdask.runtime.clusters.opening import open_cluster
 from rsdask.store.folder import Folder
 
 LOOPBACK = "127.0.0.1"

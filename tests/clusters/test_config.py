@@ -7,8 +7,8 @@ import pytest
 
 import rsdask
 from rsdask.errors import InputError
-from rsdask.execution.clusters.config import BATCH_SYSTEMS, load_config
-from rsdask.execution.clusters.jobqueue import make_job
+from rsdask.runtime.clusters.config import BATCH_SYSTEMS, load_config
+from rsdask.runtime.clusters.jobqueue import make_job
 from tests.clusters.helpers import cluster_file, rows
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "cluster_configs"

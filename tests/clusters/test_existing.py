@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 import rsdask
 from rsdask.errors import ClusterError, InputError
-from rsdask.execution.budget import PROCESS_BYTES
+from rsdask.runtime.budget import PROCESS_BYTES
 from rsdask.store.folder import Folder
 from rsdask.store.store import open_run
 from tests.clusters.helpers import (

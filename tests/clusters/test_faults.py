@@ -10,7 +10,7 @@ import pytest
 import rsdask
 from rsdask.api import cluster_job, make_job
 from rsdask.errors import ClusterError
-from rsdask.execution.clusters.executor import DaskExecutor
+from rsdask.runtime.clusters.executor import DaskExecutor
 from rsdask.store.folder import Folder
 from rsdask.store.lease import hold_lease
 from tests.clusters.helpers import (
@@ -80,7 +80,7 @@ def separate_cluster(folder):
     with dask_scheduler(folder) as (scheduler, address), dask_worker(address) as worker:
         with Client(address, set_as_default=False) as client:
             wait_until(client.nthreads, "the worker has joined")
-            client.run(exec, "import rsdask.execution.clusters.checks")
+            client.run(exec, "import rsdask.runtime.clusters.checks")
         yield scheduler, worker, cluster_file(folder, kind="scheduler", address=address, timeout=5)
 
 

@@ -12,8 +12,8 @@ import yaml
 
 import rsdask
 from rsdask.errors import ClusterError
-from rsdask.execution.clusters.config import load_config
-from rsdask.execution.clusters.kubernetes import cluster_spec
+from rsdask.runtime.clusters.config import load_config
+from rsdask.runtime.clusters.kubernetes import cluster_spec
 from tests.clusters.helpers import LOOPBACK, cluster_file, rows, unavailable
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "cluster_configs/kubernetes.yaml"

@@ -12,7 +12,7 @@ import pytest
 
 import rsdask
 from rsdask.errors import ClusterError, InputError, StoreDamagedError
-from rsdask.execution.clusters.executor import MOST_ATTEMPTS
+from rsdask.runtime.clusters.executor import MOST_ATTEMPTS
 from tests.clusters.helpers import (
     LOOPBACK,
     cluster_file,

@@ -7,7 +7,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import rsdask
 from rsdask.errors import InputError
-from rsdask.execution.linkages import centroids
+from rsdask.linkages import centroids
 from tests.distances.oracle import assert_levels, assert_same_tree, levels_of, oracle_levels
 
 

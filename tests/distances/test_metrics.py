@@ -9,9 +9,9 @@ from sklearn.metrics import adjusted_rand_score
 import rsdask
 from rsdask.core.metrics import CODES, canonical
 from rsdask.errors import InputError
-from rsdask.execution.distances import sizing
-from rsdask.execution.distances.measures import Measure
-from rsdask.execution.sparse.ingest import Preparation
+from rsdask.spaces.metric.measures import Measure
+from rsdask.spaces.pairwise import sizing
+from rsdask.spaces.sparse.ingest import Preparation
 from rsdask.store.folder import Folder
 from rsdask.store.store import open_run
 from tests.distances.oracle import assert_levels, assert_same_tree, levels_of, oracle_levels

@@ -9,8 +9,8 @@ from sklearn.neighbors import kneighbors_graph
 import rsdask
 from rsdask.api import cluster_job, make_job
 from rsdask.errors import InputError
-from rsdask.execution.distances import sizing
-from rsdask.execution.plan import plan_job
+from rsdask.runtime.plan import plan_job
+from rsdask.spaces.pairwise import sizing
 from tests.distances.oracle import assert_same_tree
 
 ROWS = np.random.default_rng(0).normal(size=(90, 4)) + 50 * (np.arange(90) % 2)[:, None]

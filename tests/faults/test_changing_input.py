@@ -7,7 +7,7 @@ import rsdask
 from benchmarks.faults.workloads import blobs, tree_digest, write_table
 from rsdask.api import cluster_job, make_job
 from rsdask.errors import RsdaskError
-from rsdask.execution import stamps
+from rsdask.inputs import stamps
 from rsdask.store.folder import Folder
 from rsdask.store.store import open_run
 

@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[2]
 SABOTAGE = """
 import sys
 from benchmarks.faults.__main__ import main
-from rsdask.execution import session
+from rsdask.runtime import session
 from rsdask.store import run
 
 {}

@@ -70,7 +70,8 @@ def test_a_deadline_that_is_met_leaves_nothing_armed():
 STUCK = """
 import contextlib, subprocess, sys, time
 from rsdask.cli import main
-from rsdask.jobs import pipeline, stopping
+from rsdask.jobs import pipeline
+from rsdask.jobs import stopping
 
 def stuck(*arguments):
     child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"])

@@ -9,8 +9,8 @@ from sklearn.metrics import adjusted_rand_score
 import rsdask
 from benchmarks.quality_shapes import moons
 from rsdask.core import graph_linkage
-from rsdask.execution.linkages import centroids
-from rsdask.execution.session import Session
+from rsdask.linkages import centroids
+from rsdask.runtime.session import Session
 from tests.linkages import oracle
 
 both = pytest.mark.parametrize("method", ["graph", "ward"])

@@ -15,7 +15,7 @@ from sklearn.metrics import adjusted_mutual_info_score
 import rsdask
 from benchmarks.networks_data import large_lfr, real_classes, real_network
 from rsdask.errors import InputError
-from rsdask.execution.networks import measures
+from rsdask.spaces.network import measures
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT
 from rsdask.store.store import open_run

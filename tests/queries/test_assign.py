@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 import rsdask
-from rsdask.execution.dense.vectors import open_vectors
-from rsdask.execution.queries import nearest
-from rsdask.execution.queries.assigning import assign_batches
-from rsdask.execution.queries.limits import Limits
+from rsdask.spaces.dense.vectors import open_vectors
+from rsdask.tree import nearest
+from rsdask.tree.assigning import assign_batches
+from rsdask.tree.limits import Limits
 from tests.queries.data import blobs
 
 

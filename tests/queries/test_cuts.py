@@ -10,9 +10,9 @@ from scipy.cluster.hierarchy import fcluster, is_monotonic, is_valid_linkage, le
 
 import rsdask
 from benchmarks.regular_store import write_regular_store
-from rsdask.execution.queries import tree as stored
-from rsdask.execution.queries.merges import merge_matrix
 from rsdask.store import arrays
+from rsdask.tree import stored
+from rsdask.tree.merges import merge_matrix
 from tests.queries.data import blobs, by_first
 
 DROPPED = [0, 1, 17, 63, 64, 89]

@@ -12,9 +12,9 @@ import pytest
 
 import rsdask
 from benchmarks.regular_store import write_regular_store
-from rsdask.execution.queries import tree as stored
-from rsdask.exports.target import Target
 from rsdask.store import arrays
+from rsdask.tree import stored
+from rsdask.tree.exports.target import Target
 from tests.queries.data import blobs
 
 PLAIN = [
@@ -173,7 +173,7 @@ def test_json_nests_the_levels(tree, tmp_path, n_clusters):
 def test_nothing_is_written_over_an_input_or_into_a_store(frame, tmp_path, monkeypatch):
     import zarr
 
-    from rsdask.exports.writing import export_assigned
+    from rsdask.tree.exports.writing import export_assigned
 
     monkeypatch.chdir(tmp_path)
     frame.dropna().to_parquet("input.parquet")

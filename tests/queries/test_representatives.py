@@ -4,12 +4,12 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import rsdask
-from rsdask.execution.dense import ingest
-from rsdask.execution.dense.vectors import open_vectors
-from rsdask.execution.queries import centroids, medoids
-from rsdask.execution.queries.limits import Limits, spans_within
-from rsdask.execution.queries.measured import MeasuredRows
-from rsdask.execution.queries.summaries import summarise, summarise_many
+from rsdask.spaces.dense import ingest
+from rsdask.spaces.dense.vectors import open_vectors
+from rsdask.tree import centroids, medoids
+from rsdask.tree.limits import Limits, spans_within
+from rsdask.tree.measured import MeasuredRows
+from rsdask.tree.summaries import summarise, summarise_many
 from tests.queries.data import blobs
 
 

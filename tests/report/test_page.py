@@ -133,7 +133,7 @@ def test_tiny_trees(rows, show, tmp_path):
 
 
 def test_it_outlives_an_input_that_was_read_in_place(show, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("rsdask.execution.dense.ingest.ALWAYS_COPIED_BYTES", 0)
+    monkeypatch.setattr("rsdask.spaces.dense.ingest.ALWAYS_COPIED_BYTES", 0)
     np.save(tmp_path / "rows.npy", make_blobs(200, 5, random_state=0)[0])
     tree = rsdask.cluster(tmp_path / "rows.npy", tmp_path / "tree")
     (tmp_path / "rows.npy").unlink()

@@ -5,7 +5,7 @@ import pytest
 
 import rsdask
 from rsdask.core.cuts import number_by_first
-from rsdask.execution.dense import overlapping
+from rsdask.neighbours import overlapping
 from rsdask.store.verify import tree_faults
 from tests.oracle import all_levels, rs_levels
 

@@ -8,9 +8,9 @@ import pytest
 import rsdask
 from rsdask.api import cluster_job, make_job
 from rsdask.errors import InputError
-from rsdask.execution.budget import COORDINATOR_BYTES_PER_ROW
-from rsdask.execution.executors import Threads
-from rsdask.execution.plan import plan_shape
+from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW
+from rsdask.runtime.executors import Threads
+from rsdask.runtime.plan import plan_shape
 
 ROWS = np.random.default_rng(0).standard_normal((600, 12))
 

@@ -3,11 +3,11 @@ import pytest
 import zarr
 
 from rsdask.errors import StoreDamagedError
-from rsdask.execution import shuffle as shuffling
-from rsdask.execution.budget import Demand, share_memory
-from rsdask.execution.executors import Threads
-from rsdask.execution.session import Session
 from rsdask.options import Options, Resources
+from rsdask.runtime import shuffle as shuffling
+from rsdask.runtime.budget import Demand, share_memory
+from rsdask.runtime.executors import Threads
+from rsdask.runtime.session import Session
 from rsdask.store import arrays
 from rsdask.store.arrays import Appender, Array
 from rsdask.store.folder import Folder

@@ -1,1 +1,0 @@
-"""Plans, executors, stages and the coordinator."""

@@ -1,1 +1,0 @@
-"""Dense vectors under Euclidean or cosine distance, out of core."""

@@ -1,0 +1,44 @@
+"""The suggested cut of a run, from its committed levels alone."""
+
+import numpy as np
+
+from rsdask.core.cuts import cut_level, merge_order
+from rsdask.core.suggestion import suggest
+from rsdask.runtime.session import Session
+from rsdask.store.run import Run, level_part
+
+MOST_SUGGESTED = 1024
+
+
+def suggest_clusters(session: Session) -> int:
+    """At most MOST_SUGGESTED clusters, and no more than level 1 has."""
+    run, top = session.run, session.run.n_levels()
+    with session.timing(f"{top}/suggest"):
+        counts = [run.level_record(number)["n_clusters"] for number in range(1, top + 1)]
+        n_groups = min(MOST_SUGGESTED, counts[0])
+        if n_groups == 1:
+            return 1
+        lowest = 1 + sum(count >= n_groups for count in counts)
+        level = run.level(lowest)
+        groups = cut_level(level, n_groups)
+        sizes = np.bincount(groups, cluster_sizes(run, lowest - 1))
+        pairs, heights = [], []
+        for number in range(lowest, top + 1):
+            level = level if number == lowest else run.level(number)
+            nodes = merge_order(level)[max(0, level.n_nodes - n_groups) :]
+            pairs.append(np.column_stack([groups[nodes], groups[level.link[nodes]]]))
+            heights.append(level.distance[nodes])
+            groups = groups[np.unique(level.parent, return_index=True)[1]]
+        return suggest(np.concatenate(pairs), np.concatenate(heights), sizes, session.options.linkage)
+
+
+def cluster_sizes(run: Run, number: int) -> np.ndarray:
+    """The rows in each cluster of a level, as float64. Reads a chunk at a time."""
+    sizes = None
+    for below in range(1, number + 1):
+        parent, totals = run.array(level_part(below), "parent"), np.zeros(run.level_record(below)["n_clusters"])
+        for index, chunk in enumerate(parent.chunks()):
+            np.add.at(totals, chunk, 1.0 if sizes is None else sizes[index * parent.chunk_rows :][: len(chunk)])
+        sizes = totals
+    assert sizes is not None
+    return sizes

@@ -1,0 +1,1 @@
+"""Jobs and resume, stages, the shuffle, the plan and executors. Knows nothing of clustering."""

@@ -1,0 +1,201 @@
+"""Workers in the jobs of a batch system. dask-jobqueue writes and submits the scripts.
+
+Its cluster classes are not used: they swallow a refused submission, and never replace a job that has ended.
+"""
+
+import contextlib
+import logging
+import shlex
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rsdask.errors import ClusterError, InputError, import_extra
+from rsdask.runtime.clusters.config import BATCH_SYSTEMS, BatchConfig
+from rsdask.runtime.clusters.connection import MOST_FAILED_STARTS, Connection, last_words
+from rsdask.runtime.clusters.fields import plain_path
+from rsdask.runtime.clusters.scheduler import own_scheduler, temporary_tls, tls_keywords
+from rsdask.runtime.clusters.worker import LOOPBACK, PATIENT_VARIABLES
+from rsdask.store.access import disk_errors
+
+log = logging.getLogger(__name__)
+
+# Longer than a nanny takes to restart its worker.
+_ABSENCE_SECONDS = 120.0
+_COMMAND_SECONDS = 60.0
+_KEY_FILES = {"tls_worker_cert": "run.cert", "tls_worker_key": "run.key"}
+
+
+def make_job(config: BatchConfig, name: str, address: str, folder: Path) -> Any:
+    """One job, not yet submitted. `folder` is seen by the nodes: it holds the keys, and takes the log."""
+    module = import_extra(f"dask_jobqueue.{config.kind}", "clusters", f"A {config.kind} cluster")
+    from distributed import Security
+
+    system = BATCH_SYSTEMS[config.kind]
+    cert, key = (str(folder / file) for file in _KEY_FILES.values())
+    variables = {**PATIENT_VARIABLES, **config.environment}
+    prologue = [
+        f"exec >{folder}/{name}.log 2>&1",
+        f"trap 'touch {folder}/{name}.ended' EXIT",
+        *(f"module load {module_name} || exit 1" for module_name in config.modules),
+        *(f"export {variable}={shlex.quote(value)}" for variable, value in variables.items()),
+    ]
+    particular = {keyword: getattr(config, key) for key, keyword in system.keywords.items()}
+    directives = list(config.directives)
+    arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    if f"://{LOOPBACK}:" in address and not config.interface:
+        # Left to itself, a worker listens on every interface.
+        arguments += ["--host", LOOPBACK]
+    return getattr(module, system.job_class)(
+        address,
+        name=name,
+        job_name="rsdask",
+        cores=config.workers_per_job,
+        processes=config.workers_per_job,
+        memory=str(config.memory_per_worker * config.workers_per_job),
+        python=shlex.quote(config.python or sys.executable),
+        interface=config.interface,
+        protocol="tls" if config.tls else "tcp",
+        security=Security(**tls_keywords(cert, cert, key)) if config.tls else None,
+        local_directory=config.local_directory,
+        log_directory=str(folder),
+        # Environment modules are a function of the login shell.
+        shebang="#!/bin/bash -l" if config.modules else None,
+        job_script_prologue=prologue,
+        job_extra_directives=_as_mapping(directives) if config.kind == "htcondor" else directives,
+        worker_extra_args=arguments,
+        **{keyword: value for keyword, value in particular.items() if value is not None},
+    )
+
+
+def _as_mapping(directives: list[str]) -> dict[str, str]:
+    return {name.strip(): value.strip() for name, _, value in (line.partition("=") for line in directives)}
+
+
+@dataclass
+class _Seat:
+    """One job, and its successors."""
+
+    number: int
+    job: Any = None
+    submissions: int = 0
+    failed_starts: int = 0
+    last_seen: float | None = None
+    last_words: str = ""
+
+
+class _Jobs:
+    def __init__(self, config: BatchConfig, connection: Connection, folder: Path) -> None:
+        self._config = config
+        self._connection = connection
+        self._folder = folder
+        self._seats = [_Seat(number) for number in range(config.jobs)]
+
+    def submit_all(self) -> None:
+        for seat in self._seats:
+            self._submit(seat)
+
+    def _submit(self, seat: _Seat) -> None:
+        seat.submissions += 1
+        seat.last_seen = None
+        client, kind = self._connection.client, self._config.kind
+        name = f"job{seat.number}.{seat.submissions}"
+        seat.job = make_job(self._config, name, client.scheduler.address, self._folder)
+        try:
+            client.sync(seat.job.start, callback_timeout=_COMMAND_SECONDS)
+        except FileNotFoundError as error:
+            raise InputError(
+                f"A {kind} cluster needs {error.filename}, which is not on PATH. Run rsdask where jobs are submitted."
+            ) from error
+        except (RuntimeError, ValueError, OSError) as error:
+            said = str(error).rpartition("stderr:")[2]
+            cause = last_words(" ".join(said.split())) or f"no answer within {_COMMAND_SECONDS:g} s"
+            raise ClusterError(f"{kind} did not accept a job ({cause}). Check the cluster file.") from error
+
+    def tend(self) -> dict[str, str]:
+        """Replace each job that has ended, at its time limit or with its node."""
+        present = {str(worker["name"]).partition("-")[0] for worker in self._connection.workers().values()}
+        for seat in self._seats:
+            if seat.failed_starts >= MOST_FAILED_STARTS:
+                continue
+            name = seat.job.name
+            if name in present:
+                seat.last_seen, seat.failed_starts = time.monotonic(), 0
+            elif (self._folder / f"{name}.ended").exists() or (
+                seat.last_seen is not None and time.monotonic() - seat.last_seen > _ABSENCE_SECONDS
+            ):
+                self._replace(seat)
+        workers = range(self._config.workers_per_job)
+        failed = [seat for seat in self._seats if seat.failed_starts >= MOST_FAILED_STARTS]
+        return {f"{seat.job.name}-{worker}": seat.last_words for seat in failed for worker in workers}
+
+    def _replace(self, seat: _Seat) -> None:
+        self._cancel(seat)
+        if seat.last_seen is None:
+            seat.failed_starts += 1
+            with contextlib.suppress(OSError):
+                output = (self._folder / f"{seat.job.name}.log").read_text(errors="replace")
+                seat.last_words = f"{last_words(output)} (logs in {self._folder})"
+        if seat.failed_starts < MOST_FAILED_STARTS:
+            log.info("%s job %s has ended; submitting another", self._config.kind, seat.job.job_id)
+            try:
+                self._submit(seat)
+            except ClusterError as error:
+                seat.failed_starts, seat.last_words = MOST_FAILED_STARTS, last_words(str(error))
+
+    def _cancel(self, seat: _Seat) -> None:
+        if seat.job is not None:
+            with contextlib.suppress(OSError, RuntimeError):
+                self._connection.client.sync(seat.job.close, callback_timeout=_COMMAND_SECONDS)
+
+    def cancel_all(self) -> None:
+        for seat in self._seats:
+            self._cancel(seat)
+
+
+@contextlib.contextmanager
+def _run_folder(parent: str, tls: Mapping[str, Any]) -> Iterator[Path]:
+    """A private folder for this run's keys and logs. The logs stay if the cluster fails."""
+    try:
+        plain_path(parent)
+    except ValueError as error:
+        raise InputError(f"`log_directory` is {parent}, but {error}. Set it in the cluster file.") from None
+    with disk_errors("write", parent):
+        Path(parent).mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=parent))
+        for keyword, file in _KEY_FILES.items() if tls else ():
+            (folder / file).write_text(tls[keyword])
+    keep_logs = False
+    try:
+        yield folder
+    except ClusterError:
+        keep_logs = any(folder.glob("*.log"))
+        raise
+    finally:
+        for file in _KEY_FILES.values():
+            (folder / file).unlink(missing_ok=True)
+        if not keep_logs:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def connect(config: BatchConfig) -> Iterator[Connection]:
+    import_extra("dask_jobqueue", "clusters", f"A {config.kind} cluster")
+    tls = temporary_tls() if config.tls else {}
+    with (
+        _run_folder(config.log_directory or str(Path.home() / ".cache/rsdask/jobs"), tls) as folder,
+        own_scheduler(config.host, config.interface, tls, _COMMAND_SECONDS) as client,
+    ):
+        place = f"in {config.kind} jobs"
+        jobs = _Jobs(config, Connection(client, place, _COMMAND_SECONDS), folder)
+        try:
+            jobs.submit_all()
+            n_workers = config.jobs * config.workers_per_job
+            yield Connection(client, place, config.timeout, config.min_workers, n_workers, tend=jobs.tend)
+        finally:
+            jobs.cancel_all()

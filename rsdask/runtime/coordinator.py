@@ -1,0 +1,229 @@
+"""Takes a job from its input to a finished run: start, resume, repair or refuse."""
+
+import contextlib
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from rsdask.errors import InputError, StoreDamagedError
+from rsdask.inputs.naming import listed
+from rsdask.inputs.stamps import Watch
+from rsdask.options import Options, Resources, flag
+from rsdask.runtime.budget import Budget, share_memory
+from rsdask.runtime.executors import Executor, Threads, release_memory
+from rsdask.runtime.session import Progress, Session, no_progress
+from rsdask.spaces.kinds import Kind
+from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
+from rsdask.store.run import INPUT, Run
+from rsdask.store.store import StoreWriter, write_store
+from rsdask.store.verify import tree_faults
+from rsdask.version import __version__
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Job:
+    kind: Kind
+    options: Options
+    resources: Resources
+    client: Any = None
+    watch: Watch = field(default_factory=Watch)
+
+    @property
+    def names_cluster(self) -> bool:
+        return self.client is not None or self.resources.scheduler is not None or self.resources.cluster is not None
+
+    def budget(self) -> Budget:
+        return share_memory(self.kind.demand(), self.resources)
+
+    def starts_cluster(self, budget: Budget) -> bool:
+        """Worker processes take seconds to start, so they are kept for several blocks that threads cannot share."""
+        wanted = budget.demand.holds_gil or self.resources.workers is not None
+        return not self.names_cluster and wanted and budget.process_slots > 1 and self.kind.plan(budget)["blocks"] > 1
+
+
+def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progress = no_progress) -> Run:
+    """Bring the store at `folder` to hold this job's finished tree."""
+    started = time.perf_counter()
+    budget = job.budget()
+    with write_store(folder) as store, _open_executor(job, budget, folder) as executor, threadpool_limits(1, "blas"):
+        budget = share_memory(budget.demand, job.resources, executor.task_bytes)
+        session = Session(job.options, budget, executor, progress)
+        run = _find_run(job, session, store, overwrite)
+        if run is None:
+            run = _build(job, session, store, _start_run(job, session, store), started)
+        else:
+            run = _resume(job, session, store, run, started)
+        store.keep_only(run)
+    return Run(run.folder)
+
+
+@contextlib.contextmanager
+def _open_executor(job: Job, budget: Budget, folder: Folder) -> Iterator[Executor]:
+    if job.names_cluster or job.starts_cluster(budget):
+        from rsdask.runtime.clusters.opening import open_cluster
+
+        with open_cluster(job.client, job.resources, budget, folder) as executor:
+            yield executor
+    else:
+        yield Threads(budget.cores, budget.thread_slots)
+
+
+def _ingest(job: Job, session: Session, folder: Folder | None) -> Record:
+    try:
+        record = job.kind.ingest(session, folder)
+    except InputError:
+        # A file that is being rewritten looks damaged, but is not.
+        job.watch.check()
+        raise
+    job.watch.check()
+    return record | {"files": list(job.watch.files)}
+
+
+def _is_complete(run: Run) -> bool:
+    """A run with a damaged record counts as complete: it may be the only result, so it is not dropped lightly."""
+    try:
+        return bool(run.record()["complete"])
+    except StoreDamagedError:
+        return True
+
+
+def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -> Run | None:
+    """The stored run of this very job, if there is one to go on with."""
+    stored = [(run, identity) for run in store.runs() if (identity := run.job())]
+    options = job.options.to_json()
+    alike = [(run, identity) for run, identity in stored if not _differences(identity["options"], options)]
+    if overwrite:
+        fitting = session.budget.task_bytes
+        alike = [(run, known) for run, known in alike if not _is_complete(run) and known["task_bytes"] <= fitting]
+    record = _ingest(job, session, None) if alike else {}
+    for run, identity in alike:
+        if identity["fingerprint"] == record["fingerprint"]:
+            _follow_input(run, record)
+            return run
+    if stored and not overwrite:
+        changes = "" if alike else _differences(stored[0][1]["options"], options)
+        cause = f"other options ({changes})" if changes else "other data"
+        raise InputError(f"{store.folder} was made from {cause}. Give another STORE, or --overwrite to replace it.")
+    return None
+
+
+def _differences(stored: Record, wanted: Record) -> str:
+    """An option that a stored run predates counts as having had its default."""
+    stored = Options().to_json() | stored
+    return ", ".join(f"{flag(name)} {stored[name]}, not {new}" for name, new in wanted.items() if stored[name] != new)
+
+
+def _follow_input(run: Run, record: Record) -> None:
+    """Point a run that reads its rows in place at their present location."""
+    with contextlib.suppress(StoreDamagedError):
+        known = run.part_record(INPUT)
+        if known.get("reference") and record.get("reference") not in (None, known["reference"]):
+            run.commit(INPUT, known | {key: record[key] for key in ("reference", "name", "files")})
+
+
+def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int | None = None) -> Run:
+    for run in store.runs():
+        if run.job() is None:
+            store.discard(run)
+    run = store.new_run()
+    try:
+        record = _ingest(job, session.on(run), run.part(INPUT))
+        budget = share_memory(job.kind.demand(record), job.resources, session.executor.task_bytes, task_bytes)
+        identity = {
+            "options": job.options.to_json(),
+            "fingerprint": record["fingerprint"],
+            "task_bytes": budget.task_bytes,
+        }
+        run.commit(INPUT, record | {"job": identity})
+    except BaseException:
+        store.discard(run)
+        raise
+    _announce(record)
+    release_memory()
+    return run
+
+
+def _announce(record: Record) -> None:
+    reading = record["reading"]
+    width = "" if record["n_features"] is None else f" x {record['n_features']:,} features"
+    dropped = f"; dropped {record['n_dropped']:,} with missing values" if record.get("n_dropped") else ""
+    log.info(
+        "Read %s rows%s from %s (%s)%s", f"{record['n_rows']:,}", width, record["name"], reading["format"], dropped
+    )
+    if columns := reading.get("columns"):
+        log.info("Columns used: %s", listed(columns, 30 if len(columns) <= 30 else 12))
+    if reading.get("id_column") is not None:
+        log.info("Ids from column %s", reading["id_column"])
+    left_out = defaultdict(list)
+    for column, reason in reading.get("left_out", {}).items():
+        left_out[reason].append(column)
+    for reason, names in left_out.items():
+        log.info("Left out %s: %s", listed(names), reason)
+    for note in reading.get("notes", ()):
+        log.info("%s", note)
+    for warning in reading.get("warnings", ()):
+        log.warning("%s", warning)
+
+
+def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: float) -> Run:
+    """Finish a stored run. A damaged one is built anew, with its own block size so that the tree is the same."""
+    task_bytes = (run.job() or {})["task_bytes"]
+    try:
+        for fault in run.faults():
+            raise StoreDamagedError(fault)
+        _announce(run.part_record(INPUT))
+        if _is_complete(run):
+            for fault in tree_faults(run):
+                raise StoreDamagedError(fault)
+            log.info("%s already holds this job's tree", store.folder)
+            run.scratch.remove()
+            return run
+        log.info("Resuming after %d committed levels", run.n_levels())
+        return _build(job, session, store, run, started)
+    except StoreDamagedError as error:
+        log.warning("Repairing the store from the input: %s", str(error).partition(". Run ")[0])
+    return _build(job, session, store, _start_run(job, session, store, task_bytes), started)
+
+
+def _is_outage(error: BaseException | None) -> bool:
+    """Whether an input could not be reached, which says nothing against the work done so far."""
+    return error is not None and (isinstance(error, OSError) or _is_outage(error.__cause__))
+
+
+def _build(job: Job, session: Session, store: StoreWriter, run: Run, started: float) -> Run:
+    record = run.part_record(INPUT)
+    demand = job.kind.demand(record)
+    budget = share_memory(demand, job.resources, session.executor.task_bytes, record["job"]["task_bytes"])
+    executor = session.executor
+    if isinstance(executor, Threads):
+        executor = Threads(budget.cores, budget.thread_slots)
+    session = replace(session, budget=budget, executor=executor, writing=run)
+    run.update(job=record["job"], rsdask_version=__version__)
+    try:
+        entries = job.kind.build(session)
+    except InputError as error:
+        # The same job would fail again, and its remains would make the corrected one need --overwrite.
+        if not _is_outage(error):
+            store.discard(run)
+        raise
+    if "suggested_clusters" not in entries:
+        from rsdask.linkages.suggest import suggest_clusters
+
+        entries = entries | {"suggested_clusters": suggest_clusters(session)}
+    run.finish(
+        **entries,
+        executor=executor.describe(),
+        finished=datetime.now(UTC).isoformat(timespec="seconds"),
+        seconds=round(time.perf_counter() - started, 3),
+        stage_seconds={stage: round(seconds, 3) for stage, seconds in session.seconds.items()},
+    )
+    return run

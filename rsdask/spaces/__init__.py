@@ -1,0 +1,1 @@
+"""The kinds of data, each behind the one interface in space.py."""

@@ -1,0 +1,1 @@
+"""Dense vectors under Euclidean or cosine distance."""

@@ -1,0 +1,1 @@
+"""Distances that are given, as a full or a sparse matrix."""

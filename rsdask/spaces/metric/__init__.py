@@ -1,0 +1,1 @@
+"""Rows under a metric that gives them no midpoints, or under a function."""

@@ -1,0 +1,97 @@
+"""A network, from its input to committed levels."""
+
+import logging
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from rsdask.errors import InputError
+from rsdask.inputs.networks.opening import open_network
+from rsdask.inputs.options import ReadOptions
+from rsdask.network.adjacency import Adjacency
+from rsdask.network.levels import Communities
+from rsdask.network.linkage import graph_communities
+from rsdask.network.paper import paper_communities
+from rsdask.network.scores import score_levels
+from rsdask.options import Options
+from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.session import Session
+from rsdask.spaces.network.measures import edge_betweenness, squared_commute_distances
+from rsdask.spaces.network.sizing import Sizing
+from rsdask.spaces.network.stored import load_network, save_network
+from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
+from rsdask.store.rownames import RowNamesWriter
+from rsdask.store.run import INPUT
+
+log = logging.getLogger(__name__)
+
+
+class NetworkKind:
+    def __init__(self, data: Any, options: Options, reading: ReadOptions) -> None:
+        if options.linkage == "ward":
+            raise InputError("--linkage ward needs coordinates, which a network lacks. Use --linkage graph.")
+        if options.search not in ("auto", "exact") or options.block_rows is not None:
+            raise InputError("A network is not searched in blocks; leave out --block-rows and any --search but exact.")
+        self._options = options
+        self._source = open_network(data, reading)
+
+    def demand(self, record: Record | None = None) -> Demand:
+        n_nodes, n_edges = self._source.estimate if record is None else (record["n_rows"], record["n_edges"])
+        return Sizing(n_nodes, n_edges, self._options).demand()
+
+    def plan(self, budget: Budget) -> Record:
+        return Sizing(*self._source.estimate, self._options).plan()
+
+    def ingest(self, session: Session, folder: Folder | None) -> Record:
+        with session.timing("read"):
+            network = self._source.read()
+            writer = RowNamesWriter(folder)
+            writer.append(network.graph.shape[0], network.names)
+            names = writer.finish()
+            digest = save_network(network.graph, folder)
+        return names | {
+            "kind": "network",
+            "name": self._source.name,
+            "n_rows": network.graph.shape[0],
+            "n_features": None,
+            "n_edges": network.graph.nnz // 2,
+            "reading": asdict(network.reading),
+            "fingerprint": xxhash.xxh3_128_hexdigest((digest + names["names_digest"]).encode()),
+        }
+
+    def build(self, session: Session) -> Record:
+        """The tree is quick beside the measures that tasks save, so a resumed run builds it again."""
+        graph = load_network(session.run.part(INPUT))
+        measured: Record = {}
+        if self._options.linkage == "graph":
+            with session.timing("1/communities"):
+                found = graph_communities(graph, self._options.effort, self._options.seed)
+        else:
+            found, measured = self._paper(session, graph)
+        with session.timing("1/scores"):
+            scores = score_levels(graph, [step.level.parent for step in found.steps])
+        for at in range(session.run.n_levels(), len(found.steps)):
+            with session.timing(f"{at + 1}/commit"):
+                session.run.commit_level(at + 1, found.steps[at].level, found.steps[at].record | asdict(scores[at]))
+        return {"suggested_clusters": found.suggested_clusters, "network": measured | found.facts}
+
+    def _paper(self, session: Session, graph: Adjacency) -> tuple[Communities, Record]:
+        options = self._options
+        squared, betweenness = np.empty(0), np.empty(0)
+        measured: Record = {"projections": 0, "sampled_sources": 0}
+        if graph.nnz:
+            squared, how_solved = squared_commute_distances(session, graph)
+            betweenness, how_counted = edge_betweenness(session, graph)
+            measured = how_solved | how_counted
+        with session.timing("1/communities"):
+            reverse = options.commute_order == "reversed"
+            found = paper_communities(graph, squared, betweenness, reverse, options.alpha, options.seed)
+        if measured["projections"]:
+            log.info("Commute distances are estimated from %d random projections", measured["projections"])
+        if measured["sampled_sources"]:
+            log.info("Betweenness is estimated from %d sources", measured["sampled_sources"])
+        log.info("This is the paper's method; --linkage graph usually finds better communities")
+        return found, measured

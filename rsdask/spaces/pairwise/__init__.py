@@ -1,0 +1,1 @@
+"""What the spaces without dense coordinates share: tiles of squared distances, scanned and reduced."""

@@ -1,0 +1,88 @@
+"""Exact search: every tile of a level's squares is looked at once."""
+
+import numpy as np
+
+from rsdask.core.agglomeration import join_links
+from rsdask.core.level import id_dtype
+from rsdask.neighbours.graph import graph_at
+from rsdask.runtime.session import Session
+from rsdask.search.lists import Lists, empty_lists, merge_lists
+from rsdask.search.offering import offer_tile
+from rsdask.spaces.pairwise.tiles import Grid, Squares
+from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.folder import Folder
+
+# Every task lists neighbours for all nodes, so more tasks would mean more to merge.
+MOST_TASKS = 32
+
+
+def list_bytes(n_nodes: int, k: int) -> int:
+    """What each task of a scan holds of neighbour lists. The coordinator holds twice as much."""
+    return n_nodes * (9 + 16 * k)
+
+
+def deal_strips(grid: Grid) -> list[list[int]]:
+    """Strips for each task. A long strip goes with a short one, so the tasks are equally large."""
+    hands: list[list[int]] = [[] for _ in range(min(MOST_TASKS, (grid.n_strips + 1) // 2))]
+    for i in range(grid.n_strips):
+        hands[min(i, grid.n_strips - 1 - i) % len(hands)].append(i)
+    return hands
+
+
+def scan(session: Session, stage: str, squares: Squares, k: int, ids: np.ndarray | None = None) -> Lists:
+    """Each node's k nearest. `ids` gives the nodes' numbers in their level, and -1 for those to leave out."""
+    seed, folder = session.options.seed, session.scratch(stage)
+    lists = empty_lists(np.arange(squares.grid.n_nodes) if ids is None else ids, k, seed)
+    tasks = [(squares, hand, ids, k, seed, folder / at) for at, hand in enumerate(deal_strips(squares.grid))]
+    session.map(f"{stage}/search", _scan_strips, tasks)
+    for at in range(len(tasks)):
+        neighbours, squared = (Array.open(folder / at / name) for name in ("neighbours", "squared"))
+        for start, stop in row_ranges(len(neighbours), neighbours.chunk_rows):
+            merge_lists(lists, np.arange(start, stop), neighbours.read(start, stop), squared.read(start, stop))
+    return lists
+
+
+def _scan_strips(
+    squares: Squares, strips: list[int], ids: np.ndarray | None, k: int, seed: int, folder: Folder
+) -> None:
+    grid = squares.grid
+    lists = empty_lists(np.arange(grid.n_nodes) if ids is None else ids, k, seed)
+    for i in strips:
+        for j in range(i, grid.n_strips):
+            offer_tile(lists, squares.tile(i, j), i * grid.side, j * grid.side)
+    Array.save(folder / "neighbours", lists.neighbours)
+    Array.save(folder / "squared", lists.squared)
+
+
+def store_graph(session: Session, stage: str, lists: Lists, n_nodes: int) -> None:
+    """Keep the lists as the stage's `Graph`, each in the place that its id names."""
+    graph = graph_at(session, stage, n_nodes, lists.neighbours.shape[1])
+    listed = np.flatnonzero(lists.ids >= 0)
+    for array, values, empty in ((graph.neighbours, lists.neighbours, -1), (graph.squared, lists.squared, np.inf)):
+        whole = np.full(array.shape, empty, array.dtype)
+        whole[lists.ids[listed]] = values[listed]
+        array.create("node").write(0, whole)
+
+
+def zero_distance_copies(session: Session, stage: str, squares: Squares) -> np.ndarray:
+    """For each node, the first node that a chain of zero distances joins it to."""
+    pairs = session.compute(f"{stage}/copies", _zero_pairs, [(squares, hand) for hand in deal_strips(squares.grid)])
+    return first_joined(squares.grid.n_nodes, *np.concatenate(pairs, axis=1))
+
+
+def first_joined(n_nodes: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    groups = join_links(n_nodes, a.astype(np.int32), b.astype(np.int32))[0]
+    return np.unique(groups, return_index=True)[1][groups].astype(id_dtype(n_nodes))
+
+
+def _zero_pairs(squares: Squares, strips: list[int]) -> np.ndarray:
+    """Fewer than n_nodes pairs, shape (2, n_pairs), that join all that these strips put at distance zero."""
+    grid = squares.grid
+    pairs = np.empty((2, 0), np.int32)
+    for i in strips:
+        for j in range(i, grid.n_strips):
+            rows, columns = np.nonzero(squares.tile(i, j) == 0)
+            if len(rows):
+                pairs = np.concatenate([pairs, [rows + i * grid.side, columns + j * grid.side]], axis=1, dtype=np.int32)
+                pairs = np.ascontiguousarray(pairs[:, join_links(grid.n_nodes, *pairs)[1]])
+    return pairs

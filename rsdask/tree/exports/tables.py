@@ -1,0 +1,123 @@
+"""Tables written batch by batch, in the format that the file's name asks for."""
+
+import io
+import logging
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import single, strings, to_mask
+from rsdask.tree.columns import Columns, as_table
+from rsdask.tree.exports.target import Target
+
+log = logging.getLogger(__name__)
+
+_SEPARATORS = {"": ",", ".csv": ",", ".tsv": "\t"}
+# Leading apostrophes count too, so that taking one off again restores every id.
+_LIKE_FORMULA = r"^'*(?:[\t\r]|\s*[=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}])"
+_NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
+# Some spreadsheets split at semicolons, which would expose what follows one.
+_NEEDS_QUOTES = r'[",;\t\r\n]|^ | $'
+_TEXT_ROWS = 2**17
+
+
+def check_format(target: Target, *others: str) -> None:
+    """Refuse a name that says no format, before any work. `others` are suffixes that the caller writes itself."""
+    suffixes = (".csv", ".tsv", ".parquet", *others)
+    if target.suffix not in suffixes and not target.is_stream:
+        raise InputError(f"The name of {target.file} does not say what to write; end it in {', '.join(suffixes)}.")
+
+
+def write_table(target: Target, batches: Iterable[Columns], exact_ids: bool = False) -> None:
+    """There must be one batch at least. Without `exact_ids`, CSV text that begins like a formula gets a '."""
+    check_format(target)
+    tables = map(as_table, batches)
+    target.write(_parquet(tables) if target.suffix == ".parquet" else _text(tables, target.suffix, exact_ids))
+
+
+def write_array(target: Target, n_rows: int, batches: Iterable[np.ndarray]) -> None:
+    """A .npy file of `n_rows` rows."""
+    rest = iter(batches)
+    first, header = next(rest), io.BytesIO()
+    layout = {"descr": first.dtype.str, "fortran_order": False, "shape": (n_rows, *first.shape[1:])}
+    np.lib.format.write_array_header_1_0(header, layout)
+    target.write(chain([header.getvalue()], (batch.tobytes() for batch in chain([first], rest))))
+
+
+class _Sink(io.BytesIO):
+    """Gives up what it has collected, while it tells the position in the whole file."""
+
+    _given = 0
+
+    def tell(self) -> int:
+        return self._given + super().tell()
+
+    def drain(self) -> bytes:
+        content = self.getvalue()
+        self._given += len(content)
+        self.seek(0)
+        self.truncate()
+        return content
+
+
+def _parquet(tables: Iterator[pa.Table]) -> Iterator[bytes]:
+    import pyarrow.parquet as pq
+
+    first, sink = next(tables), _Sink()
+    with pq.ParquetWriter(sink, first.schema, compression="zstd", use_dictionary=False) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+            yield sink.drain()
+    yield sink.drain()
+
+
+def _text(tables: Iterator[pa.Table], suffix: str, exact_ids: bool) -> Iterator[Any]:
+    """Arrow's own CSV writer quotes every string, which `cut`, `join` and `awk` would then pass on."""
+    first, n_marked = next(tables), 0
+    yield (_SEPARATORS[suffix].join(first.column_names) + "\n").encode()
+    for table in chain([first], tables):
+        for start in range(0, len(table), _TEXT_ROWS):
+            cells = []
+            for column in map(single, table.slice(start, _TEXT_ROWS).columns):
+                text = column.cast(pa.large_string())
+                if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+                    text, count = (text, 0) if exact_ids else _defused(text)
+                    text, n_marked = _quoted(text), n_marked + count
+                cells.append(text)
+            lines = _joined(_joined(*cells, separator=_SEPARATORS[suffix]), _scalar("\n"))
+            _, ends, content = lines.buffers()
+            yield memoryview(content)[: int(np.frombuffer(ends, np.int64)[len(lines)])]
+    if n_marked:
+        log.warning(
+            "%s like a formula, so a ' was put in front to keep spreadsheets from running it. "
+            "--exact-ids, or a .parquet file, leaves every id as it is.",
+            "1 id begins" if n_marked == 1 else f"{n_marked:,} ids begin",
+        )
+
+
+def _scalar(text: str) -> pa.Scalar:
+    return strings([text]).cast(pa.large_string())[0]
+
+
+def _joined(*parts: Any, separator: str = "") -> pa.Array:
+    return pc.binary_join_element_wise(*parts, _scalar(separator), null_handling="replace")
+
+
+def _defused(text: pa.Array) -> tuple[pa.Array, int]:
+    risky = pc.match_substring_regex(text, _LIKE_FORMULA)
+    if not to_mask(risky).any():
+        return text, 0
+    risky = pc.and_not(risky, pc.match_substring_regex(text, _NUMBER))
+    return pc.if_else(risky, _joined(_scalar("'"), text), text), int(to_mask(risky).sum())
+
+
+def _quoted(text: pa.Array) -> pa.Array:
+    special = pc.match_substring_regex(text, _NEEDS_QUOTES)
+    if not to_mask(special).any():
+        return text
+    return pc.if_else(special, _joined(_scalar('"'), pc.replace_substring(text, '"', '""'), _scalar('"')), text)

@@ -1,0 +1,105 @@
+"""How well each level agrees with known labels."""
+
+import contextlib
+import logging
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rsdask.core.agreement import agreement
+from rsdask.errors import InputError
+from rsdask.inputs.known_labels import read_labels
+from rsdask.inputs.options import ReadOptions
+from rsdask.store.documents import Record
+from rsdask.tree.stored import UNLABELLED, Tree
+
+log = logging.getLogger(__name__)
+
+
+def score_levels(tree: Tree, known: Any, column: str | None, options: ReadOptions) -> list[Record]:
+    """One record for each level, and one for a suggested cut that lies between two. Finest first."""
+    tree.require_complete("scoring")
+    classes = np.delete(_classes(tree, known, column, options), tree.dropped)
+    rows = np.flatnonzero(classes != UNLABELLED)
+    if not len(rows):
+        raise InputError("No clustered row has a known label. Check the labels' column and their ids.")
+    # Rows of a table are the nodes of a level, and its columns are the classes.
+    table = sparse.coo_array((np.ones(len(rows), np.int64), (rows, classes[rows])), (tree.n_rows, classes.max() + 1))
+    scores = []
+    for number, count in enumerate(tree.counts, 1):
+        if tree.suggested is not None and count < tree.suggested and (number == 1 or tree.suggested < table.shape[0]):
+            scores.append(_scored(tree, None, _merged(table, tree.cut().of_nodes())))
+        table = _merged(table, tree.parent(number).read())
+        scores.append(_scored(tree, number, table))
+    return scores
+
+
+def _merged(table: sparse.coo_array, groups: np.ndarray) -> sparse.coo_array:
+    shape = int(groups.max()) + 1, table.shape[1]
+    return sparse.csr_array((table.data, (groups[table.row], table.col)), shape).tocoo()
+
+
+def _scored(tree: Tree, level: int | None, table: sparse.coo_array) -> Record:
+    count = int(table.shape[0])
+    found = agreement(table.row, table.col, table.data)
+    return {"level": level, "n_clusters": count, **found._asdict(), "suggested": count == tree.suggested}
+
+
+def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -> np.ndarray:
+    """A class number for each input position; UNLABELLED where it is not known."""
+    import pandas as pd
+
+    ids = None
+    if isinstance(known, str | os.PathLike):
+        known, ids = _read(tree, known, column, options)
+    elif column is not None:
+        raise InputError("A column can be named only in a file; give the labels themselves, one for each row.")
+    values = np.asarray(known, object if isinstance(known, list | tuple) else None)
+    if values.ndim != 1:
+        raise InputError(f"The known labels have the shape {values.shape}; give one label for each row.")
+    classes = pd.factorize(values)[0]
+    if ids is not None and tree.names.has_ids:
+        return _by_id(classes, ids, tree.ids(0, tree.names.n_input_rows).to_numpy(zero_copy_only=False))
+    if len(classes) != tree.names.n_input_rows:
+        raise InputError(
+            f"There are {len(classes):,} known labels for {tree.names.n_input_rows:,} rows. Give one for each row, "
+            "in input order, or a file that names the rows by the ids that the run had (--id-column)."
+        )
+    if ids is not None and set(ids) == set(numbers := np.arange(len(ids)).astype(str).astype(object)):
+        return _by_id(classes, ids, numbers)
+    return classes
+
+
+def _read(tree: Tree, path: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, np.ndarray | None]:
+    """A file that has the run's id column is matched by it, or a sorted copy of the input would be misread."""
+    stored = tree.source["reading"].get("id_column")
+    if options.id_column is None and stored is not None:
+        with contextlib.suppress(InputError):
+            labels, ids = read_labels(path, column, replace(options, id_column=stored))
+            # Without a header, the column in the ids' place may be that of the labels.
+            if ids is not None and not np.all((ids == labels) | np.equal(labels, np.array(None))):
+                return labels, ids
+    return read_labels(path, column, options)
+
+
+def _by_id(classes: np.ndarray, ids: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    import pandas as pd
+
+    if np.array_equal(ids, stored):
+        return classes
+    pairs = pd.DataFrame({"id": ids, "class": classes}).drop_duplicates()
+    if len(repeated := pairs["id"][pairs["id"].duplicated()]):
+        raise InputError(
+            f"The id {repeated.iloc[0]!r} has more than one known label. Give the labels in input order, so that "
+            "repeated ids can be told apart."
+        )
+    places = pd.Index(pairs["id"]).get_indexer(stored)
+    if n_unknown := np.count_nonzero(places < 0):
+        first = stored[np.argmin(places)]
+        log.warning(
+            "%s of %s rows, such as %r, are not among the known labels", f"{n_unknown:,}", f"{len(stored):,}", first
+        )
+    return np.where(places < 0, UNLABELLED, pairs["class"].to_numpy()[places])

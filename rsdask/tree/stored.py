@@ -1,0 +1,281 @@
+"""A stored tree and its cuts, read a chunk at a time. Whole-array code, so that reading labels compiles nothing."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rsdask.core.cuts import cut_level
+from rsdask.core.level import Level, id_dtype
+from rsdask.errors import InputError, RsdaskError, StoreDamagedError
+from rsdask.options import whole_number
+from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.documents import METADATA, Record, damaged
+from rsdask.store.memory import MemoryFolder
+from rsdask.store.rownames import RowNames
+from rsdask.store.run import INPUT, Run, level_part
+from rsdask.store.verify import level_fault
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+log = logging.getLogger(__name__)
+
+UNLABELLED = -1
+BATCH_ROWS = 2**20
+_LOADED_NODE_BYTES = 48
+_RESUME = "Run its `rsdask run` command again to finish it, or wait for the run that is writing it."
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A run as it was when opened. "Rows" count the clustered rows; "positions" count dropped input rows too.
+
+    source : the input's record. counts : the clusters of each committed level.
+    function : the metric, if it is a function; a store holds only its name.
+    memory : keeps the files of a run in memory alive.
+    """
+
+    run: Run
+    source: Record
+    counts: list[int]
+    suggested: int | None
+    complete: bool
+    function: Callable[..., float] | None = None
+    memory: MemoryFolder | None = None
+    _checked: set[int] = field(default_factory=set, compare=False)
+
+    @classmethod
+    def of(cls, run: Run, function: Callable[..., float] | None = None, memory: MemoryFolder | None = None) -> "Tree":
+        record = run.record()
+        counts = record["n_clusters"] if record["complete"] else None
+        counts = counts or [run.level_record(at + 1)["n_clusters"] for at in range(run.n_levels())]
+        source, suggested = run.part_record(INPUT), record.get("suggested_clusters")
+        return cls(run, source, counts, suggested, record["complete"], function, memory)
+
+    def refreshed(self) -> "Tree":
+        """The same tree as the store holds it now. Another tree at the same path must not pass for it."""
+        if self.run.folder.has(METADATA) or self.run.has_part(INPUT):
+            now = Tree.of(self.run, self.function, self.memory)
+            if now.source["job"] == self.source["job"] and now.counts[: len(self.counts)] == self.counts:
+                return now
+        raise RsdaskError(f"The tree in {self.store} was replaced or deleted after it was opened. Open it again.")
+
+    @property
+    def store(self) -> str:
+        return str(self.run.folder).rpartition("/")[0]
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.source["n_rows"])
+
+    @property
+    def options(self) -> Record:
+        return dict(self.source["job"]["options"])
+
+    @cached_property
+    def names(self) -> RowNames:
+        return RowNames(self.run.part(INPUT), self.source)
+
+    @cached_property
+    def dropped(self) -> np.ndarray:
+        return self.names.dropped()
+
+    def require_complete(self, purpose: str) -> None:
+        if not self.complete:
+            raise InputError(f"{self.store} is unfinished, and {purpose} needs the whole tree. {_RESUME}")
+
+    def n_nodes(self, number: int) -> int:
+        return self.n_rows if number == 1 else self.counts[number - 2]
+
+    def level_number(self, level: Any) -> int:
+        number = whole_number("The level", level, 1)
+        if number > len(self.counts):
+            self.require_complete(f"level {number}")
+            raise InputError(f"There is no level {number}; choose one from 1 to {len(self.counts)}.")
+        return number
+
+    def parent(self, number: int) -> Array:
+        """A level's "parent" array, read through once first, so that damage is met before any label is given out."""
+        parent = self.run.array(level_part(number), "parent")
+        if number not in self._checked:
+            if len(parent) != self.n_nodes(number) or _count_in_order(parent) != self.counts[number - 1]:
+                raise self._misfit(number, "its clusters are not those of its record, numbered by first node")
+            self._checked.add(number)
+        return parent
+
+    def level(self, number: int) -> Level:
+        level = self.run.level(number)
+        if fault := level_fault(level, self.n_nodes(number), self.counts[number - 1]):
+            raise self._misfit(number, fault)
+        return level
+
+    def _misfit(self, number: int, fault: str) -> StoreDamagedError:
+        """Checksums cannot tell a sound chunk that lies in the wrong place."""
+        return damaged(self.run.folder, level_part(number), f"does not fit this tree: {fault}")
+
+    def cut(self, level: Any = None, n_clusters: Any = None) -> "Cut":
+        """By level, by number of clusters or, with neither, the suggested one."""
+        if level is not None and n_clusters is not None:
+            raise InputError("Give a level or a number of clusters, not both.")
+        if level is not None:
+            number = self.level_number(level)
+            count = self.counts[number - 1]
+        else:
+            count = self._count(n_clusters)
+            number = next(at + 1 for at, found in enumerate(self.counts) if found <= count)
+        if not self.complete:
+            log.warning("%s is unfinished; this cut is among its committed levels, which are final", self.store)
+        return Cut(self, number, count)
+
+    def _count(self, n_clusters: Any) -> int:
+        if n_clusters is None:
+            self.require_complete("the suggested cut")
+            if self.suggested is None:
+                raise InputError(f"{self.store} has no suggested cut. Give a level or a number of clusters.")
+            return self.suggested
+        count = whole_number("The number of clusters", n_clusters, 1)
+        if count > self.n_rows:
+            raise InputError(
+                f"There cannot be {count:,} clusters; choose from 1 to {self.n_rows:,}, the number of rows."
+            )
+        if not self.counts or count < self.counts[-1]:
+            self.require_complete(f"a cut into {count:,}")
+        return count
+
+    def positions(self, rows: np.ndarray) -> np.ndarray:
+        return self.names.positions(np.asarray(rows, np.int64))
+
+    def position_ranges(self, step: int | None = None) -> list[tuple[int, int]]:
+        return row_ranges(self.names.n_input_rows, step or BATCH_ROWS)
+
+    def ids(self, start: int, stop: int) -> "pa.Array":
+        """The ids at these positions: strings, or the positions themselves if the input had none."""
+        from rsdask.tree.columns import from_numpy
+
+        return self.names.ids(start, stop) if self.names.has_ids else from_numpy(np.arange(start, stop))
+
+    def ids_of(self, positions: np.ndarray) -> "pa.Array":
+        import pyarrow as pa
+
+        from rsdask.tree.columns import from_numpy
+
+        positions = np.asarray(positions, np.int64)
+        if not self.names.has_ids:
+            return from_numpy(positions)
+        order = np.argsort(positions, kind="stable")
+        _, starts = np.unique(positions[order] // BATCH_ROWS, return_index=True)
+        found = [self.ids(0, 0)]
+        for wanted in np.split(positions[order], starts[1:]) if len(positions) else ():
+            found.append(self.ids(int(wanted[0]), int(wanted[-1]) + 1).take(from_numpy(wanted - wanted[0])))
+        return pa.concat_arrays(found).take(from_numpy(np.argsort(order)))
+
+
+def _count_in_order(parent: Array) -> int | None:
+    """The number of clusters, if they are numbered from 0 by first node."""
+    highest = -1
+    for chunk in parent.chunks():
+        running = np.maximum(np.maximum.accumulate(chunk), highest)
+        if chunk.min() < 0 or np.diff(running, prepend=chunk.dtype.type(highest)).max() > 1:
+            return None
+        highest = int(running[-1])
+    return highest + 1
+
+
+@dataclass(frozen=True)
+class Cut:
+    """`n_clusters` clusters, made by some or all of the merges of level `number`.
+
+    chosen : if given, only these clusters count, numbered by their place in it; other rows are UNLABELLED.
+    """
+
+    tree: Tree
+    number: int
+    n_clusters: int
+    chosen: np.ndarray | None = None
+
+    @property
+    def is_level(self) -> bool:
+        return self.n_clusters == self.tree.counts[self.number - 1]
+
+    @property
+    def n_groups(self) -> int:
+        return self.n_clusters if self.chosen is None else len(self.chosen)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return id_dtype(self.tree.n_rows)
+
+    @property
+    def held_bytes(self) -> int:
+        """The most memory that labelling takes. A cut between two levels needs the upper one whole."""
+        table = 2 * self._narrow.itemsize * self.tree.counts[0]
+        return table if self.is_level else table + _LOADED_NODE_BYTES * self.tree.n_nodes(self.number)
+
+    @property
+    def _narrow(self) -> np.dtype:
+        """The narrowest type for labels, since a table of them has an entry for each cluster of level 1."""
+        return np.min_scalar_type(-self.n_groups)
+
+    def only(self, clusters: np.ndarray) -> "Cut":
+        return replace(self, chosen=np.asarray(clusters, np.int64))
+
+    def of_nodes(self) -> np.ndarray:
+        """The cluster of each node of level `number`."""
+        if self.is_level:
+            return self.tree.parent(self.number).read()
+        return cut_level(self.tree.level(self.number), self.n_clusters)
+
+    @cached_property
+    def _lookup(self) -> tuple[Array | None, np.ndarray | None]:
+        """The label of row r is table[parent[r]], where None stands for the identity."""
+        narrow, table = self._narrow, None
+        if self.chosen is not None:
+            table = np.full(self.n_clusters, UNLABELLED, narrow)
+            table[self.chosen] = np.arange(len(self.chosen))
+        if self.number == 1 and self.is_level:
+            return self.tree.parent(1), table
+        table = self.of_nodes().astype(narrow, copy=False) if table is None else table[self.of_nodes()]
+        for number in range(self.number - 1, 1, -1):
+            table = np.concatenate([table[chunk] for chunk in self.tree.parent(number).chunks()])
+        return self.tree.parent(1) if self.number > 1 else None, table
+
+    def _labelled(self, nodes: np.ndarray) -> np.ndarray:
+        table = self._lookup[1]
+        return (nodes if table is None else table[nodes]).astype(self.dtype, copy=False)
+
+    def of_range(self, start: int, stop: int) -> np.ndarray:
+        parent = self._lookup[0]
+        return self._labelled(np.arange(start, stop) if parent is None else parent.read(start, stop))
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        parent = self._lookup[0]
+        return self._labelled(rows if parent is None else parent.take(rows))
+
+    def of_positions(self, start: int, stop: int) -> np.ndarray:
+        before, within = np.searchsorted(self.tree.dropped, [start, stop]).tolist()
+        labels = self.of_range(start - before, stop - within)
+        if before == within:
+            return labels
+        gaps = self.tree.dropped[before:within] - start
+        return np.insert(labels, gaps - np.arange(len(gaps)), UNLABELLED)
+
+    def batches(self) -> Iterator[tuple[int, np.ndarray]]:
+        """The first position and the labels of each batch of input rows."""
+        return ((start, self.of_positions(start, stop)) for start, stop in self.tree.position_ranges())
+
+    def labels(self) -> np.ndarray:
+        labels = np.empty(self.tree.names.n_input_rows, self.dtype)
+        for start, batch in self.batches():
+            labels[start : start + len(batch)] = batch
+        return labels
+
+    def sizes(self) -> np.ndarray:
+        # UNLABELLED rows are counted in the spare last entry.
+        sizes = np.zeros(self.n_groups + 1, np.int64)
+        for start, stop in row_ranges(self.tree.n_rows, BATCH_ROWS):
+            np.add.at(sizes, self.of_range(start, stop), 1)
+        return sizes[:-1]

@@ -1,14 +1,16 @@
 """A stored hierarchy, as users see it."""
 
 import os
+import sys
 from collections.abc import Callable
-from dataclasses import replace
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Resources, split_keywords
+from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
 from rsdask.tree import walking
@@ -208,14 +210,61 @@ class Hierarchy:
 
         export(self._tree(), path, what, level, n_clusters, exact_ids, *split_keywords(options, Resources))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data that names no class of rsdask's, so that any of them may move."""
+        tree = self._opened
+        return {
+            "run": tree.run.folder.location if tree.memory is None else tree.run.folder.name,
+            "files": None if tree.memory is None else tree.memory.contents(),
+            "input": tree.source,
+            "n_clusters": tree.counts,
+            "suggested_clusters": tree.suggested,
+            "complete": tree.complete,
+            "metric": tree.function,
+        }
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A tree in memory is pickled with its files, which come back at a new address."""
-        vars(self).update(state)
-        if (memory := self._opened.memory) is not None:
-            self._opened = replace(self._opened, run=Run(memory.folder / self._run.folder.name))
+        """Reads no store, so that a fitted model loads even where its store is not."""
+        if "_opened" in state:
+            state = state["_opened"].plain_state()
+        folder, memory = Folder(state["run"]), None
+        if state["files"] is not None:
+            # A tree in memory is pickled with its files, which come back at a new address.
+            memory = MemoryFolder(state["files"])
+            folder = memory.folder / folder.name
+        self._opened = Tree(
+            run=Run(folder),
+            source=state["input"],
+            counts=state["n_clusters"],
+            suggested=state["suggested_clusters"],
+            complete=state["complete"],
+            function=state["metric"],
+            memory=memory,
+        )
 
     def __repr__(self) -> str:
         return f"<Hierarchy: {describe(self._opened)}>"
 
     def _repr_html_(self) -> str:
         return as_html(self._tree())
+
+
+class _ReleasedTree:
+    """Takes the place of the class that pickles of release 0.1 hold. Its attributes are that release's."""
+
+    def plain_state(self) -> dict[str, Any]:
+        fields = vars(self)
+        return {
+            "run": fields["run"].folder.location,
+            "files": None if fields["memory"] is None else fields["memory"].contents(),
+            "input": fields["source"],
+            "n_clusters": fields["counts"],
+            "suggested_clusters": fields["suggested"],
+            "complete": fields["complete"],
+            "metric": fields["function"],
+        }
+
+
+# Such a pickle names `Hierarchy` first, so this module is loaded before that class is looked for.
+_RELEASED = "rsdask.execution.queries.tree"
+vars(sys.modules.setdefault(_RELEASED, ModuleType(_RELEASED)))["Tree"] = _ReleasedTree

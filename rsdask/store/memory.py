@@ -18,7 +18,7 @@ def _remove(folder: Folder, owner: int) -> None:
 
 
 class MemoryFolder:
-    """Owns a folder, by default in fsspec's memory file system, and pickles with its contents."""
+    """Owns a folder, by default in fsspec's memory file system. Pickles of release 0.1 name this class."""
 
     def __init__(self, files: dict[str, Any] | None = None, folder: Folder | None = None) -> None:
         self.folder = folder or Folder(f"memory://rsdask-{uuid.uuid4().hex}")
@@ -33,10 +33,7 @@ class MemoryFolder:
     def loaded_if_small(self) -> "MemoryFolder":
         """A folder on disk, moved into memory unless it is large, as when it holds a copy of many rows."""
         size = sum(os.path.getsize(f"{self.folder.location}/{name}") for name in self.folder.files())
-        return self if size > _MOST_LOADED_BYTES else MemoryFolder(self._contents())
+        return self if size > _MOST_LOADED_BYTES else MemoryFolder(self.contents())
 
-    def _contents(self) -> dict[str, Any]:
-        return {name: self.folder.read(name) for name in self.folder.files()}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return MemoryFolder, (self._contents(),)
+    def contents(self) -> dict[str, bytes]:
+        return {name: self.folder.read(name).tobytes() for name in self.folder.files()}

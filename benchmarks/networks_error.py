@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_mutual_info_score
 
 from benchmarks.networks_data import real_network
 from benchmarks.paper.page import table
-from rsdask.core.sparse_distances import nearest_in_rows
+from rsdask.core.squares import nearest_in_rows
 from rsdask.network import betweenness, resistance
 from rsdask.network.adjacency import with_values
 from rsdask.network.levels import top_labels

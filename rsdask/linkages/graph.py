@@ -8,8 +8,8 @@ import numpy as np
 
 from rsdask.core import graph_linkage
 from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links, cut
+from rsdask.core.graph_linkage import refined_merges
 from rsdask.core.islands import absorb_islands
-from rsdask.core.refinement import refined_merges
 from rsdask.core.suggestion import PARTS_GAP
 from rsdask.linkages.pieces import Pieces, best_links, contract
 from rsdask.linkages.saved import merges_once

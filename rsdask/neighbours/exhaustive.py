@@ -7,9 +7,8 @@ from rsdask.neighbours.graph import GraphWriter
 from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
-from rsdask.search.boxes import SAMPLE_ROWS_PER_BOX, Boxes
 from rsdask.search.engines import Request, search_block
-from rsdask.search.kdtree import build_tree, query_tree
+from rsdask.search.kdtree import SAMPLE_ROWS_PER_BOX, Boxes, build_tree, query_tree
 from rsdask.search.lists import empty_lists
 from rsdask.search.tiles import search_between
 from rsdask.store.arrays import row_ranges

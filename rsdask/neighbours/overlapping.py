@@ -98,10 +98,10 @@ def _fit(
     effort, rng = EFFORT[request.effort], np.random.default_rng([request.seed, request.variant])
     partition = fit_partition(points, sample, places, n_rows, engine.block_rows, effort, rng, request.threads)
     router = partition.router
-    for name, values in (("origin", router.frame.origin), ("centres", router.centres), ("blocks", router.region_of)):
+    for name, values in (("origin", router.frame.origin), ("centres", router.centroids), ("blocks", router.region_of)):
         Array.save(folder / name, values)
     scoring = {"gain": router.frame.gain, "angular": router.angular, "coded": router.coded}
-    return scoring | {"blocks": router.n_regions, "stretch": partition.stretch}
+    return scoring | {"blocks": router.n_regions, "stretch": partition.margin}
 
 
 def _route(

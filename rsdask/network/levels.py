@@ -21,11 +21,11 @@ class Step:
 
 @dataclass(frozen=True)
 class Communities:
-    """steps : they end in one cluster. suggested_clusters : the method's own answer."""
+    """steps : they end in one cluster. suggested_clusters : the method's own answer. record : what else to store."""
 
     steps: list[Step]
     suggested_clusters: int
-    facts: dict[str, Any] = field(default_factory=dict)
+    record: dict[str, Any] = field(default_factory=dict)
 
 
 def linked_level(n_nodes: int, nodes: np.ndarray, targets: np.ndarray, lengths: np.ndarray | float) -> Level:

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 from rsdask.core.agglomeration import join_links
 from rsdask.core.forest import grow_forest
 from rsdask.core.level import NO_LINK
-from rsdask.core.sparse_distances import nearest_in_rows, root_squares
+from rsdask.core.squares import nearest_in_rows, root_squares
 from rsdask.network.adjacency import Adjacency, entry_rows, keep_entries, with_values
 from rsdask.network.levels import Communities, Step, ending_in_one, linked_level, merged_steps, top_labels
 from rsdask.network.scores import score_partition

@@ -60,14 +60,14 @@ class _Avx2:
 
 @intrinsic
 def multiply_patch(
-    typing: Any, words: Any, facts: Any, row: Any, panels: Any, scales: Any, panel: Any, products: Any
+    typing: Any, words: Any, terms: Any, row: Any, panels: Any, scales: Any, panel: Any, products: Any
 ) -> Any:
     """Fill one patch of `products` from rows row..row + PATCH_ROWS of `words` and one panel. See `codes.py`."""
     machine = _Vnni if byte_instructions() == "avx512vnni" else _Avx2
     integers, floats = ir.VectorType(_WORD, machine.lanes), ir.VectorType(ir.FloatType(), machine.lanes)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words_at, facts_at, first, panels_at, scales_at, which, products_at = arguments
+        words_at, terms_at, first, panels_at, scales_at, which, products_at = arguments
         index = first.type
 
         def load(pointer: Any, offset: Any, kind: Any) -> Any:
@@ -82,7 +82,7 @@ def multiply_patch(
             rows = (builder.add(first, index(at)) for at in range(PATCH_ROWS))
             return [row_pointer(context, builder, kind, array, at) for at in rows]
 
-        sources, row_facts = patch_rows(words, words_at), patch_rows(facts, facts_at)
+        sources, row_terms = patch_rows(words, words_at), patch_rows(terms, terms_at)
         panel_start = row_pointer(context, builder, panels, panels_at, which)
         column_scales = row_pointer(context, builder, scales, scales_at, which)
         n_words = builder.extract_value(context.make_array(words)(context, builder, words_at).shape, 1)
@@ -90,7 +90,7 @@ def multiply_patch(
             left = builder.mul(part.index, index(machine.columns_at_once))
             offsets = [builder.add(left, index(at)) for at in range(0, machine.columns_at_once, machine.lanes)]
             sums = []
-            for pointer in row_facts:
+            for pointer in row_terms:
                 code_sum = builder.fptosi(load(pointer, index(1), ir.FloatType()), _WORD)
                 start = spread(builder.mul(code_sum, _WORD(machine.start_per_code_sum)))
                 sums.append([cgutils.alloca_once_value(builder, start) for _ in offsets])
@@ -101,7 +101,7 @@ def multiply_patch(
                     word = spread(load(source, loop.index, _WORD))
                     for column, total in zip(columns, totals, strict=True):
                         builder.store(machine.add_products(builder, builder.load(total), column, word), total)
-            for pointer, target, totals in zip(row_facts, patch_rows(products, products_at), sums, strict=True):
+            for pointer, target, totals in zip(row_terms, patch_rows(products, products_at), sums, strict=True):
                 scale = spread(load(pointer, index(0), ir.FloatType()))
                 for offset, total in zip(offsets, totals, strict=True):
                     value = builder.fmul(builder.sitofp(builder.load(total), floats), scale)
@@ -110,4 +110,4 @@ def multiply_patch(
                     builder.store(value, builder.bitcast(place, floats.as_pointer()), align=4)
         return context.get_dummy_value()
 
-    return types.void(words, facts, types.intp, panels, scales, types.intp, products), generate
+    return types.void(words, terms, types.intp, panels, scales, types.intp, products), generate

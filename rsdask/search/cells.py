@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
-from rsdask.search.calibration import (
-    affordable_stretch,
-    choose_geometry,
-    compared_share,
-    probing_stretches,
-    stretch_for,
-    thinned,
-)
 from rsdask.search.effort import Effort
 from rsdask.search.lists import Lists, map_threads
-from rsdask.search.routing import Router, fit_router
+from rsdask.search.routing import (
+    Router,
+    affordable_margin,
+    choose_geometry,
+    compared_share,
+    fit_router,
+    margin_for,
+    probing_margins,
+    thinned,
+)
 from rsdask.search.tiles import compare, side_of
 
 MOST_MEAN_PROBES = 32
@@ -35,7 +36,7 @@ class CellPlan:
     """pairs : the expected comparisons for each row, routing included. meets_target : false if effort capped it."""
 
     router: Router
-    stretch: float
+    margin: float
     pairs: float
     meets_target: bool
 
@@ -46,18 +47,18 @@ def plan_cells(
     """Fit cells and find how widely to probe. pairs[i] holds places: a sampled row, then its true neighbours."""
     by_rows = int(effort.fineness * _CELLS_PER_ROOT * math.sqrt(len(points)))
     n_cells = max(2, min(by_rows, len(points) // _LEAST_CELL_ROWS))
-    like = choose_geometry(points, pairs, len(points) * n_cells, rng)
+    template = choose_geometry(points, pairs, len(points) * n_cells, rng)
     while True:
         fitting = rng.choice(len(points), min(len(points), n_cells * _SAMPLE_ROWS_PER_CELL), replace=False)
-        router, shares = fit_router(points, fitting, n_cells, threads, like)
-        stretches, needed = probing_stretches(router, points, thinned(pairs))
-        wanted = stretch_for(needed, effort.cell_misses)
+        router, shares = fit_router(points, fitting, n_cells, threads, template)
+        margins, needed = probing_margins(router, points, thinned(pairs))
+        wanted = margin_for(needed, effort.cell_misses)
         probes = min(MOST_MEAN_PROBES, max(2.0, effort.most_pairs * router.n_regions / len(points)))
-        stretch = affordable_stretch(stretches, wanted, probes)
-        n_pairs = compared_share(stretches, stretch, shares) * len(points) + router.n_regions
+        margin = affordable_margin(margins, wanted, probes)
+        n_pairs = compared_share(margins, margin, shares) * len(points) + router.n_regions
         # Data that needs many probes gets fewer, larger cells, as far as the effort allows.
-        if stretch == wanted or probes < MOST_MEAN_PROBES or n_cells < 2 * _FEWEST_CELLS:
-            return CellPlan(router, stretch, n_pairs, stretch == wanted)
+        if margin == wanted or probes < MOST_MEAN_PROBES or n_cells < 2 * _FEWEST_CELLS:
+            return CellPlan(router, margin, n_pairs, margin == wanted)
         n_cells //= 2
 
 
@@ -65,7 +66,7 @@ def search_by_cells(points: np.ndarray, lists: Lists, plan: CellPlan, threads: i
     router, n_cells = plan.router, plan.router.n_regions
 
     def route(tile: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(part.astype(np.uint16) for part in router.route(points, tile, plan.stretch, _MOST_PROBES))
+        return tuple(part.astype(np.uint16) for part in router.route(points, tile, plan.margin, _MOST_PROBES))
 
     block = side_of(points, lists, len(points) * plan.pairs, router.frame)
     routes = map_threads(route, router.tiles(np.arange(len(points))), threads)

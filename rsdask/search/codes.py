@@ -12,7 +12,7 @@ from rsdask.core.compiled import lean_kernel, loose_kernel
 from rsdask.search.byte_products import PATCH_COLUMNS, PATCH_ROWS, byte_instructions, multiply_patch
 from rsdask.search.frame import Frame
 
-# Columns of `facts`; `multiply_patch` relies on the first two. FLOOR is the squared norm less the error allowance.
+# Columns of `terms`; `multiply_patch` relies on the first two. FLOOR is the squared norm less the error allowance.
 SCALE, CODE_SUM, FLOOR, NORM = range(4)
 STRIP_ROWS = 4 * PATCH_ROWS
 
@@ -25,10 +25,10 @@ _ENCODED_VALUES = 2**17
 
 
 class Codes(NamedTuple):
-    """words : int32, shape (m, ceil(d / 4)), four signed bytes each. facts : float32, shape (m, 4)."""
+    """words : int32, shape (m, ceil(d / 4)), four signed bytes each. terms : float32, shape (m, 4)."""
 
     words: np.ndarray
-    facts: np.ndarray
+    terms: np.ndarray
 
 
 class Panels(NamedTuple):
@@ -46,9 +46,9 @@ def blank_codes(n_rows: int, n_words: int) -> Codes:
     return Codes(np.zeros((n_rows, n_words), np.int32), np.zeros((n_rows, 4), np.float32))
 
 
-def encode_shadows(shadows: np.ndarray) -> Codes:
-    codes = blank_codes(len(shadows), -(-shadows.shape[1] // 4))
-    _encode(shadows, shadows.view(np.int32), codes.words.view(np.int8), codes.facts)
+def encode_floats(floats: np.ndarray) -> Codes:
+    codes = blank_codes(len(floats), -(-floats.shape[1] // 4))
+    _encode(floats, floats.view(np.int32), codes.words.view(np.int8), codes.terms)
     return codes
 
 
@@ -56,8 +56,8 @@ def encode(frame: Frame, points: np.ndarray, rows: np.ndarray | None = None) -> 
     rows = np.arange(len(points)) if rows is None else rows
     codes, step = blank_codes(len(rows), -(-points.shape[1] // 4)), max(1, _ENCODED_VALUES // points.shape[1])
     for start in range(0, len(rows), step):
-        part, shadows = slice(start, start + step), frame.project(points, rows[start : start + step])
-        _encode(shadows, shadows.view(np.int32), codes.words[part].view(np.int8), codes.facts[part])
+        part, floats = slice(start, start + step), frame.project(points, rows[start : start + step])
+        _encode(floats, floats.view(np.int32), codes.words[part].view(np.int8), codes.terms[part])
     return codes
 
 
@@ -84,24 +84,24 @@ def _aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
 
 
 @loose_kernel
-def _encode(shadows: np.ndarray, bits: np.ndarray, codes: np.ndarray, facts: np.ndarray) -> None:
-    for row in range(len(shadows)):
-        shadow, code = shadows[row], codes[row]
+def _encode(floats: np.ndarray, bits: np.ndarray, codes: np.ndarray, terms: np.ndarray) -> None:
+    for row in range(len(floats)):
+        values, code = floats[row], codes[row]
         # The magnitudes of floats order like their bits, and an integer maximum runs on vectors.
         top = np.int32(0)
-        for column in range(len(shadow)):
+        for column in range(len(values)):
             top = max(top, np.int32(bits[row, column] & 0x7FFFFFFF))
         scale = np.float32(max(float(np.int32(top).view(np.float32)) / 127, 1e-18))
         inverse, norm, error, total = np.float32(1) / scale, np.float32(0), np.float32(0), np.float32(0)
-        for column in range(len(shadow)):
-            rounded = np.rint(shadow[column] * inverse)
-            gap = shadow[column] - rounded * scale
+        for column in range(len(values)):
+            rounded = np.rint(values[column] * inverse)
+            gap = values[column] - rounded * scale
             code[column] = np.int8(np.int32(rounded))
-            norm, error, total = norm + shadow[column] * shadow[column], error + gap * gap, total + rounded
+            norm, error, total = norm + values[column] * values[column], error + gap * gap, total + rounded
         # The factors cover |x'| > |x| and the rounding of float32.
-        allowance = norm * (_ERROR_SHARE + (len(shadow) + 16) * 2.0**-22) + 1.05 * error / _ERROR_SHARE
+        allowance = norm * (_ERROR_SHARE + (len(values) + 16) * 2.0**-22) + 1.05 * error / _ERROR_SHARE
         allowance += 2 * _ERROR_SHARE * np.sqrt(norm) * np.sqrt(error)
-        facts[row, SCALE], facts[row, CODE_SUM], facts[row, FLOOR], facts[row, NORM] = (
+        terms[row, SCALE], terms[row, CODE_SUM], terms[row, FLOOR], terms[row, NORM] = (
             scale,
             total,
             norm - allowance,
@@ -113,7 +113,7 @@ def _encode(shadows: np.ndarray, bits: np.ndarray, codes: np.ndarray, facts: np.
 def _pack(codes: Codes, rows: np.ndarray, panels: Panels) -> None:
     for at in range(len(rows)):
         panel, column, source = at // PATCH_COLUMNS, at % PATCH_COLUMNS, codes.words[rows[at]]
-        panels.scales[panel, column] = codes.facts[rows[at], SCALE]
+        panels.scales[panel, column] = codes.terms[rows[at], SCALE]
         for word in range(len(source)):
             # The instruction takes this side's bytes as unsigned.
             panels.words[panel, word, column] = source[word] ^ 0x80808080
@@ -121,13 +121,13 @@ def _pack(codes: Codes, rows: np.ndarray, panels: Panels) -> None:
 
 @lean_kernel
 def multiply_strip(codes: Codes, rows: np.ndarray, panels: Panels, strip: Codes, products: np.ndarray) -> None:
-    """products[i, j] = codes[rows[i]] . column j, for STRIP_ROWS rows at the most. strip.facts[i] is set too."""
+    """products[i, j] = codes[rows[i]] . column j, for STRIP_ROWS rows at the most. strip.terms[i] is set too."""
     for at in range(len(rows)):
         source, target = codes.words[rows[at]], strip.words[at]
         for word in range(len(source)):
             target[word] = source[word]
-        for fact in range(4):
-            strip.facts[at, fact] = codes.facts[rows[at], fact]
+        for term in range(4):
+            strip.terms[at, term] = codes.terms[rows[at], term]
     for panel in range(len(panels.words)):
         for row in range(0, len(rows), PATCH_ROWS):
-            multiply_patch(strip.words, strip.facts, row, panels.words, panels.scales, panel, products)  # type: ignore[call-arg]
+            multiply_patch(strip.words, strip.terms, row, panels.words, panels.scales, panel, products)  # type: ignore[call-arg]

@@ -33,20 +33,20 @@ class Frame:
     def project(self, points: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """float32, shape (len(rows), d); all of `points` by default."""
         rows = np.arange(len(points)) if rows is None else rows.astype(np.int64, copy=False)
-        shadows = np.empty((len(rows), points.shape[1]), np.float32)
-        _project(points, np.ascontiguousarray(rows), self.origin, self.gain, shadows)
-        return shadows
+        floats = np.empty((len(rows), points.shape[1]), np.float32)
+        _project(points, np.ascontiguousarray(rows), self.origin, self.gain, floats)
+        return floats
 
 
-def squared_norms(shadows: np.ndarray) -> np.ndarray:
-    return np.vecdot(shadows, shadows)
+def squared_norms(floats: np.ndarray) -> np.ndarray:
+    return np.vecdot(floats, floats)
 
 
 @lean_kernel
-def _project(points: np.ndarray, rows: np.ndarray, origin: np.ndarray, gain: float, shadows: np.ndarray) -> None:
+def _project(points: np.ndarray, rows: np.ndarray, origin: np.ndarray, gain: float, floats: np.ndarray) -> None:
     for at in range(len(rows)):
-        point, shadow = points[rows[at]], shadows[at]
+        point, values = points[rows[at]], floats[at]
         for column in range(len(origin)):
             value = (point[column] - origin[column]) * gain
             value = value if value < _FARTHEST else _FARTHEST
-            shadow[column] = value if value > -_FARTHEST else -_FARTHEST
+            values[column] = value if value > -_FARTHEST else -_FARTHEST

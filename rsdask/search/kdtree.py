@@ -1,5 +1,11 @@
-"""Exact search in few dimensions. Unlike SciPy's tree, this one breaks ties by the order on pairs."""
+"""Exact search in few dimensions: a kd-tree inside a block, and disjoint boxes that serve as the blocks.
 
+Unlike SciPy's, this tree breaks ties by the order on pairs.
+A row visits another box only if its neighbour may lie there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +20,12 @@ _DEEPEST = 256
 _QUERY_ROWS = 2**16
 _START, _STOP, _LEFT, _AXIS, _DEPTH = range(5)
 
+SAMPLE_ROWS_PER_BOX = 1024
 
-class Tree(NamedTuple):
+_FILL = 0.9
+
+
+class KdTree(NamedTuple):
     """points, ids and places (in the input) are in tree order. A branch's children are _LEFT and _LEFT + 1."""
 
     points: np.ndarray
@@ -27,17 +37,17 @@ class Tree(NamedTuple):
     high: np.ndarray
 
 
-def build_tree(points: np.ndarray, ids: np.ndarray) -> Tree:
+def build_tree(points: np.ndarray, ids: np.ndarray) -> KdTree:
     """Over one point at least."""
     capacity = len(points) // 4 + 16
     corners = [np.empty((capacity, points.shape[1])) for _ in range(2)]
     places, branches = np.arange(len(points)), np.empty((capacity, 5), np.int32)
-    tree = Tree(np.array(points, np.float64, order="C"), places, places, branches, np.empty(capacity), *corners)
+    tree = KdTree(np.array(points, np.float64, order="C"), places, places, branches, np.empty(capacity), *corners)
     _build(tree)
     return tree._replace(ids=ids.astype(np.int64, copy=False)[places])
 
 
-def query_tree(tree: Tree, queries: np.ndarray, lists: Lists, threads: int = 1) -> None:
+def query_tree(tree: KdTree, queries: np.ndarray, lists: Lists, threads: int = 1) -> None:
     """Offer each query its nearest points in the tree."""
     queries = np.require(queries, np.float64, ["C", "W"])
 
@@ -57,7 +67,7 @@ def search_by_tree(points: np.ndarray, lists: Lists, threads: int = 1) -> None:
 
 
 @lean_kernel
-def _fit_box(tree: Tree, branch: int, start: int, stop: int) -> int:
+def _fit_box(tree: KdTree, branch: int, start: int, stop: int) -> int:
     """Record the bounding box and return its widest axis."""
     widest, width = 0, 0.0
     for axis in range(tree.points.shape[1]):
@@ -86,7 +96,7 @@ def _pivot(points: np.ndarray, start: int, stop: int, axis: int) -> float:
 
 
 @lean_kernel
-def _build(tree: Tree) -> None:
+def _build(tree: KdTree) -> None:
     points, branches = tree.points, tree.branches
     branches[0, _START], branches[0, _STOP], branches[0, _DEPTH] = 0, len(points), 0
     branch, n_branches = 0, 1
@@ -118,7 +128,7 @@ def _build(tree: Tree) -> None:
 
 @lean_kernel
 def _query(
-    tree: Tree, queries: np.ndarray, lists: Lists, start: int, stop: int, stack: np.ndarray, gaps: np.ndarray
+    tree: KdTree, queries: np.ndarray, lists: Lists, start: int, stop: int, stack: np.ndarray, gaps: np.ndarray
 ) -> None:
     """Sums run column by column, as in `squared_distance`, so the distances match it and the bounds hold."""
     branches, last = tree.branches, lists.squared.shape[1] - 1
@@ -148,3 +158,79 @@ def _query(
                 if squared <= bound and tree.ids[other] != node:
                     offer(lists, row, tree.ids[other], squared)
                     bound = lists.squared[row, last]
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """splits : rows of (axis, pivot, left, right). Values below the pivot go left. A child c < 0 is box ~c."""
+
+    splits: np.ndarray
+
+    @classmethod
+    def fit(cls, sample: np.ndarray, n_rows: int, block_rows: int) -> "Boxes":
+        splits: list[list[float]] = []
+        most, n_boxes = max(1.0, _FILL * block_rows * len(sample) / n_rows), 0
+
+        def divide(points: np.ndarray) -> int:
+            nonlocal n_boxes
+            parts = int(np.ceil(len(points) / most))
+            split = _best_split(points, len(points) * (parts // 2) // parts) if parts > 1 else None
+            if split is None:
+                n_boxes += 1
+                return ~(n_boxes - 1)
+            at, below = len(splits), points[:, split[0]] < split[1]
+            splits.append([*split])
+            splits[at] += [divide(points[below]), divide(points[~below])]
+            return at
+
+        divide(sample.astype(np.float64))
+        return cls(np.array(splits, np.float64).reshape(-1, 4))
+
+    def __len__(self) -> int:
+        return len(self.splits) + 1
+
+    def homes(self, points: np.ndarray) -> np.ndarray:
+        homes = np.empty(len(points), np.int32)
+        for box, rows in self._descend(points, np.arange(len(points)), None):
+            homes[rows] = box
+        return homes
+
+    def visits(self, home: int, points: np.ndarray, squared: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """(box, rows) for the rows of box `home` that may have a point of another box within `squared`."""
+        near_border = np.zeros(len(points), np.bool_)
+        child = ~home
+        while len(above := np.flatnonzero((self.splits[:, 2:] == child).any(axis=1))):
+            child = int(above[0])
+            axis, pivot = self.splits[child, :2]
+            near_border |= np.square(points[:, int(axis)] - pivot) <= squared
+        return (visit for visit in self._descend(points, np.flatnonzero(near_border), squared) if visit[0] != home)
+
+    def _descend(
+        self, points: np.ndarray, rows: np.ndarray, squared: np.ndarray | None
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        waiting = [(0 if len(self.splits) else ~0, rows)]
+        while waiting:
+            at, rows = waiting.pop()
+            if len(rows) and at < 0:
+                yield ~at, rows
+            elif len(rows):
+                axis, pivot, left, right = self.splits[at]
+                gaps = points[:, int(axis)][rows] - pivot
+                both = False if squared is None else np.square(gaps) <= squared[rows]
+                waiting += [
+                    (int(left), rows.compress((gaps < 0) | both)),
+                    (int(right), rows.compress((gaps >= 0) | both)),
+                ]
+
+
+def _best_split(points: np.ndarray, n_left: int) -> tuple[int, float] | None:
+    """On the widest axis that repeated values allow to split near the wanted place; else on the one that is nearest."""
+    options = []
+    for axis in np.argsort(-np.ptp(points, axis=0), kind="stable").tolist():
+        values = np.sort(points[:, axis])
+        if len(steps := np.flatnonzero(values[1:] > values[:-1]) + 1):
+            step = int(steps[np.abs(steps - n_left).argmin()])
+            if abs(step - n_left) <= len(points) // 4:
+                return axis, float(values[step])
+            options.append((abs(step - n_left), axis, float(values[step])))
+    return min(options)[1:] if options else None

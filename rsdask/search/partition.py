@@ -11,10 +11,17 @@ import numpy as np
 
 from rsdask.core.agglomeration import join_links, reciprocal_links
 from rsdask.core.graph import Graph, best_neighbours
-from rsdask.search.calibration import affordable_stretch, choose_geometry, sharing_stretches, stretch_for, thinned
 from rsdask.search.effort import Effort
 from rsdask.search.lists import map_threads
-from rsdask.search.routing import Router, fit_router
+from rsdask.search.routing import (
+    Router,
+    affordable_margin,
+    choose_geometry,
+    fit_router,
+    margin_for,
+    sharing_margins,
+    thinned,
+)
 
 MOST_EXTRA_BLOCKS = 15
 SAMPLE_ROWS_PER_CENTRE = 24
@@ -31,13 +38,13 @@ _ATTEMPTS = 8
 @dataclass(frozen=True)
 class Partition:
     router: Router
-    stretch: float
+    margin: float
 
     def route(self, points: np.ndarray, rows: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """(rows, blocks): a pair for each block that one of the given rows goes to."""
 
         def route_tile(tile: np.ndarray) -> np.ndarray:
-            homes, counts, others = self.router.route(points, tile, self.stretch, MOST_EXTRA_BLOCKS)
+            homes, counts, others = self.router.route(points, tile, self.margin, MOST_EXTRA_BLOCKS)
             return np.concatenate([[tile, homes], [np.repeat(tile, counts), others]], axis=1, dtype=np.int32)
 
         routed, blocks = np.concatenate(map_threads(route_tile, self.router.tiles(rows), threads), axis=1)
@@ -64,23 +71,23 @@ def fit_partition(
 
     pairs : shape (n_known, 1 + k). Places in `points`: a row, then its true neighbours.
     """
-    n_centres = max(1, min(centre_count(n_rows, block_rows, effort), len(sample) // 4))
+    n_centroids = max(1, min(centre_count(n_rows, block_rows, effort), len(sample) // 4))
     sample, pairs = rng.permutation(sample), thinned(pairs)
-    like = choose_geometry(points, pairs, n_rows * n_centres, rng)
-    cells, shares = fit_router(points, sample, n_centres, threads, like)
+    template = choose_geometry(points, pairs, n_rows * n_centroids, rng)
+    cells, shares = fit_router(points, sample, n_centroids, threads, template)
     affinity = _affinity(cells, shares, points, sample, threads)
     block_share = _FILL * block_rows / n_rows
     capacity = block_share
     for _ in range(_ATTEMPTS):
         block_of = _pack(_join(affinity, capacity), shares, capacity)
         router = cells.grouped(block_of)
-        stretch = stretch_for(sharing_stretches(router, points, pairs), effort.block_misses)
-        known = router.stretches(points, pairs[:, 0])
-        partition = Partition(router, affordable_stretch(known, stretch, effort.most_overlap))
+        margin = margin_for(sharing_margins(router, points, pairs), effort.block_misses)
+        known = router.margins(points, pairs[:, 0])
+        partition = Partition(router, affordable_margin(known, margin, effort.most_overlap))
         weighed = sample[: _LOAD_SAMPLE_ROWS * router.n_regions]
         loads = np.bincount(partition.route(points, weighed, threads)[1], minlength=router.n_regions) / len(weighed)
         # The cells were fitted to the sample, so other rows lie near borders more often.
-        loads *= max(1, np.count_nonzero(known <= partition.stretch) / len(known) / loads.sum())
+        loads *= max(1, np.count_nonzero(known <= partition.margin) / len(known) / loads.sum())
         # A block of one cell cannot shrink; if it overflows, its task takes it in slices.
         heaviest = loads.max(initial=0, where=np.bincount(block_of) > 1)
         if heaviest <= block_share * _TOLERATED_EXCESS:
@@ -91,10 +98,10 @@ def fit_partition(
 
 def _affinity(cells: Router, shares: np.ndarray, points: np.ndarray, sample: np.ndarray, threads: int) -> Graph:
     """The graph of the cells: an edge counts the rows of either end that have the other among their nearest."""
-    stretch = affordable_stretch(cells.stretches(points, sample[:256]), 1e30, 2 * _ADJACENT_CELLS)
+    margin = affordable_margin(cells.margins(points, sample[:256]), 1e30, 2 * _ADJACENT_CELLS)
 
     def adjacent(tile: np.ndarray) -> np.ndarray:
-        homes, counts, others = cells.route(points, tile, stretch, _ADJACENT_CELLS)
+        homes, counts, others = cells.route(points, tile, margin, _ADJACENT_CELLS)
         homes = np.repeat(homes, counts)
         return np.concatenate([homes * cells.n_regions + others, others * cells.n_regions + homes])
 

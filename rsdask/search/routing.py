@@ -1,7 +1,10 @@
 """Sends each row to its best region and to every region that is nearly as good.
 
-A region is a k-means cell or a union of cells. "Nearly" is the stretch: how far a centre may fall short of the
+A region is a k-means cell or a union of cells. "Nearly" is the margin: how far a centroid may fall short of the
 best one, as a share of the best one's squared distance or, if the router is angular, of its cosine.
+
+The margin and the kind of cell are set from rows whose true neighbours are known, so that neither is a tuned constant.
+Throughout, `pairs` has shape (n_known, 1 + k) and holds places in `points`: a row, then its true neighbours.
 """
 
 from dataclasses import dataclass, replace
@@ -18,17 +21,24 @@ from rsdask.search.codes import (
     Codes,
     Panels,
     encode,
-    encode_shadows,
+    encode_floats,
     multiply_strip,
     pack,
     strip_buffers,
+    worth_coding,
 )
+from rsdask.search.effort import FURTHER_NEIGHBOUR_MISSES
 from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.lists import map_threads
 from rsdask.search.tiles import tile_rows, tiles_of
 
 _SCORE_VALUES = 2**18
 _TINY = 1e-30
+
+_TRIAL_CENTROIDS, _TRIAL_ROWS, _TRIAL_ROUNDS, _TRIAL_MISSES = 128, 3072, 3, 0.1
+_ORIGIN_VALUES = 2**18
+# Codes blur a row by about 1% of its distance from the origin, which must be small beside its cell.
+_LEAST_RESIDUAL_FOR_CODES = 0.05
 
 
 class _Choice(NamedTuple):
@@ -37,7 +47,7 @@ class _Choice(NamedTuple):
     bias: np.ndarray
     region_of: np.ndarray
     angular: bool
-    stretch: float
+    margin: float
     chosen: np.ndarray
     counts: np.ndarray
     merits: np.ndarray
@@ -47,15 +57,15 @@ class _Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Router:
-    """centres : float32, shape (n_centres, d), in the frame; of unit length if angular.
-    region_of : int32, each centre's region, ascending without gaps.
+    """centroids : float32, shape (n_centroids, d), in the frame; of unit length if angular.
+    region_of : int32, each centroid's region, ascending without gaps.
     angular : go by direction from the frame's origin. Where k-means explains little of the variance, its shortest
-        centres are near to everything; directions have no such hubs.
+        centroids are near to everything; directions have no such hubs.
     coded : score with 8-bit codes.
     """
 
     frame: Frame
-    centres: np.ndarray
+    centroids: np.ndarray
     region_of: np.ndarray
     angular: bool = False
     coded: bool = False
@@ -66,81 +76,81 @@ class Router:
 
     @cached_property
     def _bias(self) -> np.ndarray:
-        """A centre's merit for a row is their product plus this."""
-        return squared_norms(self.centres) * np.float32(0 if self.angular else -0.5)
+        """A centroid's merit for a row is their product plus this."""
+        return squared_norms(self.centroids) * np.float32(0 if self.angular else -0.5)
 
     @cached_property
     def _panels(self) -> Panels:
-        return pack(encode_shadows(self.centres), np.arange(len(self.centres)))
+        return pack(encode_floats(self.centroids), np.arange(len(self.centroids)))
 
     def tiles(self, rows: np.ndarray) -> list[np.ndarray]:
-        most = tile_rows(self.centres.shape[1])
-        return tiles_of(rows, most if self.coded else min(most, max(128, _SCORE_VALUES // len(self.centres))))
+        most = tile_rows(self.centroids.shape[1])
+        return tiles_of(rows, most if self.coded else min(most, max(128, _SCORE_VALUES // len(self.centroids))))
 
     def route(
-        self, points: np.ndarray, tile: np.ndarray, stretch: float, most: int
+        self, points: np.ndarray, tile: np.ndarray, margin: float, most: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's home, how many other regions it reaches (`most` at the most), and those regions in a row."""
         chosen, counts = np.zeros((len(tile), most + 1), np.int32), np.empty(len(tile), np.int32)
-        words = np.zeros(-(-len(self.centres) // 8), np.uint64)
+        words = np.zeros(-(-len(self.centroids) // 8), np.uint64)
         room = (np.empty(most + 1, np.float32), words.view(np.uint8), words)
-        choice = _Choice(self._bias, self.region_of, self.angular, float(stretch), chosen, counts, *room)
+        choice = _Choice(self._bias, self.region_of, self.angular, float(margin), chosen, counts, *room)
         if self.coded:
             codes = encode(self.frame, points, tile)
             _choose_by_codes(codes, np.arange(len(tile)), self._panels, *strip_buffers(self._panels), choice)
         else:
-            shadows = self.frame.project(points, tile)
-            _choose(shadows @ self.centres.T, squared_norms(shadows)[:, None].copy(), 0, 0, len(tile), choice)
+            floats = self.frame.project(points, tile)
+            _choose(floats @ self.centroids.T, squared_norms(floats)[:, None].copy(), 0, 0, len(tile), choice)
         return chosen[:, 0], counts - 1, chosen[:, 1:][np.arange(1, most + 1) < counts[:, None]]
 
     def homes(self, points: np.ndarray, rows: np.ndarray, threads: int = 1) -> np.ndarray:
         return np.concatenate(map_threads(lambda tile: self.route(points, tile, 0, 0)[0], self.tiles(rows), threads))
 
-    def stretches(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """float32, shape (len(rows), n_regions): the stretch at which each row reaches each region; 0 at home."""
+    def margins(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """float32, shape (len(rows), n_regions): the margin at which each row reaches each region; 0 at home."""
         parts, starts = [], np.searchsorted(self.region_of, np.arange(self.n_regions))
         for tile in tiles_of(rows, min(256, tile_rows(points.shape[1]))):
-            shadows = self.frame.project(points, tile)
-            merits = shadows @ self.centres.T + self._bias
-            if self.n_regions < len(self.centres):
+            floats = self.frame.project(points, tile)
+            merits = floats @ self.centroids.T + self._bias
+            if self.n_regions < len(self.centroids):
                 merits = np.maximum.reduceat(merits, starts, axis=1)
             best = merits.max(axis=1, keepdims=True)
-            unit = np.maximum(best if self.angular else squared_norms(shadows)[:, None] / 2 - best, _TINY)
+            unit = np.maximum(best if self.angular else squared_norms(floats)[:, None] / 2 - best, _TINY)
             with np.errstate(over="ignore"):
                 parts.append(np.minimum((best - merits) / unit, 1 / _TINY))
         return np.concatenate(parts)
 
     def grouped(self, region_of: np.ndarray) -> "Router":
-        """The router whose regions are the given unions of centres, numbered without gaps."""
+        """The router whose regions are the given unions of centroids, numbered without gaps."""
         order = np.argsort(region_of, kind="stable")
-        return replace(self, centres=self.centres[order], region_of=region_of[order].astype(np.int32))
+        return replace(self, centroids=self.centroids[order], region_of=region_of[order].astype(np.int32))
 
 
 def fit_router(
     points: np.ndarray,
     sample: np.ndarray,
-    n_centres: int,
+    n_centroids: int,
     threads: int = 1,
-    like: Router | None = None,
+    template: Router | None = None,
     rounds: int = 4,
 ) -> tuple[Router, np.ndarray]:
-    """A few rounds of k-means on points[sample], a shuffled sample. Also returns each centre's share of it.
+    """A few rounds of k-means on points[sample], a shuffled sample. Also returns each centroid's share of it.
 
-    like : gives the frame and the way of scoring; by default Euclidean in float32.
+    template : gives the frame and the way of scoring; by default Euclidean in float32.
     """
-    like = like or Router(Frame.around(points), np.empty(0), np.empty(0))
+    template = template or Router(Frame.around(points), np.empty(0), np.empty(0))
 
     def router_at(means: np.ndarray) -> Router:
-        centres = like.frame.project(means)
-        if like.angular:
-            centres /= np.maximum(np.sqrt(squared_norms(centres)), _TINY)[:, None]
-        return replace(like, centres=centres, region_of=np.arange(len(centres), dtype=np.int32))
+        centroids = template.frame.project(means)
+        if template.angular:
+            centroids /= np.maximum(np.sqrt(squared_norms(centroids)), _TINY)[:, None]
+        return replace(template, centroids=centroids, region_of=np.arange(len(centroids), dtype=np.int32))
 
-    router, counts = router_at(points[sample[:n_centres]].astype(np.float64)), np.ones(1)
+    router, counts = router_at(points[sample[:n_centroids]].astype(np.float64)), np.ones(1)
     # Ascending, since sweeping through memory is quicker than leaping about.
     sample = np.sort(sample)
     for _ in range(rounds):
-        sums, counts = np.zeros(router.centres.shape), np.zeros(len(router.centres))
+        sums, counts = np.zeros(router.centroids.shape), np.zeros(len(router.centroids))
         add_rows(
             points, sample, router.homes(points, sample, threads).astype(np.int64), np.ones(len(sample)), sums, counts
         )
@@ -154,7 +164,7 @@ def _choose_by_codes(
 ) -> None:
     for start in range(0, len(rows), STRIP_ROWS):
         multiply_strip(codes, rows[start : start + STRIP_ROWS], panels, strip, products)
-        _choose(products, strip.facts, np.int64(NORM), start, min(start + STRIP_ROWS, len(rows)), choice)  # type: ignore[arg-type]
+        _choose(products, strip.terms, np.int64(NORM), start, min(start + STRIP_ROWS, len(rows)), choice)  # type: ignore[arg-type]
 
 
 @lean_kernel
@@ -170,19 +180,19 @@ def _largest(products: np.ndarray, bias: np.ndarray) -> np.float32:
 
 
 @lean_kernel
-def _choose(products: np.ndarray, facts: np.ndarray, norm_column: int, start: int, stop: int, choice: _Choice) -> None:
-    flags, merits, n_centres = choice.flags, choice.merits, len(choice.bias)
+def _choose(products: np.ndarray, terms: np.ndarray, norm_column: int, start: int, stop: int, choice: _Choice) -> None:
+    flags, merits, n_centroids = choice.flags, choice.merits, len(choice.bias)
     for row in range(start, stop):
         line, chosen, count = products[row - start], choice.chosen[row], 0
         best = _largest(line, choice.bias)
-        unit = best if choice.angular else facts[row - start, norm_column] / 2 - best
-        least = np.float32(best - choice.stretch * max(unit, 0.0))
-        for at in range(n_centres):
+        unit = best if choice.angular else terms[row - start, norm_column] / 2 - best
+        least = np.float32(best - choice.margin * max(unit, 0.0))
+        for at in range(n_centroids):
             flags[at] = line[at] >= least
         for word in range(len(choice.flag_words)):
             if choice.flag_words[word] == 0:
                 continue
-            for at in range(word * 8, min(word * 8 + 8, n_centres)):
+            for at in range(word * 8, min(word * 8 + 8, n_centroids)):
                 if not flags[at] or (count == len(chosen) and line[at] <= merits[count - 1]):
                     continue
                 # The place to give up: this region's own, if it has one, else a new one or the worst.
@@ -198,3 +208,69 @@ def _choose(products: np.ndarray, facts: np.ndarray, norm_column: int, start: in
                     place -= 1
                 chosen[place], merits[place] = choice.region_of[at], line[at]
         choice.counts[row] = max(count, 1)
+
+
+def choose_geometry(points: np.ndarray, pairs: np.ndarray, n_pairs: float, rng: np.random.Generator) -> Router:
+    """Try Euclidean and angular cells on a small scale, and return the kind that needs fewer comparisons."""
+    frame = Frame.around(points, max(128, _ORIGIN_VALUES // points.shape[1]))
+    sample = rng.choice(len(points), min(len(points), _TRIAL_ROWS), replace=False)
+    n_centroids = max(2, min(_TRIAL_CENTROIDS, len(sample) // 8))
+    trials = []
+    for angular in (False, True):
+        template = Router(frame, np.empty(0), np.empty(0), angular)
+        router, shares = fit_router(points, sample, n_centroids, template=template, rounds=_TRIAL_ROUNDS)
+        margins, needed = probing_margins(router, points, pairs[:, :2])
+        trials.append((compared_share(margins, margin_for(needed, _TRIAL_MISSES), shares), router))
+    euclidean, best = trials[0][1], min(trials, key=lambda trial: trial[0])[1]
+    floats = frame.project(points, pairs[:, 0])
+    residuals = squared_norms(floats - euclidean.centroids[euclidean.homes(points, pairs[:, 0])])
+    coarse = np.mean(residuals >= _LEAST_RESIDUAL_FOR_CODES * squared_norms(floats)) > 0.9
+    return replace(best, coded=bool(coarse) and worth_coding(n_pairs, points.shape[1]))
+
+
+def probing_margins(router: Router, points: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The known rows' margins, and the least at which each meets each neighbour, by either probing the other."""
+    margins, everyone = router.margins(points, pairs[:, 0]), np.arange(len(pairs))
+    homes, needed = margins.argmin(axis=1), []
+    for neighbours in pairs.T[1:]:
+        theirs = router.margins(points, neighbours)
+        needed.append(np.minimum(margins[everyone, theirs.argmin(axis=1)], theirs[everyone, homes]))
+    return margins, np.stack(needed, axis=1)
+
+
+def sharing_margins(router: Router, points: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The least margin at which some region takes both a known row and each neighbour."""
+    own = router.margins(points, pairs[:, 0])
+    return np.stack([np.maximum(own, router.margins(points, others)).min(axis=1) for others in pairs.T[1:]], axis=1)
+
+
+def thinned(pairs: np.ndarray) -> np.ndarray:
+    """Each row with its first neighbour and one of the further ones, which is enough to calibrate by."""
+    if pairs.shape[1] <= 3:
+        return pairs
+    everyone = np.arange(len(pairs))
+    return np.column_stack([pairs[:, :2], pairs[everyone, 2 + everyone % (pairs.shape[1] - 2)]])
+
+
+def compared_share(margins: np.ndarray, margin: float, shares: np.ndarray) -> float:
+    """The share of all rows that a row is compared with, on average."""
+    return float(np.count_nonzero(margins <= margin, axis=0) @ shares) / len(margins)
+
+
+def margin_for(needed: np.ndarray, misses: float) -> float:
+    """The margin that loses about `misses` of all nearest neighbours, given the least that each pair needs."""
+
+    def quantile(values: np.ndarray, share: float) -> float:
+        # A new value exceeds the j-th largest of n with probability j / (n + 1).
+        return float(np.sort(values)[-min(len(values), max(1, int(share * (len(values) + 1))))])
+
+    further = quantile(needed[:, 1:].ravel(), max(misses, FURTHER_NEIGHBOUR_MISSES)) if needed.shape[1] > 1 else 0.0
+    return max(quantile(needed[:, 0], misses), further) * (1 + 1e-4)
+
+
+def affordable_margin(margins: np.ndarray, margin: float, most_regions: float) -> float:
+    """`margin`, lowered if rows would reach more than `most_regions` on average."""
+    allowed = int(most_regions * len(margins))
+    if np.count_nonzero(margins <= margin) <= allowed:
+        return margin
+    return float(np.partition(margins.ravel(), allowed)[allowed]) * (1 - 1e-6)

@@ -84,7 +84,7 @@ def compare(queries: Side, query_rows: np.ndarray, members: Side, member_rows: n
             _read_bounds(tile)
         done = 0
         if queries.codes is not None and members.codes is not None:
-            floors[: len(rows)], panels = members.codes.facts[rows, FLOOR], pack(members.codes, rows)
+            floors[: len(rows)], panels = members.codes.terms[rows, FLOOR], pack(members.codes, rows)
             done = _sift_codes(
                 queries.points, queries.lists, queries.codes, query_rows, tile, panels, *strip_buffers(panels)
             )
@@ -97,12 +97,12 @@ def _sift_floats(queries: Side, query_rows: np.ndarray, tile: _Tile) -> None:
     frame, n_features = queries.frame.centred_on(tile.points[tile.rows[len(tile.rows) // 2]]), tile.points.shape[1]
     # Covers the rounding of the stand-ins, their norms and their products.
     shrink = np.float32(1 - (n_features + 16) * 2.0**-22)
-    shadows = frame.project(tile.points, tile.rows)
-    tile.floors[: len(shadows)] = squared_norms(shadows) * shrink
+    floats = frame.project(tile.points, tile.rows)
+    tile.floors[: len(floats)] = squared_norms(floats) * shrink
     for asking in tiles_of(query_rows, min(_FLOAT_QUERY_ROWS, tile_rows(n_features))):
         asked = frame.project(queries.points, asking)
         floors = (squared_norms(asked) * shrink)[:, None].copy()
-        _sift(asked @ shadows.T, queries.points, queries.lists, asking, floors, 0, tile)
+        _sift(asked @ floats.T, queries.points, queries.lists, asking, floors, 0, tile)
 
 
 def search_exactly(points: np.ndarray, lists: Lists, threads: int = 1) -> None:
@@ -165,10 +165,10 @@ def _sift_codes(
         rows = asking[start : start + STRIP_ROWS]
         for coming in asking[start + STRIP_ROWS : start + 2 * STRIP_ROWS]:
             prefetch_row(codes.words, coming)  # type: ignore[call-arg]
-            prefetch_row(codes.facts, coming)  # type: ignore[call-arg]
+            prefetch_row(codes.terms, coming)  # type: ignore[call-arg]
             prefetch_row(lists.squared, coming)  # type: ignore[call-arg]
         multiply_strip(codes, rows, panels, strip, products)
-        false_alarms += _sift(products, queries, lists, rows, strip.facts, np.int64(FLOOR), tile)  # type: ignore[arg-type]
+        false_alarms += _sift(products, queries, lists, rows, strip.terms, np.int64(FLOOR), tile)  # type: ignore[arg-type]
     return len(asking)
 
 
@@ -190,7 +190,7 @@ def _sift(
     queries: np.ndarray,
     lists: Lists,
     asking: np.ndarray,
-    facts: np.ndarray,
+    terms: np.ndarray,
     floor_column: int,
     tile: _Tile,
 ) -> int:
@@ -199,7 +199,7 @@ def _sift(
     n_promising = false_alarms = 0
     # Most queries have no hit. The others are noted first, so that their rows load from memory meanwhile.
     for place in range(len(asking)):
-        floor, row, any_hit = facts[place, floor_column], products[place], False
+        floor, row, any_hit = terms[place, floor_column], products[place], False
         bound = _bound(lists.squared, asking[place], tile.gain)
         for at in range(len(row)):
             lower = floor + floors[at] - (row[at] + row[at])
@@ -211,7 +211,7 @@ def _sift(
             n_promising += 1
     for noted in range(n_promising):
         place = tile.promising[noted]
-        query, floor, row = asking[place], facts[place, floor_column], products[place]
+        query, floor, row = asking[place], terms[place, floor_column], products[place]
         if lists.squared.shape[1] == 1 and lists.squared[query, 0] == np.inf:
             _offer_likeliest(row, queries, lists, query, tile)
         bound = _bound(lists.squared, query, tile.gain)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsdask.search.calibration import affordable_stretch, choose_geometry, compared_share, stretch_for
 from rsdask.search.effort import Effort
 from rsdask.search.lists import Lists, empty_lists, map_threads
-from rsdask.search.routing import Router, fit_router
+from rsdask.search.routing import Router, affordable_margin, choose_geometry, compared_share, fit_router, margin_for
 from rsdask.search.tiles import compare, side_of
 
 _PAIRS_PER_PROBE = 800
@@ -24,13 +23,13 @@ def mean_probes(effort: Effort) -> int:
 
 @dataclass(frozen=True)
 class Probing:
-    """spill, stretch : how far stored rows, and new ones, reach beyond their best cell.
+    """spill, margin : how far stored rows, and new ones, reach beyond their best cell.
     share : of all pairs, those compared. recall : on the known rows. meets_target : false if effort capped it.
     """
 
     router: Router
     spill: float
-    stretch: float
+    margin: float
     most_probes: int
     share: float
     recall: float
@@ -50,24 +49,24 @@ def plan_probing(
     """Fit cells on a sample of the `n_rows` stored rows, and learn how far `asking` must probe to meet `answers`."""
     everyone = np.arange(len(asking))
     pairs = len(sample) + np.column_stack([everyone, everyone + len(asking)])
-    like = choose_geometry(np.concatenate([sample, asking, answers]), pairs, n_rows * n_cells, rng)
-    router, _ = fit_router(sample, rng.permutation(len(sample)), n_cells, threads, like)
-    typical = router.stretches(sample, rng.choice(len(sample), min(len(sample), len(asking)), replace=False))
-    spill = affordable_stretch(typical, _WIDEST_SPILL, _MEAN_HOMES)
-    homes = _reached(router.stretches(answers, everyone), spill, _MOST_OVER_MEAN * _MEAN_HOMES)
-    stretches = router.stretches(asking, everyone)
-    needed = stretches.min(axis=1, where=homes, initial=np.inf, keepdims=True)
-    wanted, most = stretch_for(needed, effort.cell_misses), _MOST_OVER_MEAN * mean_probes(effort)
-    stretch = affordable_stretch(stretches, wanted, mean_probes(effort))
-    recall = float((homes & _reached(stretches, stretch, most)).any(axis=1).mean())
-    share = compared_share(stretches, stretch, (typical <= spill).mean(axis=0))
-    return Probing(router, spill, stretch, most, share, recall, stretch == wanted)
+    template = choose_geometry(np.concatenate([sample, asking, answers]), pairs, n_rows * n_cells, rng)
+    router, _ = fit_router(sample, rng.permutation(len(sample)), n_cells, threads, template)
+    typical = router.margins(sample, rng.choice(len(sample), min(len(sample), len(asking)), replace=False))
+    spill = affordable_margin(typical, _WIDEST_SPILL, _MEAN_HOMES)
+    homes = _reached(router.margins(answers, everyone), spill, _MOST_OVER_MEAN * _MEAN_HOMES)
+    margins = router.margins(asking, everyone)
+    needed = margins.min(axis=1, where=homes, initial=np.inf, keepdims=True)
+    wanted, most = margin_for(needed, effort.cell_misses), _MOST_OVER_MEAN * mean_probes(effort)
+    margin = affordable_margin(margins, wanted, mean_probes(effort))
+    recall = float((homes & _reached(margins, margin, most)).any(axis=1).mean())
+    share = compared_share(margins, margin, (typical <= spill).mean(axis=0))
+    return Probing(router, spill, margin, most, share, recall, margin == wanted)
 
 
-def _reached(stretches: np.ndarray, stretch: float, most: int) -> np.ndarray:
+def _reached(margins: np.ndarray, margin: float, most: int) -> np.ndarray:
     """As `Router.route` would have it."""
-    last = min(most, stretches.shape[1] - 1)
-    return stretches <= np.minimum(np.partition(stretches, last, axis=1)[:, last, None], stretch)
+    last = min(most, margins.shape[1] - 1)
+    return margins <= np.minimum(np.partition(margins, last, axis=1)[:, last, None], margin)
 
 
 class Probes:
@@ -76,14 +75,14 @@ class Probes:
     def __init__(self, plan: Probing, queries: np.ndarray, lists: Lists, n_rows: int, threads: int) -> None:
         self._plan, self._threads, self._n_pairs = plan, threads, plan.share * len(queries) * n_rows
         self._queries = side_of(queries, lists, self._n_pairs, plan.router.frame)
-        self._visitors = self._by_cell(queries, plan.stretch, plan.most_probes)
+        self._visitors = self._by_cell(queries, plan.margin, plan.most_probes)
 
-    def _by_cell(self, points: np.ndarray, stretch: float, most: int) -> list[np.ndarray]:
+    def _by_cell(self, points: np.ndarray, margin: float, most: int) -> list[np.ndarray]:
         """For each cell, the places of the points that reach it."""
         router = self._plan.router
 
         def route(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            homes, counts, others = router.route(points, tile, stretch, most)
+            homes, counts, others = router.route(points, tile, margin, most)
             cells = np.concatenate([homes, others]).astype(np.min_scalar_type(router.n_regions))
             return cells, np.concatenate([tile, np.repeat(tile, counts)]).astype(np.int32)
 

@@ -6,9 +6,8 @@ from scipy.spatial.distance import cdist
 
 from rsdask.core.agglomeration import Agglomeration, Merges, cut
 from rsdask.core.graph import Graph
-from rsdask.core.graph_linkage import agglomerate
+from rsdask.core.graph_linkage import agglomerate, refined_merges
 from rsdask.core.islands import absorb_islands
-from rsdask.core.refinement import refined_merges
 from rsdask.core.ward import squared_distances, ward_merges
 from tests.linkages import oracle
 

@@ -75,7 +75,7 @@ def test_the_communities_are_the_papers(seed, reverse):
     at_stop = plain_rs(pairs, sign, alpha)
     counts = [step.level.n_clusters for step in found.steps]
     labels = top_labels(graph.shape[0], found.steps[: counts.index(found.suggested_clusters) + 1])
-    assert found.facts["before_absorbing"]["n_clusters"] == len(at_stop)
+    assert found.record["before_absorbing"]["n_clusters"] == len(at_stop)
     assert partition(labels) == partition(plain_absorb(at_stop, pairs, sign))
     assert counts == sorted(set(counts), reverse=True) and counts[-1] == 1
 

@@ -75,10 +75,10 @@ def test_codes_give_a_lower_bound_on_every_distance(name):
     panels = codes.pack(coded, np.arange(70))
     strip, found = codes.strip_buffers(panels)
     codes.multiply_strip(coded, np.arange(20), panels, strip, found)
-    floors = coded.facts[:, codes.FLOOR]
+    floors = coded.terms[:, codes.FLOOR]
     lower = floors[:20, None] + floors - 2 * found[:20, :70]
     assert (lower <= oracle.squared_distances(points)[:20] * frame.gain**2).all()
-    values = coded.words.view(np.int8) * coded.facts[:, [codes.SCALE]].astype(np.float64)
+    values = coded.words.view(np.int8) * coded.terms[:, [codes.SCALE]].astype(np.float64)
     assert found[:20, :70] == pytest.approx(
         values[:20] @ values.T, rel=1e-5, abs=1e-9 * float(np.abs(found[:20]).max())
     )
@@ -104,14 +104,14 @@ def test_codes_multiply_as_well_with_avx2_alone():
 
 
 @pytest.mark.parametrize("angular", [False, True])
-def test_routing_equals_sorting_the_stretches(angular):
+def test_routing_equals_sorting_the_margins(angular):
     points, everyone = awkward("normal", 12), np.arange(400)
     frame = Frame.around(points)
-    centres = frame.project(awkward("heavy tails", 12)[:40].clip(-2, 2))
-    centres /= np.linalg.norm(centres, axis=1, keepdims=True) if angular else 1
-    router = Router(frame, centres, np.arange(40, dtype=np.int32), angular).grouped(np.arange(40) % 13)
+    centroids = frame.project(awkward("heavy tails", 12)[:40].clip(-2, 2))
+    centroids /= np.linalg.norm(centroids, axis=1, keepdims=True) if angular else 1
+    router = Router(frame, centroids, np.arange(40, dtype=np.int32), angular).grouped(np.arange(40) % 13)
     homes, counts, others = router.route(points, everyone, 0.3, 3)
-    expected = [[at for at in np.argsort(row)[:4] if row[at] <= 0.3] for row in router.stretches(points, everyone)]
+    expected = [[at for at in np.argsort(row)[:4] if row[at] <= 0.3] for row in router.margins(points, everyone)]
     assert [[home, *rest] for home, rest in zip(homes, np.split(others, counts.cumsum()[:-1]), strict=True)] == expected
     assert set(counts) == {0, 1, 2, 3}
 

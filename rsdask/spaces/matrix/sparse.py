@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from rsdask.core.sparse_distances import root_squares, without_copies
-from rsdask.core.squares import squares_of
+from rsdask.core.squares import root_squares, squares_of, without_copies
 from rsdask.neighbours.graph import Graph, graph_at
 from rsdask.runtime.session import Session
 from rsdask.search.lists import empty_lists, merge_lists

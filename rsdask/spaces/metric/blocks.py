@@ -12,12 +12,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from rsdask.search import costs
-from rsdask.search.descent import descent_candidates
+from rsdask.search.descent import descent_candidates, refined_lists
 from rsdask.search.effort import EFFORT
 from rsdask.search.engines import Request, search_block
-from rsdask.search.lists import Lists, empty_lists, merge_lists
-from rsdask.search.offering import offer_tile
-from rsdask.search.refining import refined_lists
+from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
 from rsdask.spaces.metric.measures import Measure
 from rsdask.spaces.metric.sets import mean_squares, paired_mean_squares
 from rsdask.spaces.pairwise.sizing import most_cheap_rows

@@ -76,7 +76,7 @@ class NetworkKind:
         for at in range(session.run.n_levels(), len(found.steps)):
             with session.timing(f"{at + 1}/commit"):
                 session.run.commit_level(at + 1, found.steps[at].level, found.steps[at].record | asdict(scores[at]))
-        return {"suggested_clusters": found.suggested_clusters, "network": measured | found.facts}
+        return {"suggested_clusters": found.suggested_clusters, "network": measured | found.record}
 
     def _paper(self, session: Session, graph: Adjacency) -> tuple[Communities, Record]:
         options = self._options

@@ -6,8 +6,7 @@ from rsdask.core.agglomeration import join_links
 from rsdask.core.level import id_dtype
 from rsdask.neighbours.graph import graph_at
 from rsdask.runtime.session import Session
-from rsdask.search.lists import Lists, empty_lists, merge_lists
-from rsdask.search.offering import offer_tile
+from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
 from rsdask.spaces.pairwise.tiles import Grid, Squares
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.folder import Folder

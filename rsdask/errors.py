@@ -1,7 +1,18 @@
 """The errors that rsdask raises on purpose. Each message names the cause and the cure."""
 
 import importlib
+import re
 from types import ModuleType
+
+_USER = re.compile(
+    r"""(?<=://)
+    (?! (?: (?<=abfs://) | (?<=abfss://) | (?<=wasb://) | (?<=wasbs://) | (?<=az://) ) [^/:@\s]*@ )  # a container
+    (?: [^/:@\s]* : (?!:) (?: (?!://) [^/\s] )* @  # user:password
+      | (?! (?<!s3://) [^/@\s]*:\d+/ ) [^/:@\s]* : (?!:) (?: (?!://) [^@\s] )* @  # with slashes, unless a port
+      | [^/\s]* @ )""",
+    re.VERBOSE,
+)
+_QUERY = re.compile(r"(\b(?:https?|ftp)://[^\s?]*)\?[^\s'\"]*|(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*")
 
 
 class RsdaskError(Exception):
@@ -43,6 +54,11 @@ class ClusterError(RsdaskError):
     """The Dask cluster cannot be reached or cannot do the work."""
 
     kind = "cluster"
+
+
+def without_credentials(text: str) -> str:
+    """`text` with the user, password and query of every URL in it removed."""
+    return _QUERY.sub(r"\1\2", _USER.sub("", text))
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

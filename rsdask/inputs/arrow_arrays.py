@@ -1,9 +1,24 @@
-"""Between Arrow and NumPy through buffers: pyarrow's own conversions import pandas, which takes 0.2 s."""
+"""Arrow columns, to and from NumPy through buffers: pyarrow's own conversions import pandas, which takes 0.2 s."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive rows of a table. A column that was not asked for may be None."""
+
+    columns: Sequence["pa.Array | None"]
+    place: Callable[[int], str]
+
+    def column(self, index: int) -> pa.Array:
+        column = self.columns[index]
+        if column is None:
+            raise LookupError(f"column {index} was not asked for")
+        return column
 
 
 def strings(cells: Sequence[str]) -> pa.Array:

@@ -13,8 +13,7 @@ from rsdask.inputs import advice
 from rsdask.inputs.medians import column_medians
 from rsdask.inputs.naming import argument, listed, mention, positional
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.reader import Block, Reader
-from rsdask.inputs.source import Batch, Reading
+from rsdask.inputs.source import Batch, RawBatch, Reader, Reading
 
 _CORNER = 64
 _MOST_ADVISED_COLUMNS = 5000
@@ -24,15 +23,15 @@ class CheckedSource:
     """A `Source`. `is_table`: the columns are separate measurements, about which advice makes sense."""
 
     def __init__(
-        self, reader: Reader, name: str, options: ReadOptions, like: Reading | None, is_table: bool, scaled: bool
+        self, reader: Reader, name: str, options: ReadOptions, stored: Reading | None, is_table: bool, scaled: bool
     ) -> None:
         self._reader, self.name, self._options, self.sparse = reader, name, options, reader.sparse
-        self._is_table, self._scaled, self._advising = is_table, scaled, like is None
+        self._is_table, self._scaled, self._advising = is_table, scaled, stored is None
         self._missing = options.missing
         self._medians = None
-        if like is not None and like.medians is not None and options.missing != "drop":
-            self._missing, self._medians = "median", np.array(like.medians)
-        self._may_measure = like is None and not self.sparse
+        if stored is not None and stored.medians is not None and options.missing != "drop":
+            self._missing, self._medians = "median", np.array(stored.medians)
+        self._may_measure = stored is None and not self.sparse
         self.reference = reader.reference if self._missing == "error" else None
         self._dtype = np.result_type(reader.dtype, np.float32) if self._missing == "median" else reader.dtype
         self._notes: list[str] = []
@@ -92,10 +91,10 @@ class CheckedSource:
         names = self._reader.reading().columns
         return positional(index) if names is None else names[index]
 
-    def _gaps(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    def _gaps(self, block: RawBatch) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of a block's missing values."""
-        stored = block.values.data if self.sparse else block.values
-        if stored.dtype.kind != "f" or (finite := np.isfinite(stored)).all():
+        entries = block.values.data if self.sparse else block.values
+        if entries.dtype.kind != "f" or (finite := np.isfinite(entries)).all():
             return np.empty(0, np.intp), np.empty(0, np.intp)
         places = np.nonzero(~finite)
         if self.sparse:
@@ -103,15 +102,15 @@ class CheckedSource:
             columns = block.values.indices[places]
         else:
             rows, columns = places
-        if len(infinite := np.flatnonzero(np.isinf(stored[places]))):
+        if len(infinite := np.flatnonzero(np.isinf(entries[places]))):
             row, column = int(rows[infinite[0]]), self._column_name(int(columns[infinite[0]]))
             raise InputError(
-                f"There is an infinite value at {block.place(row)}, in {mention(column)}. Distances need finite "
-                "numbers: replace it, or make it a missing value and use --missing."
+                f"There is an infinite value at {block.place(row)}, in {mention(column)}.",
+                "Distances need finite numbers: replace it, or make it a missing value and use --missing.",
             )
         return rows, columns
 
-    def _missing_error(self, first: Block, rest: Iterator[Block], n_rows: int) -> InputError:
+    def _missing_error(self, first: RawBatch, rest: Iterator[RawBatch], n_rows: int) -> InputError:
         rows, columns = self._gaps(first)
         place = f"{first.place(int(rows[0]))}, in {mention(self._column_name(int(columns[0])))}"
         by_column: Counter[int] = Counter()
@@ -131,8 +130,8 @@ class CheckedSource:
             )
         return InputError(
             f"{self.name} has {_count(by_column.total(), 'missing value')} (NaN or empty) in {n_gapped:,} of its "
-            f"{_count(n_rows, 'row')} ({listed(worst)}{', ...' * (len(by_column) > 8)}). "
-            f"The first is at {place}. {cure}."
+            f"{_count(n_rows, 'row')} ({listed(worst)}{', ...' * (len(by_column) > 8)}). The first is at {place}.",
+            f"{cure}.",
         )
 
     def _measure_medians(self, width: int, dtype: np.dtype, max_bytes: int) -> np.ndarray:
@@ -143,25 +142,25 @@ class CheckedSource:
                 n_rows += len(block.values)
                 yield block.values
             if not n_rows:
-                raise InputError(f"{self.name} has no rows.")
+                raise InputError(f"{self.name} has no rows.", kind="no-rows")
 
         medians = column_medians(finite_or_missing(), width, dtype, max_bytes)
         if len(empty := np.flatnonzero(np.isnan(medians))):
             name = self._column_name(int(empty[0]))
             raise InputError(
-                f"In {self.name}, {mention(name)} has no values, so it has no median. "
-                f"Leave it out with --exclude {argument(name)}."
+                f"In {self.name}, {mention(name)} has no values, so it has no median.",
+                f"Leave it out with --exclude {argument(name)}.",
             )
         return medians
 
     def _conclude(self, sample: list[np.ndarray], n_rows: int, n_gaps: int, n_gapped_rows: int) -> None:
         if not n_rows:
-            raise InputError(f"{self.name} has no rows.")
+            raise InputError(f"{self.name} has no rows.", kind="no-rows")
         dropping = self._missing == "drop"
         if dropping and n_gapped_rows == n_rows and self._advising:
             raise InputError(
-                f"Every row of {self.name} has a missing value, so --missing drop leaves nothing. "
-                "Leave out the emptiest columns with --exclude, or use --missing median."
+                f"Every row of {self.name} has a missing value, so --missing drop leaves nothing.",
+                "Leave out the emptiest columns with --exclude, or use --missing median.",
             )
         self._warnings = self._advise(np.concatenate(sample), n_rows)
         self._notes = []

@@ -81,16 +81,16 @@ def _zipped_format(location: Location) -> str | None:
 def _refuse_other_kinds(location: Location, head: bytes) -> None:
     if location.suffix in _PICKLE_SUFFIXES or head[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
         raise InputError(
-            f"{location.name} is a pickle, which could run code when loaded. Save the data as .npy or Parquet."
+            f"{location.name} is a pickle, which could run code when loaded.", "Save the data as .npy or Parquet."
         )
     if location.suffix in NETWORK_SUFFIXES:
         raise InputError(
-            f"{location.name} is in a format for networks. Add --network, or --format csv if it is a plain table."
+            f"{location.name} is in a format for networks.", "Add --network, or --format csv if it is a plain table."
         )
     if head.startswith(b"version https://git-lfs"):
-        raise InputError(f"{location.name} is a Git LFS pointer, not the data. Fetch the file with git lfs pull.")
+        raise InputError(f"{location.name} is a Git LFS pointer, not the data.", "Fetch the file with git lfs pull.")
     if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
-        raise InputError(f"{location.name} is a web page, not data. Download the raw file.")
+        raise InputError(f"{location.name} is a web page, not data.", "Download the raw file.")
 
 
 def _guess_from_content(head: bytes) -> str:

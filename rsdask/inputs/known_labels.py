@@ -67,8 +67,8 @@ def _from_table(file: Location, table: Table, column: str | None, options: ReadO
     usual = [index for name in _USUAL_NAMES if (index := columns.find(name)) is not None]
     if column is None and len(names) > 2 and not usual:
         raise InputError(
-            f"{table.name} has several columns: {listed(names)}. Name the one that holds the labels, "
-            f"such as {argument(names[-1])}."
+            f"{table.name} has several columns: {listed(names)}.",
+            f"Name the one that holds the labels, such as {argument(names[-1])}.",
         )
     wanted = [columns.one(column, "The label column") if column is not None else usual[0] if usual else len(names) - 1]
     if options.id_column is not None:

@@ -16,4 +16,4 @@ MAX_SHEET_CELLS = 50_000_000
 
 def check_limit(name: str, what: str, count: int, limit: int, cure: str = "") -> None:
     if count > limit:
-        raise InputError(f"{name} has {count:,} {what}; the limit is {limit:,}. {cure}".rstrip())
+        raise InputError(f"{name} has {count:,} {what}; the limit is {limit:,}.", cure)

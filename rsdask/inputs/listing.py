@@ -4,9 +4,9 @@ import glob
 import os
 import re
 
-from rsdask.errors import InputError
+from rsdask.errors import InputError, without_credentials
 from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, is_zarr
-from rsdask.inputs.location import Location, locate, reading_errors, without_secrets
+from rsdask.inputs.location import Location, locate, reading_errors
 
 _UNFINISHED = (".tmp", ".temp", ".partial", ".part", ".crc", ".crdownload", "~")
 # Usually notes about the data when they lie beside files of another format.
@@ -22,16 +22,16 @@ def natural_key(name: str) -> tuple[list[int | str], str]:
 def list_files(path: str | os.PathLike[str]) -> list[Location]:
     """The files that an input names, in natural order. A Zarr store counts as one file."""
     given = os.fsdecode(path).removeprefix("file://")
-    pattern = Location(given, without_secrets(given))
+    pattern = Location(given, without_credentials(given))
     with reading_errors(pattern.name):
         if _is_glob(pattern):
             found = [file for match in _matches(pattern) if not _is_hidden(match, given) for file in _expand(match)]
             if not found:
-                raise InputError(f"No file matches {pattern.name}.")
+                raise InputError(f"No file matches {pattern.name}.", kind="missing-input")
         else:
             found = _expand(locate(given))
             if not found:
-                raise InputError(f"{pattern.name} is a folder with no data files in it.")
+                raise InputError(f"{pattern.name} is a folder with no data files in it.", kind="missing-input")
     return sorted(set(found), key=lambda file: natural_key(file.name))
 
 
@@ -53,7 +53,7 @@ def _sibling(known: Location, known_path: str, path: str) -> Location:
     first, chained, rest = known.url.partition("::")
     start = first.rfind(known_path.strip("/")) if known_path.strip("/") else len(first)
     url = first[:start] + path.lstrip("/") + chained + rest if start >= 0 else path
-    return Location(url, without_secrets(url))
+    return Location(url, without_credentials(url))
 
 
 def _is_hidden(file: Location, asked: str = "") -> bool:

@@ -1,5 +1,6 @@
 """Where an input is, and its bytes: a path, an fsspec URL or standard input, compressed or not."""
 
+import errno
 import functools
 import io
 import os
@@ -13,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import IO, Any
 
-from rsdask.errors import InputError, RsdaskError
+from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.options import did_you_mean
 
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
@@ -28,12 +29,9 @@ _SIGNATURES = {
     "zip": rb"PK\x03\x04",
 }
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
-
-
-def without_secrets(text: str) -> str:
-    """`text` with the user, password and query of every URL in it removed."""
-    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
-    return re.sub(r"(\b(?:https?|ftp)://[^\s?]*)\?[^\s'\"]*|(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*", r"\1\2", text)
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_PASSING_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH)
+_PASSING_CLASSES = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStreaming")
 
 
 @contextmanager
@@ -43,19 +41,39 @@ def reading_errors(name: str) -> Iterator[None]:
         yield
     except RsdaskError:
         raise
-    except FileNotFoundError as error:
-        raise InputError(f"{name} does not exist, or part of it is missing.") from error
-    except PermissionError as error:
-        raise InputError(f"{name} cannot be read: permission denied.") from error
-    except MemoryError as error:
-        raise InputError(f"{name} asks for more memory than there is; it may be damaged.") from error
     except Exception as error:  # parsers and file systems share no narrower base class
-        detail = without_secrets(" ".join(str(error).split()))[:300].rstrip(".") or type(error).__name__
-        if isinstance(error, ConnectionError | TimeoutError) or "Connect" in type(error).__name__:
-            raise RsdaskError(f"{name} cannot be reached ({detail}). Check the address and try again.") from error
+        if outage := _outage(error):
+            raise RsdaskError(
+                f"{name} cannot be reached ({_detail(outage)}).", "Check the address and try again.", kind="unreachable"
+            ) from error
+        if isinstance(error, FileNotFoundError):
+            raise InputError(f"{name} does not exist, or part of it is missing.", kind="missing-input") from error
+        if isinstance(error, PermissionError):
+            raise InputError(f"{name} cannot be read: permission denied.") from error
+        if isinstance(error, MemoryError):
+            raise InputError(f"{name} asks for more memory than there is; it may be damaged.") from error
         raise InputError(
-            f"{name} cannot be read ({detail}). It may be truncated or damaged, or in another format (--format)."
+            f"{name} cannot be read ({_detail(error)}).",
+            "It may be truncated or damaged, or in another format (--format).",
         ) from error
+
+
+def _detail(error: BaseException) -> str:
+    return without_credentials(" ".join(str(error).split()))[:300].rstrip(".") or type(error).__name__
+
+
+def _outage(error: BaseException | None) -> BaseException | None:
+    """The cause, if any, that may well pass. fsspec reports a web server that is down as a missing file."""
+    if error is None:
+        return None
+    reply = getattr(error, "response", None)  # botocore's; aiohttp's errors have a status of their own
+    status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(reply, dict) else None
+    passing = (
+        (status or getattr(error, "status", None)) in _PASSING_STATUSES
+        or getattr(error, "errno", None) in _PASSING_ERRNOS
+        or any(_PASSING_CLASSES.search(base.__name__) for base in type(error).__mro__)
+    )
+    return error if passing else _outage(error.__cause__)
 
 
 @contextmanager
@@ -65,8 +83,8 @@ def scratch_errors(name: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise RsdaskError(
-            f"Reading {name} needs scratch space in {tempfile.gettempdir()} ({error.strerror or error}). "
-            "Set TMPDIR to a folder with room."
+            f"Reading {name} needs scratch space in {tempfile.gettempdir()} ({error.strerror or error}).",
+            "Set TMPDIR to a folder with room.",
         ) from error
 
 
@@ -85,7 +103,7 @@ class Location:
     @property
     def shareable(self) -> bool:
         """Whether `url` may be stored, and means the same in another process."""
-        private = self.url.startswith("memory://") or (not self.is_local and without_secrets(self.url) != self.url)
+        private = self.url.startswith("memory://") or (not self.is_local and without_credentials(self.url) != self.url)
         return self.spool is None and not private
 
     @property
@@ -103,7 +121,9 @@ class Location:
             cure = ' Install the extra "s3": pip install ".[s3]".' if "s3" in self.url.split("://")[0] else ""
             raise InputError(f"{self.name} needs a package that is not installed: {error}.{cure}") from error
         except ValueError as error:
-            raise InputError(f"{self.name} is not a URL that fsspec knows: {without_secrets(str(error))}.") from error
+            raise InputError(
+                f"{self.name} is not a URL that fsspec knows: {without_credentials(str(error))}."
+            ) from error
 
     def size(self) -> int:
         """Bytes as stored."""
@@ -177,8 +197,8 @@ def decompress(file: IO[bytes], compression: str | None, name: str) -> Any:
         members = [member for member in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", member)]
         if len(members) != 1:
             raise InputError(
-                f"{name} holds {len(members)} files ({', '.join(members[:10])}). "
-                f"Unpack it, or name one as zip://MEMBER::{name}."
+                f"{name} holds {len(members)} files ({', '.join(members[:10])}).",
+                f"Unpack it, or name one as zip://MEMBER::{name}.",
             )
         return archive.open(members[0])
     if compression == "xz":
@@ -198,12 +218,14 @@ def locate(path: str | os.PathLike[str]) -> Location:
     if given.startswith("file://"):
         given = given.removeprefix("file://")
     if _URL.match(given):
-        return _remote(Location(given, without_secrets(given)))
+        return _remote(Location(given, without_credentials(given)))
     full = os.path.abspath(os.path.expanduser(given))
     if not given or not os.path.exists(full):
         folder, base = os.path.split(full)
         near = os.listdir(folder) if os.path.isdir(folder) and os.access(folder, os.R_OK) else []
-        raise InputError(f"{given or 'An empty path'} does not exist.{did_you_mean(base, near[:5000])}")
+        raise InputError(
+            f"{given or 'An empty path'} does not exist.", did_you_mean(base, near[:5000]).strip(), kind="missing-input"
+        )
     if stat.S_ISFIFO(os.stat(full).st_mode):
         return _pipe(full, os.stat(full).st_ino, given)
     return Location(full, given)

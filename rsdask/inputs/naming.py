@@ -79,7 +79,7 @@ class Columns:
             raise InputError(f"{flag} takes one column, but {value!r} names {len(chosen)}.")
         return chosen[0]
 
-    def like(self, stored: Sequence[str]) -> list[int]:
+    def matching(self, stored: Sequence[str]) -> list[int]:
         """The columns that match those of a stored run."""
         found = [self.find(name) for name in stored]
         if None not in found:
@@ -91,7 +91,8 @@ class Columns:
         if unnamed and not is_positional(lacking[0]):
             raise InputError(
                 f"{self.source} has {len(self.names):,} columns without names, but the stored run used "
-                f"{len(stored):,}: {listed(stored)}. Give just those, in that order, or a table with a header."
+                f"{len(stored):,}: {listed(stored)}.",
+                "Give just those, in that order, or a table with a header.",
             )
         raise InputError(
             f"{self.source} lacks columns that the stored run used: {listed(lacking)}. It has {listed(self.names)}."

@@ -13,7 +13,7 @@ from rsdask.inputs.arrays.flat import FlatRows, NpyHeader
 from rsdask.inputs.arrays.groups import group_catalog
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.arrays.rows import Sliced, SlicedRows
-from rsdask.inputs.arrays.sparse import SparseRows, from_scipy
+from rsdask.inputs.arrays.sparse import SparseInput, from_scipy
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
 
@@ -93,8 +93,8 @@ def _converted(data: Any) -> np.ndarray:
         return np.array(array.tolist()) if holds_rows else array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
-            f"The input, of type {type(data).__name__}, is not an array of numbers with rows of one length ({error}). "
-            "Give a path, a URL, an array, a data frame or a SciPy sparse matrix."
+            f"The input, of type {type(data).__name__}, is not an array of numbers with rows of one length ({error}).",
+            "Give a path, a URL, an array, a data frame or a SciPy sparse matrix.",
         ) from error
 
 
@@ -119,7 +119,7 @@ def _anndata_matrix(value: Any, name: str) -> Any:
     if hasattr(value, "tocsr"):
         return from_scipy(value, name)
     if hasattr(value, "to_memory"):  # a sparse matrix that is backed by its file
-        return SparseRows(value.format, value.shape, value.group, name)
+        return SparseInput(value.format, value.shape, value.group, name)
     return value if hasattr(value, "dtype") else np.asarray(value)
 
 

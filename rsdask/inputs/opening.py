@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
-from rsdask.errors import InputError
+from rsdask.errors import InputError, without_credentials
 from rsdask.inputs.arrays.files import open_array_file
 from rsdask.inputs.arrays.flat import open_npy
 from rsdask.inputs.arrays.groups import without_pickle
@@ -16,11 +16,10 @@ from rsdask.inputs.arrays.rows import SlicedRows
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors, without_secrets
+from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
-from rsdask.inputs.reader import Reader
-from rsdask.inputs.source import Reading, Rows, Source
+from rsdask.inputs.source import Reader, Reading, Rows, Source
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table
@@ -36,16 +35,16 @@ _TABLES = {
 }
 
 
-def open_source(data: Any, options: ReadOptions, like: Reading | None = None, scaled: bool = False) -> Source:
+def open_source(data: Any, options: ReadOptions, stored: Reading | None = None, scaled: bool = False) -> Source:
     """Checked rows from a path, a URL, a list of these or a Python object.
 
-    like : how a stored run read its input; new rows get its columns and its medians.
+    stored : how a stored run read its input; new rows get its columns and its medians.
     scaled : the run scales each column, so differences of scale need no warning.
     """
-    reader, name = _open(data, options, like)
+    reader, name = _open(data, options, stored)
     is_table = not isinstance(reader, ArrayReader | PartsReader)
     has_vectors = any(column.endswith("[0]") for column in reader.reading().columns or ())
-    return CheckedSource(reader, name, options, like, is_table and not has_vectors, scaled)
+    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, scaled)
 
 
 def open_reader(data: Any, options: ReadOptions) -> Reader:
@@ -81,22 +80,22 @@ def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
         return getattr(importlib.import_module(f"rsdask.inputs.tables.{module}"), class_name)(location, options)
 
 
-def _open(data: Any, options: ReadOptions, like: Reading | None) -> tuple[Reader, str]:
+def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Reader, str]:
     paths = data if isinstance(data, list | tuple) and data else [data]
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         with reading_errors("The input"):
-            content = _as_stored(partial(open_object, data), options, like)
-        return _reader(content, [], options, like), content.name
+            content = _as_stored(partial(open_object, data), options, stored)
+        return _reader(content, [], options, stored), content.name
     files = [file for path in paths for file in list_files(path)]
-    name = files[0].name if len(files) == 1 else without_secrets(os.fsdecode(paths[0]))
+    name = files[0].name if len(files) == 1 else without_credentials(os.fsdecode(paths[0]))
     name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
     if len(files) > 1:  # Spark and others leave parts of no bytes
         files = [file for file in files if not file.is_local or os.path.getsize(file.url)] or files
-    first = _as_stored(partial(open_file, files[0]), options, like)
+    first = _as_stored(partial(open_file, files[0]), options, stored)
     while len(files) > 1 and not isinstance(first, Matrix) and not _has_rows(first):
         files = files[1:]
-        first = _as_stored(partial(open_file, files[0]), options, like)
-    return _reader(first, files, options, like), name
+        first = _as_stored(partial(open_file, files[0]), options, stored)
+    return _reader(first, files, options, stored), name
 
 
 def _has_rows(table: "Table") -> bool:
@@ -104,35 +103,39 @@ def _has_rows(table: "Table") -> bool:
         return len(table.head()[0]) > 0
 
 
-def _as_stored(open_with: Any, options: ReadOptions, like: Reading | None) -> "Matrix | Table":
+def _as_stored(open_with: Any, options: ReadOptions, stored: Reading | None) -> "Matrix | Table":
     """New rows come from the array that a stored run used, if the input has one by that name."""
-    if like is not None and like.array is not None and options.array is None:
+    if stored is not None and stored.array is not None and options.array is None:
         try:
-            return open_with(replace(options, array=like.array))
+            return open_with(replace(options, array=stored.array))
         except InputError:
             pass  # it has no such array, or has a fault that opening it again reports
     return open_with(options)
 
 
-def _reader(first: "Matrix | Table", files: list[Location], options: ReadOptions, like: Reading | None) -> Reader:
+def _reader(first: "Matrix | Table", files: list[Location], options: ReadOptions, stored: Reading | None) -> Reader:
     notes = [f"There are {len(files):,} files, read from {files[0].name} to {files[-1].name}."] if files[1:] else []
     is_matrix = isinstance(first, Matrix)
     later_options = options if not isinstance(first, Matrix) else replace(options, array=first.key)
 
-    def open_like_first(file: Location) -> Any:
+    def open_as_first(file: Location) -> Any:
         content = open_file(file, later_options)
         if isinstance(content, Matrix) != is_matrix:
             raise InputError(
-                f"{file.name} and {files[0].name} cannot be one input: one is a table and the other an array. "
-                "Narrow the input with a glob."
+                f"{file.name} and {files[0].name} cannot be one input: one is a table and the other an array.",
+                "Narrow the input with a glob.",
             )
         return content
 
-    others = [partial(open_like_first, file) for file in files[1:]]
+    others = [partial(open_as_first, file) for file in files[1:]]
     if isinstance(first, Matrix):
         first.notes += notes
         with reading_errors(first.name):
-            return PartsReader([lambda: first, *others], options, like) if others else ArrayReader(first, options, like)
+            return (
+                PartsReader([lambda: first, *others], options, stored)
+                if others
+                else ArrayReader(first, options, stored)
+            )
     from rsdask.inputs.tables.reader import TableReader
 
     @cache
@@ -143,4 +146,4 @@ def _reader(first: "Matrix | Table", files: list[Location], options: ReadOptions
 
     if not first.typed:
         later_options = replace(options, header="yes" if first.has_header else "no")
-    return TableReader(first, options, like, others, estimate_rows, notes)
+    return TableReader(first, options, stored, others, estimate_rows, notes)

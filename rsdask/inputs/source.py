@@ -1,6 +1,6 @@
-"""What every reader hands to the rest of rsdask."""
+"""What a format's reader hands to validation, and what validation hands to the rest of rsdask."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -74,3 +74,41 @@ class Source(Protocol):
 
     def reading(self) -> Reading:
         """Complete after one full pass, or at once if there is a reference."""
+
+
+@dataclass(frozen=True)
+class RawBatch:
+    """Consecutive rows, not yet checked.
+
+    values : a NumPy array or a SciPy CSR array, with NaN for missing values. Where the reader's dtype has no
+        NaN, a block that needs one comes in a floating type.
+    place : says where a row of this block is in the input, such as "line 7 of a.csv".
+    """
+
+    values: Any
+    ids: "pa.Array | None"
+    place: Callable[[int], str]
+
+
+class Reader(Protocol):
+    @property
+    def sparse(self) -> bool: ...
+
+    @property
+    def reference(self) -> dict[str, Any] | None: ...
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def estimate(self) -> tuple[int, int, np.dtype]: ...
+
+    def blocks(self, max_bytes: int) -> Iterator[RawBatch]: ...
+
+    def reading(self) -> Reading: ...
+
+
+def numbered_rows(name: str, first: int) -> Callable[[int], str]:
+    return lambda row: f"row {first + row} (counting from 0) of {name}"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import xxhash
 
-from rsdask.errors import InputError, RsdaskError
+from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors, without_secrets
+from rsdask.inputs.location import Location, reading_errors
 
 _WEB = ("http://", "https://")
 _MOST_NAMED = 1000
@@ -42,23 +42,27 @@ def stamp(file: Location) -> Stamp | None:
         if file.is_local:
             # Unlike the modification time, the change time cannot be set back.
             found = [os.stat(path) for path in members(file)]
-            facts: list[Any] = [(one.st_ino, one.st_size, one.st_mtime_ns, one.st_ctime_ns) for one in found]
+            versions: list[Any] = [(one.st_ino, one.st_size, one.st_mtime_ns, one.st_ctime_ns) for one in found]
             return Stamp(
-                xxhash.xxh3_128_hexdigest(ascii(facts).encode()), max((one.st_ctime for one in found), default=0)
+                xxhash.xxh3_128_hexdigest(ascii(versions).encode()), max((one.st_ctime for one in found), default=0)
             )
         filesystem, path = file.filesystem()
         listed = filesystem.find(path, detail=True) if filesystem.isdir(path) else {path: filesystem.info(path)}
-    facts = [
+    versions = [
         (name, entry["size"], next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), None))
         for name, entry in sorted(listed.items())
     ]
-    return Stamp(xxhash.xxh3_128_hexdigest(ascii(facts).encode()), 0) if all(version for *_, version in facts) else None
+    return (
+        Stamp(xxhash.xxh3_128_hexdigest(ascii(versions).encode()), 0)
+        if all(version for *_, version in versions)
+        else None
+    )
 
 
 def changed_while_read(name: str) -> InputChangedError:
     return InputChangedError(
-        f"{name} changed while it was being read, so nothing was kept from it. Run the command again once it is "
-        "whole; a writer should use a temporary name and then rename."
+        f"{name} changed while it was being read, so nothing was kept from it.",
+        "Run the command again once it is whole; a writer should use a temporary name and then rename.",
     )
 
 
@@ -89,7 +93,7 @@ def watch_input(data: Any) -> Watch:
             if not same:
                 raise changed_while_read(file.name)
 
-    places = [file.url if file.is_local else without_secrets(file.url) for file in before]
+    places = [file.url if file.is_local else without_credentials(file.url) for file in before]
     while len(places) > _MOST_NAMED:
         places = sorted({place.rpartition("/")[0] for place in places})
     return Watch(tuple(places), check)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import xxhash
 
-from rsdask.errors import InputError
+from rsdask.errors import InputError, without_credentials
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors, without_secrets
+from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.stamps import Stamp, changed_while_read, members, stamp
 from rsdask.jobs.jobfile import JobFile
 
@@ -47,7 +47,7 @@ def _refuse_own_output(job: JobFile, source: str) -> None:
     for own in (job.output / "versions", job.log, job.summary, job.prometheus):
         if own and f"{real(source)}/".startswith(f"{real(own.location)}/"):
             raise InputError(
-                f"The input takes in {without_secrets(source)}, which this job writes. Move the output out of the "
+                f"The input takes in {without_credentials(source)}, which this job writes. Move the output out of the "
                 "input's folder, or narrow the input with a glob."
             )
 
@@ -59,7 +59,7 @@ def take_inventory(job: JobFile, digests: dict[str, str]) -> list[InputFile]:
         for file in list_files(pattern):
             source = file.url if file.spool is None else pattern
             _refuse_own_output(job, source)
-            name = without_secrets(source) if "://" in source else os.path.relpath(source, job.home)
+            name = without_credentials(source) if "://" in source else os.path.relpath(source, job.home)
             now, found = time.time(), stamp(file)
             digest = (found and digests.get(found.mark)) or _digest(file, found)
             settled = found is not None and found.changed < now - _TICK_SECONDS

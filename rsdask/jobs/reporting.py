@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from logging.handlers import RotatingFileHandler
 
-from rsdask.errors import RsdaskError, StoreBusyError
-from rsdask.inputs.location import without_secrets
+from rsdask.errors import RsdaskError, StoreBusyError, without_credentials
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.output import Output, latest
 from rsdask.jobs.stopping import DeadlinePassed, before_forced_exit
@@ -32,7 +31,9 @@ class _LogFile(RotatingFileHandler):
     def format(self, record: logging.LogRecord) -> str:
         moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="seconds")
         # Escaped, so that a name from a file can neither forge a line nor steer a terminal.
-        text = "".join(one if one.isprintable() else repr(one)[1:-1] for one in without_secrets(record.getMessage()))
+        text = "".join(
+            one if one.isprintable() else repr(one)[1:-1] for one in without_credentials(record.getMessage())
+        )
         return f"{moment} {record.levelname} {text}"
 
     def handleError(self, record: logging.LogRecord) -> None:
@@ -50,7 +51,7 @@ class _Warnings(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno == logging.WARNING and len(self.messages) < _MOST_WARNINGS:
-            self.messages.append(without_secrets(record.getMessage()))
+            self.messages.append(without_credentials(record.getMessage()))
 
 
 @contextlib.contextmanager
@@ -122,7 +123,7 @@ def _failure(error: BaseException, explain: Explain) -> Record:
     return {
         "status": stopped if isinstance(error, KeyboardInterrupt) else "failed",
         "exit_status": error.exit_status if isinstance(error, RsdaskError) else 1,
-        "error": without_secrets(explain(error)),
+        "error": without_credentials(explain(error)),
     }
 
 

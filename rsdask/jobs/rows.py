@@ -100,7 +100,7 @@ def has_rows(file: InputFile, options: ReadOptions) -> bool:
         return any(block.values.shape[0] for block in open_reader(file.source, options).blocks(_PEEK_BYTES))
     except InputError as error:
         # Any other fault is for the real reading to report.
-        return "has no rows" not in str(error)
+        return error.kind != "no-rows"
 
 
 def count_file_rows(files: list[InputFile], n_rows: int, options: ReadOptions) -> list[list]:

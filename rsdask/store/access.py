@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import re
 from collections.abc import Iterator
 
 from rsdask.errors import RsdaskError
@@ -11,16 +10,10 @@ ABSENT = (FileNotFoundError, NotADirectoryError)
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FORBIDDEN = (errno.EACCES, errno.EPERM, errno.EROFS)
-# The first form lets a password hold slashes, as AWS secrets do.
-_SECRETS = re.compile(r"(?<=://)(?:[^/@\s]*:[^@\s]*|[^/\s]*)@|\?[^/\s]*=\S*")
 
 
 class StorageError(RsdaskError):
     """The disk or service failed. It says nothing about the data, so it must never be taken for damage."""
-
-
-def without_credentials(text: str) -> str:
-    return _SECRETS.sub("", text) if "://" in text else text
 
 
 def disk_error(error: OSError, verb: str, path: str) -> StorageError:

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from rsdask.errors import without_credentials
 from rsdask.store import s3
-from rsdask.store.access import ABSENT, disk_errors, without_credentials
+from rsdask.store.access import ABSENT, disk_errors
 from rsdask.store.remote import Remote
 
 _DRAFT = re.compile(r"(.+)\.[0-9a-f]{32}\.partial")

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 from urllib.parse import unquote
 
-from rsdask.errors import InputError, RsdaskError
-from rsdask.store.access import ABSENT, StorageError, without_credentials
+from rsdask.errors import InputError, RsdaskError, without_credentials
+from rsdask.store.access import ABSENT, StorageError
 
 log = logging.getLogger(__name__)
 

@@ -52,7 +52,7 @@ def assign_batches(tree: Tree, cut: Cut, data: Any, **options: Any) -> Iterator[
     tree = _with_metric(tree, searching.metric)
     limits = Limits.of(resources, cut.held_bytes)
     finder = open_finder(tree, limits, searching.search, searching.effort)
-    source = open_source(data, reading, like=_stored_reading(tree))
+    source = open_source(data, reading, stored=_stored_reading(tree))
     start = 0
     for batch in _gathered(_checked_batches(tree, source, limits), finder, limits.work_bytes // 2):
         yield (assigned := _assign(cut, finder, source.name, batch, start))

@@ -23,8 +23,8 @@ class Result:
         return " ".join(self.reading.warnings)
 
 
-def read(data, max_bytes=2**24, like=None, **options):
-    source = open_source(data, ReadOptions(**options), like)
+def read(data, max_bytes=2**24, stored=None, **options):
+    source = open_source(data, ReadOptions(**options), stored)
     batches = list(source.batches(max_bytes))
     _, width, dtype = source.estimate()
     assert {(batch.values.shape[1], batch.values.dtype) for batch in batches} == {(width, dtype)}

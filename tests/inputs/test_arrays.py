@@ -138,7 +138,7 @@ def test_files_of_several_arrays(tmp_path, rows, suffix):
     assert "Did you mean 'train'" in refusal(two, array="trian")
     stored = read(two, array="test")
     assert np.array_equal(stored.values, rows[:5])
-    assert np.array_equal(read(two, like=stored.reading).values, rows[:5])
+    assert np.array_equal(read(two, stored=stored.reading).values, rows[:5])
     columns = write_group(tmp_path / f"columns{suffix}", {"a": rows[:, 0], "b": rows[:, 1], "names": np.array(NAMES)})
     assert np.array_equal(read(columns, max_bytes=300).values, rows[:, :2])
 

@@ -57,21 +57,21 @@ def test_medians_are_exact_within_any_budget(max_bytes, n_rows):
 
 def test_new_rows_are_read_like_the_stored_ones(save):
     stored = read(save(GAPPED), missing="median", id_column="id").reading
-    new = read(save("extra,y,id,x\n5,,e,2\n6,,f,\n", "new.csv"), like=stored)
+    new = read(save("extra,y,id,x\n5,,e,2\n6,,f,\n", "new.csv"), stored=stored)
     assert (new.values.tolist(), new.ids) == ([[2, 15], [3, 15]], ["e", "f"])
-    assert read(save("4,5\n", "new.csv"), like=stored).values.tolist() == [[4, 5]]
-    assert read(np.array([[4, np.nan]]), like=stored).values.tolist() == [[4, 15]]
-    assert "lacks columns that the stored run used: y" in refusal(save("x,z\n1,2\n", "new.csv"), like=stored)
-    assert "3 columns without names" in refusal(np.ones((2, 3)), like=stored)
+    assert read(save("4,5\n", "new.csv"), stored=stored).values.tolist() == [[4, 5]]
+    assert read(np.array([[4, np.nan]]), stored=stored).values.tolist() == [[4, 15]]
+    assert "lacks columns that the stored run used: y" in refusal(save("x,z\n1,2\n", "new.csv"), stored=stored)
+    assert "3 columns without names" in refusal(np.ones((2, 3)), stored=stored)
     unfilled = read(save(GAPPED), missing="drop").reading
-    assert "no medians" in refusal(save(GAPPED), like=unfilled, missing="median")
+    assert "no medians" in refusal(save(GAPPED), stored=unfilled, missing="median")
 
 
 def test_new_rows_without_a_header(save):
     stored = read(save("7,1.5,2.5,1\n8,3.5,4.5,2\n"), id_column=1, exclude=4).reading
-    new = read(save("9,5.5,6.5,1\n", "new.csv"), like=stored)
+    new = read(save("9,5.5,6.5,1\n", "new.csv"), stored=stored)
     assert (new.values.tolist(), new.ids) == ([[5.5, 6.5]], ["9"])
-    assert read(save("5.5,6.5\n", "new.csv"), like=stored).values.tolist() == [[5.5, 6.5]]
+    assert read(save("5.5,6.5\n", "new.csv"), stored=stored).values.tolist() == [[5.5, 6.5]]
 
 
 @pytest.mark.parametrize(

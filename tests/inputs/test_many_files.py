@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 import zarr
 
+from rsdask.errors import without_credentials
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import without_secrets
 from rsdask.inputs.opening import open_reference
 from tests.inputs.reading import read, refusal
 
@@ -121,5 +121,21 @@ def test_a_zarr_store_is_one_file(tmp_path, rows):
 
 
 def test_names_keep_globs_and_lose_secrets():
-    assert without_secrets("s3://key:secret@bucket/part-?.csv") == "s3://bucket/part-?.csv"
-    assert without_secrets("az://box/a.csv?sig=secret") == "az://box/a.csv"
+    assert without_credentials("s3://key:secret@bucket/part-?.csv") == "s3://bucket/part-?.csv"
+    assert without_credentials("az://box/a.csv?sig=secret") == "az://box/a.csv"
+
+
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        ("s3://key:se/cr+et@bucket/a.npy", "s3://bucket/a.npy"),
+        ("s3://key:12/34@bucket/a.npy", "s3://bucket/a.npy"),
+        ("ftp://me:p@ss@host/a.npy", "ftp://host/a.npy"),
+        ("zip://a.csv::s3://key:secret@bucket/b.zip", "zip://a.csv::s3://bucket/b.zip"),
+        ("http://host:8000/logo@2x.npy?token", "http://host:8000/logo@2x.npy"),
+        ("abfs://box@account.dfs.core.windows.net/a", "abfs://box@account.dfs.core.windows.net/a"),
+        ("abfs://me:secret@account/a", "abfs://account/a"),
+    ],
+)
+def test_only_credentials_are_removed(given, shown):
+    assert without_credentials(f"At {given} it failed") == f"At {shown} it failed"

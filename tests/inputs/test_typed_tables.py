@@ -77,7 +77,7 @@ def test_a_column_of_vectors(held, rows):
     result = read(data, id_column="id", missing="drop", max_bytes=4000)
     assert np.allclose(result.values, np.delete(rows, 7, axis=0), atol=1e-6)
     assert (result.ids[7], np.flatnonzero(~result.kept).tolist()) == ("007", [7])
-    assert np.array_equal(read(data, like=result.reading, missing="drop").values, result.values)
+    assert np.array_equal(read(data, stored=result.reading, missing="drop").values, result.values)
 
 
 def test_a_stray_word_among_numbers_as_text(held):

@@ -50,8 +50,8 @@ class Catalog:
         if len(candidates) > 1:
             largest = max(candidates, key=lambda path: math.prod(candidates[path].shape))
             raise InputError(
-                f"{self.name} holds several arrays: {describe(candidates)}. "
-                f"Pick one, as with --array {argument(largest)}."
+                f"{self.name} holds several arrays: {describe(candidates)}.",
+                f"Pick one, as with --array {argument(largest)}.",
             )
         return next(iter(candidates))
 

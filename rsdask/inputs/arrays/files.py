@@ -12,7 +12,7 @@ from rsdask.inputs.arrays.groups import group_catalog, without_pickle
 from rsdask.inputs.arrays.npz import npz_catalog
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks, working_dtype
-from rsdask.inputs.arrays.sparse import SparseRows
+from rsdask.inputs.arrays.sparse import SparseInput
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
 
@@ -60,7 +60,7 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
         table = as_table(array, name, catalog.format)
         table.key = key or None
         return table
-    rows = array if isinstance(array, SparseRows) else SlicedRows(array, name)
+    rows = array if isinstance(array, SparseInput) else SlicedRows(array, name)
     matrix = Matrix(rows, name, catalog.format, key or None)
     if key:
         others = {path: other for path, other in catalog.matrices().items() if path != key}

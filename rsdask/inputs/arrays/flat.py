@@ -30,7 +30,7 @@ def read_npy_header(file: IO[bytes], name: str, size: int) -> NpyHeader:
     """Leaves `file` at the first value. `size` is the length of the whole file."""
     prefix = file.read(12)
     if not prefix.startswith(b"\x93NUMPY") or len(prefix) < 12:
-        raise InputError(f"{name} is not a .npy file: it lacks the NumPy signature. Name its format with --format.")
+        raise InputError(f"{name} is not a .npy file: it lacks the NumPy signature.", "Name its format with --format.")
     first_version = prefix[6] == 1
     if not first_version and int.from_bytes(prefix[8:], "little") > _MAX_NPY_HEADER_BYTES:
         raise InputError(f"{name} is damaged: its header claims to be over {_MAX_NPY_HEADER_BYTES:,} bytes long.")
@@ -40,8 +40,9 @@ def read_npy_header(file: IO[bytes], name: str, size: int) -> NpyHeader:
     held = size - file.tell()
     if not header.dtype.hasobject and (min(header.shape, default=0) < 0 or header.n_bytes > held):
         raise InputError(
-            f"{name} is truncated: its header promises {header.shape} values of {header.dtype} "
-            f"({header.n_bytes:,} bytes), but it holds {held:,} bytes. Copy or save it again."
+            f"{name} is truncated: its header promises {header.shape} values of {header.dtype} ({header.n_bytes:,} "
+            f"bytes), but it holds {held:,} bytes.",
+            "Copy or save it again.",
         )
     return header
 
@@ -49,7 +50,7 @@ def read_npy_header(file: IO[bytes], name: str, size: int) -> NpyHeader:
 def refuse_pickled(header: NpyHeader, name: str) -> None:
     if header.dtype.hasobject:
         raise InputError(
-            f"{name} holds pickled Python objects, which rsdask never loads. Save it with a numeric or string dtype."
+            f"{name} holds pickled Python objects, which rsdask never loads.", "Save it with a numeric or string dtype."
         )
 
 
@@ -120,8 +121,9 @@ class PrefixedRows:
         wrong = np.flatnonzero(records["length"] != self.shape[1])
         if len(wrong):
             raise InputError(
-                f"Row {start + wrong[0]} (counting from 0) of {self.name} claims {records['length'][wrong[0]]} "
-                f"values where the first has {self.shape[1]}. The file is damaged or in another format (--format)."
+                f"Row {start + wrong[0]} (counting from 0) of {self.name} claims {records['length'][wrong[0]]} values "
+                f"where the first has {self.shape[1]}.",
+                "The file is damaged or in another format (--format).",
             )
         return np.ascontiguousarray(records["values"], dtype=self.dtype)
 

@@ -11,7 +11,7 @@ import numpy as np
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.catalog import Catalog
 from rsdask.inputs.arrays.rows import Sliced
-from rsdask.inputs.arrays.sparse import SparseRows
+from rsdask.inputs.arrays.sparse import SparseInput
 
 _DEEPEST = 16
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms", "nanoseconds": "ns"}
@@ -44,14 +44,16 @@ def without_pickle(node: Any, name: str) -> Any:
         return node
 
     def refuse(rows: slice) -> NoReturn:
-        raise InputError(f"{name} is encoded with pickle, which rsdask never loads. Save it without that codec.")
+        raise InputError(f"{name} is encoded with pickle, which rsdask never loads.", "Save it without that codec.")
 
     return Sliced(node.shape, node.dtype, refuse)
 
 
 def _walk(group: Any, prefix: str, name: str) -> Iterator[tuple[str, Any]]:
     if "pandas_type" in group.attrs:
-        raise InputError(f"{name} was written by pandas, whose HDF5 layout holds pickles. Save the frame as Parquet.")
+        raise InputError(
+            f"{name} was written by pandas, whose HDF5 layout holds pickles.", "Save the frame as Parquet."
+        )
     for key in sorted(group.keys()):
         # A link may lead to another file or round in a circle.
         if hasattr(group, "id") and type(group.get(key, getlink=True)).__name__ != "HardLink":
@@ -66,7 +68,7 @@ def _walk(group: Any, prefix: str, name: str) -> Iterator[tuple[str, Any]]:
             shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
             stored = {part: parts(part) for part in ("data", "indices", "indptr")}
             if min(shape) > 0:
-                yield path, SparseRows(kind[:3], shape, stored, f"{path} in {name}")
+                yield path, SparseInput(kind[:3], shape, stored, f"{path} in {name}")
         elif kind == "categorical":
             nullable = not hasattr(node["categories"], "dtype")
             yield path, _categorical(parts("codes"), parts("categories/values" if nullable else "categories"))

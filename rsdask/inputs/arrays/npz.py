@@ -10,7 +10,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.catalog import Catalog
 from rsdask.inputs.arrays.flat import FlatRows, NpyHeader, read_npy_header, refuse_pickled
 from rsdask.inputs.arrays.rows import Sliced
-from rsdask.inputs.arrays.sparse import SparseRows, from_scipy
+from rsdask.inputs.arrays.sparse import SparseInput, from_scipy
 from rsdask.inputs.location import Location
 
 _MOST_DEFLATION = 1040  # no deflated stream expands further
@@ -45,10 +45,10 @@ class _Archive:
         return FlatRows(Location(self._location.url, name), at_least_one_row, offset).as_array(file)[rows]
 
 
-def _sparse_matrix(location: Location, arrays: dict[str, Any]) -> SparseRows:
+def _sparse_matrix(location: Location, arrays: dict[str, Any]) -> SparseInput:
     form = str(arrays["format"][:1].astype(str)[0])
     if form in ("csr", "csc") or (form == "coo" and "row" in arrays):
-        return SparseRows(form, arrays["shape"][:3], arrays, location.name)
+        return SparseInput(form, arrays["shape"][:3], arrays, location.name)
     if form not in ("coo", "dia", "bsr"):
         raise InputError(f"{location.name} holds a sparse matrix in the unknown form {form!r}.")
     from scipy import sparse

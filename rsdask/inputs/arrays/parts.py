@@ -9,8 +9,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.reader import Block
-from rsdask.inputs.source import Reading
+from rsdask.inputs.source import RawBatch, Reading
 
 
 class PartsReader:
@@ -18,9 +17,9 @@ class PartsReader:
 
     reference = None
 
-    def __init__(self, parts: Sequence[Callable[[], Matrix]], options: ReadOptions, like: Reading | None) -> None:
+    def __init__(self, parts: Sequence[Callable[[], Matrix]], options: ReadOptions, stored: Reading | None) -> None:
         self._parts, self._options = parts, options
-        self._first = ArrayReader(parts[0](), options, like)
+        self._first = ArrayReader(parts[0](), options, stored)
         self._reading = self._first.reading()
         self.sparse = self._first.sparse
         self._n_rows, self.width, self.dtype = self._first.estimate()
@@ -36,7 +35,7 @@ class PartsReader:
     def reading(self) -> Reading:
         return self._reading
 
-    def blocks(self, max_bytes: int) -> Iterator[Block]:
+    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
         yield from self._first.blocks(max_bytes)
         for open_part in self._parts[1:]:
             yield from self._matched(open_part()).blocks(max_bytes)
@@ -54,6 +53,6 @@ class PartsReader:
             if reader.sparse == self.sparse:
                 return reader
         raise InputError(
-            f"{matrix.name} does not match {first.name}: {difference or 'only one of them is sparse'}. "
-            "Narrow the input with a glob, to the files that are parts of one array."
+            f"{matrix.name} does not match {first.name}: {difference or 'only one of them is sparse'}.",
+            "Narrow the input with a glob, to the files that are parts of one array.",
         )

@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrays.sparse import SparseRows
+from rsdask.inputs.arrays.sparse import SparseInput
 from rsdask.inputs.location import reading_errors
 from rsdask.inputs.naming import Columns, positional, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.reader import Block, numbered_rows
-from rsdask.inputs.source import Reading
+from rsdask.inputs.source import RawBatch, Reading, numbered_rows
 
 _MOST_BLOCK_BYTES = 2**26
 
 
 @dataclass
 class Matrix:
-    """An array that was found in an input. `rows` is `SparseRows`, or `Rows` with `chunk_rows` and `stored_shape`.
+    """An array that was found in an input. `rows` is `SparseInput`, or `Rows` with `chunk_rows` and `stored_shape`.
 
     ids : slices like an array and has one entry a row.
     """
@@ -37,21 +36,21 @@ class Matrix:
 
 
 class ArrayReader:
-    def __init__(self, matrix: Matrix, options: ReadOptions, like: Reading | None = None) -> None:
-        self.matrix, self.sparse = matrix, isinstance(matrix.rows, SparseRows)
+    def __init__(self, matrix: Matrix, options: ReadOptions, stored: Reading | None = None) -> None:
+        self.matrix, self.sparse = matrix, isinstance(matrix.rows, SparseInput)
         self._names = None if matrix.columns is None else unique_names(matrix.columns)
         self._used: list[int] | None = None
         self._id_index: int | None = None
         self._left_out: dict[str, str] = {}
         id_column = options.id_column if matrix.ids is None else None
-        if options.columns or options.exclude or id_column or (like and like.columns):
-            self._select(options, id_column, like)
+        if options.columns or options.exclude or id_column or (stored and stored.columns):
+            self._select(options, id_column, stored)
         self.width: int = matrix.rows.shape[1] if self._used is None else len(self._used)
         self.dtype: np.dtype = matrix.rows.dtype
         plain = self._used is None and matrix.ids is None
         self.reference = matrix.reference if plain else None
 
-    def _select(self, options: ReadOptions, id_column: str | None, like: Reading | None) -> None:
+    def _select(self, options: ReadOptions, id_column: str | None, stored: Reading | None) -> None:
         name, width = self.matrix.name, self.matrix.rows.shape[1]
         names = self._names or [positional(index) for index in range(width)]
         columns = Columns(names, name)
@@ -61,8 +60,8 @@ class ArrayReader:
         chosen = columns.select(options.columns, "--columns") or range(width)
         used = [index for index in chosen if index not in excluded and index != self._id_index]
         reason = "not in --columns"
-        if like and like.columns and (self._names or len(used) != len(like.columns)):
-            used, reason = columns.like(like.columns), "not in the stored run"
+        if stored and stored.columns and (self._names or len(used) != len(stored.columns)):
+            used, reason = columns.matching(stored.columns), "not in the stored run"
         if not used:
             raise InputError(f"No column of {name} is left to cluster; check --exclude and --columns.")
         if used != list(range(width)):
@@ -91,7 +90,7 @@ class ArrayReader:
             array=matrix.key,
         )
 
-    def blocks(self, max_bytes: int) -> Iterator[Block]:
+    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
         matrix, max_bytes = self.matrix, min(max_bytes, _MOST_BLOCK_BYTES)
         with reading_errors(matrix.name):
             for start, values in matrix.rows.blocks(max_bytes) if self.sparse else self._dense_blocks(max_bytes):
@@ -101,7 +100,7 @@ class ArrayReader:
                     ids = _as_ids((column.toarray() if self.sparse else column)[:, 0])
                 if self._used is not None:
                     values = values[:, self._used].sorted_indices() if self.sparse else values.take(self._used, axis=1)
-                yield Block(values, ids, numbered_rows(matrix.name, start))
+                yield RawBatch(values, ids, numbered_rows(matrix.name, start))
 
     def _dense_blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
         rows = self.matrix.rows

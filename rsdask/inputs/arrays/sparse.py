@@ -13,7 +13,7 @@ _ENTRY_BYTES = 64  # a value and its indices, and the copies made while they are
 _MOST_COUNTED_ROWS = 2**22
 
 
-class SparseRows:
+class SparseInput:
     """`parts` slice like NumPy arrays: data, indices and indptr for "csr" and "csc"; data, row and col for "coo"."""
 
     def __init__(self, form: str, shape: Any, parts: Mapping[str, Any], name: str) -> None:
@@ -93,13 +93,13 @@ class SparseRows:
         return indices.astype(np.int32)
 
     def _damaged(self, why: str) -> InputError:
-        return InputError(f"{self.name} is a damaged sparse matrix: {why}. Save it again.")
+        return InputError(f"{self.name} is a damaged sparse matrix: {why}.", "Save it again.")
 
 
-def from_scipy(matrix: Any, name: str) -> SparseRows:
+def from_scipy(matrix: Any, name: str) -> SparseInput:
     rows = (matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix).tocsr()
     used = slice(0, rows.nnz)
-    return SparseRows(
+    return SparseInput(
         "csr", rows.shape, {"data": rows.data[used], "indices": rows.indices[used], "indptr": rows.indptr}, name
     )
 

@@ -27,7 +27,9 @@ def open_zarr(location: Location) -> Any:
     try:
         return zarr.open(store, mode="r")
     except FileNotFoundError as error:
-        raise InputError(f"{location.name} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.") from error
+        raise InputError(
+            f"{location.name} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.", kind="missing-input"
+        ) from error
 
 
 def complete(matrix: Matrix, array: Any, location: Location | None) -> None:

@@ -45,8 +45,8 @@ class Checker:
             row = start + int(wrong[0])
             raise InputError(
                 f"{self.name} looks like similarities, not distances: its diagonal is not zero "
-                f"({values[wrong[0]]:.6g} at {self._at(row, row)}). Convert it, for example to 1 - similarity; "
-                "if these are distances, set the diagonal to 0."
+                f"({values[wrong[0]]:.6g} at {self._at(row, row)}).",
+                "Convert it, for example to 1 - similarity; if these are distances, set the diagonal to 0.",
             )
 
     def values(self, values: np.ndarray, places: Places) -> np.ndarray:
@@ -56,8 +56,8 @@ class Checker:
         least = values.min()
         if np.isnan(least):
             raise InputError(
-                f"{self.name} has NaN or missing entries, the first at {self._at(*places(_first(np.isnan(values))))}. "
-                "Fill in every distance; write inf for rows that are infinitely far apart."
+                f"{self.name} has NaN or missing entries, the first at {self._at(*places(_first(np.isnan(values))))}.",
+                "Fill in every distance; write inf for rows that are infinitely far apart.",
             )
         if least < 0:
             wrong = values < np.float64(-self._rounding[0] * self.typical)
@@ -73,7 +73,7 @@ class Checker:
     def _refuse(self, wrong: np.ndarray, values: np.ndarray, places: Places, what: str, cure: str) -> None:
         if wrong.any():
             first = _first(wrong)
-            raise InputError(f"{self.name} has {what}: {values.flat[first]:.6g} at {self._at(*places(first))}. {cure}")
+            raise InputError(f"{self.name} has {what}: {values.flat[first]:.6g} at {self._at(*places(first))}.", cure)
 
     def symmetry(self, values: np.ndarray, mirrored: np.ndarray, places: Places) -> None:
         if np.array_equal(values, mirrored):
@@ -88,8 +88,8 @@ class Checker:
             row, column = places(int(wrong[0]))
             raise InputError(
                 f"{self.name} is not symmetric: it has {values.flat[wrong[0]]:.9g} at {self._at(row, column)} but "
-                f"{mirrored.flat[wrong[0]]:.9g} across the diagonal. Make it symmetric: (D + D.T) / 2, or D + D.T if "
-                "it holds only one triangle."
+                f"{mirrored.flat[wrong[0]]:.9g} across the diagonal.",
+                "Make it symmetric: (D + D.T) / 2, or D + D.T if it holds only one triangle.",
             )
 
 
@@ -105,7 +105,8 @@ def not_square(name: str, n_rows: int, n_columns: int) -> InputError:
         cure = "If one row holds totals or units, delete it; otherwise a column is missing or empty."
     return InputError(
         f"{name} is not square: it has {n_rows:,} rows and {n_columns:,} columns of numbers, and a distance matrix "
-        f"has one column for each row. {cure}"
+        "has one column for each row.",
+        cure,
     )
 
 

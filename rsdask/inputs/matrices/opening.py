@@ -19,8 +19,7 @@ from rsdask.inputs.matrices.dense import DenseMatrix, condensed_matrix, labelled
 from rsdask.inputs.matrices.sparse import SparseMatrix, open_matrix_market
 from rsdask.inputs.opening import open_reader
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.reader import Reader
-from rsdask.inputs.source import Reading
+from rsdask.inputs.source import Reader, Reading
 from rsdask.options import flag
 
 _BLOCK_BYTES = 2**24
@@ -35,7 +34,7 @@ def open_matrix(data: Any, options: ReadOptions) -> DenseMatrix | SparseMatrix:
         files = list_files(data)
         name = files[0].name if len(files) == 1 else f"{files[0].name} and {len(files) - 1} more"
         if len(files) == 1 and (options.format or files[0].suffix) in ("mtx", ".mtx"):
-            data = open_matrix_market(files[0])
+            data = open_matrix_market(files[0], options)
             if isinstance(data, SparseMatrix):
                 return _checked_shape(data)
         elif len(files) == 1 and (options.format or detect_format(files[0])) == "csv":
@@ -54,14 +53,16 @@ def open_matrix(data: Any, options: ReadOptions) -> DenseMatrix | SparseMatrix:
 
 def _check_square(name: str, n_rows: int, n_columns: int) -> None:
     if n_rows == 0:
-        raise InputError(f"{name} has no rows.")
+        raise InputError(f"{name} has no rows.", kind="no-rows")
     if n_rows != n_columns:
         raise not_square(name, n_rows, n_columns)
 
 
 def _checked_shape(matrix: SparseMatrix) -> SparseMatrix:
     if len(matrix.shape) != 2:
-        raise InputError(f"{matrix.name} is not square: its shape is {matrix.shape}. A sparse matrix needs two axes.")
+        raise InputError(
+            f"{matrix.name} is not square: its shape is {matrix.shape}.", "A sparse matrix needs two axes."
+        )
     _check_square(matrix.name, *matrix.shape)
     return matrix
 
@@ -84,7 +85,7 @@ def _from_reader(reader: Reader, name: str) -> DenseMatrix:
     n_rows, n_columns, dtype = reader.estimate()
     rows = reader.matrix.rows if isinstance(reader, ArrayReader) else None
     if rows is not None and len(rows.stored_shape) > 2:
-        raise InputError(f"{name} is not square: its shape is {rows.stored_shape}. Give one matrix.")
+        raise InputError(f"{name} is not square: its shape is {rows.stored_shape}.", "Give one matrix.")
     ids: list[str] = []
     if not isinstance(reader, ArrayReader) or reader.matrix.ids is not None or reader.reading().id_column:
         n_rows = 0  # a table's length was a guess
@@ -98,7 +99,7 @@ def _from_reader(reader: Reader, name: str) -> DenseMatrix:
             return
         for block in reader.blocks(max_bytes):
             if block.values.dtype != dtype and np.isnan(block.values).any():
-                raise InputError(f"{name} has NaN or missing entries. Fill in every distance.")
+                raise InputError(f"{name} has NaN or missing entries.", "Fill in every distance.")
             yield block.values
 
     is_list = n_columns == 1 and n_rows > 1 if rows is None else len(rows.stored_shape) == 1 and n_rows > 0

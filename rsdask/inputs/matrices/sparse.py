@@ -1,9 +1,7 @@
 """A sparse matrix of distances, such as a kNN graph. A stored zero is a distance; an absent entry is infinite."""
 
-import io
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +9,10 @@ from scipy import sparse
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.rows import working_dtype
-from rsdask.inputs.location import Location, reading_errors
-from rsdask.inputs.matrices.checks import Checker, typical_distance
+from rsdask.inputs.location import Location
+from rsdask.inputs.matrices.checks import Checker, not_square, typical_distance
+from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
-
-_HEADER_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -29,26 +26,37 @@ class SparseMatrix:
     load: Callable[[], tuple[Any, list[str] | None]]
 
 
-def open_matrix_market(location: Location) -> SparseMatrix | np.ndarray:
-    from scipy.io import mminfo, mmread
+def open_matrix_market(location: Location, options: ReadOptions) -> SparseMatrix | np.ndarray:
+    from rsdask.inputs.text.matrix_market import MatrixMarket
 
-    def read(parse: Callable[[Any], Any]) -> Any:
-        # From memory, since SciPy's reader aborts the process if the file that it was given is closed first.
-        with reading_errors(location.name), location.open() as file:
-            return parse(io.BytesIO(file.read(_HEADER_BYTES if parse is mminfo else -1)))
+    file, name = MatrixMarket(location, options), location.name
+
+    def no_distances(field: str) -> InputError:
+        return InputError(f"{name} holds {field} entries, not distances.", "If it is a network, use --network.")
 
     def load() -> Any:
-        return read(partial(mmread, spmatrix=False))
+        rows, columns, values = file.entries()
+        if values is None and len(rows):
+            raise no_distances("pattern")
+        values = np.empty(0) if values is None else values
+        if file.field == "integer" and (values == np.floor(values)).all() and (np.abs(values) < 2**63).all():
+            values = values.astype(np.int64)
+        if file.symmetry != "general":
+            off, sign = rows != columns, -1 if file.symmetry == "skew-symmetric" else 1
+            rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
+            values = np.append(values, sign * values[off])
+        return sparse.coo_array((values, (rows, columns)), file.shape)
 
-    n_rows, n_columns, n_entries, form, field, symmetry = read(mminfo)
-    if field not in ("real", "double", "integer"):
-        raise InputError(f"{location.name} holds {field} entries, not distances. If it is a network, use --network.")
-    if location.compression() is None and n_entries > location.size():
-        raise InputError(f"{location.name} is truncated: its header promises {n_entries:,} entries. Copy it again.")
-    if form == "array":
-        return np.asarray(load())
-    n_entries *= 1 if symmetry == "general" else 2
-    return SparseMatrix(location.name, (n_rows, n_columns), n_entries, Reading("mtx"), lambda: (load(), None))
+    if file.field not in ("real", "double", "integer"):
+        raise no_distances(file.field)
+    if file.shape[0] != file.shape[1]:
+        raise not_square(name, *file.shape)
+    if location.compression() is None and file.n_entries > location.size():
+        raise InputError(f"{name} is truncated: its header promises {file.n_entries:,} entries.", "Copy it again.")
+    if file.dense:
+        return np.asarray(load().toarray())
+    n_entries = file.n_entries * (1 if file.symmetry == "general" else 2)
+    return SparseMatrix(name, file.shape, n_entries, Reading("mtx"), lambda: (load(), None))
 
 
 def symmetric_distances(stored: Any, name: str, ids: list[str] | None) -> sparse.csr_array:

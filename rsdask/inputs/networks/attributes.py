@@ -48,7 +48,7 @@ class Collector:
     def add_node(self, node: Hashable, attributes: Mapping[str, Any]) -> None:
         number = self._number.setdefault(node, len(self._number))
         if number in self._declared:
-            raise InputError(f"{self._name} declares the node {node!r} twice. Give each node its own id.")
+            raise InputError(f"{self._name} declares the node {node!r} twice.", "Give each node its own id.")
         self._declared[number] = node
         _remember_keys(self._node_keys, attributes)
         for key, names in self._names.items():
@@ -65,7 +65,8 @@ class Collector:
                 except (TypeError, ValueError, OverflowError):
                     raise InputError(
                         f"In {self._name}, the edge from {source!r} to {target!r} has the {key} "
-                        f"{str(attributes[key])[:50]!r}, which is not a number. Correct it, or add --exclude {key}."
+                        f"{str(attributes[key])[:50]!r}, which is not a number.",
+                        f"Correct it, or add --exclude {key}.",
                     ) from None
         self._ends.append(self._number.setdefault(source, len(self._number)))
         self._ends.append(self._number.setdefault(target, len(self._number)))
@@ -125,3 +126,27 @@ class Collector:
 def _remember_keys(keys: set[str], attributes: Mapping[str, Any]) -> None:
     if attributes and len(keys) < _MOST_LISTED_KEYS:
         keys.update(map(str, attributes))
+
+
+def library_of(data: Any) -> str | None:
+    """Which of the two a graph comes from; None for anything else."""
+    bases = {(base.__module__.partition(".")[0], base.__name__) for base in type(data).__mro__}
+    return next((library for library in ("networkx", "igraph") if (library, "Graph") in bases), None)
+
+
+def networkx_edges(graph: Any, name: str, options: ReadOptions) -> Edges:
+    collector = Collector(name, "NetworkX", options)
+    for node, attributes in graph.nodes(data=True):
+        collector.add_node(node, attributes)
+    for source, target, attributes in graph.edges(data=True):
+        collector.add_edge(source, target, attributes)
+    return collector.edges(ids_are_names=True)
+
+
+def igraph_edges(graph: Any, name: str, options: ReadOptions) -> Edges:
+    collector = Collector(name, "igraph", options)
+    for vertex in graph.vs:
+        collector.add_node(vertex.index, vertex.attributes())
+    for edge in graph.es:
+        collector.add_edge(edge.source, edge.target, edge.attributes())
+    return collector.edges(ids_are_names=False)

@@ -1,4 +1,4 @@
-"""Edge lists: tables with a row for each edge, in one file or several."""
+"""Edge lists: tables with a row for each edge, in one file or several, and the numbering of their nodes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,17 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import to_mask, to_numpy
+from rsdask.inputs.arrow_arrays import Piece, single, to_mask, to_numpy
 from rsdask.inputs.networks.edge_columns import EdgeColumns, cells_of, choose_columns
 from rsdask.inputs.networks.edges import Edges, check_weights
-from rsdask.inputs.networks.names import as_numbers, doubts_about_names, number_nodes
 from rsdask.inputs.options import WHITESPACE, ReadOptions
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.cells import is_numeric, plain
-from rsdask.inputs.tables.table import Piece, Table
+from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.numbers import NumberStyle, detect_style
 
 PIECE_BYTES = 2**25
+_WRITTEN_AS_FLOAT = r"^[-+]?[0-9]+(\.[0-9]*|(\.[0-9]*)?[eE][-+][0-9]+)$"
+_MOSTLY_NUMBERS = 0.9
 
 
 @dataclass
@@ -35,7 +36,7 @@ def read_edge_tables(tables: Sequence[Table], name: str, options: ReadOptions) -
     listed = _Listed()
     chosen = [choose_columns(table, options) for table in tables]
     if len({columns.weight is None for columns in chosen}) > 1:
-        raise InputError(f"Some files of {name} have weights and others none. Ignore them with --exclude weight.")
+        raise InputError(f"Some files of {name} have weights and others none.", "Ignore them with --exclude weight.")
     for table, columns in zip(tables, chosen, strict=True):
         style = NumberStyle()
         if columns.weight is not None:
@@ -65,8 +66,8 @@ def numbers_in(column: pa.Array, style: NumberStyle, piece: Piece, what: str) ->
     values, word = style.parse_array(plain(column).cast(pa.string()))
     if word is not None:
         raise InputError(
-            f"The {what} {str(column[word])[:50]!r} on {piece.place(word)} is not a number. Correct it; if that line "
-            "is a header, give --header yes; if numbers use another decimal mark, --decimal."
+            f"The {what} {str(column[word])[:50]!r} on {piece.place(word)} is not a number.",
+            "Correct it; if that line is a header, give --header yes; if numbers use another decimal mark, --decimal.",
         )
     return values
 
@@ -78,7 +79,7 @@ def _take(listed: _Listed, piece: Piece, table: Table, columns: EdgeColumns, sty
         repeated = to_mask(pc.equal(source, table.names[columns.source]))
         repeated &= to_mask(pc.equal(target, table.names[columns.target]))
         if repeated.any():
-            raise InputError(f"The header comes again on {piece.place(int(repeated.argmax()))}. Delete that line.")
+            raise InputError(f"The header comes again on {piece.place(int(repeated.argmax()))}.", "Delete that line.")
     if is_lone.any() and "lone" not in listed.warnings:
         place = piece.place(int(is_lone.argmax()))
         listed.warnings["lone"] = f"A row with one node adds that node and no edge; the first is {place}."
@@ -90,15 +91,15 @@ def _take(listed: _Listed, piece: Piece, table: Table, columns: EdgeColumns, sty
     lacks_weight = np.isnan(weight) & ~is_lone
     if (is_lone & ~np.isnan(weight)).any():
         place = piece.place(int((is_lone & ~np.isnan(weight)).argmax()))
-        raise InputError(f"There is a weight but only one node on {place}. Complete or delete that row.")
+        raise InputError(f"There is a weight but only one node on {place}.", "Complete or delete that row.")
     if lacks_weight.any() and table.delimiter == WHITESPACE and not table.has_header:
         place = piece.place(int(lacks_weight.argmax()))
         listed.warnings.setdefault("bare", f"An edge without a weight counts as 1; the first is on {place}.")
         weight[lacks_weight] = 1
     elif lacks_weight.any() and missing == "error":
         raise InputError(
-            f"The weight is missing on {piece.place(int(lacks_weight.argmax()))}. Fill it in, or add --missing drop "
-            "(leave such edges out), --missing median or --exclude weight."
+            f"The weight is missing on {piece.place(int(lacks_weight.argmax()))}.",
+            "Fill it in, or add --missing drop (leave such edges out), --missing median or --exclude weight.",
         )
     check_weights(np.where(np.isnan(weight), 0, weight), piece.place)
     listed.weights.append(weight)
@@ -138,3 +139,69 @@ def _doubts(table: Table, options: ReadOptions, names: pa.Array, source: np.ndar
     if values is None and not any(node in ends[1:] for node in (first, second) for ends in (source, target)):
         return [f"{shown}, which have no other edge. If it is a header, add --header yes; if not, --header no."]
     return []
+
+
+def number_nodes(columns: list[pa.Array]) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    """The nodes' names, by value if all are numbers and else as first met, and each end's node (-1 for a null).
+
+    columns : the pieces of the sources, then those of the targets. The list is emptied, to free them.
+    """
+    encoded = pa.chunked_array(columns, pa.string()).dictionary_encode()
+    columns.clear()
+    if len(encoded) == 0:
+        return pa.nulls(0, pa.string()), np.empty(0, np.int32), np.empty(0, np.int32)
+    spelled = _whole_numbers_plainly(encoded.chunk(encoded.num_chunks - 1).dictionary).dictionary_encode()
+    names, name_of = spelled.dictionary, np.append(to_numpy(spelled.indices), np.int32(-1))
+    codes = [chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices for chunk in encoded.chunks]
+    source, target = np.split(to_numpy(single(pa.chunked_array(codes))), 2)
+    del encoded, codes
+    keys = as_numbers(names)
+    if keys is None:
+        keys = np.full(len(names) + 1, 2 * len(source))
+        for side, ends in enumerate((source, target)):
+            np.minimum.at(keys, ends, np.arange(side, 2 * len(ends), 2))
+    order = np.argsort(keys[: len(names)], kind="stable")
+    number = np.full(len(names) + 1, -1, np.int32)
+    number[order] = np.arange(len(names))
+    number = number[name_of]
+    pa.default_memory_pool().release_unused()
+    return names.take(order), number[source], number[target]
+
+
+def as_numbers(names: pa.Array) -> np.ndarray | None:
+    """The names' values, if every one is a finite number."""
+    for kind in (pa.int64(), pa.uint64(), pa.float64()):
+        try:
+            values = to_numpy(names.cast(kind))
+        except pa.ArrowInvalid:
+            continue
+        return values if np.isfinite(values).all() else None
+    return None
+
+
+def _whole_numbers_plainly(names: pa.Array) -> pa.Array:
+    """NumPy writes 7 as 7.0e+00, and pandas as 7.0 in a column with a gap, though as 7 in the other."""
+    values = as_numbers(names)
+    if values is None or values.dtype.kind != "f" or np.any(values != np.floor(values)) or abs(values).max() > 2**53:
+        return names
+    plain = names.cast(pa.float64()).cast(pa.int64()).cast(pa.string())
+    return pc.if_else(pc.match_substring_regex(names, _WRITTEN_AS_FLOAT), plain, names)
+
+
+def doubts_about_names(names: pa.Array, source_name: str) -> list[str]:
+    values = as_numbers(names)
+    if values is not None:
+        if 2 * np.sum(values != np.floor(values)) > len(values):
+            return [f"Most nodes of {source_name} are named by fractions. If its rows are points, leave out --network."]
+        return []
+    doubts = []
+    is_word = ~to_mask(pc.ascii_is_decimal(names))
+    if is_word.sum() < (1 - _MOSTLY_NUMBERS) * len(names):
+        word = str(names[int(is_word.argmax())])
+        doubts.append(f"The nodes of {source_name} are numbered, but one is called {word!r}. Is that a slip?")
+    folded = pc.ascii_rtrim(pc.utf8_lower(pc.utf8_normalize(names, "NFKC")), ". \0").dictionary_encode()
+    if len(folded.dictionary) < len(names):
+        group = to_numpy(folded.indices)
+        first, second = names.take(np.flatnonzero(group == np.bincount(group).argmax())[:2]).to_pylist()
+        doubts.append(f"In {source_name}, {first!a} and {second!a} are two nodes. If they are one, spell them alike.")
+    return doubts

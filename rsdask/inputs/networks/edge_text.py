@@ -8,12 +8,12 @@ from dataclasses import replace
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import strings
+from rsdask.inputs.arrow_arrays import Piece, strings
 from rsdask.inputs.location import Location
 from rsdask.inputs.naming import positional
-from rsdask.inputs.networks.headers import named_ends, numbered_ends
+from rsdask.inputs.networks.edge_columns import named_ends, numbered_ends
 from rsdask.inputs.options import WHITESPACE, ReadOptions
-from rsdask.inputs.tables.table import Piece, Table
+from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.delimited import Delimited
 from rsdask.inputs.text.fields import Record
 from rsdask.inputs.text.layout import Layout
@@ -83,7 +83,7 @@ class EdgeText(Table):
             raise InputError(f"{self.name} holds no edges.")
         header, rows = _split_off_heading(body, options.header)
         if not rows:
-            raise InputError(f"{self.name} holds no edges, only a header. If that line is an edge, add --header no.")
+            raise InputError(f"{self.name} holds no edges, only a header.", "If that line is an edge, add --header no.")
         width = max(len(row.fields) for row in rows)
         if header is None and options.header != "no":
             header = _commented_header(records, rows[0].line, width, self._lines.comments)
@@ -118,12 +118,14 @@ class EdgeText(Table):
         widths = {_filled(row.fields) for row in rows}
         if not self.has_header and max(widths) < 2:
             raise InputError(
-                f"{self.name} has one field a line, and an edge needs two nodes. If they are there, give --delimiter."
+                f"{self.name} has one field a line, and an edge needs two nodes.",
+                "If they are there, give --delimiter.",
             )
         if not self.has_header and len({len(row.fields) for row in rows} - {1}) > 2:
             raise InputError(
-                f"The lines of {self.name} have from {min(widths)} to {max(widths)} fields. Write one edge a line, "
-                "not a list of neighbours, and quote names that hold the separator or give --delimiter."
+                f"The lines of {self.name} have from {min(widths)} to {max(widths)} fields.",
+                "Write one edge a line, not a list of neighbours, and quote names that hold the separator or give "
+                "--delimiter.",
             )
 
 

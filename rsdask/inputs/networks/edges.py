@@ -56,7 +56,7 @@ def check_weights(weight: np.ndarray, place: Callable[[int], str]) -> None:
     else:
         cause = "Weights must be finite numbers. Remove such edges"
     raise InputError(
-        f"The weight is {value:g} at {place(int(bad[0]))}. {cause}, or ignore all weights with --exclude weight."
+        f"The weight is {value:g} at {place(int(bad[0]))}.", f"{cause}, or ignore all weights with --exclude weight."
     )
 
 
@@ -65,8 +65,8 @@ def check_declared_nodes(name: str, declared: int, mentioned: int) -> None:
     check_limit(name, "nodes", declared, MAX_NODES)
     if declared > _UNMENTIONED_NODES + _DECLARED_PER_MENTIONED * mentioned:
         raise InputError(
-            f"{name} declares {declared:,} nodes but mentions at most {mentioned:,}. It may be truncated or "
-            "damaged; if not, correct the header or save it as an edge list."
+            f"{name} declares {declared:,} nodes but mentions at most {mentioned:,}.",
+            "It may be truncated or damaged; if not, correct the header or save it as an edge list.",
         )
 
 

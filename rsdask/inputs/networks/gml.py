@@ -28,7 +28,7 @@ def read_gml(location: Location, options: ReadOptions) -> Edges:
     tokens = _tokens(text, name)
 
     def damaged(what: str) -> InputError:
-        return InputError(f"{name} is not whole GML: {what}, after {n_items:,} nodes and edges. Save it again.")
+        return InputError(f"{name} is not whole GML: {what}, after {n_items:,} nodes and edges.", "Save it again.")
 
     for key in tokens:
         if key == "]":
@@ -55,7 +55,7 @@ def read_gml(location: Location, options: ReadOptions) -> Edges:
     if path:
         raise damaged(f"it ends inside the block {path[-1]!r}")
     if n_graphs != 1:
-        raise InputError(f"{name} holds {n_graphs} graphs. Save exactly one in a file.")
+        raise InputError(f"{name} holds {n_graphs} graphs.", "Save exactly one in a file.")
     edges = collector.edges(ids_are_names=False)
     edges.reading.warnings.extend(text.warnings)
     return edges

@@ -20,9 +20,9 @@ def read_graphml(location: Location, options: ReadOptions) -> Edges:
         try:
             document.parser.ParseFile(file)
         except expat.ExpatError as error:
-            raise InputError(f"{location.name} is not whole XML ({error}). Save it again.") from error
+            raise InputError(f"{location.name} is not whole XML ({error}).", "Save it again.") from error
     if document.n_graphs != 1:
-        raise InputError(f"{location.name} holds {document.n_graphs} GraphML graphs. Save exactly one in a file.")
+        raise InputError(f"{location.name} holds {document.n_graphs} GraphML graphs.", "Save exactly one in a file.")
     generated = all(_GENERATED_ID.fullmatch(str(node)) for node in document.collector.ids)
     return document.collector.edges(ids_are_names=not generated)
 

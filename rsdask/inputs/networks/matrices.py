@@ -1,4 +1,4 @@
-"""Adjacency matrices: sparse or dense, in memory, in array files or written out as a table."""
+"""Adjacency matrices: sparse or dense, in memory, in array or Matrix Market files, or written out as a table."""
 
 from typing import Any
 
@@ -9,13 +9,15 @@ import scipy.sparse
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import strings
 from rsdask.inputs.limits import check_limit
+from rsdask.inputs.location import Location
 from rsdask.inputs.networks.attributes import check_only_weight_options, ignores_weights
 from rsdask.inputs.networks.edge_columns import cells_of
 from rsdask.inputs.networks.edge_table import PIECE_BYTES, numbers_in
-from rsdask.inputs.networks.edges import MAX_NODES, Edges
+from rsdask.inputs.networks.edges import MAX_NODES, Edges, check_declared_nodes, check_weights, numbered_from_one
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.table import SAMPLE_CELLS, Table
+from rsdask.inputs.text.matrix_market import MatrixMarket
 from rsdask.inputs.text.numbers import detect_style, is_number
 
 _NARROWEST_UNLABELLED = 5  # a narrower table without labels is an edge list
@@ -23,8 +25,9 @@ _NARROWEST_UNLABELLED = 5  # a narrower table without labels is an edge list
 
 def not_square(name: str, n_rows: int, n_columns: int) -> InputError:
     return InputError(
-        f"{name} is {n_rows:,} x {n_columns:,}, and an adjacency matrix is square. Give a two-mode network as an "
-        "edge list with distinct names for the two sides; if the rows are points, leave out --network."
+        f"{name} is {n_rows:,} x {n_columns:,}, and an adjacency matrix is square.",
+        "Give a two-mode network as an edge list with distinct names for the two sides; if the rows are points, "
+        "leave out --network.",
     )
 
 
@@ -43,6 +46,25 @@ def matrix_edges(matrix: Any, name: str, options: ReadOptions, names: pa.Array |
     if ignores_weights(options):
         return Edges(matrix.shape[0], source[weight != 0], target[weight != 0], None, names, reading)
     return Edges(matrix.shape[0], source, target, weight, names, reading)
+
+
+def read_matrix_market(location: Location, options: ReadOptions) -> Edges:
+    name, weighted = location.name, not ignores_weights(options)
+    check_only_weight_options(options, name)
+    file = MatrixMarket(location, options)
+    if unfit := {"complex", "skew-symmetric", "hermitian"}.intersection(file.banner):
+        raise InputError(f"{name} is {unfit.pop()}; a network needs a real matrix with no negative entry.")
+    n_nodes = file.shape[0]
+    if n_nodes != file.shape[1]:
+        raise not_square(name, *file.shape)
+    source, target, weight = file.entries(("node", "weight"), check_weights if weighted else None)
+    check_declared_nodes(name, n_nodes, 2 * file.n_entries)
+    if file.dense and weight is not None:
+        present = np.flatnonzero(weight)
+        source, target, weight = target[present], source[present], weight[present]
+    return Edges(
+        n_nodes, source, target, weight if weighted else None, numbered_from_one(n_nodes), Reading("Matrix Market")
+    )
 
 
 def is_matrix(table: Table) -> bool:

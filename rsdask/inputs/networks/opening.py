@@ -1,6 +1,7 @@
 """Open whatever a user gives as a network."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,17 +13,16 @@ import scipy.sparse
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.arrow_arrays import strings
+from rsdask.inputs.formats import SUFFIXES, detect_format, is_zarr
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.networks.attributes import igraph_edges, library_of, networkx_edges
 from rsdask.inputs.networks.edge_table import PIECE_BYTES, read_edge_tables
 from rsdask.inputs.networks.edge_text import EdgeText, count_marks
 from rsdask.inputs.networks.edges import Edges, Network, simplify
-from rsdask.inputs.networks.formats import network_format
 from rsdask.inputs.networks.gml import read_gml
 from rsdask.inputs.networks.graphml import read_graphml
-from rsdask.inputs.networks.matrices import is_matrix, matrix_edges, not_square, table_edges
-from rsdask.inputs.networks.matrix_market import read_matrix_market
-from rsdask.inputs.networks.objects import igraph_edges, library_of, networkx_edges
+from rsdask.inputs.networks.matrices import is_matrix, matrix_edges, not_square, read_matrix_market, table_edges
 from rsdask.inputs.networks.pajek import read_pajek
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.opening import open_file
@@ -39,6 +39,31 @@ _WHOLE_FILE_READERS: dict[str, Callable[[Location, ReadOptions], Edges]] = {
 _EDGE_MARKS = {"gml": b"source", "graphml": b"source="}  # in other text, an edge is a line
 _READ_AT_ONCE_EDGES = 500_000
 _GUESSED_EDGES_A_NODE = 8
+_HEAD_BYTES = 2**16
+_SIGNATURES = {
+    "mtx": r"\A\s*%+\s*MatrixMarket",
+    "pajek": r"\A(?:\s*+[%#].*+)*+\s*\*(?:vertices|network)\b",
+    "graphml": r"\A\s*<(?s:.*?)(?<=[<:])graphml[\s>]",
+    "gml": r"\A(?:\s*+(?:#|(?:creator|version|comment)\s).*+)*+\s*graph\s*\[",
+}
+_UNREAD = {
+    "Graphviz DOT": r"\A(?:\s*+(?:#|//).*+)*+\s*(?:strict\s+)?(?:di)?graph\b[^\n,;]*\{\s",
+    "GEXF": r"\A\s*<(?s:.*?)(?<=<)gexf[\s>]",
+    "node-link JSON": r'\A\s*\{(?s:.*?)"(?:nodes|links|edges)"\s*:\s*\[',
+    "a Gephi GDF file": r"\A\s*nodedef>",
+    "a UCINET DL file": r"\A\s*dl[\s,]+n\s*=",
+    "a DIMACS file": r"\A(?:c\b.*\n)*p \w+ \d+ \d+\s+(?:c\b.*\n)*[ae] \d",
+}
+_UNREAD_SUFFIXES = {".adjlist": "a list of neighbours", ".lgl": "an LGL file", ".sif": "a Cytoscape SIF file"}
+_BY_SUFFIX = {
+    ".mtx": "mtx",
+    ".gml": "gml",
+    ".graphml": "graphml",
+    ".paj": "pajek",
+    ".net": "edgelist",
+    ".edges": "edgelist",
+    ".edgelist": "edgelist",
+}
 
 
 class NetworkSource:
@@ -159,6 +184,26 @@ def _array_edges(matrix: Matrix, options: ReadOptions) -> Edges:
     if not narrow or np.array_equal(whole, whole.T):
         return matrix_edges(whole, name, options, strings(ids) if ids else None)
     if n_rows == width:
-        raise InputError(f"{name} could be edges or a matrix. Pass a list of edges, or a SciPy sparse matrix.")
+        raise InputError(f"{name} could be edges or a matrix.", "Pass a list of edges, or a SciPy sparse matrix.")
     columns = dict(zip(("source", "target", "weight"), whole.T, strict=False))
     return read_edge_tables([ArraysTable(columns, name, "edge list")], name, options)
+
+
+def network_format(location: Location) -> str:
+    """One of `options.FORMATS`; "csv" and "edgelist" both mean edges or a matrix in plain text."""
+    if is_zarr(location) or SUFFIXES.get(location.suffix) in ("npz", "xlsx"):
+        return detect_format(location)
+    # Without its zero bytes and byte-order mark, ASCII in any Unicode encoding reads as itself.
+    head = location.head(_HEAD_BYTES).replace(b"\0", b"").replace(b"\r", b"\n").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    text = re.sub(r"\n+", "\n", head.decode("latin-1"))
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, text, re.IGNORECASE):
+            return name
+    unread = next((name for name, signature in _UNREAD.items() if re.match(signature, text, re.IGNORECASE)), None)
+    if unread := unread or _UNREAD_SUFFIXES.get(location.suffix):
+        raise InputError(
+            f"{location.name} is {unread}, which rsdask does not read.",
+            "Save it as an edge list, GraphML, GML, Pajek or Matrix Market; if it already is an edge list, add "
+            "--format edgelist.",
+        )
+    return _BY_SUFFIX.get(location.suffix) or detect_format(location)

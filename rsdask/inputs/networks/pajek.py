@@ -67,7 +67,7 @@ class _PajekFile:
 
     def edges(self, unweighted: bool) -> Edges:
         if self._n_nodes is None:
-            raise InputError(f"{self._name} has no *Vertices line. If it is an edge list, add --format edgelist.")
+            raise InputError(f"{self._name} has no *Vertices line.", "If it is an edge list, add --format edgelist.")
         self._end_section()
         check_declared_nodes(self._name, self._n_nodes, len(self._labels) + len(self._ends))
         names, notes = numbered_from_one(self._n_nodes), []

@@ -7,12 +7,13 @@ from itertools import islice
 import pyarrow as pa
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import Piece
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.table import Piece, Table, parts_of, piece_of, sample_rows
+from rsdask.inputs.tables.table import Table, parts_of, sample_rows
 from rsdask.inputs.text.decoding import Text
-from rsdask.inputs.text.fields import Record
+from rsdask.inputs.text.fields import Record, piece_of
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)", re.IGNORECASE)
@@ -84,7 +85,8 @@ class ArffTable(Table):
             if len(fields) != len(self.names):
                 raise InputError(
                     f"Line {number} of {self.name} has {len(fields)} values where {len(self.names)} attributes are "
-                    "declared. The file may be truncated; mend or delete the line."
+                    "declared.",
+                    "The file may be truncated; mend or delete the line.",
                 )
             yield Record(number, fields)
 
@@ -102,7 +104,7 @@ class ArffTable(Table):
     def _sparse_fields(self, line: str, number: int) -> list[str]:
         tokens = _TOKEN.findall(line)
         if "}" not in tokens:
-            raise InputError(f"Line {number} of {self.name} lacks its closing brace. The file may be truncated.")
+            raise InputError(f"Line {number} of {self.name} lacks its closing brace.", "The file may be truncated.")
         fields = list(self._defaults)
         for pair in filter(None, _between_commas(" ".join(tokens[1 : tokens.index("}")]))):
             if len(pair) != 2 or not re.fullmatch(r"[0-9]{1,9}", pair[0]) or int(pair[0]) >= len(fields):

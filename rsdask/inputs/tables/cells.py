@@ -113,7 +113,7 @@ def stray_word(cell: str, column: str, place: str, style: NumberStyle = POINT) -
     elif place.startswith(tuple(f"line {line} " for line in range(1, 6))):
         cure += " If the table begins further down, give --skip-rows; if this is its header, --header yes."
     shown = repr(cell[:60]) + "..." * (len(cell) > 60)
-    return InputError(f"{shown} is not a number, at {place}, in {mention(column)}, which holds numbers. {cure}")
+    return InputError(f"{shown} is not a number, at {place}, in {mention(column)}, which holds numbers.", cure)
 
 
 def list_entries(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
@@ -151,8 +151,8 @@ def _from_written_lists(column: pa.Array, feature: Feature, place: Callable[[int
         vector = [] if is_missing(cell) or cell.strip() == "[]" else split_vector(cell)
         if vector is None:
             raise InputError(
-                f"{cell[:60]!r} is not a list of numbers, at {place(row)}, in {mention(feature.name)}. "
-                "Mend the cell or empty it."
+                f"{cell[:60]!r} is not a list of numbers, at {place(row)}, in {mention(feature.name)}.",
+                "Mend the cell or empty it.",
             )
         rows.append(vector)
     lengths = np.array([len(vector) for vector in rows], np.int64)
@@ -168,7 +168,8 @@ def _parse_entries(entries: pa.Array, lengths: np.ndarray, feature: Feature, pla
     if entries[word].as_py() == "...":
         raise InputError(
             f"The vector at {where}, in {mention(feature.name)}, was shortened with '...' when it was saved, so its "
-            "values are lost. Save the vectors as lists, or as Parquet."
+            "values are lost.",
+            "Save the vectors as lists, or as Parquet.",
         )
     raise stray_word(entries[word].as_py(), feature.name, where)
 
@@ -182,7 +183,8 @@ def _as_rows(values: np.ndarray, lengths: np.ndarray, feature: Feature, place: C
     if len(wrong := np.flatnonzero(~whole & (lengths > 0))):
         raise InputError(
             f"The vector at {place(int(wrong[0]))}, in {mention(feature.name)}, has {lengths[wrong[0]]:,} values "
-            f"where the others have {feature.size:,}. Every row needs the same number."
+            f"where the others have {feature.size:,}.",
+            "Every row needs the same number.",
         )
     rows = np.full(shape, np.nan, np.result_type(values.dtype, np.float16))
     rows[whole] = values.reshape(-1, shape[1])

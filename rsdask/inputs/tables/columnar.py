@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import single
+from rsdask.inputs.arrow_arrays import Piece, single
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.reader import numbered_rows
-from rsdask.inputs.tables.table import Piece, Table, sample_rows
+from rsdask.inputs.source import numbered_rows
+from rsdask.inputs.tables.table import Table, sample_rows
 
 _MOST_HEAD_ROWS = 100
 _MOST_PIECE_BYTES = 2**24

@@ -5,10 +5,12 @@ from collections.abc import Callable, Collection, Iterator
 import pyarrow as pa
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import Piece
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.table import Piece, Table, piece_of, sample_rows
+from rsdask.inputs.tables.table import Table, sample_rows
 from rsdask.inputs.text.delimited import Delimited
+from rsdask.inputs.text.fields import piece_of
 from rsdask.inputs.text.numbers import is_number
 
 _SPREADSHEET_BYTES = 2**27
@@ -57,5 +59,6 @@ class CsvTable(Table):
             line, fields = self._rows[0]
             raise InputError(
                 f"Line {line} of {self.name}, {','.join(fields)!r}, could be one number with a decimal comma or two "
-                "numbers. For one, give --delimiter semicolon --decimal comma; for two, --delimiter comma."
+                "numbers.",
+                "For one, give --delimiter semicolon --decimal comma; for two, --delimiter comma.",
             )

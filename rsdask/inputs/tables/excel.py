@@ -9,13 +9,14 @@ from typing import Any
 import pyarrow as pa
 
 from rsdask.errors import InputError, import_extra
+from rsdask.inputs.arrow_arrays import Piece
 from rsdask.inputs.limits import MAX_SHEET_CELLS, MAX_WHOLE_BYTES, check_limit
 from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import cell_text
-from rsdask.inputs.tables.table import SAMPLE_ROWS, Piece, Table, parts_of, piece_of, sample_rows
-from rsdask.inputs.text.fields import Record
+from rsdask.inputs.tables.table import Table, parts_of, sample_rows
+from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, piece_of
 from rsdask.inputs.text.layout import detect_layout
 from rsdask.inputs.text.numbers import is_number
 from rsdask.options import did_you_mean
@@ -79,11 +80,11 @@ def _open_sheet(location: Location, wanted: str | None) -> tuple[str, Any]:
             raise ValueError(str(error)) from error
     filled = {name: sheet for name, sheet in sheets.items() if sheet.height}
     if not filled:
-        raise InputError(f"{location.name} has no rows.")
+        raise InputError(f"{location.name} has no rows.", kind="no-rows")
     filled = {name: sheet for name, sheet in filled.items() if _has_numbers(sheet)} or filled
     if len(filled) > 1:
         choices = listed((f"{name} ({sheet.height:,} x {sheet.width:,})" for name, sheet in filled.items()), 30)
-        raise InputError(f"{location.name} has several sheets: {choices}. Pick one with --array NAME.")
+        raise InputError(f"{location.name} has several sheets: {choices}.", "Pick one with --array NAME.")
     return filled.popitem()
 
 

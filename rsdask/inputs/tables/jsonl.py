@@ -11,14 +11,15 @@ import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import single
+from rsdask.inputs.arrow_arrays import Piece, single
 from rsdask.inputs.limits import MAX_JSON_ARRAY_BYTES, MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.location import Location
 from rsdask.inputs.naming import argument
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import from_objects, is_list
-from rsdask.inputs.tables.table import SAMPLE_ROWS, Piece, Table
+from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.decoding import Text, count_lines
+from rsdask.inputs.text.fields import SAMPLE_ROWS
 
 _HEAD_BYTES = 2**20
 _MOST_CHUNK_BYTES = 2**22
@@ -43,11 +44,11 @@ class JsonTable(Table):
         rows = next((rows for line, chunk in self._chunks(_HEAD_BYTES) if (rows := self._decode(chunk, line))), [])
         self.names = list({key: None for _, row in rows for key in row})
         if not self.names:
-            raise InputError(f"{self.name} has no rows.")
+            raise InputError(f"{self.name} has no rows.", kind="no-rows")
         if len(rows) == 1 and _holds_columns(rows[0][1]):
             raise InputError(
-                f"{self.name} is one JSON object that seems to hold whole columns. Save one row on each line, as "
-                'pandas does with to_json(orient="records", lines=True).'
+                f"{self.name} is one JSON object that seems to hold whole columns.",
+                'Save one row on each line, as pandas does with to_json(orient="records", lines=True).',
             )
         check_limit(self.name, "columns", len(self.names), MAX_TABLE_COLUMNS)
         self._head = [from_objects([row.get(name) for _, row in rows[:SAMPLE_ROWS]]) for name in self.names]
@@ -78,8 +79,8 @@ class JsonTable(Table):
         whole = self.location.head(MAX_JSON_ARRAY_BYTES + 1)
         if len(whole) > MAX_JSON_ARRAY_BYTES:
             raise InputError(
-                f"{self.name} is one JSON array of over {MAX_JSON_ARRAY_BYTES:,} bytes, the limit. "
-                "Save it as JSON Lines, with one row on each line."
+                f"{self.name} is one JSON array of over {MAX_JSON_ARRAY_BYTES:,} bytes, the limit.",
+                "Save it as JSON Lines, with one row on each line.",
             )
         items = json.loads(whole.decode(self.options.encoding) if self.options.encoding else whole)
         return [json.dumps(item).encode() + b"\n" for item in items]
@@ -109,8 +110,8 @@ class JsonTable(Table):
             except (ValueError, RecursionError) as error:
                 raise InputError(
                     f"{self._unit.title()} {number} of {self.name} is not a JSON object or list "
-                    f"({getattr(error, 'msg', error)}): {line[:60]!r}. Each row must be whole, on a line of its own; "
-                    "the file may be truncated."
+                    f"({getattr(error, 'msg', error)}): {line[:60]!r}.",
+                    "Each row must be whole, on a line of its own; the file may be truncated.",
                 ) from None
         return rows
 
@@ -144,7 +145,8 @@ class JsonTable(Table):
                 if isinstance(row[key], int | float):
                     raise InputError(
                         f"{self._unit.title()} {number} of {self.name} has a number under {key!r}, a key that the "
-                        f"first rows lack. Give {argument(key)} to every row, or name the keys to use in --columns."
+                        "first rows lack.",
+                        f"Give {argument(key)} to every row, or name the keys to use in --columns.",
                     )
 
 

@@ -1,5 +1,6 @@
 """Rows of numbers from one table, or from several with the same columns."""
 
+import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,26 +13,25 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import numpy_dtype
+from rsdask.inputs.arrow_arrays import Piece, numpy_dtype
 from rsdask.inputs.location import reading_errors
 from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.reader import Block
-from rsdask.inputs.source import Reading
+from rsdask.inputs.source import RawBatch, Reading
 from rsdask.inputs.tables.cells import is_list, is_numeric, plain, stray_word, to_ids, to_numbers
 from rsdask.inputs.tables.selection import EMPTY, is_empty, select_columns
-from rsdask.inputs.tables.table import Piece, Table
-from rsdask.inputs.tables.totals import without_totals
+from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.numbers import NumberStyle, count_numbers, detect_style, is_missing, is_number
 
 T = TypeVar("T")
 _MOST_THREADS = 8
 _TILE_BYTES = 2**19
+_LABEL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|suma|итого|合计|合計)\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class _Converted:
-    block: Block
+    block: RawBatch
     numbers: Counter[str]  # in each watched column
     filled: Counter[str]
     piece: Piece
@@ -47,16 +47,16 @@ class TableReader:
         self,
         first: Table,
         options: ReadOptions,
-        like: Reading | None = None,
+        stored: Reading | None = None,
         others: Sequence[Callable[[], Table]] = (),
         estimate_rows: Callable[[], int] | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         self.first, self.others, self.options = first, others, options
-        self._chosen = bool(options.columns or (like and like.columns))
+        self._chosen = bool(options.columns or (stored and stored.columns))
         self._estimate_rows = estimate_rows or first.estimate_rows
         with reading_errors(first.name):
-            self.selection = select_columns(first, options, like)
+            self.selection = select_columns(first, options, stored)
             self._style = self._number_style(first, self._positions(first), None)
         self.dtype, self.width = self.selection.dtype, len(self.selection.feature_names)
         self._arrow_type = pa.from_numpy_dtype(self.dtype)
@@ -81,12 +81,12 @@ class TableReader:
             array=self.first.key,
         )
 
-    def blocks(self, max_bytes: int) -> Iterator[Block]:
+    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
         numbers: Counter[str] = Counter()
         filled: Counter[str] = Counter()
         first_words: dict[str, InputError] = {}
 
-        def tallied(parts: Iterable[_Converted], positions: dict[str, int]) -> Iterator[tuple[Block, Piece]]:
+        def tallied(parts: Iterable[_Converted], positions: dict[str, int]) -> Iterator[tuple[RawBatch, Piece]]:
             for part in parts:
                 numbers.update(part.numbers)
                 filled.update(part.filled)
@@ -140,8 +140,8 @@ class TableReader:
         if lacking or extra:
             differences = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"adds {listed(extra)}"] * bool(extra)
             raise InputError(
-                f"The columns of {table.name} differ from those of {self.first.name}: it {' and '.join(differences)}. "
-                "Files of one input need the same columns; --columns picks those that they share."
+                f"The columns of {table.name} differ from those of {self.first.name}: it {' and '.join(differences)}.",
+                "Files of one input need the same columns; --columns picks those that they share.",
             )
         return found
 
@@ -172,7 +172,7 @@ class TableReader:
         numbers, filled = Counter[str](), Counter[str]()
         for name in filter(positions.__contains__, selection.watched):
             numbers[name], filled[name] = count_numbers(to_ids(piece.column(positions[name])))
-        return _Converted(Block(_side_by_side(columns, self.dtype), ids, piece.place), numbers, filled, piece)
+        return _Converted(RawBatch(_side_by_side(columns, self.dtype), ids, piece.place), numbers, filled, piece)
 
     def _check_precision(self, kind: pa.DataType, name: str, piece: Piece) -> None:
         if self.dtype == np.float64:
@@ -181,8 +181,8 @@ class TableReader:
             kind = kind.value_type
         if is_numeric(kind) and not np.can_cast(numpy_dtype(kind), self.dtype):
             raise InputError(
-                f"At {piece.place(0)}, {mention(name)} holds {kind}, where earlier rows fit {self.dtype}. "
-                "Save every part with the same types."
+                f"At {piece.place(0)}, {mention(name)} holds {kind}, where earlier rows fit {self.dtype}.",
+                "Save every part with the same types.",
             )
 
     def _judge_watched(self, numbers: Counter[str], filled: Counter[str], words: dict[str, InputError]) -> None:
@@ -190,8 +190,8 @@ class TableReader:
         for name in self.selection.watched:
             if numbers[name] and 2 * numbers[name] >= filled[name]:
                 raise words.get(name) or InputError(
-                    f"In {self.first.name}, {mention(name)} is empty at first but holds numbers further on. "
-                    f"Name the columns to use in --columns, or give --exclude {argument(name)}."
+                    f"In {self.first.name}, {mention(name)} is empty at first but holds numbers further on.",
+                    f"Name the columns to use in --columns, or give --exclude {argument(name)}.",
                 )
             if self._left_out[name] == EMPTY and filled[name]:
                 self._left_out[name] = "text"
@@ -231,3 +231,33 @@ def _in_order(calls: Iterator[Callable[[], T]], n_threads: int) -> Iterator[T]:
         while running:
             running.extend(pool.submit(call) for call in islice(calls, 1))
             yield running.popleft().result()
+
+
+def without_totals(parts: Iterable[tuple[RawBatch, Piece]], table: Table) -> Iterator[RawBatch]:
+    """The blocks, less a last row that is both labelled as a total and the sum of the rest."""
+    last, sums, n_rows = None, np.zeros(1), 0
+    for block, piece in parts:
+        if not len(block.values):
+            continue
+        if last is not None:
+            yield last[0]
+        with np.errstate(invalid="ignore", over="ignore"):
+            last, sums = (block, piece), sums + np.nansum(block.values, axis=0)
+        n_rows += len(block.values)
+    if last is None:
+        return
+    block, piece = last
+    row = block.values[-1]
+    filled = np.isfinite(row) & np.isfinite(sums) & (row != 0)
+    adds_up = np.isclose(row[filled], sums[filled] - row[filled], rtol=1e-3, atol=0)
+    texts = [column[-1].as_py() for column in piece.columns if column is not None and column.type == pa.string()]
+    labelled = any(_LABEL.fullmatch(text) for text in texts if text)
+    if labelled and adds_up.any():
+        table.warnings.append(f"The row of totals at {block.place(len(block.values) - 1)} was left out.")
+        block = RawBatch(block.values[:-1], block.ids and block.ids[:-1], block.place)
+    elif labelled or (n_rows > 4 and adds_up.any() and adds_up.all()):
+        table.warnings.append(
+            f"The last row, at {block.place(len(block.values) - 1)}, looks like a row of totals but was read as "
+            "data. If it is one, delete it."
+        )
+    yield block

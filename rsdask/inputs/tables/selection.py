@@ -47,38 +47,38 @@ class Selection:
         return [name for feature in self.features for name in feature.feature_names]
 
 
-def select_columns(table: Table, options: ReadOptions, like: Reading | None) -> Selection:
+def select_columns(table: Table, options: ReadOptions, stored: Reading | None) -> Selection:
     names = unique_names(table.names)
     columns, selection = Columns(names, table.name), Selection(names)
-    id_index = _id_index(table, columns, options, like)
+    id_index = _id_index(table, columns, options, stored)
     selection.id_column = None if id_index is None else names[id_index]
     chosen = columns.select(options.columns, "--columns")
     reasons = dict.fromkeys(columns.select(options.exclude, "--exclude"), "--exclude")
-    stored = _stored_features(like, columns)
-    if stored is not None:
-        chosen, reasons = _match_stored(table, columns, stored, chosen, {*reasons, id_index}), {}
+    sizes = _stored_features(stored, columns)
+    if sizes is not None:
+        chosen, reasons = _match_stored(table, columns, sizes, chosen, {*reasons, id_index}), {}
     for index in set(range(len(names))) - set(chosen) - set(reasons):
         if chosen:
-            reasons[index] = "not in --columns" if stored is None else "not in the stored run"
+            reasons[index] = "not in --columns" if sizes is None else "not in the stored run"
         elif pa.types.is_dictionary(table.head()[index].type):
             reasons[index] = "categories"
         elif index in table.declared:
             reasons[index] = table.declared[index]
     candidates = [index for index in chosen or range(len(names)) if index not in reasons and index != id_index]
-    reasons |= _add_features(selection, table, candidates, bool(chosen), stored or {})
+    reasons |= _add_features(selection, table, candidates, bool(chosen), sizes or {})
     selection.left_out = {names[index]: reasons[index] for index in sorted(reasons) if index != id_index}
     if not chosen:
         _prefer_vectors(selection, table.name)
     if not selection.features:
         raise _nothing_numeric(table, selection)
-    if like is None and _lists_named_edges(table, selection):
+    if stored is None and _lists_named_edges(table, selection):
         selection.warnings.append(EDGE_LIST_WARNING)
     width = sum(feature.size or 1 for feature in selection.features)
     check_limit(table.name, "values in a row", width, MAX_DENSE_FEATURES)
-    if stored is not None and [feature.size for feature in selection.features] != list(stored.values()):
+    if sizes is not None and [feature.size for feature in selection.features] != list(sizes.values()):
         raise InputError(
-            f"{table.name} gives {width:,} values a row in {listed(stored)}, but the stored run had "
-            f"{sum(size or 1 for size in stored.values()):,}."
+            f"{table.name} gives {width:,} values a row in {listed(sizes)}, but the stored run had "
+            f"{sum(size or 1 for size in sizes.values()):,}."
         )
     return selection
 
@@ -106,12 +106,12 @@ def _add_features(
     return reasons
 
 
-def _id_index(table: Table, columns: Columns, options: ReadOptions, like: Reading | None) -> int | None:
+def _id_index(table: Table, columns: Columns, options: ReadOptions, stored: Reading | None) -> int | None:
     if options.id_column is not None:
         return columns.one(options.id_column, "--id-column")
-    if like is not None and like.id_column is not None:
-        index = columns.find(like.id_column)
-        only_features = not table.has_header and len(columns.names) == len(like.columns or ())
+    if stored is not None and stored.id_column is not None:
+        index = columns.find(stored.id_column)
+        only_features = not table.has_header and len(columns.names) == len(stored.columns or ())
         if index is not None and not only_features:
             return index
     unnamed_first = table.has_header and len(table.names) > 1 and table.names[0].strip() in _INDEX_HEADERS
@@ -123,32 +123,32 @@ def _id_index(table: Table, columns: Columns, options: ReadOptions, like: Readin
     return None if all_empty else index
 
 
-def _stored_features(like: Reading | None, columns: Columns) -> dict[str, int | None] | None:
+def _stored_features(stored: Reading | None, columns: Columns) -> dict[str, int | None] | None:
     """The columns of a stored run, with the size of those that held vectors."""
-    if like is None or like.columns is None:
+    if stored is None or stored.columns is None:
         return None
-    stored: dict[str, int | None] = {}
-    for name in like.columns:
+    sizes: dict[str, int | None] = {}
+    for name in stored.columns:
         entry = re.fullmatch(r"(.*)\[([0-9]+)\]", name, re.DOTALL)
         if entry and columns.find(name) is None and columns.find(entry[1]) is not None:
-            stored[entry[1]] = int(entry[2]) + 1
+            sizes[entry[1]] = int(entry[2]) + 1
         else:
-            stored[name] = None
-    return stored
+            sizes[name] = None
+    return sizes
 
 
 def _match_stored(
-    table: Table, columns: Columns, stored: dict[str, int | None], chosen: list[int], set_aside: set[int | None]
+    table: Table, columns: Columns, sizes: dict[str, int | None], chosen: list[int], set_aside: set[int | None]
 ) -> list[int]:
     """By name; failing that, in order, if one side has no names and the numeric columns are just as many."""
-    if any(columns.find(name) is None for name in stored):
+    if any(columns.find(name) is None for name in sizes):
         rest = [index for index in chosen or range(len(columns.names)) if index not in set_aside]
         head, unused = table.head(), Selection([])
         rest = [index for index in rest if isinstance(_judge("", head[index], False, unused), Feature)]
-        unnamed = not table.has_header or all(map(is_positional, stored))
-        if unnamed and len(rest) == len(stored):
+        unnamed = not table.has_header or all(map(is_positional, sizes))
+        if unnamed and len(rest) == len(sizes):
             return rest
-    return columns.like(list(stored))
+    return columns.matching(list(sizes))
 
 
 def _samples(table: Table, candidates: list[int]) -> dict[int, pa.Array]:
@@ -242,8 +242,8 @@ def _prefer_vectors(selection: Selection, name: str) -> None:
     if len(vectors) > 1:
         choices = listed(f"{feature.name} ({feature.size} values)" for feature in vectors)
         raise InputError(
-            f"{name} has several columns of vectors: {choices}. "
-            f"Pick one, as with --columns {argument(vectors[0].name)}."
+            f"{name} has several columns of vectors: {choices}.",
+            f"Pick one, as with --columns {argument(vectors[0].name)}.",
         )
     if vectors:
         reason = f"beside the vectors in {vectors[0].name}; --columns would add it"
@@ -261,11 +261,12 @@ def _lists_named_edges(table: Table, selection: Selection) -> bool:
 
 def _nothing_numeric(table: Table, selection: Selection) -> InputError:
     if not len(table.head()[0]):
-        return InputError(f"{table.name} has no rows" + (": there is only a header." if not table.typed else "."))
+        why = "" if table.typed else ": there is only a header"
+        return InputError(f"{table.name} has no rows{why}.", kind="no-rows")
     found = listed((f"{name} ({reason.split(';')[0]})" for name, reason in selection.left_out.items()), 8)
     cure = "If it lists edges, add --network. " if len(table.names) in (2, 3) else ""
     if table.delimiter is not None:
         cure += "If its fields were split wrongly, give --delimiter; if it begins further down, --skip-rows."
     return InputError(
-        f"{table.name} has no numeric column left to cluster. Left out: {found or 'none'}. {cure}".rstrip()
+        f"{table.name} has no numeric column left to cluster. Left out: {found or 'none'}.", cure.rstrip()
     )

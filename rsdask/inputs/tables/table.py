@@ -1,32 +1,16 @@
 """What every kind of table offers to the one reader of tables."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 from itertools import islice
 
 import pyarrow as pa
 
-from rsdask.inputs.arrow_arrays import strings
-from rsdask.inputs.text.fields import Record
+from rsdask.inputs.arrow_arrays import Piece
+from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, piece_of
 
-SAMPLE_ROWS = 1000
 SAMPLE_CELLS = 100_000
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Consecutive rows of a table. A column that was not asked for may be None."""
-
-    columns: Sequence["pa.Array | None"]
-    place: Callable[[int], str]
-
-    def column(self, index: int) -> pa.Array:
-        column = self.columns[index]
-        if column is None:
-            raise LookupError(f"column {index} was not asked for")
-        return column
 
 
 class Table(ABC):
@@ -75,13 +59,6 @@ class Table(ABC):
 
 def sample_rows(width: int) -> int:
     return min(SAMPLE_ROWS, max(10, SAMPLE_CELLS // max(1, width)))
-
-
-def piece_of(records: Sequence[Record], width: int, name: str, unit: str = "line") -> Piece:
-    """A piece from rows that were split in Python."""
-    lines = [record.line for record in records]
-    cells = zip(*(record.fields for record in records), strict=True) if records else [()] * width
-    return Piece([strings(column) for column in cells], lambda row: f"{unit} {lines[row]} of {name}")
 
 
 def parts_of(

@@ -47,7 +47,7 @@ class Text:
         self._wide = (self.encoding or "").startswith(("utf-16", "utf-32"))
         if not self._wide and (len(_CONTROL.findall(head)) > len(head) / 50 or head.count(0) > len(head) / 2):
             raise InputError(
-                f"{self.name} is neither text nor a binary format that rsdask recognises. Name it with --format."
+                f"{self.name} is neither text nor a binary format that rsdask recognises.", "Name it with --format."
             )
 
     def chunks(self, n_bytes: int) -> Iterator[bytes]:
@@ -90,8 +90,8 @@ class Text:
             n_held += len(block) - end
             if n_held > MAX_LINE_BYTES:
                 raise InputError(
-                    f"{self.name} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes. "
-                    "If it is not text, name its format with --format."
+                    f"{self.name} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes.",
+                    "If it is not text, name its format with --format.",
                 )
         if rest := b"".join(held).rstrip(b"\x1a"):  # the end-of-file mark of DOS
             yield rest + b"\n"

@@ -10,13 +10,12 @@ import pyarrow as pa
 from pyarrow import csv
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import single
+from rsdask.inputs.arrow_arrays import Piece, single
 from rsdask.inputs.limits import MAX_LINE_BYTES, MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import WHITESPACE, ReadOptions
-from rsdask.inputs.tables.table import SAMPLE_ROWS, Piece, piece_of
 from rsdask.inputs.text.decoding import Text, count_lines
-from rsdask.inputs.text.fields import Record, detect_dialect, unclosed_quote
+from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, detect_dialect, piece_of, unclosed_quote
 from rsdask.inputs.text.layout import Layout, detect_layout, is_comment
 from rsdask.inputs.text.numbers import MISSING
 
@@ -227,9 +226,9 @@ class Delimited:
         shown = self.delimiter.join(fields)
         return InputError(
             f"Line {line} of {self.name} has {len(fields)} field{'s' * (len(fields) != 1)} where the table has "
-            f"{self.layout.width}: {shown[:60]!r}{'...' * (len(shown) > 60)}. The file may be truncated. Mend or "
-            f"delete the line; if fields are not separated by {separator}, give --delimiter; if the table "
-            "begins further down, --skip-rows."
+            f"{self.layout.width}: {shown[:60]!r}{'...' * (len(shown) > 60)}. The file may be truncated.",
+            f"Mend or delete the line; if fields are not separated by {separator}, give --delimiter; if the table "
+            "begins further down, --skip-rows.",
         )
 
 

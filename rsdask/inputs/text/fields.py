@@ -3,17 +3,19 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import Piece, strings
 from rsdask.inputs.limits import MAX_LINE_BYTES
 from rsdask.inputs.options import WHITESPACE
 from rsdask.inputs.text.numbers import is_missing, is_number, split_vector
 
+SAMPLE_ROWS = 1000
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)
 _WORD = re.compile(r'"((?:[^"\\]|""|\\.)*+)"(?![^ \t])|([^ \t]+)')
 _QUOTED = re.compile(r'"[^"]*"')
@@ -25,6 +27,13 @@ _SNIFFED_CHARACTERS = 20_000
 class Record(NamedTuple):
     line: int  # from 1
     fields: list[str]
+
+
+def piece_of(records: Sequence[Record], width: int, name: str, unit: str = "line") -> Piece:
+    """A piece from rows that were split in Python."""
+    lines = [record.line for record in records]
+    cells = zip(*(record.fields for record in records), strict=True) if records else [()] * width
+    return Piece([strings(column) for column in cells], lambda row: f"{unit} {lines[row]} of {name}")
 
 
 @dataclass(frozen=True)
@@ -153,6 +162,6 @@ def _could_split(cell: str) -> bool:
 
 def unclosed_quote(name: str, line: int) -> InputError:
     return InputError(
-        f"A quote opens on line {line} of {name} and is never properly closed. The file is truncated, or that "
-        'quote should be doubled inside a quoted cell ("").'
+        f"A quote opens on line {line} of {name} and is never properly closed.",
+        'The file is truncated, or that quote should be doubled inside a quoted cell ("").',
     )

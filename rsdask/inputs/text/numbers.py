@@ -177,7 +177,7 @@ def _style_of_ambiguous(either: dict[str, str], has_unmarked: bool, delimiter: s
         return NumberStyle(",", warning=f"{doubt}; it was read as decimal. If not, give --decimal point.")
     if delimiter == ";" and not has_unmarked:
         return NumberStyle(".", warning=f"{doubt}; it was read as decimal. If not, give --decimal comma.")
-    raise InputError(f"{doubt}. Say which mark is decimal with --decimal point or --decimal comma.")
+    raise InputError(f"{doubt}.", "Say which mark is decimal with --decimal point or --decimal comma.")
 
 
 def split_unit(cell: str) -> str | None:

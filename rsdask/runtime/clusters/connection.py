@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from rsdask.errors import ClusterError
-from rsdask.store.access import without_credentials
+from rsdask.errors import ClusterError, without_credentials
 
 RESUME = "Run the same command again to resume."
 MOST_FAILED_STARTS = 3

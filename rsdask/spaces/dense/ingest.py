@@ -103,8 +103,9 @@ def _scan_chunk(name: str, chunk: np.ndarray, start: int, scaled: bool) -> _Scan
         missing = np.isnan(chunk[row, column])
         cure = "Use --missing drop or --missing median" if missing else "Replace it with a finite value"
         raise InputError(
-            f"{name} holds {'NaN' if missing else 'infinity'} at row {start + row}, column {column} "
-            f"(both counted from 0). {cure}."
+            f"{name} holds {'NaN' if missing else 'infinity'} at row {start + row}, column {column} (both counted "
+            "from 0).",
+            f"{cure}.",
         )
     return _Scan([digest(chunk)], magnitude, ColumnStats.of(chunk) if scaled else None)
 
@@ -164,8 +165,9 @@ def _choose_transform(options: Options, scan: _Scan, shape: tuple[int, ...], dty
         offset, divisor = scan.stats.scaling(options.scale)
         if len(extreme := np.flatnonzero(~np.isfinite(offset) | ~np.isfinite(divisor) | (divisor == 0))):
             raise InputError(
-                f"The values of column {extreme[0]} (counted from 0) are too large or too small for "
-                f"--scale {options.scale}. Multiply the column by a constant first."
+                f"The values of column {extreme[0]} (counted from 0) are too large or too small for --scale "
+                f"{options.scale}.",
+                "Multiply the column by a constant first.",
             )
         return Transform(offset, divisor, normalise, dtype=result)
     safe = normalise or scan.magnitude == 0 or _SAFE_MAGNITUDES[0] < scan.magnitude < _SAFE_MAGNITUDES[1]

@@ -23,8 +23,9 @@ def digest(chunk: np.ndarray) -> int:
 
 def _changed(name: str) -> InputError:
     return InputError(
-        f"The input {name} has changed since this run read it. Restore it, or cluster it anew with --overwrite; "
-        "--copy-input makes a store that does not depend on its input."
+        f"The input {name} has changed since this run read it.",
+        "Restore it, or cluster it anew with --overwrite; --copy-input makes a store that does not depend on its "
+        "input.",
     )
 
 

@@ -13,9 +13,8 @@ from rsdask.options import Resources, split_keywords
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
-from rsdask.tree import walking
-from rsdask.tree.exports.notebook import as_html, describe
-from rsdask.tree.overview import overview
+from rsdask.tree import stored
+from rsdask.tree.overview import as_html, describe, overview
 from rsdask.tree.stored import Tree
 
 if TYPE_CHECKING:
@@ -75,7 +74,7 @@ class Hierarchy:
         """The ids of the given rows, or of all, as `str` objects. If the input had no ids, the row numbers."""
         tree = self._tree()
         ids = (
-            tree.ids(0, tree.names.n_input_rows) if rows is None else tree.ids_of(walking.checked_positions(tree, rows))
+            tree.ids(0, tree.names.n_input_rows) if rows is None else tree.ids_of(stored.checked_positions(tree, rows))
         )
         return np.array(ids.to_numpy(zero_copy_only=False))
 
@@ -86,7 +85,7 @@ class Hierarchy:
         return merge_matrix(self._tree())
 
     def leaf_order(self) -> np.ndarray:
-        """The clustered rows in the dendrogram's order, in which every cluster of every cut is one stretch."""
+        """The clustered rows in the dendrogram's order, in which every cluster of every cut is contiguous."""
         from rsdask.tree.merges import leaf_order
 
         return leaf_order(self._tree())
@@ -112,7 +111,7 @@ class Hierarchy:
         """
         import pyarrow as pa
 
-        from rsdask.tree.columns import as_table
+        from rsdask.tree.exports.tables import as_table
         from rsdask.tree.exports.writing import cluster_batches
 
         batches = cluster_batches(self._tree().cut(level, n_clusters), *split_keywords(options, Resources))
@@ -165,19 +164,19 @@ class Hierarchy:
 
     def parent(self, cluster: int, level: int) -> int | None:
         """The cluster of the next level that holds this one; None for the root."""
-        return walking.parent_of(self._tree(), cluster, level)
+        return stored.parent_of(self._tree(), cluster, level)
 
     def children(self, cluster: int, level: int) -> np.ndarray:
         """The clusters of the level below that this one holds; at level 1, its rows."""
-        return walking.children_of(self._tree(), cluster, level)
+        return stored.children_of(self._tree(), cluster, level)
 
     def members(self, cluster: int, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
         """The rows of a cluster, ascending."""
-        return walking.members_of(self._tree().cut(level, n_clusters), cluster)
+        return stored.members_of(self._tree().cut(level, n_clusters), cluster)
 
     def path(self, row: int) -> list[int]:
         """A row's cluster at each level, level 1 first."""
-        return walking.path_of(self._tree(), row)
+        return stored.path_of(self._tree(), row)
 
     def scores(self, known: Any, column: str | None = None, **options: Any) -> list[dict[str, Any]]:
         """For each level and the suggested cut: level, n_clusters, rand, ari, ami and suggested.

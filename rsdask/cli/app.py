@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from rsdask.cli import inspecting, pipeline, preparing, results, running, verify
+from rsdask.cli import inspecting, preparing, results, running, verify
 from rsdask.cli.command import SectionedCommand, as_command
 from rsdask.version import __version__
 
@@ -19,7 +19,7 @@ COMMANDS = (
     results.report,
     running.plan,
     verify.verify,
-    pipeline.pipeline,
+    running.pipeline,
     preparing.init,
     preparing.warm,
 )

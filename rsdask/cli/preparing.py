@@ -26,7 +26,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to
       rsdask run demo/digits.csv demo/tree.zarr --linkage graph --id-column id --exclude digit
     """
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; give a folder.")
+        raise InputError(f"{folder} is a file.", "Give a folder.")
     written = 0
     for name, content in [("digits.csv", _digits()), *_templates()]:
         target = folder / name

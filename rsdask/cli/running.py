@@ -1,14 +1,18 @@
-"""The commands that start a run, or prepare for one."""
+"""The commands that start a run, by hand or from a job file, or project one."""
 
+import contextlib
 import json
 import logging
+import sys
 import time
 from typing import Annotated, Any
 
 import typer
 
+from rsdask.cli.command import explain
 from rsdask.cli.flags import INPUT_HELP, Input, Json, Store, with_flags
-from rsdask.cli.messages import columns
+from rsdask.cli.inspecting import closing_summary
+from rsdask.cli.messages import columns, show_messages, show_progress
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Options, Resources, format_size
@@ -37,8 +41,6 @@ def run(
     """
     started = time.perf_counter()
     from rsdask.api import cluster_job, make_job
-    from rsdask.cli.inspecting import closing_summary
-    from rsdask.cli.progress import show_progress
     from rsdask.store.folder import Folder
     from rsdask.store.store import check_writable
     from rsdask.tree.overview import overview
@@ -100,3 +102,34 @@ def _plan_row(key: str, value: Any) -> tuple[str, str]:
     if isinstance(value, bool):
         return name, "yes" if value else "no"
     return name, f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def pipeline(
+    path: Annotated[str, typer.Argument(metavar="JOB.yaml", help="The job file; its paths are relative to it.")],
+    check: Annotated[bool, typer.Option("--check", help="Only validate the job file and its output folder.")] = False,
+    rebuild: Annotated[bool, typer.Option("--rebuild", help="Build a new tree even if nothing calls for one.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the run's summary.")] = False,
+) -> None:
+    """Read, cluster, export and publish, unattended.
+
+    Does nothing if the input is unchanged, and resumes if interrupted. Off a terminal it prints only errors.
+    `rsdask init` writes ready job files.
+
+    Examples:
+      rsdask pipeline nightly.yaml --check
+      rsdask pipeline nightly.yaml
+    """
+    from rsdask.jobs.jobfile import read_job_file
+    from rsdask.jobs.pipeline import check_job, run_pipeline
+
+    job = read_job_file(path)
+    if check:
+        check_job(job)
+        log.info("%s is a valid job", path)
+        return
+    # cron mails whatever a job prints.
+    watched = sys.stderr.isatty() or log.isEnabledFor(logging.DEBUG)
+    with contextlib.nullcontext() if watched else show_messages(logging.ERROR), show_progress() as progress:
+        summary = run_pipeline(job, rebuild, progress, explain)
+    if as_json:
+        print(json.dumps(summary, indent=2))

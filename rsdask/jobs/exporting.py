@@ -10,8 +10,7 @@ from rsdask.jobs.rows import lasting_ids, read_rows
 from rsdask.jobs.versions import Version, file_facts
 from rsdask.store.documents import Record
 from rsdask.store.store import open_run
-from rsdask.tree.columns import Columns
-from rsdask.tree.exports.tables import write_array, write_table
+from rsdask.tree.exports.tables import Columns, write_array, write_table
 from rsdask.tree.exports.target import Target
 from rsdask.tree.exports.writing import export as export_tree
 from rsdask.tree.stored import Tree

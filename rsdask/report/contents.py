@@ -26,7 +26,7 @@ def as_json(value: Any) -> str:
 
 def report_contents(tree: Tree) -> Record:
     tree.require_complete("a report")
-    facts, sample = overview(tree.run), choose_sample(tree)
+    about, sample = overview(tree.run), choose_sample(tree)
     # Long ids leave room for fewer clusters.
     id_bytes = _size(_ids(tree, tree.positions(sample))) / len(sample)
     outline = outline_tree(tree, sample, min(_MOST_LISTED, int(0.8 * _ID_BYTES / id_bytes / (1 + _EXAMPLES))))
@@ -43,17 +43,17 @@ def report_contents(tree: Tree) -> Record:
     place = {position: at for at, position in enumerate(shown)}
 
     described = [
-        _describe(tier, facts) | {"rows": [[place[position] for position in positions] for positions in lists]}
+        _describe(tier, about) | {"rows": [[place[position] for position in positions] for positions in lists]}
         for tier, lists in zip(outline.tiers, named, strict=True)
     ]
     counts = [cut["count"] for cut in described]
     return {
-        "title": _shorten(facts["input"].rstrip("/").rpartition("/")[2]),
-        "unit": "node" if facts["kind"] == "network" else "row",
+        "title": _shorten(about["input"].rstrip("/").rpartition("/")[2]),
+        "unit": tree.row_noun,
         "n_rows": tree.n_rows,
-        "tiles": _tiles(facts),
-        "options": _options(facts),
-        "stages": sorted(facts["stage_seconds"].items(), key=lambda stage: -stage[1]),
+        "tiles": _tiles(about, tree.row_noun),
+        "options": _options(about),
+        "stages": sorted(about["stage_seconds"].items(), key=lambda stage: -stage[1]),
         "cuts": described,
         "first_cut": counts.index(tree.suggested) if tree.suggested in counts else len(counts) // 3,
         "estimated": findings.estimated,
@@ -83,9 +83,9 @@ def _ids(tree: Tree, positions: np.ndarray) -> list[str]:
     return ids
 
 
-def _describe(tier: Tier, facts: Record) -> Record:
-    level = facts["levels"][tier.level - 1] if tier.level else {}
-    suggested = ["suggested cut"] if len(tier.sizes) == facts["suggested_clusters"] else []
+def _describe(tier: Tier, about: Record) -> Record:
+    level = about["levels"][tier.level - 1] if tier.level else {}
+    suggested = ["suggested cut"] if len(tier.sizes) == about["suggested_clusters"] else []
     return {
         "name": f"Level {tier.level}" if tier.level else "Suggested",
         "note": "; ".join([*level_notes(level), *suggested]),
@@ -101,15 +101,15 @@ def _describe(tier: Tier, facts: Record) -> Record:
     }
 
 
-def _tiles(facts: Record) -> list[tuple[str, str]]:
+def _tiles(about: Record, noun: str) -> list[tuple[str, str]]:
     tiles = {
-        "nodes" if facts["kind"] == "network" else "rows": (facts["n_rows"], ","),
-        "edges": (facts.get("n_edges"), ","),
-        "features": (facts["n_features"], ","),
-        "linkage": (facts["options"]["linkage"], ""),
-        "suggested clusters": (facts["suggested_clusters"], ","),
-        "sampled recall": (facts["recall"], ".3f"),
-        "seconds to cluster": (facts["seconds"], ",.1f"),
+        f"{noun}s": (about["n_rows"], ","),
+        "edges": (about.get("n_edges"), ","),
+        "features": (about["n_features"], ","),
+        "linkage": (about["options"]["linkage"], ""),
+        "suggested clusters": (about["suggested_clusters"], ","),
+        "sampled recall": (about["recall"], ".3f"),
+        "seconds to cluster": (about["seconds"], ",.1f"),
     }
     return [(name, format(value, spec)) for name, (value, spec) in tiles.items() if value is not None]
 
@@ -119,20 +119,20 @@ def _listing(names: list[str]) -> str:
     return ", ".join(_shorten(name) for name in names[:_MOST_NAMES]) + more
 
 
-def _options(facts: Record) -> list[tuple[str, str]]:
-    reading = facts["reading"]
-    given = {name: value for name, value in facts["options"].items() if value is not None and value is not False}
-    if not facts["options"]["network"]:
+def _options(about: Record) -> list[tuple[str, str]]:
+    reading = about["reading"]
+    given = {name: value for name, value in about["options"].items() if value is not None and value is not False}
+    if not about["options"]["network"]:
         del given["commute_order"]
     entries = {
         **{flag(name): "yes" if value is True else str(value) for name, value in given.items()},
-        "input": f"{_shorten(facts['input'])} ({reading['format']})",
+        "input": f"{_shorten(about['input'])} ({reading['format']})",
         "ids from": _shorten(reading.get("id_column") or ""),
         "columns used": _listing(reading.get("columns") or []),
         "left out": _listing([f"{column} ({reason})" for column, reason in reading.get("left_out", {}).items()]),
-        "dropped": f"{facts['n_dropped']:,} rows with missing values" if facts["n_dropped"] else "",
+        "dropped": f"{about['n_dropped']:,} rows with missing values" if about["n_dropped"] else "",
         "notes": _listing([*reading.get("notes", ()), *reading.get("warnings", ())]),
-        "ran on": facts["executor"],
-        "finished": f"{facts['finished']}, by rsdask {facts['rsdask_version']}",
+        "ran on": about["executor"],
+        "finished": f"{about['finished']}, by rsdask {about['rsdask_version']}",
     }
     return [(name, text) for name, text in entries.items() if text]

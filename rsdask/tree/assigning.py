@@ -16,10 +16,9 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading, Source
 from rsdask.options import EFFORTS, Resources, check_choices, option, split_keywords
 from rsdask.store.arrays import row_ranges
-from rsdask.tree.columns import from_numpy
 from rsdask.tree.finders import Finder, open_finder
 from rsdask.tree.limits import Limits, stacked
-from rsdask.tree.stored import UNLABELLED, Cut, Tree
+from rsdask.tree.stored import UNLABELLED, Cut, Tree, from_numpy
 
 log = logging.getLogger(__name__)
 

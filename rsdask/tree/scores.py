@@ -25,7 +25,7 @@ def score_levels(tree: Tree, known: Any, column: str | None, options: ReadOption
     classes = np.delete(_classes(tree, known, column, options), tree.dropped)
     rows = np.flatnonzero(classes != UNLABELLED)
     if not len(rows):
-        raise InputError("No clustered row has a known label. Check the labels' column and their ids.")
+        raise InputError("No clustered row has a known label.", "Check the labels' column and their ids.")
     # Rows of a table are the nodes of a level, and its columns are the classes.
     table = sparse.coo_array((np.ones(len(rows), np.int64), (rows, classes[rows])), (tree.n_rows, classes.max() + 1))
     scores = []
@@ -65,8 +65,9 @@ def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -
         return _by_id(classes, ids, tree.ids(0, tree.names.n_input_rows).to_numpy(zero_copy_only=False))
     if len(classes) != tree.names.n_input_rows:
         raise InputError(
-            f"There are {len(classes):,} known labels for {tree.names.n_input_rows:,} rows. Give one for each row, "
-            "in input order, or a file that names the rows by the ids that the run had (--id-column)."
+            f"There are {len(classes):,} known labels for {tree.names.n_input_rows:,} rows.",
+            "Give one for each row, in input order, or a file that names the rows by the ids that the run had "
+            "(--id-column).",
         )
     if ids is not None and set(ids) == set(numbers := np.arange(len(ids)).astype(str).astype(object)):
         return _by_id(classes, ids, numbers)
@@ -93,8 +94,8 @@ def _by_id(classes: np.ndarray, ids: np.ndarray, stored: np.ndarray) -> np.ndarr
     pairs = pd.DataFrame({"id": ids, "class": classes}).drop_duplicates()
     if len(repeated := pairs["id"][pairs["id"].duplicated()]):
         raise InputError(
-            f"The id {repeated.iloc[0]!r} has more than one known label. Give the labels in input order, so that "
-            "repeated ids can be told apart."
+            f"The id {repeated.iloc[0]!r} has more than one known label.",
+            "Give the labels in input order, so that repeated ids can be told apart.",
         )
     places = pd.Index(pairs["id"]).get_indexer(stored)
     if n_unknown := np.count_nonzero(places < 0):

@@ -1,7 +1,7 @@
-"""A stored tree and its cuts, read a chunk at a time. Whole-array code, so that reading labels compiles nothing."""
+"""A stored tree, its cuts and the steps up and down it. Plain NumPy, so that reading labels compiles nothing."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -62,7 +62,7 @@ class Tree:
             now = Tree.of(self.run, self.function, self.memory)
             if now.source["job"] == self.source["job"] and now.counts[: len(self.counts)] == self.counts:
                 return now
-        raise RsdaskError(f"The tree in {self.store} was replaced or deleted after it was opened. Open it again.")
+        raise RsdaskError(f"The tree in {self.store} was replaced or deleted after it was opened.", "Open it again.")
 
     @property
     def store(self) -> str:
@@ -76,6 +76,10 @@ class Tree:
     def options(self) -> Record:
         return dict(self.source["job"]["options"])
 
+    @property
+    def row_noun(self) -> str:
+        return "node" if self.options.get("network") else "row"
+
     @cached_property
     def names(self) -> RowNames:
         return RowNames(self.run.part(INPUT), self.source)
@@ -86,7 +90,7 @@ class Tree:
 
     def require_complete(self, purpose: str) -> None:
         if not self.complete:
-            raise InputError(f"{self.store} is unfinished, and {purpose} needs the whole tree. {_RESUME}")
+            raise InputError(f"{self.store} is unfinished, and {purpose} needs the whole tree.", _RESUME)
 
     def n_nodes(self, number: int) -> int:
         return self.n_rows if number == 1 else self.counts[number - 2]
@@ -135,7 +139,7 @@ class Tree:
         if n_clusters is None:
             self.require_complete("the suggested cut")
             if self.suggested is None:
-                raise InputError(f"{self.store} has no suggested cut. Give a level or a number of clusters.")
+                raise InputError(f"{self.store} has no suggested cut.", "Give a level or a number of clusters.")
             return self.suggested
         count = whole_number("The number of clusters", n_clusters, 1)
         if count > self.n_rows:
@@ -154,14 +158,10 @@ class Tree:
 
     def ids(self, start: int, stop: int) -> "pa.Array":
         """The ids at these positions: strings, or the positions themselves if the input had none."""
-        from rsdask.tree.columns import from_numpy
-
         return self.names.ids(start, stop) if self.names.has_ids else from_numpy(np.arange(start, stop))
 
     def ids_of(self, positions: np.ndarray) -> "pa.Array":
         import pyarrow as pa
-
-        from rsdask.tree.columns import from_numpy
 
         positions = np.asarray(positions, np.int64)
         if not self.names.has_ids:
@@ -172,6 +172,16 @@ class Tree:
         for wanted in np.split(positions[order], starts[1:]) if len(positions) else ():
             found.append(self.ids(int(wanted[0]), int(wanted[-1]) + 1).take(from_numpy(wanted - wanted[0])))
         return pa.concat_arrays(found).take(from_numpy(np.argsort(order)))
+
+
+def from_numpy(values: np.ndarray) -> "pa.Array":
+    """Numbers, with NaN as null. Through buffers: `pyarrow.array` imports pandas, which outlasts most queries."""
+    import pyarrow as pa
+
+    values = np.ascontiguousarray(values)
+    missing = np.isnan(values) if values.dtype.kind == "f" else None
+    validity = pa.py_buffer(np.packbits(~missing, bitorder="little")) if missing is not None and missing.any() else None
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [validity, pa.py_buffer(values)])
 
 
 def _count_in_order(parent: Array) -> int | None:
@@ -279,3 +289,50 @@ class Cut:
         for start, stop in row_ranges(self.tree.n_rows, BATCH_ROWS):
             np.add.at(sizes, self.of_range(start, stop), 1)
         return sizes[:-1]
+
+
+def parent_of(tree: Tree, cluster: Any, level: Any) -> int | None:
+    number = tree.level_number(level)
+    cluster = whole_number(f"A cluster of level {number}", cluster, 0, tree.counts[number - 1] - 1)
+    if tree.complete and number == len(tree.counts):
+        return None
+    return int(tree.parent(tree.level_number(number + 1)).read(cluster, cluster + 1)[0])
+
+
+def children_of(tree: Tree, cluster: Any, level: Any) -> np.ndarray:
+    number = tree.level_number(level)
+    cluster = whole_number(f"A cluster of level {number}", cluster, 0, tree.counts[number - 1] - 1)
+    nodes = _places(tree.parent(number).chunks(), cluster)
+    return tree.positions(nodes) if number == 1 else nodes
+
+
+def members_of(cut: Cut, cluster: Any) -> np.ndarray:
+    cluster = whole_number("A cluster of this cut", cluster, 0, cut.n_clusters - 1)
+    return _places((labels for _, labels in cut.batches()), cluster)
+
+
+def path_of(tree: Tree, position: Any) -> list[int]:
+    position = whole_number("A row", position, 0, tree.names.n_input_rows - 1)
+    if position in tree.dropped:
+        return [UNLABELLED] * len(tree.counts)
+    path = [position - int(np.searchsorted(tree.dropped, position))]
+    for number in range(1, len(tree.counts) + 1):
+        path.append(int(tree.parent(number).read(path[-1], path[-1] + 1)[0]))
+    return path[1:]
+
+
+def checked_positions(tree: Tree, rows: Any) -> np.ndarray:
+    positions, last = np.atleast_1d(rows), tree.names.n_input_rows - 1
+    if positions.ndim != 1 or (len(positions) and positions.dtype.kind not in "iu"):
+        raise InputError("Give the rows as a list of whole numbers.", "numpy.flatnonzero makes one from a mask.")
+    if len(outside := positions[(positions < 0) | (positions > last)]):
+        raise InputError(f"There is no row {outside[0]}; they go from 0 to {last:,}.")
+    return positions.astype(np.int64)
+
+
+def _places(chunks: Iterable[np.ndarray], value: int) -> np.ndarray:
+    found, start = [], 0
+    for chunk in chunks:
+        found.append(np.flatnonzero(chunk == value) + start)
+        start += len(chunk)
+    return np.concatenate(found)

@@ -2,7 +2,7 @@
 
 import io
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -12,10 +12,12 @@ import pyarrow.compute as pc
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single, strings, to_mask
-from rsdask.tree.columns import Columns, as_table
 from rsdask.tree.exports.target import Target
+from rsdask.tree.stored import from_numpy
 
 log = logging.getLogger(__name__)
+
+Columns = Mapping[str, "np.ndarray | pa.Array"]
 
 _SEPARATORS = {"": ",", ".csv": ",", ".tsv": "\t"}
 # Leading apostrophes count too, so that taking one off again restores every id.
@@ -24,6 +26,11 @@ _NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
 # Some spreadsheets split at semicolons, which would expose what follows one.
 _NEEDS_QUOTES = r'[",;\t\r\n]|^ | $'
 _TEXT_ROWS = 2**17
+
+
+def as_table(columns: Columns) -> pa.Table:
+    arrays = [from_numpy(column) if isinstance(column, np.ndarray) else column for column in columns.values()]
+    return pa.Table.from_arrays(arrays, list(columns))
 
 
 def check_format(target: Target, *others: str) -> None:

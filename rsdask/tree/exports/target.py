@@ -41,13 +41,15 @@ class Target:
             return cls(given)
         file = Folder(os.path.realpath(given.location)) if given.is_local else given
         if os.fspath(path).endswith("/") or (file.is_local and os.path.isdir(file.location)):
-            raise InputError(f"{given} is a folder. Give the name of a file as output.")
+            raise InputError(f"{given} is a folder.", "Give the name of a file as output.")
         if file.is_local and any(above.is_file() for above in Path(file.location).parents):
-            raise InputError(f"{given} cannot be made, as part of its path is a file. Give another path as output.")
+            raise InputError(f"{given} cannot be made, as part of its path is a file.", "Give another path as output.")
         if _is_in_zarr(file):
-            raise InputError(f"{given} lies among the files of a store, so nothing is written. Give a path outside it.")
+            raise InputError(
+                f"{given} lies among the files of a store, so nothing is written.", "Give a path outside it."
+            )
         if any(_belongs_to(file, other) for other in _input_files(tree, inputs)):
-            raise InputError(f"{given} is an input, so it is left untouched. Give another file as output.")
+            raise InputError(f"{given} is an input, so it is left untouched.", "Give another file as output.")
         return cls(file, os.path.splitext(given.name)[1].lower())
 
     @property

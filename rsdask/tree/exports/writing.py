@@ -8,9 +8,8 @@ import numpy as np
 from rsdask.errors import InputError
 from rsdask.options import Resources, did_you_mean
 from rsdask.store.arrays import row_ranges
-from rsdask.tree.columns import Columns
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
-from rsdask.tree.exports.tables import check_format, write_array, write_table
+from rsdask.tree.exports.tables import Columns, check_format, write_array, write_table
 from rsdask.tree.exports.target import OutputPath, Target
 from rsdask.tree.stored import BATCH_ROWS, Cut, Tree
 
@@ -31,7 +30,7 @@ def export(
     target, has_cut = Target.at(path, tree), level is not None or n_clusters is not None
     if what in ("newick", "json"):
         if target.suffix in (".csv", ".tsv", ".parquet", ".npy"):
-            raise InputError(f"{target.file} is named like a table, and {what} is none. Give it another name.")
+            raise InputError(f"{target.file} is named like a table, and {what} is none.", "Give it another name.")
         cut = tree.cut(level, n_clusters) if has_cut else None
         target.write(in_parts((newick if what == "newick" else nested_json)(tree, cut)))
     elif what == "clusters":

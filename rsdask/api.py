@@ -8,6 +8,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.stamps import watch_input
 from rsdask.options import Options, Resources, split_keywords
 from rsdask.runtime.coordinator import Job, run_job
+from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.session import Progress, no_progress
 from rsdask.spaces.kinds import open_kind
 from rsdask.store.folder import Folder
@@ -48,8 +49,8 @@ def open_store(store: StorePath) -> Hierarchy:
 
 def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
-    watch = watch_input(data)
-    return Job(open_kind(data, options, reading, resources), options, resources, client, watch)
+    ledger, watch = Ledger(), watch_input(data)
+    return Job(open_kind(data, options, reading, resources), options, resources, client, watch, ledger)
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:

@@ -5,7 +5,7 @@ from typing import Any
 
 from rsdask.cli.flags import Json, Store
 from rsdask.cli.messages import columns
-from rsdask.options import Options, flag
+from rsdask.options import Options, flag, format_size
 
 Facts = dict[str, Any]
 
@@ -30,7 +30,8 @@ def info(store: Store, as_json: Json = False) -> None:
     from rsdask.tree.overview import overview
 
     facts = overview(open_run(Folder.at(store)))
-    print(json.dumps(facts, indent=2) if as_json else f"{_heading(facts)}\n\n{_levels(facts)}")
+    parts = [_heading(facts), _levels(facts), _stages(facts)]
+    print(json.dumps(facts, indent=2) if as_json else "\n\n".join(filter(None, parts)))
 
 
 def closing_summary(facts: Facts, seconds: float) -> str:
@@ -72,6 +73,17 @@ def _heading(facts: Facts) -> str:
     if facts["suggested_clusters"]:
         rows.append(("suggested cut", _suggestion(facts)))
     return columns(rows, left=(0, 1))
+
+
+def _stages(facts: Facts) -> str:
+    if not facts["stage_bytes"]:
+        return ""
+    rows = [["stage", "seconds", "CPU seconds", "read", "written", "by the coordinator"]]
+    for name, moved in facts["stage_bytes"].items():
+        seconds, cpu = facts["stage_seconds"].get(name), sum(facts["stage_cpu_seconds"][name].values())
+        sizes = (moved["read"], moved["written"], sum(moved["coordinator"].values()))
+        rows.append([name, "" if seconds is None else f"{seconds:.1f}", f"{cpu:.1f}", *map(format_size, sizes)])
+    return f"{columns(rows, left=(0,))}\nScratch space at its peak: {format_size(facts['peak_scratch_bytes'])}"
 
 
 def _levels(facts: Facts) -> str:

@@ -16,6 +16,7 @@ from typing import IO, Any
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.options import did_you_mean
+from rsdask.usage import count, count_fetches, open_input
 
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
 # These begin with a count, which may happen to spell a compression signature.
@@ -139,9 +140,10 @@ class Location:
     def open_stored(self) -> IO[bytes]:
         """The bytes as stored, seekable."""
         if self.is_local:
-            return open(self.url, "rb")
+            return open_input(self.url)
         filesystem, path = self.filesystem()
         file = filesystem.open(path, "rb")
+        count_fetches(file, self.url)
         weakref.finalize(file, id, filesystem)  # an archive's file system closes its members when it is collected
         # The memory file system hands every reader the same object, position included.
         return io.BytesIO(file.getvalue()) if isinstance(file, io.BytesIO) else file
@@ -271,4 +273,5 @@ def _spooled(stream: IO[bytes], name: str) -> Location:
         with scratch_errors(name):
             spool.write(block)
             spool.flush()
+        count("scratch_local_written", len(block), requests=0)
     return Location(spool.name, name, spool)

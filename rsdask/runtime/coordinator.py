@@ -17,6 +17,7 @@ from rsdask.inputs.stamps import Watch
 from rsdask.options import Options, Resources, flag
 from rsdask.runtime.budget import Budget, share_memory
 from rsdask.runtime.executors import Executor, Threads, release_memory
+from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.spaces.kinds import Kind
 from rsdask.store.documents import Record
@@ -36,6 +37,8 @@ class Job:
     resources: Resources
     client: Any = None
     watch: Watch = field(default_factory=Watch)
+    # Made before the input is opened, which already reads some of it.
+    ledger: Ledger = field(default_factory=Ledger)
 
     @property
     def names_cluster(self) -> bool:
@@ -56,7 +59,7 @@ def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progres
     budget = job.budget()
     with write_store(folder) as store, _open_executor(job, budget, folder) as executor, threadpool_limits(1, "blas"):
         budget = share_memory(budget.demand, job.resources, executor.task_bytes)
-        session = Session(job.options, budget, executor, progress)
+        session = Session(job.options, budget, executor, progress, ledger=job.ledger)
         run = _find_run(job, session, store, overwrite)
         if run is None:
             run = _build(job, session, store, _start_run(job, session, store), started)
@@ -225,5 +228,6 @@ def _build(job: Job, session: Session, store: StoreWriter, run: Run, started: fl
         finished=datetime.now(UTC).isoformat(timespec="seconds"),
         seconds=round(time.perf_counter() - started, 3),
         stage_seconds={stage: round(seconds, 3) for stage, seconds in session.seconds.items()},
+        **session.ledger.entries(),
     )
     return run

@@ -5,6 +5,7 @@ import json
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
@@ -12,22 +13,33 @@ from typing import Any, cast
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget
 from rsdask.runtime.executors import Call, Executor, release_memory
+from rsdask.runtime.ledger import Ledger
 from rsdask.store.documents import read_record, write_record
 from rsdask.store.folder import Folder
 from rsdask.store.run import Run
+from rsdask.usage import Usage, task_usage
 
 # Called with the level (0 while the input is read), the stage, tasks done and tasks in all.
 Progress = Callable[[int, str, int, int], None]
 
 _DONE = "done"
 _LARGE_TASK_SECONDS = 0.05
+_REQUESTS_AT_ONCE = 32
 
 
 def no_progress(level: int, stage: str, done: int, total: int) -> None:
     """The progress display of a quiet run."""
 
 
-def _run_task(markers: Folder | None, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _run_task(
+    markers: Folder | None, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]
+) -> tuple[Any, Usage]:
+    with task_usage() as usage:
+        summary = _run_and_mark(markers, name, function, arguments)
+    return summary, usage
+
+
+def _run_and_mark(markers: Folder | None, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     started = time.perf_counter()
     summary = function(*arguments)
     if time.perf_counter() - started > _LARGE_TASK_SECONDS:
@@ -37,6 +49,27 @@ def _run_task(markers: Folder | None, name: str, function: Callable[..., Any], a
     write_record(markers, {"summary": summary}, name)
     # A fresh summary must look just like one that is read back on resume.
     return json.loads(json.dumps(summary))
+
+
+def _read_markers(markers: Folder, n_tasks: int) -> dict[int, Any]:
+    """The summaries of the finished tasks, by position."""
+    names = set(markers.names())
+    done = [at for at in range(n_tasks) if str(at) in names]
+    with ThreadPoolExecutor(1 if markers.is_local else _REQUESTS_AT_ONCE) as pool:
+        return dict(zip(done, pool.map(lambda at: read_record(markers, str(at))["summary"], done), strict=True))
+
+
+class _Begun:
+    """Which stages may have markers. On an object store, asking about each would cost a round trip."""
+
+    def __init__(self) -> None:
+        self._inherited: dict[Folder, set[str]] = {}
+        self.stages: set[str] = set()
+
+    def includes(self, scratch: Folder, stage: str) -> bool:
+        if scratch not in self._inherited:
+            self._inherited[scratch] = set(scratch.names())
+        return stage in self.stages or stage.partition("/")[0] in self._inherited[scratch]
 
 
 @dataclass(frozen=True)
@@ -49,6 +82,8 @@ class Session:
     progress: Progress = no_progress
     writing: Run | None = None
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    ledger: Ledger = field(default_factory=Ledger)
+    _begun: _Begun = field(default_factory=_Begun)
 
     @property
     def run(self) -> Run:
@@ -63,8 +98,8 @@ class Session:
     def map(self, stage: str, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Run idempotent tasks, skipping those that an earlier attempt finished. Each returns a little JSON."""
         markers = self.scratch(stage) / _DONE
-        done = set(markers.names())
-        finished = {at: read_record(markers, str(at))["summary"] for at in range(len(arguments)) if str(at) in done}
+        finished = _read_markers(markers, len(arguments)) if self._begun.includes(self.run.scratch, stage) else {}
+        self._begun.stages.add(stage)
         self.run.guard()
         return self._complete(stage, markers, function, arguments, finished)
 
@@ -74,7 +109,7 @@ class Session:
 
     def is_done(self, stage: str) -> bool:
         """Whether `once` has finished this stage."""
-        return self.scratch(stage).has(_DONE)
+        return self._begun.includes(self.run.scratch, stage) and self.scratch(stage).has(_DONE)
 
     def once(self, stage: str, work: Callable[[str], Any]) -> Any:
         """Run a group of stages, unless it is done, and return its JSON result.
@@ -83,12 +118,16 @@ class Session:
         whatever must last goes directly under `scratch(stage)`.
         """
         folder = self.scratch(stage)
-        if not self.is_done(stage):
-            result = work(f"{stage}/work")
+        if self.is_done(stage):
+            result = read_record(folder, _DONE)["result"]
+        else:
+            self._begun.stages.add(stage)
+            # A fresh result must look just like one that is read back on resume.
+            result = json.loads(json.dumps(work(f"{stage}/work")))
             self.run.guard()
             write_record(folder, {"result": result}, _DONE)
         (folder / "work").remove()
-        return read_record(folder, _DONE)["result"]
+        return result
 
     @contextlib.contextmanager
     def timing(self, stage: str, n_tasks: int = 1) -> Iterator[Callable[[int], None]]:
@@ -97,7 +136,8 @@ class Session:
         level, name = int(first) if first.isdigit() else 0, stage.rsplit("/", 1)[-1]
         started = time.perf_counter()
         self.progress(level, name, 0, n_tasks)
-        yield lambda done: self.progress(level, name, done, n_tasks)
+        with self.ledger.stage(stage):
+            yield lambda done: self.progress(level, name, done, n_tasks)
         self.progress(level, name, n_tasks, n_tasks)
         self.seconds[name] += time.perf_counter() - started
 
@@ -114,7 +154,8 @@ class Session:
         with self.timing(stage, len(arguments)) as advance:
             results = self.executor.run(stage, calls) if calls else iter(())
             try:
-                for position, summary in results:
+                for position, (summary, usage) in results:
+                    self.ledger.add_task(usage)
                     finished[waiting[position]] = summary
                     advance(len(finished))
             finally:

@@ -18,6 +18,7 @@ from rsdask.errors import without_credentials
 from rsdask.store import s3
 from rsdask.store.access import ABSENT, disk_errors
 from rsdask.store.remote import Remote
+from rsdask.usage import count, count_read, count_written
 
 _DRAFT = re.compile(r"(.+)\.[0-9a-f]{32}\.partial")
 
@@ -72,26 +73,32 @@ class Folder:
 
     def read(self, name: str, start: int = 0, length: int | None = None) -> np.ndarray:
         """A file's bytes, or a range of them, as a writable uint8 array. Short if the file is."""
-        if not self.is_local:
-            return np.frombuffer(bytearray((self / name)._remote().read(start, length)), np.uint8)
         path = f"{self.location}/{name}"
+        if not self.is_local:
+            content = np.frombuffer(bytearray((self / name)._remote().read(start, length)), np.uint8)
+            count_read(path, len(content))
+            return content
         with disk_errors("read", path, (*ABSENT, IsADirectoryError)), open(path, "rb") as file:
             content = np.empty(os.fstat(file.fileno()).st_size if length is None else length, np.uint8)
             file.seek(start)
-            return content[: file.readinto(content.data)]
+            content = content[: file.readinto(content.data)]
+        count_read(path, len(content))
+        return content
 
     def write(self, name: str, parts: Iterable[Any]) -> None:
         """Replace a file, atomically, by the given buffers."""
-        if not self.is_local:
-            (self / name)._remote().write(b"".join(parts))
-            return
         target = f"{self.location}/{name}"
+        if not self.is_local:
+            (self / name)._remote().write(content := b"".join(parts))
+            count_written(target, len(content))
+            return
         draft = new_draft(target)
         with disk_errors("write", target):
             os.makedirs(os.path.dirname(target), exist_ok=True)
             try:
                 with open(draft, "wb") as file:
                     file.writelines(parts)
+                    count_written(target, file.tell())
                 os.replace(draft, target)
             except BaseException:
                 with contextlib.suppress(OSError):
@@ -102,6 +109,7 @@ class Folder:
         return (self / name)._exists()
 
     def _exists(self) -> bool:
+        count()
         if not self.is_local:
             return self._remote().kind() is not None
         try:
@@ -127,6 +135,7 @@ class Folder:
 
     def names(self) -> list[str]:
         """The entries directly inside; none if the folder does not exist."""
+        count()
         try:
             if not self.is_local:
                 return self._remote().names()
@@ -136,6 +145,7 @@ class Folder:
             return []
 
     def remove_file(self, name: str) -> None:
+        count_written(f"{self.location}/{name}", None)
         with contextlib.suppress(*ABSENT):
             if not self.is_local:
                 (self / name)._remote().remove_file()
@@ -145,6 +155,7 @@ class Folder:
 
     def remove(self) -> None:
         """Delete the folder with all that it holds."""
+        count_written(self.location, None)
         if self.is_local:
             # A straggling copy of a task may still be writing here; the next run sweeps what it leaves.
             shutil.rmtree(self.location, ignore_errors=True)

@@ -32,6 +32,7 @@ def overview(run: Run) -> Record:
     }
     facts |= {key: record.get(key) for key in ("suggested_clusters", "seconds", "stage_seconds", "executor")}
     facts |= {key: record.get(key) for key in ("finished", "rsdask_version")}
+    facts |= {key: record.get(key) for key in ("stage_bytes", "stage_cpu_seconds", "peak_scratch_bytes")}
     if "n_edges" in source:
         facts |= {key: [level.get(key) for level in levels] for key in ("modularity", "tpr")}
         facts |= {"n_edges": source["n_edges"], "network": record.get("network")}

@@ -27,7 +27,7 @@ LAYERS = [
     {"inputs", "store", "search", "network"},
     {"core"},
     {"options"},
-    {"errors", "version"},
+    {"errors", "usage", "version"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 HEAVY = {"dask", "distributed", "matplotlib", "numba", "numpy", "pandas", "pyarrow", "rich", "scipy", "sklearn", "zarr"}

@@ -9,6 +9,7 @@ import numpy as np
 from rsdask.errors import InputError
 from rsdask.inputs.limits import MAX_ABSENT_BYTES, MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
 from rsdask.inputs.location import reading_errors
+from rsdask.usage import count
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype:
@@ -52,6 +53,16 @@ def count_chunks(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> int:
     return math.prod(-(-length // size) for length, size in zip(shape, chunk_shape, strict=True))
 
 
+def count_slice(array: Any, start: int, stop: int) -> None:
+    """Count rows of a mapped file, or of a local HDF5 file, which is read past Python: as their share of its bytes."""
+    if isinstance(array, np.memmap) and array.filename:
+        count("input_local_read", array[start:stop].nbytes)
+    elif type(array).__module__.startswith("h5py") and array.file.driver != "fileobj" and len(array):
+        step = array.chunks[0] if array.chunks else 1
+        n_rows = min(len(array), -(-stop // step) * step) - start // step * step
+        count("input_local_read", array.id.get_storage_size() * max(0, n_rows) // len(array))
+
+
 class SlicedRows:
     """`Rows` of anything that slices like a NumPy array: NumPy, Zarr, HDF5 or Dask."""
 
@@ -70,6 +81,7 @@ class SlicedRows:
     def read(self, start: int, stop: int) -> np.ndarray:
         with reading_errors(self.name):
             part = self.array[start:stop]
+            count_slice(self.array, start, stop)
             if hasattr(part, "dask"):
                 part = part.compute()
             if np.ma.is_masked(part):

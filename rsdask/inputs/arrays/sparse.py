@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrays.rows import working_dtype
+from rsdask.inputs.arrays.rows import count_slice, working_dtype
 from rsdask.inputs.limits import MAX_ROWS, MAX_SPARSE_FEATURES, check_limit
 
 _ENTRY_BYTES = 64  # a value and its indices, and the copies made while they are checked and sorted
@@ -49,6 +49,7 @@ class SparseInput:
             for start, stop in _ranges(pointers, n_entries):
                 entries = slice(int(pointers[start]), int(pointers[stop]))
                 values = np.array(self.parts["data"][entries], self.dtype)
+                count_slice(self.parts["data"], entries.start, entries.stop)
                 stored = (values, self._indices("indices", entries, 1), pointers[start : stop + 1] - pointers[start])
                 yield first + start, sparse.csr_array(stored, shape=(stop - start, self.shape[1]))
 
@@ -74,6 +75,7 @@ class SparseInput:
                         columns = self._indices("col", entries, 1)[inside]
                     else:
                         columns = np.searchsorted(pointers, entries.start + inside, side="right") - 1
+                    count_slice(self.parts["data"], entries.start, entries.stop)
                     found.append((np.asarray(self.parts["data"][entries], self.dtype)[inside], rows[inside], columns))
             values, rows, columns = (np.concatenate(part) for part in zip(*found, strict=True))
             yield start, sparse.csr_array((values, (rows - start, columns)), shape=(stop - start, self.shape[1]))
@@ -88,6 +90,7 @@ class SparseInput:
     def _indices(self, key: str, entries: slice, axis: int) -> np.ndarray:
         """SciPy's compiled code trusts indices, so they are checked first."""
         indices = np.asarray(self.parts[key][entries])
+        count_slice(self.parts[key], entries.start, entries.stop)
         if len(indices) and (indices.min() < 0 or indices.max() >= self.shape[axis]):
             raise self._damaged(f"an index lies outside its shape {self.shape}")
         return indices.astype(np.int32)

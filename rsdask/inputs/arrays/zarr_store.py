@@ -11,21 +11,38 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks
 from rsdask.inputs.location import Location
+from rsdask.usage import count_input
 
 # Workers read ranges of about this size, and would decode a taller chunk again for each.
 _MOST_BAND_BYTES = 2**26
 _CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
 
 
+class _CountedStore(zarr.storage.WrapperStore):  # type: ignore[type-arg]
+    """Counts the bytes that Zarr fetches."""
+
+    @property
+    def fs(self) -> Any:
+        return getattr(self._store, "fs", None)
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await self._store.get(key, prototype, byte_range)
+        count_input(self.fs.unstrip_protocol(key) if self.fs else key, 0 if content is None else len(content))
+        return content
+
+
 def open_zarr(location: Location) -> Any:
     """The array or group at a location, read-only."""
-    store: Any = location.url
+    store: Any
     if location.is_local and os.path.isfile(location.url):
         store = zarr.storage.ZipStore(location.url, mode="r")
-    elif not location.is_local:
+    elif location.is_local:
+        store = zarr.storage.LocalStore(location.url, read_only=True)
+    else:
         location.filesystem()  # names the package that is needed, if one is
+        store = zarr.storage.FsspecStore.from_url(location.url, read_only=True)
     try:
-        return zarr.open(store, mode="r")
+        return zarr.open(_CountedStore(store), mode="r")
     except FileNotFoundError as error:
         raise InputError(
             f"{location.name} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.", kind="missing-input"

@@ -72,7 +72,7 @@ def cut(columns: list[Any], n_rows: int) -> Iterator[list[pa.Array]]:
 
 
 def open_native(location: Location) -> Any:
-    return pa.OSFile(location.url) if location.is_local else location.open_stored()
+    return location.open_stored()
 
 
 class ArrowFileTable(ColumnarTable):

@@ -1,5 +1,6 @@
 """Parquet, streamed however large its row groups and however many its columns."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,7 @@ from rsdask.inputs.location import Location, reading_errors, scratch_errors
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import is_numeric
 from rsdask.inputs.tables.columnar import ColumnarTable, open_native
+from rsdask.usage import count
 
 _BUFFER_BYTES = 2**16  # reading through a buffer keeps a whole column of a row group out of memory
 _PAGE_BYTES = 2**20
@@ -93,6 +95,8 @@ class ParquetTable(ColumnarTable):
                 paths = [stack.enter_context(tempfile.NamedTemporaryFile(prefix="rsdask-band-")).name for _ in spooled]
                 with ThreadPoolExecutor(_BANDS_AT_ONCE) as pool:
                     list(pool.map(partial(self._spool, n_rows, len(bands) // _BANDS_AT_ONCE, group), spooled, paths))
+                for how in ("written", "read"):
+                    count(f"scratch_local_{how}", sum(map(os.path.getsize, paths)), requests=0)
                 streams = [pa.ipc.open_stream(stack.enter_context(pa.OSFile(path))) for path in paths]
                 for parts in zip(*streams, *(self._band(n_rows, band, [group]) for band in live), strict=True):
                     yield [column for part in parts for column in part.columns]

@@ -1,0 +1,160 @@
+"""Counts bytes where they are read and written, and CPU time, for the task that is running or else the coordinator.
+
+A count's key is "WHAT_WHERE_HOW": input, store or scratch; local or remote; read or written. Bytes are those asked of
+the system or the service, whether or not a cache held them.
+"""
+
+import contextlib
+import io
+import os
+import re
+import threading
+import time
+import weakref
+from collections import Counter
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+_SCRATCH = re.compile(r"/run-\d+/scratch(/|$)")
+
+
+@dataclass(eq=False)
+class Usage:
+    """requests : operations on files, each of which is a round trip to an object store.
+    scratch : in order, each scratch file written and its size, and each path deleted, with None.
+    """
+
+    bytes: Counter[str] = field(default_factory=Counter)
+    requests: int = 0
+    cpu_seconds: float = 0.0
+    seconds: float = 0.0
+    scratch: list[tuple[str, int | None]] = field(default_factory=list)
+
+    def add(self, other: "Usage") -> None:
+        self.bytes.update(other.bytes)
+        self.requests += other.requests
+        self.cpu_seconds += other.cpu_seconds
+        self.seconds += other.seconds
+
+
+class Meter:
+    """What this process uses outside its tasks, for as long as the meter lives."""
+
+    def __init__(self) -> None:
+        self.usage = Usage()
+        with _process.lock:
+            _process.share_cpu()
+            _process.meters.add(self)
+
+    def take(self) -> Usage:
+        """The usage since the last call."""
+        with _process.lock:
+            _process.share_cpu()
+            taken, self.usage = self.usage, Usage()
+        return taken
+
+
+class _Process:
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.tasks: list[Usage] = []
+        self.meters: weakref.WeakSet[Meter] = weakref.WeakSet()
+        self._cpu_seconds = time.process_time()
+
+    def share_cpu(self) -> None:
+        """Tasks start threads of their own, so the whole process's time is divided among those that are running."""
+        before, self._cpu_seconds = self._cpu_seconds, time.process_time()
+        for usage in self.tasks or [meter.usage for meter in self.meters]:
+            usage.cpu_seconds += (self._cpu_seconds - before) / max(1, len(self.tasks))
+
+    def payers(self) -> list[Usage]:
+        """A thread that a task started does not know it, so its bytes go to the newest task."""
+        own = _task.get()
+        return [own] if own in self.tasks else self.tasks[-1:] or [meter.usage for meter in self.meters]
+
+
+_process = _Process()
+_task: ContextVar[Usage | None] = ContextVar("task", default=None)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_process.__init__)  # type: ignore[misc]
+
+
+@contextlib.contextmanager
+def task_usage() -> Iterator[Usage]:
+    """Measure a task. The figures are complete once the block ends."""
+    usage, started = Usage(), time.perf_counter()
+    with _process.lock:
+        _process.share_cpu()
+        _process.tasks.append(usage)
+    token = _task.set(usage)
+    try:
+        yield usage
+    finally:
+        _task.reset(token)
+        with _process.lock:
+            _process.share_cpu()
+            _process.tasks.remove(usage)
+        usage.seconds = time.perf_counter() - started
+
+
+def count(key: str | None = None, n_bytes: int = 0, requests: int = 1) -> None:
+    """Without a key, a request that moves no data, such as a listing."""
+    with _process.lock:
+        for usage in _process.payers():
+            usage.requests += requests
+            if key and n_bytes:
+                usage.bytes[key] += n_bytes
+
+
+def _where(location: str) -> str:
+    return "remote" if "://" in location and not location.startswith(("memory://", "file://")) else "local"
+
+
+def count_input(location: str, n_bytes: int) -> None:
+    count(f"input_{_where(location)}_read", n_bytes)
+
+
+def count_read(path: str, n_bytes: int) -> None:
+    """From a file of a store."""
+    count(f"{'scratch' if _SCRATCH.search(path) else 'store'}_{_where(path)}_read", n_bytes)
+
+
+def count_written(path: str, n_bytes: int | None) -> None:
+    """To a file of a store; None for a file or a folder that was deleted."""
+    is_scratch = _SCRATCH.search(path)
+    with _process.lock:
+        count(f"{'scratch' if is_scratch else 'store'}_{_where(path)}_written", n_bytes or 0)
+        for usage in _process.payers() if is_scratch else ():
+            usage.scratch.append((path, n_bytes))
+
+
+class _InputFile(io.FileIO):
+    def readinto(self, buffer: Any) -> int:
+        n_bytes = super().readinto(buffer) or 0
+        count("input_local_read", n_bytes, requests=0)
+        return n_bytes
+
+    def readall(self) -> bytes:
+        content = super().readall()
+        count("input_local_read", len(content), requests=0)
+        return content
+
+
+def open_input(path: str) -> IO[bytes]:
+    """A local file whose reads are counted."""
+    count()
+    return io.BufferedReader(_InputFile(path))
+
+
+def count_fetches(file: Any, url: str) -> None:
+    """Count what an fsspec file fetches, which under read-ahead is more than is read from it."""
+    if fetch := getattr(getattr(file, "cache", None), "fetcher", None):
+
+        def counted(start: int, stop: int) -> bytes:
+            content = fetch(start, stop)
+            count_input(url, len(content))
+            return content  # type: ignore[no-any-return]
+
+        file.cache.fetcher = counted

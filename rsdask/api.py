@@ -1,16 +1,25 @@
 """The functions behind `rsdask.cluster` and `rsdask.open`."""
 
 import os
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Batch, Reading
 from rsdask.inputs.stamps import watch_input
-from rsdask.options import Options, Resources, split_keywords
+from rsdask.options import Options, Resources, split_keywords, whole_number
+from rsdask.pipeline import Pipeline
 from rsdask.runtime.coordinator import Job, run_job
 from rsdask.runtime.ledger import Ledger
+from rsdask.runtime.plan import plan_job
 from rsdask.runtime.session import Progress, no_progress
-from rsdask.spaces.kinds import open_kind
+from rsdask.spaces.opening import open_space, vector_space
+from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import check_writable, open_run
@@ -50,7 +59,7 @@ def open_store(store: StorePath) -> Hierarchy:
 def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
     ledger, watch = Ledger(), watch_input(data)
-    return Job(open_kind(data, options, reading, resources), options, resources, client, watch, ledger)
+    return Job(Pipeline(open_space(data, options, reading, resources)), options, resources, client, watch, ledger)
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:
@@ -65,3 +74,42 @@ def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Pr
         raise
     unsaved = unsaved.loaded_if_small()
     return Hierarchy(open_run(unsaved.folder), unsaved, job.options.metric)
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """Stands in for an array that can be read in place."""
+
+    n_rows: int
+    n_features: int
+    dtype: np.dtype
+    name = "the planned array"
+    sparse = False
+
+    @property
+    def reference(self) -> dict[str, Any]:
+        return {}
+
+    def estimate(self) -> tuple[int, int, np.dtype]:
+        return self.n_rows, self.n_features, self.dtype
+
+    def batches(self, max_bytes: int) -> Iterator[Batch]:
+        return iter(())
+
+    def reading(self) -> Reading:
+        return Reading("shape")
+
+
+def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords: Any) -> Record:
+    """The plan for vectors that need not exist yet."""
+    options, _, resources = split_keywords(keywords, Options, ReadOptions, Resources)
+    if options.network or options.metric == "precomputed":
+        raise InputError("A shape describes vectors. To plan for a network or a distance matrix, give the input.")
+    try:
+        numeric = np.dtype(dtype).kind in "biuf"
+    except TypeError:
+        numeric = False
+    if not numeric:
+        raise InputError(f"{dtype!r} is not a type of real numbers; give one such as float32 or uint8.")
+    shape = _Shape(whole_number("--rows", n_rows, 1), whole_number("--features", n_features, 1), np.dtype(dtype))
+    return plan_job(Job(Pipeline(vector_space(shape, options, resources)), options, resources))

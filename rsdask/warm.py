@@ -9,9 +9,10 @@ import numpy as np
 
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import LINKAGES, Options, Resources
+from rsdask.pipeline import Pipeline
 from rsdask.runtime.coordinator import Job, run_job
 from rsdask.search.descent import load_descent
-from rsdask.spaces.kinds import open_kind
+from rsdask.spaces.opening import open_space
 from rsdask.store.folder import Folder
 
 _ROWS, _BLOCK_ROWS = 600, 300
@@ -37,7 +38,7 @@ def warm_kernels(pynndescent: bool = False) -> None:
     try:
         for rows, options in _jobs():
             with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-                job = Job(open_kind(rows, options, ReadOptions(), resources), options, resources)
+                job = Job(Pipeline(open_space(rows, options, ReadOptions(), resources)), options, resources)
                 run_job(job, Folder.at(directory))
     finally:
         quiet.setLevel(level)

@@ -70,13 +70,13 @@ def plan(
       rsdask plan vectors.npy --memory 2GB
       rsdask plan --rows 1000000000 --features 128 --memory 64GB --json
     """
-    from rsdask.api import make_job
-    from rsdask.runtime import plan as planning
+    from rsdask.api import make_job, plan_shape
+    from rsdask.runtime.plan import plan_job
 
     if data is not None and (rows, features, dtype) == (None, None, None):
-        projection = planning.plan_job(make_job(data, **keywords))
+        projection = plan_job(make_job(data, **keywords))
     elif data is None and rows is not None and features is not None:
-        projection = planning.plan_shape(rows, features, dtype or "float32", **keywords)
+        projection = plan_shape(rows, features, dtype or "float32", **keywords)
     else:
         raise InputError("Give either an INPUT or a shape (--rows N --features D).")
     if as_json:

@@ -11,7 +11,7 @@ import numpy as np
 
 from rsdask.core.graph import Graph, best_neighbours, sum_rows
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.folder import Folder
 
@@ -23,7 +23,7 @@ _ROWS = ("starts", "neighbours", "weights")
 
 CompressedRows = tuple[np.ndarray, np.ndarray, np.ndarray]
 # Makes the tasks that send a graph's entries, given where to send them.
-Senders = Callable[["Outbox"], list[Receipt]]
+Senders = Callable[["Outbox"], list[Sent]]
 
 
 def piece_entries(session: Session) -> int:
@@ -39,7 +39,7 @@ class Outbox:
     shuffle: Shuffle
     bounds: np.ndarray
 
-    def send(self, sender: str | int, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> Receipt:
+    def send(self, sender: str | int, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> Sent:
         piece = np.searchsorted(self.bounds, source, "right") - 1
         return self.shuffle.send(sender, piece, source=source, target=target, weight=weight)
 
@@ -92,22 +92,22 @@ def gather_pieces(session: Session, stage: str, expect: Callable[[str], tuple[np
         bounds = [0, *(np.flatnonzero(np.diff(np.cumsum(expected + 1) // limit)) + 1).tolist(), len(expected)]
         columns = {"source": np.int32, "target": np.int32, "weight": np.float64}
         shuffle = Shuffle.of(session.scratch(work) / "entries", len(bounds) - 1, **columns)
-        parcels = shuffle.deliver(session, work, senders(Outbox(shuffle, np.array(bounds))))
+        inboxes = shuffle.deliver(session, work, senders(Outbox(shuffle, np.array(bounds))))
         tasks = [
-            (parcel, first, stop, bounds[-1], limit, folder / str(piece))
-            for piece, (parcel, (first, stop)) in enumerate(zip(parcels, pairwise(bounds), strict=True))
+            (inbox, first, stop, bounds[-1], limit, folder / str(piece))
+            for piece, (inbox, (first, stop)) in enumerate(zip(inboxes, pairwise(bounds), strict=True))
         ]
-        return bounds, sum(session.map(f"{work}/sum", _sum_parcel, tasks))
+        return bounds, sum(session.map(f"{work}/sum", _sum_inbox, tasks))
 
     return Pieces(folder, *session.once(stage, gather))
 
 
-def _sum_parcel(parcel: Parcel, first: int, stop: int, n_nodes: int, limit: int, folder: Folder) -> int:
+def _sum_inbox(inbox: Inbox, first: int, stop: int, n_nodes: int, limit: int, folder: Folder) -> int:
     """A hub may be sent any number of entries, so they are added a slice at a time."""
     starts, neighbours, weights = np.zeros(stop - first + 1, np.int64), np.zeros(0, np.int32), np.zeros(0)
     nodes, received = np.arange(n_nodes, dtype=np.int32), np.zeros(stop - first)
-    for low, high in row_ranges(len(parcel), limit + limit // 4):
-        source, target, weight = parcel.columns("source", "target", "weight", spans=[(low, high)])
+    for low, high in row_ranges(len(inbox), limit + limit // 4):
+        source, target, weight = inbox.columns("source", "target", "weight", spans=[(low, high)])
         received += np.bincount(source - first, weight, stop - first)
         # Each new entry is a row of its own, after the rows summed so far.
         starts = np.concatenate([starts, np.arange(starts[-1] + 1, starts[-1] + 1 + len(source))])
@@ -139,7 +139,7 @@ def contract(session: Session, stage: str, pieces: Pieces, labels: np.ndarray) -
     def expect(work: str) -> tuple[np.ndarray, Senders]:
         stored = Array.save(session.scratch(work) / "labels", labels)
 
-        def senders(outbox: Outbox) -> list[Receipt]:
+        def senders(outbox: Outbox) -> list[Sent]:
             tasks = [(pieces, piece, stored, outbox) for piece in range(len(pieces))]
             return session.map(f"{work}/contract", _send_relabelled, tasks)
 
@@ -148,7 +148,7 @@ def contract(session: Session, stage: str, pieces: Pieces, labels: np.ndarray) -
     return gather_pieces(session, stage, expect)
 
 
-def _send_relabelled(pieces: Pieces, piece: int, stored: Array, outbox: Outbox) -> Receipt:
+def _send_relabelled(pieces: Pieces, piece: int, stored: Array, outbox: Outbox) -> Sent:
     labels, (starts, neighbours, weights) = stored.read(), pieces.rows(piece)
     source = np.repeat(labels[pieces.bounds[piece] : pieces.bounds[piece + 1]], np.diff(starts))
     target = labels[neighbours]

@@ -3,40 +3,24 @@
 An edge's weight needs the radius of both its rows, so each edge travels to the task that holds its far end.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from rsdask.linkages.pieces import Outbox, Pieces, Senders, gather_pieces, piece_entries
-from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.neighbours.graph import NeighbourGraph
+from rsdask.neighbours.sizing import neighbour_count
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.spaces.space import Space
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.run import level_part
 
-MOST_NEIGHBOURS = 15
 _FULL_WEIGHT = 2**16
-
-
-def neighbour_count(n_distinct: int) -> int:
-    """Grows with log n, as it must for the graph of an even class to stay connected, and is 15 from 4,096 rows on."""
-    return max(1, min(MOST_NEIGHBOURS, n_distinct.bit_length() + 2, n_distinct // 3))
-
-
-@dataclass(frozen=True)
-class NeighbourLists:
-    """neighbours : integer, shape (n_rows, k); -1 in empty places. squared : their squared distances.
-    first_copy : the first row equal to each row, if any rows repeat. Only first copies have lists.
-    """
-
-    neighbours: Array
-    squared: Array
-    first_copy: Array | None = None
 
 
 @dataclass(frozen=True)
 class _Rows:
-    lists: NeighbourLists
+    lists: NeighbourGraph
     clusters: Array
     copies: Array | None
 
@@ -48,28 +32,27 @@ class _Rows:
         return squared, radius, self.clusters.read(start, stop), copies
 
 
-def weigh(session: Session, stage: str, find_lists: Callable[[], NeighbourLists], sizes: np.ndarray) -> Pieces:
+def weigh(space: Space, stage: str, sizes: np.ndarray) -> Pieces:
     """The graph among clusters of these sizes. Resumable."""
+    session = space.session
 
     def expect(work: str) -> tuple[np.ndarray, Senders]:
-        lists = find_lists()
+        lists = space.neighbours(1, neighbour_count(space.run.part_record("input")["n_rows"] - space.copies().n_copies))
         (n_rows, k), limit = lists.neighbours.shape, piece_entries(session) // 2
         step = 1 << max(0, (limit // k).bit_length() - 1)
-        folder, copies = session.scratch(work), None
-        if lists.first_copy is not None:
-            copies = Array.save(folder / "copies", np.bincount(lists.first_copy.read(), minlength=n_rows).astype("i4"))
+        folder, copies = session.scratch(work), space.copies().counts
         rows = _Rows(lists, session.run.array(level_part(1), "parent"), copies)
         ranges = row_ranges(n_rows, step)
         columns = {"place": np.int32, "cluster": np.int32, "copies": np.int32, "stretch": np.float32}
         shuffle = Shuffle.of(folder / "edges", len(ranges), **columns)
-        receipts = session.map(f"{work}/edges", _send_edges, [(rows, *span, step, shuffle) for span in ranges])
-        parcels = shuffle.deliver(session, f"{work}/edges", receipts)
+        sendings = session.map(f"{work}/edges", _send_edges, [(rows, *span, step, shuffle) for span in ranges])
+        inboxes = shuffle.deliver(session, f"{work}/edges", sendings)
 
-        def senders(outbox: Outbox) -> list[Receipt]:
+        def senders(outbox: Outbox) -> list[Sent]:
             tasks = [
-                (rows, span, parcel, part, outbox)
-                for span, parcel in zip(ranges, parcels, strict=True)
-                for part in row_ranges(len(parcel), limit + limit // 4)
+                (rows, span, inbox, part, outbox)
+                for span, inbox in zip(ranges, inboxes, strict=True)
+                for part in row_ranges(len(inbox), limit + limit // 4)
             ]
             return session.map(f"{work}/weigh", _weigh_edges, tasks)
 
@@ -78,7 +61,7 @@ def weigh(session: Session, stage: str, find_lists: Callable[[], NeighbourLists]
     return gather_pieces(session, stage, expect)
 
 
-def _send_edges(rows: _Rows, start: int, stop: int, step: int, shuffle: Shuffle) -> Receipt:
+def _send_edges(rows: _Rows, start: int, stop: int, step: int, shuffle: Shuffle) -> Sent:
     squared, radius, clusters, copies = rows.read(start, stop)
     neighbours = rows.lists.neighbours.read(start, stop)
     listed = (neighbours >= 0) & np.isfinite(squared)
@@ -88,10 +71,10 @@ def _send_edges(rows: _Rows, start: int, stop: int, step: int, shuffle: Shuffle)
     return shuffle.send(start, far // step, place=far % step, stretch=stretch, **near)
 
 
-def _weigh_edges(rows: _Rows, span: tuple[int, int], parcel: Parcel, part: tuple[int, int], outbox: Outbox) -> Receipt:
+def _weigh_edges(rows: _Rows, span: tuple[int, int], inbox: Inbox, part: tuple[int, int], outbox: Outbox) -> Sent:
     """exp(-2 d² / (radius radius')), once for each pair of copies that the two rows can form, in both directions."""
     _, radius, clusters, copies = rows.read(*span)
-    columns = parcel.columns("place", "cluster", "copies", "stretch", spans=[part])
+    columns = inbox.columns("place", "cluster", "copies", "stretch", spans=[part])
     place, near, near_copies, stretch = columns
     closeness = np.exp(-2 * stretch / radius[place])
     weight = np.maximum(np.rint(_FULL_WEIGHT * closeness), 1) * np.minimum(near_copies, copies[place])

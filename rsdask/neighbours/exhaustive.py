@@ -6,7 +6,7 @@ from rsdask.neighbours import sizing
 from rsdask.neighbours.graph import GraphWriter
 from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.engines import Request, search_block
 from rsdask.search.kdtree import SAMPLE_ROWS_PER_BOX, Boxes, build_tree, query_tree
 from rsdask.search.lists import empty_lists
@@ -26,7 +26,7 @@ def search_all_pairs(
     return {"engine": "exact", "blocks": len(spans)}
 
 
-def _stream_past(nodes: Nodes, start: int, stop: int, request: Request, threads: int, writer: GraphWriter) -> Receipt:
+def _stream_past(nodes: Nodes, start: int, stop: int, request: Request, threads: int, writer: GraphWriter) -> Sent:
     queries, ids = nodes.load(start, stop)
     lists = empty_lists(ids, request.k, request.seed)
     for points, point_ids in nodes.pieces(0, nodes.n_rows) if len(ids) else ():
@@ -53,27 +53,27 @@ def search_boxes(
     visitors = away.deliver(session, f"{stage}/visitors", (sent for _, sent in results))
     visits = [(box, blocks[box], guests, request, writer) for box, guests in enumerate(visitors) if len(guests)]
     answers = session.map(f"{stage}/borders", _answer_visitors, visits)
-    writer.merge(session, stage, [*(receipt for receipt, _ in results), *answers])
+    writer.merge(session, stage, [*(sent for sent, _ in results), *answers])
     overlap = 1 + sum(map(len, visitors)) / nodes.n_searched
     return {"engine": "tree", "blocks": len(searches), "overlap": round(overlap, 3)}
 
 
-def _fit(sample: Parcel, n_rows: int, block_rows: int) -> list[list[float]]:
+def _fit(sample: Inbox, n_rows: int, block_rows: int) -> list[list[float]]:
     return Boxes.fit(sample.columns("point")[0], n_rows, block_rows).splits.tolist()
 
 
-def _route(nodes: Nodes, start: int, stop: int, boxes: Boxes, shuffle: Shuffle) -> Receipt:
+def _route(nodes: Nodes, start: int, stop: int, boxes: Boxes, shuffle: Shuffle) -> Sent:
     points, ids = nodes.load(start, stop)
     return shuffle.send(start, boxes.homes(points), id=ids, point=points)
 
 
 def _search_box(
-    box: int, block: Parcel, boxes: Boxes, request: Request, writer: GraphWriter, away: Shuffle
-) -> tuple[Receipt, Receipt]:
+    box: int, block: Inbox, boxes: Boxes, request: Request, writer: GraphWriter, away: Shuffle
+) -> tuple[Sent, Sent]:
     points, ids = block.columns("point", "id")
     lists, _ = search_block(points, ids, request)
     bound = np.ascontiguousarray(lists.squared[:, -1])
-    sent: Receipt = []
+    sent: Sent = []
     waiting: list[tuple[int, np.ndarray]] = []
 
     def send_waiting() -> None:
@@ -91,15 +91,15 @@ def _search_box(
     return writer.send(box, lists), sent
 
 
-def _answer_visitors(box: int, block: Parcel, visitors: Parcel, request: Request, writer: GraphWriter) -> Receipt:
+def _answer_visitors(box: int, block: Inbox, visitors: Inbox, request: Request, writer: GraphWriter) -> Sent:
     if not len(block):
         return []
     tree = build_tree(*block.columns("point", "id"))
-    receipt: Receipt = []
+    sent: Sent = []
     for start, stop in row_ranges(len(visitors), len(block)):
         queries, ids, bound = visitors.columns("point", "id", "bound", spans=[(start, stop)])
         lists = empty_lists(ids, request.k, request.seed)
         lists.squared[:] = bound[:, None]
         query_tree(tree, queries, lists)
-        receipt += writer.send(f"visitors-{box}-{start}", lists)
-    return receipt
+        sent += writer.send(f"visitors-{box}-{start}", lists)
+    return sent

@@ -8,7 +8,7 @@ import numpy as np
 from rsdask.inputs.source import Rows
 from rsdask.neighbours import sizing
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.store.arrays import Array, row_ranges
 
 
@@ -79,7 +79,7 @@ class Nodes:
         point = (self.rows.dtype, (self.n_features,))
         return Shuffle.of(session.scratch(stage) / "sent", n_destinations, id=np.int64, point=point, **more)
 
-    def gather(self, session: Session, stage: str, ids: np.ndarray) -> Parcel:
+    def gather(self, session: Session, stage: str, ids: np.ndarray) -> Inbox:
         """Collect the rows with these ascending ids in the store, where a task can read them."""
         shuffle = self.shuffle(session, stage, 1)
         _, starts = np.unique(ids // self.piece_rows, return_index=True)
@@ -87,7 +87,7 @@ class Nodes:
         return shuffle.deliver(session, stage, session.map(f"{stage}/sample", _send_rows, tasks))[0]
 
 
-def _send_rows(rows: Rows, shuffle: Shuffle, ids: np.ndarray) -> Receipt:
+def _send_rows(rows: Rows, shuffle: Shuffle, ids: np.ndarray) -> Sent:
     first = int(ids[0])
     points = rows.read(first, int(ids[-1]) + 1)[ids - first]
     return shuffle.send(first, np.zeros(len(ids), np.int32), id=ids, point=points)

@@ -12,7 +12,7 @@ from rsdask.neighbours.graph import GraphWriter
 from rsdask.neighbours.nodes import Nodes
 from rsdask.neighbours.truth import Truth
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.byte_products import byte_instructions
 from rsdask.search.effort import EFFORT
 from rsdask.search.engines import Request
@@ -59,15 +59,15 @@ def search_overlapping(
 
     shuffle = nodes.shuffle(session, f"{stage}/blocks", fitted["blocks"])
     tasks = [(nodes, start, stop, engine, folder, fitted, shuffle) for start, stop in nodes.ranges()]
-    parcels = shuffle.deliver(session, stage, session.map(f"{stage}/partition", _route, tasks))
+    inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/partition", _route, tasks))
     # The largest first, so that no worker is left alone with one at the end.
-    blocks = sorted(filter(len, parcels), key=len, reverse=True)
+    blocks = sorted(filter(len, inboxes), key=len, reverse=True)
     spans = [(block, span) for block in blocks for span in _spans(len(block), engine.most_rows)]
     threads = session.executor.threads_per_task(len(spans))
     request = replace(request, calibration_rows=min(request.calibration_rows, _BLOCK_CALIBRATION_ROWS), threads=threads)
     searches = [(at, block, span, engine, request, writer) for at, (block, span) in enumerate(spans)]
     results = session.map(f"{stage}/search", _search, searches)
-    writer.merge(session, stage, (receipt for receipt, _ in results))
+    writer.merge(session, stage, (sent for sent, _ in results))
     engines = Counter(name for _, name in results)
     return {
         "engine": "+".join(name for name, _ in engines.most_common()),
@@ -84,7 +84,7 @@ def _spans(n_rows: int, most_rows: int) -> list[tuple[tuple[int, int], ...]]:
 
 
 def _fit(
-    gathered: Parcel,
+    gathered: Inbox,
     sample_ids: np.ndarray,
     pairs: np.ndarray,
     n_rows: int,
@@ -106,7 +106,7 @@ def _fit(
 
 def _route(
     nodes: Nodes, start: int, stop: int, engine: Engine, folder: Folder, fitted: Record, shuffle: Shuffle
-) -> Receipt:
+) -> Sent:
     points, ids = nodes.load(start, stop)
     if len(ids) == 0:
         return []
@@ -119,12 +119,12 @@ def _route(
 
 def _search(
     sender: int,
-    block: Parcel,
+    block: Inbox,
     spans: tuple[tuple[int, int], ...],
     engine: Engine,
     request: Request,
     writer: GraphWriter,
-) -> tuple[Receipt, str]:
+) -> tuple[Sent, str]:
     points, ids = block.columns("point", "id", spans=spans)
     lists, name = engine.search(points, ids, request)
     del points

@@ -10,7 +10,7 @@ import numpy as np
 from rsdask.inputs.source import Rows
 from rsdask.neighbours import sizing
 from rsdask.neighbours.exhaustive import search_all_pairs, search_boxes
-from rsdask.neighbours.graph import Graph, GraphWriter, graph_at
+from rsdask.neighbours.graph import GraphWriter, NeighbourGraph, graph_at
 from rsdask.neighbours.nodes import Nodes
 from rsdask.neighbours.overlapping import Engine, search_overlapping
 from rsdask.neighbours.truth import Truth, find_truth
@@ -41,7 +41,7 @@ class _Projected:
 
 def neighbour_graph(
     session: Session, stage: str, rows: Rows, k: int, searched: Array | None = None, engine: Engine | None = None
-) -> Graph:
+) -> NeighbourGraph:
     """The kNN graph of `rows` under Euclidean distance, kept in scratch space under `stage`. Resumable.
 
     searched : bool, one for each row. Rows marked false neither get neighbours nor serve as one.
@@ -98,8 +98,8 @@ def _search_once(
     euclidean: bool,
     request: Request,
     truth: Callable[[], Truth],
-    graph: Graph,
-    previous: Graph | None,
+    graph: NeighbourGraph,
+    previous: NeighbourGraph | None,
     stage: str,
 ) -> Record:
     """One pass. Its record has a recall only if the search was exact."""

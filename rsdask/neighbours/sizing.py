@@ -1,9 +1,11 @@
 """How many rows go into a piece and into a block. Plain arithmetic, shared by the plan and the run."""
 
 from rsdask.options import SMALLEST_BLOCK_ROWS, Options
+from rsdask.runtime.session import Session
 from rsdask.search import costs
 from rsdask.search.engines import uses_tree
 
+MOST_NEIGHBOURS = 15
 _PIECE_SHARE = 8
 _MOST_PIECE_BYTES = 80_000_000
 # What a task keeps beside each row of a piece: ids, destinations and their order.
@@ -57,3 +59,13 @@ def block_rows(n_rows: int, n_features: int, itemsize: int, k: int, task_bytes: 
 def sample_rows(wanted: int, row_bytes: int, task_bytes: int) -> int:
     """As many of the wanted rows as fit in a quarter of a task."""
     return max(1, min(wanted, task_bytes // 4 // row_bytes))
+
+
+def range_rows(row_bytes: int, session: Session) -> int:
+    """`piece_rows` in a run."""
+    return piece_rows(row_bytes, session.budget.task_bytes, session.options)
+
+
+def neighbour_count(n_distinct: int) -> int:
+    """Grows with log n, as it must for the graph of an even class to stay connected, and is 15 from 4,096 rows on."""
+    return max(1, min(MOST_NEIGHBOURS, n_distinct.bit_length() + 2, n_distinct // 3))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.neighbours import sizing
-from rsdask.neighbours.graph import Graph
+from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.effort import EFFORT
 from rsdask.search.lists import empty_lists, merge_lists
 from rsdask.search.tiles import search_between
@@ -26,7 +26,7 @@ class Truth:
     neighbours: np.ndarray
     squared: np.ndarray
 
-    def recall(self, graph: Graph) -> float:
+    def recall(self, graph: NeighbourGraph) -> float:
         """The share of the sample whose first neighbour is as near as its true one."""
         return float(np.mean(graph.squared.take(self.ids)[:, 0] <= self.squared[:, 0]))
 
@@ -47,7 +47,7 @@ def find_truth(session: Session, stage: str, nodes: Nodes, k: int) -> Truth:
     return Truth(ids, lists.neighbours, lists.squared)
 
 
-def _scan(nodes: Nodes, start: int, stop: int, sample: Parcel, shuffle: Shuffle, seed: int, threads: int) -> Receipt:
+def _scan(nodes: Nodes, start: int, stop: int, sample: Inbox, shuffle: Shuffle, seed: int, threads: int) -> Sent:
     queries, ids = sample.columns("point", "id")
     lists = empty_lists(ids, shuffle.record["squared"].shape[0], seed)
     for points, point_ids in nodes.pieces(start, stop):

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
@@ -15,11 +15,10 @@ from rsdask.errors import InputError, StoreDamagedError
 from rsdask.inputs.naming import listed
 from rsdask.inputs.stamps import Watch
 from rsdask.options import Options, Resources, flag
-from rsdask.runtime.budget import Budget, share_memory
+from rsdask.runtime.budget import Budget, Demand, share_memory
 from rsdask.runtime.executors import Executor, Threads, release_memory
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.session import Progress, Session, no_progress
-from rsdask.spaces.kinds import Kind
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT, Run
@@ -29,10 +28,25 @@ from rsdask.version import __version__
 
 log = logging.getLogger(__name__)
 
+# Raise this when stages change what they keep. A run in another layout goes on from its committed levels alone.
+SCRATCH_LAYOUT = 2
+
+
+class Work(Protocol):
+    """What a job does; see `Pipeline`."""
+
+    def demand(self, record: Record | None = None) -> Demand: ...
+
+    def plan(self, budget: Budget) -> Record: ...
+
+    def ingest(self, session: Session, folder: Folder | None) -> Record: ...
+
+    def build(self, session: Session) -> Record: ...
+
 
 @dataclass(frozen=True)
 class Job:
-    kind: Kind
+    work: Work
     options: Options
     resources: Resources
     client: Any = None
@@ -45,12 +59,12 @@ class Job:
         return self.client is not None or self.resources.scheduler is not None or self.resources.cluster is not None
 
     def budget(self) -> Budget:
-        return share_memory(self.kind.demand(), self.resources)
+        return share_memory(self.work.demand(), self.resources)
 
     def starts_cluster(self, budget: Budget) -> bool:
         """Worker processes take seconds to start, so they are kept for several blocks that threads cannot share."""
         wanted = budget.demand.holds_gil or self.resources.workers is not None
-        return not self.names_cluster and wanted and budget.process_slots > 1 and self.kind.plan(budget)["blocks"] > 1
+        return not self.names_cluster and wanted and budget.process_slots > 1 and self.work.plan(budget)["blocks"] > 1
 
 
 def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progress = no_progress) -> Run:
@@ -82,7 +96,7 @@ def _open_executor(job: Job, budget: Budget, folder: Folder) -> Iterator[Executo
 
 def _ingest(job: Job, session: Session, folder: Folder | None) -> Record:
     try:
-        record = job.kind.ingest(session, folder)
+        record = job.work.ingest(session, folder)
     except InputError:
         # A file that is being rewritten looks damaged, but is not.
         job.watch.check()
@@ -139,8 +153,9 @@ def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int |
             store.discard(run)
     run = store.new_run()
     try:
+        run.update(scratch_layout=SCRATCH_LAYOUT)
         record = _ingest(job, session.on(run), run.part(INPUT))
-        budget = share_memory(job.kind.demand(record), job.resources, session.executor.task_bytes, task_bytes)
+        budget = share_memory(job.work.demand(record), job.resources, session.executor.task_bytes, task_bytes)
         identity = {
             "options": job.options.to_json(),
             "fingerprint": record["fingerprint"],
@@ -193,7 +208,7 @@ def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: f
         log.info("Resuming after %d committed levels", run.n_levels())
         return _build(job, session, store, run, started)
     except StoreDamagedError as error:
-        log.warning("Repairing the store from the input: %s", str(error).partition(". Run ")[0])
+        log.warning("Repairing the store from the input: %s", error.cause.rstrip("."))
     return _build(job, session, store, _start_run(job, session, store, task_bytes), started)
 
 
@@ -204,24 +219,22 @@ def _is_outage(error: BaseException | None) -> bool:
 
 def _build(job: Job, session: Session, store: StoreWriter, run: Run, started: float) -> Run:
     record = run.part_record(INPUT)
-    demand = job.kind.demand(record)
+    demand = job.work.demand(record)
     budget = share_memory(demand, job.resources, session.executor.task_bytes, record["job"]["task_bytes"])
     executor = session.executor
     if isinstance(executor, Threads):
         executor = Threads(budget.cores, budget.thread_slots)
     session = replace(session, budget=budget, executor=executor, writing=run)
-    run.update(job=record["job"], rsdask_version=__version__)
+    if run.record().get("scratch_layout") != SCRATCH_LAYOUT:
+        run.scratch.remove()
+    run.update(job=record["job"], rsdask_version=__version__, scratch_layout=SCRATCH_LAYOUT)
     try:
-        entries = job.kind.build(session)
+        entries = job.work.build(session)
     except InputError as error:
         # The same job would fail again, and its remains would make the corrected one need --overwrite.
         if not _is_outage(error):
             store.discard(run)
         raise
-    if "suggested_clusters" not in entries:
-        from rsdask.linkages.suggest import suggest_clusters
-
-        entries = entries | {"suggested_clusters": suggest_clusters(session)}
     run.finish(
         **entries,
         executor=executor.describe(),

@@ -19,7 +19,7 @@ FAN_OUT = 128
 BUNDLE_SHARE = 4
 
 # What a sending task returns, as JSON: a (group of destinations, segment) for each segment.
-Receipt = list[tuple[int, Segment]]
+Sent = list[tuple[int, Segment]]
 
 
 def shuffle_rounds(n_destinations: int) -> int:
@@ -30,7 +30,7 @@ def shuffle_rounds(n_destinations: int) -> int:
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Inbox:
     """Everything sent to one destination, in the order of the senders."""
 
     folder: Folder
@@ -64,7 +64,7 @@ class Parcel:
 
 @dataclass(frozen=True)
 class Shuffle:
-    """Tasks call `send` and return the receipts; the coordinator turns those into parcels with `deliver`."""
+    """Tasks call `send` and return its result; the coordinator turns those into inboxes with `deliver`."""
 
     folder: Folder
     record: np.dtype
@@ -80,7 +80,7 @@ class Shuffle:
 
     def send(
         self, sender: str | int, destinations: np.ndarray, rows: np.ndarray | None = None, **columns: np.ndarray
-    ) -> Receipt:
+    ) -> Sent:
         """Send row `rows[i]` of the columns to `destinations[i]`; without `rows`, row i."""
         width = FAN_OUT ** (shuffle_rounds(self.n_destinations) - 1)
 
@@ -97,17 +97,17 @@ class Shuffle:
         groups, members = _split(destinations // width if width > 1 else destinations)
         return self._write(str(sender), groups, map(gather, members))
 
-    def deliver(self, session: Session, stage: str, receipts: Iterable[Receipt]) -> list[Parcel]:
-        """One parcel for each destination, after any further rounds."""
-        groups = _collect(receipts)
+    def deliver(self, session: Session, stage: str, sendings: Iterable[Sent]) -> list[Inbox]:
+        """One inbox for each destination, after any further rounds."""
+        groups = _collect(sendings)
         most_records = max(1, session.budget.task_bytes // BUNDLE_SHARE // self.record.itemsize)
         for remaining in range(shuffle_rounds(self.n_destinations) - 1, 0, -1):
             bundles = [bundle for group in sorted(groups) for bundle in _bundles(groups[group], most_records)]
             tasks = [(self, f"r{remaining}-{at}", bundle, remaining) for at, bundle in enumerate(bundles)]
             groups = _collect(session.map(f"{stage}/round-{remaining}/shuffle", Shuffle._forward, tasks))
-        return [Parcel(self.folder, self.record, tuple(groups.get(at, ()))) for at in range(self.n_destinations)]
+        return [Inbox(self.folder, self.record, tuple(groups.get(at, ()))) for at in range(self.n_destinations)]
 
-    def _forward(self, sender: str, segments: list[Segment], remaining: int) -> Receipt:
+    def _forward(self, sender: str, segments: list[Segment], remaining: int) -> Sent:
         whole = np.dtype((np.void, self.record.itemsize))
         records, filled = np.empty(sum(segment.n_records for segment in segments), whole), 0
         for segment in segments:
@@ -115,7 +115,7 @@ class Shuffle:
         groups, members = _split(records.view(self.record)["destination"] // FAN_OUT ** (remaining - 1))
         return self._write(sender, groups, (records[places] for places in members))
 
-    def _write(self, sender: str, groups: list[int], batches: Iterable[np.ndarray]) -> Receipt:
+    def _write(self, sender: str, groups: list[int], batches: Iterable[np.ndarray]) -> Sent:
         if not groups:
             return []
         return list(zip(groups, write_segments(self.folder, sender, batches, self.record), strict=True))
@@ -132,10 +132,10 @@ def _split(keys: np.ndarray) -> tuple[list[int], list[np.ndarray]]:
     return (present + least).tolist(), np.split(np.argsort(narrow, kind="stable"), np.cumsum(counts[present])[:-1])
 
 
-def _collect(receipts: Iterable[Receipt]) -> dict[int, list[Segment]]:
+def _collect(sendings: Iterable[Sent]) -> dict[int, list[Segment]]:
     groups: dict[int, list[Segment]] = {}
-    for receipt in receipts:
-        for group, segment in receipt:
+    for sent in sendings:
+        for group, segment in sent:
             groups.setdefault(group, []).append(Segment(*segment))
     return groups
 

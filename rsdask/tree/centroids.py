@@ -13,7 +13,7 @@ from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Shuffle
+from rsdask.runtime.shuffle import Inbox, Shuffle
 from rsdask.search.lists import as_points, map_threads, squared_distance
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
@@ -92,7 +92,7 @@ def _stored_blocks(rows: Rows, cuts: Sequence[Cut], limits: Limits) -> Iterator[
         yield as_points(points), np.arange(start, stop), [cut.of_range(start, stop) for cut in cuts]
 
 
-def _sorted_on_disk(rows: Rows, cut: Cut, step: int, limits: Limits, folder: Folder) -> list[Parcel]:
+def _sorted_on_disk(rows: Rows, cut: Cut, step: int, limits: Limits, folder: Folder) -> list[Inbox]:
     """The rows of each range of `step` clusters."""
     point = rows.dtype, rows.shape[1:]
     shuffle = Shuffle.of(folder, -(-cut.n_groups // step), id=np.int64, label=np.int64, point=point)
@@ -104,7 +104,7 @@ def _sorted_on_disk(rows: Rows, cut: Cut, step: int, limits: Limits, folder: Fol
     return shuffle.deliver(Session(Options(), budget, Threads(1, 1), writing=Run(folder)), "sort", receipts)
 
 
-def _parcel_blocks(parcel: Parcel) -> Iterator[_Block]:
+def _parcel_blocks(parcel: Inbox) -> Iterator[_Block]:
     return ((batch["point"].copy(), batch["id"], [batch["label"]]) for batch in parcel.batches())
 
 

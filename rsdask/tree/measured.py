@@ -9,6 +9,7 @@ from rsdask.errors import InputError
 from rsdask.options import COORDINATE_METRICS
 from rsdask.search.lists import map_threads
 from rsdask.spaces.metric.measures import Measure
+from rsdask.spaces.opening import space_of
 from rsdask.store.arrays import row_ranges
 from rsdask.tree.limits import Limits, blocks_of
 from rsdask.tree.stored import Tree
@@ -33,15 +34,15 @@ class MeasuredRows:
 
     @classmethod
     def of(cls, tree: Tree, limits: Limits) -> "MeasuredRows":
-        name, storage = metric_name(tree), _storage(tree)
+        name, space = metric_name(tree), space_of(tree.run, tree.function)
         metric = name or tree.function
         if metric is None:
             raise InputError(
                 f"This tree was clustered under the function {tree.options['metric'].partition(':')[2]}, and a store "
                 "holds no code. Give the function again, in Python: tree.assign(rows, metric=function)."
             )
-        rows = storage.input_rows(tree.run, name)
-        return cls(rows, storage.rows_within(rows, limits.block_bytes), Measure(metric))
+        rows = space.rows
+        return cls(rows, space.rows_within(rows, limits.block_bytes), Measure(metric))
 
     def between(self, a: Any, b: Any) -> np.ndarray:
         """Lengths as the tree stores them."""
@@ -70,13 +71,3 @@ class MeasuredRows:
                 # A user's function need not be safe on threads.
                 map_threads(offer, tasks, 1 if callable(self.measure.metric) else threads)
         return rows, lengths
-
-
-def _storage(tree: Tree) -> Any:
-    if tree.source["kind"] == "sparse":
-        from rsdask.spaces.sparse.storage import SparseStorage
-
-        return SparseStorage()
-    from rsdask.spaces.metric.dense_rows import DenseStorage
-
-    return DenseStorage()

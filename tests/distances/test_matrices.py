@@ -7,7 +7,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import rsdask
 from rsdask.errors import InputError
-from rsdask.linkages import centroids
+from rsdask.linkages import ward
 from tests.distances.oracle import assert_levels, assert_same_tree, levels_of, oracle_levels
 
 
@@ -43,7 +43,7 @@ def test_every_linkage_gives_the_merges_of_the_coordinates(linkage):
 
 
 def test_ward_in_rounds_gives_the_merges_of_the_coordinates(monkeypatch):
-    monkeypatch.setattr(centroids, "EXACT_NODES", 20)
+    monkeypatch.setattr(ward, "EXACT_NODES", 20)
     rows = points(3, 300)
     assert_same_tree(cluster(pdist(rows), linkage="ward", block_rows=40), rsdask.cluster(rows, linkage="ward"))
 

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 import rsdask
 from benchmarks.quality_shapes import moons
 from rsdask.core import graph_linkage
-from rsdask.linkages import centroids
+from rsdask.linkages import ward
 from rsdask.runtime.session import Session
 from tests.linkages import oracle
 
@@ -20,7 +20,7 @@ both = pytest.mark.parametrize("method", ["graph", "ward"])
 def rounds_on_workers(monkeypatch):
     """Make a small job take the path of a large one."""
     monkeypatch.setattr(graph_linkage, "EXACT_ENTRIES", 1_500)
-    monkeypatch.setattr(centroids, "EXACT_NODES", 100)
+    monkeypatch.setattr(ward, "EXACT_NODES", 100)
 
 
 def rows_with_copies():

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 import rsdask
-from rsdask.api import cluster_job, make_job
+from rsdask.api import cluster_job, make_job, plan_shape
 from rsdask.errors import InputError
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW
 from rsdask.runtime.executors import Threads
-from rsdask.runtime.plan import plan_shape
 
 ROWS = np.random.default_rng(0).standard_normal((600, 12))
 

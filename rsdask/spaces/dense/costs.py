@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rsdask.linkages.weights import neighbour_count
 from rsdask.neighbours import sizing
+from rsdask.neighbours.sizing import neighbour_count
 from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, PROCESS_BYTES, Demand
 from rsdask.runtime.shuffle import BUNDLE_SHARE, FAN_OUT, shuffle_rounds
@@ -26,7 +26,7 @@ _CONTRACTION_BYTES = 48
 
 def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
     descent = options.search == "pynndescent"
-    demand = Demand(
+    return Demand(
         coordinator_bytes=COORDINATOR_BYTES_PER_ROW * n_rows * (1 if n_rows < 2**31 - 1 else 2),
         least_task_bytes=max(
             LEAST_TASK_BYTES, 2 * costs.FIXED_BYTES + 16 * n_features * min(n_rows, _LEAST_BLOCK_ROWS)
@@ -34,11 +34,6 @@ def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
         process_bytes=PROCESS_BYTES + (costs.DESCENT_FIXED_BYTES if descent else 0),
         holds_gil=descent,
     )
-    if options.linkage == "midpoint":
-        return demand
-    from rsdask.linkages.dense import linkage_demand
-
-    return linkage_demand(options, n_rows, n_features, demand)
 
 
 def project_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied: bool, task_bytes: int) -> Record:

@@ -1,103 +1,99 @@
-"""Dense vectors as a space for RS: distinct rows, their neighbours and their midpoint roots."""
+"""Dense vectors as a space: distinct rows, their neighbours, their midpoint roots and their centroids."""
 
 from functools import cached_property
 
 import numpy as np
 
-from rsdask.core.copies import first_copies, hash_rows
+from rsdask.core.copies import hash_rows
+from rsdask.core.scaling import Transform
 from rsdask.errors import InputError
 from rsdask.inputs.source import Rows
-from rsdask.neighbours.graph import Graph
+from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes
+from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes
 from rsdask.neighbours.search import neighbour_graph
-from rsdask.pipeline import Nearest
+from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
-from rsdask.spaces.dense.means import group_means, stored_means
+from rsdask.runtime.shuffle import Sent
+from rsdask.spaces.clusters import cluster_sizes, nodes_stage
+from rsdask.spaces.dense.costs import dense_demand, project_dense
+from rsdask.spaces.dense.ingest import ingest_rows, is_copied
+from rsdask.spaces.dense.means import DenseCentroids, group_means, stored_means
 from rsdask.spaces.dense.vectors import open_vectors, stored_transform
-from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
+from rsdask.spaces.space import Centroids, Space
+from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
 
-_COPIES = "1/copies"
 
+class DenseSpace(Space):
+    is_euclidean = True
 
-class DenseSpace:
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        self.transform = stored_transform(session.run)
+    def shape(self, record: Record | None = None) -> tuple[int, int]:
+        return (record["n_rows"], record["n_features"]) if record else self.source.estimate()[:2]
+
+    def demand(self, record: Record | None = None) -> Demand:
+        return dense_demand(self.options, *self.shape(record))
+
+    def plan(self, budget: Budget) -> Record:
+        n_rows, n_features, dtype = self.source.estimate()
+        copied = is_copied(self.source, self.resources.copy_input)
+        return project_dense(self.options, (n_rows, n_features), dtype, copied, budget.task_bytes)
+
+    def ingest(self, session: Session, folder: Folder | None) -> Record:
+        return {"kind": "dense"} | ingest_rows(session, self.source, folder, self.options, self.resources.copy_input)
+
+    @cached_property
+    def transform(self) -> Transform:
+        return stored_transform(self.run)
 
     @cached_property
     def rows(self) -> Rows:
-        return open_vectors(self._session.run)
+        return open_vectors(self.run)
 
-    def nodes(self, number: int) -> Rows:
-        return self.rows if number == 1 else stored_means(self._session, f"{number}/nodes")
+    @property
+    def unit(self) -> float:
+        return self.transform.unit
 
-    def first_copy(self) -> Array | None:
-        """For each row, the first row equal to it; None if all rows differ."""
-        return self._copies("first")
+    def _nodes(self, number: int) -> Rows:
+        return self.rows if number == 1 else stored_means(self.session, nodes_stage(number))
 
-    def distinct_graph(self, k: int) -> Graph:
-        """The kNN graph among the distinct rows. Later copies have empty lists."""
-        return neighbour_graph(self._session, "1/graph", self.rows, k, self._copies("searched"))
+    def copies(self) -> Copies:
+        return find_copies(self.session, self._hash_rows)
 
-    def nearest(self, number: int) -> Nearest:
-        if number == 1:
-            return self.nearest_from(self.distinct_graph(1))
-        graph = neighbour_graph(self._session, f"{number}/graph", self.nodes(number), 1)
-        return first_neighbours(graph, self.transform.unit)
+    def _hash_rows(self, folder: Folder, work: str) -> int:
+        session, nodes = self.session, Nodes.of(self.session, self.rows)
+        hashes = HashShuffle.of(session, work, nodes.n_rows)
+        tasks = [(self.rows, start, stop, self.transform.normalise, hashes) for start, stop in nodes.ranges()]
+        results = session.map(f"{work}/hash", _hash_range, tasks)
+        if zero_rows := [row for _, row in results if row is not None]:
+            row = self.run.row_names().positions(np.array(zero_rows[:1]))[0]
+            scaled = "" if self.options.scale == "none" else f" after --scale {self.options.scale}"
+            raise InputError(
+                f"Row {row} (counted from 0) is all zeros{scaled}, so it has no direction under --metric cosine.",
+                "Remove the row, or use --metric euclidean.",
+            )
+        return match_hashes(session, folder, work, hashes, (sent for sent, _ in results))
 
-    def nearest_from(self, graph: Graph) -> Nearest:
-        """Level 1, from the first column of `distinct_graph`."""
-        nearest, first = first_neighbours(graph, self.transform.unit), self.first_copy()
-        nearest.first_copy = None if first is None else first.read()
-        nearest.record["n_copies"] = self._session.once(_COPIES, self._find_copies)
-        return nearest
+    def neighbours(self, number: int, k: int) -> NeighbourGraph:
+        searched = self.copies().counts if number == 1 else None
+        return neighbour_graph(self.session, f"{number}/graph", self._nodes(number), k, searched)
 
     def form_roots(self, number: int) -> None:
-        session, stage = self._session, f"{number + 1}/nodes"
+        session, stage = self.session, nodes_stage(number + 1)
         if not session.is_done(stage):
-            parent, supporting = (session.run.array(level_part(number), name) for name in ("parent", "supporting"))
-            n_clusters = session.run.level_record(number)["n_clusters"]
-            group_means(session, stage, self.nodes(number), parent, n_clusters, supporting, self.transform.normalise)
+            parent, supporting = (self.run.array(level_part(number), name) for name in ("parent", "supporting"))
+            n_clusters = self.run.level_record(number)["n_clusters"]
+            group_means(session, stage, self._nodes(number), parent, n_clusters, supporting, self.transform.normalise)
 
-    def _copies(self, name: str) -> Array | None:
-        n_copies = self._session.once(_COPIES, self._find_copies)
-        return Array.open(self._session.scratch(_COPIES) / name) if n_copies else None
-
-    def _find_copies(self, work: str) -> int:
-        session, nodes = self._session, Nodes.of(self._session, self.rows)
-        chunk_rows = min(nodes.piece_rows, rows_per_chunk((2,)))
-        hashes = Array.new(session.scratch(work) / "hashes", (nodes.n_rows, 2), np.uint64, chunk_rows).create()
-        tasks = [(self.rows, start, stop, self.transform.normalise, hashes) for start, stop in nodes.ranges()]
-        if zero_rows := [row for row in session.map(f"{work}/hash", _hash_range, tasks) if row is not None]:
-            row = session.run.row_names().positions(np.array(zero_rows[:1]))[0]
-            scaled = "" if session.options.scale == "none" else f" after --scale {session.options.scale}"
-            raise InputError(
-                f"Row {row} (counted from 0) is all zeros{scaled}, so it has no direction under --metric cosine. "
-                "Remove the row, or use --metric euclidean."
-            )
-        with session.timing(f"{work}/copies"):
-            first = first_copies(hashes.read())
-            searched = first == np.arange(len(first), dtype=first.dtype)
-            if n_copies := len(first) - int(np.count_nonzero(searched)):
-                Array.save(session.scratch(_COPIES) / "first", first)
-                Array.save(session.scratch(_COPIES) / "searched", searched)
-        return n_copies
+    def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
+        sizes, parent = cluster_sizes(self.run, 1), self.run.array(level_part(1), "parent")
+        first = DenseCentroids(group_means(self.session, "2/centroids", self.rows, parent, len(sizes)))
+        return first if groups.max() + 1 == len(sizes) else first.pooled(self.session, stage, groups, sizes)
 
 
-def first_neighbours(graph: Graph, unit: float = 1.0) -> Nearest:
-    n_rows = len(graph.neighbours)
-    link, squared = np.empty(n_rows, graph.neighbours.dtype), np.empty(n_rows)
-    for start, stop in row_ranges(n_rows, graph.neighbours.chunk_rows):
-        link[start:stop] = graph.neighbours.read(start, stop)[:, 0]
-        squared[start:stop] = graph.squared.read(start, stop)[:, 0]
-    return Nearest(link, squared, dict(graph.record), unit=unit)
-
-
-def _hash_range(rows: Rows, start: int, stop: int, refuse_zero: bool, hashes: Array) -> int | None:
-    """Returns the first zero row, if those are refused."""
+def _hash_range(rows: Rows, start: int, stop: int, refuse_zero: bool, hashes: HashShuffle) -> tuple[Sent, int | None]:
+    """Also returns the first zero row, if those are refused."""
     points = rows.read(start, stop)
-    hashes.write(start, hash_rows(points))
-    if refuse_zero and len(zero := np.flatnonzero(~points.any(axis=1))):
-        return start + int(zero[0])
-    return None
+    zero = np.flatnonzero(~points.any(axis=1)) if refuse_zero else ()
+    return hashes.send(start, hash_rows(points)), start + int(zero[0]) if len(zero) else None

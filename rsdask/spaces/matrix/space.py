@@ -1,51 +1,164 @@
-"""RS on a full matrix of distances. Each level's matrix is reduced from the one below."""
+"""--metric precomputed: a full or a sparse matrix of distances."""
+
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from rsdask.neighbours.graph import Graph, graph_at
+from rsdask.core.squares import root_squares, without_copies
+from rsdask.core.squares import squares_of
+from rsdask.errors import InputError
+from rsdask.inputs.matrices.dense import DenseMatrix
+from rsdask.inputs.matrices.opening import open_matrix
+from rsdask.inputs.options import ReadOptions
+from rsdask.neighbours.copies import Copies, find_copies, save_first_copies
+from rsdask.neighbours.graph import NeighbourGraph, graph_at
+from rsdask.options import Options
+from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
-from rsdask.spaces.pairwise.levels import Searchable, nodes_stage, supporting_pairs
-from rsdask.spaces.pairwise.reduce import reduce_squares
-from rsdask.spaces.pairwise.scan import scan, store_graph, zero_distance_copies
-from rsdask.spaces.pairwise.tiles import SetSquares, Squares
+from rsdask.search.lists import empty_lists, merge_lists
+from rsdask.spaces.clusters import nodes_stage, supporting_pairs
+from rsdask.spaces.matrix.ingest import (
+    block_bytes,
+    ingest_dense,
+    ingest_sparse,
+    stored_dense,
+    stored_sparse,
+)
+from rsdask.spaces.pairwise import costs as projection
+from rsdask.spaces.pairwise.centroids import TiledCentroids
+from rsdask.spaces.pairwise.reduce import reduce_to_roots
+from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, store_graph, zero_distance_copies
+from rsdask.spaces.pairwise.tiles import InputSquares, SetSquares, Squares
+from rsdask.spaces.space import Centroids, Space
+from rsdask.store.arrays import row_ranges
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.run import INPUT
+
+_ROWS_AT_ONCE = 2**14
 
 
-class MatrixSpace(Searchable):
-    """given : the squares of level 1, unless they too are in scratch space.
-    has_zeros : false if no two rows are at distance zero, which saves a pass.
-    """
+def open_matrix_space(data: Any, options: Options, reading: ReadOptions) -> Space:
+    if options.search not in ("auto", "exact"):
+        raise InputError("A distance matrix is searched exactly;", f"leave out --search {options.search}.")
+    matrix = open_matrix(data, reading)
+    if isinstance(matrix, DenseMatrix):
+        return MatrixSpace(options, matrix)
+    if options.linkage == "ward":
+        raise _incomplete(matrix.name, "is sparse")
+    return SparseMatrixSpace(options, matrix)
 
-    def __init__(self, session: Session, given: Squares | None = None, has_zeros: bool = True) -> None:
-        self.session, self._given, self._has_zeros = session, given, has_zeros
 
-    def folder(self, number: int) -> Folder:
-        return self.session.scratch(nodes_stage(number))
+def _incomplete(name: str, fault: str) -> InputError:
+    return InputError(f"--linkage ward needs every distance, and {name} {fault}.", "Use --linkage graph or midpoint.")
 
-    def squares(self, number: int) -> Squares:
-        return self._given if number == 1 and self._given else SetSquares.open(self.folder(number))
 
-    def find_copies(self, stage: str) -> np.ndarray:
-        squares = self.squares(1)
-        if self._has_zeros:
-            return zero_distance_copies(self.session, stage, squares)
-        return np.arange(squares.grid.n_nodes, dtype=np.int32)
+class MatrixSpace(Space):
+    """Each level's matrix is reduced from the one below."""
 
-    def graph(self, number: int, k: int) -> Graph:
-        squares, stage, searched = self.squares(number), f"{number}/graph", self.searched(number)
+    def shape(self, record: Record | None = None) -> tuple[int, int]:
+        return self.source.n_rows, 0
 
-        def search(work: str) -> Record:
-            ids = None if searched is None else np.where(searched, np.arange(len(searched)), -1)
-            store_graph(self.session, stage, scan(self.session, work, squares, k, ids), squares.grid.n_nodes)
-            return {"engine": "matrix", "recall": 1.0}
+    def demand(self, record: Record | None = None) -> Demand:
+        return projection.matrix_demand(self.options, self.source.n_rows, self.source.dtype.itemsize)
 
-        return graph_at(self.session, stage, squares.grid.n_nodes, k, self.session.once(stage, search))
+    def plan(self, budget: Budget) -> Record:
+        return projection.project_matrix(
+            self.options, self.source.n_rows, self.source.dtype.itemsize, block_bytes(budget)
+        )
+
+    def ingest(self, session: Session, folder: Folder | None) -> Record:
+        record = ingest_dense(session, self.source, folder)
+        if record["has_infinity"] and self.options.linkage == "ward":
+            raise _incomplete(self.source.name, "has infinite entries")
+        return record
+
+    @property
+    def has_centroids(self) -> bool:
+        return not self.run.part_record(INPUT)["has_infinity"]
+
+    def _squares(self, number: int) -> Squares:
+        if number == 1:
+            return InputSquares(stored_dense(self.run))
+        return SetSquares.open(self.session.scratch(nodes_stage(number)))
+
+    def copies(self) -> Copies:
+        return find_copies(self.session, self._join_zeros) if self.run.part_record(INPUT)["n_zeros"] else Copies()
+
+    def _join_zeros(self, folder: Folder, work: str) -> int:
+        return save_first_copies(folder, zero_distance_copies(self.session, work, self._squares(1)))
+
+    def neighbours(self, number: int, k: int) -> NeighbourGraph:
+        copies = self.copies() if number == 1 else Copies()
+        return matrix_neighbours(self.session, f"{number}/graph", self._squares(number), k, copies)
 
     def form_roots(self, number: int) -> None:
-        self.session.once(nodes_stage(number + 1), lambda work: self.reduce(work, number))
+        if not self.session.is_done(stage := nodes_stage(number + 1)):
+            self.session.once(stage, partial(reduce_to_roots, self.session, self._squares(number), number))
 
-    def reduce(self, stage: str, number: int) -> None:
-        parent = self.session.run.level(number).parent
-        weights = np.bincount(np.concatenate(supporting_pairs(self.session.run, number)), minlength=len(parent)) / 2
-        reduce_squares(self.session, stage, self.folder(number + 1), self.squares(number), parent, weights)
+    def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
+        return TiledCentroids(self._squares(1)).of_groups(self.session, stage, groups[self.run.level(1).parent])
+
+
+class SparseMatrixSpace(Space):
+    """The entries are held in the coordinator's memory, and shrink with each level.
+
+    No roots are kept in scratch space: on resume, each committed level reduces the input again in one pass.
+    """
+
+    _number = 1
+
+    def shape(self, record: Record | None = None) -> tuple[int, int]:
+        return self.source.shape[0], 0
+
+    def demand(self, record: Record | None = None) -> Demand:
+        return projection.sparse_matrix_demand(self.options, self.source.shape[0], self.source.n_entries)
+
+    def plan(self, budget: Budget) -> Record:
+        least = budget.demand.least_task_bytes
+        return projection.project_sparse_matrix(self.options, self.source.shape[0], self.source.n_entries, least)
+
+    def ingest(self, session: Session, folder: Folder | None) -> Record:
+        return ingest_sparse(session, self.source, folder)
+
+    @property
+    def has_centroids(self) -> bool:
+        return False
+
+    @cached_property
+    def _squares(self) -> sparse.csr_array:
+        """Among the nodes of level `_number`."""
+        squares, first = self._input_squares(), self.copies().first
+        return squares if first is None else without_copies(squares, first.read())
+
+    def _input_squares(self) -> sparse.csr_array:
+        distances = stored_sparse(self.run)
+        return sparse.csr_array((squares_of(distances.data), distances.indices, distances.indptr), distances.shape)
+
+    def copies(self) -> Copies:
+        return find_copies(self.session, self._join_zeros)
+
+    def _join_zeros(self, folder: Folder, work: str) -> int:
+        squares = self._input_squares()
+        zeros = np.flatnonzero(squares.data == 0)
+        rows = np.searchsorted(squares.indptr, zeros, side="right") - 1
+        return save_first_copies(folder, first_joined(squares.shape[0], rows, squares.indices[zeros]))
+
+    def neighbours(self, number: int, k: int) -> NeighbourGraph:
+        squares, stage = self._squares, f"{number}/graph"
+        with self.session.timing(f"{number}/search"):
+            lists = empty_lists(np.arange(squares.shape[0]), k, self.options.seed)
+            for start, stop in row_ranges(squares.shape[0], _ROWS_AT_ONCE):
+                entries = squares[start:stop].tocoo()
+                rows, columns = (nodes.astype(np.int64) for nodes in entries.coords)
+                merge_lists(lists, rows + start, columns[:, None], entries.data[:, None])
+            store_graph(self.session, stage, lists, squares.shape[0])
+        return graph_at(self.session, stage, squares.shape[0], k, {"engine": "matrix", "recall": 1.0})
+
+    def form_roots(self, number: int) -> None:
+        with self.session.timing(f"{number + 1}/roots"):
+            while self._number <= number:
+                self._squares = root_squares(self._squares, *supporting_pairs(self.run, self._number))
+                self._number += 1

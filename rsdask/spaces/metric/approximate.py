@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rsdask.neighbours import sizing
-from rsdask.neighbours.graph import Graph
+from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes
 from rsdask.neighbours.overlapping import Engine
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.options import SMALLEST_BLOCK_ROWS, Options
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel
+from rsdask.runtime.shuffle import Inbox
 from rsdask.spaces.metric.blocks import Block, BlockSearch, node_bytes, recall, sample_size
 from rsdask.spaces.metric.sets import Sets
 from rsdask.store.arrays import Array
@@ -50,7 +50,9 @@ def block_nodes(slots: int, n_features: int, k: int, options: Options, task_byte
     return min(most, _BEST_BLOCK_ROWS // slots), most
 
 
-def approximate_graph(session: Session, stage: str, sets: Sets, k: int, searched: Array | None = None) -> Graph:
+def approximate_graph(
+    session: Session, stage: str, sets: Sets, k: int, searched: Array | None = None
+) -> NeighbourGraph:
     options, packed, block = session.options, _Packed(sets), BlockSearch(sets.measure, sets.slots)
     best, most = block_nodes(sets.slots, sets.rows.shape[1], k, options, session.budget.task_bytes)
     engine = Engine(block.search, best, most, block.geometry)
@@ -67,7 +69,7 @@ def approximate_graph(session: Session, stage: str, sets: Sets, k: int, searched
     return replace(graph, record=graph.record | measured)
 
 
-def _measure_recall(session: Session, stage: str, sets: Sets, nodes: Nodes, graph: Graph) -> Record:
+def _measure_recall(session: Session, stage: str, sets: Sets, nodes: Nodes, graph: NeighbourGraph) -> Record:
     count = sizing.sample_rows(sample_size(sets.measure, sets.slots), nodes.row_bytes, session.budget.task_bytes)
     ids = nodes.sample(count, np.random.default_rng([session.options.seed, nodes.n_rows]))
     sample = nodes.gather(session, stage, ids)
@@ -76,6 +78,6 @@ def _measure_recall(session: Session, stage: str, sets: Sets, nodes: Nodes, grap
     return {"recall": recall(graph.squared.take(ids)[:, 0], least), "recall_rows": len(ids)}
 
 
-def _least_squares(sets: Sets, nodes: Nodes, start: int, stop: int, sample: Parcel) -> np.ndarray:
+def _least_squares(sets: Sets, nodes: Nodes, start: int, stop: int, sample: Inbox) -> np.ndarray:
     sampled = Block(sets.measure, sets.slots, *sample.columns("point", "id"))
     return sampled.least_squares_to(Block(sets.measure, sets.slots, *nodes.load(start, stop)))

@@ -4,16 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsdask.core.copies import hash_rows
 from rsdask.core.metrics import canonical
 from rsdask.inputs.source import Rows
 from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
-from rsdask.spaces.dense.vectors import open_vectors
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.store.arrays import Array, rows_per_chunk
 from rsdask.store.folder import Folder
-from rsdask.store.run import Run
 
 
 @dataclass(frozen=True)
@@ -33,46 +30,27 @@ class CanonicalRows:
         return canonical(self.rows.read(start, stop), self.metric)
 
 
-class DenseStorage:
-    """What `SetSpace` needs of rows."""
-
-    can_approximate = True
-
-    def input_rows(self, run: Run, metric: str | None) -> CanonicalRows:
-        return CanonicalRows(open_vectors(run), metric)
-
-    def open(self, folder: Folder) -> Array:
-        return Array.open(folder)
-
-    def hash(self, block: np.ndarray) -> np.ndarray:
-        return hash_rows(block)
-
-    def rows_within(self, rows: Rows, n_bytes: int) -> int:
-        return max(1, n_bytes // (rows.shape[1] * 8))
-
-    def gather(self, session: Session, stage: str, folder: Folder, rows: Rows, sources: np.ndarray) -> Array:
-        """Write the rows `sources` to `folder`, in that order."""
-        nodes = Nodes.of(session, rows)
-        step = nodes.piece_rows
-        chunk_rows = min(step, max(1, rows_per_chunk(rows.shape[1:]) // 8))
-        gathered = Array.new(folder, (len(sources), rows.shape[1]), rows.dtype, chunk_rows).create()
-        shuffle = nodes.shuffle(session, stage, -(-len(sources) // step))
-        order = np.argsort(sources, kind="stable")
-        bounds = np.searchsorted(sources[order], [start for start, _ in nodes.ranges()][1:])
-        tasks = [
-            (rows, sources[targets], targets, step, shuffle) for targets in np.split(order, bounds) if len(targets)
-        ]
-        parcels = shuffle.deliver(session, stage, session.map(f"{stage}/collect", _send, tasks))
-        session.map(f"{stage}/roots", _place, [(parcel, at * step, gathered) for at, parcel in enumerate(parcels)])
-        return gathered
+def gather_rows(session: Session, stage: str, folder: Folder, rows: Rows, sources: np.ndarray) -> Array:
+    """Write the rows `sources` to `folder`, in that order."""
+    nodes = Nodes.of(session, rows)
+    step = nodes.piece_rows
+    chunk_rows = min(step, max(1, rows_per_chunk(rows.shape[1:]) // 8))
+    gathered = Array.new(folder, (len(sources), rows.shape[1]), rows.dtype, chunk_rows).create()
+    shuffle = nodes.shuffle(session, stage, -(-len(sources) // step))
+    order = np.argsort(sources, kind="stable")
+    bounds = np.searchsorted(sources[order], [start for start, _ in nodes.ranges()][1:])
+    tasks = [(rows, sources[targets], targets, step, shuffle) for targets in np.split(order, bounds) if len(targets)]
+    inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/collect", _send, tasks))
+    session.map(f"{stage}/roots", _place, [(inbox, at * step, gathered) for at, inbox in enumerate(inboxes)])
+    return gathered
 
 
-def _send(rows: Rows, sources: np.ndarray, targets: np.ndarray, step: int, shuffle: Shuffle) -> Receipt:
+def _send(rows: Rows, sources: np.ndarray, targets: np.ndarray, step: int, shuffle: Shuffle) -> Sent:
     first = int(sources[0])
     points = rows.read(first, int(sources[-1]) + 1)[sources - first]
     return shuffle.send(first, targets // step, id=targets, point=points)
 
 
-def _place(parcel: Parcel, start: int, gathered: Array) -> None:
-    points, ids = parcel.columns("point", "id")
+def _place(inbox: Inbox, start: int, gathered: Array) -> None:
+    points, ids = inbox.columns("point", "id")
     gathered.write(start, points[np.argsort(ids)])

@@ -1,95 +1,251 @@
-"""RS under a metric without midpoints. Nodes are sets of rows until they are few, and from then on a matrix."""
+"""Dense vectors under a metric other than Euclidean and cosine, or under a function.
 
+A midpoint is no row there, so nodes are sets of rows until they are few, and from then on a matrix.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xxhash
 
-from rsdask.neighbours.graph import Graph, graph_at
+from rsdask.core.copies import hash_rows
+from rsdask.errors import InputError
+from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
+from rsdask.inputs.source import Source
+from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes, save_first_copies
+from rsdask.neighbours.graph import NeighbourGraph, graph_at
+from rsdask.neighbours.sizing import fixed_block_bytes
+from rsdask.options import COORDINATE_METRICS, Options, Resources
+from rsdask.runtime.budget import PROCESS_BYTES, Budget, Demand
 from rsdask.runtime.session import Session
-from rsdask.spaces.matrix.space import MatrixSpace
+from rsdask.runtime.shuffle import Sent
+from rsdask.search import costs
+from rsdask.spaces.clusters import nodes_stage, supporting_pairs
+from rsdask.spaces.dense.ingest import ingest_rows, is_copied
+from rsdask.spaces.dense.vectors import open_vectors
+from rsdask.spaces.metric import approximate
 from rsdask.spaces.metric.approximate import approximate_graph
+from rsdask.spaces.metric.blocks import node_bytes
+from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows
 from rsdask.spaces.metric.measures import Measure
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
-from rsdask.spaces.metric.storage import Storage, distinct_rows, find_first_copies
+from rsdask.spaces.pairwise import costs as projection
 from rsdask.spaces.pairwise import sizing
-from rsdask.spaces.pairwise.levels import Searchable, nodes_stage, supporting_pairs
-from rsdask.spaces.pairwise.scan import first_joined, scan, store_graph
+from rsdask.spaces.pairwise.centroids import TiledCentroids
+from rsdask.spaces.pairwise.reduce import reduce_to_roots
+from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, store_graph, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
-from rsdask.store.arrays import Array
+from rsdask.spaces.space import Centroids, Space
+from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
 
 _TABLE = {"slots": 0}
 _APPROXIMATE_SEARCHES = ("cells", "pynndescent")
+KIND = "metric"
+_LEAST_BLOCK_ROWS = 256
+_TYPICAL_OVERLAP = 2
+_PROBE_ROWS, _PROBE_BYTES = 12, 2**22
 
 
-class SetSpace(Searchable):
-    def __init__(self, session: Session, storage: Storage) -> None:
-        self.session, self._storage, self._matrix = session, storage, MatrixSpace(session)
-        self._metric = session.options.metric
+def marked_by_function(record: Record, source: Source, options: Options) -> Record:
+    """A store keeps only a function's name, so its distances among the first rows go into the fingerprint."""
+    if not callable(options.metric):
+        return record
+    first = next(batch.values for batch in source.batches(_PROBE_BYTES) if batch.values.shape[0])
+    rows, answers = first[:_PROBE_ROWS].astype(np.float64), b""
+    # These rows are not yet scaled, so the function may fail on them. The run itself reports real faults.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        answers = Measure(options.metric).between(rows, rows).astype(np.float32).tobytes()
+    return record | {"fingerprint": xxhash.xxh3_128_hexdigest(record["fingerprint"].encode() + answers)}
+
+
+class MetricSpace(Space):
+    """A subclass changes how rows are kept by overriding `rows` and the four members after it."""
+
+    can_approximate = True
+
+    def __init__(self, options: Options, source: Any = None, resources: Resources | None = None) -> None:
+        super().__init__(options, source, resources)
+        if options.linkage == "ward" and options.metric not in COORDINATE_METRICS:
+            metric = "a function" if callable(options.metric) else f"--metric {options.metric}"
+            raise InputError(
+                f"--linkage ward keeps variance low, which has no meaning under {metric}.",
+                "Use --linkage graph or midpoint; to apply Ward's formula anyway, give the full matrix with "
+                "--metric precomputed.",
+            )
+
+    @property
+    def metric_name(self) -> str | None:
+        """None stands for a function."""
+        return self.options.metric if isinstance(self.options.metric, str) else None
 
     @cached_property
     def rows(self) -> Any:
-        return self._storage.input_rows(self.session.run, self._metric if isinstance(self._metric, str) else None)
+        """The run's rows, scaled and in the form that the metric's kernel takes."""
+        return CanonicalRows(open_vectors(self.run), self.metric_name)
 
-    def sets_of(self, rows: Any, slots: int = 1) -> Sets:
+    hash_rows = staticmethod(hash_rows)
+
+    def rows_within(self, rows: Any, n_bytes: int) -> int:
+        """How many consecutive rows are sure to take no more than `n_bytes`."""
+        return max(1, n_bytes // (rows.shape[1] * 8))
+
+    def _gather(self, stage: str, folder: Folder, rows: Any, sources: np.ndarray) -> Any:
+        """Write the rows `sources` to `folder`, in that order."""
+        return gather_rows(self.session, stage, folder, rows, sources)
+
+    def _open_gathered(self, folder: Folder) -> Any:
+        return Array.open(folder)
+
+    def _size(self, record: Record | None) -> tuple[int, int]:
+        return (record["n_rows"], record["n_features"]) if record else self.source.estimate()[:2]
+
+    def shape(self, record: Record | None = None) -> tuple[int, int]:
+        return self._size(record)[0], 0
+
+    def _is_cheap(self, n_rows: int, n_features: int) -> bool:
+        search = self.options.search
+        return search == "exact" or (search == "auto" and sizing.is_cheap(n_rows, n_features, self.options.metric))
+
+    def demand(self, record: Record | None = None) -> Demand:
+        options = self.options
+        n_rows, n_features = self._size(record)
+        n_scanned, least = n_rows, 64 * n_features * min(n_rows, sizing.MOST_SLOTS)
+        if not self._is_cheap(n_rows, n_features):
+            n_scanned = min(n_rows, sizing.most_cheap_rows(n_features, options.metric))
+            block = node_bytes(1, n_features, projection.neighbours(options), options.effort)
+            least = max(least, 4 * costs.FIXED_BYTES + _LEAST_BLOCK_ROWS * block)
+        demand = projection.rows_demand(options, n_rows, n_scanned, least)
+        if options.search == "pynndescent":
+            return replace(demand, process_bytes=PROCESS_BYTES + costs.DESCENT_FIXED_BYTES, holds_gil=True)
+        return demand
+
+    def plan(self, budget: Budget) -> Record:
+        options, (n_rows, n_features, dtype), task_bytes = self.options, self.source.estimate(), budget.task_bytes
+        row_bytes = n_features * max(4, dtype.itemsize)
+        plan = projection.project_scan(options, max(1, n_rows), row_bytes, task_bytes)
+        if not self._is_cheap(n_rows, n_features):
+            k = projection.neighbours(options)
+            block_rows = min(n_rows, approximate.block_nodes(1, n_features, k, options, task_bytes)[0])
+            overlap = _TYPICAL_OVERLAP if n_rows > block_rows else 0
+            block = block_rows * node_bytes(1, n_features, k, options.effort)
+            plan = {
+                "n_rows": n_rows,
+                "blocks": max(1, math.ceil(overlap * n_rows / block_rows)),
+                "block_rows": block_rows,
+                "task_peak_bytes": min(task_bytes, 2 * fixed_block_bytes(task_bytes) + block),
+                "scratch_bytes": n_rows * max(2, overlap) * (row_bytes + 40 * k),
+            }
+        copy_bytes = n_rows * n_features * dtype.itemsize * is_copied(self.source, self.resources.copy_input)
+        return plan | {"n_features": n_features, "store_bytes": copy_bytes + projection.tree_bytes(n_rows)}
+
+    def ingest(self, session: Session, folder: Folder | None) -> Record:
+        record = {"kind": KIND} | ingest_rows(session, self.source, folder, self.options, self.resources.copy_input)
+        return marked_by_function(record, self.source, self.options)
+
+    def _folder(self, number: int) -> Folder:
+        return self.session.scratch(nodes_stage(number))
+
+    def _sets_of(self, rows: Any, slots: int = 1) -> Sets:
         at_once = sizing.rows_at_once(self.session.budget.task_bytes)
-        at_once = min(at_once, self._storage.rows_within(rows, self.session.budget.task_bytes // sizing.STRIP_SHARE))
-        return Sets(rows, slots, Measure(self._metric), at_once)
+        at_once = min(at_once, self.rows_within(rows, self.session.budget.task_bytes // sizing.STRIP_SHARE))
+        return Sets(rows, slots, Measure(self.options.metric), at_once)
 
     def _form(self, number: int) -> Record:
         """The slots in each node of a level; none if the level is a matrix."""
         return dict(self.session.once(nodes_stage(number), self._prepare_rows))
 
     def _prepare_rows(self, work: str) -> Record:
-        sets = self.sets_of(self.rows)
-        Array.save(self._matrix.folder(1) / "equal", find_first_copies(self.session, work, self._storage, self.rows))
-        if callable(self._metric):
+        sets = self._sets_of(self.rows)
+        self._equal_rows()
+        if callable(self.options.metric):
             sets.measure.spot_check(sets.read(0, sets.nodes_at_once))
-        forced = self.session.options.search in _APPROXIMATE_SEARCHES
+        forced = self.options.search in _APPROXIMATE_SEARCHES
         return self._tabulate(work, 1, sets) if self._suits_table(sets.n_nodes, 1) and not forced else {"slots": 1}
 
-    def find_copies(self, stage: str) -> np.ndarray:
+    def _equal_rows(self) -> Copies:
+        return find_copies(self.session, self._find_equal_rows, "1/equal")
+
+    def _find_equal_rows(self, folder: Folder, work: str) -> int:
+        """Also refuses rows that the metric cannot measure."""
+        session, rows, metric = self.session, self.rows, self.options.metric
+        step = self.rows_within(rows, min(2**25, session.budget.task_bytes // sizing.STRIP_SHARE))
+        hashes = HashShuffle.of(session, work, rows.shape[0])
+        tasks = [(self.hash_rows, rows, *span, hashes) for span in row_ranges(rows.shape[0], step)]
+        sent, magnitudes, undefined = zip(*session.map(f"{work}/hash", _hash_range, tasks), strict=True)
+        if undefined := tuple(row for row in undefined if row is not None):
+            row = self.run.row_names().positions(np.array(undefined[:1]))[0]
+            fault = (
+                "is all zeros, so it has no direction"
+                if metric == "cosine"
+                else "is constant, so it correlates with nothing"
+            )
+            raise InputError(
+                f"Row {row} (counted from 0) {fault} under --metric {metric}.", "Remove it, or use another metric."
+            )
+        largest = max(magnitudes)
+        if metric in ("euclidean", "manhattan", "chebyshev") and largest and not 1 / LARGEST_DISTANCE < largest < 1e130:
+            raise InputError(
+                f"The largest value is {largest:.3g}, and distances of that size cannot be squared.",
+                "Multiply the rows by a constant, or use --scale.",
+            )
+        return match_hashes(session, folder, work, hashes, sent)
+
+    def copies(self) -> Copies:
+        return find_copies(self.session, self._join_zeros) if self._form(1) == _TABLE else self._equal_rows()
+
+    def _join_zeros(self, folder: Folder, work: str) -> int:
         """Equal rows, which a function may leave a rounding error apart, and in a matrix any at distance zero."""
-        form, equal = self._form(1), Array.open(self._matrix.folder(1) / "equal").read()
-        if form != _TABLE:
-            return equal
-        rows = np.arange(len(equal))
-        return first_joined(len(rows), np.append(rows, rows), np.append(equal, self._matrix.find_copies(stage)))
+        rows, equal = np.arange(self.rows.shape[0]), self._equal_rows().first
+        zeros = zero_distance_copies(self.session, work, SetSquares.open(self._folder(1)))
+        others = np.append(rows if equal is None else equal.read(), zeros)
+        return save_first_copies(folder, first_joined(len(rows), np.append(rows, rows), others))
+
+    def _distinct_rows(self, stage: str, rows: Any, copies: Copies) -> tuple[Any, np.ndarray | None]:
+        """The rows to scan and their ids. Copies stay behind, so that ten values in a million rows cost ten rows."""
+        if copies.counts is None:
+            return rows, None
+        ids = np.flatnonzero(copies.counts.read())
+        return self._gather(f"{stage}/distinct", self.session.scratch(stage) / "rows", rows, ids), ids
 
     def _is_exact(self, n_rows: int) -> bool:
-        cheap = sizing.is_cheap(n_rows, self.rows.shape[1], self._metric)
-        return cheap or self.session.options.search == "exact" or not self._storage.can_approximate
+        cheap = sizing.is_cheap(n_rows, self.rows.shape[1], self.options.metric)
+        return cheap or self.options.search == "exact" or not self.can_approximate
 
     def _suits_table(self, n_nodes: int, slots: int) -> bool:
         """A function is slow, so its distances are kept whenever they are all worked out."""
-        few = n_nodes <= sizing.TABLE_NODES or callable(self._metric)
+        few = n_nodes <= sizing.TABLE_NODES or callable(self.options.metric)
         return n_nodes <= sizing.ALWAYS_TABLE_NODES or (few and self._is_exact(n_nodes * slots))
 
     def _tabulate(self, work: str, number: int, sets: Sets) -> Record:
-        grid = Grid.for_storing(sets.n_nodes, self.session.options.block_rows)
-        tabulate(self.session, work, self._matrix.folder(number), ComputedMeans(sets, grid))
+        grid = Grid.for_storing(sets.n_nodes, self.options.block_rows)
+        tabulate(self.session, work, self._folder(number), ComputedMeans(sets, grid))
         return _TABLE
 
     def _level_rows(self, number: int) -> Any:
-        return self.rows if number == 1 else self._storage.open(self._matrix.folder(number) / "rows")
+        return self.rows if number == 1 else self._open_gathered(self._folder(number) / "rows")
 
-    def graph(self, number: int, k: int) -> Graph:
+    def neighbours(self, number: int, k: int) -> NeighbourGraph:
         session, stage, form = self.session, f"{number}/graph", self._form(number)
-        searched = self.searched(number)  # before the matrix would look for copies in its own way
+        copies = self.copies() if number == 1 else Copies()
         if form == _TABLE:
-            return self._matrix.graph(number, k)
-        sets = self.sets_of(self._level_rows(number), form["slots"])
-        n_searched = sets.n_nodes if searched is None else int(searched.sum())
+            return matrix_neighbours(session, stage, SetSquares.open(self._folder(number)), k, copies)
+        sets = self._sets_of(self._level_rows(number), form["slots"])
+        n_searched = sets.n_nodes - copies.n_copies
         forced = number == 1 and session.options.search in _APPROXIMATE_SEARCHES
         if n_searched > sizing.ALWAYS_TABLE_NODES and (forced or not self._is_exact(n_searched * sets.slots)):
-            mask = None if searched is None else Array.save(session.scratch("1/searched"), searched)
-            graph = approximate_graph(session, stage, sets, k, mask)
-            return Graph(graph.neighbours, graph.squared, graph.record | form)
+            graph = approximate_graph(session, stage, sets, k, copies.counts)
+            return NeighbourGraph(graph.neighbours, graph.squared, graph.record | form)
 
         def search(work: str) -> Record:
-            rows, ids = distinct_rows(session, work, self._storage, sets.rows, searched)
-            squares = computed_squares(session, work, self.sets_of(rows, sets.slots))
+            rows, ids = self._distinct_rows(work, sets.rows, copies)
+            squares = computed_squares(session, work, self._sets_of(rows, sets.slots))
             store_graph(session, stage, scan(session, work, squares, k, ids), sets.n_nodes)
             return {"engine": "exact", "recall": 1.0} | form
 
@@ -101,33 +257,47 @@ class SetSpace(Searchable):
     def _form_roots(self, work: str, number: int) -> Record:
         form = self._form(number)
         if form == _TABLE:
-            self._matrix.reduce(work, number)
+            reduce_to_roots(self.session, SetSquares.open(self._folder(number)), number, work)
             return _TABLE
         rows, slots = self._level_rows(number), form["slots"]
-        pairs = np.column_stack(supporting_pairs(self.session.run, number))
+        pairs = np.column_stack(supporting_pairs(self.run, number))
         sources = (pairs[:, :, None] * slots + np.arange(slots)).reshape(len(pairs), 2 * slots)
         too_many = 2 * slots > sizing.MOST_SLOTS or sources.size > rows.shape[0]
         table = self._suits_table(*sources.shape) or (too_many and self._is_exact(rows.shape[0]))
         thinned = not table and 2 * slots > sizing.MOST_SLOTS
         sources = sources[:, ::2] if thinned else sources
-        folder = self.session.scratch(work) if table else self._matrix.folder(number + 1)
-        roots = self._storage.gather(self.session, f"{work}/move", folder / "rows", rows, sources.ravel())
+        folder = self.session.scratch(work) if table else self._folder(number + 1)
+        roots = self._gather(f"{work}/move", folder / "rows", rows, sources.ravel())
         if table:
-            return self._tabulate(work, number + 1, self.sets_of(roots, sources.shape[1]))
+            return self._tabulate(work, number + 1, self._sets_of(roots, sources.shape[1]))
         return {"slots": sources.shape[1], "thinned": thinned or form.get("thinned", False)}
 
-    def members(self, stage: str, groups: np.ndarray) -> tuple[Squares, np.ndarray]:
+    def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
+        squares, of_members = self._members(f"{stage}-members", groups[self.run.level(1).parent])
+        return TiledCentroids(squares).of_groups(self.session, stage, of_members)
+
+    def _members(self, stage: str, groups: np.ndarray) -> tuple[Squares, np.ndarray]:
         """The squares between a few random rows of each group, which are all of them in a small input."""
-        most = sizing.MEMBERS_FOR_FUNCTION if callable(self._metric) else sizing.MEMBERS
+        most = sizing.MEMBERS_FOR_FUNCTION if callable(self.options.metric) else sizing.MEMBERS
         chosen = sample_members(groups, most if len(groups) <= most else max(1, most // (groups.max() + 1)), 0)
         folder = self.session.scratch(stage)
 
         def gather_and_tabulate(work: str) -> None:
-            rows = self._storage.gather(
-                self.session, f"{work}/move", self.session.scratch(work) / "rows", self.rows, chosen
-            )
-            grid = Grid.for_storing(len(chosen), self.session.options.block_rows)
-            tabulate(self.session, work, folder, ComputedMeans(self.sets_of(rows), grid))
+            rows = self._gather(f"{work}/move", self.session.scratch(work) / "rows", self.rows, chosen)
+            grid = Grid.for_storing(len(chosen), self.options.block_rows)
+            tabulate(self.session, work, folder, ComputedMeans(self._sets_of(rows), grid))
 
         self.session.once(stage, gather_and_tabulate)
         return SetSquares.open(folder), groups[chosen]
+
+
+def _hash_range(
+    hash_block: Callable[[Any], np.ndarray], rows: Any, start: int, stop: int, hashes: HashShuffle
+) -> tuple[Sent, float, int | None]:
+    """Also returns the largest magnitude, and the first row without a direction or a correlation: it reads as NaN."""
+    block = rows.read(start, stop)
+    largest = abs(block).max(axis=1)
+    largest = largest if isinstance(largest, np.ndarray) else largest.toarray()
+    if len(undefined := np.flatnonzero(np.isnan(largest))):
+        return [], 0.0, start + int(undefined[0])
+    return hashes.send(start, hash_block(block)), float(largest.max()), None

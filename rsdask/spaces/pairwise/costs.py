@@ -1,7 +1,6 @@
 """What a run without dense coordinates will take, from its shape alone."""
 
-from rsdask.linkages.dense import linkage_demand
-from rsdask.linkages.weights import MOST_NEIGHBOURS
+from rsdask.neighbours.sizing import MOST_NEIGHBOURS
 from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, Demand
 from rsdask.spaces.pairwise import sizing
@@ -30,11 +29,10 @@ def tree_bytes(n_rows: int) -> int:
 def rows_demand(options: Options, n_rows: int, n_scanned: int, least_task_bytes: int, more: int = 0) -> Demand:
     """n_scanned : the most nodes in an exact search, whose lists every task and the coordinator hold."""
     lists = list_bytes(n_scanned, neighbours(options))
-    demand = Demand(
+    return Demand(
         coordinator_bytes=(COORDINATOR_BYTES_PER_ROW + _MOVING_BYTES_PER_ROW) * n_rows + 2 * lists + more,
         least_task_bytes=max(LEAST_TASK_BYTES, least_task_bytes) + 2 * lists,
     )
-    return demand if options.linkage == "midpoint" else linkage_demand(options, n_rows, 0, demand)
 
 
 def _matrix_task_bytes(grid: Grid, itemsize: int) -> int:

@@ -7,7 +7,8 @@ import numpy as np
 
 from rsdask.core.squares import add_rows, fold_columns
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.spaces.clusters import nodes_stage, supporting_pairs
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares, Triangle
 from rsdask.store.folder import Folder
 
@@ -28,14 +29,21 @@ def reduce_squares(
     means = SetSquares.start(folder, grid)
     shuffle = Shuffle.of(session.scratch(stage), grid.n_strips, place=np.int64, sums=(np.float64, (grid.side,)))
     tasks = [(squares, i, groups, weights, grid, shuffle) for i in range(squares.grid.n_strips)]
-    parcels = shuffle.deliver(session, stage, session.map(f"{stage}/fold", _fold_strip, tasks))
-    diagonals = session.map(f"{stage}/roots", _sum_strip, [(means, i, parcel) for i, parcel in enumerate(parcels)])
+    inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/fold", _fold_strip, tasks))
+    diagonals = session.map(f"{stage}/roots", _sum_strip, [(means, i, inbox) for i, inbox in enumerate(inboxes)])
     SetSquares.finish(folder, diagonals)
+
+
+def reduce_to_roots(session: Session, squares: Squares, number: int, stage: str) -> None:
+    """From the squares of a committed level's nodes, write those of its roots."""
+    parent = session.run.level(number).parent
+    weights = np.bincount(np.concatenate(supporting_pairs(session.run, number)), minlength=len(parent)) / 2
+    reduce_squares(session, stage, session.scratch(nodes_stage(number + 1)), squares, parent, weights)
 
 
 def _fold_strip(
     squares: Squares, i: int, groups: np.ndarray, weights: np.ndarray, reduced: Grid, shuffle: Shuffle
-) -> Receipt:
+) -> Sent:
     grid = squares.grid
     rows = np.flatnonzero(weights[grid.strip(i)])
     sums = np.zeros((reduced.n_strips * reduced.side, len(rows)))
@@ -51,10 +59,10 @@ def _fold_strip(
     return shuffle.send(i, strip[sent], sent, place=across * reduced.side + row, sums=sums.reshape(-1, reduced.side))
 
 
-def _sum_strip(means: Triangle, i: int, parcel: Parcel) -> list[float]:
+def _sum_strip(means: Triangle, i: int, inbox: Inbox) -> list[float]:
     grid = means.grid
     tiles = np.zeros((grid.n_strips - i, grid.side, grid.side))
-    for batch in parcel.batches():
+    for batch in inbox.batches():
         add_rows(np.ascontiguousarray(batch["sums"]), batch["place"].copy(), tiles.reshape(-1, grid.side))
     for j, tile in enumerate(tiles, i):
         means.write(i, j, tile)

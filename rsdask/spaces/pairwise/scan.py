@@ -4,7 +4,8 @@ import numpy as np
 
 from rsdask.core.agglomeration import join_links
 from rsdask.core.level import id_dtype
-from rsdask.neighbours.graph import graph_at
+from rsdask.neighbours.copies import Copies
+from rsdask.neighbours.graph import NeighbourGraph, graph_at
 from rsdask.runtime.session import Session
 from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
 from rsdask.spaces.pairwise.tiles import Grid, Squares
@@ -22,17 +23,17 @@ def list_bytes(n_nodes: int, k: int) -> int:
 
 def deal_strips(grid: Grid) -> list[list[int]]:
     """Strips for each task. A long strip goes with a short one, so the tasks are equally large."""
-    hands: list[list[int]] = [[] for _ in range(min(MOST_TASKS, (grid.n_strips + 1) // 2))]
+    shares: list[list[int]] = [[] for _ in range(min(MOST_TASKS, (grid.n_strips + 1) // 2))]
     for i in range(grid.n_strips):
-        hands[min(i, grid.n_strips - 1 - i) % len(hands)].append(i)
-    return hands
+        shares[min(i, grid.n_strips - 1 - i) % len(shares)].append(i)
+    return shares
 
 
 def scan(session: Session, stage: str, squares: Squares, k: int, ids: np.ndarray | None = None) -> Lists:
     """Each node's k nearest. `ids` gives the nodes' numbers in their level, and -1 for those to leave out."""
     seed, folder = session.options.seed, session.scratch(stage)
     lists = empty_lists(np.arange(squares.grid.n_nodes) if ids is None else ids, k, seed)
-    tasks = [(squares, hand, ids, k, seed, folder / at) for at, hand in enumerate(deal_strips(squares.grid))]
+    tasks = [(squares, share, ids, k, seed, folder / at) for at, share in enumerate(deal_strips(squares.grid))]
     session.map(f"{stage}/search", _scan_strips, tasks)
     for at in range(len(tasks)):
         neighbours, squared = (Array.open(folder / at / name) for name in ("neighbours", "squared"))
@@ -54,7 +55,7 @@ def _scan_strips(
 
 
 def store_graph(session: Session, stage: str, lists: Lists, n_nodes: int) -> None:
-    """Keep the lists as the stage's `Graph`, each in the place that its id names."""
+    """Keep the lists as the stage's `NeighbourGraph`, each in the place that its id names."""
     graph = graph_at(session, stage, n_nodes, lists.neighbours.shape[1])
     listed = np.flatnonzero(lists.ids >= 0)
     for array, values, empty in ((graph.neighbours, lists.neighbours, -1), (graph.squared, lists.squared, np.inf)):
@@ -65,7 +66,7 @@ def store_graph(session: Session, stage: str, lists: Lists, n_nodes: int) -> Non
 
 def zero_distance_copies(session: Session, stage: str, squares: Squares) -> np.ndarray:
     """For each node, the first node that a chain of zero distances joins it to."""
-    pairs = session.compute(f"{stage}/copies", _zero_pairs, [(squares, hand) for hand in deal_strips(squares.grid)])
+    pairs = session.compute(f"{stage}/copies", _zero_pairs, [(squares, share) for share in deal_strips(squares.grid)])
     return first_joined(squares.grid.n_nodes, *np.concatenate(pairs, axis=1))
 
 
@@ -85,3 +86,15 @@ def _zero_pairs(squares: Squares, strips: list[int]) -> np.ndarray:
                 pairs = np.concatenate([pairs, [rows + i * grid.side, columns + j * grid.side]], axis=1, dtype=np.int32)
                 pairs = np.ascontiguousarray(pairs[:, join_links(grid.n_nodes, *pairs)[1]])
     return pairs
+
+
+def matrix_neighbours(session: Session, stage: str, squares: Squares, k: int, copies: Copies) -> NeighbourGraph:
+    """The kNN graph of stored squares. Resumable."""
+    n_nodes = squares.grid.n_nodes
+
+    def search(work: str) -> None:
+        ids = None if copies.counts is None else np.where(copies.counts.read(), np.arange(n_nodes), -1)
+        store_graph(session, stage, scan(session, work, squares, k, ids), n_nodes)
+
+    session.once(stage, search)
+    return graph_at(session, stage, n_nodes, k, {"engine": "matrix", "recall": 1.0})

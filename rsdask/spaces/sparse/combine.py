@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Parcel, Receipt, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.spaces.sparse.rows import SparseRows, SparseWriter, rows_within
 from rsdask.store.arrays import row_ranges
 from rsdask.store.documents import read_record, write_record
@@ -41,9 +41,9 @@ def combine_rows(
     for start, stop in row_ranges(len(lengths), step):
         span = slice(*np.searchsorted(sources, [start, stop]))
         tasks.append((rows, start, stop, sources[span], targets[span], weights[span], part_rows, shuffle))
-    parcels = shuffle.deliver(session, stage, session.map(f"{stage}/send", _send_entries, tasks))
+    inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/send", _send_entries, tasks))
     shapes = [(stop - start, rows.shape[1]) for start, stop in parts]
-    session.map(f"{stage}/roots", _sum_entries, [(folder / at, parcels[at], shapes[at]) for at in range(len(parts))])
+    session.map(f"{stage}/roots", _sum_entries, [(folder / at, inboxes[at], shapes[at]) for at in range(len(parts))])
     write_record(folder, {"part_rows": part_rows, "shape": [len(sums), rows.shape[1]]}, _LAYOUT)
     return open_combined(folder)
 
@@ -63,7 +63,7 @@ def _send_entries(
     weights: np.ndarray,
     part_rows: int,
     shuffle: Shuffle,
-) -> Receipt:
+) -> Sent:
     if not len(sources):
         return []
     entries = rows.read(start, stop)[sources - start].tocoo()
@@ -71,9 +71,9 @@ def _send_entries(
     return shuffle.send(start, part, row=row, column=entries.col, value=entries.data * weights[entries.row])
 
 
-def _sum_entries(folder: Folder, parcel: Parcel, shape: tuple[int, int]) -> None:
+def _sum_entries(folder: Folder, inbox: Inbox, shape: tuple[int, int]) -> None:
     block = sparse.csr_array(shape)
-    for batch in parcel.batches():
+    for batch in inbox.batches():
         block = block + sparse.csr_array((batch["value"], (batch["row"], batch["column"])), shape)
     writer = SparseWriter(folder, np.dtype(np.float64))
     writer.append(block)

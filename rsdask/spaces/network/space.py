@@ -21,6 +21,7 @@ from rsdask.runtime.session import Session
 from rsdask.spaces.network.measures import edge_betweenness, squared_commute_distances
 from rsdask.spaces.network.sizing import Sizing
 from rsdask.spaces.network.stored import load_network, save_network
+from rsdask.spaces.space import Space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.rownames import RowNamesWriter
@@ -29,32 +30,39 @@ from rsdask.store.run import INPUT
 log = logging.getLogger(__name__)
 
 
-class NetworkKind:
-    def __init__(self, data: Any, options: Options, reading: ReadOptions) -> None:
-        if options.linkage == "ward":
-            raise InputError("--linkage ward needs coordinates, which a network lacks. Use --linkage graph.")
-        if options.search not in ("auto", "exact") or options.block_rows is not None:
-            raise InputError("A network is not searched in blocks; leave out --block-rows and any --search but exact.")
-        self._options = options
-        self._source = open_network(data, reading)
+def open_network_space(data: Any, options: Options, reading: ReadOptions) -> Space:
+    if options.linkage == "ward":
+        raise InputError("--linkage ward needs coordinates, which a network lacks.", "Use --linkage graph.")
+    if options.search not in ("auto", "exact") or options.block_rows is not None:
+        raise InputError("A network is not searched in blocks;", "leave out --block-rows and any --search but exact.")
+    return NetworkSpace(options, open_network(data, reading))
+
+
+class NetworkSpace(Space):
+    """Its edges are given, so there is nothing to search."""
+
+    has_own_levels = True
+
+    def shape(self, record: Record | None = None) -> tuple[int, int]:
+        return record["n_rows"] if record else self.source.estimate[0], 0
 
     def demand(self, record: Record | None = None) -> Demand:
-        n_nodes, n_edges = self._source.estimate if record is None else (record["n_rows"], record["n_edges"])
-        return Sizing(n_nodes, n_edges, self._options).demand()
+        n_nodes, n_edges = self.source.estimate if record is None else (record["n_rows"], record["n_edges"])
+        return Sizing(n_nodes, n_edges, self.options).demand()
 
     def plan(self, budget: Budget) -> Record:
-        return Sizing(*self._source.estimate, self._options).plan()
+        return Sizing(*self.source.estimate, self.options).plan()
 
     def ingest(self, session: Session, folder: Folder | None) -> Record:
         with session.timing("read"):
-            network = self._source.read()
+            network = self.source.read()
             writer = RowNamesWriter(folder)
             writer.append(network.graph.shape[0], network.names)
             names = writer.finish()
             digest = save_network(network.graph, folder)
         return names | {
             "kind": "network",
-            "name": self._source.name,
+            "name": self.source.name,
             "n_rows": network.graph.shape[0],
             "n_features": None,
             "n_edges": network.graph.nnz // 2,
@@ -62,13 +70,13 @@ class NetworkKind:
             "fingerprint": xxhash.xxh3_128_hexdigest((digest + names["names_digest"]).encode()),
         }
 
-    def build(self, session: Session) -> Record:
+    def commit_levels(self) -> Record:
         """The tree is quick beside the measures that tasks save, so a resumed run builds it again."""
-        graph = load_network(session.run.part(INPUT))
+        session, graph = self.session, load_network(self.run.part(INPUT))
         measured: Record = {}
-        if self._options.linkage == "graph":
+        if self.options.linkage == "graph":
             with session.timing("1/communities"):
-                found = graph_communities(graph, self._options.effort, self._options.seed)
+                found = graph_communities(graph, self.options.effort, self.options.seed)
         else:
             found, measured = self._paper(session, graph)
         with session.timing("1/scores"):
@@ -79,7 +87,7 @@ class NetworkKind:
         return {"suggested_clusters": found.suggested_clusters, "network": measured | found.record}
 
     def _paper(self, session: Session, graph: Adjacency) -> tuple[Communities, Record]:
-        options = self._options
+        options = self.options
         squared, betweenness = np.empty(0), np.empty(0)
         measured: Record = {"projections": 0, "sampled_sources": 0}
         if graph.nnz:

@@ -1,13 +1,40 @@
-"""The suggested cut of a run, from its committed levels alone."""
+"""Between merges and committed levels: merges in scratch space, their commit, and the suggested cut."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from rsdask.core.agglomeration import Merges
 from rsdask.core.cuts import cut_level, merge_order
+from rsdask.core.merges import levels_from_merges
 from rsdask.core.suggestion import suggest
 from rsdask.runtime.session import Session
-from rsdask.store.run import Run, level_part
+from rsdask.spaces.clusters import cluster_sizes
+from rsdask.store.arrays import Array
 
 MOST_SUGGESTED = 1024
+
+
+def merges_once(session: Session, stage: str, find: Callable[..., Merges], *arguments: Any) -> Merges:
+    """`session.once` for `find(*arguments, work)`, so that a resumed run replays finished rounds."""
+    folder = session.scratch(stage)
+
+    def find_and_save(work: str) -> None:
+        for name, column in find(*arguments, work)._asdict().items():
+            Array.save(folder / name, column)
+
+    session.once(stage, find_and_save)
+    return Merges(*(Array.open(folder / name).read() for name in Merges._fields))
+
+
+def commit_merges(session: Session, merges: Merges) -> None:
+    """Commit the missing levels above the first, from all the merges among its clusters."""
+    committed = session.run.n_levels()
+    with session.timing("2/commit"):
+        for number, level in enumerate(levels_from_merges(np.column_stack(merges[:2]), merges.heights), 2):
+            if number > committed:
+                session.run.commit_level(number, level)
 
 
 def suggest_clusters(session: Session) -> int:
@@ -30,15 +57,3 @@ def suggest_clusters(session: Session) -> int:
             heights.append(level.distance[nodes])
             groups = groups[np.unique(level.parent, return_index=True)[1]]
         return suggest(np.concatenate(pairs), np.concatenate(heights), sizes, session.options.linkage)
-
-
-def cluster_sizes(run: Run, number: int) -> np.ndarray:
-    """The rows in each cluster of a level, as float64. Reads a chunk at a time."""
-    sizes = None
-    for below in range(1, number + 1):
-        parent, totals = run.array(level_part(below), "parent"), np.zeros(run.level_record(below)["n_clusters"])
-        for index, chunk in enumerate(parent.chunks()):
-            np.add.at(totals, chunk, 1.0 if sizes is None else sizes[index * parent.chunk_rows :][: len(chunk)])
-        sizes = totals
-    assert sizes is not None
-    return sizes

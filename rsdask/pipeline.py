@@ -89,7 +89,7 @@ def _commit_level(space: Space, number: int, k: int) -> int:
     record, first_copy = dict(neighbours.record), None
     if number == 1:
         copies = space.copies()
-        record["n_copies"], first_copy = copies.n_copies, copies.first and copies.first.read()
+        record["n_copies"], first_copy = copies.n_copies, copies.first.read() if copies.first else None
     with session.timing(f"{number}/link"):
         link, squared = neighbours.first()
         if not space.is_euclidean:

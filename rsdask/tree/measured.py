@@ -34,7 +34,8 @@ class MeasuredRows:
 
     @classmethod
     def of(cls, tree: Tree, limits: Limits) -> "MeasuredRows":
-        name, space = metric_name(tree), space_of(tree.run, tree.function)
+        name = metric_name(tree)
+        space: Any = space_of(tree.run, tree.function)
         metric = name or tree.function
         if metric is None:
             raise InputError(

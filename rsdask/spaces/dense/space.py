@@ -95,5 +95,5 @@ class DenseSpace(Space):
 def _hash_range(rows: Rows, start: int, stop: int, refuse_zero: bool, hashes: HashShuffle) -> tuple[Sent, int | None]:
     """Also returns the first zero row, if those are refused."""
     points = rows.read(start, stop)
-    zero = np.flatnonzero(~points.any(axis=1)) if refuse_zero else ()
+    zero = np.flatnonzero(~points.any(axis=1)) if refuse_zero else np.empty(0)
     return hashes.send(start, hash_rows(points)), start + int(zero[0]) if len(zero) else None

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rsdask.core.squares import root_squares, without_copies
-from rsdask.core.squares import squares_of
+from rsdask.core.squares import root_squares, squares_of, without_copies
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.dense import DenseMatrix
 from rsdask.inputs.matrices.opening import open_matrix

@@ -90,7 +90,7 @@ class MetricSpace(Space):
         """The run's rows, scaled and in the form that the metric's kernel takes."""
         return CanonicalRows(open_vectors(self.run), self.metric_name)
 
-    hash_rows = staticmethod(hash_rows)
+    hash_rows: Any = staticmethod(hash_rows)
 
     def rows_within(self, rows: Any, n_bytes: int) -> int:
         """How many consecutive rows are sure to take no more than `n_bytes`."""

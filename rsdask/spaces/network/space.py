@@ -51,7 +51,8 @@ class NetworkSpace(Space):
         return Sizing(n_nodes, n_edges, self.options).demand()
 
     def plan(self, budget: Budget) -> Record:
-        return Sizing(*self.source.estimate, self.options).plan()
+        n_nodes, n_edges = self.source.estimate
+        return Sizing(n_nodes, n_edges, self.options).plan()
 
     def ingest(self, session: Session, folder: Folder | None) -> Record:
         with session.timing("read"):

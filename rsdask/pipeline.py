@@ -14,7 +14,8 @@ import numpy as np
 from rsdask.core.forest import grow_forest
 from rsdask.core.level import NO_LINK, Level, id_dtype
 from rsdask.linkages import graph, ward
-from rsdask.linkages.levels import commit_merges, merges_once, suggest_clusters
+from rsdask.linkages.levels import commit_merges, merges_once
+from rsdask.linkages.suggesting import suggest_clusters
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.executors import release_memory
 from rsdask.runtime.session import Session

@@ -1,4 +1,4 @@
-"""Between merges and committed levels: merges in scratch space, their commit, and the suggested cut."""
+"""Between merges and committed levels: merges in scratch space, and their commit."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,14 +6,9 @@ from typing import Any
 import numpy as np
 
 from rsdask.core.agglomeration import Merges
-from rsdask.core.cuts import cut_level, merge_order
 from rsdask.core.merges import levels_from_merges
-from rsdask.core.suggestion import suggest
 from rsdask.runtime.session import Session
-from rsdask.spaces.clusters import cluster_sizes
 from rsdask.store.arrays import Array
-
-MOST_SUGGESTED = 1024
 
 
 def merges_once(session: Session, stage: str, find: Callable[..., Merges], *arguments: Any) -> Merges:
@@ -35,25 +30,3 @@ def commit_merges(session: Session, merges: Merges) -> None:
         for number, level in enumerate(levels_from_merges(np.column_stack(merges[:2]), merges.heights), 2):
             if number > committed:
                 session.run.commit_level(number, level)
-
-
-def suggest_clusters(session: Session) -> int:
-    """At most MOST_SUGGESTED clusters, and no more than level 1 has."""
-    run, top = session.run, session.run.n_levels()
-    with session.timing(f"{top}/suggest"):
-        counts = [run.level_record(number)["n_clusters"] for number in range(1, top + 1)]
-        n_groups = min(MOST_SUGGESTED, counts[0])
-        if n_groups == 1:
-            return 1
-        lowest = 1 + sum(count >= n_groups for count in counts)
-        level = run.level(lowest)
-        groups = cut_level(level, n_groups)
-        sizes = np.bincount(groups, cluster_sizes(run, lowest - 1))
-        pairs, heights = [], []
-        for number in range(lowest, top + 1):
-            level = level if number == lowest else run.level(number)
-            nodes = merge_order(level)[max(0, level.n_nodes - n_groups) :]
-            pairs.append(np.column_stack([groups[nodes], groups[level.link[nodes]]]))
-            heights.append(level.distance[nodes])
-            groups = groups[np.unique(level.parent, return_index=True)[1]]
-        return suggest(np.concatenate(pairs), np.concatenate(heights), sizes, session.options.linkage)

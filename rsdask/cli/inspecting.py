@@ -7,7 +7,7 @@ from rsdask.cli.flags import Json, Store
 from rsdask.cli.messages import columns
 from rsdask.options import Options, flag, format_size
 
-Facts = dict[str, Any]
+Overview = dict[str, Any]
 
 _LEVEL_COLUMNS = {
     "level": ("level", "d"),
@@ -29,73 +29,73 @@ def info(store: Store, as_json: Json = False) -> None:
     from rsdask.store.store import open_run
     from rsdask.tree.overview import overview
 
-    facts = overview(open_run(Folder.at(store)))
-    parts = [_heading(facts), _levels(facts), _stages(facts)]
-    print(json.dumps(facts, indent=2) if as_json else "\n\n".join(filter(None, parts)))
+    about = overview(open_run(Folder.at(store)))
+    parts = [_heading(about), _levels(about), _stages(about)]
+    print(json.dumps(about, indent=2) if as_json else "\n\n".join(filter(None, parts)))
 
 
-def closing_summary(facts: Facts, seconds: float) -> str:
-    lines = [f"Clusters per level: {' > '.join(f'{count:,}' for count in facts['n_clusters'])}"]
-    if facts["levels"][-1].get("disconnected"):
+def closing_summary(about: Overview, seconds: float) -> str:
+    lines = [f"Clusters per level: {' > '.join(f'{count:,}' for count in about['n_clusters'])}"]
+    if about["levels"][-1].get("disconnected"):
         lines.append("The top level joins parts that are infinitely far apart")
-    if facts["suggested_clusters"]:
-        lines.append(f"Suggested cut: {_suggestion(facts)}")
-    if facts["recall"] is not None:
-        lines.append(f"Sampled recall at level 1: {facts['recall']:.3f}")
+    if about["suggested_clusters"]:
+        lines.append(f"Suggested cut: {_suggestion(about)}")
+    if about["recall"] is not None:
+        lines.append(f"Sampled recall at level 1: {about['recall']:.3f}")
     return "\n".join([*lines, f"Done in {seconds:.1f} s"])
 
 
-def _suggestion(facts: Facts) -> str:
-    count, counts = facts["suggested_clusters"], facts["n_clusters"]
+def _suggestion(about: Overview) -> str:
+    count, counts = about["suggested_clusters"], about["n_clusters"]
     return f"{count:,} cluster{'s' * (count != 1)}" + (f" (level {counts.index(count) + 1})" if count in counts else "")
 
 
-def _heading(facts: Facts) -> str:
-    if "n_edges" in facts:
-        size = f"{facts['n_rows']:,} nodes, {facts['n_edges']:,} edges"
+def _heading(about: Overview) -> str:
+    if "n_edges" in about:
+        size = f"{about['n_rows']:,} nodes, {about['n_edges']:,} edges"
     else:
-        size = f"{facts['n_rows']:,} rows" + (f" x {facts['n_features']:,} features" if facts["n_features"] else "")
-    if facts["n_dropped"]:
-        size += f"; {facts['n_dropped']:,} more dropped for missing values"
+        size = f"{about['n_rows']:,} rows" + (f" x {about['n_features']:,} features" if about["n_features"] else "")
+    if about["n_dropped"]:
+        size += f"; {about['n_dropped']:,} more dropped for missing values"
     defaults = Options().to_json()
     options = [
         flag(name) if value is True else f"{flag(name)} {value}"
-        for name, value in facts["options"].items()
+        for name, value in about["options"].items()
         if name == "linkage" or value != defaults.get(name)
     ]
-    rows = [("input", facts["input"]), ("size", size), ("options", " ".join(options))]
-    if facts["complete"]:
+    rows = [("input", about["input"]), ("size", size), ("options", " ".join(options))]
+    if about["complete"]:
         rows.append(
-            ("state", f"complete at {facts['finished']}, after {facts['seconds']:.1f} s on {facts['executor']}")
+            ("state", f"complete at {about['finished']}, after {about['seconds']:.1f} s on {about['executor']}")
         )
     else:
         rows.append(("state", "unfinished; its `rsdask run` command resumes it"))
-    if facts["suggested_clusters"]:
-        rows.append(("suggested cut", _suggestion(facts)))
+    if about["suggested_clusters"]:
+        rows.append(("suggested cut", _suggestion(about)))
     return columns(rows, left=(0, 1))
 
 
-def _stages(facts: Facts) -> str:
-    if not facts["stage_bytes"]:
+def _stages(about: Overview) -> str:
+    if not about["stage_bytes"]:
         return ""
     rows = [["stage", "seconds", "CPU seconds", "read", "written", "by the coordinator"]]
-    for name, moved in facts["stage_bytes"].items():
-        seconds, cpu = facts["stage_seconds"].get(name), sum(facts["stage_cpu_seconds"][name].values())
+    for name, moved in about["stage_bytes"].items():
+        seconds, cpu = about["stage_seconds"].get(name), sum(about["stage_cpu_seconds"][name].values())
         sizes = (moved["read"], moved["written"], sum(moved["coordinator"].values()))
         rows.append([name, "" if seconds is None else f"{seconds:.1f}", f"{cpu:.1f}", *map(format_size, sizes)])
-    return f"{columns(rows, left=(0,))}\nScratch space at its peak: {format_size(facts['peak_scratch_bytes'])}"
+    return f"{columns(rows, left=(0,))}\nScratch space at its peak: {format_size(about['peak_scratch_bytes'])}"
 
 
-def _levels(facts: Facts) -> str:
+def _levels(about: Overview) -> str:
     from rsdask.tree.overview import level_notes
 
-    levels = facts["levels"]
+    levels = about["levels"]
     if not levels:
         return "No level is committed yet."
     shown = {key: form for key, form in _LEVEL_COLUMNS.items() if any(level.get(key) is not None for level in levels)}
     rows = [[*(heading for heading, _ in shown.values()), ""]]
     for level in levels:
         cells = ["" if level.get(key) is None else format(level[key], spec) for key, (_, spec) in shown.items()]
-        mark = "  <- suggested cut" if level["n_clusters"] == facts["suggested_clusters"] else ""
+        mark = "  <- suggested cut" if level["n_clusters"] == about["suggested_clusters"] else ""
         rows.append([*cells, "; ".join(level_notes(level)) + mark])
     return columns(rows, left=(len(shown),))

@@ -25,7 +25,6 @@ from rsdask.store.run import Run, level_part
 from rsdask.store.store import open_run
 from rsdask.tree.assigning import assign_batches
 from rsdask.tree.stored import Tree
-from rsdask.tree.units import in_metric_units
 
 # So about one in twenty rows that resemble the tree's own counts as far.
 _USUAL_SHARE = 0.95
@@ -39,7 +38,7 @@ def _usual_gap(run: Run, tree: Tree) -> float:
     stored = run.array(level_part(1), "distance")
     step = -(-len(stored) // _MOST_LENGTHS)
     lengths = np.concatenate([chunk[(chunk > 0) & np.isfinite(chunk)][::step].copy() for chunk in stored.chunks()])
-    return float(np.quantile(in_metric_units(tree, lengths), _USUAL_SHARE)) if len(lengths) else 0.0
+    return float(np.quantile(tree.space().in_metric_units(lengths), _USUAL_SHARE)) if len(lengths) else 0.0
 
 
 def label_new_rows(

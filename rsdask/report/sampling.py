@@ -2,16 +2,13 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from rsdask.errors import InputError
+from rsdask.options import COORDINATE_METRICS
 from rsdask.report.outline import Outline
 from rsdask.report.projection import View, coordinate_views, tree_view
-from rsdask.store.arrays import rows_per_chunk
-from rsdask.tree.limits import stacked
 from rsdask.tree.stored import Tree
 from rsdask.tree.summaries import summarise_many
 
@@ -21,7 +18,6 @@ _MOST_POINTS = 2_000
 # The page holds a label for each point at each level.
 _MOST_LABELS = 100_000
 _MOST_VALUES = 30_000_000
-_SPARSE_PIECE_ROWS = 2**14
 # Exact representatives cost rows x (features + overhead) x cuts; this much takes a few seconds.
 EXACT_WORK = 2_000_000_000
 _ROW_OVERHEAD = 30
@@ -39,7 +35,7 @@ class Findings:
 
 def choose_sample(tree: Tree) -> np.ndarray:
     """Ascending rows; the same for the same tree."""
-    width = 1 if tree.source["kind"] == "sparse" else tree.source["n_features"] or 1
+    width = 1 if tree.space().is_sparse else tree.source["n_features"] or 1
     count = min(tree.n_rows, _MOST_POINTS, _MOST_LABELS // len(tree.counts), max(100, _MOST_VALUES // width))
     return np.sort(np.random.default_rng(0).choice(tree.n_rows, count, replace=False))
 
@@ -50,7 +46,7 @@ def look_at_rows(tree: Tree, outline: Outline, sample: np.ndarray) -> Findings:
         candidates = _candidates(tree, outline)
         wanted = np.unique(np.concatenate([sample, *(rows for tier in candidates for rows in tier)]))
         try:
-            points = _read_rows(tree, wanted)
+            points = tree.space().coordinates(wanted)
         except InputError:
             reason = "The input is gone or has changed"
             log.warning("%s, so the map shows only how the clusters nest", reason)
@@ -68,7 +64,8 @@ def look_at_rows(tree: Tree, outline: Outline, sample: np.ndarray) -> Findings:
 def _candidates(tree: Tree, outline: Outline) -> list[list[np.ndarray]]:
     """Some rows of each listed cluster of each tier; none if all rows can be weighed in good time."""
     width, n_tiers = tree.source["n_features"] + _ROW_OVERHEAD, len(outline.tiers)
-    if tree.source["kind"] != "dense" or tree.n_rows * width * n_tiers <= EXACT_WORK:
+    has_centroids = tree.options["metric"] in COORDINATE_METRICS and not tree.space().is_sparse
+    if not has_centroids or tree.n_rows * width * n_tiers <= EXACT_WORK:
         return []
     shares = [_MOST_VALUES // (width * n_tiers * len(tier.listed)) for tier in outline.tiers]
     counts = np.clip(shares, _FEWEST_CANDIDATES, _MOST_CANDIDATES).tolist()
@@ -78,21 +75,3 @@ def _candidates(tree: Tree, outline: Outline) -> list[list[np.ndarray]]:
 def _most_central(rows: np.ndarray, wanted: np.ndarray, points: np.ndarray) -> int:
     own = points[np.searchsorted(wanted, rows)]
     return int(rows[np.square(own - own.mean(axis=0, dtype=np.float64)).sum(axis=1).argmin()])
-
-
-def _read_rows(tree: Tree, wanted: np.ndarray) -> np.ndarray | sparse.csr_array:
-    """These ascending rows as they were clustered, in one pass over the chunks that hold them."""
-    rows: Any
-    if tree.source["kind"] == "sparse":
-        from rsdask.spaces.sparse.ingest import open_sparse_rows
-
-        rows = open_sparse_rows(tree.run, "cosine" if tree.options["metric"] == "cosine" else None)
-        step = _SPARSE_PIECE_ROWS
-    else:
-        from rsdask.spaces.dense.vectors import open_vectors
-
-        rows = open_vectors(tree.run)
-        step = rows_per_chunk(rows.shape[1:])
-    chunks, starts = np.unique(wanted // step, return_index=True)
-    pieces = zip(chunks.tolist(), np.split(wanted, starts[1:]), strict=True)
-    return stacked([rows.read(chunk * step, (chunk + 1) * step)[some - chunk * step] for chunk, some in pieces])

@@ -2,18 +2,22 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any, Protocol, Self
 
 import numpy as np
 
+from rsdask.inputs.source import Reading
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
+from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
-from rsdask.store.run import Run
+from rsdask.store.run import INPUT, Run
 
 
 class Centroids(Protocol):
@@ -42,6 +46,8 @@ class Space(ABC):
     is_euclidean = False
     # Whether `commit_levels` makes the tree, in place of the search for neighbours.
     has_own_levels = False
+    # Whether rows are CSR arrays.
+    is_sparse = False
 
     # Set by `on`. Only a run that is being built has a session.
     run: Run
@@ -114,6 +120,53 @@ class Space(ABC):
     def commit_levels(self) -> Record:
         """Commit the missing levels, and return further entries for the run's record."""
         raise self._lacks("levels of its own")
+
+    # Answering queries on a committed run
+
+    def stored_reading(self) -> Reading:
+        """How the input was read, so that new rows are read alike."""
+        reading = self.run.part_record(INPUT)["reading"]
+        return Reading(**{key.name: reading[key.name] for key in fields(Reading) if key.name in reading})
+
+    def query_width(self) -> tuple[int, str]:
+        """The columns that a new row must have, and the cure for one that has not."""
+        cure = "Give the same columns as the run had; --exclude and --id-column set others aside."
+        return self.run.part_record(INPUT)["n_features"], cure
+
+    def query_bytes(self, values: Any, search: Search) -> int:
+        """The memory that matching these new rows takes. They are a NumPy or a CSR array."""
+        return int(24 * (values.size + values.shape[0]))
+
+    def prepare(self, values: Any) -> Any:
+        """New rows, scaled like the stored ones. A row that the metric cannot measure holds a NaN."""
+        raise self._lacks("new rows")
+
+    def nearest_rows(self, queries: Any, search: Search) -> Matches:
+        """For prepared rows, with distances in the metric's unit."""
+        raise self._lacks("new rows")
+
+    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally] | None:
+        """Each cluster's most central row, for each cut; None if the distances within clusters are not known."""
+        return None
+
+    def central_rows(self, cut: Grouping) -> np.ndarray | None:
+        """Each cluster's most central row, if the space can tell without distances."""
+        return None
+
+    def spreads(self, mean_scores: np.ndarray) -> np.ndarray:
+        """From the mean of each cluster's scores in a tally."""
+        if self.options.metric == "cosine":
+            # The mean of 1 - cos to the centroid is 1 less its length; in this form no digits cancel.
+            return mean_scores / (1 + np.sqrt(np.maximum(1 - mean_scores, 0)))
+        return np.sqrt(mean_scores) * self.unit
+
+    def coordinates(self, rows: np.ndarray) -> Any:
+        """These ascending rows as they were clustered, for a map. Only if the input has features."""
+        raise self._lacks("coordinates")
+
+    def in_metric_units(self, lengths: np.ndarray) -> np.ndarray:
+        """Under cosine a tree measures the chord between rows of length 1, and users expect 1 - cos."""
+        return lengths**2 / 2 if self.options.metric == "cosine" else lengths
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(f"{type(self).__name__} has no {what}")

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +13,17 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single
 from rsdask.inputs.opening import open_source
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Batch, Reading, Source
+from rsdask.inputs.source import Batch, Source
 from rsdask.options import EFFORTS, Resources, check_choices, option, split_keywords
+from rsdask.spaces.queries import Limits, Matches, Search, stacked
+from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
-from rsdask.tree.finders import Finder, open_finder
-from rsdask.tree.limits import Limits, stacked
 from rsdask.tree.stored import UNLABELLED, Cut, Tree, from_numpy
 
 log = logging.getLogger(__name__)
 
 _MOST_READ_BYTES = 2**25
+_POOR_RECALL = 0.95
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,14 @@ def assign_batches(tree: Tree, cut: Cut, data: Any, **options: Any) -> Iterator[
     # Rows like those that the run dropped are dropped again, unless the caller says otherwise.
     options = {"missing": "drop" if tree.names.n_dropped else "error"} | options
     searching, reading, resources = split_keywords(options, AssignOptions, ReadOptions, Resources)
-    tree = _with_metric(tree, searching.metric)
-    limits = Limits.of(resources, cut.held_bytes)
-    finder = open_finder(tree, limits, searching.search, searching.effort)
-    source = open_source(data, reading, stored=_stored_reading(tree))
-    start = 0
-    for batch in _gathered(_checked_batches(tree, source, limits), finder, limits.work_bytes // 2):
-        yield (assigned := _assign(cut, finder, source.name, batch, start))
+    space = _with_metric(tree, searching.metric).space()
+    search = Search(Limits.of(resources, cut.held_bytes), searching.search == "exact", searching.effort)
+    source = open_source(data, reading, stored=space.stored_reading())
+    start, has_spoken = 0, False
+    for batch in _gathered(_checked_batches(space, source, search.limits), space, search):
+        assigned, matches = _assign(cut, space, search, source.name, batch, start)
+        has_spoken = has_spoken or _report_recall(matches)
+        yield assigned
         start += len(assigned.labels)
     read = source.reading()
     log.info("Assigned %s row%s from %s", f"{start:,}", "s" * (start != 1), source.name)
@@ -70,46 +72,33 @@ def _with_metric(tree: Tree, metric: Any) -> Tree:
         return tree
     if callable(metric) and stored.startswith("callable:"):
         return replace(tree, function=metric)
-    raise InputError(f"New rows are measured as the stored ones were, under {stored}; leave out the metric.")
+    raise InputError(f"New rows are measured as the stored ones were, under {stored}.", "Leave out the metric.")
 
 
-def _stored_reading(tree: Tree) -> Reading:
-    if tree.options["metric"] == "precomputed":
-        # Columns of distances that carry the stored ids are matched by them.
-        ids = tree.ids(0, tree.n_rows).to_pylist() if tree.names.has_ids else []
-        return Reading("matrix", ids if ids and len(set(ids)) == len(ids) else None)
-    return Reading(
-        **{key.name: tree.source["reading"][key.name] for key in fields(Reading) if key.name in tree.source["reading"]}
-    )
-
-
-def _checked_batches(tree: Tree, source: Source, limits: Limits) -> Iterator[Batch]:
-    is_matrix = tree.options["metric"] == "precomputed"
-    width = tree.n_rows if is_matrix else tree.source["n_features"]
+def _checked_batches(space: Space, source: Source, limits: Limits) -> Iterator[Batch]:
+    width, cure = space.query_width()
     for batch in source.batches(min(_MOST_READ_BYTES, limits.block_bytes)):
         if (found := batch.values.shape[1]) != width:
-            cure = "Give the same columns as the run had; --exclude and --id-column set others aside."
-            if is_matrix:
-                cure = "Give each new row's distance to every stored row."
-            elif found == 1 and batch.values.shape[0] == width:
+            if found == 1 and batch.values.shape[0] == width:
                 cure = "If it is one row, give it two dimensions, as row[None] does."
             raise InputError(
-                f"{source.name} has {found:,} column{'s' * (found != 1)} and this tree needs {width:,}. {cure}"
+                f"{source.name} has {found:,} column{'s' * (found != 1)} and this tree needs {width:,}.", cure
             )
         yield batch
 
 
-def _gathered(batches: Iterator[Batch], finder: Finder, most_bytes: int) -> Iterator[Batch]:
+def _gathered(batches: Iterator[Batch], space: Space, search: Search) -> Iterator[Batch]:
     """Batches as large as memory allows, since each one costs a pass over the stored rows."""
     waiting: list[Batch] = []
-    held = 0
+    held, most_bytes = 0, search.limits.work_bytes // 2
     for batch in batches:
-        for piece in _split(batch, -(-4 * finder.n_bytes(batch.values) // most_bytes)):
-            if waiting and held + finder.n_bytes(piece.values) > most_bytes:
+        for piece in _split(batch, -(-4 * space.query_bytes(batch.values, search) // most_bytes)):
+            n_bytes = space.query_bytes(piece.values, search)
+            if waiting and held + n_bytes > most_bytes:
                 yield _joined(waiting)
                 held = 0
             waiting.append(piece)
-            held += finder.n_bytes(piece.values)
+            held += n_bytes
     if waiting:
         yield _joined(waiting)
 
@@ -132,22 +121,38 @@ def _joined(pieces: list[Batch]) -> Batch:
     return Batch(stacked(values), ids, kept)
 
 
-def _assign(cut: Cut, finder: Finder, name: str, batch: Batch, start: int) -> Assigned:
+def _assign(cut: Cut, space: Space, search: Search, name: str, batch: Batch, start: int) -> tuple[Assigned, Matches]:
     assert batch.kept is not None
     count, places = len(batch.kept), np.flatnonzero(batch.kept)
     ids = from_numpy(np.arange(start, start + count)) if batch.ids is None else batch.ids
     assigned = Assigned(ids, np.full(count, UNLABELLED, cut.dtype), np.full(count, np.nan), np.full(count, UNLABELLED))
+    matches = Matches(places, np.zeros(0))
     if len(places):
-        queries = finder.prepare(batch.values)
+        queries = space.prepare(batch.values)
         _check_measurable(cut.tree, name, queries, places + start)
         with threadpool_limits(1, "blas"):
-            rows, distances = finder.nearest(queries)
+            matches = space.nearest_rows(queries, search)
         # A row that is infinitely far from all stored ones belongs to no cluster.
-        near = np.isfinite(distances)
-        assigned.distances[places] = distances
-        assigned.labels[places[near]] = cut.of_rows(rows[near])
-        assigned.nearest[places[near]] = cut.tree.positions(rows[near])
-    return assigned
+        near = np.isfinite(matches.distances)
+        assigned.distances[places] = matches.distances
+        assigned.labels[places[near]] = cut.of_rows(matches.rows[near])
+        assigned.nearest[places[near]] = cut.tree.positions(matches.rows[near])
+    return assigned, matches
+
+
+def _report_recall(matches: Matches) -> bool:
+    """Whether there was one to report."""
+    if matches.recall is None:
+        return False
+    if matches.capped and matches.recall < _POOR_RECALL:
+        log.warning(
+            "These rows are hard to search: about %.0f%% get their very nearest stored row, and the others a "
+            "near one. --effort high or --search exact finds more, in more time.",
+            100 * matches.recall,
+        )
+    else:
+        log.info("Approximate search; sampled recall %.3f", matches.recall)
+    return True
 
 
 def _check_measurable(tree: Tree, name: str, queries: Any, positions: np.ndarray) -> None:
@@ -161,5 +166,6 @@ def _check_measurable(tree: Tree, name: str, queries: Any, positions: np.ndarray
         faults = {"cosine": f"is all zeros{scaled}", "correlation": f"is constant{scaled}"}
         raise InputError(
             f"Row {positions[faulty[0]]} of {name} (counted from 0) {faults.get(metric, 'is too large to be scaled')}, "
-            f"so it has no {metric} distance to the stored rows. Remove it."
+            f"so it has no {metric} distance to the stored rows.",
+            "Remove it.",
         )

@@ -16,7 +16,7 @@ def overview(run: Run) -> Record:
     levels = [{"level": at + 1} | run.level_record(at + 1) for at in range(run.n_levels())]
     for level in levels:
         level.pop("arrays", None)
-    facts = {
+    about = {
         "format_version": FORMAT_VERSION,
         "complete": record["complete"],
         "kind": source["kind"],
@@ -30,13 +30,13 @@ def overview(run: Run) -> Record:
         "reading": source["reading"],
         "levels": levels,
     }
-    facts |= {key: record.get(key) for key in ("suggested_clusters", "seconds", "stage_seconds", "executor")}
-    facts |= {key: record.get(key) for key in ("finished", "rsdask_version")}
-    facts |= {key: record.get(key) for key in ("stage_bytes", "stage_cpu_seconds", "peak_scratch_bytes")}
+    about |= {key: record.get(key) for key in ("suggested_clusters", "seconds", "stage_seconds", "executor")}
+    about |= {key: record.get(key) for key in ("finished", "rsdask_version")}
+    about |= {key: record.get(key) for key in ("stage_bytes", "stage_cpu_seconds", "peak_scratch_bytes")}
     if "n_edges" in source:
-        facts |= {key: [level.get(key) for level in levels] for key in ("modularity", "tpr")}
-        facts |= {"n_edges": source["n_edges"], "network": record.get("network")}
-    return facts
+        about |= {key: [level.get(key) for level in levels] for key in ("modularity", "tpr")}
+        about |= {"n_edges": source["n_edges"], "network": record.get("network")}
+    return about
 
 
 def level_notes(level: Record) -> list[str]:

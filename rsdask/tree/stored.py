@@ -22,6 +22,8 @@ from rsdask.store.verify import level_fault
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from rsdask.spaces.space import Space
+
 log = logging.getLogger(__name__)
 
 UNLABELLED = -1
@@ -75,6 +77,12 @@ class Tree:
     @property
     def options(self) -> Record:
         return dict(self.source["job"]["options"])
+
+    def space(self) -> "Space":
+        """Imported on use, since it brings the kernels."""
+        from rsdask.spaces.opening import space_of
+
+        return space_of(self.run, self.function)
 
     @property
     def row_noun(self) -> str:

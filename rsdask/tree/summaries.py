@@ -8,12 +8,12 @@ import numpy as np
 
 from rsdask.core.level import NO_LINK
 from rsdask.errors import InputError
-from rsdask.options import COORDINATE_METRICS, Resources
+from rsdask.options import Resources
+from rsdask.spaces.queries import Limits, Tally
+from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.run import level_part
-from rsdask.tree.limits import Limits
 from rsdask.tree.stored import Cut, Tree
-from rsdask.tree.tally import Tally
 
 log = logging.getLogger(__name__)
 
@@ -35,59 +35,31 @@ def summarise(tree: Tree, cut: Cut, resources: Resources | None = None) -> Summa
 
 def summarise_many(tree: Tree, cuts: Sequence[Cut], resources: Resources | None = None) -> list[Summary]:
     limits = Limits.of(resources or Resources(), sum(cut.held_bytes + _CLUSTER_BYTES * cut.n_groups for cut in cuts))
-    sizes, tallies = [cut.sizes() for cut in cuts], None
+    space, sizes, tallies = tree.space(), [cut.sizes() for cut in cuts], None
     try:
-        tallies = _tally(tree, cuts, sizes, limits)
+        tallies = space.tally(cuts, sizes, limits)
     except InputError as error:
-        if tree.source.get("reference") is None:
+        if error.kind == "absent-function":
+            log.warning(
+                "A store does not hold its metric's function, so representatives are chosen from the tree alone"
+            )
+        elif tree.source.get("reference") is not None:
+            log.warning("%s Meanwhile representatives are chosen from the tree alone, and spreads are unknown.", error)
+        else:
             raise
-        log.warning("%s Meanwhile representatives are chosen from the tree alone, and spreads are unknown.", error)
     if tallies is None:
-        rows = [_without_distances(tree, cut) for cut in cuts]
+        rows = [_without_distances(space, cut) for cut in cuts]
         spreads = [np.full(cut.n_groups, np.nan) for cut in cuts]
     else:
         rows = [tally.rows for tally in tallies]
-        spreads = [_spreads(tree, tally.totals / size) for tally, size in zip(tallies, sizes, strict=True)]
+        spreads = [space.spreads(tally.totals / size) for tally, size in zip(tallies, sizes, strict=True)]
     return list(map(Summary, sizes, map(tree.positions, rows), spreads))
 
 
-def _tally(tree: Tree, cuts: Sequence[Cut], sizes: list[np.ndarray], limits: Limits) -> list[Tally] | None:
-    """None if the store does not know the distances within clusters."""
-    kind, metric, pairs = tree.source["kind"], tree.options["metric"], list(zip(cuts, sizes, strict=True))
-    if kind == "dense":
-        from rsdask.spaces.dense.vectors import open_vectors
-        from rsdask.tree.centroids import tally_centroids
-
-        return tally_centroids(open_vectors(tree.run), cuts, limits)
-    if kind in ("network", "sparse matrix"):
-        return None
-    if metric.startswith("callable:") and tree.function is None:
-        log.warning("A store does not hold its metric's function, so representatives are chosen from the tree alone")
-        return None
-    from rsdask.tree import measured, medoids
-
-    if kind == "matrix":
-        return [medoids.tally_matrix(*pair) for pair in pairs]
-    stored = measured.MeasuredRows.of(tree, limits)
-    tally = medoids.tally_sparse_centroids if metric in COORDINATE_METRICS else medoids.tally_sampled
-    return [tally(stored, *pair, limits) for pair in pairs]
-
-
-def _spreads(tree: Tree, mean_squares: np.ndarray) -> np.ndarray:
-    if tree.options["metric"] == "cosine":
-        # The mean of 1 - cos to the centroid is 1 less its length; in this form no digits cancel.
-        return mean_squares / (1 + np.sqrt(np.maximum(1 - mean_squares, 0)))
-    return np.sqrt(mean_squares) * tree.source.get("transform", {}).get("unit", 1)
-
-
-def _without_distances(tree: Tree, cut: Cut) -> np.ndarray:
-    whole = Cut(tree, cut.number, cut.n_clusters)
-    if tree.source["kind"] == "network":
-        from rsdask.spaces.network.stored import network_representatives
-
-        rows = network_representatives(tree.run, whole.labels())
-    else:
-        rows = _heaviest_descent(tree, whole)
+def _without_distances(space: Space, cut: Cut) -> np.ndarray:
+    whole = Cut(cut.tree, cut.number, cut.n_clusters)
+    rows = space.central_rows(whole)
+    rows = _heaviest_descent(cut.tree, whole) if rows is None else rows
     return rows if cut.chosen is None else rows[cut.chosen]
 
 

@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,10 +6,10 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 import rsdask
+from rsdask.spaces.dense import nearest
 from rsdask.spaces.dense.vectors import open_vectors
-from rsdask.tree import nearest
+from rsdask.spaces.queries import Limits, Search
 from rsdask.tree.assigning import assign_batches
-from rsdask.tree.limits import Limits
 from tests.queries.data import blobs
 
 
@@ -83,15 +81,14 @@ def approximate(monkeypatch):
         monkeypatch.setattr(nearest, name, value)
 
 
-def test_cells_find_nearly_all_nearest_rows_and_every_stored_one(approximate, caplog):
+def test_cells_find_nearly_all_nearest_rows_and_every_stored_one(approximate):
     rng = np.random.default_rng(0)
     rows = (blobs(12_000, 4, n_blobs=20)[0] @ rng.normal(size=(4, 16))).astype(np.float32)
     stored, new = np.concatenate([rows[:10_000], rows[:500]]), rows[8_000:]
     tree = rsdask.cluster(stored)
-    search = nearest.EuclideanSearch(open_vectors(tree._run), Limits(4_000_000, 2), "auto", "normal", 0)
-    with caplog.at_level(logging.INFO, "rsdask"):
-        found, squared = search.nearest(np.concatenate([rows[:500], new]))
-    assert "Approximate search" in caplog.text
+    search = nearest.EuclideanSearch(open_vectors(tree._run), Search(Limits(4_000_000, 2)), 0)
+    found, squared, recall, _ = search.nearest(np.concatenate([rows[:500], new]))
+    assert recall >= 0.98
     assert found[:2_500].tolist() == [*range(500), *range(8_000, 10_000)]
     distances = cdist(new[2_000:], stored, "sqeuclidean")
     assert np.isclose(squared[2_500:], distances.min(axis=1)).mean() >= 0.98

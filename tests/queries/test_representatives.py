@@ -5,10 +5,10 @@ from scipy.spatial.distance import cdist
 
 import rsdask
 from rsdask.spaces.dense import ingest
+from rsdask.spaces.dense.queries import tally_centroids
 from rsdask.spaces.dense.vectors import open_vectors
-from rsdask.tree import centroids, medoids
-from rsdask.tree.limits import Limits, spans_within
-from rsdask.tree.measured import MeasuredRows
+from rsdask.spaces.metric import queries as medoids
+from rsdask.spaces.queries import Limits, spans_within
 from rsdask.tree.summaries import summarise, summarise_many
 from tests.queries.data import blobs
 
@@ -96,20 +96,18 @@ def test_any_memory_gives_the_same_dense_result(work_bytes):
     """In several blocks, in several ranges of clusters, and through the disk with more than one round."""
     tree = rsdask.cluster(blobs(400, 10)[0])._tree()
     cuts = [tree.cut(n_clusters=390), tree.cut(n_clusters=5)]
-    tallies = centroids.tally_centroids(open_vectors(tree.run), cuts, Limits(work_bytes, 2))
+    tallies = tally_centroids(open_vectors(tree.run), cuts, Limits(work_bytes, 2))
     for cut, tally in zip(cuts, tallies, strict=True):
         expected = summarise(tree, cut)
         assert np.array_equal(tally.rows, expected.representatives)
         assert np.array_equal(np.sqrt(tally.totals / expected.sizes), expected.spreads)
 
 
-@pytest.mark.parametrize(
-    ("metric", "tally"), [("euclidean", medoids.tally_sparse_centroids), ("manhattan", medoids.tally_sampled)]
-)
-def test_little_memory_gives_the_same_sparse_result(metric, tally):
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_little_memory_gives_the_same_sparse_result(metric):
     tree = rsdask.cluster(sparse.csr_array(thinned(blobs(100, 20)[0])), metric=metric)._tree()
     cut, limits = tree.cut(n_clusters=5), Limits(8_000, 1)
-    found, expected = tally(MeasuredRows.of(tree, limits), cut, cut.sizes(), limits), summarise(tree, cut)
+    found, expected = tree.space().tally([cut], [cut.sizes()], limits)[0], summarise(tree, cut)
     assert np.array_equal(found.rows, expected.representatives)
     assert np.sqrt(found.totals / expected.sizes) == pytest.approx(expected.spreads)
 

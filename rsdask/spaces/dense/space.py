@@ -1,6 +1,8 @@
 """Dense vectors as a space: distinct rows, their neighbours, their midpoint roots and their centroids."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +18,12 @@ from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Sent
 from rsdask.spaces.clusters import cluster_sizes, nodes_stage
+from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.costs import dense_demand, project_dense
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied
 from rsdask.spaces.dense.means import DenseCentroids, group_means, stored_means
 from rsdask.spaces.dense.vectors import open_vectors, stored_transform
+from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -90,6 +94,21 @@ class DenseSpace(Space):
         sizes, parent = cluster_sizes(self.run, 1), self.run.array(level_part(1), "parent")
         first = DenseCentroids(group_means(self.session, "2/centroids", self.rows, parent, len(sizes)))
         return first if groups.max() + 1 == len(sizes) else first.pooled(self.session, stage, groups, sizes)
+
+    def query_bytes(self, values: Any, search: Search) -> int:
+        return dense_queries.query_bytes(self.rows, values, search)
+
+    def prepare(self, values: Any) -> Any:
+        return dense_queries.scaled(self.run, values)
+
+    def nearest_rows(self, queries: Any, search: Search) -> Matches:
+        return dense_queries.nearest_points(self.run, self.options, self.rows, queries, search)
+
+    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
+        return dense_queries.tally_centroids(self.rows, cuts, limits)
+
+    def coordinates(self, rows: np.ndarray) -> Any:
+        return dense_queries.coordinates(self.run, rows)
 
 
 def _hash_range(rows: Rows, start: int, stop: int, refuse_zero: bool, hashes: HashShuffle) -> tuple[Sent, int | None]:

@@ -1,5 +1,6 @@
 """--metric precomputed: a full or a sparse matrix of distances."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -25,11 +26,13 @@ from rsdask.spaces.matrix.ingest import (
     stored_dense,
     stored_sparse,
 )
+from rsdask.spaces.matrix.queries import DistancesSpace, tally_matrix
 from rsdask.spaces.pairwise import costs as projection
 from rsdask.spaces.pairwise.centroids import TiledCentroids
 from rsdask.spaces.pairwise.reduce import reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, store_graph, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import InputSquares, SetSquares, Squares
+from rsdask.spaces.queries import Grouping, Limits, Tally
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.documents import Record
@@ -54,7 +57,7 @@ def _incomplete(name: str, fault: str) -> InputError:
     return InputError(f"--linkage ward needs every distance, and {name} {fault}.", "Use --linkage graph or midpoint.")
 
 
-class MatrixSpace(Space):
+class MatrixSpace(DistancesSpace):
     """Each level's matrix is reduced from the one below."""
 
     def shape(self, record: Record | None = None) -> tuple[int, int]:
@@ -100,8 +103,11 @@ class MatrixSpace(Space):
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
         return TiledCentroids(self._squares(1)).of_groups(self.session, stage, groups[self.run.level(1).parent])
 
+    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
+        return [tally_matrix(self.run, *pair) for pair in zip(cuts, sizes, strict=True)]
 
-class SparseMatrixSpace(Space):
+
+class SparseMatrixSpace(DistancesSpace):
     """The entries are held in the coordinator's memory, and shrink with each level.
 
     No roots are kept in scratch space: on resume, each committed level reduces the input again in one pass.

@@ -5,7 +5,7 @@ A midpoint is no row there, so nodes are sets of rows until they are few, and fr
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 import xxhash
 
 from rsdask.core.copies import hash_rows
+from rsdask.core.metrics import canonical
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
 from rsdask.inputs.source import Source
@@ -26,6 +27,7 @@ from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Sent
 from rsdask.search import costs
 from rsdask.spaces.clusters import nodes_stage, supporting_pairs
+from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied
 from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.metric import approximate
@@ -33,6 +35,7 @@ from rsdask.spaces.metric.approximate import approximate_graph
 from rsdask.spaces.metric.blocks import node_bytes
 from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows
 from rsdask.spaces.metric.measures import Measure
+from rsdask.spaces.metric.queries import MeasuredRows, tally_sampled
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
 from rsdask.spaces.pairwise import costs as projection
 from rsdask.spaces.pairwise import sizing
@@ -40,6 +43,7 @@ from rsdask.spaces.pairwise.centroids import TiledCentroids
 from rsdask.spaces.pairwise.reduce import reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, store_graph, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
+from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
@@ -289,6 +293,35 @@ class MetricSpace(Space):
 
         self.session.once(stage, gather_and_tabulate)
         return SetSquares.open(folder), groups[chosen]
+
+    @property
+    def _searches_points(self) -> bool:
+        """Correlation is Euclidean on dense rows in their canonical form."""
+        return self.options.metric == "correlation" and not self.is_sparse
+
+    def _measured(self, limits: Limits) -> MeasuredRows:
+        return MeasuredRows(self.rows, self.rows_within(self.rows, limits.block_bytes), Measure(self.options.metric))
+
+    def query_bytes(self, values: Any, search: Search) -> int:
+        if self._searches_points:
+            return dense_queries.query_bytes(self.rows, values, search)
+        return int(values.shape[0] * (24 * values.shape[1] + 64))
+
+    def prepare(self, values: Any) -> Any:
+        return canonical(dense_queries.scaled(self.run, values), self.metric_name)
+
+    def nearest_rows(self, queries: Any, search: Search) -> Matches:
+        if self._searches_points:
+            return dense_queries.nearest_points(self.run, self.options, self.rows, queries, search)
+        found = self._measured(search.limits).nearest(queries, search.limits.threads)
+        return found._replace(distances=self.in_metric_units(found.distances))
+
+    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
+        stored = self._measured(limits)
+        return [tally_sampled(stored, *pair, self.options.seed) for pair in zip(cuts, sizes, strict=True)]
+
+    def coordinates(self, rows: np.ndarray) -> Any:
+        return dense_queries.coordinates(self.run, rows)
 
 
 def _hash_range(

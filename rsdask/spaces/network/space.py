@@ -10,6 +10,7 @@ import xxhash
 from rsdask.errors import InputError
 from rsdask.inputs.networks.opening import open_network
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Reading
 from rsdask.network.adjacency import Adjacency
 from rsdask.network.levels import Communities
 from rsdask.network.linkage import graph_communities
@@ -20,7 +21,8 @@ from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
 from rsdask.spaces.network.measures import edge_betweenness, squared_commute_distances
 from rsdask.spaces.network.sizing import Sizing
-from rsdask.spaces.network.stored import load_network, save_network
+from rsdask.spaces.network.stored import load_network, network_representatives, save_network
+from rsdask.spaces.queries import Grouping
 from rsdask.spaces.space import Space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -86,6 +88,14 @@ class NetworkSpace(Space):
             with session.timing(f"{at + 1}/commit"):
                 session.run.commit_level(at + 1, found.steps[at].level, found.steps[at].record | asdict(scores[at]))
         return {"suggested_clusters": found.suggested_clusters, "network": measured | found.record}
+
+    def stored_reading(self) -> Reading:
+        raise InputError(
+            "A network's tree cannot place new nodes.", "Add their edges to the input and cluster it again."
+        )
+
+    def central_rows(self, cut: Grouping) -> np.ndarray:
+        return network_representatives(self.run, cut.of_range(0, self.run.row_names().n_input_rows))
 
     def _paper(self, session: Session, graph: Adjacency) -> tuple[Communities, Record]:
         options = self.options

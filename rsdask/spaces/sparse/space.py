@@ -1,5 +1,6 @@
 """Sparse vectors, under any metric."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,9 @@ from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, shares_of
 from rsdask.spaces.pairwise.scan import scan, store_graph
 from rsdask.spaces.pairwise.tiles import Grid
+from rsdask.spaces.queries import Grouping, Limits, Search, Tally
 from rsdask.spaces.space import Centroids
+from rsdask.spaces.sparse import queries as sparse_queries
 from rsdask.spaces.sparse.combine import combine_rows, open_combined
 from rsdask.spaces.sparse.ingest import ingest_sparse_rows, open_sparse_rows
 from rsdask.spaces.sparse.rows import SparseRows, rows_within
@@ -38,6 +41,7 @@ class SparseMetricSpace(MetricSpace):
     """Under a metric without midpoints."""
 
     can_approximate = False
+    is_sparse = True
 
     def __init__(self, options: Options, source: Any = None, resources: Resources | None = None) -> None:
         if options.search not in ("auto", "exact"):
@@ -86,6 +90,15 @@ class SparseMetricSpace(MetricSpace):
     def ingest(self, session: Session, folder: Folder | None) -> Record:
         return marked_by_function(ingest_sparse_rows(session, self.source, folder), self.source, self.options)
 
+    def query_bytes(self, values: Any, search: Search) -> int:
+        return sparse_queries.query_bytes(values)
+
+    def prepare(self, values: Any) -> Any:
+        return sparse_queries.prepared(self.run, self.metric_name, values)
+
+    def coordinates(self, rows: np.ndarray) -> Any:
+        return sparse_queries.coordinates(self.run, self.metric_name, rows)
+
 
 class SparseSpace(SparseMetricSpace):
     """Under Euclidean or cosine distance. Roots are sparse midpoints, and the search is exact."""
@@ -122,6 +135,12 @@ class SparseSpace(SparseMetricSpace):
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
         rows = SparseCentroids(SparseSquares.of(self.session, self.rows))
         return rows.of_groups(self.session, stage, groups[self.run.level(1).parent])
+
+    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
+        stored = self._measured(limits)
+        return [
+            sparse_queries.tally_centroids(self.run, stored, *pair, limits) for pair in zip(cuts, sizes, strict=True)
+        ]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 The new rows stay in memory and the stored ones stream past, so a store needs no index.
 """
 
-import logging
 import math
 from collections.abc import Iterator
 
@@ -15,11 +14,9 @@ from rsdask.search import costs
 from rsdask.search.effort import EFFORT, Effort
 from rsdask.search.kdtree import TREE_FEATURES, build_tree, query_tree
 from rsdask.search.lists import Lists, as_points, empty_lists, map_threads
+from rsdask.search.probing import Probes, Probing, mean_probes, plan_probing
 from rsdask.search.tiles import search_between
-from rsdask.tree.limits import Limits, blocks_of
-from rsdask.tree.probing import Probes, Probing, mean_probes, plan_probing
-
-log = logging.getLogger(__name__)
+from rsdask.spaces.queries import Matches, Search, blocks_of
 
 # In multiply-adds, as in `costs`: exact search is always worth the first, and worth the second if cells do badly.
 QUICK_WORK, BEARABLE_WORK = 3e11, 3e12
@@ -32,27 +29,26 @@ _LEAST_CELL_ROWS = 64
 _VISIT_BYTES = 20
 _HASHED_ROWS = 2**14
 _WORTHWHILE_SHARE = 0.5
-_POOR_RECALL = 0.95
+
+
+def bytes_per_query(n_features: int, itemsize: int, search: Search) -> int:
+    """A new row is held as read, as scaled, as searched and in 8-bit codes."""
+    probes = 0 if search.exact or n_features <= TREE_FEATURES else mean_probes(EFFORT[search.effort])
+    return (3 * itemsize + 1) * n_features + 160 + _VISIT_BYTES * probes
 
 
 class EuclideanSearch:
     """Equal rows are always found, whatever the search; of several copies, the first."""
 
-    def __init__(self, rows: Rows, limits: Limits, search: str, effort: str, seed: int) -> None:
-        self._rows, self._limits, self._seed = rows, limits, seed
-        self._exact = search == "exact" or rows.shape[1] <= TREE_FEATURES
-        self._effort: Effort = EFFORT[effort]
+    def __init__(self, rows: Rows, search: Search, seed: int) -> None:
+        self._rows, self._limits, self._seed = rows, search.limits, seed
+        self._exact = search.exact or rows.shape[1] <= TREE_FEATURES
+        self._effort: Effort = EFFORT[search.effort]
         self._distinct: dict[int, np.ndarray] = {}
-        self._has_spoken = False
+        self._probing: Probing | None = None
 
-    def bytes_per_query(self, itemsize: int) -> int:
-        """A new row is held as read, as scaled, as searched and in 8-bit codes."""
-        value_bytes = 3 * max(itemsize, self._rows.dtype.itemsize) + 1
-        probes = 0 if self._exact else mean_probes(self._effort)
-        return value_bytes * self._rows.shape[1] + 160 + _VISIT_BYTES * probes
-
-    def nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rows, and squared distances to them."""
+    def nearest(self, queries: np.ndarray) -> Matches:
+        """With squared distances."""
         # The kernels are compiled for each pair of types, and the run has done so for its own.
         fits = np.can_cast(queries.dtype, self._rows.dtype)
         queries = as_points(queries.astype(self._rows.dtype, copy=False) if fits else queries)
@@ -60,7 +56,8 @@ class EuclideanSearch:
         if len(unmatched := np.flatnonzero(rows < 0)):
             lists = self._search(queries if len(unmatched) == len(queries) else queries[unmatched])
             rows[unmatched], squared[unmatched] = lists.neighbours[:, 0], lists.squared[:, 0]
-        return rows, squared
+        plan = self._probing
+        return Matches(rows, squared) if plan is None else Matches(rows, squared, plan.recall, not plan.meets_target)
 
     def _hashes(self, points: np.ndarray) -> np.ndarray:
         parts = np.array_split(points, -(-len(points) // _HASHED_ROWS))
@@ -87,10 +84,9 @@ class EuclideanSearch:
         return empty_lists(np.full(count, self._rows.shape[0]), 1, self._seed)
 
     def _search(self, queries: np.ndarray) -> Lists:
-        plan = self._plan(queries)
+        plan = self._probing = self._plan(queries)
         if plan is None:
             return self._search_exactly(queries)
-        self._report(plan)
         lists = self._lists(len(queries))
         probes = Probes(plan, queries, lists, self._rows.shape[0], self._limits.threads)
         for points, rows in self._blocks():
@@ -137,14 +133,3 @@ class EuclideanSearch:
             answers[here] = points[np.searchsorted(rows, lists.neighbours[here, 0])]
             sample.append(points[rng.choice(len(points), math.ceil(share * len(points)), replace=False)])
         return answers, np.concatenate(sample)
-
-    def _report(self, plan: Probing) -> None:
-        if not plan.meets_target and plan.recall < _POOR_RECALL and not self._has_spoken:
-            log.warning(
-                "These rows are hard to search: about %.0f%% get their very nearest stored row, and the others a "
-                "near one. --effort high or --search exact finds more, in more time.",
-                100 * plan.recall,
-            )
-        elif not self._has_spoken:
-            log.info("Approximate search; sampled recall %.3f", plan.recall)
-        self._has_spoken = True

@@ -1,8 +1,8 @@
-"""What a query may use. Queries run on threads of the calling process."""
+"""What the queries of every space share: their limits, what they are asked, and what they answer."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from rsdask.store.arrays import row_ranges
 # A block of stored rows may be held three times: as read, as scaled, and while the next one is read.
 _BLOCK_SHARE = 8
 _BLOCK_ROW_BYTES = 160
+_NO_ROW = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,56 @@ class Limits:
         return 1 << max(0, most.bit_length() - 1)
 
 
+@dataclass(frozen=True)
+class Search:
+    """How to look for the nearest stored rows."""
+
+    limits: Limits
+    exact: bool = False
+    effort: str = "normal"
+
+
+class Matches(NamedTuple):
+    """For each new row, its nearest stored row and the distance to it, which is infinite if there is none.
+
+    recall : sampled, if the search was approximate. capped : whether the effort kept it below its target.
+    """
+
+    rows: np.ndarray
+    distances: np.ndarray
+    recall: float | None = None
+    capped: bool = False
+
+
+class Grouping(Protocol):
+    """The clusters of the stored rows, numbered from 0. A row in none has -1."""
+
+    @property
+    def n_groups(self) -> int: ...
+
+    def of_range(self, start: int, stop: int) -> np.ndarray: ...
+
+
+class Tally:
+    """Each cluster's most central row so far, and the sum of its rows' scores.
+
+    A score is the squared distance to the centroid. Without coordinates it is half the mean squared distance to the
+    cluster's rows, which on Euclidean distances has the same best row and the same mean.
+    """
+
+    def __init__(self, n_clusters: int) -> None:
+        self.rows, self.totals = np.full(n_clusters, _NO_ROW), np.zeros(n_clusters)
+        self._least = np.full(n_clusters, np.inf)
+
+    def offer(self, clusters: np.ndarray, rows: np.ndarray, scores: np.ndarray) -> None:
+        """The lowest score wins, and then the lowest row, in whatever order they come."""
+        np.add.at(self.totals, clusters, scores)
+        self.rows[clusters[scores < self._least[clusters]]] = _NO_ROW
+        np.minimum.at(self._least, clusters, scores)
+        best = scores == self._least[clusters]
+        np.minimum.at(self.rows, clusters[best], rows[best])
+
+
 def blocks_of(rows: Any, step: int) -> Iterator[tuple[int, Any]]:
     """The first row and the values of each block."""
     return ((start, rows.read(start, stop)) for start, stop in row_ranges(rows.shape[0], step))
@@ -62,3 +113,10 @@ def stacked(blocks: list[Any]) -> Any:
     from scipy import sparse
 
     return sparse.vstack(blocks, format="csr")
+
+
+def take_rows(rows: Any, wanted: np.ndarray, step: int) -> Any:
+    """These ascending rows, in one pass over the blocks of `step` rows that hold them."""
+    blocks, starts = np.unique(wanted // step, return_index=True)
+    pieces = zip(blocks.tolist(), np.split(wanted, starts[1:]), strict=True)
+    return stacked([rows.read(block * step, (block + 1) * step)[some - block * step] for block, some in pieces])

@@ -1,8 +1,9 @@
-"""For dense rows: each row's squared distance to its cluster's centroid, in two passes."""
+"""Queries on dense rows: the nearest to new ones, and each cluster's centroid."""
 
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +15,48 @@ from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Shuffle
-from rsdask.search.lists import as_points, map_threads, squared_distance
-from rsdask.store.arrays import row_ranges
+from rsdask.search.lists import as_points, kernel_dtype, map_threads, squared_distance
+from rsdask.spaces.dense.nearest import EuclideanSearch, bytes_per_query
+from rsdask.spaces.dense.vectors import open_vectors, stored_transform
+from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally, blocks_of, take_rows
+from rsdask.store.arrays import row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.run import Run
-from rsdask.tree.limits import Limits, blocks_of
-from rsdask.tree.stored import Cut
-from rsdask.tree.tally import Tally
 
 # Beyond this many ranges of clusters, sorting the rows on disk costs less than reading them again for each range.
 MOST_RANGES = 4
 
 # Points, their rows, and their labels under each cut.
 _Block = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
+
+
+def scaled(run: Run, values: Any) -> np.ndarray:
+    """New rows, dense or sparse, as the run's own were clustered. One without a direction under cosine gets NaN."""
+    transform = stored_transform(run)
+    # What overflows is refused afterwards, by row.
+    with np.errstate(over="ignore", invalid="ignore"):
+        points = transform.apply(values if isinstance(values, np.ndarray) else values.toarray())
+    if transform.normalise:
+        points[~points.any(axis=1)] = np.nan
+    return points
+
+
+def coordinates(run: Run, wanted: np.ndarray) -> np.ndarray:
+    rows = open_vectors(run)
+    return take_rows(rows, wanted, rows_per_chunk(rows.shape[1:]))
+
+
+def query_bytes(rows: Rows, values: Any, search: Search) -> int:
+    itemsize = max(kernel_dtype(values.dtype).itemsize, rows.dtype.itemsize)
+    return int(values.shape[0]) * bytes_per_query(rows.shape[1], itemsize, search)
+
+
+def nearest_points(run: Run, options: Options, rows: Rows, queries: np.ndarray, search: Search) -> Matches:
+    """Under Euclidean distance; also under cosine and correlation, which are Euclidean on rows of length 1."""
+    found = EuclideanSearch(rows, search, options.seed).nearest(queries)
+    if options.metric == "euclidean":
+        return found._replace(distances=np.sqrt(found.distances) * stored_transform(run).unit)
+    return found._replace(distances=found.distances / 2)
 
 
 class _Centroids:
@@ -54,7 +84,7 @@ class _Centroids:
         self._tally.offer(own + self._start, rows[places], squared)
 
 
-def tally_centroids(rows: Rows, cuts: Sequence[Cut], limits: Limits) -> list[Tally]:
+def tally_centroids(rows: Rows, cuts: Sequence[Grouping], limits: Limits) -> list[Tally]:
     """Cuts whose centroids fit in memory together share the passes."""
     tallies = [Tally(cut.n_groups) for cut in cuts]
     width, most = rows.shape[1], max(1, limits.work_bytes // 2 // (8 * rows.shape[1] + 8))
@@ -69,8 +99,8 @@ def tally_centroids(rows: Rows, cuts: Sequence[Cut], limits: Limits) -> list[Tal
                 _two_passes(partial(_stored_blocks, rows, [cut], limits), [_Centroids(tally, span, width)], 1)
             continue
         with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-            for span, parcel in zip(spans, _sorted_on_disk(rows, cut, most, limits, Folder.at(directory)), strict=True):
-                _two_passes(partial(_parcel_blocks, parcel), [_Centroids(tally, span, width)], 1)
+            for span, inbox in zip(spans, _sorted_on_disk(rows, cut, most, limits, Folder.at(directory)), strict=True):
+                _two_passes(partial(_inbox_blocks, inbox), [_Centroids(tally, span, width)], 1)
     return tallies
 
 
@@ -86,26 +116,26 @@ def _two_passes(blocks: Callable[[], Iterator[_Block]], parts: list[_Centroids],
     run(_Centroids.measure)
 
 
-def _stored_blocks(rows: Rows, cuts: Sequence[Cut], limits: Limits) -> Iterator[_Block]:
+def _stored_blocks(rows: Rows, cuts: Sequence[Grouping], limits: Limits) -> Iterator[_Block]:
     for start, points in blocks_of(rows, limits.block_rows(rows)):
         stop = start + len(points)
         yield as_points(points), np.arange(start, stop), [cut.of_range(start, stop) for cut in cuts]
 
 
-def _sorted_on_disk(rows: Rows, cut: Cut, step: int, limits: Limits, folder: Folder) -> list[Inbox]:
+def _sorted_on_disk(rows: Rows, cut: Grouping, step: int, limits: Limits, folder: Folder) -> list[Inbox]:
     """The rows of each range of `step` clusters."""
     point = rows.dtype, rows.shape[1:]
     shuffle = Shuffle.of(folder, -(-cut.n_groups // step), id=np.int64, label=np.int64, point=point)
-    receipts = []
+    sent = []
     for points, ids, (labels,) in _stored_blocks(rows, [cut], limits):
         places = np.flatnonzero(labels >= 0)
-        receipts.append(shuffle.send(int(ids[0]), labels[places] // step, places, id=ids, label=labels, point=points))
+        sent.append(shuffle.send(int(ids[0]), labels[places] // step, places, id=ids, label=labels, point=points))
     budget = Budget(Demand(0), limits.work_bytes // 2, limits.work_bytes, 1, limited=True)
-    return shuffle.deliver(Session(Options(), budget, Threads(1, 1), writing=Run(folder)), "sort", receipts)
+    return shuffle.deliver(Session(Options(), budget, Threads(1, 1), writing=Run(folder)), "sort", sent)
 
 
-def _parcel_blocks(parcel: Inbox) -> Iterator[_Block]:
-    return ((batch["point"].copy(), batch["id"], [batch["label"]]) for batch in parcel.batches())
+def _inbox_blocks(inbox: Inbox) -> Iterator[_Block]:
+    return ((batch["point"].copy(), batch["id"], [batch["label"]]) for batch in inbox.batches())
 
 
 @lean_kernel

@@ -1,0 +1,58 @@
+"""Queries on a distance matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from rsdask.errors import InputError
+from rsdask.inputs.source import Reading
+from rsdask.spaces.matrix.ingest import stored_dense
+from rsdask.spaces.queries import Grouping, Matches, Search, Tally
+from rsdask.spaces.space import Space
+from rsdask.store.run import Run
+
+
+class DistancesSpace(Space):
+    """What full and sparse matrices share. A new row is its distances to the stored ones, as far as present."""
+
+    def stored_reading(self) -> Reading:
+        """Columns of distances that carry the stored ids are matched by them."""
+        names = self.run.row_names()
+        ids = names.ids(0, names.n_input_rows).to_pylist() if names.has_ids else []
+        return Reading("matrix", ids if ids and len(set(ids)) == len(ids) else None)
+
+    def query_width(self) -> tuple[int, str]:
+        return self.run.row_names().n_input_rows, "Give each new row's distance to every stored row."
+
+    def prepare(self, values: Any) -> Any:
+        if values.min() < 0:
+            raise InputError(
+                f"A distance cannot be {values.min()}.", "Give distances to the stored rows, not similarities."
+            )
+        return values
+
+    def nearest_rows(self, queries: Any, search: Search) -> Matches:
+        if isinstance(queries, np.ndarray):
+            return Matches(queries.argmin(axis=1), queries.min(axis=1).astype(np.float64))
+        counts = np.diff(queries.indptr)
+        order = np.lexsort((queries.indices, queries.data, np.repeat(np.arange(len(counts)), counts)))
+        rows, distances = np.zeros(len(counts), np.int64), np.full(len(counts), np.inf)
+        least = order[queries.indptr[:-1][counts > 0]]
+        rows[counts > 0], distances[counts > 0] = queries.indices[least], queries.data[least]
+        return Matches(rows, distances)
+
+
+def tally_matrix(run: Run, cut: Grouping, sizes: np.ndarray) -> Tally:
+    """From all stored distances, in one pass."""
+    distances, labels = stored_dense(run), cut.of_range(0, run.row_names().n_input_rows)
+    grid, sums = distances.grid, np.zeros(len(labels))
+    for i in range(grid.n_strips):
+        for j in range(i, grid.n_strips):
+            same = labels[grid.strip(i), None] == labels[grid.strip(j)]
+            if same.any():
+                squares = np.where(same, distances.read(i, j), 0).astype(np.float64) ** 2
+                sums[grid.strip(i)] += squares.sum(axis=1)
+                sums[grid.strip(j)] += squares.sum(axis=0) if i != j else 0
+    tally, rows = Tally(cut.n_groups), np.flatnonzero(labels >= 0)
+    tally.offer(labels[rows], rows, sums[rows] / sizes[labels[rows]] / 2)
+    return tally

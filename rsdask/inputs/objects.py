@@ -51,8 +51,12 @@ def _frame(data: Any, libraries: set[str]) -> "Matrix | Table":
     frame = data if hasattr(type(data), "columns") else data.to_frame()
     if "polars" in libraries:
         return PolarsTable(frame)
+    if "pandas" not in libraries:
+        from rsdask.inputs.tables.dask_frame import DaskFrameTable
+
+        return DaskFrameTable(frame)
     table = PandasTable(frame)
-    if "pandas" not in libraries or not hasattr(frame, "sparse") or any(t.fill_value != 0 for t in frame.dtypes):
+    if not hasattr(frame, "sparse") or any(t.fill_value != 0 for t in frame.dtypes):
         return table
     matrix = Matrix(from_scipy(frame.sparse.to_coo(), table.name), table.name, "sparse pandas frame")
     matrix.columns = table.names[: frame.shape[1]]

@@ -31,7 +31,7 @@ _TABLES = {
     "xlsx": ("excel", "ExcelTable"),
     "jsonl": ("jsonl", "JsonTable"),
     "parquet": ("parquet", "ParquetTable"),
-    "arrow": ("columnar", "ArrowFileTable"),
+    "arrow": ("arrow_file", "ArrowFileTable"),
 }
 
 

@@ -1,4 +1,4 @@
-"""Tables whose columns have declared types: Arrow files, and what is converted to Arrow."""
+"""Tables whose columns have declared types: what Parquet, Arrow files and data frames share."""
 
 import json
 from abc import abstractmethod
@@ -11,8 +11,7 @@ import pyarrow as pa
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, single
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
-from rsdask.inputs.location import Location, reading_errors
-from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.location import Location
 from rsdask.inputs.source import numbered_rows
 from rsdask.inputs.tables.table import Table, sample_rows
 
@@ -49,11 +48,13 @@ class ColumnarTable(Table):
     def parts(
         self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
     ) -> Iterator[Callable[[], Piece]]:
-        indices, head = sorted(set(wanted)), self.head()
-        row_bytes = sum(head[index].nbytes for index in indices) / max(1, len(head[0])) + len(indices)
+        indices, row_bytes = sorted(set(wanted)), self.row_bytes
+        if row_bytes is None:
+            head = self.head()
+            row_bytes = sum(head[index].nbytes for index in indices) / max(1, len(head[0])) + len(indices)
         # Each column costs a few calls in each piece, so wide tables get larger pieces.
         n_rows = max(1, int(min(_MOST_PIECE_BYTES, max_bytes / (1 if len(indices) > _WIDE else 4)) / row_bytes))
-        start = 0
+        start = self.first_row
         for columns in self.slices(n_rows, indices):
             found = dict(zip(indices, columns, strict=True))
             yield partial(Piece, [found.get(i) for i in range(len(self.names))], numbered_rows(self.name, start))
@@ -73,40 +74,3 @@ def cut(columns: list[Any], n_rows: int) -> Iterator[list[pa.Array]]:
 
 def open_native(location: Location) -> Any:
     return location.open_stored()
-
-
-class ArrowFileTable(ColumnarTable):
-    """The Arrow file format (Feather 2) or the Arrow stream format."""
-
-    format = "arrow"
-
-    def __init__(self, location: Location, options: ReadOptions) -> None:
-        self._location = location.unpacked()
-        self._is_stream = not self._location.head(6).startswith(b"ARROW1")
-        with reading_errors(location.name), open_native(self._location) as file:
-            schema = (pa.ipc.open_stream if self._is_stream else pa.ipc.open_file)(file).schema
-        super().__init__(location.name, schema.names)
-        self.adopt_pandas_index(schema)
-
-    def estimate_rows(self) -> int:
-        with open_native(self._location) as file:
-            if not self._is_stream:
-                reader = pa.ipc.open_file(file)
-                n_batches = reader.num_record_batches
-                ends = [reader.get_batch(index).num_rows for index in (0, n_batches - 1)] if n_batches else [0, 0]
-                return int(ends[0] * (n_batches - 1) + ends[1])
-            stream, start = pa.ipc.open_stream(file), file.tell()
-            first = next(iter(stream), None)
-            return 0 if first is None else first.num_rows * (self._location.size() - start) // (file.tell() - start)
-
-    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        with open_native(self._location) as file:
-            if self._is_stream:
-                batches = iter(pa.ipc.open_stream(file))
-            else:
-                reader = pa.ipc.open_file(file)
-                batches = (reader.get_batch(index) for index in range(reader.num_record_batches))
-            for batch in batches:
-                batch = batch.select(wanted)
-                batch.validate(full=True)  # offsets come straight from the file, and are trusted from here on
-                yield from cut(batch.columns, n_rows)

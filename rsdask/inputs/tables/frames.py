@@ -12,28 +12,27 @@ from rsdask.inputs.tables.columnar import ColumnarTable, cut
 
 
 class PandasTable(ColumnarTable):
-    """A pandas or Dask frame. An index that says more than the row's position gives the ids."""
+    """An index that says more than the row's position gives the ids, unless `has_ids` settles that."""
 
-    def __init__(self, frame: Any) -> None:
-        self._frame, self._is_dask = frame, hasattr(frame, "npartitions")
-        self.format = "dask frame" if self._is_dask else "pandas frame"
-        index = (frame._meta if self._is_dask else frame).index
-        # The default index of a Dask frame starts again in each partition.
-        counts_rows = index.dtype.kind in "iu" and (self._is_dask or np.array_equal(index, np.arange(len(index))))
-        names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-        has_ids = index.name is not None or not counts_rows
-        super().__init__("the frame", [*names, str(index.name or "index")] if has_ids else names)
+    format = "pandas frame"
+
+    def __init__(self, frame: Any, has_ids: bool | None = None, name: str = "the frame") -> None:
+        self._frame, index = frame, frame.index
+        if has_ids is None:
+            counts_rows = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+            has_ids = index.name is not None or not counts_rows
+        names = [" ".join(map(str, title)) if isinstance(title, tuple) else str(title) for title in frame.columns]
+        super().__init__(name, [*names, str(index.name or "index")] if has_ids else names)
         if has_ids:
             self.index, self.declared = len(names), {len(names): "the index"}
 
     def estimate_rows(self) -> int:
-        return len(self._frame.partitions[0]) * int(self._frame.npartitions) if self._is_dask else len(self._frame)
+        return len(self._frame)
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        for frame in (part.compute() for part in self._frame.to_delayed()) if self._is_dask else [self._frame]:
-            columns = [frame.index if index == self.index else frame.iloc[:, index] for index in wanted]
-            for start in range(0, len(frame), n_rows):
-                yield [_from_pandas(getattr(column, "iloc", column)[start : start + n_rows]) for column in columns]
+        columns = [self._frame.index if index == self.index else self._frame.iloc[:, index] for index in wanted]
+        for start in range(0, len(self._frame), n_rows):
+            yield [_from_pandas(getattr(column, "iloc", column)[start : start + n_rows]) for column in columns]
 
 
 def _from_pandas(column: Any) -> pa.Array:

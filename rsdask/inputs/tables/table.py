@@ -1,5 +1,6 @@
 """What every kind of table offers to the one reader of tables."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
@@ -22,6 +23,8 @@ class Table(ABC):
     declared_numeric : columns of text that the format declares to hold numbers.
     index : the column that the format marks as the names of rows.
     key : which of its file's sheets or arrays this is.
+    groups, first_row : in a `span`, the row groups to read and the number of their first row.
+    row_bytes : the size of a row's wanted columns, if known, which spares `parts` a look at the head.
     """
 
     format: str
@@ -33,6 +36,9 @@ class Table(ABC):
     index: int | None = None
     key: str | None = None
     may_have_totals = False
+    groups: range | None = None
+    first_row = 0
+    row_bytes: float | None = None
 
     def __init__(self) -> None:
         self.declared: dict[int, str] = {}
@@ -46,6 +52,16 @@ class Table(ABC):
 
     @abstractmethod
     def estimate_rows(self) -> int: ...
+
+    def row_groups(self) -> list[int] | None:
+        """The rows in each group that can be read without the others; None if the table is only read whole."""
+        return None
+
+    def span(self, groups: range, first_row: int) -> "Table":
+        """The same table, whose `parts` give only these of its row groups."""
+        span = copy.copy(self)
+        span.groups, span.first_row = groups, first_row
+        return span
 
     @abstractmethod
     def parts(

@@ -2,8 +2,10 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -12,11 +14,11 @@ from rsdask.core.scaling import ColumnStats, Transform
 from rsdask.errors import InputError
 from rsdask.inputs.opening import open_reference
 from rsdask.inputs.source import Rows, Source
-from rsdask.options import Options
+from rsdask.options import Options, Resources
 from rsdask.runtime.session import Session
 from rsdask.search.engines import is_exhaustive, uses_tree
 from rsdask.search.lists import as_points, kernel_dtype
-from rsdask.spaces.dense.vectors import DIGESTS, DIVISOR, OFFSET, VECTORS, digest
+from rsdask.spaces.dense.vectors import DIGESTS, DIVISOR, OFFSET, VECTORS, as_stored, digest, stored_dtype
 from rsdask.store.arrays import Appender, Array, Rechunker, row_ranges, rows_per_chunk
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -30,6 +32,9 @@ _SCAN_CHUNKS = 16
 _READ_CHUNKS = 4
 _MOST_BATCH_BYTES = 2**26
 _SAFE_MAGNITUDES = (2.0**-300, 2.0**400)
+
+Visit = Callable[[int, np.ndarray], Any]
+Survey = Callable[[tuple[int, ...], np.dtype], Visit | None]
 
 
 @dataclass(frozen=True)
@@ -45,25 +50,43 @@ class _Scan:
         return cls(digests, max(scan.magnitude for scan in scans), reduce(operator.add, stats) if stats else None)
 
 
-def is_copied(source: Source, copy: bool) -> bool:
+def is_copied(source: Source, resources: Resources) -> bool:
     n_rows, n_features, dtype = source.estimate()
-    return copy or source.reference is None or n_rows * n_features * dtype.itemsize <= ALWAYS_COPIED_BYTES
+    return (
+        resources.copy_input or source.reference is None or n_rows * n_features * dtype.itemsize <= ALWAYS_COPIED_BYTES
+    )
 
 
-def ingest_rows(session: Session, source: Source, folder: Folder | None, options: Options, copy: bool) -> Record:
-    """The input's record, as `Kind.ingest` describes it, short of its "kind"."""
+def ingest_rows(
+    session: Session,
+    source: Source,
+    folder: Folder | None,
+    options: Options,
+    resources: Resources,
+    survey: Survey | None = None,
+) -> tuple[Record, list[Any] | None]:
+    """The input's record, short of its "kind", and the results of the survey in the order of the rows.
+
+    survey : given the shape and the stored dtype, gives a picklable `visit(first_row, values)` or None. Tasks call
+        that once for each piece of consecutive rows. The results are None if the rows were not all visited.
+    """
+    surveyed = None
     scaled, names = options.scale != "none", RowNamesWriter(folder)
-    copied = is_copied(source, copy)
+    copied = is_copied(source, resources)
     if source.reference is None:
         shape, dtype, scan = _stream(session, source, folder, names, scaled)
     else:
         rows = open_reference(source.reference)
         shape, dtype = tuple(rows.shape), kernel_dtype(rows.dtype)
+        stored = stored_dtype(rows.dtype)
         _check_shape(source.name, shape)
-        target = Array.new(folder / VECTORS, shape, dtype).create("row") if folder and copied else None
+        target = Array.new(folder / VECTORS, shape, stored).create("row") if folder and copied else None
+        visit = survey(shape, stored) if survey and folder else None
         spans = row_ranges(shape[0], _SCAN_CHUNKS * rows_per_chunk(shape[1:]))
-        tasks = [(source.name, rows, start, stop, scaled, target) for start, stop in spans]
-        scan = _Scan.joined(session.compute("0/read", _scan_range, tasks))
+        tasks = [(source.name, rows, start, stop, scaled, target, visit) for start, stop in spans]
+        results = session.compute("0/read", _scan_range, tasks)
+        scan = _Scan.joined([scan for scan, _ in results])
+        surveyed = [result for _, visited in results for result in visited] if visit else None
     record = names.finish()
     digests = np.array(scan.digests, np.uint64)
     fingerprint = xxhash.xxh3_128_hexdigest(f"{shape} {dtype} {record['names_digest']} {digest(digests)}".encode())
@@ -82,7 +105,7 @@ def ingest_rows(session: Session, source: Source, folder: Folder | None, options
         "reference": None if copied else source.reference,
         "reading": asdict(source.reading()),
         "transform": {"normalise": transform.normalise, "unit": transform.unit, "dtype": transform.dtype},
-    }
+    }, surveyed
 
 
 def transformed_dtype(options: Options, shape: tuple[int, ...], dtype: np.dtype) -> np.dtype:
@@ -97,6 +120,7 @@ def _check_shape(name: str, shape: tuple[int, ...]) -> None:
 
 
 def _scan_chunk(name: str, chunk: np.ndarray, start: int, scaled: bool) -> _Scan:
+    chunk = as_points(chunk)
     magnitude = float(np.maximum(-chunk.min(), chunk.max())) if chunk.dtype.kind == "f" else 1.0
     if not math.isfinite(magnitude):
         row, column = np.argwhere(~np.isfinite(chunk))[0].tolist()
@@ -110,16 +134,20 @@ def _scan_chunk(name: str, chunk: np.ndarray, start: int, scaled: bool) -> _Scan
     return _Scan([digest(chunk)], magnitude, ColumnStats.of(chunk) if scaled else None)
 
 
-def _scan_range(name: str, rows: Rows, start: int, stop: int, scaled: bool, target: Array | None) -> _Scan:
-    step, scans = rows_per_chunk(rows.shape[1:]), []
+def _scan_range(
+    name: str, rows: Rows, start: int, stop: int, scaled: bool, target: Array | None, visit: Visit | None
+) -> tuple[_Scan, list[Any]]:
+    step, scans, visited = rows_per_chunk(rows.shape[1:]), [], []
     for first, last in row_ranges(stop, _READ_CHUNKS * step, start):
-        values = as_points(rows.read(first, last))
+        values = as_stored(rows.read(first, last))
         scans += [
             _scan_chunk(name, values[low:high], first + low, scaled) for low, high in row_ranges(len(values), step)
         ]
         if target is not None:
             target.write(first, values)
-    return _Scan.joined(scans)
+        if visit is not None:
+            visited.append(visit(first, values))
+    return _Scan.joined(scans), visited
 
 
 def _stream(
@@ -141,7 +169,7 @@ def _stream(
     expected = max(1, source.estimate()[0])
     with session.timing("0/read", expected) as advance:
         for batch in source.batches(min(_MOST_BATCH_BYTES, session.budget.task_bytes // 4)):
-            values = as_points(batch.values)
+            values = as_stored(batch.values)
             names.append(len(values), batch.ids, batch.kept)
             if rechunker is None:
                 width, dtype = values.shape[1], values.dtype
@@ -156,7 +184,7 @@ def _stream(
     _check_shape(source.name, (n_rows, width))
     if appender is not None:
         appender.finish()
-    return (n_rows, width), dtype, _Scan.joined(spans)
+    return (n_rows, width), kernel_dtype(dtype), _Scan.joined(spans)
 
 
 def _choose_transform(options: Options, scan: _Scan, shape: tuple[int, ...], dtype: np.dtype) -> Transform:

@@ -41,11 +41,11 @@ class DenseSpace(Space):
 
     def plan(self, budget: Budget) -> Record:
         n_rows, n_features, dtype = self.source.estimate()
-        copied = is_copied(self.source, self.resources.copy_input)
+        copied = is_copied(self.source, self.resources)
         return project_dense(self.options, (n_rows, n_features), dtype, copied, budget.task_bytes)
 
     def ingest(self, session: Session, folder: Folder | None) -> Record:
-        return {"kind": "dense"} | ingest_rows(session, self.source, folder, self.options, self.resources.copy_input)
+        return {"kind": "dense"} | ingest_rows(session, self.source, folder, self.options, self.resources)[0]
 
     @cached_property
     def transform(self) -> Transform:

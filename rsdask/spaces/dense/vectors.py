@@ -21,6 +21,15 @@ def digest(chunk: np.ndarray) -> int:
     return xxhash.xxh3_64_intdigest(as_bytes(chunk).data)
 
 
+def stored_dtype(dtype: np.dtype) -> np.dtype:
+    """That of the kernels, but float16 is widened only when it is used."""
+    return dtype if dtype == np.float16 else kernel_dtype(dtype)
+
+
+def as_stored(values: np.ndarray) -> np.ndarray:
+    return np.require(values, stored_dtype(values.dtype), ["C", "W", "A", "E"])
+
+
 def _changed(name: str) -> InputError:
     return InputError(
         f"The input {name} has changed since this run read it.",
@@ -40,13 +49,13 @@ class CheckedRows:
 
     @property
     def dtype(self) -> np.dtype:
-        return kernel_dtype(self.rows.dtype)
+        return stored_dtype(self.rows.dtype)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         step, stop = rows_per_chunk(self.shape[1:]), min(stop, self.shape[0])
         first, last = start // step, -(-stop // step)
-        values = as_points(self.rows.read(first * step, min(last * step, self.shape[0])))
-        found = [digest(values[low:high]) for low, high in row_ranges(len(values), step)]
+        values = as_stored(self.rows.read(first * step, min(last * step, self.shape[0])))
+        found = [digest(as_points(values[low:high])) for low, high in row_ranges(len(values), step)]
         if found != self.digests.read(first, last).tolist():
             raise _changed(self.name)
         return values[start - first * step : stop - first * step]
@@ -74,7 +83,7 @@ class TransformedRows:
 
 
 def open_raw_rows(run: Run) -> Rows:
-    """The rows as they were read."""
+    """The rows as they were read, in their stored dtype; `as_points` makes them fit for the kernels."""
     record = run.part_record(INPUT)
     if record["reference"] is None:
         return run.array(INPUT, VECTORS)
@@ -102,4 +111,6 @@ def stored_transform(run: Run) -> Transform:
 def open_vectors(run: Run) -> Rows:
     """The rows as they are clustered: scaled and, under cosine, normalised."""
     rows, transform = open_raw_rows(run), stored_transform(run)
-    return TransformedRows(rows, transform) if transform.changes_rows else rows
+    if transform.changes_rows:
+        return TransformedRows(rows, transform)
+    return TransformedRows(rows, Transform(dtype="float32")) if rows.dtype == np.float16 else rows

@@ -146,11 +146,11 @@ class MetricSpace(Space):
                 "task_peak_bytes": min(task_bytes, 2 * fixed_block_bytes(task_bytes) + block),
                 "scratch_bytes": n_rows * max(2, overlap) * (row_bytes + 40 * k),
             }
-        copy_bytes = n_rows * n_features * dtype.itemsize * is_copied(self.source, self.resources.copy_input)
+        copy_bytes = n_rows * n_features * dtype.itemsize * is_copied(self.source, self.resources)
         return plan | {"n_features": n_features, "store_bytes": copy_bytes + projection.tree_bytes(n_rows)}
 
     def ingest(self, session: Session, folder: Folder | None) -> Record:
-        record = {"kind": KIND} | ingest_rows(session, self.source, folder, self.options, self.resources.copy_input)
+        record = {"kind": KIND} | ingest_rows(session, self.source, folder, self.options, self.resources)[0]
         return marked_by_function(record, self.source, self.options)
 
     def _folder(self, number: int) -> Folder:

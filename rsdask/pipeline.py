@@ -8,6 +8,7 @@ and form a root for each of its trees. Under `midpoint`, the paper's linkage, th
 import logging
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.space import Space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord, LevelRecord, RunRecord
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class Pipeline:
 
     space: Space
 
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         demand, linkage = self.space.demand(record), _LINKAGES.get(self.space.options.linkage)
         if linkage is None or self.space.has_own_levels:
             return demand
@@ -45,10 +47,10 @@ class Pipeline:
     def plan(self, budget: Budget) -> Record:
         return self.space.plan(budget)
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return self.space.ingest(session, folder)
 
-    def build(self, session: Session) -> Record:
+    def build(self, session: Session) -> RunRecord:
         """Commit the missing levels. Returns further entries for the run's record."""
         space = self.space.on(session.run, session)
         if space.has_own_levels:
@@ -87,7 +89,7 @@ def _commit_level(space: Space, number: int, k: int) -> int:
     """Search for k neighbours, link and prune by the first, and commit. Returns the level's number of clusters."""
     session, options = space.session, space.options
     neighbours = space.neighbours(number, k)
-    record, first_copy = dict(neighbours.record), None
+    record, first_copy = cast(LevelRecord, dict(neighbours.record)), None
     if number == 1:
         copies = space.copies()
         record["n_copies"], first_copy = copies.n_copies, copies.first.read() if copies.first else None
@@ -116,7 +118,7 @@ def _disconnected_level(n_nodes: int) -> Level:
     return Level(np.zeros_like(link), link, distance)
 
 
-def _count_oddities(space: Space) -> Record:
+def _count_oddities(space: Space) -> RunRecord:
     """Count the negative squares and the parts that are infinitely far apart, and say so."""
     if space.is_euclidean:
         return {}

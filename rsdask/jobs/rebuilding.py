@@ -28,7 +28,7 @@ from rsdask.runtime.coordinator import run_job
 from rsdask.runtime.session import Progress
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT, Run
+from rsdask.store.run import Run
 from rsdask.store.store import open_run
 from rsdask.tree.stored import Tree
 
@@ -60,7 +60,7 @@ def rebuild(job: JobFile, output: Output, version: Version, files: list[InputFil
         "tree_version": version.number,
         "previous_version": earlier and earlier.number,
         "n_clusters": cut.n_clusters,
-        "n_tree_rows": run.part_record(INPUT)["n_rows"],
+        "n_tree_rows": run.input_record()["n_rows"],
         "recall": run.level_record(1).get("recall") if run.n_levels() else None,
         **{"n_added": 0, "n_far": 0, "growth": 0.0, "drift": None},
         "changes": succession.changes,

@@ -6,7 +6,6 @@ from rsdask.errors import InputError, StoreDamagedError
 from rsdask.jobs.output import version_at
 from rsdask.store.arrays import row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT
 from rsdask.store.store import open_run
 from rsdask.store.verify import verify_store
 
@@ -30,7 +29,7 @@ def find_faults(folder: Folder) -> list[str]:
 def _input_faults(store: Folder) -> Iterator[str]:
     """Labels never depend on the input, but `assign`, representatives and the report read it."""
     run = open_run(store)
-    record = run.part_record(INPUT)
+    record = run.input_record()
     if not record.get("reference") or record["n_features"] is None:
         return
     from rsdask.spaces.dense.vectors import open_raw_rows

@@ -18,7 +18,6 @@ from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import cluster_sizes
 from rsdask.spaces.space import Space
 from rsdask.store.arrays import Array
-from rsdask.store.run import INPUT
 
 # The span of heights over which the parts that nothing connects are joined.
 _PARTS_SPAN = 0.25
@@ -34,7 +33,7 @@ def least_task_bytes(n_rows: int, n_features: int) -> int:
 
 
 def first_level_neighbours(space: Space) -> int:
-    return neighbour_count(space.run.part_record(INPUT)["n_rows"] - space.copies().n_copies)
+    return neighbour_count(space.run.input_record()["n_rows"] - space.copies().n_copies)
 
 
 def all_merges(space: Space, stage: str) -> Merges:

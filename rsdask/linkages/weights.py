@@ -37,7 +37,7 @@ def weigh(space: Space, stage: str, sizes: np.ndarray) -> Pieces:
     session = space.session
 
     def expect(work: str) -> tuple[np.ndarray, Senders]:
-        lists = space.neighbours(1, neighbour_count(space.run.part_record("input")["n_rows"] - space.copies().n_copies))
+        lists = space.neighbours(1, neighbour_count(space.run.input_record()["n_rows"] - space.copies().n_copies))
         (n_rows, k), limit = lists.neighbours.shape, piece_entries(session) // 2
         step = 1 << max(0, (limit // k).bit_length() - 1)
         folder, copies = session.scratch(work), space.copies().counts

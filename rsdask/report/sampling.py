@@ -63,7 +63,7 @@ def look_at_rows(tree: Tree, outline: Outline, sample: np.ndarray) -> Findings:
 
 def _candidates(tree: Tree, outline: Outline) -> list[list[np.ndarray]]:
     """Some rows of each listed cluster of each tier; none if all rows can be weighed in good time."""
-    width, n_tiers = tree.source["n_features"] + _ROW_OVERHEAD, len(outline.tiers)
+    width, n_tiers = (tree.source["n_features"] or 0) + _ROW_OVERHEAD, len(outline.tiers)
     has_centroids = tree.options["metric"] in COORDINATE_METRICS and not tree.space().is_sparse
     if not has_centroids or tree.n_rows * width * n_tiers <= EXACT_WORK:
         return []

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from threadpoolctl import threadpool_limits
 
@@ -21,6 +21,7 @@ from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord, JobRecord, RunRecord
 from rsdask.store.run import INPUT, Run
 from rsdask.store.store import StoreWriter, write_store
 from rsdask.store.verify import tree_faults
@@ -35,13 +36,13 @@ SCRATCH_LAYOUT = 2
 class Work(Protocol):
     """What a job does; see `Pipeline`."""
 
-    def demand(self, record: Record | None = None) -> Demand: ...
+    def demand(self, record: InputRecord | None = None) -> Demand: ...
 
     def plan(self, budget: Budget) -> Record: ...
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record: ...
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord: ...
 
-    def build(self, session: Session) -> Record: ...
+    def build(self, session: Session) -> RunRecord: ...
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _open_executor(job: Job, budget: Budget, folder: Folder) -> Iterator[Executo
         yield Threads(budget.cores, budget.thread_slots)
 
 
-def _ingest(job: Job, session: Session, folder: Folder | None) -> Record:
+def _ingest(job: Job, session: Session, folder: Folder | None) -> InputRecord:
     try:
         record = job.work.ingest(session, folder)
     except InputError:
@@ -121,11 +122,12 @@ def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -
     if overwrite:
         fitting = session.budget.task_bytes
         alike = [(run, known) for run, known in alike if not _is_complete(run) and known["task_bytes"] <= fitting]
-    record = _ingest(job, session, None) if alike else {}
-    for run, identity in alike:
-        if identity["fingerprint"] == record["fingerprint"]:
-            _follow_input(run, record)
-            return run
+    if alike:
+        record = _ingest(job, session, None)
+        for run, identity in alike:
+            if identity["fingerprint"] == record["fingerprint"]:
+                _follow_input(run, record)
+                return run
     if stored and not overwrite:
         changes = "" if alike else _differences(stored[0][1]["options"], options)
         cause = f"other options ({changes})" if changes else "other data"
@@ -139,12 +141,14 @@ def _differences(stored: Record, wanted: Record) -> str:
     return ", ".join(f"{flag(name)} {stored[name]}, not {new}" for name, new in wanted.items() if stored[name] != new)
 
 
-def _follow_input(run: Run, record: Record) -> None:
+def _follow_input(run: Run, record: InputRecord) -> None:
     """Point a run that reads its rows in place at their present location."""
     with contextlib.suppress(StoreDamagedError):
-        known = run.part_record(INPUT)
+        known = run.input_record()
         if known.get("reference") and record.get("reference") not in (None, known["reference"]):
-            run.commit(INPUT, known | {key: record[key] for key in ("reference", "name", "files")})
+            run.commit(
+                INPUT, known | {"reference": record["reference"], "name": record["name"], "files": record["files"]}
+            )
 
 
 def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int | None = None) -> Run:
@@ -156,7 +160,7 @@ def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int |
         run.update(scratch_layout=SCRATCH_LAYOUT)
         record = _ingest(job, session.on(run), run.part(INPUT))
         budget = share_memory(job.work.demand(record), job.resources, session.executor.task_bytes, task_bytes)
-        identity = {
+        identity: JobRecord = {
             "options": job.options.to_json(),
             "fingerprint": record["fingerprint"],
             "task_bytes": budget.task_bytes,
@@ -170,7 +174,7 @@ def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int |
     return run
 
 
-def _announce(record: Record) -> None:
+def _announce(record: InputRecord) -> None:
     reading = record["reading"]
     width = "" if record["n_features"] is None else f" x {record['n_features']:,} features"
     dropped = f"; dropped {record['n_dropped']:,} with missing values" if record.get("n_dropped") else ""
@@ -194,11 +198,11 @@ def _announce(record: Record) -> None:
 
 def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: float) -> Run:
     """Finish a stored run. A damaged one is built anew, with its own block size so that the tree is the same."""
-    task_bytes = (run.job() or {})["task_bytes"]
+    task_bytes = cast(JobRecord, run.job())["task_bytes"]
     try:
         for fault in run.faults():
             raise StoreDamagedError(fault)
-        _announce(run.part_record(INPUT))
+        _announce(run.input_record())
         if _is_complete(run):
             for fault in tree_faults(run):
                 raise StoreDamagedError(fault)
@@ -218,7 +222,7 @@ def _is_outage(error: BaseException | None) -> bool:
 
 
 def _build(job: Job, session: Session, store: StoreWriter, run: Run, started: float) -> Run:
-    record = run.part_record(INPUT)
+    record = run.input_record()
     demand = job.work.demand(record)
     budget = share_memory(demand, job.resources, session.executor.task_bytes, record["job"]["task_bytes"])
     executor = session.executor
@@ -235,12 +239,11 @@ def _build(job: Job, session: Session, store: StoreWriter, run: Run, started: fl
         if not _is_outage(error):
             store.discard(run)
         raise
-    run.finish(
-        **entries,
-        executor=executor.describe(),
-        finished=datetime.now(UTC).isoformat(timespec="seconds"),
-        seconds=round(time.perf_counter() - started, 3),
-        stage_seconds={stage: round(seconds, 3) for stage, seconds in session.seconds.items()},
-        **session.ledger.entries(),
-    )
+    entries |= {
+        "executor": executor.describe(),
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "seconds": round(time.perf_counter() - started, 3),
+        "stage_seconds": {stage: round(seconds, 3) for stage, seconds in session.seconds.items()},
+    }
+    run.finish(**entries | session.ledger.entries())
     return run

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rsdask.store.documents import Record
+from rsdask.store.records import RunRecord
 from rsdask.usage import Meter, Usage
 
 log = logging.getLogger(__name__)
@@ -84,7 +85,7 @@ class Ledger:
         if self._trace:
             self._unwritten.append(_traced(usage))
 
-    def entries(self) -> Record:
+    def entries(self) -> RunRecord:
         """The entries of the run's record."""
         self._settle()
         stage_bytes, cpu_seconds = {}, {}

@@ -10,7 +10,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Source
 from rsdask.options import COORDINATE_METRICS, Options, Resources
 from rsdask.spaces.space import Space
-from rsdask.store.run import INPUT, Run
+from rsdask.store.run import Run
 
 # By the "kind" in the input's record. Each is imported only when used, since most bring heavy libraries.
 _SPACES = {
@@ -65,7 +65,7 @@ class AbsentFunction:
 
 def space_of(run: Run, function: Callable[..., float] | None = None) -> Space:
     """The space of a stored run. `function` is its metric, if that was a function."""
-    record = run.part_record(INPUT)
+    record = run.input_record()
     known = {declared.name for declared in fields(Options)}
     stored = {name: value for name, value in record["job"]["options"].items() if name in known}
     if stored["metric"].startswith("callable:"):

@@ -17,7 +17,8 @@ from rsdask.runtime.session import Session
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT, Run
+from rsdask.store.records import InputRecord, RunRecord
+from rsdask.store.run import Run
 
 
 class Centroids(Protocol):
@@ -67,11 +68,11 @@ class Space(ABC):
     # Reading the input
 
     @abstractmethod
-    def shape(self, record: Record | None = None) -> tuple[int, int]:
+    def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
         """Rows and dense features (0 if there are none): from the input's record, or estimated before it is read."""
 
     @abstractmethod
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         """The memory that reading and searching need."""
 
     @abstractmethod
@@ -79,7 +80,7 @@ class Space(ABC):
         """By arithmetic: n_rows, n_features, blocks, task_peak_bytes, scratch_bytes, store_bytes, and more at will."""
 
     @abstractmethod
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         """Read and validate the input, keeping what later stages need as arrays in `folder`.
 
         With `folder` None, nothing is written, `session.run` is unset, and only the fingerprint (and reference, if
@@ -117,7 +118,7 @@ class Space(ABC):
         """Of groups of the first level's clusters; `groups` has an entry for each of those. Resumable."""
         raise self._lacks("centroids")
 
-    def commit_levels(self) -> Record:
+    def commit_levels(self) -> RunRecord:
         """Commit the missing levels, and return further entries for the run's record."""
         raise self._lacks("levels of its own")
 
@@ -125,13 +126,13 @@ class Space(ABC):
 
     def stored_reading(self) -> Reading:
         """How the input was read, so that new rows are read alike."""
-        reading = self.run.part_record(INPUT)["reading"]
+        reading = self.run.input_record()["reading"]
         return Reading(**{key.name: reading[key.name] for key in fields(Reading) if key.name in reading})
 
     def query_width(self) -> tuple[int, str]:
         """The columns that a new row must have, and the cure for one that has not."""
         cure = "Give the same columns as the run had; --exclude and --id-column set others aside."
-        return self.run.part_record(INPUT)["n_features"], cure
+        return self.run.input_record()["n_features"], cure
 
     def query_bytes(self, values: Any, search: Search) -> int:
         """The memory that matching these new rows takes. They are a NumPy or a CSR array."""

@@ -8,6 +8,7 @@ import xxhash
 from rsdask.store.arrays import Appender, Array, as_bytes
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord, NamesRecord
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -42,7 +43,7 @@ class RowNamesWriter:
             self._add(DROPPED, np.flatnonzero(~kept).astype(np.int64) + self._n_rows)
         self._n_rows += n_kept if kept is None else len(kept)
 
-    def finish(self) -> Record:
+    def finish(self) -> NamesRecord:
         """The entries that these names add to the input's record."""
         has_ids, n_dropped = self._lengths[ID_ENDS] > 0, self._lengths[DROPPED]
         for name, appender in self._appenders.items():
@@ -61,7 +62,7 @@ class RowNamesWriter:
 class RowNames:
     """Reads them back. Positions count every input row, dropped ones included."""
 
-    def __init__(self, folder: Folder, record: Record) -> None:
+    def __init__(self, folder: Folder, record: InputRecord | Record) -> None:
         self._folder = folder
         self.has_ids: bool = record.get("has_ids", False)
         self.n_dropped: int = record.get("n_dropped", 0)

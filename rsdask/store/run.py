@@ -1,8 +1,9 @@
 """One clustering inside a store: its input, its levels and its scratch space."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Unpack, cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rsdask.errors import StoreDamagedError
 from rsdask.store.arrays import Array
 from rsdask.store.documents import METADATA, Record, read_record, write_record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord, JobRecord, LevelRecord, RunRecord
 from rsdask.store.rownames import RowNames
 
 INPUT = "input"
@@ -52,13 +54,13 @@ class Run:
     def scratch(self) -> Folder:
         return self.folder / "scratch"
 
-    def record(self) -> Record:
-        return read_record(self.folder)
+    def record(self) -> RunRecord:
+        return cast(RunRecord, read_record(self.folder))
 
-    def update(self, **entries: object) -> None:
+    def update(self, **entries: Unpack[RunRecord]) -> None:
         record = self.record() if self.folder.has(METADATA) else {}
         self.guard()
-        write_record(self.folder, record | entries)
+        write_record(self.folder, {**record, **entries})
 
     def part(self, name: str) -> Folder:
         return self.folder / name
@@ -69,18 +71,21 @@ class Run:
     def part_record(self, name: str) -> Record:
         return read_record(self.part(name))
 
+    def input_record(self) -> InputRecord:
+        return cast(InputRecord, self.part_record(INPUT))
+
     def array(self, part: str, name: str) -> Array:
         return Array.open(self.part(part) / name)
 
-    def commit(self, name: str, record: Record) -> None:
+    def commit(self, name: str, record: Mapping[str, object]) -> None:
         """Declare a part whole, with every array now in it."""
         part = self.part(name)
         arrays = [entry for entry in part.names() if not entry.startswith(METADATA) and (part / entry).has(METADATA)]
         self.guard()
-        write_record(part, record | {"arrays": arrays})
+        write_record(part, {**record, "arrays": arrays})
 
     def row_names(self) -> RowNames:
-        return RowNames(self.part(INPUT), self.part_record(INPUT))
+        return RowNames(self.part(INPUT), self.input_record())
 
     def n_levels(self) -> int:
         record = self.record()
@@ -91,13 +96,13 @@ class Run:
             count += 1
         return count
 
-    def level_record(self, number: int) -> Record:
-        return self.part_record(level_part(number))
+    def level_record(self, number: int) -> LevelRecord:
+        return cast(LevelRecord, self.part_record(level_part(number)))
 
     def level(self, number: int) -> Level:
         return Level(*(self.array(level_part(number), name).read() for name in ("parent", "link", "distance")))
 
-    def commit_level(self, number: int, level: Level, record: Record | None = None, **more: np.ndarray) -> None:
+    def commit_level(self, number: int, level: Level, record: LevelRecord | None = None, **more: np.ndarray) -> None:
         """Persist a level. `more` holds further arrays with one entry a node."""
         self.guard()
         if number == 1:
@@ -110,9 +115,9 @@ class Run:
         named = [name for name in self.folder.names() if name not in ("levels", "scratch") and "." not in name]
         return [*filter(self.has_part, named), *(level_part(at + 1) for at in range(self.n_levels()))]
 
-    def finish(self, **entries: object) -> None:
+    def finish(self, **entries: Unpack[RunRecord]) -> None:
         n_clusters = [self.level_record(at + 1)["n_clusters"] for at in range(self.n_levels())]
-        self.update(**entries, parts=self.committed_parts(), n_clusters=n_clusters, complete=True)
+        self.update(**entries | {"parts": self.committed_parts(), "n_clusters": n_clusters, "complete": True})
         self.scratch.remove()
 
     def faults(self) -> Iterator[str]:
@@ -126,12 +131,12 @@ class Run:
         for part in ["levels", *parts] if level_part(1) in parts else parts:
             yield from part_faults(self.part(part))
 
-    def job(self) -> Record | None:
+    def job(self) -> JobRecord | None:
         """The options, fingerprint and sizing that define the result; None until the input is committed.
 
         Two records hold it, so that a run with either one damaged is still recognised and repaired.
         """
         for folder in (self.folder, self.part(INPUT)):
             with contextlib.suppress(StoreDamagedError, KeyError):
-                return dict(read_record(folder)["job"])
+                return cast(JobRecord, read_record(folder)["job"])
         return None

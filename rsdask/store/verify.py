@@ -24,7 +24,7 @@ def verify_store(folder: Folder) -> list[str]:
 
 def tree_faults(run: Run) -> Iterator[str]:
     """Breaches of the invariants in a complete run whose files are readable."""
-    n_nodes, counts = run.part_record(INPUT)["n_rows"], run.record()["n_clusters"]
+    n_nodes, counts = run.input_record()["n_rows"], run.record()["n_clusters"]
     for number, n_clusters in enumerate(counts, 1):
         record = run.level_record(number)
         fault = level_fault(run.level(number), n_nodes, n_clusters)
@@ -35,7 +35,7 @@ def tree_faults(run: Run) -> Iterator[str]:
         n_nodes = n_clusters
     if n_nodes != 1:
         yield f"{run.folder} ends in {n_nodes:,} clusters instead of one."
-    if not 1 <= (run.record().get("suggested_clusters") or 1) <= run.part_record(INPUT)["n_rows"]:
+    if not 1 <= (run.record().get("suggested_clusters") or 1) <= run.input_record()["n_rows"]:
         yield f"{run.folder} suggests a cut that does not exist."
     if fault := _row_names_fault(run):
         yield f"{run.part(INPUT)} does not name its rows properly: {fault}."

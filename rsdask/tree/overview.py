@@ -3,7 +3,7 @@
 from html import escape
 
 from rsdask.store.documents import Record
-from rsdask.store.run import INPUT, Run
+from rsdask.store.run import Run
 from rsdask.store.store import FORMAT_VERSION
 from rsdask.tree.stored import Tree
 
@@ -12,11 +12,11 @@ _MEASURES = {"recall": "recall", "modularity": "modularity", "tpr": "TPR"}
 
 def overview(run: Run) -> Record:
     """Reads only records, never an array, and works on an unfinished run too."""
-    record, source = run.record(), run.part_record(INPUT)
-    levels = [{"level": at + 1} | run.level_record(at + 1) for at in range(run.n_levels())]
+    record, source = run.record(), run.input_record()
+    levels: list[Record] = [{"level": at + 1, **run.level_record(at + 1)} for at in range(run.n_levels())]
     for level in levels:
         level.pop("arrays", None)
-    about = {
+    about: Record = {
         "format_version": FORMAT_VERSION,
         "complete": record["complete"],
         "kind": source["kind"],
@@ -63,7 +63,7 @@ def describe(tree: Tree) -> str:
 
 
 def as_html(tree: Tree) -> str:
-    levels = [tree.run.level_record(at + 1) | {"level": at + 1} for at in range(len(tree.counts))]
+    levels: list[Record] = [{"level": at + 1, **tree.run.level_record(at + 1)} for at in range(len(tree.counts))]
     measures = [key for key in _MEASURES if any(level.get(key) is not None for level in levels)]
     rows = [_row("th", ["level", "clusters", "mean size", *(_MEASURES[key] for key in measures), ""])]
     for level in levels:

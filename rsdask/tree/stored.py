@@ -15,6 +15,7 @@ from rsdask.options import whole_number
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA, Record, damaged
 from rsdask.store.memory import MemoryFolder
+from rsdask.store.records import InputRecord
 from rsdask.store.rownames import RowNames
 from rsdask.store.run import INPUT, Run, level_part
 from rsdask.store.verify import level_fault
@@ -42,7 +43,7 @@ class Tree:
     """
 
     run: Run
-    source: Record
+    source: InputRecord
     counts: list[int]
     suggested: int | None
     complete: bool
@@ -55,7 +56,7 @@ class Tree:
         record = run.record()
         counts = record["n_clusters"] if record["complete"] else None
         counts = counts or [run.level_record(at + 1)["n_clusters"] for at in range(run.n_levels())]
-        source, suggested = run.part_record(INPUT), record.get("suggested_clusters")
+        source, suggested = run.input_record(), record.get("suggested_clusters")
         return cls(run, source, counts, suggested, record["complete"], function, memory)
 
     def refreshed(self) -> "Tree":

@@ -20,8 +20,8 @@ from rsdask.search.engines import is_exhaustive, uses_tree
 from rsdask.search.lists import as_points, kernel_dtype
 from rsdask.spaces.dense.vectors import DIGESTS, DIVISOR, OFFSET, VECTORS, as_stored, digest, stored_dtype
 from rsdask.store.arrays import Appender, Array, Rechunker, row_ranges, rows_per_chunk
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord
 from rsdask.store.rownames import RowNamesWriter
 
 # An input this small is copied even if it can be read in place, so that its store stands alone.
@@ -64,8 +64,8 @@ def ingest_rows(
     options: Options,
     resources: Resources,
     survey: Survey | None = None,
-) -> tuple[Record, list[Any] | None]:
-    """The input's record, short of its "kind", and the results of the survey in the order of the rows.
+) -> tuple[InputRecord, list[Any] | None]:
+    """The input's record, and the results of the survey in the order of the rows.
 
     survey : given the shape and the stored dtype, gives a picklable `visit(first_row, values)` or None. Tasks call
         that once for each piece of consecutive rows. The results are None if the rows were not all visited.
@@ -96,7 +96,9 @@ def ingest_rows(
         for name, values in ((OFFSET, transform.offset), (DIVISOR, transform.divisor)):
             if values is not None:
                 Array.save(folder / name, values, axis="feature")
-    return record | {
+    return {
+        **record,
+        "kind": "dense",
         "name": source.name,
         "n_rows": shape[0],
         "n_features": shape[1],

@@ -27,16 +27,17 @@ from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord
 from rsdask.store.run import level_part
 
 
 class DenseSpace(Space):
     is_euclidean = True
 
-    def shape(self, record: Record | None = None) -> tuple[int, int]:
-        return (record["n_rows"], record["n_features"]) if record else self.source.estimate()[:2]
+    def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
+        return (record["n_rows"], record["n_features"] or 0) if record else self.source.estimate()[:2]
 
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         return dense_demand(self.options, *self.shape(record))
 
     def plan(self, budget: Budget) -> Record:
@@ -44,8 +45,8 @@ class DenseSpace(Space):
         copied = is_copied(self.source, self.resources)
         return project_dense(self.options, (n_rows, n_features), dtype, copied, budget.task_bytes)
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
-        return {"kind": "dense"} | ingest_rows(session, self.source, folder, self.options, self.resources)[0]
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
+        return ingest_rows(session, self.source, folder, self.options, self.resources)[0]
 
     @cached_property
     def transform(self) -> Transform:

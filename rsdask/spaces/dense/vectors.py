@@ -84,7 +84,7 @@ class TransformedRows:
 
 def open_raw_rows(run: Run) -> Rows:
     """The rows as they were read, in their stored dtype; `as_points` makes them fit for the kernels."""
-    record = run.part_record(INPUT)
+    record = run.input_record()
     if record["reference"] is None:
         return run.array(INPUT, VECTORS)
     try:
@@ -94,14 +94,14 @@ def open_raw_rows(run: Run) -> Rows:
             f"This store reads its rows from {record['name']}, which cannot be opened: {error} If the input has "
             "moved, give its new path to the same `rsdask run` command, which records it without clustering again."
         ) from error
-    shape = (record["n_rows"], record["n_features"])
+    shape = (record["n_rows"], record["n_features"] or 0)
     if rows.shape[0] < shape[0] or tuple(rows.shape[1:]) != shape[1:]:
         raise _changed(record["name"])
     return CheckedRows(record["name"], rows, shape, run.array(INPUT, DIGESTS))
 
 
 def stored_transform(run: Run) -> Transform:
-    record = run.part_record(INPUT)
+    record = run.input_record()
     scaling: dict[str, Any] = {
         name: run.array(INPUT, name).read() for name in (OFFSET, DIVISOR) if name in record["arrays"]
     }

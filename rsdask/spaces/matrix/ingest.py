@@ -18,8 +18,8 @@ from rsdask.runtime.session import Session
 from rsdask.spaces.pairwise.tiles import Grid, Triangle
 from rsdask.spaces.sparse.rows import SparseRows, SparseWriter
 from rsdask.store.arrays import as_bytes
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord
 from rsdask.store.rownames import RowNamesWriter
 from rsdask.store.run import INPUT, Run
 
@@ -33,7 +33,7 @@ def block_bytes(budget: Budget) -> int:
     return min(_MOST_BLOCK_BYTES, budget.task_bytes // 4)
 
 
-def ingest_dense(session: Session, matrix: DenseMatrix, folder: Folder | None) -> Record:
+def ingest_dense(session: Session, matrix: DenseMatrix, folder: Folder | None) -> InputRecord:
     grid = Grid.for_storing(matrix.n_rows, session.options.block_rows)
     stored = folder and Triangle.at(folder / DISTANCES, grid, matrix.dtype)
     digest = xxhash.xxh3_128(matrix.dtype.name.encode())
@@ -55,11 +55,11 @@ def ingest_dense(session: Session, matrix: DenseMatrix, folder: Folder | None) -
             advance(i + 1)
     if stored:
         stored.array.create()
-    facts = {"dtype": matrix.dtype.name, "n_zeros": n_zeros, "has_infinity": has_infinity}
-    return _record(DENSE_KIND, matrix, matrix.n_rows, matrix.ids, digest, folder) | facts
+    record = _record(DENSE_KIND, matrix, matrix.n_rows, matrix.ids, digest, folder)
+    return record | {"dtype": matrix.dtype.name, "n_zeros": n_zeros, "has_infinity": has_infinity}
 
 
-def ingest_sparse(session: Session, matrix: SparseMatrix, folder: Folder | None) -> Record:
+def ingest_sparse(session: Session, matrix: SparseMatrix, folder: Folder | None) -> InputRecord:
     with session.timing("0/read"):
         entries, ids = matrix.load()
         distances = symmetric_distances(entries, matrix.name, ids)
@@ -87,7 +87,7 @@ def _record(
     ids: list[str] | None,
     digest: xxhash.xxh3_128,
     folder: Folder | None,
-) -> Record:
+) -> InputRecord:
     names = RowNamesWriter(folder)
     if ids is None:
         names.append(n_rows)
@@ -97,14 +97,21 @@ def _record(
         names.append(n_rows, pa.array(ids, pa.large_string()))
     record = names.finish()
     digest.update(record["names_digest"].encode())
-    described = {"kind": kind, "name": matrix.name, "n_rows": n_rows, "n_features": None}
-    return record | described | {"reading": asdict(matrix.reading), "fingerprint": digest.hexdigest()}
+    return {
+        **record,
+        "kind": kind,
+        "name": matrix.name,
+        "n_rows": n_rows,
+        "n_features": None,
+        "reading": asdict(matrix.reading),
+        "fingerprint": digest.hexdigest(),
+    }
 
 
 def stored_dense(run: Run) -> Triangle:
-    return Triangle.open(run.part(INPUT) / DISTANCES, run.part_record(INPUT)["n_rows"])
+    return Triangle.open(run.part(INPUT) / DISTANCES, run.input_record()["n_rows"])
 
 
 def stored_sparse(run: Run) -> sparse.csr_array:
-    n_rows = run.part_record(INPUT)["n_rows"]
+    n_rows = run.input_record()["n_rows"]
     return SparseRows((run.part(INPUT),), n_rows, (n_rows, n_rows)).read(0, n_rows)

@@ -37,7 +37,7 @@ from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT
+from rsdask.store.records import InputRecord
 
 _ROWS_AT_ONCE = 2**14
 
@@ -60,10 +60,10 @@ def _incomplete(name: str, fault: str) -> InputError:
 class MatrixSpace(DistancesSpace):
     """Each level's matrix is reduced from the one below."""
 
-    def shape(self, record: Record | None = None) -> tuple[int, int]:
+    def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
         return self.source.n_rows, 0
 
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         return projection.matrix_demand(self.options, self.source.n_rows, self.source.dtype.itemsize)
 
     def plan(self, budget: Budget) -> Record:
@@ -71,7 +71,7 @@ class MatrixSpace(DistancesSpace):
             self.options, self.source.n_rows, self.source.dtype.itemsize, block_bytes(budget)
         )
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         record = ingest_dense(session, self.source, folder)
         if record["has_infinity"] and self.options.linkage == "ward":
             raise _incomplete(self.source.name, "has infinite entries")
@@ -79,7 +79,7 @@ class MatrixSpace(DistancesSpace):
 
     @property
     def has_centroids(self) -> bool:
-        return not self.run.part_record(INPUT)["has_infinity"]
+        return not self.run.input_record()["has_infinity"]
 
     def _squares(self, number: int) -> Squares:
         if number == 1:
@@ -87,7 +87,7 @@ class MatrixSpace(DistancesSpace):
         return SetSquares.open(self.session.scratch(nodes_stage(number)))
 
     def copies(self) -> Copies:
-        return find_copies(self.session, self._join_zeros) if self.run.part_record(INPUT)["n_zeros"] else Copies()
+        return find_copies(self.session, self._join_zeros) if self.run.input_record()["n_zeros"] else Copies()
 
     def _join_zeros(self, folder: Folder, work: str) -> int:
         return save_first_copies(folder, zero_distance_copies(self.session, work, self._squares(1)))
@@ -115,17 +115,17 @@ class SparseMatrixSpace(DistancesSpace):
 
     _number = 1
 
-    def shape(self, record: Record | None = None) -> tuple[int, int]:
+    def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
         return self.source.shape[0], 0
 
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         return projection.sparse_matrix_demand(self.options, self.source.shape[0], self.source.n_entries)
 
     def plan(self, budget: Budget) -> Record:
         least = budget.demand.least_task_bytes
         return projection.project_sparse_matrix(self.options, self.source.shape[0], self.source.n_entries, least)
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return ingest_sparse(session, self.source, folder)
 
     @property

@@ -48,6 +48,7 @@ from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord
 
 _TABLE = {"slots": 0}
 _APPROXIMATE_SEARCHES = ("cells", "pynndescent")
@@ -57,7 +58,7 @@ _TYPICAL_OVERLAP = 2
 _PROBE_ROWS, _PROBE_BYTES = 12, 2**22
 
 
-def marked_by_function(record: Record, source: Source, options: Options) -> Record:
+def marked_by_function(record: InputRecord, source: Source, options: Options) -> InputRecord:
     """A store keeps only a function's name, so its distances among the first rows go into the fingerprint."""
     if not callable(options.metric):
         return record
@@ -107,17 +108,17 @@ class MetricSpace(Space):
     def _open_gathered(self, folder: Folder) -> Any:
         return Array.open(folder)
 
-    def _size(self, record: Record | None) -> tuple[int, int]:
-        return (record["n_rows"], record["n_features"]) if record else self.source.estimate()[:2]
+    def _size(self, record: InputRecord | None) -> tuple[int, int]:
+        return (record["n_rows"], record["n_features"] or 0) if record else self.source.estimate()[:2]
 
-    def shape(self, record: Record | None = None) -> tuple[int, int]:
+    def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
         return self._size(record)[0], 0
 
     def _is_cheap(self, n_rows: int, n_features: int) -> bool:
         search = self.options.search
         return search == "exact" or (search == "auto" and sizing.is_cheap(n_rows, n_features, self.options.metric))
 
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         options = self.options
         n_rows, n_features = self._size(record)
         n_scanned, least = n_rows, 64 * n_features * min(n_rows, sizing.MOST_SLOTS)
@@ -149,9 +150,9 @@ class MetricSpace(Space):
         copy_bytes = n_rows * n_features * dtype.itemsize * is_copied(self.source, self.resources)
         return plan | {"n_features": n_features, "store_bytes": copy_bytes + projection.tree_bytes(n_rows)}
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
-        record = {"kind": KIND} | ingest_rows(session, self.source, folder, self.options, self.resources)[0]
-        return marked_by_function(record, self.source, self.options)
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
+        record = ingest_rows(session, self.source, folder, self.options, self.resources)[0]
+        return marked_by_function(record | {"kind": KIND}, self.source, self.options)
 
     def _folder(self, number: int) -> Folder:
         return self.session.scratch(nodes_stage(number))

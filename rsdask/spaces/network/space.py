@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xxhash
@@ -26,6 +26,7 @@ from rsdask.spaces.queries import Grouping
 from rsdask.spaces.space import Space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord, LevelRecord, RunRecord
 from rsdask.store.rownames import RowNamesWriter
 from rsdask.store.run import INPUT
 
@@ -45,10 +46,10 @@ class NetworkSpace(Space):
 
     has_own_levels = True
 
-    def shape(self, record: Record | None = None) -> tuple[int, int]:
+    def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
         return record["n_rows"] if record else self.source.estimate[0], 0
 
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         n_nodes, n_edges = self.source.estimate if record is None else (record["n_rows"], record["n_edges"])
         return Sizing(n_nodes, n_edges, self.options).demand()
 
@@ -56,14 +57,15 @@ class NetworkSpace(Space):
         n_nodes, n_edges = self.source.estimate
         return Sizing(n_nodes, n_edges, self.options).plan()
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         with session.timing("read"):
             network = self.source.read()
             writer = RowNamesWriter(folder)
             writer.append(network.graph.shape[0], network.names)
             names = writer.finish()
             digest = save_network(network.graph, folder)
-        return names | {
+        return {
+            **names,
             "kind": "network",
             "name": self.source.name,
             "n_rows": network.graph.shape[0],
@@ -73,7 +75,7 @@ class NetworkSpace(Space):
             "fingerprint": xxhash.xxh3_128_hexdigest((digest + names["names_digest"]).encode()),
         }
 
-    def commit_levels(self) -> Record:
+    def commit_levels(self) -> RunRecord:
         """The tree is quick beside the measures that tasks save, so a resumed run builds it again."""
         session, graph = self.session, load_network(self.run.part(INPUT))
         measured: Record = {}
@@ -86,7 +88,8 @@ class NetworkSpace(Space):
             scores = score_levels(graph, [step.level.parent for step in found.steps])
         for at in range(session.run.n_levels(), len(found.steps)):
             with session.timing(f"{at + 1}/commit"):
-                session.run.commit_level(at + 1, found.steps[at].level, found.steps[at].record | asdict(scores[at]))
+                record = found.steps[at].record | {"modularity": scores[at].modularity, "tpr": scores[at].tpr}
+                session.run.commit_level(at + 1, found.steps[at].level, cast(LevelRecord, record))
         return {"suggested_clusters": found.suggested_clusters, "network": measured | found.record}
 
     def stored_reading(self) -> Reading:

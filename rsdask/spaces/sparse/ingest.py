@@ -13,8 +13,8 @@ from rsdask.runtime.session import Session
 from rsdask.spaces.dense.vectors import DIVISOR
 from rsdask.spaces.sparse.rows import SparseRows, SparseWriter
 from rsdask.store.arrays import Array, as_bytes, row_ranges
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord
 from rsdask.store.rownames import RowNamesWriter
 from rsdask.store.run import INPUT, Run
 
@@ -61,7 +61,7 @@ def tidy(values: sparse.csr_array, name: str, first_row: int) -> sparse.csr_arra
     return block
 
 
-def ingest_sparse_rows(session: Session, source: Source, folder: Folder | None) -> Record:
+def ingest_sparse_rows(session: Session, source: Source, folder: Folder | None) -> InputRecord:
     expected, n_features, dtype = source.estimate()
     dtype = np.result_type(dtype, np.float32)
     names, writer = RowNamesWriter(folder), folder and SparseWriter(folder, dtype)
@@ -87,7 +87,8 @@ def ingest_sparse_rows(session: Session, source: Source, folder: Folder | None) 
             rows = SparseRows((folder,), n_rows, (n_rows, n_features))
             Array.save(folder / DIVISOR, _divisors(rows, session.options.scale, session.options.metric), "feature")
     summary = " ".join([str(n_features), record["names_digest"], *(digest.hexdigest() for digest in digests)])
-    return record | {
+    return {
+        **record,
         "kind": KIND,
         "name": source.name,
         "n_rows": n_rows,
@@ -130,11 +131,11 @@ def _divisors(rows: SparseRows, scale: str, metric: object) -> np.ndarray:
 
 
 def stored_preparation(run: Run, metric: str | None) -> Preparation:
-    scaled = DIVISOR in run.part_record(INPUT)["arrays"]
+    scaled = DIVISOR in run.input_record()["arrays"]
     return Preparation(metric, run.array(INPUT, DIVISOR).read() if scaled else None)
 
 
 def open_sparse_rows(run: Run, metric: str | None) -> SparseRows:
-    record = run.part_record(INPUT)
-    shape = record["n_rows"], record["n_features"]
+    record = run.input_record()
+    shape = record["n_rows"], record["n_features"] or 0
     return SparseRows((run.part(INPUT),), shape[0], shape, stored_preparation(run, metric))

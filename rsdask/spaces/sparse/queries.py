@@ -9,7 +9,7 @@ from rsdask.core.sparse_metrics import row_sums
 from rsdask.spaces.metric.queries import MeasuredRows
 from rsdask.spaces.queries import Grouping, Limits, Tally, spans_within, take_rows
 from rsdask.spaces.sparse.ingest import open_sparse_rows, stored_preparation, tidy
-from rsdask.store.run import INPUT, Run
+from rsdask.store.run import Run
 
 _QUERY_ENTRY_BYTES, _CENTROID_ENTRY_BYTES = 80, 48
 _PIECE_ROWS = 2**14
@@ -31,7 +31,7 @@ def coordinates(run: Run, metric: str | None, wanted: np.ndarray) -> sparse.csr_
 def tally_centroids(run: Run, stored: MeasuredRows, cut: Grouping, sizes: np.ndarray, limits: Limits) -> Tally:
     """Squared distances to the centroids, which stay sparse."""
     tally, (n_rows, width) = Tally(cut.n_groups), stored.rows.shape
-    entries = np.minimum(sizes * (run.part_record(INPUT)["n_entries"] / n_rows + 1), width)
+    entries = np.minimum(sizes * (run.input_record()["n_entries"] / n_rows + 1), width)
     for span in spans_within(entries, limits.work_bytes // 2 // _CENTROID_ENTRY_BYTES):
         centroids = sparse.csr_array((span[1] - span[0], width))
         for block, _, labels in stored.members(cut, span):

@@ -29,6 +29,7 @@ from rsdask.spaces.sparse.ingest import ingest_sparse_rows, open_sparse_rows
 from rsdask.spaces.sparse.rows import SparseRows, rows_within
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord
 
 _SAMPLE_BYTES = 2**22
 # The counts, sums and bounds of each column, while --scale is worked out.
@@ -72,7 +73,7 @@ class SparseMetricSpace(MetricSpace):
         first = next(self.source.batches(_SAMPLE_BYTES), None)
         return 0.0 if first is None else first.values.nnz / max(1, first.values.shape[0])
 
-    def demand(self, record: Record | None = None) -> Demand:
+    def demand(self, record: InputRecord | None = None) -> Demand:
         n_rows, n_features = self._size(record)
         scaling = _SCALING_BYTES * n_features * (self.options.scale != "none")
         # A root or a centroid may come to hold every column.
@@ -87,7 +88,7 @@ class SparseMetricSpace(MetricSpace):
         stored = n_rows * (8 + self._entries_per_row * (4 + max(4, dtype.itemsize)))
         return plan | {"n_features": n_features, "store_bytes": int(stored) + projection.tree_bytes(n_rows)}
 
-    def ingest(self, session: Session, folder: Folder | None) -> Record:
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return marked_by_function(ingest_sparse_rows(session, self.source, folder), self.source, self.options)
 
     def query_bytes(self, values: Any, search: Search) -> int:

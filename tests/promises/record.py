@@ -1,0 +1,179 @@
+"""Has the release, taken from git, write `interface.json` and `written.tar.xz`: python -m tests.promises.record
+
+Run it only to add a case. The work tree's own rsdask takes no part.
+"""
+
+import contextlib
+import dataclasses
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import yaml
+
+import rsdask
+from benchmarks.same_tree import RELEASE, ROOT, check_out
+from rsdask.store.folder import Folder
+from tests.promises import interface, stores
+
+HERE = Path(__file__).parent
+# Stores hold the paths of their inputs, so these are made in a place that tells nothing of the machine.
+PLACE = Path("/tmp/rsdask-release")
+INPUTS = PLACE / "inputs"
+
+
+@contextlib.contextmanager
+def snapshots(folder):
+    """Gives a list that gains, after each write, the files that a kill would leave in `folder`, but for the lease."""
+    taken, write = [], Folder.write
+
+    def write_and_look(self, name, parts):
+        write(self, name, parts)
+        files = (path for path in folder.rglob("*") if path.is_file() and not path.name.startswith(".lease"))
+        taken.append({str(path.relative_to(folder)): path.read_bytes() for path in files})
+
+    with mock.patch.object(Folder, "write", write_and_look):
+        yield taken
+
+
+def restore(files, folder):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+def finished_stores():
+    expected = {}
+    for name, (data, flags, new) in stores.FINISHED.items():
+        stores.run(INPUTS, data, PLACE / "finished" / name, flags)
+        expected[name] = stores.answers(rsdask.open(PLACE / "finished" / name), new and INPUTS / new)
+    rsdask.cluster(INPUTS / "float32.npy", PLACE / "finished/function", metric=stores.FUNCTION)
+    tree = rsdask.open(PLACE / "finished/function")
+    expected["function"] = stores.answers(tree, INPUTS / "new.npy", metric=stores.FUNCTION)
+    rows = stores.write_large_input(PLACE / "large.npy")
+    stores.run(PLACE, "large.npy", PLACE / "finished/in-place", "")
+    assert not (PLACE / "finished/in-place/run-1/input/vectors").exists()
+    expected["in-place"] = stores.answers(rsdask.open(PLACE / "finished/in-place"), rows[:3] + 1)
+    (PLACE / "large.npy").unlink()
+    return expected
+
+
+def unfinished_stores(temporary):
+    expected = {}
+    for name, (data, flags, stops) in stores.UNFINISHED.items():
+        with snapshots(temporary / name) as taken:
+            stores.run(INPUTS, data, temporary / name, flags)
+        expected[name] = stores.answers(rsdask.open(temporary / name))
+        for at, (n_levels, share) in enumerate(stops):
+            last = f"run-1/levels/{n_levels}/zarr.json" if n_levels else "run-1/input/zarr.json"
+            following = f"run-1/levels/{n_levels + 1}/zarr.json"
+            between = [files for files in taken if last in files and following not in files]
+            restore(between[int(share * len(between))], PLACE / f"unfinished/{name}/{at}")
+    return expected
+
+
+def pipelines(temporary):
+    """One output holds a tree and a labelling. The other was killed in its first build."""
+    home, killed = PLACE / "pipeline", PLACE / "killed-pipeline"
+    (home / "incoming").mkdir(parents=True)
+    (home / "job.yaml").write_text(stores.JOB)
+    shutil.copy(INPUTS / "day-1.csv", home / "incoming")
+    with snapshots(home) as taken:
+        first = stores.published(home)
+    restore(next(files for files in taken if any("levels/1/zarr.json" in name for name in files)), killed)
+    shutil.copy(INPUTS / "day-2.csv", home / "incoming")
+    stores.published(home)
+    shutil.copytree(home, temporary / "pipeline", symlinks=True)
+    return {"first": first, "later": stores.carry_on(temporary / "pipeline", INPUTS)}
+
+
+def pickles():
+    rows, new = np.load(INPUTS / "float32.npy"), np.load(INPUTS / "new.npy")
+    trees = {
+        "in-memory": rsdask.cluster(INPUTS / "table.csv", id_column="name", missing="drop", linkage="graph"),
+        "function": rsdask.cluster(rows, metric=stores.FUNCTION),
+        "on-disk": rsdask.open(PLACE / "finished/cosine-graph"),
+    }
+    expected = {
+        name: stores.answers(tree, INPUTS / "new.csv" if name == "in-memory" else new) for name, tree in trees.items()
+    }
+    model = rsdask.RSClustering(3, linkage="ward").fit(rows)
+    expected["model"] = {name: getattr(model, name).tolist() for name in ("labels_", "children_", "distances_")}
+    expected["model"]["predicted"] = model.predict(new).tolist()
+    (PLACE / "pickles").mkdir()
+    for name, value in (trees | {"model": model, "unfitted": rsdask.RSClustering(3, linkage="ward")}).items():
+        # Protocol 0 is text, in which a test can put the store's new path.
+        (PLACE / "pickles" / name).write_bytes(pickle.dumps(value, 0 if name == "on-disk" else None))
+    return expected
+
+
+def cluster_settings(temporary):
+    """Checks that `files.yaml` uses every key, and returns the plain settings that each cluster file comes to."""
+    from rsdask.execution.clusters.config import KINDS, load_config
+
+    from rsdask.jobs import jobfile
+
+    files, settings = yaml.safe_load((HERE / "files.yaml").read_text()), []
+    used = {key for job in files["jobs"] for key in job}
+    assert used >= {*jobfile.RUN_KEYS, *jobfile._OWN_KEYS, *jobfile._REPORT_KEYS}
+    assert {given["kind"] for given in files["clusters"]} == set(KINDS)
+    for shape in set(KINDS.values()):
+        used = {key for given in files["clusters"] if KINDS[given["kind"]] is shape for key in given}
+        assert used == {field.name for field in dataclasses.fields(shape)}, shape
+    (temporary / "file").touch()
+    for given in files["clusters"]:
+        (temporary / "cluster.yaml").write_text(yaml.safe_dump(given))
+        values = vars(load_config(temporary / "cluster.yaml")).items()
+        settings.append({key: value for key, value in values if isinstance(value, int | float)})
+    return settings
+
+
+def anonymous(member):
+    return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
+
+
+def record(temporary):
+    INPUTS.mkdir()
+    stores.write_inputs(INPUTS)
+    expected = {"finished": finished_stores(), "unfinished": unfinished_stores(temporary)}
+    expected |= {"pipeline": pipelines(temporary), "pickles": pickles()}
+    (PLACE / "expected.json").write_text(json.dumps(expected | {"place": str(PLACE)}))
+    with tarfile.open(HERE / "written.tar.xz", "w:xz") as archive:
+        archive.add(PLACE, ".", filter=anonymous)
+    (temporary / "outputs").mkdir()
+    described = {"declared": interface.declared(), "outputs": interface.outputs(temporary / "outputs")}
+    described["cluster settings"] = cluster_settings(temporary)
+    (HERE / "interface.json").write_text(one_entry_a_line(described) + "\n")
+
+
+def one_entry_a_line(value, depth=0):
+    """JSON that is short, yet whose changes can be read."""
+    text, margin = json.dumps(value), "\n" + " " * (depth + 1)
+    if len(text) < 1000 and depth > 1:
+        return text
+    if isinstance(value, list):
+        return "[" + ",".join(margin + json.dumps(inner) for inner in value) + "]"
+    entries = (f"{margin}{json.dumps(key)}: {one_entry_a_line(inner, depth + 1)}" for key, inner in value.items())
+    return "{" + ",".join(entries) + "}"
+
+
+if __name__ == "__main__":
+    release = check_out(RELEASE, Path(sys.argv[1]) if sys.argv[1:] else ROOT / "build/same-tree")
+    if not Path(rsdask.__file__).is_relative_to(release):
+        path = os.pathsep.join([str(release), str(ROOT)])
+        command = [sys.executable, "-P", "-m", "tests.promises.record", *sys.argv[1:]]
+        sys.exit(subprocess.run(command, env=os.environ | {"PYTHONPATH": path}).returncode)
+    PLACE.mkdir()
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            record(Path(folder))
+    finally:
+        shutil.rmtree(PLACE)

@@ -1,0 +1,141 @@
+"""What the release wrote opens with the same answers, and what it left unfinished is finished."""
+
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rsdask
+from tests.promises import stores
+from tests.promises.interface import printed
+
+MEASURED = ("linkage", "distances", "distances_")
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """Each test changes only its own part."""
+    folder = tmp_path_factory.mktemp("written")
+    with tarfile.open(Path(__file__).with_name("written.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def expected(written):
+    return json.loads((written / "expected.json").read_text())
+
+
+def assert_same(found, promised):
+    """The last bits of a distance that is worked out anew depend on the processor."""
+    assert found.keys() == promised.keys()
+    for key, value in promised.items():
+        if key in MEASURED:
+            np.testing.assert_allclose(found[key], value, rtol=1e-6, err_msg=key)
+        else:
+            assert found[key] == value, key
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("name", stores.FINISHED)
+def test_a_store_gives_the_same_answers_and_its_command_leaves_it_alone(written, expected, name):
+    (data, flags, new), store, inputs = stores.FINISHED[name], written / "finished" / name, written / "inputs"
+    before = contents(store)
+    printed("verify", store)
+    stores.run(inputs, data, store, flags)
+    assert contents(store) == before
+    assert_same(stores.answers(rsdask.open(store), new and inputs / new), expected["finished"][name])
+
+
+def test_a_store_made_under_a_function(written, expected):
+    tree = rsdask.open(written / "finished/function")
+    assert_same(
+        stores.answers(tree, written / "inputs/new.npy", metric=stores.FUNCTION), expected["finished"]["function"]
+    )
+
+
+def test_a_store_follows_the_input_that_it_reads_in_place(written, expected, tmp_path):
+    store, rows = written / "finished/in-place", stores.write_large_input(tmp_path / "large.npy")
+    assert rsdask.open(store).labels().tolist() == expected["finished"]["in-place"]["suggested"]
+    stores.run(tmp_path, "large.npy", store, "")
+    assert [run.name for run in store.glob("run-*")] == ["run-1"]
+    assert_same(stores.answers(rsdask.open(store), rows[:3] + 1), expected["finished"]["in-place"])
+
+
+@pytest.mark.parametrize("name", stores.UNFINISHED)
+def test_an_unfinished_run_is_finished_by_the_same_command(written, expected, name):
+    (data, flags, stops), promised = stores.UNFINISHED[name], expected["unfinished"][name]
+    for at, (n_committed, _) in enumerate(stops):
+        store, kept = written / f"unfinished/{name}/{at}", promised["levels"][:n_committed]
+        tree = rsdask.open(store)
+        assert not tree.complete
+        assert (store / "run-1/scratch").exists() or name.startswith("network")
+        assert stores.levels(tree) == kept
+        stores.run(written / "inputs", data, store, flags)
+        assert [run.name for run in store.glob("run-*")] == ["run-1"], f"stop {at} was built anew, not resumed"
+        assert not (store / "run-1/scratch").exists()
+        printed("verify", store)
+        assert stores.levels(rsdask.open(store))[:n_committed] == kept
+        # What approximate search has yet to find may change from release to release.
+        if not name.startswith("approximate"):
+            assert_same(stores.answers(rsdask.open(store)), promised)
+
+
+def test_a_pipeline_carries_on_from_its_output(written, expected):
+    home, promised = written / "pipeline", expected["pipeline"]["later"]
+    assert [(step["status"], step["mode"]) for step in promised] == [
+        ("unchanged", "label"),
+        ("published", "label"),
+        ("published", "rebuild"),
+    ]
+    printed("verify", home / "results")
+    assert stores.carry_on(home, written / "inputs") == promised
+    for version in (home / "results/versions").iterdir():
+        printed("verify", version)
+
+
+def test_a_killed_pipeline_is_resumed(written, expected):
+    assert stores.published(written / "killed-pipeline") == expected["pipeline"]["first"]
+    assert "Resuming after 1 committed levels" in (written / "killed-pipeline/results/pipeline.log").read_text()
+    printed("verify", written / "killed-pipeline/results")
+
+
+def loaded(written, expected, name):
+    content = (written / "pickles" / name).read_bytes()
+    return pickle.loads(content.replace(expected["place"].encode(), bytes(written)) if name == "on-disk" else content)
+
+
+@pytest.mark.parametrize(("name", "new"), [("in-memory", "new.csv"), ("function", "new.npy"), ("on-disk", "new.npy")])
+def test_a_pickled_hierarchy(written, expected, name, new):
+    tree = loaded(written, expected, name)
+    for one in (tree, pickle.loads(pickle.dumps(tree))):
+        assert_same(stores.answers(one, written / "inputs" / new), expected["pickles"][name])
+
+
+def test_a_pickled_estimator(written, expected):
+    model, new = loaded(written, expected, "model"), np.load(written / "inputs/new.npy")
+    for one in (model, loaded(written, expected, "unfitted").fit(np.load(written / "inputs/float32.npy"))):
+        found = {name: getattr(one, name).tolist() for name in ("labels_", "children_", "distances_")}
+        assert_same(found | {"predicted": one.predict(new).tolist()}, expected["pickles"]["model"])
+        assert one.get_params()["linkage"] == "ward"
+
+
+def test_a_pickle_loads_in_a_new_process_where_its_store_is_not(written):
+    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).n_rows)"
+    content = (written / "pickles/on-disk").read_bytes()
+    assert int(subprocess.run([sys.executable, "-c", program], input=content, capture_output=True).stdout) == 40
+
+
+def test_new_pickles_name_only_public_classes(written, expected):
+    steps = pickletools.genops(pickle.dumps(loaded(written, expected, "model"), 2))
+    named = {name for step, name, _ in steps if step.name == "GLOBAL" and name.startswith("rsdask")}
+    assert named == {"rsdask.estimator RSClustering", "rsdask.hierarchy Hierarchy"}

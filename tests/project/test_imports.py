@@ -1,8 +1,10 @@
 """Imports run one way, and starting up loads nothing heavy."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -63,6 +65,41 @@ def test_imports_point_down():
 )
 def test_the_check_sees_upward_and_sideways_imports(source):
     assert list(upward_imports(source, Path("store/run.py")))
+
+
+def import_cycles(sources):
+    """A cycle among the files and folders of each folder that has one. `sources` maps paths in the package to text."""
+    needs = defaultdict(lambda: defaultdict(set))
+    for path, source in sources.items():
+        own = ["rsdask", *path.with_suffix("").parts]
+        for module in imported_modules(source, own[:-1]):
+            other = module.split(".")
+            # The import is an edge in the one folder where the two paths part.
+            depth = next((at for at, (a, b) in enumerate(zip(own, other, strict=False)) if a != b), 0)
+            if depth:
+                needs["/".join(own[:depth])][own[depth]].add(other[depth])
+    for folder, edges in needs.items():
+        try:
+            graphlib.TopologicalSorter(edges).prepare()
+        except graphlib.CycleError as error:
+            yield f"in {folder}: {' imports '.join(reversed(error.args[1]))}"
+
+
+def test_no_folder_at_any_depth_holds_a_cycle():
+    assert list(import_cycles({path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")})) == []
+
+
+@pytest.mark.parametrize(
+    "back",
+    ["def f():\n from rsdask.inputs.text.fields import x", "from ..text import fields", "from .. import opening"],
+)
+def test_the_check_sees_a_cycle_of_folders_where_the_files_have_none(back):
+    sources = {
+        Path("inputs/opening.py"): "import rsdask.inputs.text.layout",
+        Path("inputs/text/layout.py"): "import rsdask.inputs.tables.table",
+    }
+    assert list(import_cycles(sources)) == []
+    assert len(list(import_cycles(sources | {Path("inputs/tables/csv.py"): back}))) == 1
 
 
 def test_kernels_know_neither_dask_nor_zarr():

@@ -55,9 +55,11 @@ def test_links_lead_somewhere():
     assert broken == []
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+def test_the_index_lists_every_page():
+    index = ROOT / "docs/index.md"
+    linked = {index.parent / name for name in re.findall(r"\]\(([^)#]+)", index.read_text())}
+    assert [page.name for page in PAGES[1:] if page not in {index, *linked}] == []
+    assert "(docs/index.md" in PAGES[0].read_text()
 
 
 def test_every_command_and_flag_is_documented():

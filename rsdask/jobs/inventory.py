@@ -44,11 +44,11 @@ def _digest(file: Location, known: Stamp | None) -> str:
 
 def _refuse_own_output(job: JobFile, source: str) -> None:
     real = os.path.realpath if "://" not in source else str
-    for own in (job.output / "versions", job.log, job.summary, job.prometheus):
-        if own and f"{real(source)}/".startswith(f"{real(own.location)}/"):
+    for own in (job.output / "versions", *job.reports):
+        if f"{real(source)}/".startswith(f"{real(own.location)}/"):
             raise InputError(
-                f"The input takes in {without_credentials(source)}, which this job writes. Move the output out of the "
-                "input's folder, or narrow the input with a glob."
+                f"The input takes in {without_credentials(source)}, which this job writes.",
+                "Move the output out of the input's folder, or narrow the input with a glob.",
             )
 
 

@@ -1,22 +1,162 @@
-"""A pipeline's output folder: numbered versions, and `latest`, which names a verified one."""
+"""A pipeline's output folder: numbered versions, and `latest`, which names a verified one.
+
+A version's plan marks it as rsdask's; its manifest, written last, as whole.
+"""
 
 import contextlib
+import errno
 import json
 import os
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import xxhash
 
 from rsdask.errors import InputError, StoreDamagedError
-from rsdask.jobs.versions import MANIFEST, PLAN, Version, make_link
+from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record, read_document, write_document
-from rsdask.store.folder import Folder, new_draft
+from rsdask.store.folder import Folder, draft_target, new_draft
 from rsdask.store.lease import hold_lease
-from rsdask.store.store import is_store
+from rsdask.store.remote import Remote
+from rsdask.store.run import part_faults
+from rsdask.store.store import is_store, remove_store
+from rsdask.store.verify import verify_store
 
+PLAN, MANIFEST, STORE, ROWS = "plan.json", "manifest.json", "store", "rows"
+
+_PIECE_BYTES = 2**24
+_NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 STATE, LATEST, VERSIONS = "rsdask-pipeline.json", "latest", "versions"
 LAYOUT_VERSION = 1
 
 _VERSION_NAME = re.compile(r"[0-9]{6}|[1-9][0-9]{6,17}")
+
+
+def make_link(link: Folder, target: str) -> bool:
+    """False where the file system has no symbolic links."""
+    if not link.is_local:
+        return False
+    with disk_errors("write", link.location):
+        try:
+            os.symlink(target, link.location, target_is_directory=True)
+        except OSError as error:
+            if error.errno not in _NO_LINKS:
+                raise
+            return False
+    return True
+
+
+def size_and_digest(folder: Folder, name: str) -> Record:
+    """A file's size and digest, as read back."""
+    digest, size, expected = xxhash.xxh3_128(), 0, file_size(folder, name)
+    while size < expected and len(piece := folder.read(name, size, min(_PIECE_BYTES, expected - size))):
+        digest.update(piece.data)
+        size += len(piece)
+    return {"bytes": size, "xxh128": digest.hexdigest()}
+
+
+def file_size(folder: Folder, name: str) -> int:
+    if folder.is_local:
+        return os.path.getsize((folder / name).location)
+    remote = Remote((folder / name).location)
+    return int(remote.retrying("read", lambda: remote.filesystem.size(remote.path)))
+
+
+@dataclass(frozen=True)
+class Version:
+    """versions : the folder that holds all versions of the pipeline."""
+
+    versions: Folder
+    number: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.number:06d}"
+
+    @property
+    def folder(self) -> Folder:
+        return self.versions / self.name
+
+    def document(self, name: str) -> Record | None:
+        """The plan or the manifest; None if it is missing or damaged."""
+        try:
+            document = read_document(self.folder, name)
+        except (StoreDamagedError, IsADirectoryError):
+            return None
+        del document["attributes"]
+        return document
+
+    def write(self, name: str, document: Record) -> None:
+        write_document(self.folder, document, name)
+
+    def manifest(self) -> Record:
+        if (manifest := self.document(MANIFEST)) is None:
+            raise StoreDamagedError(f"{self.folder}/{MANIFEST} is missing or damaged.")
+        return manifest
+
+    def tree_store(self, manifest: Record) -> Folder:
+        """The store of this version's tree, which is that of the last rebuild."""
+        return Version(self.versions, manifest["tree_version"]).folder / STORE
+
+    def link_store(self, manifest: Record) -> None:
+        """Let `latest/store` work for a version that builds no tree, where the file system has links."""
+        if self.folder.is_local and manifest["tree_version"] != self.number:
+            target = os.path.relpath(self.tree_store(manifest).location, self.folder.location)
+            make_link(self.folder / STORE, target)
+
+    def export_faults(self, manifest: Record, thorough: bool) -> Iterator[str]:
+        """Exports that are missing or of another size; if `thorough`, also those of another content."""
+        for name, published in manifest["exported"].items():
+            try:
+                same = (
+                    size_and_digest(self.folder, name) == published
+                    if thorough
+                    else file_size(self.folder, name) == published["bytes"]
+                )
+            except FileNotFoundError:
+                yield f"{self.folder}/{name} is missing."
+            else:
+                if not same:
+                    yield f"{self.folder}/{name} differs from what was published."
+
+    def faults(self, manifest: Record) -> list[str]:
+        """Reads every file that the version consists of, its tree included."""
+        try:
+            faults = verify_store(self.tree_store(manifest))
+        except InputError as error:
+            faults = [str(error)]
+        found = [*faults, *part_faults(self.folder / ROWS), *self.export_faults(manifest, thorough=True)]
+        return [re.sub(r"(?<=\.) (Run|Give) .*", "", fault) for fault in found]
+
+    def clear_results(self) -> None:
+        """Delete all that rsdask wrote here but the plan and the store."""
+        described = self.document(PLAN) or self.document(MANIFEST) or {}
+        own = (MANIFEST, *described.get("exports", ()))
+        # The manifest goes first, so that a half-deleted version cannot pass for a whole one.
+        for name in own:
+            self.folder.remove_file(name)
+        self.folder.remove_drafts_of(PLAN, *own)
+        (self.folder / ROWS).remove()
+
+    def is_ours(self) -> bool:
+        """A kill may come before the plan is in place, or just after it is deleted."""
+        leftovers = (draft_target(name) == PLAN for name in self.folder.names())
+        described = self.document(PLAN) or self.document(MANIFEST)
+        return bool(described) or (all(leftovers) and not self.folder.is_file())
+
+    def remove(self) -> None:
+        """Files that someone else put here stay, and so then does the folder."""
+        self.clear_results()
+        store = self.folder / STORE
+        if store.is_local and os.path.islink(store.location):
+            self.folder.remove_file(STORE)
+        else:
+            remove_store(store)
+        self.folder.remove_file(PLAN)
+        if self.folder.is_local:
+            with contextlib.suppress(OSError):
+                os.rmdir(self.folder.location)
 
 
 def version_at(folder: Folder) -> Version | None:
@@ -31,7 +171,7 @@ def version_at(folder: Folder) -> Version | None:
         return None
     _refuse_newer_layout(root)
     if (version := latest(root)) is None:
-        raise InputError(f"{root} has no published version yet. Run its `rsdask pipeline` command.")
+        raise InputError(f"{root} has no published version yet.", "Run its `rsdask pipeline` command.")
     return version
 
 
@@ -54,8 +194,8 @@ def _refuse_newer_layout(root: Folder) -> None:
         return
     if version > LAYOUT_VERSION:
         raise InputError(
-            f"{root} has pipeline layout version {version}, and this rsdask reads up to version {LAYOUT_VERSION}. "
-            "Upgrade rsdask to use it."
+            f"{root} has pipeline layout version {version}, and this rsdask reads up to version {LAYOUT_VERSION}.",
+            "Upgrade rsdask to use it.",
         )
 
 
@@ -64,13 +204,17 @@ def check_output(root: Folder, reports: list[Folder]) -> None:
     if root.has(STATE):
         _refuse_newer_layout(root)
         return
-    cure = "so it is left untouched. Give a new or empty folder as output."
+    cure = "Give a new or empty folder as output."
     if root.is_file() or is_store(root):
-        raise InputError(f"The output {root} is a {'file' if root.is_file() else 'store'}, {cure}")
+        raise InputError(
+            f"The output {root} is a {'file' if root.is_file() else 'store'}, so it is left untouched.", cure
+        )
     for name in root.names():
         # The state is written before anything else, so a first run at this moment has made it by now.
         if (name in (LATEST, VERSIONS) or root / name in reports) and not root.has(STATE):
-            raise InputError(f"The output {root} holds {name!r}, which rsdask did not make, {cure}")
+            raise InputError(
+                f"The output {root} holds {name!r}, which rsdask did not make, so it is left untouched.", cure
+            )
 
 
 class Output:
@@ -85,7 +229,7 @@ class Output:
         self.remember(layout_version=LAYOUT_VERSION)
 
     def remember(self, **entries: object) -> None:
-        """Keep facts for the next run. Losing them costs only time."""
+        """Keep entries for the next run. Losing them costs only time."""
         if self.state | entries != self.state:
             self.guard()
             write_document(self.root, self.state | entries, STATE)

@@ -4,14 +4,15 @@ import json
 import logging
 from dataclasses import asdict
 
+import msgspec
+
 from rsdask.errors import StoreDamagedError
 from rsdask.inputs.stamps import InputChangedError
 from rsdask.jobs.inventory import InputFile, remembered_digests, take_inventory
 from rsdask.jobs.jobfile import JobFile
-from rsdask.jobs.output import Output, check_output, hold_output, latest
+from rsdask.jobs.output import PLAN, Output, Version, check_output, hold_output, latest
 from rsdask.jobs.reporting import Explain, now, reporting
 from rsdask.jobs.stopping import stop_at_deadline
-from rsdask.jobs.versions import PLAN, Version
 from rsdask.runtime.session import Progress, no_progress
 from rsdask.store.documents import METADATA, Record
 
@@ -22,7 +23,7 @@ _ATTEMPTS = 3
 
 
 def check_job(job: JobFile) -> None:
-    check_output(job.output, [file for file in (job.log, job.summary, job.prometheus) if file])
+    check_output(job.output, job.reports)
 
 
 def run_pipeline(
@@ -43,7 +44,7 @@ def run_pipeline(
             except InputChangedError as error:
                 if not attempts_left:
                     raise
-                log.warning("Starting again: %s", str(error).partition(", so ")[0])
+                log.warning("Starting again: %s", error.cause)
         summary["status"] = "unchanged" if latest(output.root) == before else "published"
         summary["deleted"] = output.prune(job.keep)
         if summary["deleted"]:
@@ -120,7 +121,7 @@ def _why_rebuild(job: JobFile, plan: Record, manifest: Record) -> str | None:
 
 
 def _past_threshold(job: JobFile, manifest: Record) -> str | None:
-    for name, most in asdict(job.incremental).items() if job.incremental else ():
+    for name, most in msgspec.structs.asdict(job.incremental).items() if job.incremental else ():
         measure = name.removeprefix("max_")
         if (manifest[measure] or 0) > most:
             return f"{measure} is {manifest[measure]:.3g}, above {name} {most:g}"
@@ -147,7 +148,7 @@ def _damaged(version: Version, fault: object) -> str:
 
 def _label(job: JobFile, output: Output, plan: Record, files: list[InputFile], current: Version) -> str | None:
     """Publish the new rows under the current tree's clusters, or say why a rebuild is needed after all."""
-    from rsdask.jobs.labelling import label_new_rows
+    from rsdask.jobs.building import label_new_rows
 
     manifest = current.manifest()
     new = [file for file in files if file.name not in manifest["files"]]
@@ -156,10 +157,10 @@ def _label(job: JobFile, output: Output, plan: Record, files: list[InputFile], c
     version = output.start_version(plan)
     log.info("Labelling against the tree of version %06d: %s", manifest["tree_version"], reason)
     try:
-        facts = label_new_rows(job, version, current, new, output.guard)
-        if reason_to_rebuild := _past_threshold(job, facts):
+        entries = label_new_rows(job, version, current, new, output.guard)
+        if reason_to_rebuild := _past_threshold(job, entries):
             return reason_to_rebuild
-        _publish(job, output, version, plan | facts)
+        _publish(job, output, version, plan | entries)
     except StoreDamagedError as error:
         return _damaged(current, error)
     return None
@@ -168,7 +169,7 @@ def _label(job: JobFile, output: Output, plan: Record, files: list[InputFile], c
 def _rebuild(
     job: JobFile, output: Output, plan: Record, files: list[InputFile], draft: Version | None, progress: Progress
 ) -> None:
-    from rsdask.jobs.rebuilding import rebuild
+    from rsdask.jobs.building import rebuild
 
     if draft is None:
         version = output.start_version(plan)
@@ -182,7 +183,7 @@ def _rebuild(
 
 
 def _publish(job: JobFile, output: Output, version: Version, manifest: Record) -> None:
-    from rsdask.jobs.exporting import export
+    from rsdask.jobs.building import export
 
     version.link_store(manifest)
     exported = export(job, version, manifest, output.guard)

@@ -11,9 +11,8 @@ from logging.handlers import RotatingFileHandler
 
 from rsdask.errors import RsdaskError, StoreBusyError, without_credentials
 from rsdask.jobs.jobfile import JobFile
-from rsdask.jobs.output import Output, latest
+from rsdask.jobs.output import MANIFEST, Output, latest
 from rsdask.jobs.stopping import DeadlinePassed, before_forced_exit
-from rsdask.jobs.versions import MANIFEST
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -127,7 +126,7 @@ def _failure(error: BaseException, explain: Explain) -> Record:
     }
 
 
-def _published_facts(output: Output) -> Record:
+def _published_entries(output: Output) -> Record:
     version = latest(output.root)
     manifest = (version and version.document(MANIFEST)) or {}
     return {"version": version.name if version and manifest else None} | {
@@ -155,7 +154,7 @@ def reporting(job: JobFile, output: Output, explain: Explain) -> Iterator[Record
         # If the output cannot be reached, a report elsewhere can still say so.
         summary.update({"version": None} | dict.fromkeys(_FROM_MANIFEST))
         with contextlib.suppress(*() if succeeded else (Exception,)):
-            summary.update(_published_facts(output))
+            summary.update(_published_entries(output))
             output.remember(last_success=summary["last_success"])
         for file, text in ((job.prometheus, prometheus_text(summary)), (job.summary, json.dumps(summary, indent=1))):
             with contextlib.suppress(*() if succeeded else (Exception,)):

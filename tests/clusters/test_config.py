@@ -52,6 +52,7 @@ def test_all_faults_are_listed_at_once(tmp_path):
         ("kind: local\nworkers: true", "whole number"),
         ("kind: local\nworkers: !!python/object/apply:os.getpid []", "not plain YAML at line 2"),
         ("kind: local\nenvironment: {KEY: 'hunter2", "not plain YAML"),
+        ("kind: local\nenvironment: {KEY: *hunter2}", "undefined alias"),
         ("kind: local\nenvironment: {KEY: [hunter2]}", "one line of text"),
         ("kind: scheduler", "either `address` or `scheduler_file`"),
         ("kind: scheduler\naddress: host", "with its port"),
@@ -79,6 +80,12 @@ def test_a_bad_file_is_refused_without_showing_its_values(tmp_path, text, messag
     with pytest.raises(InputError, match=message) as raised:
         load_config(path)
     assert "hunter2" not in str(raised.value)
+
+
+def test_numbers_count_as_text_and_as_seconds(tmp_path):
+    keys = {"account": 7, "modules": [11], "environment": {"A": 1}, "timeout": 2.5, "memory_per_worker": 10**9}
+    config = load_config(cluster_file(tmp_path, kind="slurm", jobs=1, **keys))
+    assert [getattr(config, name) for name in keys] == ["7", ("11",), {"A": "1"}, 2.5, 10**9]
 
 
 def test_paths_are_relative_to_the_file(tmp_path):

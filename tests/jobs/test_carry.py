@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from rsdask.jobs.carry import EarlierLabels, Overlap, carry_ids
+from rsdask.jobs.rows import EarlierLabels, Overlap, carry_ids
 
 
 def carry(old, new, old_ids, next_id, batch=7):

@@ -34,12 +34,12 @@ def test_paths_are_relative_to_the_file_and_flags_are_keys(tmp_path, monkeypatch
         ("linkage: [ward]", "linkage takes a single value"),
         ("block_rows: 3", "  block_rows must be a whole number"),
         ("incremental: {max_grwth: 1}", "Did you mean 'max_growth'"),
-        ("incremental: {max_drift: 20}", "max_drift must be a share"),
-        ("incremental: {max_growth: .nan}", "max_growth must be a share"),
+        ("incremental: {max_drift: 20}", "`incremental.max_drift` must be a share"),
+        ("incremental: {max_growth: .nan}", "max_growth` must be a share"),
         ("incremental: true\nnetwork: true", "incremental needs vectors"),
         ("exports: [label.csv]", "Did you mean 'labels.csv'"),
-        ("exports: [../labels.csv]", "There is no export"),
-        ("keep: 0", "keep must be a whole number of at least 1"),
+        ("exports: [../labels.csv]", "`exports` cannot be '../labels.csv'"),
+        ("keep: 0", "`keep` must be a whole number of at least 1"),
         ("level: 1\nclusters: 3", "give only one"),
         ("cluster: 10", "Did you mean 'clusters'"),
         ("cluster: absent.yaml", "absent.yaml"),
@@ -49,8 +49,8 @@ def test_paths_are_relative_to_the_file_and_flags_are_keys(tmp_path, monkeypatch
         ("log: s3://bucket/log", "log must be a local file"),
         ("summary: .", "is a folder"),
         ("summary: out/latest", "is kept for results"),
-        ("keep: 1\nkeep: 2", "line 4 is not plain YAML: the key 'keep' is repeated"),
-        ("id_column: a\nid-column: b", "is repeated"),
+        ("keep: 1\nkeep: 2", "not plain YAML at line 4, column 1: it gives `keep` twice"),
+        ("id_column: a\nid-column: b", "`id-column` twice"),
         ("seed: [", "not plain YAML"),
     ],
 )
@@ -70,7 +70,7 @@ def test_all_faults_are_shown_at_once(tmp_path):
     with pytest.raises(InputError) as error:
         read(tmp_path, "input: a.csv\nouput: out\nalpha: 1\nseed: x\nkeep: -1\n")
     assert [
-        word for word in ("'ouput'", "'output' is missing", "alpha", "seed", "keep") if word not in str(error.value)
+        word for word in ("`ouput`", "`output` is required", "alpha", "seed", "keep") if word not in str(error.value)
     ] == []
 
 

@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import rsdask
 from rsdask.cli import main
-from rsdask.jobs import exporting, rebuilding
+from rsdask.jobs import building
 from rsdask.store.folder import Folder
 from rsdask.store.lease import hold_lease
 
@@ -84,7 +84,7 @@ def test_a_version_that_fails_verification_is_not_published(home, monkeypatch):
     home.run()
     with monkeypatch.context() as patch:
         after(
-            patch, exporting, "export", lambda: (home.output / "versions/000002/store/run-1/levels/1/link/c.0").unlink()
+            patch, building, "export", lambda: (home.output / "versions/000002/store/run-1/levels/1/link/c.0").unlink()
         )
         assert home.status("--rebuild") == 1
     assert "was not published" in home.summary()["error"]
@@ -171,7 +171,7 @@ def test_a_second_run_exits_75_and_leaves_the_reports(home):
 
 def test_a_run_that_lost_its_lease_cannot_publish(home, monkeypatch):
     summary = home.run()
-    after(monkeypatch, exporting, "export", lambda: [path.unlink() for path in home.output.glob(".lease*")])
+    after(monkeypatch, building, "export", lambda: [path.unlink() for path in home.output.glob(".lease*")])
     assert home.status("--rebuild") == 75
     assert os.readlink(home.output / "latest") == "versions/000001"
     assert not (home.output / "versions/000002/manifest.json").exists()
@@ -181,7 +181,7 @@ def test_a_run_that_lost_its_lease_cannot_publish(home, monkeypatch):
 @pytest.mark.parametrize(("n_changes", "status"), [(1, 0), (99, 1)])
 def test_an_input_that_changes_while_it_is_read_is_tried_again(home, monkeypatch, n_changes, status):
     sizes = iter(range(51, 51 + n_changes))
-    after(monkeypatch, rebuilding, "make_job", lambda: (size := next(sizes, 0)) and home.add("a", [0, 1, 2, 3] * size))
+    after(monkeypatch, building, "make_job", lambda: (size := next(sizes, 0)) and home.add("a", [0, 1, 2, 3] * size))
     assert home.status() == status
     summary = home.summary()
     if status:

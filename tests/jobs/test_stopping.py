@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from benchmarks.faults.workloads import blobs
-from rsdask.jobs import rebuilding
+from rsdask.jobs import building
 from rsdask.jobs.stopping import DeadlinePassed, stop_at_deadline
 from tests.jobs.processes import has_search_marker, start, wait_for
 
@@ -50,7 +50,7 @@ def test_a_signal_stops_the_workers_and_the_next_run_resumes(home, name):
 def test_the_deadline_stops_a_run_and_the_next_goes_on(home, monkeypatch, capfd):
     home.configure(deadline="1.5s")
     with monkeypatch.context() as patch:
-        patch.setattr(rebuilding, "make_job", lambda *arguments, **keywords: time.sleep(60))
+        patch.setattr(building, "make_job", lambda *arguments, **keywords: time.sleep(60))
         assert home.status() == 1
     assert "Stopped by the deadline of 1.5 s" in capfd.readouterr().err
     assert home.summary()["status"] == "deadline"

@@ -27,7 +27,7 @@ LAYERS = [
     {"neighbours"},
     {"runtime"},
     {"inputs", "store", "search", "network"},
-    {"core"},
+    {"core", "schema"},
     {"options"},
     {"errors", "usage", "version"},
 ]

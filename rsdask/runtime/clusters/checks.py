@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from rsdask.errors import ClusterError, RsdaskError
-from rsdask.runtime.clusters.connection import Connection, by_cause, last_words
-from rsdask.runtime.clusters.tasks import worker_error
+from rsdask.runtime.clusters.connection import Connection, by_cause, last_line
+from rsdask.runtime.clusters.executor import worker_error
 from rsdask.store.folder import Folder
 from rsdask.store.lease import LEASE_PREFIX
 from rsdask.version import __version__
@@ -51,7 +51,7 @@ def _differences(theirs: Mapping[str, str], ours: Mapping[str, str]) -> str:
 
 
 @dataclass(frozen=True)
-class Terms:
+class Requirements:
     """What a worker must share with the coordinator. `probe` is a file in the store for as long as the run lasts."""
 
     versions: Mapping[str, str]
@@ -79,11 +79,11 @@ class Terms:
     def admit(self) -> None:
         """Runs before each task: it checks late workers, and stops the tasks of a run whose lease was taken over."""
         if fault := self.fault():
-            raise worker_error(". ".join(fault))
+            raise worker_error(*fault)
 
 
-async def _examine(terms: Terms) -> tuple[str, str] | None:
-    return await asyncio.to_thread(terms.fault, True)
+async def _examine(requirements: Requirements) -> tuple[str, str] | None:
+    return await asyncio.to_thread(requirements.fault, True)
 
 
 def _wait_for_workers(connection: Connection) -> None:
@@ -98,8 +98,8 @@ def _wait_for_workers(connection: Connection) -> None:
                 found = f"only {n_workers} of {connection.min_workers} workers" if n_workers else "no workers"
                 cure = "Check that they can start and reach the scheduler" if connection.n_started else "Start some"
                 raise ClusterError(
-                    f"The Dask cluster {connection.place} has {found} after {connection.timeout:g} s. "
-                    f"{cure}, or raise `timeout` in a cluster file."
+                    f"The Dask cluster {connection.place} has {found} after {connection.timeout:g} s.",
+                    f"{cure}, or raise `timeout` in a cluster file.",
                 )
             if waited > _NOTICE_SECONDS and not noticed:
                 log.info("Waiting up to %g s for Dask workers %s", connection.timeout, connection.place)
@@ -120,17 +120,18 @@ def _check_dask_versions(connection: Connection) -> None:
         if differences := _differences(theirs, installed_versions()):
             faults[name] = f"has {differences}"
     if faults:
-        raise ClusterError(f"The Dask cluster {connection.place} does not match. {by_cause(faults)}. {_SAME_VERSIONS}")
+        raise ClusterError(f"The Dask cluster {connection.place} does not match. {by_cause(faults)}.", _SAME_VERSIONS)
 
 
-def _check_workers(connection: Connection, terms: Terms) -> None:
+def _check_workers(connection: Connection, requirements: Requirements) -> None:
     try:
-        replies = connection.client.run(_examine, terms, on_error="return", callback_timeout=connection.timeout)
+        replies = connection.client.run(_examine, requirements, on_error="return", callback_timeout=connection.timeout)
     except OSError as error:
         connection.running_threads()
         raise ClusterError(
-            f"Not every Dask worker {connection.place} could check the store {terms.folder} within "
-            f"{connection.timeout:g} s. Look for one that hangs or cannot reach it."
+            f"Not every Dask worker {connection.place} could check the store {requirements.folder} within "
+            f"{connection.timeout:g} s.",
+            "Look for one that hangs or cannot reach it.",
         ) from error
     present = connection.workers()
     faults = {
@@ -139,33 +140,33 @@ def _check_workers(connection: Connection, terms: Terms) -> None:
     if faults:
         causes = by_cause({name: cause for name, (cause, _) in faults.items()})
         cures = " ".join(dict.fromkeys(cure for _, cure in faults.values()))
-        raise ClusterError(f"The Dask cluster {connection.place} cannot run this job. {causes}. {cures}")
+        raise ClusterError(f"The Dask cluster {connection.place} cannot run this job. {causes}.", cures)
 
 
 def _explain(reply: Any) -> tuple[str, str]:
     if isinstance(reply, OSError):
         return "cannot be reached by the scheduler", "Open the workers' ports to it."
     if isinstance(reply, BaseException):
-        return f"cannot load rsdask {__version__} ({last_words(str(reply))})", _SAME_VERSIONS
+        return f"cannot load rsdask {__version__} ({last_line(str(reply))})", _SAME_VERSIONS
     return reply[0], reply[1]
 
 
 @contextlib.contextmanager
-def checked(connection: Connection, folder: Folder) -> Iterator[Terms]:
-    """Check the cluster, and yield the terms that workers who join later must meet too."""
+def checked(connection: Connection, folder: Folder) -> Iterator[Requirements]:
+    """Check the cluster, and yield the requirements that workers who join later must meet too."""
     # Named like the lease, so that the next holder sweeps it away after a kill.
-    terms = Terms(installed_versions(), folder, f"{LEASE_PREFIX}-probe-{uuid.uuid4().hex}")
-    folder.write(terms.probe, [b""])
+    requirements = Requirements(installed_versions(), folder, f"{LEASE_PREFIX}-probe-{uuid.uuid4().hex}")
+    folder.write(requirements.probe, [b""])
     try:
         _check_dask_versions(connection)
         if len(connection.running_threads()) < connection.min_workers:
             _wait_for_workers(connection)
             _check_dask_versions(connection)
-        _check_workers(connection, terms)
-        yield terms
+        _check_workers(connection, requirements)
+        yield requirements
     finally:
         with contextlib.suppress(RsdaskError):
-            folder.remove_file(terms.probe)
+            folder.remove_file(requirements.probe)
 
 
 def task_bytes(connection: Connection, process_bytes: int) -> int | None:

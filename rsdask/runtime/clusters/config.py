@@ -1,19 +1,70 @@
-"""Cluster files: plain YAML data, checked whole before anything starts."""
+"""Cluster files: plain YAML data, checked whole before anything starts.
+
+Whatever ends up in a script or a command is held to a form that no shell can take for code.
+"""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated
+
+from msgspec import Struct, field
 
 from rsdask.errors import InputError
-from rsdask.options import did_you_mean
-from rsdask.runtime.clusters import fields
-from rsdask.runtime.clusters.fields import count, duration, key, line, list_of, mapping_of, size, switch, word
+from rsdask.options import did_you_mean, parse_size
+from rsdask.schema import Count, Switch, Unfit, parsed, read_keys, read_yaml, refuse_faults, seconds_in, text
 
 START_TIMEOUT = 300.0
 QUEUE_TIMEOUT = 3600.0
+PLAIN_PATH = r"[\w.,:@/+~-]+"
+A_PLAIN_PATH = "a path without spaces or shell characters"
 
-_variables = mapping_of(fields.variable_name, fields.matching(r"[^\x00-\x1f]*", "one line of text or a whole number"))
+_LINE = r"[^\x00-\x1f]+"
+_AN_ADDRESS = "an address such as tcp://host:8786, with its port"
+
+
+def scheduler_address(value: object) -> str:
+    match = re.fullmatch(r"(?:[a-z]+://)?(?:[\w.-]+|\[[\w:.%]+\]):(\d{1,5})|inproc://\S+", str(value))
+    if match is None:
+        raise Unfit(f"must be {_AN_ADDRESS}.")
+    if match[1] and not 0 < int(match[1]) < 2**16:
+        raise Unfit("must have a port from 1 to 65535.")
+    return match[0]
+
+
+def _size(value: str) -> int:
+    try:
+        if (n_bytes := parse_size(value)) >= 10**6:
+            return n_bytes
+    except InputError:
+        pass
+    raise Unfit
+
+
+def _seconds(value: object) -> float:
+    return seconds_in(f"{value}s" if re.fullmatch(r"[\d.]+\s*", str(value)) else value)
+
+
+Line = Annotated[str, text(_LINE, "one line of text")]
+Word = Annotated[str, text(r"\w[\w.,:@/+=-]*", "a name without spaces or shell characters")]
+Host = Annotated[str, text(r"(?:\w[\w.-]*@)?[\w:][\w.:-]*", "a host name or address")]
+Resource = Annotated[str, text(r"[a-z0-9](?:[a-z0-9.-]*[a-z0-9])?", "a Kubernetes name in lower case")]
+Variable = Annotated[str, text(r"[A-Za-z_][A-Za-z0-9_]*", "the name of an environment variable")]
+Variables = dict[Variable, Annotated[str, text(r"[^\x00-\x1f]*", "one line of text or a whole number")]]
+# YAML reads an unquoted 4:00:00 as the number 14400, which a batch system would take for minutes.
+Walltime = Annotated[str, text(r"[\d:-]+", 'a time in quotes, such as "04:00:00"', digits=False)]
+Address = Annotated[str, parsed(scheduler_address, _AN_ADDRESS)]
+Size = Annotated[int, parsed(_size, "a size with its unit, such as 4GB or 512MiB")]
+Duration = Annotated[float, parsed(_seconds, "a time such as 90s, 10m or 2h")]
+# Paths on the workers.
+PlainPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH)]
+NodePath = Annotated[str, text(r"(?:[\w.,:@/+~-]|\$\w)+", f"{A_PLAIN_PATH}, apart from $VARIABLE")]
+MountPath = Annotated[str, text("/.*", "an absolute path")]
+# Paths on this machine, relative to the file.
+File = Annotated[str, text(_LINE, "the path of a file", path="file")]
+LocalPath = Annotated[str, text(_LINE, "a path", path="any")]
+PlainLocalPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH, path="any")]
 
 
 @dataclass(frozen=True)
@@ -37,9 +88,8 @@ BATCH_SYSTEMS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class ClusterConfig:
-    kind: str = key(line, "")
+class ClusterConfig(Struct, frozen=True, kw_only=True):
+    kind: Line = ""
 
     def conflicts(self) -> Iterator[str]:
         """Faults that lie between keys."""
@@ -51,27 +101,24 @@ def _too_few(min_workers: int | None, n_workers: int) -> Iterator[str]:
         yield f"`min_workers` is {min_workers}, but the file starts only {n_workers}."
 
 
-@dataclass(frozen=True, kw_only=True)
-class LocalConfig(ClusterConfig):
-    workers: int | None = key(count, None)
-    environment: Mapping[str, str] = key(_variables, {})
-    timeout: float = key(duration, START_TIMEOUT)
+class LocalConfig(ClusterConfig, frozen=True, kw_only=True):
+    workers: Count | None = None
+    environment: Variables = field(default_factory=dict)
+    timeout: Duration = START_TIMEOUT
 
 
-@dataclass(frozen=True)
-class Certificates:
-    ca_file: str = key(line, must_exist=True)
-    cert: str = key(line, must_exist=True)
-    key: str | None = key(line, None, must_exist=True)
+class Certificates(Struct, frozen=True):
+    ca_file: File
+    cert: File
+    key: File | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class SchedulerConfig(ClusterConfig):
-    address: str | None = key(fields.scheduler_address, None)
-    scheduler_file: str | None = key(line, None, is_path=True)
-    tls: Certificates | None = key(Certificates, None)  # noqa: RUF009
-    min_workers: int = key(count, 1)
-    timeout: float | None = key(duration, None)
+class SchedulerConfig(ClusterConfig, frozen=True, kw_only=True):
+    address: Address | None = None
+    scheduler_file: LocalPath | None = None
+    tls: Certificates | None = None
+    min_workers: Count = 1
+    timeout: Duration | None = None
 
     def conflicts(self) -> Iterator[str]:
         if (self.address is None) == (self.scheduler_file is None):
@@ -80,28 +127,26 @@ class SchedulerConfig(ClusterConfig):
             yield "With `tls`, `address` must begin with tls://."
 
 
-@dataclass(frozen=True, kw_only=True)
-class _NetworkConfig(ClusterConfig):
+class _NetworkConfig(ClusterConfig, frozen=True, kw_only=True):
     """Workers on other machines, for a scheduler in this process."""
 
-    python: str | None = key(fields.plain_path, None)
-    environment: Mapping[str, str] = key(_variables, {})
-    host: str | None = key(fields.host_name, None)
-    interface: str | None = key(word, None)
-    tls: bool = key(switch, True)
+    python: PlainPath | None = None
+    environment: Variables = field(default_factory=dict)
+    host: Host | None = None
+    interface: Word | None = None
+    tls: Switch = True
 
 
-@dataclass(frozen=True, kw_only=True)
-class SshConfig(_NetworkConfig):
-    hosts: tuple[str, ...] = key(list_of(fields.host_name))
-    workers_per_host: int = key(count, 1)
-    memory_per_worker: int | None = key(size, None)
-    port: int | None = key(count, None)
-    identity_file: str | None = key(line, None, must_exist=True)
-    ssh_config: str | None = key(line, None, must_exist=True)
-    forward_environment: tuple[str, ...] = key(list_of(fields.variable_name), ())
-    min_workers: int | None = key(count, None)
-    timeout: float = key(duration, START_TIMEOUT)
+class SshConfig(_NetworkConfig, frozen=True, kw_only=True):
+    hosts: tuple[Host, ...]
+    workers_per_host: Count = 1
+    memory_per_worker: Size | None = None
+    port: Count | None = None
+    identity_file: File | None = None
+    ssh_config: File | None = None
+    forward_environment: tuple[Variable, ...] = ()
+    min_workers: Count | None = None
+    timeout: Duration = START_TIMEOUT
 
     def conflicts(self) -> Iterator[str]:
         if not self.hosts:
@@ -109,22 +154,21 @@ class SshConfig(_NetworkConfig):
         yield from _too_few(self.min_workers, len(self.hosts) * self.workers_per_host)
 
 
-@dataclass(frozen=True, kw_only=True)
-class BatchConfig(_NetworkConfig):
-    jobs: int = key(count)
-    workers_per_job: int = key(count, 1)
-    memory_per_worker: int = key(size)
-    queue: str | None = key(word, None)
-    account: str | None = key(word, None)
-    walltime: str | None = key(fields.walltime, None)
-    resource_spec: str | None = key(line, None)
-    disk: int | None = key(size, None)
-    directives: tuple[str, ...] = key(list_of(line), ())
-    modules: tuple[str, ...] = key(list_of(word), ())
-    local_directory: str | None = key(fields.node_path, None)
-    log_directory: str | None = key(fields.plain_path, None, is_path=True)
-    min_workers: int = key(count, 1)
-    timeout: float = key(duration, QUEUE_TIMEOUT)
+class BatchConfig(_NetworkConfig, frozen=True, kw_only=True):
+    jobs: Count
+    workers_per_job: Count = 1
+    memory_per_worker: Size
+    queue: Word | None = None
+    account: Word | None = None
+    walltime: Walltime | None = None
+    resource_spec: Line | None = None
+    disk: Size | None = None
+    directives: tuple[Line, ...] = ()
+    modules: tuple[Word, ...] = ()
+    local_directory: NodePath | None = None
+    log_directory: PlainLocalPath | None = None
+    min_workers: Count = 1
+    timeout: Duration = QUEUE_TIMEOUT
 
     def conflicts(self) -> Iterator[str]:
         for name in ("queue", "account", "walltime", "resource_spec", "disk"):
@@ -135,18 +179,17 @@ class BatchConfig(_NetworkConfig):
         yield from _too_few(self.min_workers, self.jobs * self.workers_per_job)
 
 
-@dataclass(frozen=True, kw_only=True)
-class KubernetesConfig(ClusterConfig):
-    image: str = key(word)
-    workers: int = key(count)
-    memory_per_worker: int = key(size)
-    namespace: str | None = key(fields.resource_name, None)
-    service_account: str | None = key(fields.resource_name, None)
-    environment: Mapping[str, str] = key(_variables, {})
-    secrets: tuple[str, ...] = key(list_of(fields.resource_name), ())
-    volumes: Mapping[str, str] = key(mapping_of(fields.resource_name, fields.matching("/.*", "an absolute path")), {})
-    min_workers: int = key(count, 1)
-    timeout: float = key(duration, START_TIMEOUT)
+class KubernetesConfig(ClusterConfig, frozen=True, kw_only=True):
+    image: Word
+    workers: Count
+    memory_per_worker: Size
+    namespace: Resource | None = None
+    service_account: Resource | None = None
+    environment: Variables = field(default_factory=dict)
+    secrets: tuple[Resource, ...] = ()
+    volumes: dict[Resource, MountPath] = field(default_factory=dict)
+    min_workers: Count = 1
+    timeout: Duration = START_TIMEOUT
 
     def conflicts(self) -> Iterator[str]:
         yield from _too_few(self.min_workers, self.workers)
@@ -161,45 +204,17 @@ KINDS: dict[str, type[ClusterConfig]] = {
 }
 
 
-def _read_yaml(path: str) -> Any:
-    import yaml
-
-    class Loader(yaml.SafeLoader):
-        def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-            names = [name.value for name, _ in node.value if isinstance(name.value, str)]
-            if repeated := [name for name in names if names.count(name) > 1]:
-                raise InputError(f"The cluster file {path} gives `{repeated[0]}` twice; keep one.")
-            return super().construct_mapping(node, deep)
-
-    try:
-        with open(path, "rb") as file:
-            return yaml.load(file, Loader)
-    except OSError as error:
-        raise InputError(f"The cluster file {path} cannot be read: {error.strerror}.") from error
-    except InputError:
-        raise
-    except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
-        # PyYAML's own message quotes the line, which may hold a secret.
-        mark = getattr(error, "problem_mark", None)
-        where = f" at line {mark.line + 1}, column {mark.column + 1}" if mark else ""
-        raise InputError(f"The cluster file {path} is not plain YAML{where}; correct it.") from None
-
-
 def load_config(path: "str | os.PathLike[str]") -> ClusterConfig:
     """Read a cluster file, or raise one InputError that lists all its faults. Starts nothing."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"cluster must be the path of a cluster file, not {type(path).__name__}; or pass client=.")
+        raise InputError(f"cluster must be the path of a cluster file, not {type(path).__name__}.", "Or pass client=.")
     path = os.path.expanduser(path)
-    given = _read_yaml(path)
+    given = read_yaml(path, "cluster file")
     kind = given.get("kind") if isinstance(given, dict) else None
     if not isinstance(kind, str) or kind not in KINDS:
         hint = did_you_mean(str(kind).lower(), KINDS)
-        raise InputError(f"The cluster file {path} needs a `kind`, one of {', '.join(KINDS)}.{hint}")
+        raise InputError(f"The cluster file {path} needs a `kind`, one of {', '.join(KINDS)}.", hint.strip())
     faults: list[str] = []
-    values = fields.read_keys(KINDS[kind], given, os.path.dirname(path), faults)
-    if not faults:
-        config = KINDS[kind](**values)
-        faults += config.conflicts()
-    if faults:
-        raise InputError("\n  ".join([f"The cluster file {path} needs correcting:", *faults]))
+    config = read_keys(KINDS[kind], given, os.path.dirname(path), faults)
+    refuse_faults(faults or config.conflicts(), path, "cluster file")
     return config

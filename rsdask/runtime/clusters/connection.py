@@ -1,13 +1,14 @@
-"""A client of a running cluster, with the questions that a run asks it. None of them can hang."""
+"""A client of a running cluster, whose questions cannot hang, and the scheduler of a cluster that a run starts."""
 
 import contextlib
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rsdask.errors import ClusterError, without_credentials
+from rsdask.errors import ClusterError, InputError, import_extra, without_credentials
+from rsdask.runtime.clusters.worker import LOOPBACK, PATIENT_SETTINGS
 
 RESUME = "Run the same command again to resume."
 MOST_FAILED_STARTS = 3
@@ -15,15 +16,22 @@ MOST_FAILED_STARTS = 3
 _MOST_NAMED = 5
 
 
-def last_words(output: str) -> str:
+def last_line(output: str) -> str:
     lines = output.strip().splitlines()
     return without_credentials(lines[-1].strip())[:300].rstrip(".") if lines else ""
 
 
-def by_cause(causes: dict[str, str]) -> str:
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """An error and those behind it."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def by_cause(faults: dict[str, str]) -> str:
     """One clause for each cause, with the first few of the workers that share it."""
     groups: dict[str, list[str]] = {}
-    for name, cause in sorted(causes.items()):
+    for name, cause in sorted(faults.items()):
         groups.setdefault(cause, []).append(name)
     clauses = []
     for cause, names in list(groups.items())[:_MOST_NAMED]:
@@ -73,7 +81,9 @@ class Connection:
             raise ClusterError(f"The Dask workers {self.place} cannot be started. {by_cause(failures)}.")
 
     def lost(self) -> ClusterError:
-        return ClusterError(f"Lost the Dask scheduler {self.place}. Once it is back, run the same command to resume.")
+        return ClusterError(
+            f"Lost the Dask scheduler {self.place}.", "Once it is back, run the same command to resume."
+        )
 
 
 @contextlib.contextmanager
@@ -107,3 +117,54 @@ def own_client(address: str, timeout: float, security: Any = None) -> Iterator[A
     finally:
         with contextlib.suppress(OSError, RuntimeError):
             client.close(timeout=2)
+
+
+def tls_keywords(ca_file: str, cert: str, key: str | None) -> dict[str, Any]:
+    """Keywords for Dask's Security that use one certificate in every role. Each value is a path or PEM text."""
+    keywords: dict[str, Any] = {"require_encryption": True, "tls_ca_file": ca_file}
+    for role in ("client", "scheduler", "worker"):
+        keywords |= {f"tls_{role}_cert": cert, f"tls_{role}_key": key}
+    return keywords
+
+
+def temporary_tls() -> dict[str, Any]:
+    """A certificate made for this run. Without one, whoever reaches a Dask port can run code."""
+    import_extra("cryptography", "clusters", "TLS between the scheduler and its workers")
+    from distributed import Security
+
+    made = Security.temporary()
+    return tls_keywords(made.tls_ca_file, made.tls_worker_cert, made.tls_worker_key)
+
+
+@contextlib.contextmanager
+def own_scheduler(host: str | None, interface: str | None, tls: Mapping[str, Any], timeout: float) -> Iterator[Any]:
+    """Start a scheduler on a free port, and yield a client of it."""
+    with quiet_dask(), contextlib.ExitStack() as stack:
+        import dask
+        from distributed import Scheduler, Security, SpecCluster
+
+        security = Security(**(tls or {"require_encryption": False}))
+        options = {
+            "host": host,
+            "interface": None if host else interface,
+            "port": 0,
+            "protocol": "tls" if tls else "tcp",
+            "security": security,
+            "dashboard": False,
+            "dashboard_address": f"{LOOPBACK}:0",
+        }
+        stack.enter_context(dask.config.set(PATIENT_SETTINGS))
+        try:
+            cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
+        except RuntimeError as error:
+            cause: BaseException = error
+            while cause.__cause__ is not None:
+                cause = cause.__cause__
+            if host == LOOPBACK:
+                raise ClusterError(f"Cannot start a Dask scheduler on {host}: {cause}.") from error
+            raise InputError(
+                f"Cannot start a Dask scheduler on {host or interface or 'this machine'}: {cause}.",
+                "In the cluster file, `host` must be an address of this machine, and `interface` one of its own.",
+            ) from error
+        stack.enter_context(cluster)
+        yield stack.enter_context(own_client(cluster.scheduler_address, timeout, security))

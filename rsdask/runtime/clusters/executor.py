@@ -1,22 +1,23 @@
-"""Runs a stage's tasks on a Dask cluster, whose workers may come and go."""
+"""Runs a stage's tasks on a Dask cluster, whose workers may come and go: the worker's side, then the client's."""
 
 import contextlib
 import logging
 import pickle
 import queue
 import time
+import traceback
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import cloudpickle
 
-from rsdask.errors import ClusterError, InputError
-from rsdask.runtime.clusters.connection import RESUME, Connection, last_words
-from rsdask.runtime.clusters.tasks import Failure, attempt
+from rsdask.errors import ClusterError, InputError, RsdaskError
+from rsdask.runtime.clusters.connection import RESUME, Connection, causes, last_line
 from rsdask.runtime.executors import Call
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,64 @@ _WATCH_SECONDS = 1.0
 _DRAIN_SECONDS = 60.0
 _QUEUE_DEPTH = 4
 _SHORT_TASK_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An exception, returned rather than raised: Dask would log it with the task's arguments, credentials and all."""
+
+    error: BaseException
+
+    @property
+    def is_transient(self) -> bool:
+        return isinstance(self.error, OSError | MemoryError) and not isinstance(self.error, RsdaskError)
+
+
+def attempt(admit: Callable[[], None] | None, packed_call: bytes) -> Any:
+    """The call's result, or a Failure. `admit` raises on a worker that must not take part."""
+    try:
+        if admit is not None:
+            admit()
+        return _unpack(packed_call)()
+    except Exception as error:
+        if admit is not None and isinstance(error, InputError) and _is_missing(error):
+            return Failure(
+                worker_error(
+                    f"does not see the input: {error.cause.rstrip('.')}",
+                    "Put it where every worker can read it under the same path: a shared disk, or S3.",
+                )
+            )
+        return Failure(_portable(error))
+
+
+def worker_error(fault: str, cure: str) -> ClusterError:
+    from distributed import get_worker
+
+    return ClusterError(f"The Dask worker {get_worker().address} {fault}.", cure)
+
+
+def _unpack(packed_call: bytes) -> Any:
+    try:
+        return pickle.loads(packed_call)
+    except (ImportError, AttributeError) as error:
+        raise worker_error(f"cannot load its task ({error})", "Install the missing module on every worker.") from None
+
+
+def _is_missing(error: BaseException) -> bool:
+    return any(
+        isinstance(one, FileNotFoundError) or getattr(one, "kind", "") == "missing-input" for one in causes(error)
+    )
+
+
+def _portable(error: Exception) -> Exception:
+    trace = "".join(traceback.format_tb(error.__traceback__))
+    try:
+        copy: Exception = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if not isinstance(copy, RsdaskError):
+        copy.add_note(f"Raised on a worker:\n{trace}")
+    return copy
 
 
 def _unpack_and_run() -> Callable[[bytes], Any]:
@@ -42,8 +101,8 @@ def _pack(call: Call) -> bytes:
         return bytes(cloudpickle.dumps(call))
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
-            f"This job cannot be sent to Dask workers ({error}). Give a metric that can be pickled, "
-            "or run without a cluster and with workers=1."
+            f"This job cannot be sent to Dask workers ({error}).",
+            "Give a metric that can be pickled, or run without a cluster and with workers=1.",
         ) from error
 
 
@@ -74,15 +133,15 @@ class DaskExecutor:
 
     def run(self, stage: str, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
         self._last_seen_worker = time.monotonic()
-        flight = _Flight(self, stage, calls)
+        tasks = _Stage(self, stage, calls)
         try:
-            while flight.waiting or flight.running:
-                flight.submit()
-                if finished := flight.next_result():
+            while tasks.waiting or tasks.running:
+                tasks.submit()
+                if finished := tasks.next_result():
                     yield finished
                 self._watch()
         finally:
-            flight.cancel()
+            tasks.cancel()
 
     def _watch(self) -> None:
         """Follow the number of workers. Without any, Dask would wait for ever."""
@@ -97,11 +156,12 @@ class DaskExecutor:
         if self._watched - self._last_seen_worker > self.connection.timeout:
             raise ClusterError(
                 f"The Dask cluster {self.connection.place} has had no worker that can take a task for "
-                f"{self.connection.timeout:g} s: all are gone, or paused for lack of memory. {RESUME}"
+                f"{self.connection.timeout:g} s: all are gone, or paused for lack of memory.",
+                RESUME,
             )
 
 
-class _Flight:
+class _Stage:
     """One stage's tasks. Only a few for each worker are submitted at a time, so a failure leaves little to stop."""
 
     def __init__(self, executor: DaskExecutor, stage: str, calls: Sequence[Call]) -> None:
@@ -151,18 +211,18 @@ class _Flight:
                 short = time.monotonic() - submitted < _SHORT_TASK_SECONDS * self._depth
                 self._depth = _QUEUE_DEPTH if short else 1
             return position, outcome
-        if outcome.may_pass and self._attempts[position] < MOST_ATTEMPTS:
+        if outcome.is_transient and self._attempts[position] < MOST_ATTEMPTS:
             log.info("Retrying a task of stage %s after %s", self._stage, type(outcome.error).__name__)
             time.sleep(0.2 * self._attempts[position])
             self.waiting.append(position)
             return None
         self._drain()
-        if not outcome.may_pass:
+        if not outcome.is_transient:
             raise outcome.error
-        cause = last_words(f"{type(outcome.error).__name__}: {outcome.error}")
+        cause = last_line(f"{type(outcome.error).__name__}: {outcome.error}")
         raise ClusterError(
-            f"A task of stage {self._stage} failed {MOST_ATTEMPTS} times {self._connection.place} ({cause}). "
-            f"Check the workers' memory, and that they can read the input and the store. {RESUME}"
+            f"A task of stage {self._stage} failed {MOST_ATTEMPTS} times {self._connection.place} ({cause}).",
+            f"Check the workers' memory, and that they can read the input and the store. {RESUME}",
         ) from outcome.error
 
     def _outcome(self, future: Any) -> Any:
@@ -177,7 +237,8 @@ class _Flight:
                 ClusterError(
                     f"A task of stage {self._stage} was running on {error.allowed_failures + 1} workers as they died, "
                     f"last on {error.last_worker.address}. The likely cause is too little memory, a time limit or a "
-                    f"crash in compiled code; give the workers more, or lower --block-rows. {RESUME}"
+                    "crash in compiled code; give the workers more, or lower --block-rows.",
+                    RESUME,
                 )
             )
         except (CancelledError, OSError) as error:
@@ -188,8 +249,8 @@ class _Flight:
         except (ImportError, AttributeError, pickle.UnpicklingError) as error:
             return Failure(
                 ClusterError(
-                    f"A worker {self._connection.place} cannot load its task ({error}). "
-                    "Install the same rsdask on every worker."
+                    f"A worker {self._connection.place} cannot load its task ({error}).",
+                    "Install the same rsdask on every worker.",
                 )
             )
 

@@ -9,10 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from rsdask.errors import ClusterError, InputError
-from rsdask.runtime.clusters.config import QUEUE_TIMEOUT, SchedulerConfig
-from rsdask.runtime.clusters.connection import Connection, last_words, own_client, quiet_dask
-from rsdask.runtime.clusters.fields import scheduler_address
-from rsdask.runtime.clusters.scheduler import tls_keywords
+from rsdask.runtime.clusters.config import QUEUE_TIMEOUT, SchedulerConfig, scheduler_address
+from rsdask.runtime.clusters.connection import Connection, causes, last_line, own_client, quiet_dask, tls_keywords
 
 _RETRY_SECONDS = 0.2
 _ATTEMPT_SECONDS = 5.0
@@ -31,13 +29,13 @@ def borrow(client: Any) -> Connection:
 
     if not isinstance(client, Client):
         raise InputError(
-            f"client must be a distributed.Client, not {type(client).__name__}. "
-            "Pass Client(cluster), or give an address as scheduler=."
+            f"client must be a distributed.Client, not {type(client).__name__}.",
+            "Pass Client(cluster), or give an address as scheduler=.",
         )
     if client.asynchronous:
-        raise InputError("client is asynchronous, which rsdask cannot use. Pass Client(address) instead.")
+        raise InputError("client is asynchronous, which rsdask cannot use.", "Pass Client(address) instead.")
     if client.status != "running" or client.scheduler is None:
-        raise ClusterError(f"The Dask client is {client.status}. Pass one that is connected.")
+        raise ClusterError(f"The Dask client is {client.status}.", "Pass one that is connected.")
     adapts = getattr(client.cluster, "_adaptive", None) is not None
     return Connection(client, f"at {client.scheduler.address}", QUEUE_TIMEOUT if adapts else _dask_timeout())
 
@@ -49,7 +47,7 @@ def named_scheduler(name: str) -> SchedulerConfig:
     try:
         return SchedulerConfig(address=scheduler_address(name))
     except ValueError as error:
-        raise InputError(f"--scheduler {error}.") from None
+        raise InputError(f"--scheduler {error}") from None
 
 
 def _security(config: SchedulerConfig) -> Any:
@@ -62,8 +60,8 @@ def _security(config: SchedulerConfig) -> Any:
         security.get_connection_args("client")
     except OSError as error:
         raise InputError(
-            f"The TLS files of the cluster cannot be loaded ({last_words(str(error))}). "
-            "Give PEM files, with a key that matches the certificate and has no passphrase."
+            f"The TLS files of the cluster cannot be loaded ({last_line(str(error))}).",
+            "Give PEM files, with a key that matches the certificate and has no passphrase.",
         ) from error
     return security
 
@@ -74,12 +72,6 @@ def _address_in(path: str) -> str | None:
         return scheduler_address(json.loads(Path(path).read_bytes())["address"])
     except (OSError, ValueError, KeyError, TypeError):
         return None
-
-
-def _is_tls_refusal(error: BaseException | None) -> bool:
-    while error is not None and not isinstance(error, ssl.SSLCertVerificationError):
-        error = error.__cause__ or error.__context__
-    return error is not None
 
 
 def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack) -> Any:
@@ -96,20 +88,22 @@ def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack)
                 return stack.enter_context(own_client(address, max(patience, 1.0), security))
             except (TypeError, RuntimeError, ValueError) as error:
                 raise InputError(
-                    f"Cannot connect to {address}: {last_words(str(error))}. A tls:// address needs `tls` files in a "
-                    "cluster file or in Dask's configuration, and `tls` files need a tls:// address."
+                    f"Cannot connect to {address}: {last_line(str(error))}.",
+                    "A tls:// address needs `tls` files in a cluster file or in Dask's configuration, and `tls` "
+                    "files need a tls:// address.",
                 ) from error
             except (OSError, AssertionError) as error:
-                if _is_tls_refusal(error):
+                if any(isinstance(one, ssl.SSLCertVerificationError) for one in causes(error)):
                     raise ClusterError(
                         f"The certificate of the Dask scheduler at {address} is not signed by `ca_file`, or has "
-                        "expired. Use the authority that the scheduler was started with."
+                        "expired.",
+                        "Use the authority that the scheduler was started with.",
                     ) from error
                 source = "" if config.address else f", the address in {config.scheduler_file},"
                 accepted = ", and that it accepts this certificate" if security else ", and whether it needs TLS"
                 failure = f"No Dask scheduler answered at {address}{source} within {timeout:g} s. Check it{accepted}."
         if time.monotonic() + _RETRY_SECONDS > deadline:
-            raise ClusterError(f"{failure} `dask scheduler` starts one.")
+            raise ClusterError(failure, "`dask scheduler` starts one.")
         time.sleep(_RETRY_SECONDS)
 
 

@@ -5,6 +5,7 @@ Its cluster classes are not used: they swallow a refused submission, and never r
 
 import contextlib
 import logging
+import re
 import shlex
 import shutil
 import sys
@@ -16,10 +17,15 @@ from pathlib import Path
 from typing import Any
 
 from rsdask.errors import ClusterError, InputError, import_extra
-from rsdask.runtime.clusters.config import BATCH_SYSTEMS, BatchConfig
-from rsdask.runtime.clusters.connection import MOST_FAILED_STARTS, Connection, last_words
-from rsdask.runtime.clusters.fields import plain_path
-from rsdask.runtime.clusters.scheduler import own_scheduler, temporary_tls, tls_keywords
+from rsdask.runtime.clusters.config import A_PLAIN_PATH, BATCH_SYSTEMS, PLAIN_PATH, BatchConfig
+from rsdask.runtime.clusters.connection import (
+    MOST_FAILED_STARTS,
+    Connection,
+    last_line,
+    own_scheduler,
+    temporary_tls,
+    tls_keywords,
+)
 from rsdask.runtime.clusters.worker import LOOPBACK, PATIENT_VARIABLES
 from rsdask.store.access import disk_errors
 
@@ -78,7 +84,7 @@ def _as_mapping(directives: list[str]) -> dict[str, str]:
 
 
 @dataclass
-class _Seat:
+class _Slot:
     """One job, and its successors."""
 
     number: int
@@ -86,7 +92,7 @@ class _Seat:
     submissions: int = 0
     failed_starts: int = 0
     last_seen: float | None = None
-    last_words: str = ""
+    last_line: str = ""
 
 
 class _Jobs:
@@ -94,77 +100,76 @@ class _Jobs:
         self._config = config
         self._connection = connection
         self._folder = folder
-        self._seats = [_Seat(number) for number in range(config.jobs)]
+        self._slots = [_Slot(number) for number in range(config.jobs)]
 
     def submit_all(self) -> None:
-        for seat in self._seats:
-            self._submit(seat)
+        for slot in self._slots:
+            self._submit(slot)
 
-    def _submit(self, seat: _Seat) -> None:
-        seat.submissions += 1
-        seat.last_seen = None
+    def _submit(self, slot: _Slot) -> None:
+        slot.submissions += 1
+        slot.last_seen = None
         client, kind = self._connection.client, self._config.kind
-        name = f"job{seat.number}.{seat.submissions}"
-        seat.job = make_job(self._config, name, client.scheduler.address, self._folder)
+        name = f"job{slot.number}.{slot.submissions}"
+        slot.job = make_job(self._config, name, client.scheduler.address, self._folder)
         try:
-            client.sync(seat.job.start, callback_timeout=_COMMAND_SECONDS)
+            client.sync(slot.job.start, callback_timeout=_COMMAND_SECONDS)
         except FileNotFoundError as error:
             raise InputError(
-                f"A {kind} cluster needs {error.filename}, which is not on PATH. Run rsdask where jobs are submitted."
+                f"A {kind} cluster needs {error.filename}, which is not on PATH.",
+                "Run rsdask where jobs are submitted.",
             ) from error
         except (RuntimeError, ValueError, OSError) as error:
             said = str(error).rpartition("stderr:")[2]
-            cause = last_words(" ".join(said.split())) or f"no answer within {_COMMAND_SECONDS:g} s"
-            raise ClusterError(f"{kind} did not accept a job ({cause}). Check the cluster file.") from error
+            cause = last_line(" ".join(said.split())) or f"no answer within {_COMMAND_SECONDS:g} s"
+            raise ClusterError(f"{kind} did not accept a job ({cause}).", "Check the cluster file.") from error
 
     def tend(self) -> dict[str, str]:
         """Replace each job that has ended, at its time limit or with its node."""
         present = {str(worker["name"]).partition("-")[0] for worker in self._connection.workers().values()}
-        for seat in self._seats:
-            if seat.failed_starts >= MOST_FAILED_STARTS:
+        for slot in self._slots:
+            if slot.failed_starts >= MOST_FAILED_STARTS:
                 continue
-            name = seat.job.name
+            name = slot.job.name
             if name in present:
-                seat.last_seen, seat.failed_starts = time.monotonic(), 0
+                slot.last_seen, slot.failed_starts = time.monotonic(), 0
             elif (self._folder / f"{name}.ended").exists() or (
-                seat.last_seen is not None and time.monotonic() - seat.last_seen > _ABSENCE_SECONDS
+                slot.last_seen is not None and time.monotonic() - slot.last_seen > _ABSENCE_SECONDS
             ):
-                self._replace(seat)
+                self._replace(slot)
         workers = range(self._config.workers_per_job)
-        failed = [seat for seat in self._seats if seat.failed_starts >= MOST_FAILED_STARTS]
-        return {f"{seat.job.name}-{worker}": seat.last_words for seat in failed for worker in workers}
+        failed = [slot for slot in self._slots if slot.failed_starts >= MOST_FAILED_STARTS]
+        return {f"{slot.job.name}-{worker}": slot.last_line for slot in failed for worker in workers}
 
-    def _replace(self, seat: _Seat) -> None:
-        self._cancel(seat)
-        if seat.last_seen is None:
-            seat.failed_starts += 1
+    def _replace(self, slot: _Slot) -> None:
+        self._cancel(slot)
+        if slot.last_seen is None:
+            slot.failed_starts += 1
             with contextlib.suppress(OSError):
-                output = (self._folder / f"{seat.job.name}.log").read_text(errors="replace")
-                seat.last_words = f"{last_words(output)} (logs in {self._folder})"
-        if seat.failed_starts < MOST_FAILED_STARTS:
-            log.info("%s job %s has ended; submitting another", self._config.kind, seat.job.job_id)
+                output = (self._folder / f"{slot.job.name}.log").read_text(errors="replace")
+                slot.last_line = f"{last_line(output)} (logs in {self._folder})"
+        if slot.failed_starts < MOST_FAILED_STARTS:
+            log.info("%s job %s has ended; submitting another", self._config.kind, slot.job.job_id)
             try:
-                self._submit(seat)
+                self._submit(slot)
             except ClusterError as error:
-                seat.failed_starts, seat.last_words = MOST_FAILED_STARTS, last_words(str(error))
+                slot.failed_starts, slot.last_line = MOST_FAILED_STARTS, last_line(error.cause)
 
-    def _cancel(self, seat: _Seat) -> None:
-        if seat.job is not None:
+    def _cancel(self, slot: _Slot) -> None:
+        if slot.job is not None:
             with contextlib.suppress(OSError, RuntimeError):
-                self._connection.client.sync(seat.job.close, callback_timeout=_COMMAND_SECONDS)
+                self._connection.client.sync(slot.job.close, callback_timeout=_COMMAND_SECONDS)
 
     def cancel_all(self) -> None:
-        for seat in self._seats:
-            self._cancel(seat)
+        for slot in self._slots:
+            self._cancel(slot)
 
 
 @contextlib.contextmanager
 def _run_folder(parent: str, tls: Mapping[str, Any]) -> Iterator[Path]:
     """A private folder for this run's keys and logs. The logs stay if the cluster fails."""
-    try:
-        plain_path(parent)
-    except ValueError as error:
-        raise InputError(f"`log_directory` is {parent}, but {error}. Set it in the cluster file.") from None
+    if not re.fullmatch(PLAIN_PATH, parent):
+        raise InputError(f"`log_directory` is {parent}, but must be {A_PLAIN_PATH}.", "Set it in the cluster file.")
     with disk_errors("write", parent):
         Path(parent).mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=parent))

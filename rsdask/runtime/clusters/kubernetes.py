@@ -8,7 +8,7 @@ from typing import Any
 
 from rsdask.errors import ClusterError, import_extra
 from rsdask.runtime.clusters.config import KubernetesConfig
-from rsdask.runtime.clusters.connection import Connection, last_words, own_client, quiet_dask
+from rsdask.runtime.clusters.connection import Connection, last_line, own_client, quiet_dask
 from rsdask.runtime.clusters.worker import PATIENT_VARIABLES
 
 # The operator deletes a cluster that has had no task for this long, such as that of a killed coordinator.
@@ -73,10 +73,11 @@ def _start(config: KubernetesConfig, name: str) -> Any:
             quiet=True,
         )
     except Exception as error:  # the Kubernetes client's errors share no narrower base class
-        cause = last_words(str(error)) or f"it was not ready within {config.timeout:g} s"
+        cause = last_line(str(error)) or f"it was not ready within {config.timeout:g} s"
         raise ClusterError(
-            f"Cannot start the Dask cluster {name} on Kubernetes: {cause}. Check that kubectl reaches the cluster, "
-            f"that the Dask operator is installed, and that the nodes can pull {config.image}."
+            f"Cannot start the Dask cluster {name} on Kubernetes: {cause}.",
+            "Check that kubectl reaches the cluster, that the Dask operator is installed, and that the nodes can "
+            f"pull {config.image}.",
         ) from error
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from rsdask.errors import InputError
 from rsdask.options import Resources
 from rsdask.runtime.budget import Budget
-from rsdask.runtime.clusters import checks, config, existing, jobqueue, kubernetes, local, ssh
+from rsdask.runtime.clusters import checks, config, existing, jobqueue, kubernetes, processes
 from rsdask.runtime.clusters.connection import Connection
 from rsdask.runtime.clusters.executor import DaskExecutor
 from rsdask.runtime.executors import Executor
@@ -24,11 +24,11 @@ def _connect(client: Any, resources: Resources, budget: Budget) -> AbstractConte
         return existing.connect(existing.named_scheduler(resources.scheduler))
     match config.LocalConfig() if resources.cluster is None else config.load_config(resources.cluster):
         case config.LocalConfig() as chosen:
-            return local.connect(chosen, budget)
+            return processes.connect_local(chosen, budget)
         case config.SchedulerConfig() as chosen:
             return existing.connect(chosen)
         case config.SshConfig() as chosen:
-            return ssh.connect(chosen)
+            return processes.connect_ssh(chosen)
         case config.BatchConfig() as chosen:
             return jobqueue.connect(chosen)
         case config.KubernetesConfig() as chosen:
@@ -45,5 +45,7 @@ def open_cluster(client: Any, resources: Resources, budget: Budget, folder: Fold
             # These workers share this process's packages, disks and memory budget.
             yield DaskExecutor(connection)
             return
-        with checks.checked(connection, folder) as terms:
-            yield DaskExecutor(connection, checks.task_bytes(connection, budget.demand.process_bytes), terms.admit)
+        with checks.checked(connection, folder) as requirements:
+            yield DaskExecutor(
+                connection, checks.task_bytes(connection, budget.demand.process_bytes), requirements.admit
+            )

@@ -1,4 +1,4 @@
-"""Keeps worker processes running, here or through SSH, for as long as a run needs them.
+"""Worker processes that a run starts and keeps running: on this machine's loopback, or through the system's own ssh.
 
 Dask's own nannies start workers with `multiprocessing`, which runs the caller's script again.
 """
@@ -6,16 +6,23 @@ Dask's own nannies start workers with `multiprocessing`, which runs the caller's
 import contextlib
 import json
 import os
+import shlex
+import shutil
 import subprocess
+import sys
 import tempfile
 import threading
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
-from rsdask.runtime.clusters.connection import MOST_FAILED_STARTS, last_words
-from rsdask.runtime.clusters.worker import READY
+from rsdask.errors import InputError
+from rsdask.options import format_size
+from rsdask.runtime.budget import SCHEDULER_BYTES, Budget
+from rsdask.runtime.clusters.config import LocalConfig, SshConfig
+from rsdask.runtime.clusters.connection import MOST_FAILED_STARTS, Connection, last_line, own_scheduler, temporary_tls
+from rsdask.runtime.clusters.worker import LOOPBACK, READY
 
 WORKER_MODULE = "rsdask.runtime.clusters.worker"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -23,6 +30,8 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THRE
 _POLL_SECONDS = 0.2
 # An sshd turns away more than ten logins at a time.
 _STAGGER_SECONDS = 0.03
+# Never ask a question that nobody is there to answer, and notice a dead link.
+_UNATTENDED = ("BatchMode=yes", "ConnectTimeout=15", "ServerAliveInterval=15", "ServerAliveCountMax=4")
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class _Slot:
         self.process: subprocess.Popen[bytes] | None = None
         self.starts = 0
         self.failed_starts = 0
-        self.last_words = ""
+        self.last_line = ""
         self._output = output
         self._addressed = False
 
@@ -81,7 +90,7 @@ class _Slot:
                 start_new_session=True,
             )
         except OSError as error:
-            self.failed_starts, self.last_words = MOST_FAILED_STARTS, str(error)
+            self.failed_starts, self.last_line = MOST_FAILED_STARTS, str(error)
         else:
             self._send(self.launch.environment)
             time.sleep(_STAGGER_SECONDS)
@@ -97,7 +106,7 @@ class _Slot:
         output = self._output.read().decode(errors="replace").strip()
         served = READY in output
         self.failed_starts = 0 if served else self.failed_starts + 1
-        self.last_words = last_words(output) or f"exit status {status}"
+        self.last_line = last_line(output) or f"exit status {status}"
         self.stop()
         time.sleep(_POLL_SECONDS * self.failed_starts)
 
@@ -132,7 +141,7 @@ class WorkerProcesses:
 
     def failures(self) -> dict[str, str]:
         """What each worker that cannot be started said last."""
-        return {slot.launch.name: slot.last_words for slot in self._slots if slot.failed_starts >= MOST_FAILED_STARTS}
+        return {slot.launch.name: slot.last_line for slot in self._slots if slot.failed_starts >= MOST_FAILED_STARTS}
 
     def _supervise(self) -> None:
         with self._files:
@@ -145,3 +154,75 @@ class WorkerProcesses:
             finally:
                 for slot in self._slots:
                     slot.stop()
+
+
+def _inherited_environment() -> dict[str, str]:
+    """What the caller set up in Python rather than in the environment: import paths and storage options."""
+    environment = {"PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path)}
+    for protocol, settings in getattr(sys.modules.get("fsspec.config"), "conf", {}).items():
+        with contextlib.suppress(TypeError):
+            environment[f"FSSPEC_{protocol.upper()}"] = json.dumps(settings)
+    return environment
+
+
+@contextlib.contextmanager
+def connect_local(config: LocalConfig, budget: Budget) -> Iterator[Connection]:
+    """The workers are still starting when this yields, so that reading the input overlaps with their imports."""
+    budget = replace(budget, cores=config.workers or budget.cores)
+    if budget.process_slots == 0:
+        needed = budget.demand.bytes_with(budget.worker_bytes + SCHEDULER_BYTES)
+        raise InputError(
+            "No worker process fits in the memory of this run.",
+            f"Leave out --cluster, so that it runs on threads, or raise --memory to {format_size(2 * needed)}.",
+        )
+    launches = [
+        Launch(
+            f"local-{number}",
+            [sys.executable, "-P", "-m", WORKER_MODULE],
+            {"host": LOOPBACK, "memory_limit": 0},
+            launcher_environment={**ONE_THREAD, **_inherited_environment(), **config.environment},
+        )
+        for number in range(budget.process_slots)
+    ]
+    with WorkerProcesses(launches) as workers, own_scheduler(LOOPBACK, None, {}, config.timeout) as client:
+        workers.connect(client.scheduler.address, {"require_encryption": False})
+        try:
+            yield Connection(
+                client, "on this machine", config.timeout, 1, len(launches), budget.cores, workers.failures
+            )
+        finally:
+            workers.stop()
+
+
+def ssh_command(config: SshConfig, host: str) -> list[str]:
+    command = ["ssh", "-T", *(word for setting in _UNATTENDED for word in ("-o", setting))]
+    for flag, value in (("-F", config.ssh_config), ("-i", config.identity_file), ("-p", config.port)):
+        if value is not None:
+            command += [flag, str(value)]
+    threads = [f"{name}={value}" for name, value in ONE_THREAD.items() if name not in config.environment]
+    remote = ["exec", "env", *threads, config.python or sys.executable, "-P", "-m", WORKER_MODULE]
+    return [*command, "--", host, shlex.join(remote)]
+
+
+@contextlib.contextmanager
+def connect_ssh(config: SshConfig) -> Iterator[Connection]:
+    if shutil.which("ssh") is None:
+        raise InputError("An SSH cluster needs the ssh command, which is not on PATH.", "Install the OpenSSH client.")
+    forwarded = {name: os.environ[name] for name in config.forward_environment if name in os.environ}
+    tls = temporary_tls() if config.tls else {}
+    settings = {"memory_limit": config.memory_per_worker or "auto", "interface": config.interface}
+    launches = [
+        Launch(f"{host}-{at}-{number}", ssh_command(config, host), settings, {**forwarded, **config.environment})
+        for number in range(config.workers_per_host)
+        for at, host in enumerate(config.hosts)
+    ]
+    with (
+        WorkerProcesses(launches) as workers,
+        own_scheduler(config.host, config.interface, tls, config.timeout) as client,
+    ):
+        workers.connect(client.scheduler.address, tls or {"require_encryption": False})
+        try:
+            least = config.min_workers or len(launches)
+            yield Connection(client, "over SSH", config.timeout, least, len(launches), tend=workers.failures)
+        finally:
+            workers.stop()

@@ -1,0 +1,228 @@
+"""The content of a version: a rebuilt tree or newly labelled rows, and the exports of either."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from rsdask.api import make_job
+from rsdask.errors import InputError, StoreDamagedError
+from rsdask.hierarchy import Hierarchy
+from rsdask.jobs.inventory import InputFile, check_unchanged
+from rsdask.jobs.jobfile import JobFile
+from rsdask.jobs.output import STORE, Output, Version, latest, size_and_digest
+from rsdask.jobs.rows import (
+    EarlierLabels,
+    LabelledRows,
+    Overlap,
+    carry_ids,
+    count_file_rows,
+    has_rows,
+    keyed,
+    lasting_ids,
+    read_rows,
+    rows_record,
+    to_lasting,
+    write_rows,
+)
+from rsdask.runtime.coordinator import run_job
+from rsdask.runtime.session import Progress
+from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
+from rsdask.store.run import Run, level_part
+from rsdask.store.store import open_run
+from rsdask.tree.assigning import assign_batches
+from rsdask.tree.exports.tables import Columns, write_array, write_table
+from rsdask.tree.exports.target import Target
+from rsdask.tree.exports.writing import export as export_tree
+from rsdask.tree.stored import Tree
+from rsdask.tree.summaries import summarise
+
+log = logging.getLogger(__name__)
+
+# So about one in twenty rows that resemble the tree's own counts as far.
+_USUAL_SHARE = 0.95
+_MOST_LENGTHS = 2**20
+_TREE_EXPORTS = {"levels.csv": "levels", "levels.parquet": "levels", "tree.nwk": "newick", "tree.json": "json"}
+
+
+def rebuild(job: JobFile, output: Output, version: Version, files: list[InputFile], progress: Progress) -> Record:
+    """Write the version's store and rows. Returns their entries of the manifest."""
+    run = _cluster(job, version.folder / STORE, files, progress)
+    cut, names = Tree.of(run).cut(job.level, job.clusters), run.row_names()
+
+    def tree_rows() -> Iterator[LabelledRows]:
+        for start, labels in cut.batches():
+            yield LabelledRows(names.ids(start, start + len(labels)) if names.has_ids else None, labels)
+
+    file_rows = [] if names.has_ids else count_file_rows(files, names.n_input_rows, job.reading)
+    earlier, labels, old_ids, next_id = _predecessor(output)
+    overlap = Overlap(cut.n_clusters)
+    if labels is not None:
+        for keys, clusters in keyed(tree_rows(), file_rows):
+            overlap.add(labels.of(keys), clusters)
+    succession = carry_ids(overlap, old_ids, max(next_id, output.state.get("next_id", 0)))
+    if earlier:
+        counts = (f"{len(succession.changes[kind]):,} {kind}" for kind in ("born", "ended", "split", "merged"))
+        log.info("Since version %s: %s", earlier.name, ", ".join(counts))
+    rows = (LabelledRows(ids, to_lasting(succession.ids, clusters)) for ids, clusters in tree_rows())
+    record = {"file_rows": file_rows, "next_id": succession.next_id}
+    return write_rows(version, rows, succession.ids, record, output.guard) | {
+        "tree_version": version.number,
+        "previous_version": earlier and earlier.number,
+        "n_clusters": cut.n_clusters,
+        "n_tree_rows": run.input_record()["n_rows"],
+        "recall": run.level_record(1).get("recall") if run.n_levels() else None,
+        **{"n_added": 0, "n_far": 0, "growth": 0.0, "drift": None},
+        "changes": succession.changes,
+    }
+
+
+def _cluster(job: JobFile, store: Folder, files: list[InputFile], progress: Progress) -> Run:
+    """Reads exactly the files of the plan, whatever has arrived since."""
+    sources = [file.source for file in files]
+    keywords = asdict(job.options) | asdict(job.reading) | asdict(job.resources)
+    check = partial(check_unchanged, files)
+    try:
+        clustering = make_job(sources if sources[1:] else sources[0], **keywords)
+        clustering = replace(clustering, watch=replace(clustering.watch, check=check))
+        # Under `overwrite` an unfinished run is still resumed, unless it no longer fits the job's memory.
+        return run_job(clustering, store, not _is_finished(store), progress)
+    except InputError:
+        # A file that is being replaced looks damaged or missing, but is not.
+        check()
+        raise
+
+
+def _is_finished(store: Folder) -> bool:
+    try:
+        return bool(open_run(store).record()["complete"])
+    except (InputError, StoreDamagedError):
+        return False
+
+
+def _predecessor(output: Output) -> tuple[Version | None, EarlierLabels | None, np.ndarray, int]:
+    """The newest published version whose rows can be read, their labels, its cluster ids and the next free id."""
+    published = {latest(output.root), *(version for version, _ in output.whole_versions())}
+    for version in sorted(filter(None, published), key=lambda version: -version.number):
+        try:
+            record = rows_record(version)
+            keys, clusters = map(np.concatenate, zip(*keyed(read_rows(version), record["file_rows"]), strict=True))
+            return version, EarlierLabels(keys, clusters), lasting_ids(version), record["next_id"]
+        except StoreDamagedError as error:
+            log.warning("Cluster ids cannot carry over from version %s: %s", version.name, error.cause)
+    return None, None, np.empty(0, np.int64), 0
+
+
+def _usual_gap(run: Run, tree: Tree) -> float:
+    """The distance within which most rows of the tree have their nearest other row. Copies do not count."""
+    if not run.n_levels():
+        return 0.0
+    stored = run.array(level_part(1), "distance")
+    step = -(-len(stored) // _MOST_LENGTHS)
+    lengths = np.concatenate([chunk[(chunk > 0) & np.isfinite(chunk)][::step].copy() for chunk in stored.chunks()])
+    return float(np.quantile(tree.space().in_metric_units(lengths), _USUAL_SHARE)) if len(lengths) else 0.0
+
+
+def label_new_rows(
+    job: JobFile, version: Version, current: Version, new: list[InputFile], guard: Callable[[], None]
+) -> Record:
+    """Write the current version's rows, then the new ones. Returns their entries of the manifest."""
+    manifest, record, lasting = current.manifest(), rows_record(current), lasting_ids(current)
+    run = open_run(current.tree_store(manifest))
+    tree = Tree.of(run)
+    gap, counts = _usual_gap(run, tree), {key: manifest[key] for key in ("n_added", "n_far")}
+    filled = [file for file in new if has_rows(file, job.reading)]
+    file_rows = list(record["file_rows"])
+    options = asdict(job.reading) | {"memory": job.resources.memory, "workers": job.resources.workers}
+
+    def rows() -> Iterator[LabelledRows]:
+        yield from read_rows(current)
+        if not filled:
+            return
+        n_rows = 0
+        for batch in assign_batches(tree, tree.cut(job.level, job.clusters), [one.source for one in filled], **options):
+            n_rows += len(batch.labels)
+            counts["n_added"] += int(np.count_nonzero(batch.labels >= 0))
+            counts["n_far"] += int(np.count_nonzero(batch.distances > gap))
+            yield LabelledRows(_ids(batch.ids, record["has_ids"], filled[0]), to_lasting(lasting, batch.labels))
+        if not record["has_ids"]:
+            file_rows.extend(count_file_rows(filled, n_rows, job.reading))
+
+    try:
+        entries = write_rows(version, rows(), lasting, {"file_rows": file_rows, "next_id": record["next_id"]}, guard)
+    except InputError:
+        check_unchanged(new)
+        raise
+    check_unchanged(new)
+    return (
+        entries
+        | counts
+        | {key: manifest[key] for key in ("tree_version", "n_clusters", "n_tree_rows", "recall")}
+        | {
+            "previous_version": current.number,
+            "growth": counts["n_added"] / manifest["n_tree_rows"],
+            "drift": counts["n_far"] / counts["n_added"] if counts["n_added"] else None,
+            "changes": {"carried": len(lasting), "born": [], "ended": [], "split": [], "merged": []},
+        }
+    )
+
+
+def _ids(ids: pa.Array, wanted: bool, file: InputFile) -> pa.Array | None:
+    """`assign` gives positions for rows without ids."""
+    if pa.types.is_integer(ids.type) == wanted:
+        raise InputError(
+            f"Rows have ids in {'the earlier files' if wanted else file.name} only.", "Give all files the same columns."
+        )
+    return ids if wanted else None
+
+
+def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[], None]) -> Record:
+    """Write the job's exports, and return the size and digest of each. Labels and the cluster table use lasting ids."""
+    run = open_run(version.tree_store(manifest))
+    tree, clusters = Tree.of(run), None
+    for name in job.exports:
+        guard()
+        path = (version.folder / name).location
+        if name == "labels.npy":
+            write_array(Target.at(path), manifest["n_rows"], (rows.clusters for rows in read_rows(version)))
+        elif name.startswith("labels."):
+            write_table(Target.at(path), _labels(version), job.exact_ids)
+        elif name.startswith("clusters."):
+            clusters = clusters or _clusters(job, version, tree)
+            write_table(Target.at(path), [clusters], job.exact_ids)
+        elif name in _TREE_EXPORTS:
+            export_tree(tree, path, _TREE_EXPORTS[name], None, None, job.exact_ids, job.resources)
+        else:
+            from rsdask.report.page import write_report
+
+            write_report(Hierarchy(run), path)
+    return {name: size_and_digest(version.folder, name) for name in job.exports}
+
+
+def _labels(version: Version) -> Iterator[Columns]:
+    start = 0
+    for ids, clusters in read_rows(version):
+        names = np.arange(start, start + len(clusters)) if ids is None else ids
+        yield {"id": names, "cluster": clusters}
+        start += len(clusters)
+
+
+def _clusters(job: JobFile, version: Version, tree: Tree) -> Columns:
+    """Sizes count labelled rows too; representatives and spreads are those of the tree."""
+    lasting = lasting_ids(version)
+    order = np.argsort(lasting)
+    ascending, sizes = lasting[order], np.zeros(len(lasting), np.int64)
+    for _, clusters in read_rows(version):
+        sizes += np.bincount(np.searchsorted(ascending, clusters[clusters >= 0]), minlength=len(sizes))
+    summary = summarise(tree, tree.cut(job.level, job.clusters), job.resources)
+    return {
+        "cluster": ascending,
+        "size": sizes,
+        "representative_id": tree.ids_of(summary.representatives[order]),
+        "spread": summary.spreads[order],
+        "tree_cluster": order,
+    }

@@ -11,7 +11,7 @@ from rsdask.network import betweenness, resistance
 from rsdask.network.adjacency import with_values
 from rsdask.network.levels import top_labels
 from rsdask.network.paper import paper_communities
-from rsdask.spaces.network.sizing import PROJECTIONS, SOURCES
+from rsdask.spaces.network.measures import PROJECTIONS, SOURCES
 
 
 def sampled_betweenness(graph, n_sources: int) -> np.ndarray:

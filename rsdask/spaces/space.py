@@ -132,7 +132,7 @@ class Space(ABC):
     def query_width(self) -> tuple[int, str]:
         """The columns that a new row must have, and the cure for one that has not."""
         cure = "Give the same columns as the run had; --exclude and --id-column set others aside."
-        return self.run.input_record()["n_features"], cure
+        return self.run.input_record()["n_features"] or 0, cure
 
     def query_bytes(self, values: Any, search: Search) -> int:
         """The memory that matching these new rows takes. They are a NumPy or a CSR array."""

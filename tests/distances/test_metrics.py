@@ -1,4 +1,7 @@
 import logging
+import os
+import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from scipy.spatial.distance import cdist, cityblock, pdist, squareform
 from sklearn.metrics import adjusted_rand_score
 
 import rsdask
+from rsdask.api import make_job
 from rsdask.core.metrics import CODES, canonical
 from rsdask.errors import InputError
 from rsdask.spaces.metric.measures import Measure
@@ -99,6 +103,25 @@ def test_a_store_is_not_reused_for_another_function_of_the_same_name(tmp_path):
 def test_a_function_gets_sparse_rows_as_sparse_vectors():
     rows = rows_for("manhattan", 15)
     tree = rsdask.cluster(sparse.csr_array(rows), metric=lambda a, b: abs(a - b).sum())
+    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan"))
+
+
+def test_a_function_gets_worker_processes_if_it_can_be_pickled():
+    lock = threading.Lock()
+    functions = {"processes": lambda a, b: abs(a - b).sum(), "threads": lambda a, b: lock and abs(a - b).sum()}
+    for executor, function in functions.items():
+        job = make_job(np.eye(3000, 2), metric=function)
+        assert job.starts_cluster(replace(job.budget(), cores=2)) == (executor == "processes")
+
+
+def test_a_function_that_workers_cannot_reproduce_stays_in_this_process(client, tmp_path, caplog):
+    rows, here = np.random.default_rng(0).normal(size=(40, 3)), os.getpid()
+
+    def metric(a, b):
+        return abs(a - b).sum() if os.getpid() == here else abs(a - b).max()
+
+    tree = rsdask.cluster(rows, tmp_path / "store", metric=metric, client=client)
+    assert "same distances on the workers" in caplog.text
     assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan"))
 
 

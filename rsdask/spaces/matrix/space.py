@@ -27,9 +27,8 @@ from rsdask.spaces.matrix.ingest import (
     stored_sparse,
 )
 from rsdask.spaces.matrix.queries import DistancesSpace, tally_matrix
-from rsdask.spaces.pairwise import costs as projection
-from rsdask.spaces.pairwise.centroids import TiledCentroids
-from rsdask.spaces.pairwise.reduce import reduce_to_roots
+from rsdask.spaces.pairwise import sizing
+from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, store_graph, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import InputSquares, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Tally
@@ -64,12 +63,10 @@ class MatrixSpace(DistancesSpace):
         return self.source.n_rows, 0
 
     def demand(self, record: InputRecord | None = None) -> Demand:
-        return projection.matrix_demand(self.options, self.source.n_rows, self.source.dtype.itemsize)
+        return sizing.matrix_demand(self.options, self.source.n_rows, self.source.dtype.itemsize)
 
     def plan(self, budget: Budget) -> Record:
-        return projection.project_matrix(
-            self.options, self.source.n_rows, self.source.dtype.itemsize, block_bytes(budget)
-        )
+        return sizing.plan_matrix(self.options, self.source.n_rows, self.source.dtype.itemsize, block_bytes(budget))
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         record = ingest_dense(session, self.source, folder)
@@ -119,11 +116,11 @@ class SparseMatrixSpace(DistancesSpace):
         return self.source.shape[0], 0
 
     def demand(self, record: InputRecord | None = None) -> Demand:
-        return projection.sparse_matrix_demand(self.options, self.source.shape[0], self.source.n_entries)
+        return sizing.sparse_matrix_demand(self.options, self.source.shape[0], self.source.n_entries)
 
     def plan(self, budget: Budget) -> Record:
         least = budget.demand.least_task_bytes
-        return projection.project_sparse_matrix(self.options, self.source.shape[0], self.source.n_entries, least)
+        return sizing.plan_sparse_matrix(self.options, self.source.shape[0], self.source.n_entries, least)
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return ingest_sparse(session, self.source, folder)

@@ -1,6 +1,8 @@
 """A metric as tasks carry it: a name for dense or sparse rows, or the user's function."""
 
+import contextlib
 import math
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 from rsdask.core.metrics import CODES, distances_between, paired_distances
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
+from rsdask.runtime.session import Session
 
 # Distances at most this far below zero are taken for rounding.
 _ROUNDING = 1e-6
@@ -49,7 +52,7 @@ class Measure:
         except (TypeError, ValueError):
             distance = math.nan
         if not -_ROUNDING <= distance <= LARGEST_DISTANCE:
-            raise InputError(f"The metric returned {answer!r}; it must return one finite number, 0 or more.")
+            raise InputError(f"The metric returned {answer!r};", "it must return one finite number, 0 or more.")
         return distance if distance > 0 else 0.0
 
     def spot_check(self, block: Any) -> None:
@@ -59,11 +62,43 @@ class Measure:
         slack = 1e-3 * table.max() + _ROUNDING
         if table.diagonal().max() > slack:
             raise InputError(
-                f"The metric looks like a similarity: it puts a row at {table.diagonal().max():.6g} from itself. "
-                "Return a distance, such as 1 - similarity."
+                f"The metric looks like a similarity: it puts a row at {table.diagonal().max():.6g} from itself.",
+                "Return a distance, such as 1 - similarity.",
             )
         if not np.allclose(table, table.T, rtol=0, atol=slack):
-            raise InputError("The metric is not symmetric: metric(a, b) differs from metric(b, a). Return their mean.")
+            raise InputError(
+                "The metric is not symmetric: metric(a, b) differs from metric(b, a).", "Return their mean."
+            )
+
+
+def probe(function: Any, rows: Any) -> bytes:
+    """The function's distances among a few rows; empty if it fails on them. The run itself reports real faults."""
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        return Measure(function).between(rows, rows).astype(np.float32).tobytes()
+    return b""
+
+
+def can_pickle(function: Any) -> bool:
+    import cloudpickle
+
+    try:
+        return bool(cloudpickle.dumps(function))
+    except Exception:
+        return False
+
+
+def answers_alike(session: Session, function: Any, rows: Any) -> bool:
+    """Whether a worker can load the function, and gets the same distances from it as this process."""
+    import cloudpickle
+
+    [theirs] = session.compute("1/metric", _probe_pickled, [(cloudpickle.dumps(function), rows)])
+    return bool(theirs == probe(function, rows))
+
+
+def _probe_pickled(pickled: bytes, rows: Any) -> bytes | None:
+    with contextlib.suppress(Exception):
+        return probe(pickle.loads(pickled), rows)
+    return None
 
 
 def _each_row(block: Any) -> list[Any]:

@@ -3,12 +3,12 @@
 A midpoint is no row there, so nodes are sets of rows until they are few, and from then on a matrix.
 """
 
-import contextlib
+import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xxhash
@@ -23,6 +23,7 @@ from rsdask.neighbours.graph import NeighbourGraph, graph_at
 from rsdask.neighbours.sizing import fixed_block_bytes
 from rsdask.options import COORDINATE_METRICS, Options, Resources
 from rsdask.runtime.budget import PROCESS_BYTES, Budget, Demand
+from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Sent
 from rsdask.search import costs
@@ -34,13 +35,11 @@ from rsdask.spaces.metric import approximate
 from rsdask.spaces.metric.approximate import approximate_graph
 from rsdask.spaces.metric.blocks import node_bytes
 from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows
-from rsdask.spaces.metric.measures import Measure
+from rsdask.spaces.metric.measures import Measure, answers_alike, can_pickle, probe
 from rsdask.spaces.metric.queries import MeasuredRows, tally_sampled
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
-from rsdask.spaces.pairwise import costs as projection
 from rsdask.spaces.pairwise import sizing
-from rsdask.spaces.pairwise.centroids import TiledCentroids
-from rsdask.spaces.pairwise.reduce import reduce_to_roots
+from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, store_graph, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
@@ -49,10 +48,12 @@ from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
+from rsdask.store.run import Run
+
+log = logging.getLogger(__name__)
 
 _TABLE = {"slots": 0}
 _APPROXIMATE_SEARCHES = ("cells", "pynndescent")
-KIND = "metric"
 _LEAST_BLOCK_ROWS = 256
 _TYPICAL_OVERLAP = 2
 _PROBE_ROWS, _PROBE_BYTES = 12, 2**22
@@ -63,10 +64,7 @@ def marked_by_function(record: InputRecord, source: Source, options: Options) ->
     if not callable(options.metric):
         return record
     first = next(batch.values for batch in source.batches(_PROBE_BYTES) if batch.values.shape[0])
-    rows, answers = first[:_PROBE_ROWS].astype(np.float64), b""
-    # These rows are not yet scaled, so the function may fail on them. The run itself reports real faults.
-    with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        answers = Measure(options.metric).between(rows, rows).astype(np.float32).tobytes()
+    answers = probe(options.metric, first[:_PROBE_ROWS].astype(np.float64))
     return record | {"fingerprint": xxhash.xxh3_128_hexdigest(record["fingerprint"].encode() + answers)}
 
 
@@ -84,6 +82,21 @@ class MetricSpace(Space):
                 "Use --linkage graph or midpoint; to apply Ward's formula anyway, give the full matrix with "
                 "--metric precomputed.",
             )
+
+    def on(self, run: Run, session: Session | None = None) -> Self:
+        """A function may rest on a module, or on state, that only this process has. It then stays here."""
+        space, metric = super().on(run, session), self.options.metric
+        if session is None or isinstance(session.executor, Threads) or not self._sends_function:
+            return space
+        if not answers_alike(session, metric, space.rows.read(0, _PROBE_ROWS)):
+            log.warning("The metric does not give the same distances on the workers, so it runs in this process")
+            space.session = replace(session, executor=Threads(1, 1))
+        return space
+
+    @cached_property
+    def _sends_function(self) -> bool:
+        """A function holds the GIL, so it gains from worker processes, if it can get there."""
+        return callable(self.options.metric) and can_pickle(self.options.metric)
 
     @property
     def metric_name(self) -> str | None:
@@ -124,19 +137,19 @@ class MetricSpace(Space):
         n_scanned, least = n_rows, 64 * n_features * min(n_rows, sizing.MOST_SLOTS)
         if not self._is_cheap(n_rows, n_features):
             n_scanned = min(n_rows, sizing.most_cheap_rows(n_features, options.metric))
-            block = node_bytes(1, n_features, projection.neighbours(options), options.effort)
+            block = node_bytes(1, n_features, sizing.list_length(options), options.effort)
             least = max(least, 4 * costs.FIXED_BYTES + _LEAST_BLOCK_ROWS * block)
-        demand = projection.rows_demand(options, n_rows, n_scanned, least)
+        demand = sizing.rows_demand(options, n_rows, n_scanned, least)
         if options.search == "pynndescent":
             return replace(demand, process_bytes=PROCESS_BYTES + costs.DESCENT_FIXED_BYTES, holds_gil=True)
-        return demand
+        return replace(demand, holds_gil=self._sends_function)
 
     def plan(self, budget: Budget) -> Record:
         options, (n_rows, n_features, dtype), task_bytes = self.options, self.source.estimate(), budget.task_bytes
         row_bytes = n_features * max(4, dtype.itemsize)
-        plan = projection.project_scan(options, max(1, n_rows), row_bytes, task_bytes)
+        plan = sizing.plan_scan(options, max(1, n_rows), row_bytes, task_bytes)
         if not self._is_cheap(n_rows, n_features):
-            k = projection.neighbours(options)
+            k = sizing.list_length(options)
             block_rows = min(n_rows, approximate.block_nodes(1, n_features, k, options, task_bytes)[0])
             overlap = _TYPICAL_OVERLAP if n_rows > block_rows else 0
             block = block_rows * node_bytes(1, n_features, k, options.effort)
@@ -148,11 +161,11 @@ class MetricSpace(Space):
                 "scratch_bytes": n_rows * max(2, overlap) * (row_bytes + 40 * k),
             }
         copy_bytes = n_rows * n_features * dtype.itemsize * is_copied(self.source, self.resources)
-        return plan | {"n_features": n_features, "store_bytes": copy_bytes + projection.tree_bytes(n_rows)}
+        return plan | {"n_features": n_features, "store_bytes": copy_bytes + sizing.tree_bytes(n_rows)}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         record = ingest_rows(session, self.source, folder, self.options, self.resources)[0]
-        return marked_by_function(record | {"kind": KIND}, self.source, self.options)
+        return marked_by_function(record | {"kind": "metric"}, self.source, self.options)
 
     def _folder(self, number: int) -> Folder:
         return self.session.scratch(nodes_stage(number))

@@ -19,8 +19,7 @@ from rsdask.network.scores import score_levels
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
-from rsdask.spaces.network.measures import edge_betweenness, squared_commute_distances
-from rsdask.spaces.network.sizing import Sizing
+from rsdask.spaces.network.measures import Sizing, edge_betweenness, squared_commute_distances
 from rsdask.spaces.network.stored import load_network, network_representatives, save_network
 from rsdask.spaces.queries import Grouping
 from rsdask.spaces.space import Space

@@ -56,7 +56,8 @@ def tidy(values: sparse.csr_array, name: str, first_row: int) -> sparse.csr_arra
         row = first_row + np.searchsorted(block.indptr, wrong[0], side="right") - 1
         raise InputError(
             f"{name} holds {block.data[wrong[0]]} at row {row}, column {block.indices[wrong[0]]} "
-            "(both counted from 0). Replace it with a finite value."
+            "(both counted from 0).",
+            "Replace it with a finite value.",
         )
     return block
 
@@ -79,7 +80,7 @@ def ingest_sparse_rows(session: Session, source: Source, folder: Folder | None) 
             n_rows, n_entries = n_rows + block.shape[0], n_entries + block.nnz
             advance(min(n_rows, expected - 1))
     if n_rows == 0 or n_features == 0:
-        raise InputError(f"{source.name} has no {'rows' if n_rows == 0 else 'columns'} to cluster; check the input.")
+        raise InputError(f"{source.name} has no {'rows' if n_rows == 0 else 'columns'} to cluster;", "check the input.")
     record = names.finish()
     if folder and writer:
         writer.finish()
@@ -124,8 +125,8 @@ def _divisors(rows: SparseRows, scale: str, metric: object) -> np.ndarray:
         spans = np.where(spans > 0, np.sqrt((squares + (n_rows - counts) * offsets**2) / n_rows), 0)
     if offsets.any() and metric not in ("euclidean", "manhattan", "chebyshev", "hamming"):
         raise InputError(
-            f"--scale {scale} would shift the columns, and under this metric that makes sparse rows dense. Leave it "
-            "out, or divide the columns yourself, as scikit-learn's MaxAbsScaler does."
+            f"--scale {scale} would shift the columns, and under this metric that makes sparse rows dense.",
+            "Leave it out, or divide the columns yourself, as scikit-learn's MaxAbsScaler does.",
         )
     return np.where(spans > 0, spans, 1)
 

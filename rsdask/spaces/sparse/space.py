@@ -16,7 +16,6 @@ from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage, supporting_pairs
 from rsdask.spaces.metric.space import MetricSpace, marked_by_function
-from rsdask.spaces.pairwise import costs as projection
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, shares_of
 from rsdask.spaces.pairwise.scan import scan, store_graph
@@ -24,9 +23,8 @@ from rsdask.spaces.pairwise.tiles import Grid
 from rsdask.spaces.queries import Grouping, Limits, Search, Tally
 from rsdask.spaces.space import Centroids
 from rsdask.spaces.sparse import queries as sparse_queries
-from rsdask.spaces.sparse.combine import combine_rows, open_combined
 from rsdask.spaces.sparse.ingest import ingest_sparse_rows, open_sparse_rows
-from rsdask.spaces.sparse.rows import SparseRows, rows_within
+from rsdask.spaces.sparse.rows import SparseRows, combine_rows, open_combined, rows_within
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
@@ -78,15 +76,14 @@ class SparseMetricSpace(MetricSpace):
         scaling = _SCALING_BYTES * n_features * (self.options.scale != "none")
         # A root or a centroid may come to hold every column.
         widest = min(n_features, record["n_entries"]) if record else 0
-        return projection.rows_demand(self.options, n_rows, n_rows, ENTRY_BYTES * widest * 4, scaling)
+        demand = sizing.rows_demand(self.options, n_rows, n_rows, ENTRY_BYTES * widest * 4, scaling)
+        return replace(demand, holds_gil=self._sends_function)
 
     def plan(self, budget: Budget) -> Record:
         n_rows, n_features, dtype = self.source.estimate()
-        plan = projection.project_scan(
-            self.options, max(1, n_rows), ENTRY_BYTES * self._entries_per_row, budget.task_bytes
-        )
+        plan = sizing.plan_scan(self.options, max(1, n_rows), ENTRY_BYTES * self._entries_per_row, budget.task_bytes)
         stored = n_rows * (8 + self._entries_per_row * (4 + max(4, dtype.itemsize)))
-        return plan | {"n_features": n_features, "store_bytes": int(stored) + projection.tree_bytes(n_rows)}
+        return plan | {"n_features": n_features, "store_bytes": int(stored) + sizing.tree_bytes(n_rows)}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return marked_by_function(ingest_sparse_rows(session, self.source, folder), self.source, self.options)

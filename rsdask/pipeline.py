@@ -7,21 +7,24 @@ and form a root for each of its trees. Under `midpoint`, the paper's linkage, th
 
 import logging
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
-from rsdask.core.forest import grow_forest
-from rsdask.core.level import NO_LINK, Level, id_dtype
+from rsdask.core.forest import Chunks, Forest
+from rsdask.core.level import NO_LINK, id_dtype
 from rsdask.linkages import graph, ward
 from rsdask.linkages.levels import commit_merges, merges_once
 from rsdask.linkages.suggesting import suggest_clusters
+from rsdask.neighbours.copies import Copies
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.executors import release_memory
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.space import Space
+from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, LevelRecord, RunRecord
@@ -89,33 +92,50 @@ def _commit_level(space: Space, number: int, k: int) -> int:
     """Search for k neighbours, link and prune by the first, and commit. Returns the level's number of clusters."""
     session, options = space.session, space.options
     neighbours = space.neighbours(number, k)
-    record, first_copy = cast(LevelRecord, dict(neighbours.record)), None
+    copies = space.copies() if number == 1 else Copies()
+    record, n_nodes = cast(LevelRecord, dict(neighbours.record)), len(neighbours.squared)
     if number == 1:
-        copies = space.copies()
-        record["n_copies"], first_copy = copies.n_copies, copies.first.read() if copies.first else None
+        record["n_copies"] = copies.n_copies
+    aside = session.scratch(f"{number}/squares")
     with session.timing(f"{number}/link"):
-        link, squared = neighbours.first()
+        forest = Forest(n_nodes, options.seed)
+        forest.link(
+            (c[:, 0] for c in neighbours.neighbours.chunks()), (c[:, 0].copy() for c in neighbours.squared.chunks())
+        )
         if not space.is_euclidean:
-            record["n_negative"] = int(np.count_nonzero(squared < 0))
-        if len(link) > 1 and link.max() == NO_LINK and first_copy is None:
-            space.run.commit_level(number, _disconnected_level(len(link)), record | {"disconnected": True})
-            return 1
-        forest = grow_forest(link, squared, options.alpha, options.seed, first_copy)
-        np.multiply(forest.level.distance, space.unit, out=forest.level.distance)
+            record["n_negative"] = forest.n_negative
+        if copies.first is not None:
+            forest.link_copies(copies.first.chunks())
+        elif n_nodes > 1 and not forest.n_linked:
+            return space.run.commit_pieces(number, n_nodes, _disconnected(n_nodes), record | {"disconnected": True})
+        squares = _put_aside(aside, n_nodes, forest)
+        forest.prune(options.alpha, squares)
     with session.timing(f"{number}/commit"):
         record |= {"n_pruned": forest.n_pruned, "chains_grouped": forest.chains_grouped}
-        space.run.commit_level(number, forest.level, record, supporting=forest.supporting)
-    n_clusters = forest.level.n_clusters
-    del link, squared, first_copy, forest
+        n_clusters = space.run.commit_pieces(number, n_nodes, forest.pieces(squares(), space.unit), record)
+    del forest
+    aside.remove()
     release_memory()
     return n_clusters
 
 
-def _disconnected_level(n_nodes: int) -> Level:
-    """The top level over parts that are infinitely far apart."""
-    link, distance = np.zeros(n_nodes, id_dtype(n_nodes)), np.full(n_nodes, math.inf)
-    link[0], distance[0] = NO_LINK, 0.0
-    return Level(np.zeros_like(link), link, distance)
+def _put_aside(folder: Folder, n_nodes: int, forest: Forest) -> Callable[[], Chunks]:
+    """Keep the forest's squared lengths, in scratch space if they are over a chunk. Returns their reader."""
+    stored = Array.new(folder, (n_nodes,), np.float64)
+    if stored.n_chunks == 1:
+        return list(forest.squares(n_nodes)).copy
+    for index, chunk in enumerate(forest.squares(stored.chunk_rows)):
+        stored.write(index * stored.chunk_rows, chunk)
+    return stored.chunks
+
+
+def _disconnected(n_nodes: int) -> Iterator[dict[str, np.ndarray]]:
+    """The pieces of the top level over parts that are infinitely far apart."""
+    for start, stop in row_ranges(n_nodes, rows_per_chunk(())):
+        link, distance = np.zeros(stop - start, id_dtype(n_nodes)), np.full(stop - start, math.inf)
+        if start == 0:
+            link[0], distance[0] = NO_LINK, 0.0
+        yield {"parent": np.zeros_like(link), "link": link, "distance": distance}
 
 
 def _count_oddities(space: Space) -> RunRecord:

@@ -41,7 +41,7 @@ def join_links(n_nodes: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, 
 
 def _join(a: np.ndarray, b: np.ndarray, heights: np.ndarray, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     labels, joined = np.arange(len(reached), dtype=np.int32), np.empty(len(a), np.bool_)
-    _join_in_order(a.astype(np.int32), b.astype(np.int32), heights, reached, labels, joined)
+    _join_in_order(a.astype(np.int32, copy=False), b.astype(np.int32, copy=False), heights, reached, labels, joined)
     return labels, joined
 
 
@@ -77,7 +77,8 @@ class Agglomeration:
     def __init__(self, n_nodes: int) -> None:
         self._member = np.arange(n_nodes, dtype=np.int32)
         self._height = np.zeros(n_nodes)
-        self._rounds = [Merges(self._member[:0], self._member[:0], self._height[:0])]
+        # For each field of `Merges`, its pieces.
+        self._columns = [[np.empty(0, dtype)] for dtype in (np.int32, np.int32, np.float64)]
 
     @property
     def n_clusters(self) -> int:
@@ -87,14 +88,21 @@ class Agglomeration:
         """Join the present clusters a[i] and b[i] in order, skipping cycles; return each one's new number."""
         heights = costs.astype(np.float64)
         labels, joined = _join(a, b, heights, self._height)
-        self._rounds.append(Merges(self._member[a[joined]], self._member[b[joined]], heights[joined]))
+        self._columns[2].append(heights[joined])
+        del heights
+        for pieces, clusters in zip(self._columns, (a, b), strict=False):
+            pieces.append(self._member[clusters[joined]])
         member = np.zeros(self.n_clusters - np.count_nonzero(joined), np.int32)
         np.maximum.at(member, labels, self._member)
-        self._member, self._height = member, self._height[: len(member)]
+        self._member, self._height = member, self._height[: len(member)].copy()
         return labels
 
     def merges(self) -> Merges:
         """All merges by height. No merge is lower than those inside its two clusters."""
-        a, b, heights = (np.concatenate(column) for column in zip(*self._rounds, strict=True))
-        order = np.argsort(heights, kind="stable")
-        return Merges(a[order], b[order], heights[order])
+        # A column at a time, each replacing its pieces, so that the merges are never held twice.
+        for pieces in self._columns:
+            pieces[:] = [np.concatenate(pieces)]
+        order = np.argsort(self._columns[2][0], kind="stable")
+        for pieces in self._columns:
+            pieces[0] = pieces[0][order]
+        return Merges(*(pieces[0] for pieces in self._columns))

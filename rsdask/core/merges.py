@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from rsdask.core.compiled import kernel
-from rsdask.core.cuts import linked_groups, merge_order, strictly_increasing
+from rsdask.core.cuts import merge_order, strictly_increasing
 from rsdask.core.level import NO_LINK, Level, id_dtype
+
+_INFINITY_BITS = int(np.float64(np.inf).view(np.int64))
 
 
 @kernel
@@ -26,37 +28,60 @@ def quartering(n_nodes: int) -> list[int]:
     return counts
 
 
-def levels_from_merges(pairs: np.ndarray, heights: np.ndarray, counts: Iterable[int] | None = None) -> Iterator[Level]:
-    """Store a full sequence of merges as nested levels.
+def levels_from_merges(
+    a: np.ndarray, b: np.ndarray, heights: np.ndarray, counts: Iterable[int] | None = None, n_nodes: int | None = None
+) -> Iterator[Level]:
+    """Store a sequence of merges as nested levels, in 20 bytes a node.
 
-    pairs : integer, shape (n_nodes - 1, 2). In merge order, any one node from each of the two clusters.
-    heights : float64, shape (n_nodes - 1,). Raised where needed, so that cuts follow the given order.
+    a, b : integer. In merge order, any one node from each of the two clusters.
+    heights : float64. Raised where needed, as by `strictly_increasing`, so that cuts follow the given order.
     counts : the falling number of clusters at each level; by default `quartering`.
+    n_nodes : needed only if the merges do not reach one cluster.
     """
-    n_nodes = len(pairs) + 1
+    n_nodes = n_nodes or len(a) + 1
     dtype = id_dtype(n_nodes)
-    heights = strictly_increasing(heights)
-    node_of = np.arange(n_nodes, dtype=dtype)
-    done = 0
+    node_of, done, floor = np.arange(n_nodes, dtype=dtype), 0, np.iinfo(np.int64).min
     for count in quartering(n_nodes) if counts is None else counts:
-        link, distance = np.full(n_nodes - done, NO_LINK, dtype), np.zeros(n_nodes - done)
-        span = slice(done, n_nodes - count)
-        _link_leaders(node_of[pairs[span]], heights[span], np.arange(len(link), dtype=dtype), link, distance)
-        level = Level(linked_groups(link), link, distance)
+        size, span = n_nodes - done, slice(done, n_nodes - count)
+        level = Level(np.arange(size, dtype=dtype), np.full(size, NO_LINK, dtype), np.zeros(size))
+        bits = level.distance.view(np.int64)
+        floor = _link_leaders(a[span], b[span], heights[span], floor, node_of, level.parent, level.link, bits)
         yield level
-        node_of, done = level.parent[node_of], n_nodes - count
+        done = span.stop
 
 
 @kernel
 def _link_leaders(
-    pairs: np.ndarray, heights: np.ndarray, leader: np.ndarray, link: np.ndarray, distance: np.ndarray
-) -> None:
-    for merge in range(len(pairs)):
-        a, b = find_leader(leader, pairs[merge, 0]), find_leader(leader, pairs[merge, 1])
-        if a == b:
+    a: np.ndarray,
+    b: np.ndarray,
+    heights: np.ndarray,
+    floor: int,
+    node_of: np.ndarray,
+    leader: np.ndarray,
+    link: np.ndarray,
+    distance_bits: np.ndarray,
+) -> int:
+    """Fill in a level, with `leader` becoming its parents, and move `node_of` up to its clusters.
+
+    floor : the bits of the least height that the next merge may have; consecutive floats are consecutive integers.
+    """
+    for merge in range(len(a)):
+        one, other = find_leader(leader, node_of[a[merge]]), find_leader(leader, node_of[b[merge]])
+        if one == other:
             raise ValueError("a merge joins a cluster to itself")
-        leader[max(a, b)] = link[max(a, b)] = min(a, b)
-        distance[max(a, b)] = heights[merge]
+        leader[max(one, other)] = link[max(one, other)] = min(one, other)
+        bits = max(floor, int(np.float64(heights[merge] + 0.0).view(np.int64)))
+        distance_bits[max(one, other)], floor = min(bits, _INFINITY_BITS), bits + 1
+    n_clusters = 0
+    for node in range(len(leader)):
+        if leader[node] == node:
+            leader[node] = n_clusters
+            n_clusters += 1
+        else:
+            leader[node] = leader[leader[node]]
+    for node in range(len(node_of)):
+        node_of[node] = leader[node_of[node]]
+    return floor
 
 
 def linkage_matrix(levels: Iterable[Level], n_rows: int, stacked: bool) -> np.ndarray:

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from rsdask.core.agglomeration import Merges
 from rsdask.core.merges import levels_from_merges
 from rsdask.runtime.session import Session
@@ -27,6 +25,6 @@ def commit_merges(session: Session, merges: Merges) -> None:
     """Commit the missing levels above the first, from all the merges among its clusters."""
     committed = session.run.n_levels()
     with session.timing("2/commit"):
-        for number, level in enumerate(levels_from_merges(np.column_stack(merges[:2]), merges.heights), 2):
+        for number, level in enumerate(levels_from_merges(*merges), 2):
             if number > committed:
                 session.run.commit_level(number, level)

@@ -40,9 +40,8 @@ def merged_steps(n_nodes: int, a: np.ndarray, b: np.ndarray, heights: np.ndarray
     n_left = n_nodes - len(a)
     if n_left == n_nodes:
         return []
-    pairs = np.pad(np.column_stack([a, b]), ((0, n_left - 1), (0, 0)))  # the last count stops short of the padding
     counts = [count for count in quartering(n_nodes) if count >= 2 * n_left]
-    return [Step(level, {"step": step}) for level in levels_from_merges(pairs, heights, [*counts, n_left])]
+    return [Step(level, {"step": step}) for level in levels_from_merges(a, b, heights, [*counts, n_left], n_nodes)]
 
 
 def top_labels(n_nodes: int, steps: Sequence[Step]) -> np.ndarray:

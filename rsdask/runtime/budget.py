@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rsdask.errors import InputError
 from rsdask.options import Resources, format_size
 
-COORDINATOR_BYTES_PER_ROW = 32
+COORDINATOR_BYTES_PER_ROW = 16
 # An interpreter with NumPy, Arrow and numba loaded, while it compiles.
 PROCESS_BYTES = 300_000_000
 # What the Dask scheduler and client add to the coordinator's process.

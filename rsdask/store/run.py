@@ -1,7 +1,7 @@
 """One clustering inside a store: its input, its levels and its scratch space."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Unpack, cast
 
@@ -104,12 +104,24 @@ class Run:
 
     def commit_level(self, number: int, level: Level, record: LevelRecord | None = None, **more: np.ndarray) -> None:
         """Persist a level. `more` holds further arrays with one entry a node."""
+        arrays = {"parent": level.parent, "link": level.link, "distance": level.distance, **more}
+        self.commit_pieces(number, level.n_nodes, [arrays], record)
+
+    def commit_pieces(
+        self, number: int, n_nodes: int, pieces: Iterable[Mapping[str, np.ndarray]], record: LevelRecord | None = None
+    ) -> int:
+        """Persist a level whose arrays come in consecutive pieces of whole chunks. Returns its number of clusters."""
         self.guard()
         if number == 1:
             write_record(self.folder / "levels", {})
-        for name, values in {"parent": level.parent, "link": level.link, "distance": level.distance, **more}.items():
-            Array.save(self.part(level_part(number)) / name, values, axis="node")
-        self.commit(level_part(number), {"n_nodes": level.n_nodes, "n_clusters": level.n_clusters, **(record or {})})
+        start = n_clusters = 0
+        for piece in pieces:
+            for name, values in piece.items():
+                array = Array.new(self.part(level_part(number)) / name, (n_nodes,), values.dtype)
+                (array if start else array.create("node")).write(start, values)
+            start, n_clusters = start + len(piece["parent"]), max(n_clusters, int(piece["parent"].max()) + 1)
+        self.commit(level_part(number), {"n_nodes": n_nodes, "n_clusters": n_clusters, **(record or {})})
+        return n_clusters
 
     def committed_parts(self) -> list[str]:
         named = [name for name in self.folder.names() if name not in ("levels", "scratch") and "." not in name]

@@ -1,9 +1,12 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
+from rsdask.core.agglomeration import Agglomeration
 from rsdask.core.copies import first_copies, hash_rows
 from rsdask.core.cuts import linked_groups, strictly_increasing
-from rsdask.core.forest import depth_limit, grow_forest
+from rsdask.core.forest import Forest, depth_limit, grow_forest
 from rsdask.core.merges import levels_from_merges, linkage_matrix
 from tests import oracle
 
@@ -58,6 +61,51 @@ def test_a_level_that_pruning_would_undo_still_halves(shape):
     assert np.array_equal(linked_groups(forest.level.link), forest.level.parent)
 
 
+@pytest.mark.parametrize("alpha", [1.5, 1e9])
+def test_a_forest_takes_14_bytes_a_node_and_does_not_depend_on_its_chunks(alpha):
+    n_nodes, step, rng = 200_000, 1000, np.random.default_rng(0)
+    # Branching chains with tied lengths, and some copies of the first node.
+    link = np.abs(np.arange(n_nodes) - rng.integers(1, 3 if alpha > 2 else 9999, n_nodes)).astype(np.int32)
+    link[: n_nodes // 2 if alpha < 2 else 0] = -1
+    link[link == np.arange(n_nodes)] = -1
+    squared, first = (np.arange(n_nodes) // 4 + 1.0), np.arange(n_nodes, dtype=np.int32)
+    first[-100:] = 0
+    whole, kept = grow_forest(link, squared, alpha, 0, first), np.empty((n_nodes // step, step))
+    assert whole.chains_grouped == (alpha > 2)
+
+    tracemalloc.start()
+    forest = Forest(n_nodes, 0)
+    forest.link(link.reshape(-1, step), squared.reshape(-1, step))
+    forest.link_copies(first.reshape(-1, step))
+    for at, chunk in enumerate(forest.squares(step)):
+        kept[at] = chunk
+    forest.prune(alpha, lambda: kept)
+    expected = vars(whole.level) | {"supporting": whole.supporting}
+    for at, piece in enumerate(forest.pieces(kept)):
+        assert all(np.array_equal(piece[name], expected[name][at * step :][:step]) for name in expected)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 12 < peak / n_nodes < 14
+
+
+def test_merges_are_sorted_and_become_levels_in_48_bytes_a_cluster():
+    def agglomerate(n_nodes):
+        tree, rng = Agglomeration(n_nodes), np.random.default_rng(0)
+        while tree.n_clusters > 1:
+            a = np.arange(1, tree.n_clusters, 2, dtype=np.int32)
+            tree.merge(a, a - 1, rng.random(len(a)))
+        merges = tree.merges()
+        return [level.n_clusters for level in levels_from_merges(*merges)]
+
+    agglomerate(10)
+    tracemalloc.start()
+    counts = agglomerate(200_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert counts[:2] == [50_000, 12_500]
+    assert 16 < peak / 200_000 < 44
+
+
 def test_copies_stay_together_under_the_shallowest_limit():
     forest = grow([3, -1, -1, 0, -1], [1, 0, 0, 1, 0], alpha=1e9, first_copy=np.array([0, 0, 0, 3, 3], np.int32))
     assert forest.level.parent.tolist() == [0, 0, 0, 1, 1]
@@ -82,5 +130,5 @@ def test_merges_survive_the_trip_through_levels():
     member = list(range(90))
     for left in expected[:, 0].astype(int):
         member.append(member[left])
-    levels = levels_from_merges(np.array(member)[expected[:, :2].astype(int)], expected[:, 2])
+    levels = levels_from_merges(*np.array(member)[expected[:, :2].astype(int)].T, expected[:, 2])
     assert np.array_equal(linkage_matrix(levels, 90, stacked=False), expected)

@@ -127,6 +127,7 @@ class Resources:
         None, "Start or join the cluster that this file describes.", metavar="CONFIG.yaml"
     )
     copy_input: bool = option(False, "Copy the rows into the store even if they can be read in place.")
+    in_place: bool = option(False, "Keep no copy of the rows in the store, if the input's format lets them be reread.")
 
     def __post_init__(self) -> None:
         check_choices(self)
@@ -136,6 +137,8 @@ class Resources:
             parse_size(self.memory)
         if self.scheduler is not None and self.cluster is not None:
             raise InputError("--scheduler and --cluster each name a cluster; give only one.")
+        if self.copy_input and self.in_place:
+            raise InputError("--copy-input and --in-place are opposites.", "Give only one.")
 
     @property
     def memory_bytes(self) -> int | None:

@@ -146,15 +146,3 @@ def open_input(path: str) -> IO[bytes]:
     """A local file whose reads are counted."""
     count()
     return io.BufferedReader(_InputFile(path))
-
-
-def count_fetches(file: Any, url: str) -> None:
-    """Count what an fsspec file fetches, which under read-ahead is more than is read from it."""
-    if fetch := getattr(getattr(file, "cache", None), "fetcher", None):
-
-        def counted(start: int, stop: int) -> bytes:
-            content = fetch(start, stop)
-            count_input(url, len(content))
-            return content  # type: ignore[no-any-return]
-
-        file.cache.fetcher = counted

@@ -9,15 +9,19 @@ import stat
 import sys
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from typing import IO, Any
+from dataclasses import dataclass, field, replace
+from typing import IO, Any, TypeVar, cast
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
+from rsdask.inputs.remote import RemoteFile, Seen
 from rsdask.options import did_you_mean
-from rsdask.usage import count, count_fetches, open_input
+from rsdask.usage import count, open_input
 
+T = TypeVar("T")
+_REQUESTS_AT_ONCE = 16
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
 # These begin with a count, which may happen to spell a compression signature.
 _UNSIGNED_SUFFIXES = (".fvecs", ".bvecs", ".ivecs", ".fbin", ".u8bin", ".i8bin")
@@ -91,21 +95,34 @@ def scratch_errors(name: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Location:
-    """One file or folder. `url` is an absolute path or a URL; `name` is safe to show and to store."""
+    """One file or folder. `url` is an absolute path or a URL; `name` is safe to show and to store.
+
+    checked : the file has been opened before, so checks that list all its chunks need not be made again.
+    """
 
     url: str = field(repr=False)
     name: str
     spool: IO[bytes] | None = field(default=None, repr=False, compare=False)  # keeps a temporary copy alive
+    checked: bool = field(default=False, repr=False, compare=False)
+    _seen: Seen = field(default_factory=Seen, init=False, repr=False, compare=False)
+
+    def reopened(self) -> "Location":
+        """For another pass or another process: it holds none of the file's bytes."""
+        return replace(self, checked=True)
 
     @property
     def is_local(self) -> bool:
         return not _URL.match(self.url)
 
     @property
+    def is_public(self) -> bool:
+        """Whether `url` means the same in another process."""
+        return self.spool is None and "memory://" not in self.url
+
+    @property
     def shareable(self) -> bool:
-        """Whether `url` may be stored, and means the same in another process."""
-        private = self.url.startswith("memory://") or (not self.is_local and without_credentials(self.url) != self.url)
-        return self.spool is None and not private
+        """Whether `url` may also be stored."""
+        return self.is_public and (self.is_local or without_credentials(self.url) == self.url)
 
     @property
     def suffix(self) -> str:
@@ -137,16 +154,34 @@ class Location:
         weakref.finalize(owner, file.close)
         return file
 
-    def open_stored(self) -> IO[bytes]:
-        """The bytes as stored, seekable."""
+    def open_stored(self, ahead: bool = True) -> IO[bytes]:
+        """The bytes as stored, seekable. ahead : a remote file may read ahead of a long run of small reads."""
         if self.is_local:
             return open_input(self.url)
-        filesystem, path = self.filesystem()
-        file = filesystem.open(path, "rb")
-        count_fetches(file, self.url)
-        weakref.finalize(file, id, filesystem)  # an archive's file system closes its members when it is collected
+        if self._seen.size is not None:
+            return cast(IO[bytes], RemoteFile(self._connect, self.url, self._seen, ahead))
+        from fsspec.spec import AbstractBufferedFile
+
+        file = self._connect()
+        if isinstance(file, AbstractBufferedFile) and file.size is not None:
+            self._seen.size = file.size
+            return cast(IO[bytes], RemoteFile(lambda: file, self.url, self._seen, ahead))
         # The memory file system hands every reader the same object, position included.
         return io.BytesIO(file.getvalue()) if isinstance(file, io.BytesIO) else file
+
+    def _connect(self) -> Any:
+        filesystem, path = self.filesystem()
+        file = filesystem.open(path, "rb", cache_type="none")
+        count()
+        weakref.finalize(file, id, filesystem)  # an archive's file system closes its members when it is collected
+        return file
+
+    def is_compressed(self) -> bool:
+        """False for a folder, and for a zipped Zarr store, whose chunks are read one by one."""
+        try:
+            return self.suffix != ".zarr" and self.compression() is not None
+        except InputError:
+            return False
 
     def compression(self) -> str | None:
         if self.name.lower().endswith(_UNSIGNED_SUFFIXES):
@@ -187,6 +222,29 @@ class Location:
             return self
         with self.open() as file:
             return _spooled(file, self.name)
+
+
+@dataclass(frozen=True)
+class Files:
+    """The files of one input. open : picklable; opens one of them, given whether it is the first."""
+
+    locations: list[Location]
+    open: Any
+
+    def map(self, look: Callable[[Location], T], start: int = 0) -> list[T]:
+        return map_files(look, self.locations[start:])
+
+    @functools.cached_property
+    def sizes(self) -> list[int]:
+        return self.map(Location.size)
+
+
+def map_files(look: Callable[[Location], T], files: list[Location]) -> list[T]:
+    """A short look at each file; at several at once if they are remote, where each waits for a round trip."""
+    if all(file.is_local for file in files):
+        return [look(file) for file in files]
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(look, files))
 
 
 def decompress(file: IO[bytes], compression: str | None, name: str) -> Any:
@@ -235,7 +293,7 @@ def locate(path: str | os.PathLike[str]) -> Location:
 
 def _remote(location: Location) -> Location:
     """A web server may not serve ranges, so a file on one is fetched once unless it says that it does."""
-    if not location.url.startswith(("http://", "https://")) or location.suffix == ".zarr":
+    if not location.url.startswith(("http://", "https://")) or location.name.rstrip("/").lower().endswith(".zarr"):
         return location
     filesystem, path = location.filesystem()
     with reading_errors(location.name):

@@ -2,24 +2,28 @@
 
 import importlib
 import os
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from rsdask.errors import InputError, without_credentials
 from rsdask.inputs.arrays.files import open_array_file
 from rsdask.inputs.arrays.flat import open_npy
 from rsdask.inputs.arrays.groups import without_pickle
 from rsdask.inputs.arrays.parts import PartsReader
-from rsdask.inputs.arrays.reader import ArrayReader, Matrix
+from rsdask.inputs.arrays.reader import ArrayDecoder, ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import SlicedRows
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.location import Files, Location, map_files, reading_errors
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
-from rsdask.inputs.source import Reader, Reading, Rows, Source
+from rsdask.inputs.parts import PartRows, open_listed
+from rsdask.inputs.source import Decoder, Granules, Reader, Reading, Rows, Source
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table
@@ -41,10 +45,10 @@ def open_source(data: Any, options: ReadOptions, stored: Reading | None = None, 
     stored : how a stored run read its input; new rows get its columns and its medians.
     scaled : the run scales each column, so differences of scale need no warning.
     """
-    reader, name = _open(data, options, stored)
+    reader, name, files = _open(data, options, stored)
     is_table = not isinstance(reader, ArrayReader | PartsReader)
     has_vectors = any(column.endswith("[0]") for column in reader.reading().columns or ())
-    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, scaled)
+    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, scaled, files)
 
 
 def open_reader(data: Any, options: ReadOptions) -> Reader:
@@ -52,8 +56,10 @@ def open_reader(data: Any, options: ReadOptions) -> Reader:
     return _open(data, options, None)[0]
 
 
-def open_reference(reference: dict[str, Any]) -> Rows:
-    """The rows that `Source.reference` describes."""
+def open_reference(reference: dict[str, Any], max_bytes: int = 2**26) -> Rows:
+    """The rows that `Source.reference` or `describe_files` describes. They hold about `max_bytes` between reads."""
+    if reference["format"] == "parts":
+        return _open_parts(reference, max_bytes)
     location = Location(reference["url"], reference["url"])
     with reading_errors(location.name):
         if reference["format"] == "npy":
@@ -61,9 +67,59 @@ def open_reference(reference: dict[str, Any]) -> Rows:
         from rsdask.inputs.arrays.zarr_store import open_zarr
 
         node = open_zarr(location)
-        return SlicedRows(
-            without_pickle(node[reference["path"]] if reference.get("path") else node, location.name), location.name
-        )
+        array = without_pickle(node[reference["path"]] if reference.get("path") else node, location.name)
+        reader = ArrayReader(Matrix(SlicedRows(array, location.name), location.name, "zarr"), ReadOptions())
+    granules = [one for one in reader.granules() if one]
+    return PartRows([reader.matrix].__getitem__, granules, reader.decoder, reader.width, reader.dtype, max_bytes)
+
+
+def _open_parts(reference: dict[str, Any], max_bytes: int) -> Rows:
+    """No file is touched until its rows are read."""
+    opener = Opener.from_json(reference["opener"])
+    decoder: Decoder
+    if opener.is_matrix:
+        decoder = ArrayDecoder.from_json(reference["decoder"])
+    else:
+        from rsdask.inputs.tables.reader import TableDecoder
+
+        decoder = TableDecoder.from_json(reference["decoder"])
+    granules = [Granules(tuple(map(tuple, runs)), opener.is_matrix) for runs in reference["groups"]]
+    open_one = partial(open_listed, opener, reference["prefix"], reference["files"])
+    return PartRows(open_one, granules, decoder, reference["width"], np.dtype(reference["dtype"]), max_bytes)
+
+
+@dataclass(frozen=True)
+class Opener:
+    """Opens any file of an input as the first was opened."""
+
+    options: ReadOptions
+    later_options: ReadOptions
+    is_matrix: bool
+    first_name: str
+
+    @classmethod
+    def after(cls, first: "Matrix | Table", file: Location, options: ReadOptions) -> "Opener":
+        if isinstance(first, Matrix):
+            options = replace(options, array=first.key)
+            return cls(options, options, True, file.name)
+        later = options if first.typed else replace(options, header="yes" if first.has_header else "no")
+        return cls(options, later, False, file.name)
+
+    def __call__(self, file: Location, is_first: bool) -> Any:
+        content = open_file(file, self.options if is_first else self.later_options)
+        if isinstance(content, Matrix) != self.is_matrix:
+            raise InputError(
+                f"{file.name} and {self.first_name} cannot be one input: one is a table and the other an array.",
+                "Narrow the input with a glob.",
+            )
+        return content
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Opener":
+        return cls(**fields | {key: ReadOptions(**fields[key]) for key in ("options", "later_options")})
 
 
 def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
@@ -80,22 +136,30 @@ def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
         return getattr(importlib.import_module(f"rsdask.inputs.tables.{module}"), class_name)(location, options)
 
 
-def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Reader, str]:
+def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Reader, str, Files | None]:
     paths = data if isinstance(data, list | tuple) and data else [data]
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         with reading_errors("The input"):
             content = _as_stored(partial(open_object, data), options, stored)
-        return _reader(content, [], options, stored), content.name
+        return _reader(content, None, options, stored), content.name, None
     files = [file for path in paths for file in list_files(path)]
     name = files[0].name if len(files) == 1 else without_credentials(os.fsdecode(paths[0]))
     name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
     if len(files) > 1:  # Spark and others leave parts of no bytes
-        files = [file for file in files if not file.is_local or os.path.getsize(file.url)] or files
+        files = list(compress(files, map_files(_has_bytes, files))) or files
     first = _as_stored(partial(open_file, files[0]), options, stored)
     while len(files) > 1 and not isinstance(first, Matrix) and not _has_rows(first):
         files = files[1:]
         first = _as_stored(partial(open_file, files[0]), options, stored)
-    return _reader(first, files, options, stored), name
+    opened = Files(files, Opener.after(first, files[0], options))
+    return _reader(first, opened, options, stored), name, opened
+
+
+def _has_bytes(file: Location) -> bool:
+    try:
+        return file.suffix == ".zarr" or bool(os.path.getsize(file.url) if file.is_local else file.size())
+    except (InputError, OSError):  # a folder, or a fault that opening it reports
+        return True
 
 
 def _has_rows(table: "Table") -> bool:
@@ -113,37 +177,15 @@ def _as_stored(open_with: Any, options: ReadOptions, stored: Reading | None) -> 
     return open_with(options)
 
 
-def _reader(first: "Matrix | Table", files: list[Location], options: ReadOptions, stored: Reading | None) -> Reader:
-    notes = [f"There are {len(files):,} files, read from {files[0].name} to {files[-1].name}."] if files[1:] else []
-    is_matrix = isinstance(first, Matrix)
-    later_options = options if not isinstance(first, Matrix) else replace(options, array=first.key)
+def _reader(first: "Matrix | Table", files: Files | None, options: ReadOptions, stored: Reading | None) -> Reader:
+    found = files.locations if files else []
+    notes = [f"There are {len(found):,} files, read from {found[0].name} to {found[-1].name}."] if found[1:] else []
+    if not isinstance(first, Matrix):
+        from rsdask.inputs.tables.reader import TableReader
 
-    def open_as_first(file: Location) -> Any:
-        content = open_file(file, later_options)
-        if isinstance(content, Matrix) != is_matrix:
-            raise InputError(
-                f"{file.name} and {files[0].name} cannot be one input: one is a table and the other an array.",
-                "Narrow the input with a glob.",
-            )
-        return content
-
-    others = [partial(open_as_first, file) for file in files[1:]]
-    if isinstance(first, Matrix):
-        first.notes += notes
-        with reading_errors(first.name):
-            return (
-                PartsReader([lambda: first, *others], options, stored)
-                if others
-                else ArrayReader(first, options, stored)
-            )
-    from rsdask.inputs.tables.reader import TableReader
-
-    @cache
-    def estimate_rows() -> int:
-        if first.format == "parquet" or not others:
-            return first.estimate_rows() + sum(open_other().estimate_rows() for open_other in others)
-        return first.estimate_rows() * sum(file.size() for file in files) // files[0].size()
-
-    if not first.typed:
-        later_options = replace(options, header="yes" if first.has_header else "no")
-    return TableReader(first, options, stored, others, estimate_rows, notes)
+        return TableReader(first, options, stored, files, notes)
+    first.notes += notes
+    with reading_errors(first.name):
+        if files and found[1:]:
+            return PartsReader(first, files, options, stored)
+        return ArrayReader(first, options, stored, found[0] if found else None)

@@ -1,7 +1,9 @@
 """What a format's reader hands to validation, and what validation hands to the rest of rsdask."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -40,7 +42,10 @@ class Reading:
 
 
 class Rows(Protocol):
-    """Dense rows that can be read by range. Picklable, so that tasks can carry them."""
+    """Dense rows that can be read by range. Picklable, so that tasks can carry them.
+
+    Some have `granule_rows`: that many rows are decoded together, so a task should read at least as many, in order.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -90,6 +95,94 @@ class RawBatch:
     place: Callable[[int], str]
 
 
+@dataclass(frozen=True)
+class Span:
+    """Rows of one file; all of them if `stop` is None. groups : the row groups that hold just those rows."""
+
+    start: int = 0
+    stop: int | None = None
+    groups: range | None = None
+    is_first: bool = False  # the file is the first of its input
+
+
+@dataclass(frozen=True)
+class Granules:
+    """The groups of rows, or the chunks, that a file decodes whole.
+
+    runs : the rows in a group, and how many such groups follow one another.
+    sliceable : reading may begin inside a group, as in an array.
+    seekable : a group can be read without all before it; not so in a compressed file.
+    """
+
+    runs: tuple[tuple[int, int], ...]
+    sliceable: bool = False
+    seekable: bool = True
+
+    @classmethod
+    def of_groups(cls, lengths: list[int]) -> "Granules":
+        return cls(tuple((length, len(list(same))) for length, same in groupby(lengths)))
+
+    @classmethod
+    def of_chunks(cls, n_rows: int, chunk_rows: int) -> "Granules":
+        runs = (chunk_rows, n_rows // chunk_rows), (n_rows % chunk_rows, 1)
+        return cls(tuple(run for run in runs if all(run)), sliceable=True)
+
+    @classmethod
+    def whole(cls, n_rows: int) -> "Granules":
+        return cls(((n_rows, 1),), seekable=False)
+
+    @property
+    def n_rows(self) -> int:
+        return sum(length * count for length, count in self.runs)
+
+    @property
+    def largest(self) -> int:
+        return max((length for length, _ in self.runs), default=1)
+
+    def around(self, start: int, stop: int) -> Span:
+        """The least span of whole groups that holds these rows."""
+        (first, first_row, _), (last, _, end_row) = self._group_of(start), self._group_of(stop - 1)
+        return Span(first_row, end_row, range(first, last + 1) if self.seekable else None)
+
+    def _group_of(self, row: int) -> tuple[int, int, int]:
+        group = start = 0
+        for length, count in self.runs:
+            if row < start + length * count:
+                before = (row - start) // length
+                return group + before, start + before * length, start + (before + 1) * length
+            group, start = group + count, start + length * count
+        raise IndexError(row)
+
+
+@dataclass
+class Findings:
+    """What some rows of a table showed, to be judged once all are read. The last three are by watched column."""
+
+    wants_ids: bool = True
+    notes: dict[str, None] = field(default_factory=dict)
+    warnings: dict[str, None] = field(default_factory=dict)
+    numbers: Counter[str] = field(default_factory=Counter)
+    filled: Counter[str] = field(default_factory=Counter)
+    first_words: dict[str, Exception] = field(default_factory=dict)
+
+    def add(self, later: "Findings") -> None:
+        self.notes |= later.notes
+        self.warnings |= later.warnings
+        self.numbers.update(later.numbers)
+        self.filled.update(later.filled)
+        self.first_words = later.first_words | self.first_words
+
+
+class Decoder(Protocol):
+    """What was decided from an input's first file, as a value that a task can carry."""
+
+    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
+        """The rows of a span of what `open_file` gave."""
+
+    def to_json(self) -> dict[str, Any]:
+        """Enough to read the values again, though not the ids."""
+
+
 class Reader(Protocol):
     @property
     def sparse(self) -> bool: ...
@@ -108,6 +201,15 @@ class Reader(Protocol):
     def blocks(self, max_bytes: int) -> Iterator[RawBatch]: ...
 
     def reading(self) -> Reading: ...
+
+    @property
+    def decoder(self) -> Decoder: ...
+
+    def granules(self) -> list[Granules | None]:
+        """For each file; None where its rows cannot be counted without reading them."""
+
+    def conclude(self, findings: Findings) -> None:
+        """Judge what the decoder found in all rows, as `blocks` does at its end."""
 
 
 def numbered_rows(name: str, first: int) -> Callable[[int], str]:

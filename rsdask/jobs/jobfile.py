@@ -151,7 +151,7 @@ def _run_options(given: dict[str, Any], home: str, faults: list[str]) -> list[An
     """Each key is tried beside only those that it depends on, so that one fault does not hide the next."""
     groups = (Options, ReadOptions, Resources)
     # A published version must outlive its input. A distance matrix is never read again, so it needs no copy.
-    accepted: dict[str, Any] = {"copy_input": given.get("metric") != "precomputed"}
+    accepted: dict[str, Any] = {"copy_input": given.get("metric") != "precomputed" and not given.get("in_place")}
     for key in RUN_KEYS:
         if (value := given.get(key)) is None:
             continue

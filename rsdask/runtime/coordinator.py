@@ -123,7 +123,7 @@ def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -
         fitting = session.budget.task_bytes
         alike = [(run, known) for run, known in alike if not _is_complete(run) and known["task_bytes"] <= fitting]
     if alike:
-        record = _ingest(job, session, None)
+        record = _ingest(job, session.on(alike[0][0]), None)
         for run, identity in alike:
             if identity["fingerprint"] == record["fingerprint"]:
                 _follow_input(run, record)

@@ -32,7 +32,7 @@ def open_array_file(location: Location, format_name: str, options: ReadOptions) 
     if format_name == "hdf5":
         h5py = import_extra("h5py", "hdf5", f"Reading {name}")
         file = h5py.File(location.url if location.is_local else location.open_stored(), "r")
-        return from_catalog(group_catalog(file, name, "hdf5"), options)
+        return from_catalog(group_catalog(file, name, "hdf5"), options, location)
     refuse_array_option(options, name)
     if format_name != "npy":
         return Matrix(open_vectors(location, format_name), name, format_name)
@@ -71,7 +71,9 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
         from rsdask.inputs.arrays.zarr_store import complete
 
         complete(matrix, array, location)
-    elif "h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset):
+    elif (
+        "h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset) and not (location and location.checked)
+    ):
         _check_written(matrix, array)
     return matrix
 

@@ -76,7 +76,7 @@ class FlatRows:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         start, stop, _ = slice(start, stop).indices(self.shape[0])
-        with reading_errors(self.location.name), self.location.open_stored() as file:
+        with reading_errors(self.location.name), self.location.open_stored(ahead=False) as file:
             return self.read_from(file, start, max(start, stop))
 
     def as_array(self, file: IO[bytes] | None = None) -> Sliced:

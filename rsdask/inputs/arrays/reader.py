@@ -1,19 +1,20 @@
 """Rows from one array, dense or sparse, with whatever names its file gives them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.sparse import SparseInput
-from rsdask.inputs.location import reading_errors
-from rsdask.inputs.naming import Columns, positional, unique_names
+from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.naming import Columns, listed, positional, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import RawBatch, Reading, numbered_rows
+from rsdask.inputs.source import Findings, Granules, RawBatch, Reading, Span, numbered_rows
 
 _MOST_BLOCK_BYTES = 2**26
+_MOST_BAND_BYTES = 2**28  # of chunks side by side; a larger band is read in slices
 
 
 @dataclass
@@ -35,8 +36,50 @@ class Matrix:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class ArrayDecoder:
+    """Reads any array of an input as its first was read. The last five fields describe that first array."""
+
+    options: ReadOptions
+    used: list[str] | None
+    name: str
+    width: int
+    columns: list[str] | None = None
+    has_ids: bool = False
+    sparse: bool = False
+
+    def reader(self, matrix: Matrix, file: Location | None = None) -> "ArrayReader":
+        if matrix.rows.shape[1] != self.width:
+            difference = f"it has {matrix.rows.shape[1]:,} columns, not {self.width:,}"
+        elif lacking := sorted(set(self.columns or ()) - set(matrix.columns or ())):
+            difference = f"it lacks the columns {listed(lacking)}"
+        elif (matrix.ids is not None) != self.has_ids:
+            difference = "only one of them names its rows"
+        elif isinstance(matrix.rows, SparseInput) != self.sparse:
+            difference = "only one of them is sparse"
+        else:
+            return ArrayReader(matrix, self.options, Reading(matrix.format, self.used), file)
+        raise InputError(
+            f"{matrix.name} does not match {self.name}: {difference}.",
+            "Narrow the input with a glob, to the files that are parts of one array.",
+        )
+
+    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
+        return self.reader(content).blocks(max_bytes, span.start, span.stop, with_ids=findings.wants_ids)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"columns": None}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "ArrayDecoder":
+        return cls(**fields | {"options": ReadOptions(**fields["options"])})
+
+
 class ArrayReader:
-    def __init__(self, matrix: Matrix, options: ReadOptions, stored: Reading | None = None) -> None:
+    def __init__(
+        self, matrix: Matrix, options: ReadOptions, stored: Reading | None = None, file: Location | None = None
+    ) -> None:
+        self._options, self._file = options, file
         self.matrix, self.sparse = matrix, isinstance(matrix.rows, SparseInput)
         self._names = None if matrix.columns is None else unique_names(matrix.columns)
         self._used: list[int] | None = None
@@ -90,29 +133,60 @@ class ArrayReader:
             array=matrix.key,
         )
 
-    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
-        matrix, max_bytes = self.matrix, min(max_bytes, _MOST_BLOCK_BYTES)
+    @property
+    def decoder(self) -> ArrayDecoder:
+        matrix, used = self.matrix, self.reading().columns
+        width, has_ids = matrix.rows.shape[1], matrix.ids is not None
+        return ArrayDecoder(self._options, used, matrix.name, width, matrix.columns, has_ids, self.sparse)
+
+    def granules(self) -> list[Granules | None]:
+        rows = self.matrix.rows
+        if self.sparse or (self._file is not None and self._file.is_compressed()):
+            return [Granules.whole(rows.shape[0])]
+        most_rows = max(1, _MOST_BAND_BYTES // (rows.shape[1] * rows.dtype.itemsize))
+        whole = rows.chunk_rows <= most_rows or rows.chunks_span_rows
+        return [Granules.of_chunks(rows.shape[0], rows.chunk_rows if whole else most_rows)]
+
+    def conclude(self, findings: Findings) -> None:
+        """Arrays leave nothing to judge."""
+
+    def blocks(
+        self, max_bytes: int, first: int = 0, stop: int | None = None, with_ids: bool = True
+    ) -> Iterator[RawBatch]:
+        """Dense rows may be read from `first` to `stop` only."""
+        matrix = self.matrix
+        if self.sparse:
+            blocks = matrix.rows.blocks(min(max_bytes, _MOST_BLOCK_BYTES))
+        else:
+            blocks = self._dense_blocks(max_bytes, first, matrix.rows.shape[0] if stop is None else stop)
         with reading_errors(matrix.name):
-            for start, values in matrix.rows.blocks(max_bytes) if self.sparse else self._dense_blocks(max_bytes):
-                ids = None if matrix.ids is None else _as_ids(matrix.ids[start : start + values.shape[0]])
-                if self._id_index is not None:
+            for start, values in blocks:
+                ids = None
+                if with_ids and self._id_index is not None:
                     column = values[:, [self._id_index]]
                     ids = _as_ids((column.toarray() if self.sparse else column)[:, 0])
+                elif with_ids and matrix.ids is not None:
+                    ids = _as_ids(matrix.ids[start : start + values.shape[0]])
                 if self._used is not None:
                     values = values[:, self._used].sorted_indices() if self.sparse else values.take(self._used, axis=1)
                 yield RawBatch(values, ids, numbered_rows(matrix.name, start))
 
-    def _dense_blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
-        rows = self.matrix.rows
-        step = max(1, max_bytes // (2 * rows.shape[1] * rows.dtype.itemsize))
+    def _dense_blocks(self, max_bytes: int, first: int, stop: int) -> Iterator[tuple[int, Any]]:
+        rows, stop = self.matrix.rows, min(stop, self.matrix.rows.shape[0])
+        row_bytes = rows.shape[1] * rows.dtype.itemsize
+        step = max(1, min(max_bytes, _MOST_BLOCK_BYTES) // (2 * row_bytes))
         # A chunk is decoded whole whatever part of it is asked for, so reads follow chunks where they can.
         read_rows = step // rows.chunk_rows * rows.chunk_rows
         if not read_rows:
-            read_rows = rows.chunk_rows if rows.chunk_rows <= 2 * step or rows.chunks_span_rows else step
-        for first in range(0, rows.shape[0], read_rows):
-            values = rows.read(first, min(first + read_rows, rows.shape[0]))
+            most_rows = max(1, max_bytes // row_bytes)
+            read_rows = rows.chunk_rows if rows.chunk_rows <= most_rows or rows.chunks_span_rows else most_rows
+        while first < stop:
+            last = min(stop, first + read_rows - first % min(read_rows, rows.chunk_rows))
+            values = rows.read(first, last)
             for start in range(0, len(values), step):
-                yield first + start, values[start : start + step]
+                # A copy, so that a large band is freed before the next is decoded.
+                yield first + start, values if len(values) <= step else values[start : start + step].copy()
+            first, values = last, None
 
 
 def _as_ids(values: Any) -> Any:

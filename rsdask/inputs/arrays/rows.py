@@ -11,6 +11,8 @@ from rsdask.inputs.limits import MAX_ABSENT_BYTES, MAX_DENSE_FEATURES, MAX_ROWS,
 from rsdask.inputs.location import reading_errors
 from rsdask.usage import count
 
+_DECODED_BYTES = 2**24
+
 
 def working_dtype(dtype: Any, name: str) -> np.dtype:
     """The native type in which values of `dtype` are handed on."""
@@ -80,13 +82,28 @@ class SlicedRows:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         with reading_errors(self.name):
-            part = self.array[start:stop]
+            part = self._slice(start, stop)
             count_slice(self.array, start, stop)
             if hasattr(part, "dask"):
                 part = part.compute()
             if np.ma.is_masked(part):
                 return np.ma.filled(part.astype(np.result_type(self.dtype, np.float32)), np.nan).reshape(len(part), -1)
             return np.ascontiguousarray(part, dtype=self.dtype).reshape(len(part), self.shape[1])
+
+    def _slice(self, start: int, stop: int) -> Any:
+        """Zarr decodes many chunks at once, so large ones that lie side by side are asked for a few at a time."""
+        array = self.array
+        if not hasattr(array, "nchunks") or self.chunks_span_rows or array.ndim < 2:
+            return array[start:stop]
+        start, stop, _ = slice(start, stop).indices(self.shape[0])
+        column_bytes = self.chunk_rows * self.shape[1] // array.shape[1] * array.dtype.itemsize
+        across = array.chunks[1] * max(1, _DECODED_BYTES // (column_bytes * array.chunks[1]))
+        if across >= array.shape[1]:
+            return array[start:stop]
+        values = np.empty((max(0, stop - start), *array.shape[1:]), self.dtype)
+        for left in range(0, array.shape[1], across):
+            values[:, left : left + across] = array[start:stop, left : left + across]
+        return values
 
 
 class Sliced:

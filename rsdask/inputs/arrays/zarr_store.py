@@ -3,6 +3,7 @@
 import os
 import re
 from typing import Any
+from urllib.parse import parse_qsl
 
 import zarr
 from zarr.core.sync import sync
@@ -13,8 +14,6 @@ from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_c
 from rsdask.inputs.location import Location
 from rsdask.usage import count_input
 
-# Workers read ranges of about this size, and would decode a taller chunk again for each.
-_MOST_BAND_BYTES = 2**26
 _CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
 
 
@@ -39,14 +38,31 @@ def open_zarr(location: Location) -> Any:
     elif location.is_local:
         store = zarr.storage.LocalStore(location.url, read_only=True)
     else:
-        location.filesystem()  # names the package that is needed, if one is
-        store = zarr.storage.FsspecStore.from_url(location.url, read_only=True)
+        store = _remote_store(location)
     try:
-        return zarr.open(_CountedStore(store), mode="r")
+        return zarr.open(store if _is_remote_zip(location) else _CountedStore(store), mode="r")
     except FileNotFoundError as error:
         raise InputError(
             f"{location.name} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.", kind="missing-input"
         ) from error
+
+
+def _is_remote_zip(location: Location) -> bool:
+    return not location.is_local and location.name.split("::")[0].lower().endswith(".zip")
+
+
+def _remote_store(location: Location) -> Any:
+    location.filesystem()  # names the package that is needed, if one is
+    if _is_remote_zip(location):
+        from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+        from fsspec.implementations.zip import ZipFileSystem
+
+        archive = AsyncFileSystemWrapper(ZipFileSystem(location.open_stored()), asynchronous=True)
+        return zarr.storage.FsspecStore(archive, read_only=True, path="")
+    address, _, query = location.url.partition("?")
+    if query and address.startswith(("http://", "https://")):  # it belongs after the name of each chunk
+        return zarr.storage.FsspecStore.from_url(address, {"params": parse_qsl(query, True)}, read_only=True)
+    return zarr.storage.FsspecStore.from_url(location.url, read_only=True)
 
 
 def complete(matrix: Matrix, array: Any, location: Location | None) -> None:
@@ -54,15 +70,11 @@ def complete(matrix: Matrix, array: Any, location: Location | None) -> None:
     rows = matrix.rows
     if location is None and isinstance(array.store, zarr.storage.LocalStore):
         location = Location(os.path.abspath(array.store.root), matrix.name)
-    band_bytes = min(rows.chunk_rows, rows.shape[0]) * rows.shape[1] * rows.dtype.itemsize
-    if (
-        location
-        and location.shareable
-        and isinstance(rows, SlicedRows)
-        and rows.array is array
-        and band_bytes <= _MOST_BAND_BYTES
-    ):
+    zipped_remotely = location is not None and _is_remote_zip(location)
+    if location and location.shareable and not zipped_remotely and isinstance(rows, SlicedRows) and rows.array is array:
         matrix.reference = {"format": "zarr", "url": location.url, "path": array.path}
+    if location and location.checked:
+        return
     n_absent, n_chunks = _count_absent(array)
     if n_absent:
         unit = "shards" if array.shards else "chunks"

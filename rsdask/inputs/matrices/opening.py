@@ -13,7 +13,6 @@ from rsdask.inputs.arrays.reader import ArrayReader
 from rsdask.inputs.arrays.rows import SlicedRows, working_dtype
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import reading_errors
 from rsdask.inputs.matrices.checks import not_square
 from rsdask.inputs.matrices.dense import DenseMatrix, condensed_matrix, labelled_matrix
 from rsdask.inputs.matrices.sparse import SparseMatrix, open_matrix_market
@@ -110,18 +109,13 @@ def _from_reader(reader: Reader, name: str) -> DenseMatrix:
 
 
 def _zarr_blocks(rows: SlicedRows, max_bytes: int) -> Iterator[np.ndarray]:
-    """A chunk is decoded whole, so blocks are as tall as chunks if they fit, and are filled a few chunks at a time."""
-    n_rows, (height, width), itemsize = rows.shape[0], rows.array.chunks, rows.dtype.itemsize
-    across = width * max(1, _BLOCK_BYTES // (height * width * itemsize))
+    """A chunk is decoded whole, so blocks are as tall as chunks if they fit."""
+    n_rows, height, itemsize = rows.shape[0], rows.chunk_rows, rows.dtype.itemsize
     height *= max(1, _BLOCK_BYTES // (height * n_rows * itemsize))
     step = math.ceil(height / math.ceil(height * n_rows * itemsize / max_bytes))
     for top in range(0, n_rows, height):
         for start in range(top, min(top + height, n_rows), step):
-            block = np.empty((min(start + step, top + height, n_rows) - start, n_rows), rows.dtype)
-            with reading_errors(rows.name):
-                for left in range(0, n_rows, across):
-                    block[:, left : left + across] = rows.array[start : start + len(block), left : left + across]
-            yield block
+            yield rows.read(start, min(start + step, top + height, n_rows))
 
 
 def _from_sparse_reader(reader: Reader, name: str) -> SparseMatrix:

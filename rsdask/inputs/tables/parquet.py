@@ -2,10 +2,11 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cached_property, partial
+from typing import Any
 
 import pyarrow as pa
 from pyarrow.parquet import ParquetFile
@@ -13,6 +14,7 @@ from pyarrow.parquet import ParquetFile
 from rsdask.errors import InputError
 from rsdask.inputs.location import Location, reading_errors, scratch_errors
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.remote import RemoteFile
 from rsdask.inputs.tables.cells import is_numeric
 from rsdask.inputs.tables.columnar import ColumnarTable, open_native
 from rsdask.usage import count
@@ -22,6 +24,8 @@ _PAGE_BYTES = 2**20
 _PAGE_COPIES = 3  # an open column holds a page as stored, the same unpacked, and its dictionary
 _OPEN_COLUMNS_BYTES = 2**27
 _BANDS_AT_ONCE = 2
+_FETCHED_BYTES = 2**25
+_REMOTE_HEAD_COLUMNS = 20
 
 
 class ParquetTable(ColumnarTable):
@@ -41,56 +45,92 @@ class ParquetTable(ColumnarTable):
     def estimate_rows(self) -> int:
         return int(self._metadata.num_rows)
 
+    def row_groups(self) -> list[int]:
+        return [self._metadata.row_group(group).num_rows for group in range(self._metadata.num_row_groups)]
+
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        n_read, bands = 0, self._bands(wanted)
-        direct = (batch.columns for batch in self._band(n_rows, wanted))
-        for columns in self._joined(n_rows, bands) if len(bands) > _BANDS_AT_ONCE else direct:
+        n_read, bands, lengths = 0, self._bands(wanted), self.row_groups()
+        groups = range(len(lengths)) if self.groups is None else self.groups
+        promised = self._metadata.num_rows - sum(lengths) + sum(lengths[group] for group in groups)
+        filled = [group for group in groups if lengths[group]]
+        direct = (batch.columns for batch in self._band(n_rows, wanted, filled, threaded=True))
+        for columns in self._joined(n_rows, bands, filled) if len(bands) > _BANDS_AT_ONCE else direct:
             n_read += len(columns[0])
             yield columns
-        if n_read != self._metadata.num_rows:
-            raise InputError(f"{self.name} is damaged: it promises {self._metadata.num_rows:,} rows, not {n_read:,}.")
+        if n_read != promised:
+            raise InputError(f"{self.name} is damaged: it promises {promised:,} rows, not {n_read:,}.")
 
     def first_slice(self, n_rows: int) -> list[pa.Array] | None:
-        """Opening a column costs a page, so past the first bands numeric columns stand as nulls of their type."""
-        types, first = self._schema.types, list(range(min(len(self.names), _BANDS_AT_ONCE * self._band_width)))
+        """Opening a column costs a page, so past the first few numeric columns stand as nulls of their type."""
+        n_opened = _BANDS_AT_ONCE * self._band_width if self._location.is_local else _REMOTE_HEAD_COLUMNS
+        types, first = self._schema.types, list(range(min(len(self.names), n_opened)))
         wanted = first + [index for index in range(len(first), len(types)) if not is_numeric(types[index])]
         found: dict[int, pa.Array] = {}
         for band in self._bands(wanted):
-            batch = next(self._band(n_rows, band), None)
+            batch = next(self._band(n_rows, band, None, threaded=True), None)
             if batch is None:
                 return None
             found |= zip(band, batch.columns, strict=True)
         return [found[index] if index in found else pa.nulls(len(found[0]), kind) for index, kind in enumerate(types)]
 
     @cached_property
-    def _band_width(self) -> int:
+    def _column_bytes(self) -> int:
         metadata = self._metadata
         largest = max((metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups)), default=0)
-        column_bytes = _PAGE_COPIES * min(_PAGE_BYTES, max(1, largest // max(1, metadata.num_columns)))
-        return max(1, _OPEN_COLUMNS_BYTES // (_BANDS_AT_ONCE * column_bytes)) if self._by_name else len(self.names)
+        return int(_PAGE_COPIES * min(_PAGE_BYTES, max(1, largest // max(1, metadata.num_columns))))
+
+    @property
+    def _band_width(self) -> int:
+        memory = min(_OPEN_COLUMNS_BYTES, self.memory_bytes)
+        return max(1, memory // (_BANDS_AT_ONCE * self._column_bytes)) if self._by_name else len(self.names)
 
     def _bands(self, wanted: list[int]) -> list[list[int]]:
         return [wanted[start : start + self._band_width] for start in range(0, len(wanted), self._band_width)]
 
-    def _band(self, n_rows: int, band: list[int], groups: list[int] | None = None) -> Iterator[pa.RecordBatch]:
+    def _band(
+        self, n_rows: int, band: list[int], groups: list[int] | None, threaded: bool = False
+    ) -> Iterator[pa.RecordBatch]:
+        """`groups` is None for a look at the head, which fetches only the pages that it decodes."""
         names = [self.names[index] for index in band] if self._by_name else None
-        with open_native(self._location) as file:
-            parquet = ParquetFile(
-                file,
-                metadata=self._metadata,
-                buffer_size=_BUFFER_BYTES,
-                pre_buffer=False,
-                page_checksum_verification=True,
-            )
-            for batch in parquet.iter_batches(n_rows, groups, names, use_threads=groups is None):
-                yield batch.select(names or band)
+        with self._location.open_stored(ahead=False) as file:
+            fetches = isinstance(file, RemoteFile) and groups is not None
+            for run, buffer_bytes in self._fetched(file, band, groups) if fetches else [(groups, _BUFFER_BYTES)]:  # type: ignore[arg-type]
+                parquet = ParquetFile(
+                    file,
+                    metadata=self._metadata,
+                    buffer_size=buffer_bytes,
+                    pre_buffer=False,
+                    page_checksum_verification=True,
+                )
+                for batch in parquet.iter_batches(n_rows, run, names, use_threads=threaded) if run != [] else ():
+                    yield batch.select(names or band)
 
-    def _joined(self, n_rows: int, bands: list[list[int]]) -> Iterator[list[pa.Array]]:
+    def _fetched(self, file: RemoteFile, band: list[int], groups: Sequence[int]) -> Iterator[tuple[list[int], int]]:
+        """Runs of row groups, each fetched in few requests, and the buffer that each column is then read through."""
+        owners = [index for index, kind in enumerate(self._schema.types) for _ in range(_n_leaves(kind))]
+        wanted, limit = set(band), min(_FETCHED_BYTES, self.memory_bytes // 4)
+        by_owner = self._by_name and len(owners) == self._metadata.num_columns
+        leaves = [at for at in range(self._metadata.num_columns) if not by_owner or owners[at] in wanted]
+        runs: list[tuple[list[int], list[tuple[int, int]]]] = []
+        n_bytes = 0
+        for group in groups:
+            ranges = [_stored_range(chunk) for chunk in map(self._metadata.row_group(group).column, leaves)]
+            size = sum(stop - start for start, stop in ranges)
+            if not runs or n_bytes + size > limit:
+                runs.append(([], []))
+                n_bytes = 0
+            runs[-1][0].append(group)
+            runs[-1][1].extend(ranges)
+            n_bytes += size
+        for run, ranges in runs:
+            fits = sum(stop - start for start, stop in ranges) <= limit
+            file.prefetch(ranges if fits else ())
+            yield run, _BUFFER_BYTES if fits else max(_BUFFER_BYTES, limit // (2 * len(leaves)))
+
+    def _joined(self, n_rows: int, bands: list[list[int]], groups: list[int]) -> Iterator[list[pa.Array]]:
         """The last bands, which are read as they are needed, are as many as may be open at once."""
         spooled, live = bands[:-_BANDS_AT_ONCE], bands[-_BANDS_AT_ONCE:]
-        for group in range(self._metadata.num_row_groups):
-            if not self._metadata.row_group(group).num_rows:
-                continue
+        for group in groups:
             with ExitStack() as stack:
                 paths = [stack.enter_context(tempfile.NamedTemporaryFile(prefix="rsdask-band-")).name for _ in spooled]
                 with ThreadPoolExecutor(_BANDS_AT_ONCE) as pool:
@@ -114,3 +154,14 @@ class ParquetTable(ColumnarTable):
                     writer.write_table(pa.Table.from_batches([batch]), n_rows)
             with scratch_errors(self.name):
                 stack.close()
+
+
+def _n_leaves(kind: pa.DataType) -> int:
+    """The Parquet columns that store one Arrow column."""
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_n_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
+
+
+def _stored_range(chunk: Any) -> tuple[int, int]:
+    start = min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
+    return start, start + chunk.total_compressed_size

@@ -4,24 +4,24 @@ import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain, islice
-from typing import TypeVar
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from itertools import islice
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, numpy_dtype
-from rsdask.inputs.location import reading_errors
+from rsdask.inputs.location import Files, Location, reading_errors
 from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import RawBatch, Reading
-from rsdask.inputs.tables.cells import is_list, is_numeric, plain, stray_word, to_ids, to_numbers
-from rsdask.inputs.tables.selection import EMPTY, is_empty, select_columns
+from rsdask.inputs.source import Findings, Granules, RawBatch, Reading, Span
+from rsdask.inputs.tables.cells import Feature, is_list, is_numeric, plain, stray_word, to_ids, to_numbers
+from rsdask.inputs.tables.selection import EMPTY, Selection, is_empty, select_columns
 from rsdask.inputs.tables.table import Table
-from rsdask.inputs.text.numbers import NumberStyle, count_numbers, detect_style, is_missing, is_number
+from rsdask.inputs.text.numbers import POINT, NumberStyle, count_numbers, detect_style, is_missing, is_number
 
 T = TypeVar("T")
 _MOST_THREADS = 8
@@ -38,7 +38,7 @@ class _Converted:
 
 
 class TableReader:
-    """`others` open the remaining tables, each only when its turn comes."""
+    """`files` are those of the input, if it has any; all but the first are opened when their turn comes."""
 
     sparse = False
     reference = None
@@ -48,26 +48,42 @@ class TableReader:
         first: Table,
         options: ReadOptions,
         stored: Reading | None = None,
-        others: Sequence[Callable[[], Table]] = (),
-        estimate_rows: Callable[[], int] | None = None,
+        files: Files | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        self.first, self.others, self.options = first, others, options
-        self._chosen = bool(options.columns or (stored and stored.columns))
-        self._estimate_rows = estimate_rows or first.estimate_rows
+        self.first, self._files = first, files
         with reading_errors(first.name):
             self.selection = select_columns(first, options, stored)
-            self._style = self._number_style(first, self._positions(first), None)
+            chosen = bool(options.columns or (stored and stored.columns))
+            self.decoder = TableDecoder(self.selection, options, chosen, first.name).styled_by(first)
         self.dtype, self.width = self.selection.dtype, len(self.selection.feature_names)
-        self._arrow_type = pa.from_numpy_dtype(self.dtype)
-        self._notes = dict.fromkeys([*notes, *self.selection.notes])
-        self._warnings = dict.fromkeys(self.selection.warnings)
+        self._notes = dict.fromkeys([*notes, *self.selection.notes, *first.notes])
+        self._warnings = dict.fromkeys([*self.selection.warnings, *_warnings(first, self.decoder.style)])
         self._left_out = dict(self.selection.left_out)
-        self._hear(first, self._style)
 
     def estimate(self) -> tuple[int, int, np.dtype]:
+        return self._n_rows, self.width, self.dtype
+
+    @cached_property
+    def _n_rows(self) -> int:
+        if all(granules := self.granules()):
+            return sum(one.n_rows for one in granules if one)
         with reading_errors(self.first.name):
-            return self._estimate_rows(), self.width, self.dtype
+            n_rows = self.first.estimate_rows()
+        if self._files is None or len(self._files.locations) == 1:
+            return n_rows
+        return n_rows * sum(self._files.sizes) // self._files.sizes[0]
+
+    def granules(self) -> list[Granules | None]:
+        return self._granules
+
+    @cached_property
+    def _granules(self) -> list[Granules | None]:
+        if (files := self._files) is None:
+            return [None]
+        if (first := _granules(self.first, files.locations[0])) is None:
+            return [None] * len(files.locations)
+        return [first, *files.map(lambda file: _granules(files.open(file, False), file), start=1)]
 
     def reading(self) -> Reading:
         selection = self.selection
@@ -82,56 +98,130 @@ class TableReader:
         )
 
     def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
-        numbers: Counter[str] = Counter()
-        filled: Counter[str] = Counter()
-        first_words: dict[str, InputError] = {}
+        findings, threads, files = Findings(), pa.cpu_count(), self._files
+        yield from self.decoder.blocks(self.first, Span(is_first=True), max_bytes, threads, findings)
+        for table in (files.open(file.reopened(), False) for file in files.locations[1:]) if files else ():
+            yield from self.decoder.blocks(table, Span(), max_bytes, threads, findings)
+        self.conclude(findings)
 
-        def tallied(parts: Iterable[_Converted], positions: dict[str, int]) -> Iterator[tuple[RawBatch, Piece]]:
-            for part in parts:
-                numbers.update(part.numbers)
-                filled.update(part.filled)
-                for name in (part.filled - part.numbers).keys() - first_words.keys():
-                    if word := _first_word(part.piece, positions[name], name):
-                        first_words[name] = word
-                yield part.block, part.piece
-
-        n_threads = max(1, min(pa.cpu_count(), _MOST_THREADS))
-        for table in chain([self.first], (open_table() for open_table in self.others)):
-            with reading_errors(table.name):
-                positions = self._positions(table)
-                style = self._style if table is self.first else self._number_style(table, positions, self._style)
-                plainly = [f.name for f in self.selection.features if f.size is None and not (f.unit or f.truth)]
-                wanted = [feature.name for feature in self.selection.features] + self.selection.watched
-                wanted += [self.selection.id_column] if self.selection.id_column else []
-                parts = table.parts(
-                    max_bytes // (n_threads + 2),
-                    [positions[name] for name in wanted if name in positions],
-                    [positions[name] for name in plainly],
-                    style.decimal,
+    def conclude(self, findings: Findings) -> None:
+        """A column that only began with text or nothing must not be lost in silence."""
+        numbers, filled, words = findings.numbers, findings.filled, findings.first_words
+        self._notes |= findings.notes
+        self._warnings |= findings.warnings
+        for name in self.selection.watched:
+            if numbers[name] and 2 * numbers[name] >= filled[name]:
+                raise words.get(name) or InputError(
+                    f"In {self.first.name}, {mention(name)} is empty at first but holds numbers further on.",
+                    f"Name the columns to use in --columns, or give --exclude {argument(name)}.",
                 )
-                calls = (partial(self._convert, part, positions, style) for part in parts)
-                converted = tallied(_in_order(calls, n_threads), positions)
-                yield from without_totals(converted, table) if table.may_have_totals else (b for b, _ in converted)
-            self._hear(table, style)
-        self._judge_watched(numbers, filled, first_words)
+            if self._left_out[name] == EMPTY and filled[name]:
+                self._left_out[name] = "text"
+            if 10 * numbers[name] > filled[name]:
+                self._warnings[
+                    f"{numbers[name]:,} of the {filled[name]:,} cells in {mention(name)} are numbers, but it is left "
+                    f"out as text. To use it, mend the other cells; to confirm, give --exclude {argument(name)}."
+                ] = None
 
-    def _hear(self, table: Table, style: NumberStyle) -> None:
-        if table is self.first:
-            self._notes |= dict.fromkeys(table.notes)
-        self._warnings |= dict.fromkeys(table.warnings + ([style.warning] if style.warning else []))
 
-    def _positions(self, table: Table) -> dict[str, int]:
+def _granules(table: Table, file: Location) -> Granules | None:
+    with reading_errors(table.name):
+        groups = table.row_groups()
+    if groups is None:
+        return None
+    return Granules.whole(sum(groups)) if file.is_compressed() else Granules.of_groups(groups)
+
+
+def _warnings(table: Table, style: NumberStyle) -> list[str]:
+    return table.warnings + ([style.warning] if style.warning else [])
+
+
+@dataclass(frozen=True)
+class TableDecoder:
+    """Reads any table of an input as its first was read. chosen : the columns were named, so others are ignored."""
+
+    selection: Selection
+    options: ReadOptions
+    chosen: bool
+    first_name: str
+    style: NumberStyle = POINT
+    row_bytes: float | None = None
+
+    def styled_by(self, first: Table) -> "TableDecoder":
+        positions = self._positions(first, True)
+        head, wanted = first.head(), self._wanted(positions)
+        row_bytes = sum(head[index].nbytes for index in wanted) / max(1, len(head[0])) + len(wanted)
+        return replace(self, style=self._number_style(first, positions, None), row_bytes=row_bytes)
+
+    def to_json(self) -> dict[str, Any]:
+        features = [asdict(feature) | {"dtype": feature.dtype.name} for feature in self.selection.features]
+        return {
+            "features": features,
+            "options": asdict(self.options),
+            "name": self.first_name,
+            "style": asdict(self.style),
+            "row_bytes": self.row_bytes,
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "TableDecoder":
+        features = [Feature(**feature | {"dtype": np.dtype(feature["dtype"])}) for feature in fields["features"]]
+        selection, options = (
+            Selection([feature.name for feature in features], features),
+            ReadOptions(**fields["options"]),
+        )
+        return cls(selection, options, True, fields["name"], NumberStyle(**fields["style"]), fields["row_bytes"])
+
+    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
+        whole: Table = content
+        threads = max(1, min(threads, _MOST_THREADS))
+        with reading_errors(whole.name):
+            positions = self._positions(whole, span.is_first)
+            styles = [self.style] if span.is_first else []
+
+            def style() -> NumberStyle:
+                """Found only if text turns up, since a look at a remote table's head fetches it a second time."""
+                styles[:] = styles or [self._number_style(whole, positions, self.style)]
+                return styles[0]
+
+            table = whole.span(span.groups, span.start)
+            table.row_bytes = self.row_bytes
+            if span.stop is not None:
+                table.memory_bytes = 2 * max_bytes
+            plainly = [f.name for f in self.selection.features if f.size is None and not (f.unit or f.truth)]
+            parts = table.parts(
+                max_bytes // (threads + 2),
+                self._wanted(positions),
+                [positions[name] for name in plainly],
+                "." if table.typed else style().decimal,
+            )
+            calls = (partial(self._convert, part, positions, style) for part in parts)
+            converted = _tallied(_in_order(calls, threads), positions, findings)
+            yield from without_totals(converted, table) if table.may_have_totals else (b for b, _ in converted)
+        findings.notes |= dict.fromkeys(table.notes if span.is_first else ())
+        findings.warnings |= dict.fromkeys(_warnings(table, styles[0] if styles else POINT))
+
+    @cached_property
+    def _dtype(self) -> np.dtype:
+        return self.selection.dtype
+
+    def _wanted(self, positions: dict[str, int]) -> list[int]:
+        selection = self.selection
+        names = [*(feature.name for feature in selection.features), *selection.watched, selection.id_column]
+        return [positions[name] for name in names if name is not None and name in positions]
+
+    def _positions(self, table: Table, is_first: bool) -> dict[str, int]:
         """Where each column of the first table is in this one."""
         names = unique_names(table.names)
         columns = Columns(names, table.name)
         found = {name: index for name in self.selection.names if (index := columns.find(name)) is not None}
-        if table is self.first:
+        if is_first:
             return found
         # A trailing separator or an excluded column may be in only some of the files.
         left_out = self.selection.left_out
         spare = {name for name, why in left_out.items() if why in ("--exclude", EMPTY) or why.startswith("not in")}
         lacking = [name for name in self.selection.names if name not in found and name not in spare]
-        unmatched = [] if self._chosen else sorted(set(range(len(names))) - set(found.values()))
+        unmatched = [] if self.chosen else sorted(set(range(len(names))) - set(found.values()))
         extra = [
             names[index]
             for index in unmatched
@@ -140,7 +230,7 @@ class TableReader:
         if lacking or extra:
             differences = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"adds {listed(extra)}"] * bool(extra)
             raise InputError(
-                f"The columns of {table.name} differ from those of {self.first.name}: it {' and '.join(differences)}.",
+                f"The columns of {table.name} differ from those of {self.first_name}: it {' and '.join(differences)}.",
                 "Files of one input need the same columns; --columns picks those that they share.",
             )
         return found
@@ -158,48 +248,47 @@ class TableReader:
         ]
         return detect_style(cells, table.delimiter, self.options.decimal, table.name, earlier)
 
-    def _convert(self, parse: Callable[[], Piece], positions: dict[str, int], style: NumberStyle) -> _Converted:
+    def _convert(
+        self, parse: Callable[[], Piece], positions: dict[str, int], style: Callable[[], NumberStyle]
+    ) -> _Converted:
         piece, selection = parse(), self.selection
-        columns = []
+        columns, arrow_type = [], pa.from_numpy_dtype(self._dtype)
         for feature in selection.features:
             column = piece.column(positions[feature.name])
-            if feature.size is None and column.type == self._arrow_type and not column.null_count:
+            if feature.size is None and column.type == arrow_type and not column.null_count:
                 columns.append(np.from_dlpack(column))
                 continue
             self._check_precision(column.type, feature.name, piece)
-            columns.append(to_numbers(column, feature, style, piece.place))
+            is_text = not (is_numeric(column.type) or is_list(column.type))
+            columns.append(to_numbers(column, feature, style() if is_text else self.style, piece.place))
         ids = to_ids(piece.column(positions[selection.id_column])) if selection.id_column else None
         numbers, filled = Counter[str](), Counter[str]()
         for name in filter(positions.__contains__, selection.watched):
             numbers[name], filled[name] = count_numbers(to_ids(piece.column(positions[name])))
-        return _Converted(RawBatch(_side_by_side(columns, self.dtype), ids, piece.place), numbers, filled, piece)
+        return _Converted(RawBatch(_side_by_side(columns, self._dtype), ids, piece.place), numbers, filled, piece)
 
     def _check_precision(self, kind: pa.DataType, name: str, piece: Piece) -> None:
-        if self.dtype == np.float64:
+        if self._dtype == np.float64:
             return
         while is_list(kind):
             kind = kind.value_type
-        if is_numeric(kind) and not np.can_cast(numpy_dtype(kind), self.dtype):
+        if is_numeric(kind) and not np.can_cast(numpy_dtype(kind), self._dtype):
             raise InputError(
-                f"At {piece.place(0)}, {mention(name)} holds {kind}, where earlier rows fit {self.dtype}.",
+                f"At {piece.place(0)}, {mention(name)} holds {kind}, where earlier rows fit {self._dtype}.",
                 "Save every part with the same types.",
             )
 
-    def _judge_watched(self, numbers: Counter[str], filled: Counter[str], words: dict[str, InputError]) -> None:
-        """A column that only began with text or nothing must not be lost in silence."""
-        for name in self.selection.watched:
-            if numbers[name] and 2 * numbers[name] >= filled[name]:
-                raise words.get(name) or InputError(
-                    f"In {self.first.name}, {mention(name)} is empty at first but holds numbers further on.",
-                    f"Name the columns to use in --columns, or give --exclude {argument(name)}.",
-                )
-            if self._left_out[name] == EMPTY and filled[name]:
-                self._left_out[name] = "text"
-            if 10 * numbers[name] > filled[name]:
-                self._warnings[
-                    f"{numbers[name]:,} of the {filled[name]:,} cells in {mention(name)} are numbers, but it is left "
-                    f"out as text. To use it, mend the other cells; to confirm, give --exclude {argument(name)}."
-                ] = None
+
+def _tallied(
+    parts: Iterable[_Converted], positions: dict[str, int], findings: Findings
+) -> Iterator[tuple[RawBatch, Piece]]:
+    for part in parts:
+        findings.numbers.update(part.numbers)
+        findings.filled.update(part.filled)
+        for name in (part.filled - part.numbers).keys() - findings.first_words.keys():
+            if word := _first_word(part.piece, positions[name], name):
+                findings.first_words[name] = word
+        yield part.block, part.piece
 
 
 def _first_word(piece: Piece, position: int, name: str) -> InputError | None:
@@ -226,6 +315,9 @@ def _side_by_side(columns: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
 
 def _in_order(calls: Iterator[Callable[[], T]], n_threads: int) -> Iterator[T]:
     """The results of `calls`, made a few ahead on threads."""
+    if n_threads == 1:
+        yield from (call() for call in calls)
+        return
     with ThreadPoolExecutor(n_threads) as pool:
         running: deque[Future[T]] = deque(pool.submit(call) for call in islice(calls, n_threads))
         while running:

@@ -25,6 +25,7 @@ class Table(ABC):
     key : which of its file's sheets or arrays this is.
     groups, first_row : in a `span`, the row groups to read and the number of their first row.
     row_bytes : the size of a row's wanted columns, if known, which spares `parts` a look at the head.
+    memory_bytes : what open columns and fetched bytes may take, beside the pieces.
     """
 
     format: str
@@ -39,6 +40,7 @@ class Table(ABC):
     groups: range | None = None
     first_row = 0
     row_bytes: float | None = None
+    memory_bytes = 2**27
 
     def __init__(self) -> None:
         self.declared: dict[int, str] = {}
@@ -57,8 +59,8 @@ class Table(ABC):
         """The rows in each group that can be read without the others; None if the table is only read whole."""
         return None
 
-    def span(self, groups: range, first_row: int) -> "Table":
-        """The same table, whose `parts` give only these of its row groups."""
+    def span(self, groups: range | None, first_row: int) -> "Table":
+        """The same table, whose `parts` give only these of its row groups, or all for None."""
         span = copy.copy(self)
         span.groups, span.first_row = groups, first_row
         return span

@@ -38,6 +38,15 @@ def _changed(name: str) -> InputError:
     )
 
 
+def _unopened(name: str, error: Exception) -> InputError:
+    return InputError(
+        f"This store reads its rows from {name}, which cannot be opened: {error}",
+        "If the input has moved, give its new path to the same `rsdask run` command, which records it without "
+        "clustering again.",
+        kind=getattr(error, "kind", None),
+    )
+
+
 @dataclass(frozen=True)
 class CheckedRows:
     """Rows read in place. Every read is checked, so an input that changes cannot go unnoticed."""
@@ -51,10 +60,19 @@ class CheckedRows:
     def dtype(self) -> np.dtype:
         return stored_dtype(self.rows.dtype)
 
+    @property
+    def granule_rows(self) -> int:
+        return getattr(self.rows, "granule_rows", 1)
+
     def read(self, start: int, stop: int) -> np.ndarray:
         step, stop = rows_per_chunk(self.shape[1:]), min(stop, self.shape[0])
         first, last = start // step, -(-stop // step)
-        values = as_stored(self.rows.read(first * step, min(last * step, self.shape[0])))
+        try:
+            values = as_stored(self.rows.read(first * step, min(last * step, self.shape[0])))
+        except InputError as error:
+            if error.kind != "missing-input":
+                raise
+            raise _unopened(self.name, error) from error
         found = [digest(as_points(values[low:high])) for low, high in row_ranges(len(values), step)]
         if found != self.digests.read(first, last).tolist():
             raise _changed(self.name)
@@ -74,6 +92,10 @@ class TransformedRows:
     def dtype(self) -> np.dtype:
         return np.dtype(self.transform.dtype)
 
+    @property
+    def granule_rows(self) -> int:
+        return getattr(self.rows, "granule_rows", 1)
+
     def read(self, start: int, stop: int) -> np.ndarray:
         values = np.empty((min(stop, self.shape[0]) - start, self.shape[1]), self.dtype)
         # A few chunks at a time, so that the rows are not held twice.
@@ -88,12 +110,9 @@ def open_raw_rows(run: Run) -> Rows:
     if record["reference"] is None:
         return run.array(INPUT, VECTORS)
     try:
-        rows = open_reference(record["reference"])
+        rows = open_reference(record["reference"], record["job"]["task_bytes"] // 4)
     except (InputError, OSError) as error:
-        raise InputError(
-            f"This store reads its rows from {record['name']}, which cannot be opened: {error} If the input has "
-            "moved, give its new path to the same `rsdask run` command, which records it without clustering again."
-        ) from error
+        raise _unopened(record["name"], error) from error
     shape = (record["n_rows"], record["n_features"] or 0)
     if rows.shape[0] < shape[0] or tuple(rows.shape[1:]) != shape[1:]:
         raise _changed(record["name"])

@@ -1,0 +1,126 @@
+"""A Dask array or frame as parts. Each is read by a task of the collection's own graph, so it is computed once."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrays.reader import ArrayReader, Matrix
+from rsdask.inputs.arrays.rows import Sliced, SlicedRows
+from rsdask.inputs.checked import CheckedSource
+from rsdask.inputs.location import reading_errors
+from rsdask.inputs.parts import Part, UnseenError, part_bytes
+from rsdask.inputs.source import Span
+
+
+@dataclass(frozen=True)
+class DaskParts:
+    """The openers of each part's spans take the values of its `blocks`, which are Dask's delayed objects."""
+
+    name: str
+    parts: list[Part]
+    blocks: list[list[Any]]
+
+    def compute(self, calls: Sequence[Callable[[Part], Any]], client: Any, threads: int) -> list[Any]:
+        """Give each part to its call, on the cluster that holds the collection, or else that Dask would choose.
+
+        client : the run's own, which serves if Dask knows of no other.
+        """
+        import dask
+
+        tasks = [
+            dask.delayed(partial(_call_with, call, part), name="rsdask_read")(*blocks)
+            for call, part, blocks in zip(calls, self.parts, self.blocks, strict=True)
+        ]
+        if (client := _client_of([block for blocks in self.blocks for block in blocks]) or client) is None:
+            with reading_errors(self.name):
+                return list(dask.compute(*tasks, num_workers=threads))
+        try:
+            return list(dask.compute(*tasks, scheduler=client))
+        except (InputError, UnseenError):
+            raise
+        except Exception as error:  # such as workers without rsdask, or a graph that cannot travel
+            raise UnseenError(f"its tasks failed there with {type(error).__name__}.") from error
+
+
+def _client_of(blocks: list[Any]) -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client, futures_of
+
+    graphs = {id(block.dask): block for block in blocks}
+    if futures := [future for future in futures_of(list(graphs.values())) if future.client]:
+        return futures[0].client
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def _call_with(call: Callable[[Part], Any], part: Part, *blocks: Any) -> Any:
+    spans = [(partial(opener, block), span) for (opener, span), block in zip(part.spans, blocks, strict=True)]
+    return call(replace(part, spans=spans))
+
+
+def divide_collection(source: CheckedSource, max_bytes: int) -> DaskParts | None:
+    """None unless the input is a Dask array or frame."""
+    reader = source.reader
+    if isinstance(reader, ArrayReader):
+        array = getattr(reader.matrix.rows, "array", None)
+        return _divide_array(source, reader.matrix, array, max_bytes) if hasattr(array, "to_delayed") else None
+    table = getattr(reader, "first", None)
+    if table is None or not hasattr(table, "partitions"):
+        return None
+    parts = []
+    for at in range(len(table.partitions)):
+        opener = partial(_as_table, table.index is not None, f"partition {at} of {table.name}")
+        parts.append(Part([(opener, Span())], reader.decoder, source.checker, None))
+    return DaskParts(table.name, parts, [[partition] for partition in table.partitions])
+
+
+def _divide_array(source: CheckedSource, matrix: Matrix, array: Any, max_bytes: int) -> DaskParts | None:
+    if matrix.ids is not None or not array.size:
+        return None
+    row_bytes = array.nbytes // len(array)
+    chunks: dict[int, Any] = dict.fromkeys(range(1, array.ndim), -1)
+    if max(array.numblocks[1:], default=1) > 1 and array.chunksize[0] * row_bytes > max_bytes:
+        chunks[0] = max(1, max_bytes // row_bytes)
+    array = array.rechunk(chunks)
+    described = replace(matrix, rows=None)
+    target = min(max_bytes, part_bytes(array.nbytes))
+    groups: list[list[tuple[Span, Any]]] = []
+    stops = accumulate(array.chunks[0])
+    for stop, length, block in zip(stops, array.chunks[0], array.to_delayed().ravel(), strict=True):
+        if not groups or (stop - groups[-1][0][0].start) * row_bytes > target:
+            groups.append([])
+        groups[-1].append((Span(stop - length, stop), block))
+    parts = [
+        Part(
+            [(partial(_as_matrix, described, array.shape, array.dtype, span), span) for span, _ in group],
+            source.reader.decoder,
+            source.checker,
+            group[0][0].start if source.checker.keeps_rows else None,
+        )
+        for group in groups
+    ]
+    return DaskParts(matrix.name, parts, [[block for _, block in group] for group in groups])
+
+
+def _as_table(has_ids: bool, name: str, frame: Any) -> Any:
+    from rsdask.inputs.tables.frames import PandasTable
+
+    return PandasTable(frame, has_ids, name)
+
+
+def _as_matrix(matrix: Matrix, shape: tuple[int, ...], dtype: Any, span: Span, block: Any) -> Matrix:
+    """The whole array, of which only the rows of this block can be read."""
+    if block.shape != (promised := ((span.stop or 0) - span.start, *shape[1:])):
+        raise InputError(
+            f"The chunk at row {span.start} of {matrix.name} has the shape {block.shape}, not {promised}.",
+            "Correct the chunks that the Dask array declares.",
+        )
+    whole = Sliced(shape, dtype, lambda rows: block[rows.start - span.start : rows.stop - span.start])
+    return replace(matrix, rows=SlicedRows(whole, matrix.name))

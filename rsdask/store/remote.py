@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import random
 import re
 import time
@@ -17,8 +18,23 @@ log = logging.getLogger(__name__)
 MOST_ATTEMPTS = 8
 FIRST_PAUSE_SECONDS = 0.1
 PATIENCE_SECONDS = 120.0
+_ROUTINE_SECONDS = 2.0
+_WARNING_SECONDS = 10.0
 
 Result = TypeVar("Result")
+
+
+_last_warning = -math.inf
+
+
+def _report_retry(attempt: int, waited: float, verb: str, url: str, cause: str) -> None:
+    """One quick failure is routine, and an outage fails many requests at once, so few retries get a warning."""
+    global _last_warning
+    warns = (attempt > 1 or waited > _ROUTINE_SECONDS) and time.monotonic() - _last_warning > _WARNING_SECONDS
+    if warns:
+        _last_warning = time.monotonic()
+    level = logging.WARNING if warns else logging.DEBUG
+    log.log(level, "Trying again to %s %s after attempt %d of %d: %s.", verb, url, attempt, MOST_ATTEMPTS, cause)
 
 
 class Remote:
@@ -74,7 +90,7 @@ class Remote:
                         f"Cannot {verb} {self.shown} after {attempt} attempts: {self.describe(error)}. "
                         "Check the service and its address, and run the same command again to resume."
                     ) from None
-                log.debug("Trying again to %s %s: %s", verb, self.shown, self.describe(error))
+                _report_retry(attempt, time.monotonic() - started, verb, self.shown, self.describe(error))
             time.sleep(FIRST_PAUSE_SECONDS * 2 ** (attempt - 1) * random.uniform(0.5, 1.5))
 
     def read(self, start: int, length: int | None) -> bytes:

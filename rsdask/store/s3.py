@@ -4,7 +4,9 @@ s3fs supplies the session and its configuration. Its file operations are not use
 folder, ask for a size before each read, ignore failed deletions, and nest three loops of retries.
 """
 
+import base64
 import functools
+import hashlib
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -48,6 +50,12 @@ def _reply(error: BaseException) -> tuple[str, int]:
     if not isinstance(response, dict):
         return "", 0
     return response.get("Error", {}).get("Code", ""), response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+
+
+def _add_content_md5(params: dict[str, Any], **_: Any) -> None:
+    """botocore sends a CRC in its place, which servers such as MinIO before 2025 do not take for DeleteObjects."""
+    digest = hashlib.md5(params["body"], usedforsecurity=False).digest()
+    params["headers"]["Content-MD5"] = base64.b64encode(digest).decode()
 
 
 class S3(Remote):
@@ -149,6 +157,7 @@ class S3(Remote):
 
     def remove(self) -> None:
         def delete(keys: list[str]) -> None:
+            self.filesystem.s3.meta.events.register("before-call.s3.DeleteObjects", _add_content_md5, "rsdask-md5")
             batch = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
             refusals = self.filesystem.call_s3("delete_objects", Bucket=self._bucket, Delete=batch).get("Errors", ())
             for code in (refusal["Code"] for refusal in refusals if refusal["Code"] != "NoSuchKey"):

@@ -1,5 +1,7 @@
 """A moto S3 server on loopback that can be told to fail or dawdle. Import both fixtures to use `s3`."""
 
+import base64
+import hashlib
 import io
 import logging
 import os
@@ -34,6 +36,12 @@ class Server:
         request = environ["REQUEST_METHOD"], environ["PATH_INFO"]
         self.requests.append(request)
         environ["wsgi.input"] = io.BytesIO(environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0)))
+        if "delete" in environ["QUERY_STRING"].split("="):
+            # As MinIO did until 2025.
+            digest = base64.b64encode(hashlib.md5(environ["wsgi.input"].getvalue()).digest()).decode()
+            if environ.get("HTTP_CONTENT_MD5") != digest:
+                start_response("400 Error", [("Content-Type", "application/xml")])
+                return [b"<Error><Code>MissingContentMD5</Code></Error>"]
         if self.fault and (error := self.fault(*request)):
             start_response(f"{error[0]} Error", [("Content-Type", "application/xml")])
             body = f"<Error><Code>{error[1]}</Code><Message>key {KEY_ID} failed</Message></Error>"

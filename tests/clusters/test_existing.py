@@ -3,8 +3,10 @@
 import contextlib
 import json
 import os
+import shutil
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from distributed import Client, Security
 from scipy.spatial import KDTree
 
 import rsdask
+from rsdask.cli import main
 from rsdask.errors import ClusterError, InputError
 from rsdask.runtime.budget import PROCESS_BYTES
 from rsdask.store.folder import Folder
@@ -108,8 +111,8 @@ def test_no_workers_is_one_clear_line_within_the_deadline(scheduler, tmp_path):
     np.save(tmp_path / "rows.npy", rows())
     hurried = {**os.environ, "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s"}
     run = command("run", tmp_path / "rows.npy", tmp_path / "s", "--scheduler", scheduler.scheduler.address, env=hurried)
-    assert (run.returncode, len(run.stderr.splitlines())) == (1, 1), run.stderr
-    assert "has no workers after 3 s" in run.stderr
+    dashboard, error = run.stderr.splitlines()
+    assert run.returncode == 1 and dashboard.startswith("Dask dashboard: ") and "has no workers after 3 s" in error
 
 
 def test_the_workers_that_do_not_match_are_named(scheduler, tmp_path):
@@ -198,6 +201,20 @@ def test_a_closed_client_is_refused(scheduler):
         rsdask.cluster(rows(), client=closed)
 
 
+def run_the_ready_job(folder, address):
+    """Here, because these workers have compiled pynndescent."""
+    for name in ("pipelines", "cluster_configs"):
+        shutil.copytree(Path(__file__).resolve().parents[2] / name, folder / name)
+    (folder / "pipelines/vectors.zarr").symlink_to(folder / "vectors.zarr")
+    job = str(folder / "pipelines/zarr-on-dask.yaml")
+    assert main(["pipeline", job, "--check"]) == 0
+    cluster_file(folder, kind="scheduler", address=address).replace(folder / "cluster_configs/local.yaml")
+    assert main(["pipeline", job]) == 0
+    info = rsdask.open(folder / "pipelines/results/zarr/latest/store").info()
+    assert (info["levels"][0]["engine"], info["n_clusters"][-1]) == ("pynndescent", 1) and "Dask" in info["executor"]
+    assert (folder / "pipelines/results/zarr/latest/levels.parquet").exists()
+
+
 def test_zarr_through_pynndescent_in_blocks_on_a_separate_scheduler(scheduler, tmp_path):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(20, 8))[rng.integers(20, size=8000)] * 2 + rng.normal(size=(8000, 8))
@@ -208,6 +225,8 @@ def test_zarr_through_pynndescent_in_blocks_on_a_separate_scheduler(scheduler, t
         run = command("run", tmp_path / "vectors.zarr", tmp_path / "store", *options, timeout=1500)
         assert run.returncode == 0, run.stderr
         assert any(scheduler.run(lambda: "pynndescent" in __import__("sys").modules).values())
+        assert f"Dask dashboard: {scheduler.dashboard_link}" in run.stderr
+        run_the_ready_job(tmp_path, scheduler.scheduler.address)
     stored = open_run(Folder.at(tmp_path / "store"))
     record = stored.level_record(1)
     assert record["engine"] == "pynndescent" and record["blocks"] >= 4

@@ -11,6 +11,7 @@ import pytest
 
 import rsdask
 from rsdask.errors import ClusterError, InputError
+from rsdask.runtime.clusters import jobqueue
 from tests.clusters.helpers import (
     IN_BLOCKS,
     LOOPBACK,
@@ -136,10 +137,12 @@ def test_no_job_outlives_a_killed_coordinator(slurm, tmp_path):
     [
         ({"queue": "absent"}, "did not accept a job.*[Ii]nvalid partition"),
         ({"queue": "closed", "timeout": 2}, "no workers after 2 s"),
+        ({"directives": ["--output=/absent/log"]}, "cannot be started.*ended before its script began .FAILED"),
         ({"python": "/absent/python"}, "cannot be started.*/absent/python: No such file.*logs in"),
     ],
 )
-def test_jobs_that_give_no_worker_are_explained_and_cancelled(slurm, tmp_path, keys, message):
+def test_jobs_that_give_no_worker_are_explained_and_cancelled(slurm, tmp_path, keys, message, monkeypatch):
+    monkeypatch.setattr(jobqueue, "_STATUS_SECONDS", 0.5)
     with pytest.raises(ClusterError, match=message):
         rsdask.cluster(rows(), cluster=cluster_file(tmp_path, **slurm | {"timeout": "3m"} | keys))
     wait_until(lambda: not queued_jobs(), "the queue is empty")

@@ -69,22 +69,39 @@ PlainLocalPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH, path="any")]
 
 @dataclass(frozen=True)
 class BatchSystem:
-    """keywords : for each key of a cluster file that only some systems take, the keyword of dask-jobqueue."""
+    """keywords : for each key of a cluster file that only some systems take, the keyword of dask-jobqueue.
+    status : the command that asks about the job whose id follows.
+    ended : what it prints for a job that will never run, and not when the system merely fails to answer.
+    """
 
     job_class: str
     keywords: Mapping[str, str]
+    status: str
+    ended: str
 
 
 _QUEUED = {"queue": "queue", "walltime": "walltime"}
 _SPECIFIED = {**_QUEUED, "resource_spec": "resource_spec"}
 BATCH_SYSTEMS = {
-    "slurm": BatchSystem("SLURMJob", {**_QUEUED, "account": "account"}),
-    "pbs": BatchSystem("PBSJob", {**_SPECIFIED, "account": "account"}),
-    "moab": BatchSystem("MoabJob", {**_SPECIFIED, "account": "account"}),
-    "sge": BatchSystem("SGEJob", {**_SPECIFIED, "account": "project"}),
-    "oar": BatchSystem("OARJob", {**_SPECIFIED, "account": "project"}),
-    "lsf": BatchSystem("LSFJob", {**_QUEUED, "account": "project"}),
-    "htcondor": BatchSystem("HTCondorJob", {"disk": "disk"}),
+    "slurm": BatchSystem(
+        "SLURMJob",
+        {**_QUEUED, "account": "account"},
+        "squeue --noheader --states=all --format='%T %r' --jobs",
+        r"^(\w*FAIL\w*|CANCELLED|COMPLETED|DEADLINE|OUT_OF_MEMORY|PREEMPTED|TIMEOUT)\b|requeued.held|Invalid job id",
+    ),
+    "pbs": BatchSystem(
+        "PBSJob", {**_SPECIFIED, "account": "account"}, "qstat -f", r"job_state = [CF]|Unknown Job Id|Job has finished"
+    ),
+    "moab": BatchSystem(
+        "MoabJob", {**_SPECIFIED, "account": "account"}, "checkjob", r"^State: (Completed|Removed|Vacated)|invalid job"
+    ),
+    "sge": BatchSystem("SGEJob", {**_SPECIFIED, "account": "project"}, "qstat -j", r"^error reason|jobs do not exist"),
+    "oar": BatchSystem("OARJob", {**_SPECIFIED, "account": "project"}, "oarstat -s -j", r": (Error|Terminated)$"),
+    "lsf": BatchSystem("LSFJob", {**_QUEUED, "account": "project"}, "bjobs", r"\s(DONE|EXIT)\s|> is not found"),
+    # States 3 to 5 are removed, completed and held. A job that has left the queue prints nothing.
+    "htcondor": BatchSystem(
+        "HTCondorJob", {"disk": "disk"}, "condor_q -af JobStatus HoldReason -nobatch", r"\A([345] |\Z)"
+    ),
 }
 
 

@@ -1,19 +1,28 @@
 """A client of a running cluster, whose questions cannot hang, and the scheduler of a cluster that a run starts."""
 
 import contextlib
+import importlib.util
 import logging
+import os
+import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 from rsdask.errors import ClusterError, InputError, import_extra, without_credentials
 from rsdask.runtime.clusters.worker import LOOPBACK, PATIENT_SETTINGS
 
+log = logging.getLogger(__name__)
+
 RESUME = "Run the same command again to resume."
 MOST_FAILED_STARTS = 3
 
 _MOST_NAMED = 5
+_BUSY_SECONDS = 60.0
 
 
 def last_line(output: str) -> str:
@@ -48,6 +57,7 @@ class Connection:
     n_started : how many workers this run asked for; 0 on a cluster that others run.
     own_cores : set if this process started the workers on this machine: the cores that they share.
     tend : called every second or so. Replaces ended workers, and returns why others cannot be started.
+    own_scheduler : whether the scheduler runs in this process.
     """
 
     client: Any
@@ -57,6 +67,7 @@ class Connection:
     n_started: int = 0
     own_cores: int | None = None
     tend: Callable[[], dict[str, str]] = dict
+    own_scheduler: bool = False
 
     def ask(self, question: str, **keywords: Any) -> Any:
         """Call one of the scheduler's handlers."""
@@ -80,10 +91,55 @@ class Connection:
         if failures and self.n_started - len(failures) < least:
             raise ClusterError(f"The Dask workers {self.place} cannot be started. {by_cause(failures)}.")
 
+    def dashboard(self) -> str | None:
+        """Its address, if the scheduler serves one."""
+        if self.client.cluster is not None:
+            return self.client.cluster.dashboard_link or None
+        from distributed.utils import format_dashboard_link
+
+        port = self.ask("identity", n_workers=0)["services"].get("dashboard")
+        host = LOOPBACK if self.own_scheduler else self.client.scheduler.address.partition("://")[2].rpartition(":")[0]
+        return str(format_dashboard_link(host or LOOPBACK, port)) if port else None
+
+    def announce(self) -> None:
+        if self.own_scheduler and importlib.util.find_spec("bokeh") is None:
+            log.info('The Dask dashboard needs the extra "dashboard"')
+        elif log.isEnabledFor(logging.INFO) and (address := self.dashboard()):
+            log.info("Dask dashboard: %s", address)
+
+    @contextlib.contextmanager
+    def kept_busy(self) -> Iterator[None]:
+        """A cluster with an idle timeout would close while the coordinator works alone, so give it an empty task."""
+        ended = threading.Event()
+
+        def nudge() -> None:
+            while not ended.wait(_BUSY_SECONDS):
+                with contextlib.suppress(Exception):  # a lost scheduler is for the run to report
+                    task = self.client.submit(os.getpid, pure=False)
+                    ended.wait(_BUSY_SECONDS / 10)
+                    task.release()
+
+        if not self.own_scheduler:
+            threading.Thread(target=nudge, name="rsdask-busy", daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
+
     def lost(self) -> ClusterError:
         return ClusterError(
             f"Lost the Dask scheduler {self.place}.", "Once it is back, run the same command to resume."
         )
+
+
+def _renew_dask_thread() -> None:
+    """Dask unpacks large messages on one thread for the whole process. A forked child would wait for it for ever."""
+    if hasattr(utils := sys.modules.get("distributed.utils"), "_offload_executor"):
+        utils._offload_executor = ThreadPoolExecutor(1, thread_name_prefix="Dask-Offload")  # type: ignore[union-attr]
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_dask_thread)
 
 
 @contextlib.contextmanager
@@ -130,10 +186,19 @@ def tls_keywords(ca_file: str, cert: str, key: str | None) -> dict[str, Any]:
 def temporary_tls() -> dict[str, Any]:
     """A certificate made for this run. Without one, whoever reaches a Dask port can run code."""
     import_extra("cryptography", "clusters", "TLS between the scheduler and its workers")
-    from distributed import Security
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
 
-    made = Security.temporary()
-    return tls_keywords(made.tls_ca_file, made.tls_worker_cert, made.tls_worker_key)
+    key = ec.generate_private_key(ec.SECP256R1())
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "rsdask")])
+    # Valid by any clock, where Dask's own starts now and shuts out a worker that is behind. The key dies with the run.
+    span = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)
+    unsigned = x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number(), *span)
+    pem = serialization.Encoding.PEM
+    cert = unsigned.sign(key, hashes.SHA256()).public_bytes(pem).decode()
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return tls_keywords(cert, cert, secret.decode())
 
 
 @contextlib.contextmanager
@@ -150,7 +215,8 @@ def own_scheduler(host: str | None, interface: str | None, tls: Mapping[str, Any
             "port": 0,
             "protocol": "tls" if tls else "tcp",
             "security": security,
-            "dashboard": False,
+            # It takes a second to start, and only the log gives its address.
+            "dashboard": log.isEnabledFor(logging.INFO),
             "dashboard_address": f"{LOOPBACK}:0",
         }
         stack.enter_context(dask.config.set(PATIENT_SETTINGS))

@@ -2,8 +2,12 @@
 
 import contextlib
 import logging
+import math
+import os
 import pickle
 import queue
+import re
+import socket
 import time
 import traceback
 import uuid
@@ -17,7 +21,7 @@ from typing import Any
 import cloudpickle
 
 from rsdask.errors import ClusterError, InputError, RsdaskError
-from rsdask.runtime.clusters.connection import RESUME, Connection, causes, last_line
+from rsdask.runtime.clusters.connection import RESUME, Connection, by_cause, causes, last_line
 from rsdask.runtime.executors import Call
 
 log = logging.getLogger(__name__)
@@ -27,6 +31,10 @@ _WATCH_SECONDS = 1.0
 _DRAIN_SECONDS = 60.0
 _QUEUE_DEPTH = 4
 _SHORT_TASK_SECONDS = 0.1
+_WARNINGS_TOPIC = "rsdask-warnings"
+_REPEAT_SECONDS = 10.0
+
+_last_shown: dict[str, float] = {}
 
 
 @dataclass(frozen=True)
@@ -40,8 +48,39 @@ class Failure:
         return isinstance(self.error, OSError | MemoryError) and not isinstance(self.error, RsdaskError)
 
 
-def attempt(admit: Callable[[], None] | None, packed_call: bytes) -> Any:
+def _this_process() -> str:
+    return f"{socket.gethostname()}/{os.getpid()}"
+
+
+class _WarningSender(logging.Handler):
+    """Sends a task's warnings, such as of storage retries, to its coordinator at once, by way of the scheduler."""
+
+    def __init__(self, coordinator: str) -> None:
+        from distributed import get_worker
+
+        super().__init__(logging.WARNING)
+        self._coordinator, self._worker = coordinator, get_worker()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # Each running task has a handler, and they all see the record.
+        if self._coordinator != _this_process() and not hasattr(record, "sent"):
+            record.sent = True
+            text = f"On the worker {self._worker.address}: {record.getMessage()}"
+            self._worker.log_event(_WARNINGS_TOPIC, [self._coordinator, str(record.msg), text])
+
+
+def _show_warning(event: tuple[float, Sequence[str]]) -> None:
+    """Of warnings of one form, which all workers may send together, only one is shown every few seconds."""
+    coordinator, form, text = event[1]
+    if coordinator == _this_process() and time.monotonic() - _last_shown.get(form, -math.inf) > _REPEAT_SECONDS:
+        _last_shown[form] = time.monotonic()
+        log.warning("%s", text)
+
+
+def attempt(coordinator: str, admit: Callable[[], None] | None, packed_call: bytes) -> Any:
     """The call's result, or a Failure. `admit` raises on a worker that must not take part."""
+    logger, sender = logging.getLogger("rsdask"), _WarningSender(coordinator)
+    logger.addHandler(sender)
     try:
         if admit is not None:
             admit()
@@ -55,6 +94,8 @@ def attempt(admit: Callable[[], None] | None, packed_call: bytes) -> Any:
                 )
             )
         return Failure(_portable(error))
+    finally:
+        logger.removeHandler(sender)
 
 
 def worker_error(fault: str, cure: str) -> ClusterError:
@@ -117,6 +158,7 @@ class DaskExecutor:
         self._threads: dict[str, int] = connection.running_threads()
         self._most_workers = connection.n_started if connection.own_cores else len(self._threads)
         self._watched = self._last_seen_worker = time.monotonic()
+        connection.client.subscribe_topic(_WARNINGS_TOPIC, _show_warning)
 
     @property
     def slots(self) -> int:
@@ -147,7 +189,11 @@ class DaskExecutor:
         """Follow the number of workers. Without any, Dask would wait for ever."""
         if time.monotonic() - self._watched < _WATCH_SECONDS:
             return
-        self._threads = self.connection.running_threads()
+        before, self._threads = self._threads, self.connection.running_threads()
+        if stopped := before.keys() - self._threads.keys():
+            present = self.connection.workers()
+            fates = {address: "paused, or closing" if address in present else "lost" for address in stopped}
+            log.warning("Dask workers have stopped (%s); %d are at work.", by_cause(fates), len(self._threads))
         self._most_workers = max(self._most_workers, len(self._threads))
         self._watched = time.monotonic()
         self.connection.require_workers(0 if self._threads else 1)
@@ -171,7 +217,10 @@ class _Stage:
         self._connection = executor.connection
         self._stage = stage
         self._calls = calls
-        self._name = f"rsdask_{stage.rsplit('/', 1)[-1].replace(' ', '_')}-{uuid.uuid4().hex}"
+        # The dashboard groups tasks by what comes before the first dash.
+        first, *rest = re.sub(r"[^\w/]", "_", stage).split("/")
+        name = f"{rest[-1]}_level_{first}" if rest and first.isdigit() else [first, *rest][-1]
+        self._name = f"rsdask_{name}-{uuid.uuid4().hex}"
         self._attempts: Counter[int] = Counter()
         self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # A queue hides the round trip and lets an adaptive cluster grow, but may leave a long task behind another.
@@ -183,7 +232,8 @@ class _Stage:
         if not positions:
             return
         self._attempts.update(positions)
-        payloads = [pickle.dumps(partial(attempt, self._executor.admit, _pack(self._calls[at]))) for at in positions]
+        task = partial(attempt, _this_process(), self._executor.admit)
+        payloads = [pickle.dumps(partial(task, _pack(self._calls[at]))) for at in positions]
         keys = [f"{self._name}-{at}-{self._attempts[at]}" for at in positions]
         if self._connection.client.status != "running":
             raise self._connection.lost()
@@ -212,7 +262,7 @@ class _Stage:
                 self._depth = _QUEUE_DEPTH if short else 1
             return position, outcome
         if outcome.is_transient and self._attempts[position] < MOST_ATTEMPTS:
-            log.info("Retrying a task of stage %s after %s", self._stage, type(outcome.error).__name__)
+            log.warning("Retrying a task of stage %s after %s.", self._stage, type(outcome.error).__name__)
             time.sleep(0.2 * self._attempts[position])
             self.waiting.append(position)
             return None

@@ -36,7 +36,9 @@ def borrow(client: Any) -> Connection:
         raise InputError("client is asynchronous, which rsdask cannot use.", "Pass Client(address) instead.")
     if client.status != "running" or client.scheduler is None:
         raise ClusterError(f"The Dask client is {client.status}.", "Pass one that is connected.")
-    adapts = getattr(client.cluster, "_adaptive", None) is not None
+    # A KubeCluster keeps no note of `adapt()`, which it leaves to the operator.
+    on_kubernetes = any(base.__module__.startswith("dask_kubernetes.") for base in type(client.cluster).__mro__)
+    adapts = on_kubernetes or getattr(client.cluster, "_adaptive", None) is not None
     return Connection(client, f"at {client.scheduler.address}", QUEUE_TIMEOUT if adapts else _dask_timeout())
 
 

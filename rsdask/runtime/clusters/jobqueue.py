@@ -8,6 +8,7 @@ import logging
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
@@ -34,6 +35,10 @@ log = logging.getLogger(__name__)
 # Longer than a nanny takes to restart its worker.
 _ABSENCE_SECONDS = 120.0
 _COMMAND_SECONDS = 60.0
+# Between two questions to the batch system about jobs that have given no worker yet.
+_STATUS_SECONDS = 10.0
+# SGE would run the script under the queue's shell, which is often csh. HTCondor would copy this machine's shell.
+_OWN_DIRECTIVES = {"sge": ("-S /bin/bash",), "htcondor": ("transfer_executable = False",)}
 _KEY_FILES = {"tls_worker_cert": "run.cert", "tls_worker_key": "run.key"}
 
 
@@ -45,19 +50,25 @@ def make_job(config: BatchConfig, name: str, address: str, folder: Path) -> Any:
     system = BATCH_SYSTEMS[config.kind]
     cert, key = (str(folder / file) for file in _KEY_FILES.values())
     variables = {**PATIENT_VARIABLES, **config.environment}
+    if config.kind == "htcondor":  # whose submit files take $(NAME) for a macro
+        variables = {variable: value.replace("$", "$(DOLLAR)") for variable, value in variables.items()}
     prologue = [
         f"exec >{folder}/{name}.log 2>&1",
         f"trap 'touch {folder}/{name}.ended' EXIT",
+        # Environment modules are a function of the login shell, and not every system heeds the script's first line.
+        *(["type module >/dev/null 2>&1 || . /etc/profile"] if config.modules else []),
         *(f"module load {module_name} || exit 1" for module_name in config.modules),
         *(f"export {variable}={shlex.quote(value)}" for variable, value in variables.items()),
     ]
     particular = {keyword: getattr(config, key) for key, keyword in system.keywords.items()}
-    directives = list(config.directives)
+    if config.kind == "lsf" and config.walltime:
+        particular["walltime"] = _hours_and_minutes(config.walltime)
+    directives = [*_OWN_DIRECTIVES.get(config.kind, ()), *config.directives]
     arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     if f"://{LOOPBACK}:" in address and not config.interface:
         # Left to itself, a worker listens on every interface.
         arguments += ["--host", LOOPBACK]
-    return getattr(module, system.job_class)(
+    job = getattr(module, system.job_class)(
         address,
         name=name,
         job_name="rsdask",
@@ -70,13 +81,28 @@ def make_job(config: BatchConfig, name: str, address: str, folder: Path) -> Any:
         security=Security(**tls_keywords(cert, cert, key)) if config.tls else None,
         local_directory=config.local_directory,
         log_directory=str(folder),
-        # Environment modules are a function of the login shell.
         shebang="#!/bin/bash -l" if config.modules else None,
         job_script_prologue=prologue,
         job_extra_directives=_as_mapping(directives) if config.kind == "htcondor" else directives,
         worker_extra_args=arguments,
         **{keyword: value for keyword, value in particular.items() if value is not None},
     )
+    if config.kind == "htcondor":
+        job.executable = "/bin/bash"
+    if config.kind == "lsf":
+        # dask-jobqueue throws bsub's standard error away, and with it the reason for a refusal.
+        job.submit_command = shlex.join(["sh", "-c", f'{job.submit_command} "$@" 2>&1', "sh"])
+        job.job_id_regexp = r"Job <(?P<job_id>\d+)>"
+    return job
+
+
+def _hours_and_minutes(walltime: str) -> str:
+    """LSF takes no days and no seconds."""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+)(?::(\d+))?", walltime)
+    if match is None:
+        return walltime
+    days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
+    return "{:02d}:{:02d}".format(*divmod((days * 24 + hours) * 60 + minutes + -(-seconds // 60), 60))
 
 
 def _as_mapping(directives: list[str]) -> dict[str, str]:
@@ -92,6 +118,7 @@ class _Slot:
     submissions: int = 0
     failed_starts: int = 0
     last_seen: float | None = None
+    asked: float = 0.0
     last_line: str = ""
 
 
@@ -101,6 +128,7 @@ class _Jobs:
         self._connection = connection
         self._folder = folder
         self._slots = [_Slot(number) for number in range(config.jobs)]
+        self._asked = time.monotonic()
 
     def submit_all(self) -> None:
         for slot in self._slots:
@@ -108,7 +136,7 @@ class _Jobs:
 
     def _submit(self, slot: _Slot) -> None:
         slot.submissions += 1
-        slot.last_seen = None
+        slot.last_seen, slot.asked = None, time.monotonic()
         client, kind = self._connection.client, self._config.kind
         name = f"job{slot.number}.{slot.submissions}"
         slot.job = make_job(self._config, name, client.scheduler.address, self._folder)
@@ -119,9 +147,12 @@ class _Jobs:
                 f"A {kind} cluster needs {error.filename}, which is not on PATH.",
                 "Run rsdask where jobs are submitted.",
             ) from error
+        except TimeoutError as error:
+            raise ClusterError(f"{kind} gave no answer within {_COMMAND_SECONDS:g} s.", "Check its server.") from error
         except (RuntimeError, ValueError, OSError) as error:
-            said = str(error).rpartition("stderr:")[2]
-            cause = last_line(" ".join(said.split())) or f"no answer within {_COMMAND_SECONDS:g} s"
+            # dask-jobqueue gives the command's output only inside its own message.
+            said = re.split(r"\nstdout:\n|output is:\n", str(error))[-1].replace("\nstderr:\n", " ")
+            cause = last_line(" ".join(said.split())) or "it gave no reason"
             raise ClusterError(f"{kind} did not accept a job ({cause}).", "Check the cluster file.") from error
 
     def tend(self) -> dict[str, str]:
@@ -137,9 +168,30 @@ class _Jobs:
                 slot.last_seen is not None and time.monotonic() - slot.last_seen > _ABSENCE_SECONDS
             ):
                 self._replace(slot)
+        self._ask_about_one()
         workers = range(self._config.workers_per_job)
         failed = [slot for slot in self._slots if slot.failed_starts >= MOST_FAILED_STARTS]
         return {f"{slot.job.name}-{worker}": slot.last_line for slot in failed for worker in workers}
+
+    def _ask_about_one(self) -> None:
+        """A job that dies before its script starts leaves no file behind; only the batch system knows."""
+        waiting = [slot for slot in self._slots if slot.last_seen is None and slot.failed_starts < MOST_FAILED_STARTS]
+        if not waiting or time.monotonic() - self._asked < _STATUS_SECONDS:
+            return
+        system, slot = BATCH_SYSTEMS[self._config.kind], min(waiting, key=lambda slot: slot.asked)
+        try:
+            command = [*shlex.split(system.status), slot.job.job_id]
+            reply = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_COMMAND_SECONDS)
+        except (OSError, subprocess.TimeoutExpired):
+            return
+        finally:
+            self._asked = slot.asked = time.monotonic()
+        said = (reply.stdout + reply.stderr).strip()
+        if ended := re.search(system.ended, said, re.MULTILINE):
+            state = last_line(said[: ended.end()] + said[ended.end() :].partition("\n")[0]) or "gone"
+            slot.last_line = f"job {slot.job.job_id} ended before its script began ({state})"
+            self._replace(slot)
+            self._asked = 0.0  # where one has died, more may have
 
     def _replace(self, slot: _Slot) -> None:
         self._cancel(slot)
@@ -201,6 +253,8 @@ def connect(config: BatchConfig) -> Iterator[Connection]:
         try:
             jobs.submit_all()
             n_workers = config.jobs * config.workers_per_job
-            yield Connection(client, place, config.timeout, config.min_workers, n_workers, tend=jobs.tend)
+            yield Connection(
+                client, place, config.timeout, config.min_workers, n_workers, tend=jobs.tend, own_scheduler=True
+            )
         finally:
             jobs.cancel_all()

@@ -40,7 +40,8 @@ def _connect(client: Any, resources: Resources, budget: Budget) -> AbstractConte
 @contextlib.contextmanager
 def open_cluster(client: Any, resources: Resources, budget: Budget, folder: Folder) -> Iterator[Executor]:
     """Run tasks on the caller's client, on the cluster that `resources` names, or else on local worker processes."""
-    with _connect(client, resources, budget) as connection:
+    with _connect(client, resources, budget) as connection, connection.kept_busy():
+        connection.announce()
         if connection.own_cores and not folder.location.startswith("memory://"):
             # These workers share this process's packages, disks and memory budget.
             yield DaskExecutor(connection)

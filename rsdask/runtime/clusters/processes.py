@@ -188,7 +188,14 @@ def connect_local(config: LocalConfig, budget: Budget) -> Iterator[Connection]:
         workers.connect(client.scheduler.address, {"require_encryption": False})
         try:
             yield Connection(
-                client, "on this machine", config.timeout, 1, len(launches), budget.cores, workers.failures
+                client,
+                "on this machine",
+                config.timeout,
+                1,
+                len(launches),
+                budget.cores,
+                workers.failures,
+                own_scheduler=True,
             )
         finally:
             workers.stop()
@@ -223,6 +230,8 @@ def connect_ssh(config: SshConfig) -> Iterator[Connection]:
         workers.connect(client.scheduler.address, tls or {"require_encryption": False})
         try:
             least = config.min_workers or len(launches)
-            yield Connection(client, "over SSH", config.timeout, least, len(launches), tend=workers.failures)
+            yield Connection(
+                client, "over SSH", config.timeout, least, len(launches), tend=workers.failures, own_scheduler=True
+            )
         finally:
             workers.stop()

@@ -1,61 +1,152 @@
-"""Products of 8-bit codes in x86 vector instructions. Each instruction set gives the same integers."""
+"""Products of 8-bit codes in each processor's vector instructions. All of them give the same integers.
 
+A word is four codes. Rows are multiplied by a panel, whose line i holds word i of each of its columns. x86 multiplies
+unsigned bytes by signed ones, so there the rows' codes are raised by an offset, and the panel ends in lines that take
+the offset's share out again.
+"""
+
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic
 
-from rsdask.search.intrinsics import row_pointer
+from rsdask.search.intrinsics import FLOAT, INDEX, WORD, call, intrinsic, load, row_pointer, shape_of, spread, store
 
-# The patch of products that one call of `multiply_patch` fills.
-PATCH_ROWS, PATCH_COLUMNS = 6, 64
+# AVX2 adds two products with saturation at 16 bits: 2 * (2 * 90) * 90 fits.
+LARGEST_CODE = 90
+# It then sums a chunk of words in 16 bits, the first two codes of each apart from the last two. These sums may wrap
+# on the way, and come out right as long as no such half of a chunk is longer than this: 181 * 181 fits.
+CHUNK_WORDS, LONGEST_HALF = 32, 181
+PATCH_ROWS = 6
 
-_WORD = ir.IntType(32)
+
+@dataclass(frozen=True)
+class Machine:
+    """lanes : words in a vector. columns : of a panel, so that the sums of a patch just fill the registers."""
+
+    lanes: int
+    columns: int
+    offset: int = 0
+    instruction: str | None = None
+    chunk_words: int = 2**30
+
+    def vector(self, bits: int) -> Any:
+        return ir.VectorType(ir.IntType(bits), self.lanes * 32 // bits)
+
+    @property
+    def sums(self) -> Any:
+        return self.vector(32)
+
+    def add_products(self, builder: Any, sums: Any, row: Any, columns: Any) -> Any:
+        """Add to each lane the product of its word of `row` and its word of `columns`."""
+        row, columns = (builder.bitcast(words, self.vector(8)) for words in (row, columns))
+        if self.instruction:
+            return call(builder, self.instruction, sums.type, sums, row, columns)
+        wide = ir.VectorType(WORD, 4 * self.lanes)
+        widen = builder.zext if self.offset else builder.sext
+        products = builder.mul(widen(row, wide), builder.sext(columns, wide))
+        for first in range(4):
+            picks = ir.Constant(sums.type, list(range(first, 4 * self.lanes, 4)))
+            sums = builder.add(sums, builder.shuffle_vector(products, products, picks))
+        return sums
+
+    def widened(self, builder: Any, sums: Any) -> Any:
+        return sums
+
+
+class _Avx2(Machine):
+    """Two instructions a step, where sums in 32 bits would take three and twice the multiplier's time."""
+
+    @property
+    def sums(self) -> Any:
+        return self.vector(16)
+
+    def add_products(self, builder: Any, sums: Any, row: Any, columns: Any) -> Any:
+        row, columns = (builder.bitcast(words, self.vector(8)) for words in (row, columns))
+        return builder.add(sums, call(builder, "llvm.x86.avx2.pmadd.ub.sw", sums.type, row, columns))
+
+    def widened(self, builder: Any, sums: Any) -> Any:
+        return call(builder, "llvm.x86.avx2.pmadd.wd", self.vector(32), sums, ir.Constant(sums.type, [1] * 16))
+
+
+# By LLVM's name for the feature, best first.
+MACHINES = {
+    "avx512vnni": Machine(16, 64, LARGEST_CODE, "llvm.x86.avx512.vpdpbusd.512"),
+    "avxvnni": Machine(8, 16, LARGEST_CODE, "llvm.x86.avx512.vpdpbusd.256"),
+    "avx2": _Avx2(8, 16, LARGEST_CODE, chunk_words=CHUNK_WORDS),
+    "dotprod": Machine(4, 16, 0, "llvm.aarch64.neon.sdot.v4i32.v16i8"),
+    None: Machine(4, 4),
+}
 
 
 @cache
 def byte_instructions() -> str | None:
-    """What the processor that kernels are compiled for multiplies bytes with: "avx512vnni", "avx2" or nothing."""
+    """The key in MACHINES of the processor that kernels are compiled for."""
     features = config.CPU_FEATURES  # type: ignore[attr-defined]
     features = codegen.get_host_cpu_features() if features is None else features
-    return next((name for name in ("avx512vnni", "avx2") if f"+{name}" in features.split(",")), None)
+    # LLVM lists no features on macOS, where every ARM processor has the dot product.
+    if not features and config.CPU_NAME is None and codegen.ll.get_process_triple().startswith("arm64-apple"):  # type: ignore[attr-defined]
+        return "dotprod"
+    return next((name for name in MACHINES if f"+{name}" in features.split(",")), None)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+MACHINE = MACHINES[byte_instructions()]
 
 
-class _Vnni:
-    """One instruction multiplies unsigned bytes by signed ones and adds them up. 32 registers hold a whole patch."""
-
-    lanes, columns_at_once = 16, 64
-    # The panel's bytes are raised by 128, which adds 128 times the row's sum to each product.
-    start_per_code_sum = -128
-
-    @staticmethod
-    def add_products(builder: Any, total: Any, column: Any, word: Any) -> Any:
-        return _call(builder, "llvm.x86.avx512.vpdpbusd.512", total.type, total, column, word)
+def _chunks(builder: Any, machine: Machine, panel: Any, n_words: Any) -> Any:
+    """Emit a loop, and yield in it a chunk's first word, its end, and its line at the end of the panel."""
+    step = INDEX(machine.chunk_words)
+    with cgutils.for_range_slice(builder, INDEX(0), n_words, step) as (first, chunk):
+        end = builder.add(first, step)
+        end = builder.select(builder.icmp_signed("<", end, n_words), end, n_words)
+        yield first, end, builder.gep(panel, [builder.mul(builder.add(n_words, chunk), INDEX(machine.columns))])
 
 
-class _Avx2:
-    """Pairs of products saturate at 16 bits, so the column gives up its sign to the row: 2 * 127 * 127 fits."""
+def emit_offset_lines(builder: Any, machine: Machine, panel: Any, n_words: Any) -> None:
+    """Write the panel's last lines: for each chunk, minus its products with a row of offsets."""
+    offsets = ir.Constant(machine.vector(8), [machine.offset] * 4 * machine.lanes)
+    for first, end, last_line in _chunks(builder, machine, panel, n_words):
+        for left in range(0, machine.columns, machine.lanes):
+            sums = cgutils.alloca_once_value(builder, ir.Constant(machine.sums, None))
+            with cgutils.for_range(builder, end, first) as word:
+                at = builder.add(builder.mul(word.index, INDEX(machine.columns)), INDEX(left))
+                columns = load(builder, panel, at, machine.vector(32))
+                builder.store(machine.add_products(builder, builder.load(sums), offsets, columns), sums)
+            store(builder, builder.sub(ir.Constant(machine.sums, None), builder.load(sums)), last_line, left)
 
-    lanes, columns_at_once = 8, 8
-    start_per_code_sum = 0
 
-    @staticmethod
-    def add_products(builder: Any, total: Any, column: Any, word: Any) -> Any:
-        octets, shorts = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
-        signed = builder.xor(builder.bitcast(column, octets), ir.Constant(octets, [-128] * 32))
-        magnitudes = _call(builder, "llvm.x86.avx2.psign.b", octets, signed, signed)
-        others = _call(builder, "llvm.x86.avx2.psign.b", octets, builder.bitcast(word, octets), signed)
-        pairs = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", shorts, magnitudes, others)
-        ones = ir.Constant(shorts, [1] * 16)
-        return builder.add(total, _call(builder, "llvm.x86.avx2.pmadd.wd", total.type, pairs, ones))
+def emit_patch(builder: Any, machine: Machine, rows: list[Any], panel: Any, n_words: Any) -> list[list[Any]]:
+    """The int32 products of each of `rows`, which point at words, with the panel: a list of vectors for each."""
+    lefts, words = range(0, machine.columns, machine.lanes), machine.vector(32)
+    totals = [[cgutils.alloca_once_value(builder, ir.Constant(words, None)) for _ in lefts] for _ in rows]
+    for first, end, last_line in _chunks(builder, machine, panel, n_words):
+        starts = [load(builder, last_line, left, machine.sums) for left in lefts]
+        sums = [[cgutils.alloca_once_value(builder, start) for start in starts] for _ in rows]
+        with cgutils.for_range(builder, end, first) as word:
+            line = builder.gep(panel, [builder.mul(word.index, INDEX(machine.columns))])
+            columns = [load(builder, line, left, words) for left in lefts]
+            for row, row_sums in zip(rows, sums, strict=True):
+                repeated = spread(builder, load(builder, row, word.index, WORD), machine.lanes)
+                for column, held in zip(columns, row_sums, strict=True):
+                    builder.store(machine.add_products(builder, builder.load(held), repeated, column), held)
+        for row_totals, row_sums in zip(totals, sums, strict=True):
+            for total, held in zip(row_totals, row_sums, strict=True):
+                builder.store(builder.add(builder.load(total), machine.widened(builder, builder.load(held))), total)
+    return [[builder.load(total) for total in row_totals] for row_totals in totals]
+
+
+@intrinsic
+def finish_panel(typing: Any, panels: Any, panel: Any, n_words: Any) -> Any:
+    """Write the last lines of panels[panel], whose first `n_words` lines are filled."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        emit_offset_lines(builder, MACHINE, row_pointer(context, builder, panels, *arguments[:2]), arguments[2])
+        return context.get_dummy_value()
+
+    return types.void(panels, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -63,51 +154,28 @@ def multiply_patch(
     typing: Any, words: Any, terms: Any, row: Any, panels: Any, scales: Any, panel: Any, products: Any
 ) -> Any:
     """Fill one patch of `products` from rows row..row + PATCH_ROWS of `words` and one panel. See `codes.py`."""
-    machine = _Vnni if byte_instructions() == "avx512vnni" else _Avx2
-    integers, floats = ir.VectorType(_WORD, machine.lanes), ir.VectorType(ir.FloatType(), machine.lanes)
+    floats = ir.VectorType(FLOAT, MACHINE.lanes)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         words_at, terms_at, first, panels_at, scales_at, which, products_at = arguments
-        index = first.type
-
-        def load(pointer: Any, offset: Any, kind: Any) -> Any:
-            return builder.load(builder.bitcast(builder.gep(pointer, [offset]), kind.as_pointer()), align=4, typ=kind)
-
-        def spread(value: Any) -> Any:
-            empty = ir.Constant(ir.VectorType(value.type, machine.lanes), ir.Undefined)
-            single = builder.insert_element(empty, value, _WORD(0))
-            return builder.shuffle_vector(single, empty, ir.Constant(integers, None))
 
         def patch_rows(kind: Any, array: Any) -> list[Any]:
-            rows = (builder.add(first, index(at)) for at in range(PATCH_ROWS))
-            return [row_pointer(context, builder, kind, array, at) for at in rows]
+            return [
+                row_pointer(context, builder, kind, array, builder.add(first, INDEX(at))) for at in range(PATCH_ROWS)
+            ]
 
-        sources, row_terms = patch_rows(words, words_at), patch_rows(terms, terms_at)
-        panel_start = row_pointer(context, builder, panels, panels_at, which)
+        start = row_pointer(context, builder, panels, panels_at, which)
+        n_words = shape_of(context, builder, words, words_at, 1)
+        totals = emit_patch(builder, MACHINE, patch_rows(words, words_at), start, n_words)
         column_scales = row_pointer(context, builder, scales, scales_at, which)
-        n_words = builder.extract_value(context.make_array(words)(context, builder, words_at).shape, 1)
-        with cgutils.for_range(builder, index(PATCH_COLUMNS // machine.columns_at_once)) as part:
-            left = builder.mul(part.index, index(machine.columns_at_once))
-            offsets = [builder.add(left, index(at)) for at in range(0, machine.columns_at_once, machine.lanes)]
-            sums = []
-            for pointer in row_terms:
-                code_sum = builder.fptosi(load(pointer, index(1), ir.FloatType()), _WORD)
-                start = spread(builder.mul(code_sum, _WORD(machine.start_per_code_sum)))
-                sums.append([cgutils.alloca_once_value(builder, start) for _ in offsets])
-            with cgutils.for_range(builder, n_words) as loop:
-                line = builder.gep(panel_start, [builder.mul(loop.index, index(PATCH_COLUMNS))])
-                columns = [load(line, offset, integers) for offset in offsets]
-                for source, totals in zip(sources, sums, strict=True):
-                    word = spread(load(source, loop.index, _WORD))
-                    for column, total in zip(columns, totals, strict=True):
-                        builder.store(machine.add_products(builder, builder.load(total), column, word), total)
-            for pointer, target, totals in zip(row_terms, patch_rows(products, products_at), sums, strict=True):
-                scale = spread(load(pointer, index(0), ir.FloatType()))
-                for offset, total in zip(offsets, totals, strict=True):
-                    value = builder.fmul(builder.sitofp(builder.load(total), floats), scale)
-                    value = builder.fmul(value, load(column_scales, offset, floats))
-                    place = builder.gep(target, [builder.add(builder.mul(which, index(PATCH_COLUMNS)), offset)])
-                    builder.store(value, builder.bitcast(place, floats.as_pointer()), align=4)
+        left = builder.mul(which, INDEX(MACHINE.columns))
+        targets = [builder.gep(target, [left]) for target in patch_rows(products, products_at)]
+        for row_terms, target, row_totals in zip(patch_rows(terms, terms_at), targets, totals, strict=True):
+            scale = spread(builder, load(builder, row_terms, 0, FLOAT), MACHINE.lanes)
+            for at, total in zip(range(0, MACHINE.columns, MACHINE.lanes), row_totals, strict=True):
+                # The scales first, so that a product is the same whichever of its rows is in the panel.
+                both = builder.fmul(scale, load(builder, column_scales, at, floats))
+                store(builder, builder.fmul(builder.sitofp(total, floats), both), target, at)
         return context.get_dummy_value()
 
     return types.void(words, terms, types.intp, panels, scales, types.intp, products), generate

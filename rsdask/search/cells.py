@@ -1,12 +1,15 @@
 """Approximate search in a block: each row is compared with the rows of the k-means cells nearest to it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
+from rsdask.search.costs import shortlist_length
 from rsdask.search.effort import Effort
+from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.lists import Lists, map_threads
 from rsdask.search.routing import (
     Router,
@@ -18,7 +21,8 @@ from rsdask.search.routing import (
     probing_margins,
     thinned,
 )
-from rsdask.search.tiles import compare, side_of
+from rsdask.search.shortlists import Routes, Shortlists
+from rsdask.search.tiles import Side, compare
 
 MOST_MEAN_PROBES = 32
 
@@ -58,53 +62,97 @@ def plan_cells(
         n_pairs = compared_share(margins, margin, shares) * len(points) + router.n_regions
         # Data that needs many probes gets fewer, larger cells, as far as the effort allows.
         if margin == wanted or probes < MOST_MEAN_PROBES or n_cells < 2 * _FEWEST_CELLS:
-            return CellPlan(router, margin, n_pairs, margin == wanted)
+            return CellPlan(_in_a_chain(router), margin, n_pairs, margin == wanted)
         n_cells //= 2
 
 
+def _in_a_chain(router: Router) -> Router:
+    """Number the cells so that each is near the one before, whose visitors are then still in the cache."""
+    centroids, n_cells = router.centroids, router.n_regions
+    halves, numbers, cell = squared_norms(centroids) / 2, np.empty(n_cells, np.int64), 0
+    products = centroids @ centroids.T
+    for number in range(n_cells):
+        numbers[cell], halves[cell] = number, np.inf
+        cell = int((halves - products[cell]).argmin())
+    return router.grouped(numbers)
+
+
 def search_by_cells(points: np.ndarray, lists: Lists, plan: CellPlan, threads: int = 1) -> None:
-    router, n_cells = plan.router, plan.router.n_regions
+    routes = _route(points, plan, threads)
+    unsure = _compare_by_estimates(points, lists, plan.router.frame, routes, threads)
+    if unsure.any():
+        _compare_exactly(Side(points, lists, plan.router.frame), routes, unsure, threads)
+
+
+def _route(points: np.ndarray, plan: CellPlan, threads: int) -> Routes:
+    router = plan.router
 
     def route(tile: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(part.astype(np.uint16) for part in router.route(points, tile, plan.margin, _MOST_PROBES))
 
-    block = side_of(points, lists, len(points) * plan.pairs, router.frame)
-    routes = map_threads(route, router.tiles(np.arange(len(points))), threads)
-    homes = np.concatenate([homes for homes, _, _ in routes])
-    members = np.split(np.argsort(homes, kind="stable"), np.cumsum(np.bincount(homes, minlength=n_cells))[:-1])
+    parts = map_threads(route, router.tiles(np.arange(len(points))), threads)
+    homes, counts, probes = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(homes, kind="stable")
+    return Routes(
+        order, homes[order], _offsets(np.bincount(homes, minlength=router.n_regions)), _offsets(counts), probes
+    )
 
-    def visit(cell_and_visitors: tuple[int, np.ndarray | None]) -> None:
-        cell, visitors = cell_and_visitors
-        asking = members[cell] if visitors is None else visitors
-        compare(block, asking, block, members[cell], mutual=visitors is not None)
 
-    # Homes first: they give every list a tight bound, so that few visitors need an exact score.
-    map_threads(visit, ((cell, None) for cell in range(n_cells)), threads)
-    visits = sum(np.bincount(probes, minlength=n_cells) for _, _, probes in routes)
-    offsets = np.concatenate([[0], np.cumsum(visits)])
-    first = 0
+def _offsets(counts: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def _visitors(routes: Routes, places: np.ndarray) -> Iterator[list[tuple[int, np.ndarray]]]:
+    """In batches of cells: each cell, and those of `places` that probe it."""
+    n_cells, first = len(routes.starts) - 1, 0
+    counts = np.zeros(n_cells, np.int64)
+    _list_visitors(routes, places, 0, counts, np.empty(0, np.int32))
+    offsets = _offsets(counts)
     while first < n_cells:
-        last = max(
-            first + 1, int(np.searchsorted(offsets, offsets[first] + _VISITS_PER_ROW * len(points), "right")) - 1
-        )
-        starts = offsets[first:last] - offsets[first]
-        visitors, cursor, row = np.empty(offsets[last] - offsets[first], np.int32), starts.copy(), 0
-        for _, counts, probes in routes:
-            _list_visitors(row, counts, probes, first, cursor, visitors)
-            row += len(counts)
-        map_threads(visit, enumerate(np.split(visitors, starts[1:]), first), threads)
+        room = offsets[first] + _VISITS_PER_ROW * len(routes.order)
+        last = max(first + 1, int(np.searchsorted(offsets, room, "right")) - 1)
+        starts, visitors = offsets[first:last] - offsets[first], np.empty(offsets[last] - offsets[first], np.int32)
+        _list_visitors(routes, places, first, starts.copy(), visitors)
+        yield list(enumerate(np.split(visitors, starts[1:]), first))
         first = last
+
+
+def _compare_by_estimates(points: np.ndarray, lists: Lists, frame: Frame, routes: Routes, threads: int) -> np.ndarray:
+    """Returns, for each place, whether the estimates were too coarse for it."""
+    k = lists.squared.shape[1]
+    shortlists = Shortlists(points, frame, routes, shortlist_length(k), threads)
+    # Homes first: they give every shortlist a tight bound, so that few visitors enter it.
+    map_threads(shortlists.compare_at_home, np.flatnonzero(np.diff(routes.starts)).tolist(), threads)
+    for batch in _visitors(routes, np.arange(len(points))):
+        map_threads(lambda visit: shortlists.compare_visitors(*visit), batch, threads)
+    shortlists.rescore(lists)
+    return shortlists.unsure(k)
+
+
+def _compare_exactly(block: Side, routes: Routes, chosen: np.ndarray, threads: int) -> None:
+    """Search the cells again for the chosen places, by true bounds instead of estimates."""
+
+    def visit(cell_and_visitors: tuple[int, np.ndarray]) -> None:
+        cell, visitors = cell_and_visitors
+        home = slice(*routes.starts[cell : cell + 2])
+        asking = np.concatenate([routes.order[home][chosen[home]], routes.order[visitors]])
+        if len(asking):
+            compare(block, asking, block, routes.order[home], mutual=True)
+
+    for batch in _visitors(routes, np.flatnonzero(chosen)):
+        map_threads(visit, batch, threads)
 
 
 @lean_kernel
 def _list_visitors(
-    first_row: int, counts: np.ndarray, probes: np.ndarray, first_cell: int, cursor: np.ndarray, visitors: np.ndarray
+    routes: Routes, places: np.ndarray, first_cell: int, cursor: np.ndarray, visitors: np.ndarray
 ) -> None:
-    at = 0
-    for row in range(len(counts)):
-        for _ in range(counts[row]):
-            cell = probes[at] - first_cell
+    """Write each visit at its cell's cursor, and advance that. Without room for `visitors`, this counts them."""
+    for place in places:
+        row = routes.order[place]
+        for probe in range(routes.offsets[row], routes.offsets[row + 1]):
+            cell = routes.probes[probe] - first_cell
             if 0 <= cell < len(cursor):
-                visitors[cursor[cell]] = first_row + row
+                if len(visitors):
+                    visitors[cursor[cell]] = place
                 cursor[cell] += 1
-            at += 1

@@ -1,38 +1,56 @@
-"""8-bit stand-ins for rows, whose products take a fraction of the time of float32 on x86 processors.
+"""Rows quantised to 8-bit codes, whose products take a fraction of the time of float32.
 
 Each row carries its own rounding error, so a product still gives a true lower bound on a distance.
 """
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 
-from rsdask.core.compiled import lean_kernel, loose_kernel
-from rsdask.search.byte_products import PATCH_COLUMNS, PATCH_ROWS, byte_instructions, multiply_patch
-from rsdask.search.frame import Frame
+from rsdask.core.compiled import lean_kernel
+from rsdask.search import intrinsics as simd
+from rsdask.search.byte_products import (
+    CHUNK_WORDS,
+    LARGEST_CODE,
+    LONGEST_HALF,
+    MACHINE,
+    PATCH_ROWS,
+    byte_instructions,
+    finish_panel,
+    multiply_patch,
+)
+from rsdask.search.frame import Frame, project_row
+from rsdask.search.intrinsics import FLOAT, INDEX, LANES, MASK_COLUMNS, WORD, intrinsic, prefetch_row
 
-# Columns of `terms`; `multiply_patch` relies on the first two. FLOOR is the squared norm less the error allowance.
-SCALE, CODE_SUM, FLOOR, NORM = range(4)
+# Columns of `terms`; `multiply_patch` relies on the first. FLOOR is the squared norm less the error allowance.
+SCALE, FLOOR, NORM = range(3)
 STRIP_ROWS = 4 * PATCH_ROWS
 
 # |x.y - x'.y'| <= e(x)|y| + e(y)|x'|, and each e|y| <= (e * e / t + t|y|^2) / 2. This is t: about the usual e / |x|.
-_ERROR_SHARE = 0.008
+_ERROR_SHARE = 0.014
 # Wider rows could overflow the 32-bit sums, and less work does not repay compiling.
-_MOST_FEATURES = 2**15
+_MOST_FEATURES = 2**21
 _LEAST_WORK = 2**30
-_ENCODED_VALUES = 2**17
+_PANEL_COLUMNS = MACHINE.columns
+# Flipping the top bit raises a byte by 128. Taking this from the word then leaves each raised by the offset.
+_FLIP, _EXCESS = (0x80808080, 0x01010101 * (128 - MACHINE.offset)) if MACHINE.offset else (0, 0)
+_PREFETCHED_BYTES = 4096
 
 
 class Codes(NamedTuple):
-    """words : int32, shape (m, ceil(d / 4)), four signed bytes each. terms : float32, shape (m, 4)."""
+    """words : int32, four signed bytes each, padded with zeros to whole vectors. terms : float32, shape (m, 3)."""
 
     words: np.ndarray
     terms: np.ndarray
 
 
 class Panels(NamedTuple):
-    """Codes transposed for the right-hand side: words (n_panels, n_words, 64), scales (n_panels, 64)."""
+    """Codes transposed for the right-hand side: words (n_panels, n_lines, columns), scales (n_panels, columns)."""
 
     words: np.ndarray
     scales: np.ndarray
@@ -42,81 +60,138 @@ def worth_coding(n_pairs: float, n_features: int) -> bool:
     return n_pairs * n_features >= _LEAST_WORK and n_features <= _MOST_FEATURES and bool(byte_instructions())
 
 
-def blank_codes(n_rows: int, n_words: int) -> Codes:
-    return Codes(np.zeros((n_rows, n_words), np.int32), np.zeros((n_rows, 4), np.float32))
-
-
-def encode_floats(floats: np.ndarray) -> Codes:
-    codes = blank_codes(len(floats), -(-floats.shape[1] // 4))
-    _encode(floats, floats.view(np.int32), codes.words.view(np.int8), codes.terms)
-    return codes
-
-
 def encode(frame: Frame, points: np.ndarray, rows: np.ndarray | None = None) -> Codes:
-    rows = np.arange(len(points)) if rows is None else rows
-    codes, step = blank_codes(len(rows), -(-points.shape[1] // 4)), max(1, _ENCODED_VALUES // points.shape[1])
-    for start in range(0, len(rows), step):
-        part, floats = slice(start, start + step), frame.project(points, rows[start : start + step])
-        _encode(floats, floats.view(np.int32), codes.words[part].view(np.int8), codes.terms[part])
+    rows = np.arange(len(points)) if rows is None else np.ascontiguousarray(rows, np.int64)
+    values = np.zeros((1, -(-points.shape[1] // LANES) * LANES), np.float32)
+    codes = Codes(np.empty((len(rows), values.size // 4), np.int32), np.empty((len(rows), 3), np.float32))
+    ahead = 1 + _PREFETCHED_BYTES // (points.shape[1] * points.itemsize)
+    _encode(points, rows, *frame.for_kernel(points.dtype), ahead, values, *codes)
     return codes
 
 
 def pack(codes: Codes, rows: np.ndarray) -> Panels:
-    n_panels, n_words = -(-len(rows) // PATCH_COLUMNS), codes.words.shape[1]
-    words = _aligned((n_panels, n_words, PATCH_COLUMNS), np.int32)
-    panels = Panels(words, np.zeros((n_panels, PATCH_COLUMNS), np.float32))
+    n_panels, n_words = -(-len(rows) // _PANEL_COLUMNS), codes.words.shape[1]
+    words = aligned((n_panels, n_words - (-n_words // MACHINE.chunk_words), _PANEL_COLUMNS), np.int32)
+    panels = Panels(words, np.zeros((n_panels, _PANEL_COLUMNS), np.float32))
     _pack(codes, rows, panels)
     return panels
 
 
-def strip_buffers(panels: Panels) -> tuple[Codes, np.ndarray]:
+def strip_buffers(codes: Codes, n_columns: int) -> tuple[Codes, np.ndarray]:
     """Room for `multiply_strip`: the strip's own codes, and its products."""
-    products = _aligned((STRIP_ROWS, panels.scales.size), np.float32)
-    return blank_codes(STRIP_ROWS, panels.words.shape[1]), products
+    strip = Codes(np.zeros((STRIP_ROWS, codes.words.shape[1]), np.int32), np.zeros((STRIP_ROWS, 3), np.float32))
+    products = aligned((STRIP_ROWS, padded_width(n_columns)), np.float32)
+    products[:, n_columns:] = 0
+    return strip, products
 
 
-def _aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """Starts on a cache line, or every 64-byte load would touch two."""
+def padded_width(n_columns: int) -> int:
+    return -(-n_columns // MASK_COLUMNS) * MASK_COLUMNS
+
+
+def padded(values: np.ndarray) -> np.ndarray:
+    """A float32 for each column, and then NaN, which `hits` passes over."""
+    result = np.full(padded_width(len(values)), np.nan, np.float32)
+    result[: len(values)] = values
+    return result
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Starts on a cache line, so that no vector lies across two."""
     size = math.prod(shape)
     room: np.ndarray = np.empty(size + 16, dtype)
-    start = -room.__array_interface__["data"][0] % 64 // 4
+    start = -room.ctypes.data % 64 // room.itemsize
     return room[start : start + size].reshape(shape)
 
 
-@loose_kernel
-def _encode(floats: np.ndarray, bits: np.ndarray, codes: np.ndarray, terms: np.ndarray) -> None:
-    for row in range(len(floats)):
-        values, code = floats[row], codes[row]
-        # The magnitudes of floats order like their bits, and an integer maximum runs on vectors.
-        top = np.int32(0)
-        for column in range(len(values)):
-            top = max(top, np.int32(bits[row, column] & 0x7FFFFFFF))
-        scale = np.float32(max(float(np.int32(top).view(np.float32)) / 127, 1e-18))
-        inverse, norm, error, total = np.float32(1) / scale, np.float32(0), np.float32(0), np.float32(0)
-        for column in range(len(values)):
-            rounded = np.rint(values[column] * inverse)
-            gap = values[column] - rounded * scale
-            code[column] = np.int8(np.int32(rounded))
-            norm, error, total = norm + values[column] * values[column], error + gap * gap, total + rounded
+@intrinsic
+def _quantise(typing: Any, values: Any, words: Any, row: Any) -> Any:
+    """Round values[0] into words[row] on the finest scale that the products allow.
+
+    Returns the scale, and the squared norms of the values and of their rounding errors.
+    """
+    floats = ir.VectorType(FLOAT, LANES)
+    # Rounding moves each of the 2 * CHUNK_WORDS codes of a half by 1/2 at the most.
+    longest = LONGEST_HALF - math.sqrt(2 * CHUNK_WORDS) / 2
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source = simd.row_pointer(context, builder, values, arguments[0], INDEX(0))
+        target = simd.row_pointer(context, builder, words, *arguments[1:])
+        target = builder.bitcast(target, cgutils.int8_t.as_pointer())
+        width, larger = simd.shape_of(context, builder, values, arguments[0], 1), partial(simd.larger, builder)
+
+        def zeros(lanes: int) -> Any:
+            return cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(FLOAT, lanes), None))
+
+        def update(held: Any, combine: Any, value: Any) -> None:
+            builder.store(combine(builder.load(held), value), held)
+
+        def folded(held: Any, combine: Any) -> Any:
+            return simd.fold(builder, combine, builder.load(held))
+
+        peak, halves, norm, error = zeros(LANES), zeros(4), zeros(4), zeros(LANES)
+        with cgutils.for_range_slice(builder, INDEX(0), width, INDEX(4 * CHUNK_WORDS)) as (first, _):
+            end, squares = builder.add(first, INDEX(4 * CHUNK_WORDS)), zeros(LANES)
+            end = builder.select(builder.icmp_signed("<", end, width), end, width)
+            with cgutils.for_range_slice(builder, first, end, INDEX(LANES)) as (column, _):
+                value = simd.load(builder, source, column, floats)
+                square = builder.fmul(value, value)
+                update(squares, builder.fadd, square)
+                update(peak, larger, square)
+            by_byte = simd.fold(builder, builder.fadd, builder.load(squares), 4)
+            update(norm, builder.fadd, by_byte)
+            update(halves, larger, builder.fadd(by_byte, simd.pick(builder, by_byte, by_byte, (1, 0, 3, 2))))
+        by_peak = builder.fmul(folded(peak, larger), FLOAT(LARGEST_CODE**-2))
+        by_length = builder.fmul(folded(halves, larger), FLOAT(1.001 * longest**-2))
+        scale = simd.call(builder, "llvm.sqrt.f32", FLOAT, larger(larger(by_peak, by_length), FLOAT(1e-36)))
+        inverse = simd.spread(builder, builder.fdiv(FLOAT(1), scale), LANES)
+        # Adding this rounds a small float to an integer, and leaves that in its lowest byte.
+        rounder = ir.Constant(floats, [1.5 * 2**23] * LANES)
+        with cgutils.for_range_slice(builder, INDEX(0), width, INDEX(LANES)) as (column, _):
+            value = builder.fmul(simd.load(builder, source, column, floats), inverse)
+            rounded = builder.fadd(value, rounder)
+            bits = builder.bitcast(rounded, ir.VectorType(WORD, LANES))
+            simd.store(builder, builder.trunc(bits, ir.VectorType(cgutils.int8_t, LANES)), target, column)
+            gap = builder.fsub(builder.fsub(rounded, rounder), value)
+            update(error, builder.fadd, builder.fmul(gap, gap))
+        lost = builder.fmul(builder.fmul(folded(error, builder.fadd), scale), scale)
+        return context.make_tuple(builder, signature.return_type, [scale, folded(norm, builder.fadd), lost])
+
+    return types.UniTuple(types.float32, 3)(values, words, types.intp), generate
+
+
+@lean_kernel
+def _encode(
+    points: np.ndarray,
+    rows: np.ndarray,
+    shift: np.ndarray,
+    scaling: np.ndarray,
+    ahead: int,
+    values: np.ndarray,
+    words: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    for at in range(len(rows)):
+        if at + ahead < len(rows):
+            prefetch_row(points, rows[at + ahead])
+        project_row(points[rows[at]], shift, scaling, values[0])
+        scale, norm, error = _quantise(values, words, at)
         # The factors cover |x'| > |x| and the rounding of float32.
-        allowance = norm * (_ERROR_SHARE + (len(values) + 16) * 2.0**-22) + 1.05 * error / _ERROR_SHARE
-        allowance += 2 * _ERROR_SHARE * np.sqrt(norm) * np.sqrt(error)
-        terms[row, SCALE], terms[row, CODE_SUM], terms[row, FLOOR], terms[row, NORM] = (
-            scale,
-            total,
-            norm - allowance,
-            norm,
-        )
+        allowance = norm * (_ERROR_SHARE + (len(shift) + 16) * 2.0**-22) + error * (1.05 / _ERROR_SHARE)
+        allowance += 2 * _ERROR_SHARE * math.sqrt(np.float64(norm) * error)
+        terms[at, SCALE], terms[at, FLOOR], terms[at, NORM] = scale, norm - allowance, norm
 
 
 @lean_kernel
 def _pack(codes: Codes, rows: np.ndarray, panels: Panels) -> None:
+    n_words = codes.words.shape[1]
     for at in range(len(rows)):
-        panel, column, source = at // PATCH_COLUMNS, at % PATCH_COLUMNS, codes.words[rows[at]]
+        panel, column, source = at // _PANEL_COLUMNS, at % _PANEL_COLUMNS, codes.words[rows[at]]
         panels.scales[panel, column] = codes.terms[rows[at], SCALE]
-        for word in range(len(source)):
-            # The instruction takes this side's bytes as unsigned.
-            panels.words[panel, word, column] = source[word] ^ 0x80808080
+        for word in range(n_words):
+            panels.words[panel, word, column] = source[word]
+        if column == _PANEL_COLUMNS - 1 or at == len(rows) - 1:
+            finish_panel(panels.words, panel, n_words)
 
 
 @lean_kernel
@@ -125,9 +200,9 @@ def multiply_strip(codes: Codes, rows: np.ndarray, panels: Panels, strip: Codes,
     for at in range(len(rows)):
         source, target = codes.words[rows[at]], strip.words[at]
         for word in range(len(source)):
-            target[word] = source[word]
-        for term in range(4):
+            target[word] = (source[word] ^ _FLIP) - _EXCESS
+        for term in range(3):
             strip.terms[at, term] = codes.terms[rows[at], term]
     for panel in range(len(panels.words)):
         for row in range(0, len(rows), PATCH_ROWS):
-            multiply_patch(strip.words, strip.terms, row, panels.words, panels.scales, panel, products)  # type: ignore[call-arg]
+            multiply_patch(strip.words, strip.terms, row, panels.words, panels.scales, panel, products)

@@ -11,7 +11,7 @@ DESCENT_FIXED_BYTES = 450_000_000
 _PAIR_OVERHEAD = 32
 _EXACT_WORK = 6e10
 _DESCENT_START_WORK = 3e11
-_BYTE_PRODUCT_SPEEDUP = {"avx512vnni": 4, "avx2": 2, None: 1}
+_BYTE_PRODUCT_SPEEDUP = {"avx512vnni": 4, "avxvnni": 4, "avx2": 4, "dotprod": 4, None: 1}
 
 
 def pair_work(n_features: int, coded: bool = False) -> float:
@@ -28,6 +28,11 @@ def descent_work(n_rows: int, n_features: int) -> float:
     return _DESCENT_START_WORK + n_rows * (2e6 + 6e3 * n_features)
 
 
+def shortlist_length(k: int) -> int:
+    """Room for k neighbours and for those that estimates put ahead of them, in whole vectors."""
+    return (k + max(4, k // 4) + 3) // 4 * 4
+
+
 def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:
     """The peak for each row of a block, from loading it to sending its lists on."""
     lists = 16 * k + 9
@@ -36,4 +41,5 @@ def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:
         return held + 2 * lists + 12 * n_features + 48
     if engine == "pynndescent":
         return held + 6 * n_features + 1400 + 40 * k
-    return held + max(n_features + 128, lists + 32)
+    # The most of: codes for exact search, shortlists with the routes to cells, and the lists as they are sent.
+    return held + max(n_features + 128, 8 * shortlist_length(k) + 140, lists + 32)

@@ -12,7 +12,7 @@ import numpy as np
 
 from rsdask.core.compiled import lean_kernel
 from rsdask.core.order import is_nearer
-from rsdask.search.intrinsics import LANES, exchange, lane_squares
+from rsdask.search.intrinsics import LANES, lane_squares, lock, unlock
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -64,8 +64,8 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item], threa
 @lean_kernel
 def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
     """In float64, the same bit for bit from either end and for any dtype that holds the values."""
-    n_groups = left.shape[1] // LANES
-    total = lane_squares(left, i, right, j, n_groups) if n_groups else 0.0  # type: ignore[call-arg]
+    n_groups = min(left.shape[1] // LANES, 2**16)
+    total = lane_squares(left, i, right, j, n_groups) if n_groups else 0.0
     for column in range(n_groups * LANES, left.shape[1]):
         gap = np.float64(left[i, column]) - np.float64(right[j, column])
         total += gap * gap
@@ -79,8 +79,7 @@ def offer(lists: Lists, row: int, candidate: int, squared: float) -> None:
     node = lists.ids[row]
     if squared > lists.squared[row, last] or candidate == node:
         return
-    while exchange(lists.locks, row, 1):  # type: ignore[call-arg]
-        pass
+    lock(lists.locks, row)
     place = last + 1
     while place and is_nearer(
         node, candidate, squared, lists.neighbours[row, place - 1], lists.squared[row, place - 1], lists.seed
@@ -91,7 +90,7 @@ def offer(lists: Lists, row: int, candidate: int, squared: float) -> None:
             lists.neighbours[row, moved] = lists.neighbours[row, moved - 1]
             lists.squared[row, moved] = lists.squared[row, moved - 1]
         lists.neighbours[row, place], lists.squared[row, place] = candidate, squared
-    exchange(lists.locks, row, 0)  # type: ignore[call-arg]
+    unlock(lists.locks, row)
 
 
 def merge_lists(lists: Lists, rows: np.ndarray, neighbours: np.ndarray, squared: np.ndarray) -> None:

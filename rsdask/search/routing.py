@@ -21,14 +21,15 @@ from rsdask.search.codes import (
     Codes,
     Panels,
     encode,
-    encode_floats,
     multiply_strip,
     pack,
+    padded,
     strip_buffers,
     worth_coding,
 )
 from rsdask.search.effort import FURTHER_NEIGHBOUR_MISSES
 from rsdask.search.frame import Frame, squared_norms
+from rsdask.search.intrinsics import MASK_COLUMNS, hits, least_lower, lowest_bit
 from rsdask.search.lists import map_threads
 from rsdask.search.tiles import tile_rows, tiles_of
 
@@ -42,17 +43,22 @@ _LEAST_RESIDUAL_FOR_CODES = 0.05
 
 
 class _Choice(NamedTuple):
-    """chosen[i, :counts[i]] are row i's regions, best first. The last three fields are room to work in."""
+    """A centroid's cost for a row is its floor less twice their product.
 
-    bias: np.ndarray
+    Rows' homes, their counts of other regions, and those regions are written from others[filled[0]] on.
+    chosen, costs : room for one row's regions, best first.
+    """
+
+    floors: np.ndarray
     region_of: np.ndarray
     angular: bool
     margin: float
-    chosen: np.ndarray
+    homes: np.ndarray
     counts: np.ndarray
-    merits: np.ndarray
-    flags: np.ndarray
-    flag_words: np.ndarray
+    others: np.ndarray
+    filled: np.ndarray
+    chosen: np.ndarray
+    costs: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -80,8 +86,17 @@ class Router:
         return squared_norms(self.centroids) * np.float32(0 if self.angular else -0.5)
 
     @cached_property
+    def _floors(self) -> np.ndarray:
+        return padded(-2 * self._bias)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.pad(self.centroids, ((0, len(self._floors) - len(self.centroids)), (0, 0))).T
+
+    @cached_property
     def _panels(self) -> Panels:
-        return pack(encode_floats(self.centroids), np.arange(len(self.centroids)))
+        codes = encode(Frame(np.zeros(self.centroids.shape[1]), 1.0), np.require(self.centroids, None, ["C", "W"]))
+        return pack(codes, np.arange(len(self.centroids)))
 
     def tiles(self, rows: np.ndarray) -> list[np.ndarray]:
         most = tile_rows(self.centroids.shape[1])
@@ -91,17 +106,17 @@ class Router:
         self, points: np.ndarray, tile: np.ndarray, margin: float, most: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's home, how many other regions it reaches (`most` at the most), and those regions in a row."""
-        chosen, counts = np.zeros((len(tile), most + 1), np.int32), np.empty(len(tile), np.int32)
-        words = np.zeros(-(-len(self.centroids) // 8), np.uint64)
-        room = (np.empty(most + 1, np.float32), words.view(np.uint8), words)
-        choice = _Choice(self._bias, self.region_of, self.angular, float(margin), chosen, counts, *room)
+        homes, counts, others = (np.empty(len(tile) * width, np.int32) for width in (1, 1, most))
+        room = (np.zeros(1, np.int64), np.zeros(most + 1, np.int32), np.empty(most + 1, np.float32))
+        choice = _Choice(self._floors, self.region_of, self.angular, float(margin), homes, counts, others, *room)
         if self.coded:
             codes = encode(self.frame, points, tile)
-            _choose_by_codes(codes, np.arange(len(tile)), self._panels, *strip_buffers(self._panels), choice)
+            buffers = strip_buffers(codes, len(self.centroids))
+            _choose_by_codes(codes, np.arange(len(tile)), self._panels, *buffers, choice)
         else:
             floats = self.frame.project(points, tile)
-            _choose(floats @ self.centroids.T, squared_norms(floats)[:, None].copy(), 0, 0, len(tile), choice)
-        return chosen[:, 0], counts - 1, chosen[:, 1:][np.arange(1, most + 1) < counts[:, None]]
+            _choose(floats @ self._columns, squared_norms(floats)[:, None].copy(), 0, 0, len(tile), choice)
+        return homes, counts, others[: choice.filled[0]].copy()
 
     def homes(self, points: np.ndarray, rows: np.ndarray, threads: int = 1) -> np.ndarray:
         return np.concatenate(map_threads(lambda tile: self.route(points, tile, 0, 0)[0], self.tiles(rows), threads))
@@ -168,46 +183,35 @@ def _choose_by_codes(
 
 
 @lean_kernel
-def _largest(products: np.ndarray, bias: np.ndarray) -> np.float32:
-    """Adds the bias in place. Floats are compared through integers that order like them, which runs on vectors."""
-    top = np.int32(-(2**31))
-    for at in range(len(bias)):
-        merit = products[at] + bias[at]
-        products[at] = merit
-        bits = np.float32(merit).view(np.int32)
-        top = max(top, np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF)))
-    return np.int32(top ^ ((top >> 31) & 0x7FFFFFFF)).view(np.float32)
-
-
-@lean_kernel
 def _choose(products: np.ndarray, terms: np.ndarray, norm_column: int, start: int, stop: int, choice: _Choice) -> None:
-    flags, merits, n_centroids = choice.flags, choice.merits, len(choice.bias)
-    for row in range(start, stop):
-        line, chosen, count = products[row - start], choice.chosen[row], 0
-        best = _largest(line, choice.bias)
-        unit = best if choice.angular else terms[row - start, norm_column] / 2 - best
-        least = np.float32(best - choice.margin * max(unit, 0.0))
-        for at in range(n_centroids):
-            flags[at] = line[at] >= least
-        for word in range(len(choice.flag_words)):
-            if choice.flag_words[word] == 0:
-                continue
-            for at in range(word * 8, min(word * 8 + 8, n_centroids)):
-                if not flags[at] or (count == len(chosen) and line[at] <= merits[count - 1]):
-                    continue
+    floors, chosen, costs, zero = choice.floors, choice.chosen, choice.costs, np.float32(0)
+    grouped = choice.region_of[len(choice.region_of) - 1] < len(choice.region_of) - 1
+    for row in range(stop - start):
+        best, count = least_lower(products, row, zero, floors), 0
+        unit = -best if choice.angular else terms[row, norm_column] + best
+        most = np.float32(best + choice.margin * max(unit, zero))
+        for left in range(0, len(floors), MASK_COLUMNS):
+            mask = hits(products, row, left, zero, floors, most, None)
+            while mask:
+                at = left + lowest_bit(mask)
+                mask &= mask - 1
+                cost, region = floors[at] - (products[row, at] + products[row, at]), choice.region_of[at]
                 # The place to give up: this region's own, if it has one, else a new one or the worst.
-                place = 0
-                while place < count and chosen[place] != choice.region_of[at]:
+                place = 0 if grouped else count
+                while place < count and chosen[place] != region:
                     place += 1
-                if place < count and line[at] <= merits[place]:
-                    continue
                 place = min(place, len(chosen) - 1)
+                if place < count and cost >= costs[place]:
+                    continue
                 count = max(count, place + 1)
-                while place and merits[place - 1] < line[at]:
-                    chosen[place], merits[place] = chosen[place - 1], merits[place - 1]
+                while place and costs[place - 1] > cost:
+                    chosen[place], costs[place] = chosen[place - 1], costs[place - 1]
                     place -= 1
-                chosen[place], merits[place] = choice.region_of[at], line[at]
-        choice.counts[row] = max(count, 1)
+                chosen[place], costs[place] = region, cost
+        choice.homes[start + row], choice.counts[start + row] = chosen[0], max(count - 1, 0)
+        for place in range(1, count):
+            choice.others[choice.filled[0] + place - 1] = chosen[place]
+        choice.filled[0] += max(count - 1, 0)
 
 
 def choose_geometry(points: np.ndarray, pairs: np.ndarray, n_pairs: float, rng: np.random.Generator) -> Router:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
-from rsdask.search.byte_products import PATCH_COLUMNS
 from rsdask.search.codes import (
     FLOOR,
     STRIP_ROWS,
@@ -18,11 +17,12 @@ from rsdask.search.codes import (
     encode,
     multiply_strip,
     pack,
+    padded,
     strip_buffers,
     worth_coding,
 )
 from rsdask.search.frame import Frame, squared_norms
-from rsdask.search.intrinsics import prefetch_row
+from rsdask.search.intrinsics import MASK_COLUMNS, count_bits, hits, least_lower, lowest_bit, prefetch_row
 from rsdask.search.lists import Lists, empty_lists, map_threads, offer, squared_distance
 
 _TILE_VALUES = 2**20
@@ -30,6 +30,8 @@ _MOST_TILE_ROWS = 1024
 _FLOAT_QUERY_ROWS = 256
 # Once one pair in this many is scored for nothing, float32 is the quicker filter.
 _PAIRS_PER_FALSE_ALARM = 16
+_GUESSES = 12
+_ROUNDED_UP, _TINY = 1.000001, 1e-30
 
 
 class Side(NamedTuple):
@@ -42,15 +44,13 @@ class Side(NamedTuple):
 
 
 class _Tile(NamedTuple):
-    """The members of a tile. bounds : what each one's list accepts. flags and flag_words share their memory."""
+    """The members of a tile. bounds : what each one's list accepts. promising : room for `_sift`."""
 
     points: np.ndarray
     lists: Lists
     rows: np.ndarray
     floors: np.ndarray
     bounds: np.ndarray
-    flags: np.ndarray
-    flag_words: np.ndarray
     promising: np.ndarray
     gain: float
     mutual: bool
@@ -72,22 +72,19 @@ def tiles_of(rows: np.ndarray, most: int) -> list[np.ndarray]:
 
 def compare(queries: Side, query_rows: np.ndarray, members: Side, member_rows: np.ndarray, mutual: bool) -> None:
     """Offer each of the members to each of the queries; if `mutual`, also the other way."""
-    query_rows, n_features = query_rows.astype(np.int64, copy=False), members.points.shape[1]
-    for rows in tiles_of(member_rows.astype(np.int64, copy=False), tile_rows(n_features)):
-        # Padded with members that nothing accepts, so that vector loops have no remainder.
-        width = -(-len(rows) // PATCH_COLUMNS) * PATCH_COLUMNS
-        floors, bounds = np.full(width, np.inf, np.float32), np.full(width, -np.inf, np.float32)
-        words, gain = np.zeros(width // 8, np.uint64), members.frame.gain**2
-        room = (words.view(np.uint8), words, np.empty(_FLOAT_QUERY_ROWS, np.int64))
-        tile = _Tile(members.points, members.lists, rows, floors, bounds, *room, gain, mutual)
+    query_rows, gain = query_rows.astype(np.int64, copy=False), members.frame.gain**2
+    for rows in tiles_of(member_rows.astype(np.int64, copy=False), tile_rows(members.points.shape[1])):
+        floors = padded(np.zeros(len(rows)))
+        bounds, room = np.full(len(floors), -np.inf, np.float32), np.empty(_FLOAT_QUERY_ROWS, np.int64)
+        tile = _Tile(members.points, members.lists, rows, floors, bounds, room, gain, mutual)
         if mutual:
-            _read_bounds(tile)
+            with np.errstate(over="ignore"):
+                bounds[: len(rows)] = members.lists.squared[rows, -1] * gain * _ROUNDED_UP + _TINY
         done = 0
         if queries.codes is not None and members.codes is not None:
             floors[: len(rows)], panels = members.codes.terms[rows, FLOOR], pack(members.codes, rows)
-            done = _sift_codes(
-                queries.points, queries.lists, queries.codes, query_rows, tile, panels, *strip_buffers(panels)
-            )
+            buffers = strip_buffers(members.codes, len(rows))
+            done = _sift_codes(queries.points, queries.lists, queries.codes, query_rows, tile, panels, *buffers)
         if done < len(query_rows):
             _sift_floats(queries, query_rows[done:], tile)
 
@@ -97,8 +94,8 @@ def _sift_floats(queries: Side, query_rows: np.ndarray, tile: _Tile) -> None:
     frame, n_features = queries.frame.centred_on(tile.points[tile.rows[len(tile.rows) // 2]]), tile.points.shape[1]
     # Covers the rounding of the stand-ins, their norms and their products.
     shrink = np.float32(1 - (n_features + 16) * 2.0**-22)
-    floats = frame.project(tile.points, tile.rows)
-    tile.floors[: len(floats)] = squared_norms(floats) * shrink
+    floats = frame.project(tile.points, np.resize(tile.rows, len(tile.floors)))
+    tile.floors[: len(tile.rows)] = squared_norms(floats[: len(tile.rows)]) * shrink
     for asking in tiles_of(query_rows, min(_FLOAT_QUERY_ROWS, tile_rows(n_features))):
         asked = frame.project(queries.points, asking)
         floors = (squared_norms(asked) * shrink)[:, None].copy()
@@ -134,13 +131,7 @@ def search_between(queries: np.ndarray, lists: Lists, points: np.ndarray, ids: n
 @lean_kernel
 def _bound(squared: np.ndarray, row: int, gain: float) -> np.float32:
     """The worst distance in a list, in the frame's units, rounded well up."""
-    return np.float32(squared[row, squared.shape[1] - 1] * gain * 1.000001 + 1e-30)
-
-
-@lean_kernel
-def _read_bounds(tile: _Tile) -> None:
-    for at in range(len(tile.rows)):
-        tile.bounds[at] = _bound(tile.lists.squared, tile.rows[at], tile.gain)
+    return np.float32(squared[row, squared.shape[1] - 1] * gain * _ROUNDED_UP + _TINY)
 
 
 @lean_kernel
@@ -157,31 +148,19 @@ def _sift_codes(
     """Returns how many queries it took before 8 bits proved too coarse for these rows."""
     if len(asking) >= len(tile.rows):
         for member in tile.rows:
-            prefetch_row(tile.points, member)  # type: ignore[call-arg]
+            prefetch_row(tile.points, member)
     false_alarms = 0
     for start in range(0, len(asking), STRIP_ROWS):
         if false_alarms * _PAIRS_PER_FALSE_ALARM > (start + 2 * STRIP_ROWS) * len(tile.rows):
             return start
         rows = asking[start : start + STRIP_ROWS]
         for coming in asking[start + STRIP_ROWS : start + 2 * STRIP_ROWS]:
-            prefetch_row(codes.words, coming)  # type: ignore[call-arg]
-            prefetch_row(codes.terms, coming)  # type: ignore[call-arg]
-            prefetch_row(lists.squared, coming)  # type: ignore[call-arg]
+            prefetch_row(codes.words, coming)
+            prefetch_row(codes.terms, coming)
+            prefetch_row(lists.squared, coming)
         multiply_strip(codes, rows, panels, strip, products)
         false_alarms += _sift(products, queries, lists, rows, strip.terms, np.int64(FLOOR), tile)  # type: ignore[arg-type]
     return len(asking)
-
-
-@lean_kernel
-def _offer_likeliest(row: np.ndarray, queries: np.ndarray, lists: Lists, query: int, tile: _Tile) -> None:
-    """Start an empty list with its best guess, so that it does not climb there through many exact scores."""
-    best, least = -1, np.inf
-    for at in range(len(tile.rows)):
-        lower = tile.floors[at] - (row[at] + row[at])
-        if lower < least and tile.lists.ids[tile.rows[at]] != lists.ids[query]:
-            best, least = tile.rows[at], lower
-    if best >= 0:
-        offer(lists, query, tile.lists.ids[best], squared_distance(queries, query, tile.points, best))
 
 
 @lean_kernel
@@ -195,39 +174,38 @@ def _sift(
     tile: _Tile,
 ) -> int:
     """Score and offer the pairs whose lower bound a list would accept. Returns how many were of no use."""
-    floors, bounds, flags, n_members = tile.floors, tile.bounds, tile.flags, len(tile.rows)
+    floors, bounds = tile.floors, tile.bounds
     n_promising = false_alarms = 0
     # Most queries have no hit. The others are noted first, so that their rows load from memory meanwhile.
     for place in range(len(asking)):
-        floor, row, any_hit = terms[place, floor_column], products[place], False
-        bound = _bound(lists.squared, asking[place], tile.gain)
-        for at in range(len(row)):
-            lower = floor + floors[at] - (row[at] + row[at])
-            any_hit |= (lower <= bound) | (lower <= bounds[at])
-        if any_hit:
-            prefetch_row(queries, asking[place])  # type: ignore[call-arg]
-            prefetch_row(lists.neighbours, asking[place])  # type: ignore[call-arg]
+        floor, bound, mask = terms[place, floor_column], _bound(lists.squared, asking[place], tile.gain), 0
+        for left in range(0, len(floors), MASK_COLUMNS):
+            mask |= hits(products, place, left, floor, floors, bound, bounds)
+        if mask:
+            prefetch_row(queries, asking[place])
+            prefetch_row(lists.neighbours, asking[place])
             tile.promising[n_promising] = place
             n_promising += 1
     for noted in range(n_promising):
         place = tile.promising[noted]
-        query, floor, row = asking[place], terms[place, floor_column], products[place]
-        if lists.squared.shape[1] == 1 and lists.squared[query, 0] == np.inf:
-            _offer_likeliest(row, queries, lists, query, tile)
+        query, floor = asking[place], terms[place, floor_column]
         bound = _bound(lists.squared, query, tile.gain)
-        # Without branches, so that it runs on vectors; the few hits are then found eight flags at a time.
-        for at in range(len(row)):
-            lower = floor + floors[at] - (row[at] + row[at])
-            flags[at] = (lower <= bound) | (lower <= bounds[at])
-        for word in range(len(tile.flag_words)):
-            if tile.flag_words[word] == 0:
-                continue
-            for at in range(word * 8, min(word * 8 + 8, n_members)):
-                lower = floor + floors[at] - (row[at] + row[at])
-                if lower <= bound or lower <= bounds[at]:
-                    member = tile.rows[at]
-                    if tile.lists.ids[member] == lists.neighbours[query, 0] and lower > bounds[at]:
+        # An unfilled list takes the likeliest members first, so that it does not climb there through many scores.
+        likely = np.float32(-np.inf)
+        if bound == np.inf:
+            likely = bound_for_count(products, place, floor, floors, lists.squared.shape[1] + 1, floor)
+        for sweep in range(0 if likely > -np.inf else 1, 2):
+            for left in range(0, len(floors), MASK_COLUMNS):
+                mask = hits(products, place, left, floor, floors, likely, None)
+                if sweep:
+                    mask = hits(products, place, left, floor, floors, bound, bounds) & ~mask
+                while mask:
+                    at = left + lowest_bit(mask)
+                    mask &= mask - 1
+                    lower = floor + floors[at] - (products[place, at] + products[place, at])
+                    if lower > bound and lower > bounds[at]:
                         continue
+                    member = tile.rows[at]
                     squared = squared_distance(queries, query, tile.points, member)
                     false_alarms += 1 if squared * tile.gain > max(bound, bounds[at]) else 0
                     offer(lists, query, tile.lists.ids[member], squared)
@@ -236,3 +214,21 @@ def _sift(
                         offer(tile.lists, member, lists.ids[query], squared)
                         bounds[at] = _bound(tile.lists.squared, member, tile.gain)
     return false_alarms
+
+
+@lean_kernel
+def bound_for_count(
+    products: np.ndarray, row: int, floor: np.float32, floors: np.ndarray, wanted: int, guess: np.float32
+) -> np.float32:
+    """A bound with at least `wanted` hits and seldom many more, or infinity. Counting is cheap beside any hit."""
+    least = least_lower(products, row, floor, floors)
+    low, high, bound = least, np.float32(np.inf), guess if guess > least else np.float32(least + abs(least))
+    for _ in range(_GUESSES):
+        count = 0
+        for left in range(0, len(floors), MASK_COLUMNS):
+            count += count_bits(hits(products, row, left, floor, floors, bound, None))
+        if wanted <= count <= wanted + wanted // 2:
+            return bound
+        low, high = (bound, high) if count < wanted else (low, bound)
+        bound = np.float32(least + 1.5 * (low - least) if high == np.inf else (low + high + high) / 3)
+    return high

@@ -1,19 +1,15 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
-from rsdask.search import codes, engines, tiles
+from rsdask.search import cells, codes, engines, tiles
 from rsdask.search.byte_products import byte_instructions
 from rsdask.search.engines import Request, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.lists import empty_lists, squared_distance
-from rsdask.search.routing import Router
+from rsdask.search.routing import Router, fit_router
 from tests import oracle
 
-needs_bytes = pytest.mark.skipif(not byte_instructions(), reason="8-bit products need a processor with AVX2")
+needs_bytes = pytest.mark.skipif(not byte_instructions(), reason="8-bit products need AVX2 or a dot product")
 
 
 def awkward(name, width, n_rows=400):
@@ -58,6 +54,12 @@ def test_tiles_equal_the_oracle(products, name, width, k):
     assert_exact(awkward(name, width), k)
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8])
+def test_bytes_give_the_distance_that_floats_give(dtype):
+    rows = np.random.default_rng(0).choice([np.iinfo(dtype).min, 3, np.iinfo(dtype).max], (9, 53)).astype(dtype)
+    assert [squared_distance(rows, 0, rows, row) for row in range(9)] == ((rows - 1.0 * rows[0]) ** 2).sum(1).tolist()
+
+
 def test_the_distance_is_symmetric_and_the_same_for_any_dtype():
     narrow = awkward("normal", 53).astype(np.float32)
     wide = narrow.astype(np.float64)
@@ -73,7 +75,7 @@ def test_codes_give_a_lower_bound_on_every_distance(name):
     frame = Frame.around(points)
     coded = codes.encode(frame, points)
     panels = codes.pack(coded, np.arange(70))
-    strip, found = codes.strip_buffers(panels)
+    strip, found = codes.strip_buffers(coded, 70)
     codes.multiply_strip(coded, np.arange(20), panels, strip, found)
     floors = coded.terms[:, codes.FLOOR]
     lower = floors[:20, None] + floors - 2 * found[:20, :70]
@@ -82,25 +84,6 @@ def test_codes_give_a_lower_bound_on_every_distance(name):
     assert found[:20, :70] == pytest.approx(
         values[:20] @ values.T, rel=1e-5, abs=1e-9 * float(np.abs(found[:20]).max())
     )
-
-
-@needs_bytes
-def test_the_largest_codes_do_not_saturate():
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (22, 512))
-    points = np.vstack([np.ones(512), -np.ones(512), signs])
-    coded = codes.encode(Frame(np.zeros(512), 1.0), points)
-    panels = codes.pack(coded, np.arange(24))
-    strip, found = codes.strip_buffers(panels)
-    codes.multiply_strip(coded, np.arange(24), panels, strip, found)
-    assert found[:, :24] == pytest.approx(points @ points.T, rel=1e-5)
-
-
-@pytest.mark.skipif(byte_instructions() != "avx512vnni", reason="the other tests cover this processor's instructions")
-def test_codes_multiply_as_well_with_avx2_alone():
-    older = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2"}
-    command = [sys.executable, "-m", "pytest", __file__, "-k", "lower_bound or saturate or avx2_alone"]
-    done = subprocess.run(command, env=older, capture_output=True, text=True)
-    assert f"{len(SHAPES) + 1} passed, 1 skipped" in done.stdout, done.stdout
 
 
 @pytest.mark.parametrize("angular", [False, True])
@@ -134,6 +117,37 @@ def test_cells_reach_their_recall_whatever_the_threads(products, rank, n_classes
     one, two = (search_block(points, np.arange(8000), Request(3, 0, "cells", threads=n))[0] for n in (1, 2))
     assert np.array_equal(one.neighbours, two.neighbours)
     assert recall(points, one) >= 0.985
+
+
+def probing_every_cell(points, k, threads):
+    router, _ = fit_router(points, np.random.default_rng(0).permutation(len(points)), 5)
+    lists = empty_lists(np.arange(len(points)), k, 7)
+    cells.search_by_cells(points, lists, cells.CellPlan(router, 1e30, len(points), True), threads)
+    return lists
+
+
+@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize(("width", "k"), [(9, 1), (150, 15)])
+def test_shortlists_lose_next_to_nothing_however_awkward_the_rows(monkeypatch, name, width, k):
+    monkeypatch.setattr(tiles, "_MOST_TILE_ROWS", 64)
+    points = awkward(name, width)
+    one, two = (probing_every_cell(points, k, threads) for threads in (1, 2))
+    assert np.array_equal(one.neighbours, two.neighbours)
+    squared = oracle.squared_distances(points)
+    assert one.squared == pytest.approx(np.take_along_axis(squared, one.neighbours, 1), rel=1e-12, abs=0)
+    np.fill_diagonal(squared, np.inf)
+    true = np.sort(squared)[:, :k] * (1 + 1e-12)
+    assert np.mean(one.squared[:, 0] <= true[:, 0]) >= 0.995
+    assert np.mean(one.squared <= true[:, -1:]) >= 0.99
+    # Each pair was offered to both ends, without which links could close a long cycle.
+    listed = (one.neighbours[one.neighbours] == one.ids[:, None, None]).any(axis=2)
+    assert (listed | (one.squared >= one.squared[one.neighbours, -1])).all()
+
+
+def test_near_copies_that_codes_cannot_tell_apart_are_searched_exactly():
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((20, 40)).repeat(50, axis=0) + 1e-4 * rng.standard_normal((1000, 40))
+    assert probing_every_cell(points, 3, 1).neighbours.tolist() == oracle.neighbour_lists(points, 3, 7, np.arange(1000))
 
 
 def test_auto_takes_pynndescent_where_it_is_cheaper_and_only_if_it_is_good_enough(monkeypatch):

@@ -20,6 +20,7 @@ from rsdask.linkages.levels import commit_merges, merges_once
 from rsdask.linkages.suggesting import suggest_clusters
 from rsdask.neighbours.copies import Copies
 from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.costs import add_up
 from rsdask.runtime.executors import release_memory
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage
@@ -48,7 +49,15 @@ class Pipeline:
         return replace(demand, least_task_bytes=max(demand.least_task_bytes, least))
 
     def plan(self, budget: Budget) -> Record:
-        return self.space.plan(budget)
+        """The space's own entries, and the sum over its stages and those of the linkage."""
+        plan = self.space.plan(budget)
+        if "stages" not in plan:
+            return plan
+        stages, options = plan.pop("stages"), self.space.options
+        if options.linkage == "graph" and not self.space.has_own_levels:
+            stages += graph.costs(options, budget.task_bytes, *self.space.shape(), plan["blocks"])
+        stages += plan.pop("late_stages", ())
+        return plan | add_up(stages)
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return self.space.ingest(session, folder)
@@ -93,15 +102,13 @@ def _commit_level(space: Space, number: int, k: int) -> int:
     session, options = space.session, space.options
     neighbours = space.neighbours(number, k)
     copies = space.copies() if number == 1 else Copies()
-    record, n_nodes = cast(LevelRecord, dict(neighbours.record)), len(neighbours.squared)
+    record, n_nodes = cast(LevelRecord, dict(neighbours.record)), neighbours.n_rows
     if number == 1:
         record["n_copies"] = copies.n_copies
     aside = session.scratch(f"{number}/squares")
     with session.timing(f"{number}/link"):
         forest = Forest(n_nodes, options.seed)
-        forest.link(
-            (c[:, 0] for c in neighbours.neighbours.chunks()), (c[:, 0].copy() for c in neighbours.squared.chunks())
-        )
+        forest.link(neighbours.link.chunks(), neighbours.squared.chunks())
         if not space.is_euclidean:
             record["n_negative"] = forest.n_negative
         if copies.first is not None:

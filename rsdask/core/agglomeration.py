@@ -65,6 +65,11 @@ def _join_in_order(
             leader[node] = leader[leader[node]]
 
 
+def first_members(labels: np.ndarray) -> np.ndarray:
+    """int32: the first node of each group, where groups are numbered by first node."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=labels.dtype.type(-1))).astype(np.int32)
+
+
 def cut(n_nodes: int, merges: Merges, n_clusters: int) -> np.ndarray:
     """Each node's cluster after the first n_nodes - n_clusters merges, or all of them if there are fewer."""
     applied = n_nodes - n_clusters

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsdask.core.compiled import kernel, lean_kernel
+from rsdask.core.compiled import lean_kernel
 from rsdask.core.level import NO_LINK
 from rsdask.core.order import is_nearer
 
@@ -45,11 +45,21 @@ class Graph:
         kept = np.flatnonzero(entries)
         return Graph(np.searchsorted(kept, self.starts), self.neighbours[kept], self.weights[kept], self.volumes)
 
+    def best_neighbours(self, seed: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's neighbour of least cost vol(a) vol(b) / W(a, b), and that cost; without any, NO_LINK and inf.
+
+        Ties go by the seeded hash of the pair's `names` (int32), which are by default the nodes' numbers.
+        """
+        link, cost = np.empty(self.n_nodes, np.int32), np.empty(self.n_nodes)
+        names = np.arange(self.n_nodes, dtype=np.int32) if names is None else names
+        _best_neighbours(self.starts, self.neighbours, self.weights, self.volumes, names, seed, link, cost)
+        return link, cost
+
     def contracted(self, labels: np.ndarray) -> "Graph":
         """The graph of the groups that `labels` numbers from 0; weight inside a group stays in its volume only."""
         labels = labels.astype(np.int32, copy=False)
         volumes = np.bincount(labels, self.volumes)
-        return Graph(*sum_rows(self.starts, self.neighbours, self.weights, labels, labels, 0, len(volumes)), volumes)
+        return Graph(*sum_rows(self.starts, self.neighbours, self.weights, labels, labels, len(volumes)), volumes)
 
 
 def sum_rows(
@@ -58,21 +68,18 @@ def sum_rows(
     weights: np.ndarray,
     row_labels: np.ndarray,
     labels: np.ndarray,
-    first: int,
-    stop: int,
+    n_groups: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Compressed rows for the groups first..stop: rows are grouped by `row_labels`, neighbours by `labels`.
+    """Compressed rows for the groups: rows are grouped by `row_labels`, neighbours by `labels`.
 
     Both are int32. Entries that join a group to itself are dropped, and repeated ones are added up.
     """
     order = np.empty(len(row_labels), np.int64)
-    _order_by_group(row_labels, first, np.zeros(stop - first + 1, np.int64), order)
-    new_starts = np.zeros(stop - first + 1, np.int64)
+    _order_by_group(row_labels, np.zeros(n_groups + 1, np.int64), order)
+    new_starts = np.zeros(n_groups + 1, np.int64)
     new_neighbours, new_weights = np.empty_like(neighbours), np.empty_like(weights)
     slot = np.full(int(labels.max(initial=0)) + 1, -1, np.int64)
-    _sum_rows(
-        starts, neighbours, weights, row_labels, labels, order, first, slot, new_starts, new_neighbours, new_weights
-    )
+    _sum_rows(starts, neighbours, weights, row_labels, labels, order, slot, new_starts, new_neighbours, new_weights)
     np.maximum.accumulate(new_starts, out=new_starts)
     new_neighbours.resize(new_starts[-1], refcheck=False)
     new_weights.resize(new_starts[-1], refcheck=False)
@@ -80,15 +87,15 @@ def sum_rows(
 
 
 @lean_kernel
-def _order_by_group(groups: np.ndarray, first: int, places: np.ndarray, order: np.ndarray) -> None:
+def _order_by_group(groups: np.ndarray, places: np.ndarray, order: np.ndarray) -> None:
     """A counting sort; NumPy's stable sort took most of the time of a contraction."""
     for group in groups:
-        places[group - first + 1] += 1
+        places[group + 1] += 1
     for at in range(1, len(places)):
         places[at] += places[at - 1]
     for row in range(len(groups)):
-        order[places[groups[row] - first]] = row
-        places[groups[row] - first] += 1
+        order[places[groups[row]]] = row
+        places[groups[row]] += 1
 
 
 @lean_kernel
@@ -99,7 +106,6 @@ def _sum_rows(
     row_labels: np.ndarray,
     labels: np.ndarray,
     order: np.ndarray,
-    first: int,
     slot: np.ndarray,
     new_starts: np.ndarray,
     new_neighbours: np.ndarray,
@@ -121,25 +127,59 @@ def _sum_rows(
                 new_neighbours[end] = other
                 new_weights[end] = weights[entry]
                 end += 1
-        new_starts[group - first + 1] = end
+        new_starts[group + 1] = end
 
 
-@kernel
-def best_neighbours(
-    starts: np.ndarray, neighbours: np.ndarray, weights: np.ndarray, volumes: np.ndarray, first: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """For the nodes from `first` on, the neighbour of least cost vol(a) vol(b) / W(a, b), and that cost.
-
-    Ties go by the seeded hash of the pair. A node without neighbours gets NO_LINK and infinity.
-    """
-    link = np.empty(len(starts) - 1, np.int32)
-    cost = np.empty(len(starts) - 1, np.float64)
-    for row in range(len(link)):
-        node, best, least = first + row, int(NO_LINK), np.inf
-        for entry in range(starts[row], starts[row + 1]):
+@lean_kernel
+def _best_neighbours(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    weights: np.ndarray,
+    volumes: np.ndarray,
+    names: np.ndarray,
+    seed: int,
+    link: np.ndarray,
+    cost: np.ndarray,
+) -> None:
+    for node in range(len(link)):
+        best, least = int(NO_LINK), np.inf
+        for entry in range(starts[node], starts[node + 1]):
             other = int(neighbours[entry])
             offer = volumes[node] * volumes[other] / weights[entry]
-            if offer <= least and is_nearer(node, other, offer, best, least, seed):
-                best, least = other, offer
-        link[row], cost[row] = best, least
-    return link, cost
+            if offer <= least:
+                rival = int(names[best]) if best >= 0 else best
+                if is_nearer(int(names[node]), int(names[other]), offer, rival, least, seed):
+                    best, least = other, offer
+        link[node], cost[node] = best, least
+
+
+def places_in(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """int32, shaped like `keys`: where each is among the distinct, non-negative integers of `table`, or -1.
+
+    By hashing, which is several times as quick as a binary search for keys in no order.
+    """
+    slots, places = np.full(4 << len(table).bit_length(), -1, np.int32), np.empty(keys.shape, np.int32)
+    table = np.require(table, requirements=["C", "W"])
+    _find_places(table, np.require(keys, table.dtype, ["C", "W"]).reshape(-1), slots, places.reshape(-1))
+    return places
+
+
+@lean_kernel
+def _find_places(table: np.ndarray, keys: np.ndarray, slots: np.ndarray, places: np.ndarray) -> None:
+    mask = len(slots) - 1
+    for place in range(len(table)):
+        slot = (table[place] * 0x61C8864680B583EB >> 30) & mask
+        while slots[slot] >= 0:
+            slot = (slot + 1) & mask
+        slots[slot] = place
+    for at in range(len(keys)):
+        slot = (keys[at] * 0x61C8864680B583EB >> 30) & mask
+        while slots[slot] >= 0 and table[slots[slot]] != keys[at]:
+            slot = (slot + 1) & mask
+        places[at] = slots[slot]
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    """The non-negative values, ascending. NumPy's `unique` hashes integers, which is slower than its sort."""
+    values = np.sort(values, axis=None)
+    return values[np.diff(values, prepend=values.dtype.type(-1)) > 0]

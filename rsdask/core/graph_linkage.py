@@ -7,15 +7,17 @@ that crosses takes its whole subtree along and is grafted on beside its stronges
 
 import numpy as np
 
-from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links, cut, reciprocal_links
+from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links, cut, first_members, reciprocal_links
 from rsdask.core.compiled import lean_kernel
-from rsdask.core.graph import Graph, best_neighbours
+from rsdask.core.graph import Graph
 from rsdask.core.level import NO_LINK
 
 # Up to this size rounds merge reciprocal pairs only, which gives the sequential tree.
 EXACT_ENTRIES = 2_000_000
 # A larger graph merges this share of its links each round.
 COARSE_SHARE = 0.75
+# A piece stops merging by itself once its border leaves fewer than this share of its nodes free to merge.
+LEAST_FREE_SHARE = 0.2
 # Hubs and chains leave few reciprocal pairs. Above this many linked nodes, a round with fewer pairs than the
 # share below is made a coarse one, which keeps the number of rounds logarithmic.
 PATIENT_NODES = 256
@@ -37,11 +39,35 @@ def links_to_merge(link: np.ndarray, cost: np.ndarray, n_entries: int) -> np.nda
     return cheapest_links(link, cost, COARSE_SHARE)
 
 
+def merge_inside(graph: Graph, names: np.ndarray, most_entries: int, seed: int) -> tuple[Merges, Graph, np.ndarray]:
+    """Coarse rounds in one piece of a larger graph, until `most_entries` are left inside it or its border stalls them.
+
+    Nodes with empty rows belong to other pieces. A node whose best neighbour is one of those is frozen, so every merge
+    is one that the whole graph would make too. Returns the merges among `names`, the graph that is left, and the
+    first member of each of its nodes.
+    """
+    tree, members = Agglomeration(graph.n_nodes), np.arange(graph.n_nodes, dtype=np.int32)
+    while graph.n_entries > most_entries:
+        link, cost = graph.best_neighbours(seed, names[members])
+        is_own = link != NO_LINK
+        is_free, nodes = is_own & is_own[link], cheapest_links(link, cost, COARSE_SHARE)
+        nodes = nodes[is_free[nodes] & is_free[link[nodes]]]
+        if (
+            len(nodes) < LEAST_FREE_SHARE * np.count_nonzero(is_own)
+            or np.count_nonzero(is_own[graph.neighbours]) <= most_entries
+        ):
+            break
+        labels = tree.merge(nodes, link[nodes], cost[nodes])
+        graph, members = graph.contracted(labels), members[first_members(labels)]
+    a, b, heights = tree.merges()
+    return Merges(names[a], names[b], heights), graph, members
+
+
 def agglomerate(graph: Graph, seed: int) -> Merges:
     """Merge until no edge is left, so parts that nothing connects stay apart. Heights are vol(a) vol(b) / W(a, b)."""
     tree = Agglomeration(graph.n_nodes)
     while graph.n_entries:
-        link, cost = best_neighbours(graph.starts, graph.neighbours, graph.weights, graph.volumes, 0, seed)
+        link, cost = graph.best_neighbours(seed)
         nodes = links_to_merge(link, cost, graph.n_entries)
         graph = graph.contracted(tree.merge(nodes, link[nodes], cost[nodes]))
     return tree.merges()

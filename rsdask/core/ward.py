@@ -13,10 +13,10 @@ def ward_cost(squared: np.ndarray, size: np.ndarray, other_size: np.ndarray) -> 
 
 
 def cheapest_candidates(
-    neighbours: np.ndarray, squared: np.ndarray, sizes: np.ndarray, first: int = 0
+    neighbours: np.ndarray, squared: np.ndarray, sizes: np.ndarray, their_sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For the clusters from `first` on, the listed neighbour of least cost, and that cost."""
-    costs = ward_cost(squared, sizes[first : first + len(squared), None], sizes[neighbours])
+    """For each cluster, the listed neighbour of least cost, and that cost."""
+    costs = ward_cost(squared, sizes[:, None], their_sizes)
     best = np.arange(len(costs)), costs.argmin(axis=1)
     return np.where(np.isfinite(costs[best]), neighbours[best], NO_LINK).astype(np.int32), costs[best]
 

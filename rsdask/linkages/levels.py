@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from rsdask.core.agglomeration import Merges
 from rsdask.core.merges import levels_from_merges
 from rsdask.runtime.session import Session
@@ -18,7 +20,7 @@ def merges_once(session: Session, stage: str, find: Callable[..., Merges], *argu
             Array.save(folder / name, column)
 
     session.once(stage, find_and_save)
-    return Merges(*(Array.open(folder / name).read() for name in Merges._fields))
+    return Merges(*(np.require(Array.open(folder / name).read(), requirements="W") for name in Merges._fields))
 
 
 def commit_merges(session: Session, merges: Merges) -> None:

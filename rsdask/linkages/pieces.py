@@ -1,156 +1,224 @@
-"""A weighted graph too large for the coordinator: kept in the store in pieces, and contracted by workers.
+"""A weighted graph of clusters that is too large for one process: kept in the store in pieces, contracted by workers.
 
-Weights are whole numbers, so their sums are exact and no result depends on how the graph is cut into pieces.
+A piece holds the edges of the clusters that it owns, which lie near each other, so few of its edges lead elsewhere.
+Weights are whole numbers, so their sums are exact, however the graph is cut into pieces.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from rsdask.core.graph import Graph, best_neighbours, sum_rows
+from rsdask.core.graph import Graph, distinct, places_in, sum_rows
+from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.arrays import Array, narrowed, row_ranges
 from rsdask.store.folder import Folder
 
-# What a task holds for each entry of a piece while it sums or sends it, and for each node of the whole graph.
+# What a task holds for each entry of a piece while it sums or sends it.
 ENTRY_BYTES = 96
-NODE_BYTES = 16
-_MOST_ENTRIES = 2**21
-_ROWS = ("starts", "neighbours", "weights")
-
-CompressedRows = tuple[np.ndarray, np.ndarray, np.ndarray]
-# Makes the tasks that send a graph's entries, given where to send them.
-Senders = Callable[["Outbox"], list[Sent]]
+_MOST_ENTRIES = 2**22
+_MERGED = "merged"
 
 
-def piece_entries(session: Session) -> int:
+def piece_entries(task_bytes: int, block_rows: int | None) -> int:
     """The entries that a task handles at a time. --block-rows bounds them too, so that small data can have many."""
-    entries = min(_MOST_ENTRIES, session.budget.task_bytes // 2 // ENTRY_BYTES)
-    return min(entries, 64 * (session.options.block_rows or entries))
+    entries = min(_MOST_ENTRIES, task_bytes // 2 // ENTRY_BYTES)
+    return min(entries, 64 * (block_rows or entries))
 
 
-@dataclass(frozen=True)
-class Outbox:
-    """Sends entries to the pieces that own their sources."""
+class Piece(NamedTuple):
+    """Compressed rows over `nodes`, the ascending clusters that the piece owns or borders on.
 
-    shuffle: Shuffle
-    bounds: np.ndarray
+    Neighbours are places in `nodes`. A cluster of another piece has an empty row.
+    """
 
-    def send(self, sender: str | int, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> Sent:
-        piece = np.searchsorted(self.bounds, source, "right") - 1
-        return self.shuffle.send(sender, piece, source=source, target=target, weight=weight)
+    nodes: np.ndarray
+    starts: np.ndarray
+    neighbours: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> tuple["Piece", np.ndarray]:
+        """Sum entries. Also returns each node's total weight, loops included."""
+        nodes = distinct(np.append(distinct(source), distinct(target)))
+        source, places = places_in(nodes, source), np.arange(len(nodes), dtype=np.int32)
+        rows = sum_rows(np.arange(len(source) + 1), places_in(nodes, target), weight, source, places, len(nodes))
+        return cls(nodes, *rows), np.bincount(source, weight, len(nodes))
+
+    @classmethod
+    def load(cls, folder: Folder) -> "Piece":
+        # Kernels are compiled for writable arrays of these types.
+        kinds = zip(cls._fields, (np.int32, np.int64, np.int32, np.float64), strict=True)
+        return cls(*(np.require(Array.open(folder / name).read(), kind, "W") for name, kind in kinds))
+
+    def save(self, folder: Folder) -> None:
+        for name, values in self._replace(weights=narrowed(self.weights))._asdict().items():
+            Array.save(folder / name, values)
+
+    def graph(self, volumes: np.ndarray) -> Graph:
+        return Graph(self.starts, self.neighbours, self.weights, volumes)
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return np.repeat(self.nodes, np.diff(self.starts)), self.nodes[self.neighbours], self.weights
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Piece i holds, as compressed rows, the nodes from bounds[i] up to bounds[i + 1]."""
+    """sizes : the entries in each piece."""
 
     folder: Folder
-    bounds: list[int]
-    n_entries: int
+    sizes: list[int]
 
     def __len__(self) -> int:
-        return len(self.bounds) - 1
+        return len(self.sizes)
 
-    def rows(self, piece: int) -> CompressedRows:
-        starts, neighbours, weights = (self._read(piece, name) for name in _ROWS)
-        return starts, neighbours, weights
+    @property
+    def n_entries(self) -> int:
+        return sum(self.sizes)
 
-    def degrees(self) -> np.ndarray:
-        return np.concatenate([np.diff(self._read(piece, "starts")) for piece in range(len(self))])
+    def piece(self, number: int) -> Piece:
+        return Piece.load(self.folder / number)
 
-    def received_weights(self) -> np.ndarray:
-        """For each node, the weight of all entries that were sent to it, loops included."""
-        return np.concatenate([self._read(piece, "received") for piece in range(len(self))])
+    def nodes(self, number: int) -> np.ndarray:
+        return Array.open(self.folder / number / "nodes").read()
 
-    def load(self, volumes: np.ndarray) -> Graph:
-        neighbours, weights = (np.concatenate([self._read(at, name) for at in range(len(self))]) for name in _ROWS[1:])
-        return Graph(np.concatenate([[0], np.cumsum(self.degrees())]), neighbours, weights, volumes)
+    def totals(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes, and the weight of all entries that were sent from each, loops included."""
+        totals = Array.open(self.folder / number / "totals").read()
+        return self.nodes(number)[totals > 0], totals[totals > 0]
+
+    def save_merged(self, number: int, piece: Piece) -> None:
+        """Keep what merges inside a piece have left of it. Each of its nodes goes by the first of its clusters."""
+        piece.save(self.folder / number / _MERGED)
+
+    def latest(self, number: int) -> Folder:
+        folder = self.folder / number
+        return folder / _MERGED if folder.has(_MERGED) else folder
+
+    def latest_nodes(self, number: int) -> np.ndarray:
+        return Array.open(self.latest(number) / "nodes").read()
+
+    def latest_degrees(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes that have entries, and how many."""
+        degrees = np.diff(Array.open(self.latest(number) / "starts").read()).astype(np.int32)
+        return self.latest_nodes(number)[degrees > 0], degrees[degrees > 0]
+
+    def whole(self, volumes: np.ndarray) -> Graph:
+        source, target, weight = map(
+            np.concatenate, zip(*(self.piece(at).entries() for at in range(len(self))), strict=True)
+        )
+        nodes = np.arange(len(volumes), dtype=np.int32)
+        return Graph(*sum_rows(np.arange(len(source) + 1), target, weight, source, nodes, len(nodes)), volumes)
 
     def remove(self) -> None:
-        """Free the space, but keep the stage's marker, which a resumed run reads."""
-        for piece in range(len(self)):
-            (self.folder / str(piece)).remove()
-
-    def _read(self, piece: int, name: str) -> np.ndarray:
-        # Kernels are compiled for writable arrays.
-        return np.require(Array.open(self.folder / str(piece) / name).read(), requirements="W")
+        self.folder.remove()
 
 
-def gather_pieces(session: Session, stage: str, expect: Callable[[str], tuple[np.ndarray, Senders]]) -> Pieces:
-    """Sum the entries that tasks send into a graph under `stage`. Resumable.
+@dataclass(frozen=True)
+class Outbox:
+    """Sends entries to the pieces that own their sources. A negative weight stands for both directions."""
 
-    expect : given a stage to work under, returns about how many entries each node will get, and the senders.
-    """
-    folder, limit = session.scratch(stage), piece_entries(session)
+    shuffle: Shuffle
 
-    def gather(work: str) -> tuple[list[int], int]:
-        expected, senders = expect(work)
-        bounds = [0, *(np.flatnonzero(np.diff(np.cumsum(expected + 1) // limit)) + 1).tolist(), len(expected)]
-        columns = {"source": np.int32, "target": np.int32, "weight": np.float64}
-        shuffle = Shuffle.of(session.scratch(work) / "entries", len(bounds) - 1, **columns)
-        inboxes = shuffle.deliver(session, work, senders(Outbox(shuffle, np.array(bounds))))
-        tasks = [
-            (inbox, first, stop, bounds[-1], limit, folder / str(piece))
-            for piece, (inbox, (first, stop)) in enumerate(zip(inboxes, pairwise(bounds), strict=True))
-        ]
-        return bounds, sum(session.map(f"{work}/sum", _sum_inbox, tasks))
+    @classmethod
+    def of(cls, session: Session, stage: str, n_pieces: int) -> "Outbox":
+        columns = {"weight": np.float64, "source": np.int32, "target": np.int32}
+        return cls(Shuffle.of(session.scratch(stage) / "entries", n_pieces, **columns))
 
-    return Pieces(folder, *session.once(stage, gather))
+    def send_edges(
+        self, sender: int, a: np.ndarray, b: np.ndarray, weight: np.ndarray, owners: tuple[np.ndarray, ...]
+    ) -> Sent:
+        """Each edge goes once if one piece owns both its ends, else to either. `owners` are those of `a` and `b`."""
+        crosses = np.flatnonzero(owners[0] != owners[1])
+        signed = np.append(-weight, weight[crosses])
+        signed[crosses] = weight[crosses]
+        pieces = np.append(owners[0], owners[1][crosses])
+        direct = int(np.bincount(pieces).argmax()) if len(pieces) else None
+        source, target = np.append(a, b[crosses]), np.append(b, a[crosses])
+        return self.shuffle.send(sender, pieces, direct=direct, source=source, target=target, weight=signed)
+
+    def sum(self, session: Session, stage: str, sent: Iterable[Sent], folder: Folder) -> list[int]:
+        """Write the pieces to `folder`, and return their sizes."""
+        limit = piece_entries(session.budget.task_bytes, session.options.block_rows)
+        tasks = [(inbox, limit, folder / at) for at, inbox in enumerate(self.shuffle.deliver(session, stage, sent))]
+        return session.map(f"{stage}/sum", _sum_inbox, tasks)
 
 
-def _sum_inbox(inbox: Inbox, first: int, stop: int, n_nodes: int, limit: int, folder: Folder) -> int:
+def _sum_inbox(inbox: Inbox, limit: int, folder: Folder) -> int:
     """A hub may be sent any number of entries, so they are added a slice at a time."""
-    starts, neighbours, weights = np.zeros(stop - first + 1, np.int64), np.zeros(0, np.int32), np.zeros(0)
-    nodes, received = np.arange(n_nodes, dtype=np.int32), np.zeros(stop - first)
-    for low, high in row_ranges(len(inbox), limit + limit // 4):
-        source, target, weight = inbox.columns("source", "target", "weight", spans=[(low, high)])
-        received += np.bincount(source - first, weight, stop - first)
-        # Each new entry is a row of its own, after the rows summed so far.
-        starts = np.concatenate([starts, np.arange(starts[-1] + 1, starts[-1] + 1 + len(source))])
-        neighbours, weights = np.concatenate([neighbours, target]), np.concatenate([weights, weight])
-        source = np.concatenate([nodes[first:stop], source])
-        del target, weight
-        starts, neighbours, weights = sum_rows(starts, neighbours, weights, source, nodes, first, stop)
-    arrays: list[np.ndarray] = [starts, neighbours, weights, received]
-    for name, values in zip((*_ROWS, "received"), arrays, strict=True):
-        Array.save(folder / name, values)
-    return len(neighbours)
-
-
-def best_links(session: Session, stage: str, pieces: Pieces, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`best_neighbours` for every node."""
-    stored = Array.save(session.scratch(stage) / "volumes", volumes)
-    tasks = [(pieces, piece, stored, session.options.seed) for piece in range(len(pieces))]
-    links, costs = zip(*session.compute(f"{stage}/link", _link_piece, tasks), strict=True)
-    return np.concatenate(links), np.concatenate(costs)
-
-
-def _link_piece(pieces: Pieces, piece: int, volumes: Array, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    return best_neighbours(*pieces.rows(piece), np.array(volumes.read()), pieces.bounds[piece], seed)
+    piece, totals = Piece.of(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+    for span in row_ranges(len(inbox), limit):
+        source, target, weight = inbox.columns("source", "target", "weight", spans=[span])
+        mirrored, old = weight < 0, piece.entries()
+        loops = totals - np.bincount(
+            np.repeat(np.arange(len(totals)), np.diff(piece.starts)), piece.weights, len(totals)
+        )
+        source, target = (
+            np.concatenate([old[0], piece.nodes, source, target[mirrored]]),
+            np.concatenate([old[1], piece.nodes, target, source[mirrored]]),
+        )
+        weight = np.abs(np.concatenate([old[2], loops, weight, weight[mirrored]]))
+        del old, piece
+        piece, totals = Piece.of(source, target, weight)
+    piece.save(folder)
+    Array.save(folder / "totals", totals.astype(np.float64))
+    return len(piece.neighbours)
 
 
 def contract(session: Session, stage: str, pieces: Pieces, labels: np.ndarray) -> Pieces:
-    """The graph of the groups that `labels` numbers."""
-
-    def expect(work: str) -> tuple[np.ndarray, Senders]:
-        stored = Array.save(session.scratch(work) / "labels", labels)
-
-        def senders(outbox: Outbox) -> list[Sent]:
-            tasks = [(pieces, piece, stored, outbox) for piece in range(len(pieces))]
-            return session.map(f"{work}/contract", _send_relabelled, tasks)
-
-        return np.bincount(labels, pieces.degrees()), senders
-
-    return gather_pieces(session, stage, expect)
+    """The graph of the groups that `labels` numbers. Resumable."""
+    folder = session.scratch(stage) / "pieces"
+    return Pieces(folder, session.once(stage, partial(_contract, session, pieces, labels, folder)))
 
 
-def _send_relabelled(pieces: Pieces, piece: int, stored: Array, outbox: Outbox) -> Sent:
-    labels, (starts, neighbours, weights) = stored.read(), pieces.rows(piece)
-    source = np.repeat(labels[pieces.bounds[piece] : pieces.bounds[piece + 1]], np.diff(starts))
-    target = labels[neighbours]
-    between = source != target
-    return outbox.send(piece, source[between], target[between], weights[between])
+def _contract(session: Session, pieces: Pieces, labels: np.ndarray, folder: Folder, work: str) -> list[int]:
+    owners = _new_owners(session, work, pieces, labels)
+    arrays = {"label": Array.save(session.scratch(work) / "labels", labels)}
+    arrays["owner"] = Array.save(session.scratch(work) / "owners", owners[labels])
+    outbox = Outbox.of(session, work, int(owners.max()) + 1)
+    del owners
+    found = look_up(session, work, [partial(pieces.latest_nodes, at) for at in range(len(pieces))], **arrays)
+    tasks = [(pieces, at, inbox, outbox) for at, inbox in enumerate(found)]
+    return outbox.sum(session, work, session.map(f"{work}/contract", _send_relabelled, tasks), folder)
+
+
+def _new_owners(session: Session, stage: str, pieces: Pieces, labels: np.ndarray) -> np.ndarray:
+    """Each group's piece. Groups stay with their neighbours: old pieces are joined while they fit, or else split."""
+    limit = piece_entries(session.budget.task_bytes, session.options.block_rows)
+    old, load = np.zeros(int(labels.max()) + 1, np.int32), np.zeros(int(labels.max()) + 1, np.int64)
+    found = session.compute(
+        f"{stage}/degrees/contract", Pieces.latest_degrees, [(pieces, at) for at in range(len(pieces))]
+    )
+    for at, (nodes, degrees) in enumerate(found):
+        old[labels[nodes]] = at
+        np.add.at(load, labels[nodes], degrees)
+    del found
+    totals, first, number, filled = np.bincount(old, load, len(pieces)), np.empty(len(pieces), np.int32), 0, 0
+    for at, total in enumerate(totals.astype(np.int64).tolist()):
+        if filled and filled + total > limit:
+            number, filled = number + 1, 0
+        first[at], filled = number, filled + total
+        if total > 2 * limit:
+            number, filled = number + (total - 1) // limit, limit
+    owners = first[old]
+    for at in np.flatnonzero(totals > 2 * limit).tolist():
+        groups = np.flatnonzero(old == at)
+        owners[groups] += (np.cumsum(load[groups]) - 1).clip(0) // limit
+    return owners
+
+
+def _send_relabelled(pieces: Pieces, number: int, found: Inbox, outbox: Outbox) -> Sent:
+    piece, (labels, owners) = Piece.load(pieces.latest(number)), found.columns("label", "owner")
+    groups = distinct(labels)
+    places, owner_of = places_in(groups, labels), np.empty(len(groups), np.int32)
+    owner_of[places] = owners
+    starts, neighbours, weights = sum_rows(piece.starts, piece.neighbours, piece.weights, places, places, len(groups))
+    del piece
+    # The piece of an entry's far end holds its mirror image, so each edge is sent from its earlier end alone.
+    source = np.repeat(np.arange(len(groups), dtype=np.int32), np.diff(starts))
+    source, target, weights = (column[source < neighbours] for column in (source, neighbours, weights))
+    return outbox.send_edges(number, groups[source], groups[target], weights, (owner_of[source], owner_of[target]))

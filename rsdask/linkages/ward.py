@@ -27,7 +27,7 @@ def first_level_neighbours(space: Space) -> int:
 
 def all_merges(space: Space, stage: str) -> Merges:
     """Among the clusters of level 1, at heights on SciPy's scale."""
-    space.session.scratch("1").remove()
+    space.session.scratch("1/graph").remove()
     sizes = cluster_sizes(space.run, 1)
     centroids = space.centroids(f"{stage}/means-0", np.arange(len(sizes), dtype=np.int32))
     merges = merge_centroids(space.session, stage, centroids, sizes)

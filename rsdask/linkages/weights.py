@@ -1,83 +1,85 @@
-"""From the stored kNN graph of the rows to the weighted graph of the first level's clusters.
+"""From the kNN graph of the rows to the weighted graph of the first level's clusters.
 
-An edge's weight needs the radius of both its rows, so each edge travels to the task that holds its far end.
+Each shard's task weighs and sums its own edges. Only those that lead to another shard's clusters go anywhere else.
 """
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from rsdask.linkages.pieces import Outbox, Pieces, Senders, gather_pieces, piece_entries
+from rsdask.core.graph import distinct, places_in, sum_rows
+from rsdask.linkages.pieces import Outbox, Pieces
 from rsdask.neighbours.graph import NeighbourGraph
-from rsdask.neighbours.sizing import neighbour_count
-from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.neighbours.lookup import look_up
+from rsdask.runtime.session import Session
+from rsdask.runtime.shuffle import Inbox, Sent
 from rsdask.spaces.space import Space
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.run import level_part
 
 _FULL_WEIGHT = 2**16
+_ROWS_AT_ONCE = 2**13
 
 
-@dataclass(frozen=True)
-class _Rows:
-    lists: NeighbourGraph
-    clusters: Array
-    copies: Array | None
-
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Squared distances to the neighbours, and each row's radius, cluster and number of copies."""
-        squared = self.lists.squared.read(start, stop).clip(0)
-        radius = np.sqrt(squared.max(axis=1, initial=np.finfo(float).tiny, where=np.isfinite(squared)))
-        copies = np.ones(len(radius), np.int32) if self.copies is None else self.copies.read(start, stop)
-        return squared, radius, self.clusters.read(start, stop), copies
+def weigh(space: Space, stage: str, k: int) -> Pieces:
+    """A piece for each shard. Resumable; the kNN graph is deleted once it has been read."""
+    folder = space.session.scratch(stage) / "pieces"
+    return Pieces(folder, space.session.once(stage, partial(_weigh_and_sum, space, k, stage)))
 
 
-def weigh(space: Space, stage: str, sizes: np.ndarray) -> Pieces:
-    """The graph among clusters of these sizes. Resumable."""
+def _weigh_and_sum(space: Space, k: int, stage: str, work: str) -> list[int]:
     session = space.session
-
-    def expect(work: str) -> tuple[np.ndarray, Senders]:
-        lists = space.neighbours(1, neighbour_count(space.run.input_record()["n_rows"] - space.copies().n_copies))
-        (n_rows, k), limit = lists.neighbours.shape, piece_entries(session) // 2
-        step = 1 << max(0, (limit // k).bit_length() - 1)
-        folder, copies = session.scratch(work), space.copies().counts
-        rows = _Rows(lists, session.run.array(level_part(1), "parent"), copies)
-        ranges = row_ranges(n_rows, step)
-        columns = {"place": np.int32, "cluster": np.int32, "copies": np.int32, "stretch": np.float32}
-        shuffle = Shuffle.of(folder / "edges", len(ranges), **columns)
-        sendings = session.map(f"{work}/edges", _send_edges, [(rows, *span, step, shuffle) for span in ranges])
-        inboxes = shuffle.deliver(session, f"{work}/edges", sendings)
-
-        def senders(outbox: Outbox) -> list[Sent]:
-            tasks = [
-                (rows, span, inbox, part, outbox)
-                for span, inbox in zip(ranges, inboxes, strict=True)
-                for part in row_ranges(len(inbox), limit + limit // 4)
-            ]
-            return session.map(f"{work}/weigh", _weigh_edges, tasks)
-
-        return 2 * k * sizes, senders
-
-    return gather_pieces(session, stage, expect)
+    sent = session.once(f"{work}/edges", partial(_send_edges, space, k, work))
+    session.scratch("1/graph").remove()
+    return Outbox.of(session, work, len(sent)).sum(session, work, sent, session.scratch(stage) / "pieces")
 
 
-def _send_edges(rows: _Rows, start: int, stop: int, step: int, shuffle: Shuffle) -> Sent:
-    squared, radius, clusters, copies = rows.read(start, stop)
-    neighbours = rows.lists.neighbours.read(start, stop)
-    listed = (neighbours >= 0) & np.isfinite(squared)
-    counts, far = listed.sum(axis=1), neighbours[listed]
-    stretch = squared[listed] / np.repeat(radius, counts)
-    near = {"cluster": np.repeat(clusters, counts), "copies": np.repeat(copies, counts)}
-    return shuffle.send(start, far // step, place=far % step, stretch=stretch, **near)
+def _send_edges(space: Space, k: int, outbox_stage: str, work: str) -> list[Sent]:
+    session, graph, counts = space.session, space.neighbours(1, k), space.copies().counts
+    clusters = space.run.array(level_part(1), "parent")
+    arrays = {"radius": graph.radius, "cluster": clusters, "owner": _owners(session, work, graph, clusters)}
+    askers = [partial(graph.rows_of, at) for at in range(graph.n_shards)]
+    found = look_up(session, work, askers, **arrays, **({} if counts is None else {"copies": counts}))
+    outbox = Outbox.of(session, outbox_stage, graph.n_shards)
+    return session.map(f"{work}/weigh", _weigh_shard, [(graph, at, inbox, outbox) for at, inbox in enumerate(found)])
 
 
-def _weigh_edges(rows: _Rows, span: tuple[int, int], inbox: Inbox, part: tuple[int, int], outbox: Outbox) -> Sent:
-    """exp(-2 d² / (radius radius')), once for each pair of copies that the two rows can form, in both directions."""
-    _, radius, clusters, copies = rows.read(*span)
-    columns = inbox.columns("place", "cluster", "copies", "stretch", spans=[part])
-    place, near, near_copies, stretch = columns
-    closeness = np.exp(-2 * stretch / radius[place])
-    weight = np.maximum(np.rint(_FULL_WEIGHT * closeness), 1) * np.minimum(near_copies, copies[place])
-    far = clusters[place]
-    sender = f"{span[0]}-{part[0]}"
-    return outbox.send(sender, np.concatenate([near, far]), np.concatenate([far, near]), np.tile(weight, 2))
+def _owners(session: Session, stage: str, graph: NeighbourGraph, clusters: Array) -> Array:
+    """For each row, the piece that owns its cluster: the shard of one of the cluster's rows."""
+    owner_of, homes = np.zeros(session.run.level_record(1)["n_clusters"], np.int32), graph.home
+    owners = Array.new(session.scratch(stage) / "owners", clusters.shape, np.int32, clusters.chunk_rows).create()
+    spans = row_ranges(len(clusters), clusters.chunk_rows)
+    with session.timing(f"{stage}/owners/lookup"):
+        for span in spans if graph.n_shards > 1 else ():
+            np.maximum.at(owner_of, clusters.read(*span), homes.read(*span))
+        for span in spans:
+            owners.write(span[0], owner_of[clusters.read(*span)])
+    return owners
+
+
+def _weigh_shard(graph: NeighbourGraph, number: int, found: Inbox, outbox: Outbox) -> Sent:
+    """An edge weighs exp(-2 d² / (radius radius')), once for each pair of copies that its two rows can form."""
+    ids, neighbours, squared = graph.shard(number)
+    rows, radius, clusters, owners = found.columns("row", "radius", "cluster", "owner")
+    copies = found.columns("copies")[0] if "copies" in (found.record.names or ()) else None
+    near, listed = places_in(rows, ids), (neighbours >= 0) & np.isfinite(squared)
+    starts, far = np.append(0, np.cumsum(listed.sum(axis=1))), places_in(rows, neighbours[listed])
+    nodes = distinct(clusters)
+    labels, weights, loops = places_in(nodes, clusters), np.empty(len(far)), np.zeros(len(nodes))
+    for first, last in row_ranges(len(ids), _ROWS_AT_ONCE):
+        span, own = slice(starts[first], starts[last]), np.repeat(near[first:last], np.diff(starts[first : last + 1]))
+        scaled = (squared[first:last][listed[first:last]].clip(0) / radius[own]).astype(np.float32)
+        weight = np.maximum(np.rint(_FULL_WEIGHT * np.exp(-2 * scaled / radius[far[span]])), 1)
+        weights[span] = weight if copies is None else weight * np.minimum(copies[own], copies[far[span]])
+        inside = labels[own] == labels[far[span]]
+        np.add.at(loops, labels[own[inside]], weights[span][inside])
+    del neighbours, squared, listed
+    starts, target, weights = sum_rows(starts, far, weights, labels[near], labels, len(nodes))
+    source, looped = (
+        np.repeat(np.arange(len(nodes), dtype=np.int32), np.diff(starts)),
+        np.flatnonzero(loops).astype(np.int32),
+    )
+    source, target, weights = np.append(source, looped), np.append(target, looped), np.append(weights, loops[looped])
+    owner_of = np.empty(len(nodes), np.int32)
+    owner_of[labels] = owners
+    return outbox.send_edges(number, nodes[source], nodes[target], weights, (owner_of[source], owner_of[target]))

@@ -1,106 +1,258 @@
-"""The neighbour graph in the store, merged from the lists that blocks found."""
+"""The neighbour graph in the store, in shards, merged from the lists that blocks found.
 
-from collections.abc import Iterable
+Where the whole graph is wanted, a shard holds the rows whose home is one block, so most of its edges stay inside it.
+Otherwise a shard is a range of rows. What the forest needs, each row's first neighbour, is kept by row as well.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from rsdask.core.level import id_dtype
+from rsdask.core.graph import distinct
+from rsdask.core.level import NO_LINK, id_dtype
 from rsdask.neighbours import sizing
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.lists import Lists, empty_lists, merge_lists
-from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
+from rsdask.store.arrays import Array, narrowed, row_ranges, rows_per_chunk
 from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
+
+# Of a row's first neighbour, its radius and its shard.
+ROW_BYTES = 24
+
+# What a search task returns: the lists that it sent on, and its claims to the rows of its shard.
+Found = tuple[Sent, Sent]
+
+
+class Shard(NamedTuple):
+    """ids : ascending rows. neighbours, squared : shape (len(ids), k), nearest first; -1 and inf in empty places."""
+
+    ids: np.ndarray
+    neighbours: np.ndarray
+    squared: np.ndarray
+
+    @classmethod
+    def load(cls, folder: Folder) -> "Shard":
+        return cls(*(Array.open(folder / name).read() for name in cls._fields))
+
+    def save(self, folder: Folder, n_rows: int) -> None:
+        for name in ("ids", "neighbours"):
+            Array.save(folder / name, getattr(self, name).astype(id_dtype(n_rows), copy=False))
+        Array.save(folder / "squared", narrowed(self.squared))
+
+    def by_row(self) -> Record:
+        """A row's radius is its distance to the last of its neighbours."""
+        squared = self.squared.astype(np.float64, copy=False)
+        farthest = squared.max(axis=1, initial=np.finfo(float).tiny, where=np.isfinite(squared))
+        return {"link": self.neighbours[:, 0], "squared": squared[:, 0], "radius": np.sqrt(farthest)}
 
 
 @dataclass(frozen=True)
 class NeighbourGraph:
-    """neighbours : integer, shape (n, k). Nearest first; -1 in empty places and for rows that were not searched.
-    squared : float64, shape (n, k). Infinite in empty places.
+    """Rows that were not searched are in no shard.
+
     record : engine, blocks, overlap, passes and sampled recall.
     """
 
-    neighbours: Array
-    squared: Array
+    folder: Folder
+    n_rows: int
+    k: int
+    n_shards: int
     record: Record = field(default_factory=dict)
 
-    def first(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each node's nearest neighbour, and the squared distance to it."""
-        n_rows = len(self.neighbours)
-        link, squared = np.empty(n_rows, self.neighbours.dtype), np.empty(n_rows)
-        for start, stop in row_ranges(n_rows, self.neighbours.chunk_rows):
-            link[start:stop] = self.neighbours.read(start, stop)[:, 0]
-            squared[start:stop] = self.squared.read(start, stop)[:, 0]
-        return link, squared
+    def shard(self, number: int) -> Shard:
+        return Shard.load(self.folder / "shards" / number)
+
+    def rows_of(self, number: int) -> np.ndarray:
+        """The ascending rows that a shard holds or lists."""
+        ids, neighbours = (Array.open(self.folder / "shards" / number / name).read() for name in Shard._fields[:2])
+        return distinct(np.append(ids, neighbours))
+
+    @property
+    def link(self) -> Array:
+        """Each row's nearest neighbour, or NO_LINK."""
+        return Array.open(self.folder / "link")
+
+    @property
+    def squared(self) -> Array:
+        """The squared distance to it, or infinity."""
+        return Array.open(self.folder / "squared")
+
+    @property
+    def radius(self) -> Array:
+        """Each row's distance to its last neighbour. Kept only under graph linkage, as is `home`."""
+        return Array.open(self.folder / "radius")
+
+    @property
+    def home(self) -> Array:
+        """Each row's shard, or -1."""
+        return Array.open(self.folder / "home")
 
 
 @dataclass(frozen=True)
 class GraphWriter:
-    """Writes `graph` from candidate lists and, when refining, from the graph of the pass before."""
+    """Writes a graph from the lists of search tasks and, when refining, from the graph of the pass before.
 
-    graph: NeighbourGraph
-    previous: NeighbourGraph | None
-    shuffle: Shuffle
-    range_rows: int
+    by_row : the arrays with an entry for each row, of which a task writes a range of `step`.
+    claims : None if the shards are those ranges.
+    """
+
+    folder: Folder
+    work: Folder
+    n_rows: int
+    k: int
     seed: int
+    step: int
+    by_row: dict[str, Array]
+    lists: Shuffle
+    claims: Shuffle | None
+    previous: NeighbourGraph | None
 
     @classmethod
-    def of(cls, session: Session, stage: str, graph: NeighbourGraph, previous: NeighbourGraph | None) -> "GraphWriter":
-        n_rows, k = graph.neighbours.shape
-        step = _range_rows(session, k)
-        columns = {"id": np.int64, "neighbours": (np.int64, (k,)), "squared": (np.float64, (k,))}
-        shuffle = Shuffle.of(session.scratch(stage) / "lists", -(-n_rows // step), **columns)
-        graph.neighbours.create("node")
-        graph.squared.create("node")
-        return cls(graph, previous, shuffle, step, session.options.seed)
+    def of(
+        cls,
+        session: Session,
+        folder: Folder,
+        work: str,
+        shape: tuple[int, int],
+        by_blocks: bool = False,
+        previous: NeighbourGraph | None = None,
+    ) -> "GraphWriter":
+        """by_blocks : search tasks will say which rows are at home in their blocks."""
+        (n_rows, k), scratch = shape, session.scratch(work)
+        is_kept, kind = session.options.linkage == "graph", id_dtype(n_rows)
+        by_blocks &= is_kept
+        step = sizing.range_rows(ROW_BYTES if by_blocks else 16 * k, session)
+        kinds = {"link": kind, "squared": np.float64} | ({"radius": np.float64, "home": np.int32} if is_kept else {})
+        chunk_rows, n_ranges = min(step, rows_per_chunk(())), -(-n_rows // step)
+        by_row = {name: Array.new(folder / name, (n_rows,), kinds[name], chunk_rows).create("node") for name in kinds}
+        lists = Shuffle.of(scratch / "lists", n_ranges, id=kind, neighbours=(kind, (k,)), squared=(np.float64, (k,)))
+        claims = Shuffle.of(scratch / "claims", n_ranges, id=kind, home=np.int32) if by_blocks else None
+        return cls(folder, scratch, n_rows, k, session.options.seed, step, by_row, lists, claims, previous)
 
-    def send(self, sender: str | int, lists: Lists) -> Sent:
-        """From a task: hand over the lists that hold anything."""
-        rows = np.flatnonzero(lists.neighbours[:, 0] >= 0)
-        columns = {"id": lists.ids, "neighbours": lists.neighbours, "squared": lists.squared}
-        return self.shuffle.send(sender, lists.ids[rows] // self.range_rows, rows, **columns)
+    def send(
+        self, sender: str | int, lists: Lists, shard: int | None = None, is_home: np.ndarray | None = None
+    ) -> Found:
+        """From a task. The rows that are at home, by default all, make up `shard`; the other lists are sent on."""
+        is_sent, claimed = lists.neighbours[:, 0] >= 0, []
+        if self.claims is not None and shard is not None and self.previous is None:
+            own = slice(None) if is_home is None else is_home
+            draft, is_sent[own] = Shard(lists.ids[own], lists.neighbours[own], lists.squared[own]), False
+            draft.save(self.work / "drafts" / shard, self.n_rows)
+            claimed = self.claims.send(
+                sender, draft.ids // self.step, id=draft.ids, home=np.full(len(draft.ids), shard)
+            )
+        rows = np.flatnonzero(is_sent)
+        columns: Record = {"id": lists.ids, "neighbours": lists.neighbours, "squared": lists.squared}
+        return self.lists.send(sender, lists.ids[rows] // self.step, rows, **columns), claimed
 
-    def merge(self, session: Session, stage: str, sendings: Iterable[Sent]) -> None:
-        """On the coordinator, once all lists are sent."""
-        inboxes = self.shuffle.deliver(session, f"{stage}/lists", sendings)
-        tasks = [(self, at * self.range_rows, inbox) for at, inbox in enumerate(inboxes)]
-        session.map(f"{stage}/merge", GraphWriter._merge_range, tasks)
-
-    def write(self, start: int, stop: int, found: Lists) -> None:
-        """From a task that has all the lists of whole ranges, by ascending id."""
-        for first, last in row_ranges(stop, self.range_rows, start):
-            rows = slice(*np.searchsorted(found.ids, [first, last]))
-            if self.previous is None and rows.stop - rows.start == last - first:
-                self._store(first, found.neighbours[rows], found.squared[rows])
-            else:
-                self._write_range(first, [(found.ids[rows], found.neighbours[rows], found.squared[rows])])
-
-    def _merge_range(self, start: int, inbox: Inbox) -> None:
-        self._write_range(start, ((batch["id"], batch["neighbours"], batch["squared"]) for batch in inbox.batches()))
-
-    def _write_range(self, start: int, batches: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
-        n_rows, k = self.graph.neighbours.shape
-        stop = min(start + self.range_rows, n_rows)
-        lists = empty_lists(np.arange(start, stop), k, self.seed)
+    def write_whole(self, lists: Lists) -> None:
+        """From a task that holds the lists of all rows by ascending id. They make one shard."""
         if self.previous is not None:
-            lists.neighbours[:] = self.previous.neighbours.read(start, stop)
-            lists.squared[:] = self.previous.squared.read(start, stop)
-        for ids, neighbours, squared in batches:
-            merge_lists(lists, ids - start, neighbours, squared)
-        self._store(start, lists.neighbours, lists.squared)
+            merge_lists(lists, np.arange(len(lists.ids)), *self._widened(self.previous.shard(0))[1:])
+        shard = Shard(lists.ids, lists.neighbours, lists.squared)
+        shard.save(self.folder / "shards" / 0, self.n_rows)
+        columns = shard.by_row() | {"id": shard.ids, "home": np.zeros(len(shard.ids), np.int32)}
+        for start, stop in row_ranges(self.n_rows, self.step):
+            rows = slice(*np.searchsorted(shard.ids, [start, stop]))
+            self._write_rows(start, [{name: values[rows] for name, values in columns.items()}], self.by_row)
 
-    def _store(self, start: int, neighbours: np.ndarray, squared: np.ndarray) -> None:
-        self.graph.neighbours.write(start, neighbours)
-        self.graph.squared.write(start, squared)
+    def merge(self, session: Session, stage: str, found: Sequence[Found], n_blocks: int = 0) -> int:
+        """On the coordinator, once all lists are sent. Returns the number of shards."""
+        starts = range(0, self.n_rows, self.step)
+        lists = self.lists.deliver(session, f"{stage}/lists", (sent for sent, _ in found))
+        if self.claims is None:
+            session.map(f"{stage}/merge", GraphWriter._merge_range, [(self, *task) for task in enumerate(lists)])
+            return len(lists)
+        # Only the task of a row's range knows the row's home, so visitors' lists go there by way of it.
+        n_shards, kind = n_blocks if self.previous is None else self.previous.n_shards, id_dtype(self.n_rows)
+        claims = self.claims.deliver(session, f"{stage}/claims", (sent for _, sent in found))
+        homeward = self.lists.like(self.work / "homeward", n_shards)
+        tasks = [(self, *task, homeward) for task in zip(starts, claims, lists, strict=True)]
+        sent = session.map(f"{stage}/homes/merge", GraphWriter._send_home, tasks)
+        firsts = Shuffle.of(self.work / "firsts", len(starts), squared=float, radius=float, id=kind, link=kind)
+        merges = [(self, *task, firsts) for task in enumerate(homeward.deliver(session, f"{stage}/homeward", sent))]
+        sent = session.map(f"{stage}/shards/merge", GraphWriter._merge_shard, merges)
+        ranges = [(self, *task) for task in zip(starts, firsts.deliver(session, f"{stage}/firsts", sent), strict=True)]
+        session.map(f"{stage}/rows/merge", GraphWriter._write_firsts, ranges)
+        return n_shards
+
+    def _merge_range(self, number: int, inbox: Inbox) -> None:
+        start = number * self.step
+        lists = empty_lists(np.arange(start, min(start + self.step, self.n_rows)), self.k, self.seed)
+        if self.previous is not None:
+            ids, neighbours, squared = self._widened(self.previous.shard(number))
+            lists.neighbours[ids - start], lists.squared[ids - start] = neighbours, squared
+        for batch in inbox.batches():
+            merge_lists(
+                lists, batch["id"].astype(np.int64) - start, batch["neighbours"].astype(np.int64), batch["squared"]
+            )
+        listed = lists.neighbours[:, 0] >= 0
+        self.write_range(number, Shard(*(column if listed.all() else column[listed] for column in lists[:3])))
+
+    def write_range(self, number: int, shard: Shard) -> None:
+        shard.save(self.folder / "shards" / number, self.n_rows)
+        self._write_rows(number * self.step, [shard.by_row() | {"id": shard.ids, "home": number}], self.by_row)
+
+    def _send_home(self, start: int, claims: Inbox, lists: Inbox, homeward: Shuffle) -> Sent:
+        batches: Iterable = claims.batches()
+        if self.previous is not None:
+            home = self.previous.home.read(start, start + self.step)
+            batches = [{"id": np.arange(start, start + len(home)), "home": home}]
+        home, sent = self._write_rows(start, batches, ["home"])["home"], []
+        for span in row_ranges(len(lists), max(1, self.step // 4)):
+            ids, neighbours, squared = lists.columns("id", "neighbours", "squared", spans=[span])
+            sent += homeward.send(
+                f"{start}-{span[0]}", home[ids - start], id=ids, neighbours=neighbours, squared=squared
+            )
+        return sent
+
+    def _merge_shard(self, number: int, inbox: Inbox, firsts: Shuffle) -> Sent:
+        shard = Shard.load(self.work / "drafts" / number) if self.previous is None else self.previous.shard(number)
+        if len(inbox):
+            shard = self._widened(shard)
+            lists = empty_lists(shard.ids, 0, self.seed)._replace(neighbours=shard.neighbours, squared=shard.squared)
+            for batch in inbox.batches():
+                rows = np.searchsorted(shard.ids, batch["id"])
+                merge_lists(lists, rows, batch["neighbours"].astype(np.int64), batch["squared"])
+        shard.save(self.folder / "shards" / number, self.n_rows)
+        return firsts.send(number, shard.ids // self.step, id=shard.ids, **shard.by_row())
+
+    def _write_firsts(self, start: int, inbox: Inbox) -> None:
+        self._write_rows(start, inbox.batches(), ["link", "squared", "radius"])
+
+    def _write_rows(self, start: int, batches: Iterable, names: Iterable[str]) -> dict[str, np.ndarray]:
+        count, empty = (
+            min(self.step, self.n_rows - start),
+            {"link": NO_LINK, "squared": np.inf, "radius": 0, "home": -1},
+        )
+        columns = {name: np.full(count, empty[name], self.by_row[name].dtype) for name in names}
+        for batch in batches:
+            for name, values in columns.items():
+                values[batch["id"] - start] = batch[name]
+        for name, values in columns.items():
+            self.by_row[name].write(start, values)
+        return columns
+
+    @staticmethod
+    def _widened(shard: Shard) -> Shard:
+        """In the types that the kernels take."""
+        return Shard(shard.ids.astype(np.int64), shard.neighbours.astype(np.int64), shard.squared.astype(np.float64))
 
 
-def _range_rows(session: Session, k: int) -> int:
-    return sizing.piece_rows(16 * k, session.budget.task_bytes, session.options)
+def store_lists(session: Session, stage: str, lists: Lists, n_nodes: int) -> None:
+    """Keep lists that the coordinator holds as the graph of `stage`, in ranges. Lists with the id -1 are left out."""
+    shape = (n_nodes, lists.neighbours.shape[1])
+    writer = GraphWriter.of(session, session.scratch(stage), f"{stage}/work", shape)
+    listed = np.flatnonzero((lists.ids >= 0) & (lists.neighbours[:, 0] >= 0))
+    for number, span in enumerate(row_ranges(n_nodes, writer.step)):
+        rows = listed[slice(*np.searchsorted(lists.ids[listed], span))]
+        writer.write_range(number, Shard(lists.ids[rows], lists.neighbours[rows], lists.squared[rows]))
 
 
-def graph_at(session: Session, stage: str, n_rows: int, k: int, record: Record | None = None) -> NeighbourGraph:
-    """Describe the graph kept under a stage."""
-    folder, chunk_rows = session.scratch(stage), min(rows_per_chunk((k,)), _range_rows(session, k))
-    neighbours = Array.new(folder / "neighbours", (n_rows, k), id_dtype(n_rows), chunk_rows)
-    return NeighbourGraph(neighbours, Array.new(folder / "squared", (n_rows, k), np.float64, chunk_rows), record or {})
+def stored_lists(session: Session, stage: str, n_nodes: int, k: int, record: Record) -> NeighbourGraph:
+    """The graph that `store_lists` wrote."""
+    return NeighbourGraph(session.scratch(stage), n_nodes, k, -(-n_nodes // sizing.range_rows(16 * k, session)), record)

@@ -5,7 +5,10 @@ segments stay large and their number grows with the data, not with tasks times d
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +20,10 @@ from rsdask.store.segments import Segment, read_segment, write_segments
 FAN_OUT = 128
 # A task of a further round holds this part of its memory in records.
 BUNDLE_SHARE = 4
+_FETCHES_AT_ONCE, _FETCHED_BYTES = 32, 2**24
 
-# What a sending task returns, as JSON: a (group of destinations, segment) for each segment.
+# What a sending task returns, as JSON: a (group of destinations, segment) for each segment. The group ~d is
+# destination d alone.
 Sent = list[tuple[int, Segment]]
 
 
@@ -40,26 +45,38 @@ class Inbox:
     def __len__(self) -> int:
         return sum(segment.n_records for segment in self.segments)
 
-    def batches(self) -> Iterator[np.ndarray]:
-        """Structured arrays with the shuffle's columns as fields, a segment at a time."""
-        return (read_segment(self.folder, segment, self.record) for segment in self.segments)
+    def batches(self, spans: Sequence[tuple[int, int]] | None = None) -> Iterator[np.ndarray]:
+        """Structured arrays with the shuffle's columns as fields, a segment at a time; of all records, or of spans."""
+        ends = np.cumsum([0, *(segment.n_records for segment in self.segments)])
+        for start, stop in [(0, len(self))] if spans is None else spans:
+            first, last = int(np.searchsorted(ends, start, "right")) - 1, int(np.searchsorted(ends, stop))
+            for begins, batch in zip(ends[first:last].tolist(), self._read(self.segments[first:last]), strict=True):
+                yield batch[max(start - begins, 0) : stop - begins]
+
+    def _read(self, segments: Sequence[Segment]) -> Iterator[np.ndarray]:
+        """An object store takes long to answer, so small segments are fetched several at a time."""
+        read = partial(read_segment, self.folder, record=self.record)
+        if self.folder.is_local or len(segments) < 2:
+            yield from map(read, segments)
+            return
+        for bundle in _bundles(segments, _FETCHED_BYTES // self.record.itemsize):
+            with ThreadPoolExecutor(_FETCHES_AT_ONCE) as pool:
+                fetches = [pool.submit(copy_context().run, read, segment) for segment in bundle]
+            yield from (fetch.result() for fetch in fetches)
 
     def columns(self, *names: str, spans: Sequence[tuple[int, int]] | None = None) -> list[np.ndarray]:
         """The named columns, each as one contiguous array; of all records, or of the given (start, stop) spans."""
-        spans = [(0, len(self))] if spans is None else spans
-        length = sum(stop - start for start, stop in spans)
+        length, filled = len(self) if spans is None else sum(stop - start for start, stop in spans), 0
         columns = [np.empty((length, *self.record[name].shape), self.record[name].base) for name in names]
-        filled = 0
-        for start, stop in spans:
-            last = 0
-            for segment in self.segments:
-                first, last = last, last + segment.n_records
-                if first < stop and last > start:
-                    batch = read_segment(self.folder, segment, self.record)[max(start - first, 0) : stop - first]
-                    for name, column in zip(names, columns, strict=True):
-                        column[filled : filled + len(batch)] = batch[name]
-                    filled += len(batch)
+        for batch in self.batches(spans):
+            for name, column in zip(names, columns, strict=True):
+                column[filled : filled + len(batch)] = batch[name]
+            filled += len(batch)
         return columns
+
+    def split(self, most_records: int) -> list["Inbox"]:
+        """Consecutive inboxes of whole segments, each with at most so many records unless a single segment has more."""
+        return [replace(self, segments=tuple(bundle)) for bundle in _bundles(self.segments, most_records)]
 
 
 @dataclass(frozen=True)
@@ -78,11 +95,28 @@ class Shuffle:
             fields.append(("destination", np.dtype(np.int32)))
         return cls(folder, np.dtype(fields, align=True), n_destinations)
 
+    def like(self, folder: Folder, n_destinations: int) -> "Shuffle":
+        """Another shuffle of the same columns."""
+        names = [name for name in self.record.names or () if name != "destination"]
+        return Shuffle.of(folder, n_destinations, **{name: self.record[name] for name in names})
+
     def send(
-        self, sender: str | int, destinations: np.ndarray, rows: np.ndarray | None = None, **columns: np.ndarray
+        self,
+        sender: str | int,
+        destinations: np.ndarray,
+        rows: np.ndarray | None = None,
+        *,
+        each: dict[str, np.ndarray] | None = None,
+        direct: int | None = None,
+        **columns: np.ndarray,
     ) -> Sent:
-        """Send row `rows[i]` of the columns to `destinations[i]`; without `rows`, row i."""
+        """Send row `rows[i]` of the columns to `destinations[i]`; without `rows`, row i.
+
+        each : columns with an entry for each destination given, not for each row.
+        direct : a destination that gets most of the records. They skip any further rounds, and arrive first.
+        """
         width = FAN_OUT ** (shuffle_rounds(self.n_destinations) - 1)
+        each = (each or {}) | ({"destination": destinations} if width > 1 else {})
 
         def gather(places: np.ndarray) -> np.ndarray:
             # Zeroed, so that padding cannot make two runs of a task differ.
@@ -90,28 +124,38 @@ class Shuffle:
             chosen = places if rows is None else rows[places]
             for name, values in columns.items():
                 batch[name] = values.take(chosen, axis=0)
-            if width > 1:
-                batch["destination"] = destinations[places]
+            for name, values in each.items():
+                batch[name] = values[places]
             return batch
 
-        groups, members = _split(destinations // width if width > 1 else destinations)
+        keys = destinations // width if width > 1 else destinations
+        groups, members = _split(
+            np.where(destinations == direct, -1, keys) if direct is not None and width > 1 else keys
+        )
+        groups = [~direct if direct is not None and group < 0 else group for group in groups]
         return self._write(str(sender), groups, map(gather, members))
+
+    def inbox(self, sendings: Iterable[Sent]) -> Inbox:
+        """All that was sent, whatever its destination."""
+        return Inbox(self.folder, self.record, tuple(Segment(*segment) for sent in sendings for _, segment in sent))
 
     def deliver(self, session: Session, stage: str, sendings: Iterable[Sent]) -> list[Inbox]:
         """One inbox for each destination, after any further rounds."""
         groups = _collect(sendings)
+        direct = {~group: groups.pop(group) for group in list(groups) if group < 0}
         most_records = max(1, session.budget.task_bytes // BUNDLE_SHARE // self.record.itemsize)
         for remaining in range(shuffle_rounds(self.n_destinations) - 1, 0, -1):
             bundles = [bundle for group in sorted(groups) for bundle in _bundles(groups[group], most_records)]
             tasks = [(self, f"r{remaining}-{at}", bundle, remaining) for at, bundle in enumerate(bundles)]
             groups = _collect(session.map(f"{stage}/round-{remaining}/shuffle", Shuffle._forward, tasks))
-        return [Inbox(self.folder, self.record, tuple(groups.get(at, ()))) for at in range(self.n_destinations)]
+        segments = ((*direct.get(at, ()), *groups.get(at, ())) for at in range(self.n_destinations))
+        return [Inbox(self.folder, self.record, own) for own in segments]
 
     def _forward(self, sender: str, segments: list[Segment], remaining: int) -> Sent:
         whole = np.dtype((np.void, self.record.itemsize))
         records, filled = np.empty(sum(segment.n_records for segment in segments), whole), 0
-        for segment in segments:
-            records[filled : (filled := filled + segment.n_records)] = read_segment(self.folder, segment, whole)
+        for batch in Inbox(self.folder, whole, tuple(segments)).batches():
+            records[filled : (filled := filled + len(batch))] = batch
         groups, members = _split(records.view(self.record)["destination"] // FAN_OUT ** (remaining - 1))
         return self._write(sender, groups, (records[places] for places in members))
 
@@ -122,7 +166,7 @@ class Shuffle:
 
 
 def _split(keys: np.ndarray) -> tuple[list[int], list[np.ndarray]]:
-    """The keys that occur, which span at most FAN_OUT, and the ascending places of each."""
+    """The keys that occur, which span at most FAN_OUT + 1, and the ascending places of each."""
     if len(keys) == 0:
         return [], []
     least = int(keys.min())
@@ -140,7 +184,7 @@ def _collect(sendings: Iterable[Sent]) -> dict[int, list[Segment]]:
     return groups
 
 
-def _bundles(segments: list[Segment], most_records: int) -> Iterator[list[Segment]]:
+def _bundles(segments: Sequence[Segment], most_records: int) -> Iterator[list[Segment]]:
     bundle: list[Segment] = []
     size = 0
     for segment in segments:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.core.agglomeration import join_links, reciprocal_links
-from rsdask.core.graph import Graph, best_neighbours
+from rsdask.core.graph import Graph
 from rsdask.search.effort import Effort
 from rsdask.search.lists import map_threads
 from rsdask.search.routing import (
@@ -24,11 +24,12 @@ from rsdask.search.routing import (
 )
 
 MOST_EXTRA_BLOCKS = 15
-SAMPLE_ROWS_PER_CENTRE = 24
+SAMPLE_ROWS_PER_CENTROID = 24
 
-_CENTRES_PER_BLOCK = 16
-_CENTRES_PER_ROOT = 3
-_ENOUGH_CENTRES, _MOST_CENTRES = 4096, 8192
+_CENTROIDS_PER_BLOCK = 16
+_CENTROIDS_PER_ROOT = 3
+_ENOUGH_CENTROIDS, _MOST_CENTROIDS = 4096, 8192
+MOST_BLOCKS = _MOST_CENTROIDS // _CENTROIDS_PER_BLOCK
 _ADJACENT_CELLS = 3
 _FILL, _TOLERATED_EXCESS = 0.9, 1.07
 _LOAD_SAMPLE_ROWS = 2000
@@ -40,21 +41,23 @@ class Partition:
     router: Router
     margin: float
 
-    def route(self, points: np.ndarray, rows: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, blocks): a pair for each block that one of the given rows goes to."""
+    def route(self, points: np.ndarray, rows: np.ndarray, threads: int = 1) -> tuple[np.ndarray, ...]:
+        """(rows, blocks, is_home): an entry for each block that one of the given rows goes to, row after row."""
 
-        def route_tile(tile: np.ndarray) -> np.ndarray:
+        def route_tile(tile: np.ndarray) -> tuple[np.ndarray, ...]:
             homes, counts, others = self.router.route(points, tile, self.margin, MOST_EXTRA_BLOCKS)
-            return np.concatenate([[tile, homes], [np.repeat(tile, counts), others]], axis=1, dtype=np.int32)
+            is_home, blocks = np.zeros(len(tile) + len(others), np.bool_), np.empty(len(tile) + len(others), np.int32)
+            is_home[np.cumsum(counts + 1) - counts - 1] = True
+            blocks[is_home], blocks[~is_home] = homes, others
+            return np.repeat(tile.astype(np.int32), counts + 1), blocks, is_home
 
-        routed, blocks = np.concatenate(map_threads(route_tile, self.router.tiles(rows), threads), axis=1)
-        return routed, blocks
+        return tuple(map(np.concatenate, zip(*map_threads(route_tile, self.router.tiles(rows), threads), strict=True)))
 
 
-def centre_count(n_rows: int, block_rows: int, effort: Effort) -> int:
-    """Capped, so that routing stays linear in the rows however many blocks there are."""
-    by_rows = min(_ENOUGH_CENTRES, int(effort.fineness * _CENTRES_PER_ROOT * math.sqrt(n_rows)))
-    return min(_MOST_CENTRES, max(by_rows, _CENTRES_PER_BLOCK * -(-n_rows // block_rows)))
+def centroid_count(n_rows: int, block_rows: int, effort: Effort) -> int:
+    """Capped, so that routing stays linear in the rows. More than MOST_BLOCKS blocks take two steps."""
+    by_rows = min(_ENOUGH_CENTROIDS, int(effort.fineness * _CENTROIDS_PER_ROOT * math.sqrt(n_rows)))
+    return min(_MOST_CENTROIDS, max(by_rows, _CENTROIDS_PER_BLOCK * -(-n_rows // block_rows)))
 
 
 def fit_partition(
@@ -71,7 +74,7 @@ def fit_partition(
 
     pairs : shape (n_known, 1 + k). Places in `points`: a row, then its true neighbours.
     """
-    n_centroids = max(1, min(centre_count(n_rows, block_rows, effort), len(sample) // 4))
+    n_centroids = max(1, min(centroid_count(n_rows, block_rows, effort), len(sample) // 4))
     sample, pairs = rng.permutation(sample), thinned(pairs)
     template = choose_geometry(points, pairs, n_rows * n_centroids, rng)
     cells, shares = fit_router(points, sample, n_centroids, threads, template)
@@ -117,7 +120,7 @@ def _join(graph: Graph, capacity: float) -> np.ndarray:
         graph = graph.keeping(graph.at_entries(graph.volumes) + graph.volumes[graph.neighbours] <= capacity)
         if not graph.n_entries:
             return groups
-        link, _ = best_neighbours(graph.starts, graph.neighbours, graph.weights, graph.volumes, 0, 0)
+        link, _ = graph.best_neighbours(0)
         pairs = reciprocal_links(link)
         labels, _ = join_links(graph.n_nodes, pairs, link[pairs])
         graph, groups = graph.contracted(labels), labels[groups]

@@ -5,6 +5,14 @@ import numpy as np
 from rsdask.core.level import NO_LINK
 from rsdask.store.run import Run, level_part
 
+# The share of a level's nodes that become clusters: 0.31 on uniform points in a plane, less in more dimensions.
+SHRINK = 0.3
+
+
+def tree_bytes(n_rows: int) -> int:
+    """Parent, link, distance and supporting, for the nodes of all levels."""
+    return int(17 * n_rows / (1 - SHRINK))
+
 
 def cluster_sizes(run: Run, number: int) -> np.ndarray:
     """The rows in each cluster of a level, as float64. Reads a chunk at a time."""

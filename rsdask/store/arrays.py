@@ -28,6 +28,13 @@ def as_bytes(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
 
 
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """Floats as float32, if that loses nothing."""
+    with np.errstate(over="ignore", under="ignore"):
+        narrow = values.astype(np.float32, copy=False)
+    return narrow if np.array_equal(narrow, values) else values
+
+
 def row_ranges(n_rows: int, step: int, start: int = 0) -> list[tuple[int, int]]:
     return [(first, min(first + step, n_rows)) for first in range(start, n_rows, step)]
 

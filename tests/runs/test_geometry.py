@@ -5,7 +5,7 @@ import pytest
 
 import rsdask
 from rsdask.core.cuts import number_by_first
-from rsdask.neighbours import overlapping
+from rsdask.neighbours import blocks
 from rsdask.store.verify import tree_faults
 from tests.oracle import all_levels, rs_levels
 
@@ -106,7 +106,9 @@ def test_further_passes_make_up_for_a_poor_partition(monkeypatch):
 
 
 def test_the_slices_of_an_oversized_block_fit_and_hold_every_pair():
-    spans = overlapping._spans(103, 40)
+    spans, homes = zip(*blocks._slices(103, 40), strict=True)
+    assert sorted(row for home in homes for row in range(*home)) == list(range(103))
+    assert all(home[0] == span[0][0] for span, home in zip(spans, homes, strict=True) if home[1])
     tasks = [{row for start, stop in span for row in range(start, stop)} for span in spans]
     assert max(map(len, tasks)) <= 40
     assert all(any({a, b} <= task for task in tasks) for a in range(103) for b in range(a))

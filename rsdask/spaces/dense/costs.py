@@ -1,27 +1,26 @@
-"""What a run on dense vectors will take, from its shape alone."""
+"""What a run on dense vectors will take, from their shape alone."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from rsdask.neighbours import sizing
+from rsdask.neighbours.costs import PlannedLevel, finding_copies, sampling, searching
 from rsdask.neighbours.sizing import neighbour_count
 from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, PROCESS_BYTES, Demand
-from rsdask.runtime.shuffle import BUNDLE_SHARE, FAN_OUT, shuffle_rounds
+from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.search import costs
-from rsdask.search.effort import EFFORT
 from rsdask.search.lists import kernel_dtype
+from rsdask.spaces.clusters import SHRINK, tree_bytes
 from rsdask.spaces.dense.ingest import transformed_dtype
 from rsdask.store.arrays import CHUNK_VALUES
 from rsdask.store.documents import Record
 
-# The share of a level's nodes that become clusters: 0.31 on uniform points in a plane, less in more dimensions.
-_SHRINK = 0.33
-_TYPICAL_OVERLAP = 1.5
 _LEAST_BLOCK_ROWS = 256
-# What contracting a kNN graph shuffles for each of its edges.
-_CONTRACTION_BYTES = 48
+# Ward's rounds: the neighbours of a centroid, the share of the clusters that a round leaves, and where they end.
+_WARD_NEIGHBOURS, _WARD_SHRINK, _WARD_EXACT_NODES = 6, 0.62, 3000
 
 
 def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
@@ -36,67 +35,67 @@ def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
     )
 
 
-def project_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied: bool, task_bytes: int) -> Record:
-    """Blocks are those of level 1; the other figures cover all levels."""
-    (n_rows, n_features), stored = shape, kernel_dtype(dtype)
-    transformed = options.metric == "cosine" or options.scale != "none"
-    itemsize = (transformed_dtype(options, shape, stored) if transformed else stored).itemsize
+def plan_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied: bool, task_bytes: int) -> Record:
+    """Blocks are those of level 1. Under graph linkage, "late_stages" follow the linkage's own."""
+    (n_rows, n_features), point = shape, kernel_dtype(dtype)
+    if options.metric == "cosine" or options.scale != "none":
+        point = transformed_dtype(options, shape, point)
     k = neighbour_count(n_rows) if options.linkage == "graph" else 1
-    levels, n_nodes = [_project_level(options, n_rows, n_features, itemsize, k, task_bytes)], int(n_rows * _SHRINK)
-    while n_nodes > 1:
-        levels.append(_project_level(options, n_nodes, n_features, 8, 1, task_bytes))
-        n_nodes = int(n_nodes * _SHRINK)
-    copy_bytes = n_rows * n_features * stored.itemsize if copied else 0
-    # Parent, link, distance and supporting, for the nodes of all levels.
-    tree_bytes = int(17 * n_rows / (1 - _SHRINK))
+    stored_size = (
+        min(dtype.itemsize, kernel_dtype(dtype).itemsize) if dtype.kind == "f" else kernel_dtype(dtype).itemsize
+    )
+    level = PlannedLevel(options, task_bytes, max(1, n_rows), n_features, stored_size, point.itemsize, k)
+    copy_bytes = level.n_bytes if copied else 0
+    stages = [StageCost("read", level.n_parts, level.part_bytes, level.n_bytes, copy_bytes)]
+    if options.scale != "none":
+        stages.append(StageCost("hash", level.n_parts, level.part_bytes, level.n_bytes))
+    stages += [*finding_copies(level), *sampling(level, is_folded=True), *searching(level), _linking(level)]
+    n_levels = 1 + math.ceil(math.log(level.n_rows, 1 / SHRINK))
     return {
         "n_rows": n_rows,
         "n_features": n_features,
-        "blocks": levels[0]["blocks"],
-        "block_rows": levels[0]["block_rows"],
-        **{name: max(level[name] for level in levels) for name in ("task_peak_bytes", "scratch_bytes")},
-        "store_bytes": copy_bytes + tree_bytes,
-        "store_objects": (copy_bytes // stored.itemsize + tree_bytes // 4) // CHUNK_VALUES + 9 * len(levels) + 6,
-        **{name: sum(level[name] for level in levels) for name in ("tasks", "shuffled_bytes", "shuffle_segments")},
+        "blocks": level.n_blocks,
+        "block_rows": level.block_rows,
+        "store_bytes": copy_bytes + tree_bytes(n_rows),
+        "store_objects": (copy_bytes // stored_size + tree_bytes(n_rows) // 4) // CHUNK_VALUES + 9 * n_levels + 6,
+        "stages": stages,
+        "late_stages": list(_above(level)),
     }
 
 
-def _project_level(options: Options, n_nodes: int, n_features: int, itemsize: int, k: int, task_bytes: int) -> Record:
-    engine, row_bytes = sizing.planned_engine(options, n_features), n_features * itemsize
-    block_rows = max(1, min(n_nodes, sizing.block_rows(n_nodes, n_features, itemsize, k, task_bytes, options)))
-    piece_rows = sizing.piece_rows(row_bytes, task_bytes, options)
-    pieces = max(1, math.ceil(n_nodes / piece_rows))
-    ranges = max(1, math.ceil(n_nodes / sizing.piece_rows(16 * k, task_bytes, options)))
-    roots = max(1, math.ceil(n_nodes * _SHRINK / sizing.piece_rows(8 * n_features, task_bytes, options)))
-    # Each shuffle as (bytes, senders, destinations). Two supporting nodes make a root.
-    shuffles = [(2 * _SHRINK * n_nodes * (row_bytes + 16), pieces, roots)]
-    blocks, tasks = 1, 2 * pieces + roots + 1
-    if n_nodes > block_rows:
-        overlap = 1.0 if engine == "tree" else min(_TYPICAL_OVERLAP, EFFORT[options.effort].most_overlap)
-        blocks = math.ceil(n_nodes * overlap / (0.9 * block_rows))
-        shuffles += [
-            (n_nodes * overlap * (row_bytes + 8), pieces, blocks),
-            (n_nodes * overlap * (16 * k + 8), blocks, ranges),
-        ]
-        tasks += (2 * pieces + 2 * blocks if engine == "tree" else 4 * pieces + blocks) + ranges
-    if k > 1:
-        shuffles.append((n_nodes * k * _CONTRACTION_BYTES, ranges, ranges))
-    sizes, segments, forwarded = [], 0, 0
-    for size, senders, destinations in shuffles:
-        rounds = shuffle_rounds(destinations)
-        forwarders = (rounds - 1) * math.ceil(BUNDLE_SHARE * size / task_bytes)
-        forwarded = max(forwarded, int(min(size, task_bytes / BUNDLE_SHARE)) if forwarders else 0)
-        sizes.append(int(size * rounds))
-        segments += senders * math.ceil(destinations / FAN_OUT ** (rounds - 1)) + forwarders * FAN_OUT
-        tasks += forwarders
-    nodes_bytes = n_nodes * (12 * k + (row_bytes if itemsize == 8 else 0))
-    block_bytes = block_rows * costs.row_bytes(engine, n_features, itemsize, k)
-    return {
-        "blocks": blocks,
-        "block_rows": block_rows,
-        "task_peak_bytes": costs.FIXED_BYTES + min(n_nodes, piece_rows) * row_bytes + max(block_bytes, forwarded),
-        "scratch_bytes": nodes_bytes + max(sum(sizes[1:]), sizes[0] + int(n_nodes * _SHRINK) * 8 * n_features),
-        "tasks": tasks,
-        "shuffled_bytes": sum(sizes),
-        "shuffle_segments": segments,
-    }
+def _linking(level: PlannedLevel) -> StageCost:
+    return StageCost("link", 0, read=20 * level.n_rows, written=17 * level.n_rows)
+
+
+def _above(level: PlannedLevel) -> Iterator[StageCost]:
+    linkage = level.options.linkage
+    if linkage == "graph" and level.strategy == "blocks":
+        # The centroids of a few islands and parts, if there are any.
+        yield StageCost("collect", level.n_parts, level.part_bytes, level.n_rows * level.overlap * level.routed_bytes)
+        return
+    shrink, last = SHRINK, _WARD_EXACT_NODES if linkage == "ward" else 1
+    while True:
+        size = max(4, level.point_size) if level.strategy == "blocks" else 8
+        above = replace(level, n_rows=max(1, int(level.n_rows * shrink)), stored_size=size, point_size=size, k=1)
+        yield from _averaging(level, above, 2 * SHRINK if linkage == "midpoint" else 1)
+        if above.n_rows <= last or linkage == "graph":
+            return
+        level = above if linkage == "midpoint" else replace(above, k=_WARD_NEIGHBOURS)
+        shrink = SHRINK if linkage == "midpoint" else _WARD_SHRINK
+        yield from (*sampling(level, is_folded=False), *searching(level), _linking(level))
+
+
+def _averaging(level: PlannedLevel, above: PlannedLevel, share: float) -> Iterator[StageCost]:
+    """share : of the nodes, those that move into a mean."""
+    is_routed = level.strategy == "blocks" and (level.options.linkage == "midpoint" or level.k == 1)
+    row_bytes = level.routed_bytes if is_routed else level.n_bytes / level.n_rows
+    yield StageCost(
+        "collect", level.n_parts, level.part_bytes, level.n_rows * row_bytes * (level.overlap if is_routed else 1)
+    )
+    tasks = above.ranges(8 * level.n_features)
+    yield shuffle_cost("moved", share * level.n_rows * (row_bytes + 12), level.n_parts, tasks, level.task_bytes)
+    held = 2 * 8 * above.n_rows * level.n_features / tasks
+    yield StageCost(
+        "roots", tasks, held, 0, above.n_bytes, {"roots": above.n_bytes}, ("moved", "codes", "graph", "nodes")
+    )
+    yield StageCost("roots", 0, keeps={"roots": 0, "nodes": above.n_bytes})

@@ -1,17 +1,21 @@
 """Weighted means of groups of rows, out of core: roots and centroids."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from rsdask.core.scaling import unit_rows
+from rsdask.core.graph import places_in
+from rsdask.core.level import NO_LINK, id_dtype
+from rsdask.core.scaling import Transform, unit_rows
 from rsdask.core.totals import add_rows
 from rsdask.core.ward import cheapest_candidates, squared_distances
-from rsdask.inputs.source import Rows
 from rsdask.neighbours import sizing
+from rsdask.neighbours.codec import Codec, CodedPart
 from rsdask.neighbours.graph import NeighbourGraph
-from rsdask.neighbours.nodes import Nodes
+from rsdask.neighbours.lookup import look_up
+from rsdask.neighbours.nodes import Nodes, Part, Region, map_shares
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
@@ -19,23 +23,32 @@ from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 
 _MEANS = "means"
 _WANTED_AT_ONCE = 1024
+_ROWS_TO_POOL = 8
+
+
+@dataclass(frozen=True)
+class Groups:
+    """labels : integer, one for each row. weights : bool or numeric, one for each row; rows of weight 0 stay put."""
+
+    labels: Array
+    n_groups: int
+    weights: Array | None = None
 
 
 def group_means(
     session: Session,
     stage: str,
-    rows: Rows,
-    groups: Array,
-    n_groups: int,
-    weights: Array | None = None,
+    nodes: Nodes,
+    groups: Groups,
+    routed: Sequence[CodedPart] | None = None,
     normalise: bool = False,
 ) -> Array:
-    """float64, shape (n_groups, d), in scratch space under `stage`. Resumable.
+    """Shape (n_groups, d), in scratch space under `stage`. Resumable.
 
-    groups : integer, one for each row. weights : bool or numeric, one for each row; rows of weight 0 are not moved.
-    Each group is summed in row order, so the result does not depend on how the work is split.
+    Each group is summed in row order, in float64, so the result does not depend on how the work is split.
+    routed : the same nodes as an approximate search left them. The means are then no wider than the points.
     """
-    session.once(stage, partial(_average, session, stage, rows, groups, n_groups, weights, normalise))
+    session.once(stage, partial(_average, session, stage, nodes, groups, routed, normalise))
     return stored_means(session, stage)
 
 
@@ -46,40 +59,62 @@ def stored_means(session: Session, stage: str) -> Array:
 def _average(
     session: Session,
     stage: str,
-    rows: Rows,
-    groups: Array,
-    n_groups: int,
-    weights: Array | None,
+    nodes: Nodes,
+    groups: Groups,
+    routed: Sequence[CodedPart] | None,
     normalise: bool,
     work: str,
 ) -> None:
-    nodes = Nodes.of(session, rows)
-    step = sizing.piece_rows(8 * nodes.n_features, session.budget.task_bytes, session.options)
-    chunk_rows = min(step, rows_per_chunk((nodes.n_features,)))
-    means = Array.new(session.scratch(stage) / _MEANS, (n_groups, nodes.n_features), np.float64, chunk_rows).create()
-    # The "id" of a record is its group.
-    shuffle = nodes.shuffle(session, work, -(-n_groups // step), weight=np.float64)
-    tasks = [(rows, start, stop, groups, weights, step, shuffle) for start, stop in nodes.ranges()]
-    inboxes = shuffle.deliver(session, work, session.map(f"{work}/collect", _send, tasks))
-    sums = [(inbox, at * step, min(step, n_groups - at * step), normalise, means) for at, inbox in enumerate(inboxes)]
-    session.map(f"{work}/roots", _sum, sums)
+    width, step = nodes.n_features, sizing.range_rows(8 * nodes.n_features, session)
+    dtype = np.result_type(nodes.dtype, np.float32) if routed else np.float64
+    means = Array.new(
+        session.scratch(stage) / _MEANS, (groups.n_groups, width), dtype, min(step, rows_per_chunk((width,)))
+    )
+    codec, region = routed[0].codec if routed else Codec.plain(nodes), nodes.region()
+    if routed:
+        region = Region(routed, nodes.n_searched, nodes.part_rows)
+    # Where groups are few, each part sends their means, not its rows.
+    pooling = bool(routed) and _ROWS_TO_POOL * groups.n_groups <= nodes.part_rows
+    sent_as = Codec(width, np.dtype(np.float64), Transform()) if pooling else codec
+    columns = {"weight": np.float64, "group": id_dtype(groups.n_groups), "code": (np.uint8, (sent_as.n_bytes,))}
+    shuffle = Shuffle.of(session.scratch(work) / "sent", -(-groups.n_groups // step), **columns)
+    [sent] = map_shares(session, f"{work}/collect", _send, [region], [(groups, codec, pooling, step, shuffle)])
+    inboxes = enumerate(shuffle.deliver(session, work, sent))
+    means.create()
+    session.map(f"{work}/roots", _sum, [(inbox, sent_as, at * step, step, normalise, means) for at, inbox in inboxes])
 
 
-def _send(rows: Rows, start: int, stop: int, groups: Array, weights: Array | None, step: int, shuffle: Shuffle) -> Sent:
-    group = groups.read(start, stop)
-    weight = np.ones(stop - start) if weights is None else weights.read(start, stop)
-    moved = np.flatnonzero(weight)
-    return shuffle.send(start, group[moved] // step, moved, id=group, point=rows.read(start, stop), weight=weight)
+def _send(
+    parts: Sequence[Part], groups: Groups, codec: Codec, pooling: bool, step: int, shuffle: Shuffle
+) -> list[Sent]:
+    sent = []
+    for part in parts:
+        codes, ids = part.codes()
+        if len(ids) == 0:
+            continue
+        span, places = (int(ids.min()), int(ids.max()) + 1), ids - ids.min()
+        group = groups.labels.read(*span)[places]
+        weight = np.ones(len(ids)) if groups.weights is None else groups.weights.read(*span)[places].astype(np.float64)
+        if pooling:
+            sums, totals = np.zeros((groups.n_groups, codec.n_features)), np.zeros(groups.n_groups)
+            add_rows(codec.decode(codes), np.arange(len(ids)), group.astype(np.int64), weight, sums, totals)
+            codes, group, weight = _divided(sums, totals).view(np.uint8), np.arange(groups.n_groups), totals
+        moved = np.flatnonzero(weight)
+        sent.append(shuffle.send(part.name, group[moved] // step, moved, group=group, code=codes, weight=weight))
+    return sent
 
 
-def _sum(inbox: Inbox, start: int, count: int, normalise: bool, means: Array) -> None:
+def _sum(inbox: Inbox, codec: Codec, start: int, step: int, normalise: bool, means: Array) -> None:
+    count = min(step, len(means) - start)
     sums, totals = np.zeros((count, means.shape[1])), np.zeros(count)
     for batch in inbox.batches():
-        add_rows(
-            batch["point"].copy(), np.arange(len(batch)), batch["id"] - start, batch["weight"].copy(), sums, totals
-        )
-    sums /= np.where(totals > 0, totals, 1)[:, None]
-    means.write(start, unit_rows(sums) if normalise else sums)
+        groups = batch["group"].astype(np.int64) - start
+        add_rows(codec.decode(batch["code"]), np.arange(len(batch)), groups, batch["weight"].copy(), sums, totals)
+    means.write(start, unit_rows(_divided(sums, totals)) if normalise else _divided(sums, totals))
+
+
+def _divided(sums: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    return np.divide(sums, np.where(totals > 0, totals, 1)[:, None], out=sums)
 
 
 @dataclass(frozen=True)
@@ -91,13 +126,20 @@ class DenseCentroids:
     def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "DenseCentroids":
         folder = session.scratch(stage)
         stored_groups, weights = Array.save(folder / "groups", groups), Array.save(folder / "sizes", sizes)
-        return DenseCentroids(group_means(session, stage, self.means, stored_groups, int(groups.max()) + 1, weights))
+        return DenseCentroids(
+            group_means(
+                session, stage, Nodes.of(session, self.means), Groups(stored_groups, int(groups.max()) + 1, weights)
+            )
+        )
 
     def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        graph = neighbour_graph(session, f"{stage}/graph", self.means, k)
-        stored = Array.save(session.scratch(stage) / "sizes", sizes)
-        tasks = [(graph, stored, start, stop) for start, stop in Nodes.of(session, graph.squared).ranges()]
-        link, cost = map(np.concatenate, zip(*session.compute(f"{stage}/link", _cheapest, tasks), strict=True))
+        graph = neighbour_graph(session, f"{stage}/graph", Nodes.of(session, self.means), k)
+        askers = [partial(graph.rows_of, at) for at in range(graph.n_shards)]
+        found = look_up(session, stage, askers, size=Array.save(session.scratch(stage) / "sizes", sizes))
+        link, cost = np.full(len(sizes), NO_LINK, np.int32), np.full(len(sizes), np.inf)
+        tasks = [(graph, at, inbox) for at, inbox in enumerate(found) if len(inbox)]
+        for nodes, links, costs in session.compute(f"{stage}/link", _cheapest, tasks):
+            link[nodes], cost[nodes] = links, costs
         return link, cost
 
     def nearest(self, session: Session, stage: str, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
@@ -105,13 +147,14 @@ class DenseCentroids:
         return np.concatenate(session.compute(f"{stage}/islands", _nearest_hosts, tasks))
 
     def squared_distances(self) -> np.ndarray:
-        points = self.means.read()
+        points = self.means.read().astype(np.float64, copy=False)
         return squared_distances(points, points)
 
 
-def _cheapest(graph: NeighbourGraph, stored_sizes: Array, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    sizes = stored_sizes.read()
-    return cheapest_candidates(graph.neighbours.read(start, stop), graph.squared.read(start, stop), sizes, start)
+def _cheapest(graph: NeighbourGraph, number: int, found: Inbox) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (ids, neighbours, squared), (rows, sizes) = graph.shard(number), found.columns("row", "size")
+    own, theirs = sizes[places_in(rows, ids)], sizes[places_in(rows, neighbours)]
+    return ids, *cheapest_candidates(neighbours, squared, own, theirs)
 
 
 def _nearest_hosts(means: Array, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:

@@ -6,25 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from rsdask.core.copies import hash_rows
 from rsdask.core.scaling import Transform
 from rsdask.errors import InputError
 from rsdask.inputs.source import Rows
-from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes
+from rsdask.neighbours.blocks import routed_parts
+from rsdask.neighbours.codec import CodedPart
+from rsdask.neighbours.copies import Copies, find_copies, match_hashes
 from rsdask.neighbours.graph import NeighbourGraph
-from rsdask.neighbours.nodes import Nodes
+from rsdask.neighbours.nodes import Nodes, map_shares
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Sent
+from rsdask.search.lists import kernel_dtype
 from rsdask.spaces.clusters import cluster_sizes, nodes_stage
 from rsdask.spaces.dense import queries as dense_queries
-from rsdask.spaces.dense.costs import dense_demand, project_dense
-from rsdask.spaces.dense.ingest import ingest_rows, is_copied
-from rsdask.spaces.dense.means import DenseCentroids, group_means, stored_means
-from rsdask.spaces.dense.vectors import open_vectors, stored_transform
+from rsdask.spaces.dense.costs import dense_demand, plan_dense
+from rsdask.spaces.dense.ingest import ingest_rows, is_copied, transformed_dtype
+from rsdask.spaces.dense.means import DenseCentroids, Groups, group_means, stored_means
+from rsdask.spaces.dense.survey import STAGE, Survey, visit_parts
+from rsdask.spaces.dense.vectors import open_raw_rows, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.spaces.space import Centroids, Space
+from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
@@ -43,10 +46,21 @@ class DenseSpace(Space):
     def plan(self, budget: Budget) -> Record:
         n_rows, n_features, dtype = self.source.estimate()
         copied = is_copied(self.source, self.resources)
-        return project_dense(self.options, (n_rows, n_features), dtype, copied, budget.task_bytes)
+        return plan_dense(self.options, (n_rows, n_features), dtype, copied, budget.task_bytes)
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
-        return ingest_rows(session, self.source, folder, self.options, self.resources)[0]
+        """Unless the rows are to be scaled, which needs all of them, they are surveyed as they are read."""
+        options = self.options
+
+        def survey(shape: tuple[int, ...], stored: np.dtype) -> Survey:
+            dtype = transformed_dtype(options, shape, kernel_dtype(stored)).name
+            return Survey.of(session, Transform(normalise=options.metric == "cosine", dtype=dtype), shape, stored)
+
+        hook = survey if options.scale == "none" else None
+        record, visits = ingest_rows(session, self.source, folder, options, self.resources, hook)
+        if visits is not None and record["transform"]["unit"] == 1:
+            session.once(_surveyed(session), lambda _: visits)
+        return record
 
     @cached_property
     def transform(self) -> Transform:
@@ -60,41 +74,67 @@ class DenseSpace(Space):
     def unit(self) -> float:
         return self.transform.unit
 
-    def _nodes(self, number: int) -> Rows:
-        return self.rows if number == 1 else stored_means(self.session, nodes_stage(number))
+    def _nodes(self, number: int, copies: Copies | None = None) -> Nodes:
+        if number == 1:
+            return Nodes.of(self.session, open_raw_rows(self.run), copies, self.transform)
+        return Nodes.of(self.session, stored_means(self.session, nodes_stage(number)))
+
+    def _survey(self) -> tuple[Survey, list[Record]]:
+        session, nodes = self.session, self._nodes(1)
+        survey = Survey.of(session, self.transform, nodes.rows.shape, np.dtype(nodes.rows.dtype))
+
+        def visit_all(work: str) -> list[Record]:
+            return map_shares(session, f"{work}/hash", visit_parts, [nodes.region()], [(survey,)])[0]
+
+        return survey, session.once(_surveyed(session), visit_all)
 
     def copies(self) -> Copies:
-        return find_copies(self.session, self._hash_rows)
+        return find_copies(self.session, self._match_hashes)
 
-    def _hash_rows(self, folder: Folder, work: str) -> int:
-        session, nodes = self.session, Nodes.of(self.session, self.rows)
-        hashes = HashShuffle.of(session, work, nodes.n_rows)
-        tasks = [(self.rows, start, stop, self.transform.normalise, hashes) for start, stop in nodes.ranges()]
-        results = session.map(f"{work}/hash", _hash_range, tasks)
-        if zero_rows := [row for _, row in results if row is not None]:
+    def _match_hashes(self, folder: Folder, work: str) -> int:
+        survey, visits = self._survey()
+        if zero_rows := [row for visit in visits for row in visit["zero_rows"]]:
             row = self.run.row_names().positions(np.array(zero_rows[:1]))[0]
             scaled = "" if self.options.scale == "none" else f" after --scale {self.options.scale}"
             raise InputError(
                 f"Row {row} (counted from 0) is all zeros{scaled}, so it has no direction under --metric cosine.",
                 "Remove the row, or use --metric euclidean.",
             )
-        return match_hashes(session, folder, work, hashes, (sent for sent, _ in results))
+        return match_hashes(self.session, folder, work, survey.hashes, (visit["hashes"] for visit in visits))
 
     def neighbours(self, number: int, k: int) -> NeighbourGraph:
-        searched = self.copies().counts if number == 1 else None
-        return neighbour_graph(self.session, f"{number}/graph", self._nodes(number), k, searched)
+        stage, copies, samples = f"{number}/graph", self.copies() if number == 1 else Copies(), None
+        if number == 1 and not self.session.is_done(stage):
+            survey, visits = self._survey()
+            survey.hashes.shuffle.folder.remove()
+            samples = survey.samples(visits, copies)
+        codes = self.session.scratch(f"{number}/codes")
+        return neighbour_graph(self.session, stage, self._nodes(number, copies), k, samples=samples, codes=codes)
+
+    def _routed(self, number: int) -> list[CodedPart] | None:
+        """The distinct nodes of a level, if its search has left them in scratch space."""
+        return routed_parts(self.session.scratch(f"{number}/codes"), self._nodes(number))
 
     def form_roots(self, number: int) -> None:
         session, stage = self.session, nodes_stage(number + 1)
         if not session.is_done(stage):
             parent, supporting = (self.run.array(level_part(number), name) for name in ("parent", "supporting"))
-            n_clusters = self.run.level_record(number)["n_clusters"]
-            group_means(session, stage, self._nodes(number), parent, n_clusters, supporting, self.transform.normalise)
+            groups = Groups(parent, self.run.level_record(number)["n_clusters"], supporting)
+            group_means(session, stage, self._nodes(number), groups, self._routed(number), self.transform.normalise)
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
-        sizes, parent = cluster_sizes(self.run, 1), self.run.array(level_part(1), "parent")
-        first = DenseCentroids(group_means(self.session, "2/centroids", self.rows, parent, len(sizes)))
-        return first if groups.max() + 1 == len(sizes) else first.pooled(self.session, stage, groups, sizes)
+        session, nodes, routed = self.session, self._nodes(1), self._routed(1)
+        parent = self.run.array(level_part(1), "parent")
+        if routed is None:
+            # By way of the first level's centroids, so that the sums of an exact tree have one order.
+            first = DenseCentroids(group_means(session, "2/centroids", nodes, Groups(parent, len(groups))))
+            is_first = groups.max() + 1 == len(groups)
+            return first if is_first else first.pooled(session, stage, groups, cluster_sizes(self.run, 1))
+        by_row = Array.new(session.scratch(stage) / "groups", parent.shape, np.int32, parent.chunk_rows).create()
+        for at, chunk in enumerate(parent.chunks()):
+            by_row.write(at * parent.chunk_rows, groups[chunk])
+        grouping = Groups(by_row, int(groups.max()) + 1, self.copies().counts)
+        return DenseCentroids(group_means(session, stage, nodes, grouping, routed))
 
     def query_bytes(self, values: Any, search: Search) -> int:
         return dense_queries.query_bytes(self.rows, values, search)
@@ -112,8 +152,6 @@ class DenseSpace(Space):
         return dense_queries.coordinates(self.run, rows)
 
 
-def _hash_range(rows: Rows, start: int, stop: int, refuse_zero: bool, hashes: HashShuffle) -> tuple[Sent, int | None]:
-    """Also returns the first zero row, if those are refused."""
-    points = rows.read(start, stop)
-    zero = np.flatnonzero(~points.any(axis=1)) if refuse_zero else np.empty(0)
-    return hashes.send(start, hash_rows(points)), start + int(zero[0]) if len(zero) else None
+def _surveyed(session: Session) -> str:
+    """A survey is laid out for one size of task, which may be settled only once the rows have been counted."""
+    return f"{STAGE}/{session.budget.task_bytes}"

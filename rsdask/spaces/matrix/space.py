@@ -13,7 +13,7 @@ from rsdask.inputs.matrices.dense import DenseMatrix
 from rsdask.inputs.matrices.opening import open_matrix
 from rsdask.inputs.options import ReadOptions
 from rsdask.neighbours.copies import Copies, find_copies, save_first_copies
-from rsdask.neighbours.graph import NeighbourGraph, graph_at
+from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
@@ -29,7 +29,7 @@ from rsdask.spaces.matrix.ingest import (
 from rsdask.spaces.matrix.queries import DistancesSpace, tally_matrix
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
-from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, store_graph, zero_distance_copies
+from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import InputSquares, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Tally
 from rsdask.spaces.space import Centroids, Space
@@ -156,8 +156,8 @@ class SparseMatrixSpace(DistancesSpace):
                 entries = squares[start:stop].tocoo()
                 rows, columns = (nodes.astype(np.int64) for nodes in entries.coords)
                 merge_lists(lists, rows + start, columns[:, None], entries.data[:, None])
-            store_graph(self.session, stage, lists, squares.shape[0])
-        return graph_at(self.session, stage, squares.shape[0], k, {"engine": "matrix", "recall": 1.0})
+            store_lists(self.session, stage, lists, squares.shape[0])
+        return stored_lists(self.session, stage, squares.shape[0], k, {"engine": "matrix", "recall": 1.0})
 
     def form_roots(self, number: int) -> None:
         with self.session.timing(f"{number + 1}/roots"):

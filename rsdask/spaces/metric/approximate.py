@@ -1,27 +1,21 @@
 """Approximate neighbours among sets of dense rows, in the overlapping blocks that dense vectors use."""
 
-import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from rsdask.neighbours import sizing
+from rsdask.neighbours.copies import Copies
+from rsdask.neighbours.engine import Engine
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes
-from rsdask.neighbours.overlapping import Engine
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.options import SMALLEST_BLOCK_ROWS, Options
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Inbox
-from rsdask.spaces.metric.blocks import Block, BlockSearch, node_bytes, recall, sample_size
+from rsdask.spaces.metric.blocks import BlockSearch, node_bytes, sample_size
 from rsdask.spaces.metric.sets import Sets
-from rsdask.store.arrays import Array
-from rsdask.store.documents import Record
-
-log = logging.getLogger(__name__)
 
 _BEST_BLOCK_ROWS = 2**17
-_POOR_RECALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -50,34 +44,10 @@ def block_nodes(slots: int, n_features: int, k: int, options: Options, task_byte
     return min(most, _BEST_BLOCK_ROWS // slots), most
 
 
-def approximate_graph(
-    session: Session, stage: str, sets: Sets, k: int, searched: Array | None = None
-) -> NeighbourGraph:
-    options, packed, block = session.options, _Packed(sets), BlockSearch(sets.measure, sets.slots)
-    best, most = block_nodes(sets.slots, sets.rows.shape[1], k, options, session.budget.task_bytes)
-    engine = Engine(block.search, best, most, block.geometry)
-    graph = neighbour_graph(session, stage, packed, k, searched, engine)
-    nodes = Nodes.of(session, packed, searched)
-    measured = session.once(f"{stage}-recall", lambda work: _measure_recall(session, work, sets, nodes, graph))
-    if measured["recall"] < _POOR_RECALL and options.effort != "low":
-        log.warning(
-            "Approximate search found the nearest neighbour of only %.0f%% of a sample of %s nodes under this metric. "
-            "Use --effort high or --search exact.",
-            100 * measured["recall"],
-            f"{nodes.n_searched:,}",
-        )
-    return replace(graph, record=graph.record | measured)
-
-
-def _measure_recall(session: Session, stage: str, sets: Sets, nodes: Nodes, graph: NeighbourGraph) -> Record:
-    count = sizing.sample_rows(sample_size(sets.measure, sets.slots), nodes.row_bytes, session.budget.task_bytes)
-    ids = nodes.sample(count, np.random.default_rng([session.options.seed, nodes.n_rows]))
-    sample = nodes.gather(session, stage, ids)
-    tasks = [(sets, nodes, start, stop, sample) for start, stop in nodes.ranges()]
-    least = np.min(session.compute(f"{stage}/recall", _least_squares, tasks), axis=0)
-    return {"recall": recall(graph.squared.take(ids)[:, 0], least), "recall_rows": len(ids)}
-
-
-def _least_squares(sets: Sets, nodes: Nodes, start: int, stop: int, sample: Inbox) -> np.ndarray:
-    sampled = Block(sets.measure, sets.slots, *sample.columns("point", "id"))
-    return sampled.least_squares_to(Block(sets.measure, sets.slots, *nodes.load(start, stop)))
+def approximate_graph(session: Session, stage: str, sets: Sets, k: int, copies: Copies) -> NeighbourGraph:
+    nodes, block = Nodes.of(session, _Packed(sets), copies), BlockSearch(sets.measure, sets.slots)
+    task_bytes, row_bytes = session.budget.task_bytes, nodes.n_features * nodes.dtype.itemsize
+    best, most = block_nodes(sets.slots, sets.rows.shape[1], k, session.options, task_bytes)
+    recall_rows = sizing.sample_rows(sample_size(sets.measure, sets.slots), 9 * row_bytes, task_bytes)
+    engine = Engine(best, most, recall_rows, block.search, block.compare, block.geometry)
+    return neighbour_graph(session, stage, nodes, k, engine)

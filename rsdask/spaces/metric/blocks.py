@@ -97,7 +97,7 @@ class Block:
 
 @dataclass(frozen=True)
 class BlockSearch:
-    """The two functions of an `Engine`."""
+    """The functions of an `Engine`."""
 
     measure: Measure
     slots: int
@@ -112,6 +112,11 @@ class BlockSearch:
         if self.measure.metric == "jaccard":
             return means / np.sqrt(np.maximum(means.sum(axis=1, keepdims=True), 1))
         return means
+
+    def compare(self, queries: np.ndarray, lists: Lists, packed: np.ndarray, ids: np.ndarray, threads: int) -> None:
+        asking, everyone = Block(self.measure, self.slots, queries, lists.ids), np.arange(len(queries))
+        for _, part in Block(self.measure, self.slots, packed, ids).parts():
+            merge_lists(lists, everyone, np.tile(part.ids, (len(queries), 1)), asking.squares_to(part))
 
     def search(self, packed: np.ndarray, ids: np.ndarray, request: Request) -> tuple[Lists, str]:
         found, engine = self._search_places(Block(self.measure, self.slots, packed, ids), request)

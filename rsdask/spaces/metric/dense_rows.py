@@ -33,7 +33,7 @@ class CanonicalRows:
 def gather_rows(session: Session, stage: str, folder: Folder, rows: Rows, sources: np.ndarray) -> Array:
     """Write the rows `sources` to `folder`, in that order."""
     nodes = Nodes.of(session, rows)
-    step = nodes.piece_rows
+    step = nodes.part_rows
     chunk_rows = min(step, max(1, rows_per_chunk(rows.shape[1:]) // 8))
     gathered = Array.new(folder, (len(sources), rows.shape[1]), rows.dtype, chunk_rows).create()
     shuffle = nodes.shuffle(session, stage, -(-len(sources) // step))

@@ -19,7 +19,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
 from rsdask.inputs.source import Source
 from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes, save_first_copies
-from rsdask.neighbours.graph import NeighbourGraph, graph_at
+from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.neighbours.sizing import fixed_block_bytes
 from rsdask.options import COORDINATE_METRICS, Options, Resources
 from rsdask.runtime.budget import PROCESS_BYTES, Budget, Demand
@@ -40,7 +40,7 @@ from rsdask.spaces.metric.queries import MeasuredRows, tally_sampled
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
-from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, store_graph, zero_distance_copies
+from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.spaces.space import Centroids, Space
@@ -258,16 +258,16 @@ class MetricSpace(Space):
         n_searched = sets.n_nodes - copies.n_copies
         forced = number == 1 and session.options.search in _APPROXIMATE_SEARCHES
         if n_searched > sizing.ALWAYS_TABLE_NODES and (forced or not self._is_exact(n_searched * sets.slots)):
-            graph = approximate_graph(session, stage, sets, k, copies.counts)
-            return NeighbourGraph(graph.neighbours, graph.squared, graph.record | form)
+            graph = approximate_graph(session, stage, sets, k, copies)
+            return replace(graph, record=graph.record | form)
 
         def search(work: str) -> Record:
             rows, ids = self._distinct_rows(work, sets.rows, copies)
             squares = computed_squares(session, work, self._sets_of(rows, sets.slots))
-            store_graph(session, stage, scan(session, work, squares, k, ids), sets.n_nodes)
+            store_lists(session, stage, scan(session, work, squares, k, ids), sets.n_nodes)
             return {"engine": "exact", "recall": 1.0} | form
 
-        return graph_at(session, stage, sets.n_nodes, k, session.once(stage, search))
+        return stored_lists(session, stage, sets.n_nodes, k, session.once(stage, search))
 
     def form_roots(self, number: int) -> None:
         self.session.once(nodes_stage(number + 1), lambda work: self._form_roots(work, number))

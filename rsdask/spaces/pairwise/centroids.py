@@ -30,7 +30,7 @@ class TiledCentroids:
 
     def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         lists = scan(session, stage, self.squares, k)
-        return cheapest_candidates(lists.neighbours, lists.squared, sizes)
+        return cheapest_candidates(lists.neighbours, lists.squared, sizes, sizes[lists.neighbours])
 
     def nearest(self, session: Session, stage: str, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
         grid = self.squares.grid

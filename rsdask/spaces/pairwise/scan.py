@@ -5,7 +5,7 @@ import numpy as np
 from rsdask.core.agglomeration import join_links
 from rsdask.core.level import id_dtype
 from rsdask.neighbours.copies import Copies
-from rsdask.neighbours.graph import NeighbourGraph, graph_at
+from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.runtime.session import Session
 from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
 from rsdask.spaces.pairwise.tiles import Grid, Squares
@@ -54,16 +54,6 @@ def _scan_strips(
     Array.save(folder / "squared", lists.squared)
 
 
-def store_graph(session: Session, stage: str, lists: Lists, n_nodes: int) -> None:
-    """Keep the lists as the stage's `NeighbourGraph`, each in the place that its id names."""
-    graph = graph_at(session, stage, n_nodes, lists.neighbours.shape[1])
-    listed = np.flatnonzero(lists.ids >= 0)
-    for array, values, empty in ((graph.neighbours, lists.neighbours, -1), (graph.squared, lists.squared, np.inf)):
-        whole = np.full(array.shape, empty, array.dtype)
-        whole[lists.ids[listed]] = values[listed]
-        array.create("node").write(0, whole)
-
-
 def zero_distance_copies(session: Session, stage: str, squares: Squares) -> np.ndarray:
     """For each node, the first node that a chain of zero distances joins it to."""
     pairs = session.compute(f"{stage}/copies", _zero_pairs, [(squares, share) for share in deal_strips(squares.grid)])
@@ -94,7 +84,7 @@ def matrix_neighbours(session: Session, stage: str, squares: Squares, k: int, co
 
     def search(work: str) -> None:
         ids = None if copies.counts is None else np.where(copies.counts.read(), np.arange(n_nodes), -1)
-        store_graph(session, stage, scan(session, work, squares, k, ids), n_nodes)
+        store_lists(session, stage, scan(session, work, squares, k, ids), n_nodes)
 
     session.once(stage, search)
-    return graph_at(session, stage, n_nodes, k, {"engine": "matrix", "recall": 1.0})
+    return stored_lists(session, stage, n_nodes, k, {"engine": "matrix", "recall": 1.0})

@@ -10,7 +10,7 @@ import numpy as np
 from rsdask.core.sparse_metrics import hash_sparse_rows, squared_euclidean, unit_rows
 from rsdask.errors import InputError
 from rsdask.neighbours.copies import Copies
-from rsdask.neighbours.graph import NeighbourGraph, graph_at
+from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
@@ -18,7 +18,7 @@ from rsdask.spaces.clusters import nodes_stage, supporting_pairs
 from rsdask.spaces.metric.space import MetricSpace, marked_by_function
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, shares_of
-from rsdask.spaces.pairwise.scan import scan, store_graph
+from rsdask.spaces.pairwise.scan import scan
 from rsdask.spaces.pairwise.tiles import Grid
 from rsdask.spaces.queries import Grouping, Limits, Search, Tally
 from rsdask.spaces.space import Centroids
@@ -116,10 +116,10 @@ class SparseSpace(SparseMetricSpace):
 
         def search(work: str) -> Record:
             rows, ids = self._distinct_rows(work, nodes, copies)
-            store_graph(session, stage, scan(session, work, SparseSquares.of(session, rows), k, ids), nodes.shape[0])
+            store_lists(session, stage, scan(session, work, SparseSquares.of(session, rows), k, ids), nodes.shape[0])
             return {"engine": "exact", "recall": 1.0}
 
-        return graph_at(session, stage, nodes.shape[0], k, session.once(stage, search))
+        return stored_lists(session, stage, nodes.shape[0], k, session.once(stage, search))
 
     def form_roots(self, number: int) -> None:
         def average(work: str) -> None:

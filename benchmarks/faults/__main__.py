@@ -1,4 +1,4 @@
-"""Run the fault harness and print its counts: `python -m benchmarks.faults [--long] [--seed N] [--only NAME]`."""
+"""Run the fault harness and print its counts: `python -m benchmarks.faults`."""
 
 import argparse
 import itertools
@@ -21,35 +21,53 @@ from rsdask.errors import RsdaskError
 Trial = tuple[str, Callable[[Path, Random], Counter[str]]]
 
 
-def plan_trials(root: Path, long: bool, seed: int) -> dict[str, Callable[[], Iterable[Trial]]]:
+def plan_trials(root: Path, long: bool, seed: int, n_trials: int | None) -> dict[str, Callable[[], Iterable[Trial]]]:
     """The trials of each fault. Workloads are prepared only when first needed."""
     workload = cache(partial(prepare, root=root))
+
+    def count(few: int, many: int) -> int:
+        return n_trials or (many if long else few)
 
     def rotate(
         trial: Callable[..., Counter[str]], names: Iterable[str], few: int, many: int
     ) -> Callable[[], Iterable[Trial]]:
-        chosen = list(itertools.islice(itertools.cycle(names), many if long else few))
+        chosen = list(itertools.islice(itertools.cycle(names), count(few, many)))
         return lambda: ((name, partial(trial, workload(name))) for name in chosen)
 
     def each_file() -> Iterable[Trial]:
-        table = workload("table")
-        cases = list(itertools.product(damage.store_files(table.finished), damage.HARMS))
-        for file, kind in cases if long else Random(seed).sample(cases, 15):
+        with damage.small_chunks:
+            table = workload("small-chunks")
+        files = damage.store_files(table.finished)
+        Random(seed).shuffle(files)
+        # Each harm in turn, so that even a few trials have them all, and many have each on each file.
+        cases = [
+            (files[(at + shift) % len(files)], kind)
+            for at in range(len(files))
+            for shift, kind in zip(itertools.count(0, 7), damage.HARMS)
+        ]
+        for file, kind in cases[: count(18, len(cases))]:
             yield f"{file} {kind}", partial(damage.damaged, table, file=file, kind=kind)
 
+    def clusters() -> Iterable[Trial]:
+        cases = [(name, victim) for name in LINKAGES[::-1] for victim in interruptions.VICTIMS]
+        for name, victim in itertools.islice(itertools.cycle(cases), count(1, 54)):
+            yield f"{name} {victim}", partial(interruptions.killed_in_cluster, workload(name), victim=victim)
+
     def pipelines(trial: Callable[..., Counter[str]], few: int, many: int) -> Callable[[], Iterable[Trial]]:
-        arrivals = itertools.islice(itertools.cycle(publishing.ARRIVALS), many if long else few)
+        arrivals = itertools.islice(itertools.cycle(publishing.ARRIVALS), count(few, many))
         return lambda: ((arrival, partial(trial, root, arrival)) for arrival in arrivals)
 
+    # The long counts of the first five add up to 1,000 kills.
     return {
-        "kill": rotate(interruptions.killed, LINKAGES, 9, 100),
-        "kill-other-inputs": rotate(interruptions.killed, OTHER_KINDS, 6, 30),
-        "kill-overwrite": rotate(interruptions.killed_overwriting, LINKAGES, 3, 15),
-        "kill-pipeline": pipelines(publishing.pipeline_killed, 6, 50),
+        "kill": rotate(interruptions.killed, LINKAGES, 9, 600),
+        "kill-cluster": clusters,
+        "kill-other-inputs": rotate(interruptions.killed, OTHER_KINDS, 6, 180),
+        "kill-overwrite": rotate(interruptions.killed_overwriting, LINKAGES, 3, 66),
+        "kill-pipeline": pipelines(publishing.pipeline_killed, 6, 100),
         "stop": rotate(interruptions.stopped, LINKAGES, 3, 15),
         "twice": rotate(interruptions.tasks_twice, (*LINKAGES, *OTHER_KINDS), 3, 18),
         "damage": each_file,
-        "damage-unfinished": rotate(damage.damaged_unfinished, LINKAGES, 3, 21),
+        "damage-unfinished": rotate(damage.damaged_unfinished, LINKAGES, 3, 60),
         "disk-full": rotate(interruptions.disk_full, LINKAGES, 3, 15),
         "disk-full-pipeline": pipelines(publishing.pipeline_disk_full, 4, 20),
         "input-changed": rotate(interruptions.input_changed, ("table", "in-place"), 4, 20),
@@ -59,6 +77,7 @@ def plan_trials(root: Path, long: bool, seed: int) -> dict[str, Callable[[], Ite
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--long", action="store_true", help="the counts of docs/faults.md instead of a few of each")
+    parser.add_argument("--trials", type=int, metavar="N", help="this many of each fault")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", action="append", metavar="NAME", help="run this fault alone; may be repeated")
     arguments = parser.parse_args()
@@ -66,7 +85,7 @@ def main() -> int:
     n_failed = 0
     with tempfile.TemporaryDirectory(prefix="rsdask-faults-") as directory:
         root = Path(directory).resolve()
-        faults = plan_trials(root, arguments.long, arguments.seed)
+        faults = plan_trials(root, arguments.long, arguments.seed, arguments.trials)
         if unknown := set(arguments.only or ()) - set(faults):
             parser.error(f"there is no fault {unknown.pop()!r}; choose from {', '.join(faults)}")
         print("| Fault | Trials | Passed | Counted |\n| --- | --- | --- | --- |")

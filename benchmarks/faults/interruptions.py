@@ -3,17 +3,31 @@
 import os
 import shutil
 import signal
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from random import Random
 
-from benchmarks.faults.commands import Outcome, at_step, disk_full_from, every_task_twice, expect, signal_after
+import psutil
+
+from benchmarks.faults.commands import (
+    Outcome,
+    at_step,
+    disk_full_from,
+    every_task_twice,
+    expect,
+    kill_in_cluster,
+    signal_after,
+)
 from benchmarks.faults.workloads import Workload, tree_digest
 
 _LONGEST_DELAY = 0.004
 _ATTEMPTS = 20
+_ORPHAN_SECONDS = 60
+
+VICTIMS = ("coordinator", "worker", "all")
 
 
 def interrupt(
@@ -54,6 +68,30 @@ def _signalled(workload: Workload, store: Path, random: Random, number: int) -> 
 
 def killed(workload: Workload, store: Path, random: Random) -> Counter[str]:
     return _signalled(workload, store, random, signal.SIGKILL)
+
+
+def _is_running(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def killed_in_cluster(workload: Workload, store: Path, random: Random, victim: str) -> Counter[str]:
+    """On two worker processes, which must give the tree that threads gave."""
+    n_tasks = random.randrange(1, len(workload.undisturbed.started) * 9 // 10)
+    outcome = workload.run(store, "--workers=2", fault=kill_in_cluster(n_tasks, victim, random))
+    expect(len(outcome.processes) >= 1 and "killed" in outcome.text, f"nothing was killed: {outcome.text[-600:]}")
+    if victim == "worker":
+        outcome.expect(0, "killed 1 workers")
+        workload.expect_its_tree(store)
+        return Counter({"a worker killed, and the run went on": 1})
+    outcome.expect(-signal.SIGKILL)
+    deadline = time.monotonic() + _ORPHAN_SECONDS
+    while any(map(_is_running, outcome.processes)):
+        expect(time.monotonic() < deadline, "workers outlived their run")
+        time.sleep(0.05)
+    return _finish(workload, store, outcome, "--workers=2") + Counter({f"{victim} killed": 1})
 
 
 def stopped(workload: Workload, store: Path, random: Random) -> Counter[str]:

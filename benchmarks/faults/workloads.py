@@ -47,6 +47,7 @@ def tree_digest(store: Path) -> str:
 class Workload:
     """finished : the store of an undisturbed run, with that run's `tree` digest and `undisturbed` outcome."""
 
+    name: str
     data: Path
     flags: tuple[str, ...]
     finished: Path
@@ -61,12 +62,12 @@ class Workload:
         expect(tree_digest(store) == self.tree, "the tree differs from that of the undisturbed run")
 
 
-def _write_input(name: str, folder: Path) -> tuple[Path, dict[str, object]]:
-    values = blobs(1, 1200)
+def write_input(name: str, folder: Path, seed: int = 1) -> tuple[Path, dict[str, object]]:
+    values = blobs(seed, 1200)
     values[::100] = values[0]
-    if name == "table":
-        values[7, 3] = np.nan
-        write_table(folder / "table.csv", values[:300, :4])
+    if name in ("table", "small-chunks"):
+        values[6 + seed, 3] = np.nan
+        write_table(folder / "table.csv", values[:300, :4], f"{seed}-")
         return folder / "table.csv", {"id_column": "id", "missing": "drop", "scale": "standard"}
     if name.startswith("network"):
         random = np.random.default_rng(1)
@@ -91,7 +92,7 @@ def _write_input(name: str, folder: Path) -> tuple[Path, dict[str, object]]:
 def prepare(name: str, root: Path) -> Workload:
     folder = root / name
     folder.mkdir()
-    data, options = _write_input(name, folder)
+    data, options = write_input(name, folder)
     # Once in this process, so that every fork finds the imports done and the kernels loaded.
     library.cluster(data, folder / "warm", **options)
     shutil.rmtree(folder / "warm")
@@ -99,4 +100,4 @@ def prepare(name: str, root: Path) -> Workload:
         f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}") for key, value in options.items()
     )
     outcome = rsdask("run", data, folder / "finished", *flags).expect(0)
-    return Workload(data, flags, folder / "finished", tree_digest(folder / "finished"), outcome)
+    return Workload(name, data, flags, folder / "finished", tree_digest(folder / "finished"), outcome)

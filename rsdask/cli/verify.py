@@ -28,8 +28,8 @@ def verify(
     from rsdask.store.folder import Folder
 
     folder = Folder.at(store)
-    found = [fault.partition(". Run ") for fault in find_faults(folder)]
-    faults = [fault + "." * bool(cure) for fault, _, cure in found]
+    found = find_faults(folder)
+    faults = [fault.cause for fault in found]
     if as_json:
         print(json.dumps({"ok": not faults, "faults": faults}, indent=2))
     else:
@@ -37,4 +37,4 @@ def verify(
     if faults:
         # The first fault is repeated, for those who see only standard error.
         count = f"{len(faults):,} faults, the first: " if len(faults) > 1 else ""
-        raise StoreDamagedError(count + "".join(found[0]))
+        raise StoreDamagedError(count + found[0].cause, found[0].cure)

@@ -72,6 +72,7 @@ def rebuild(job: JobFile, output: Output, version: Version, files: list[InputFil
     record = {"file_rows": file_rows, "next_id": succession.next_id}
     return write_rows(version, rows, succession.ids, record, output.guard) | {
         "tree_version": version.number,
+        "tree_id": run.id,
         "previous_version": earlier and earlier.number,
         "n_clusters": cut.n_clusters,
         "n_tree_rows": run.input_record()["n_rows"],
@@ -132,7 +133,7 @@ def label_new_rows(
 ) -> Record:
     """Write the current version's rows, then the new ones. Returns their entries of the manifest."""
     manifest, record, lasting = current.manifest(), rows_record(current), lasting_ids(current)
-    run = open_run(current.tree_store(manifest))
+    run = current.open_tree(manifest)
     tree = Tree.of(run)
     gap, counts = _usual_gap(run, tree), {key: manifest[key] for key in ("n_added", "n_far")}
     filled = [file for file in new if has_rows(file, job.reading)]
@@ -163,6 +164,7 @@ def label_new_rows(
         | counts
         | {key: manifest[key] for key in ("tree_version", "n_clusters", "n_tree_rows", "recall")}
         | {
+            "tree_id": run.id,
             "previous_version": current.number,
             "growth": counts["n_added"] / manifest["n_tree_rows"],
             "drift": counts["n_far"] / counts["n_added"] if counts["n_added"] else None,
@@ -182,7 +184,7 @@ def _ids(ids: pa.Array, wanted: bool, file: InputFile) -> pa.Array | None:
 
 def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[], None]) -> Record:
     """Write the job's exports, and return the size and digest of each. Labels and the cluster table use lasting ids."""
-    run = open_run(version.tree_store(manifest))
+    run = version.open_tree(manifest)
     tree, clusters = Tree.of(run), None
     for name in job.exports:
         guard()

@@ -8,19 +8,20 @@ import errno
 import json
 import os
 import re
+import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import xxhash
 
-from rsdask.errors import InputError, StoreDamagedError
+from rsdask.errors import InputError, RsdaskError, StoreDamagedError
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record, read_document, write_document
 from rsdask.store.folder import Folder, draft_target, new_draft
 from rsdask.store.lease import hold_lease
 from rsdask.store.remote import Remote
-from rsdask.store.run import part_faults
-from rsdask.store.store import is_store, remove_store
+from rsdask.store.run import Run, part_faults
+from rsdask.store.store import is_store, open_run, remove_store
 from rsdask.store.verify import verify_store
 
 PLAN, MANIFEST, STORE, ROWS = "plan.json", "manifest.json", "store", "rows"
@@ -28,7 +29,7 @@ PLAN, MANIFEST, STORE, ROWS = "plan.json", "manifest.json", "store", "rows"
 _PIECE_BYTES = 2**24
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 STATE, LATEST, VERSIONS = "rsdask-pipeline.json", "latest", "versions"
-LAYOUT_VERSION = 1
+LAYOUT_VERSION = 2
 
 _VERSION_NAME = re.compile(r"[0-9]{6}|[1-9][0-9]{6,17}")
 
@@ -63,12 +64,24 @@ def file_size(folder: Folder, name: str) -> int:
     return int(remote.retrying("read", lambda: remote.filesystem.size(remote.path)))
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class Version:
-    """versions : the folder that holds all versions of the pipeline."""
+    """versions : the folder that holds all versions of the pipeline. known_id : the `id`, once it has been read."""
 
     versions: Folder
     number: int
+    known_id: str | None = field(default=None, compare=False)
+
+    @property
+    def id(self) -> str:
+        """Seals the rows, as a run's id seals its files. The plan and the manifest hold it, except in layout 1."""
+        if self.known_id is None:
+            self.document(PLAN) or self.document(MANIFEST)
+        return self.known_id or ""
+
+    @property
+    def rows(self) -> Folder:
+        return Folder(self.folder.location, self.id) / ROWS
 
     @property
     def name(self) -> str:
@@ -85,10 +98,16 @@ class Version:
         except (StoreDamagedError, IsADirectoryError):
             return None
         del document["attributes"]
+        # A sound document in the wrong place: the other of the two, another version's, or no such document at all.
+        expected = self.number if name == MANIFEST else None
+        if "mode" not in document or document.get("version") != expected:
+            return None
+        if self.known_id is None:
+            self.known_id = document.get("id", "")
         return document
 
     def write(self, name: str, document: Record) -> None:
-        write_document(self.folder, document, name)
+        write_document(self.folder, document | {"id": self.id}, name, durably=name == MANIFEST)
 
     def manifest(self) -> Record:
         if (manifest := self.document(MANIFEST)) is None:
@@ -99,13 +118,16 @@ class Version:
         """The store of this version's tree, which is that of the last rebuild."""
         return Version(self.versions, manifest["tree_version"]).folder / STORE
 
+    def open_tree(self, manifest: Record) -> Run:
+        return open_run(self.tree_store(manifest), manifest.get("tree_id"))
+
     def link_store(self, manifest: Record) -> None:
         """Let `latest/store` work for a version that builds no tree, where the file system has links."""
         if self.folder.is_local and manifest["tree_version"] != self.number:
             target = os.path.relpath(self.tree_store(manifest).location, self.folder.location)
             make_link(self.folder / STORE, target)
 
-    def export_faults(self, manifest: Record, thorough: bool) -> Iterator[str]:
+    def export_faults(self, manifest: Record, thorough: bool) -> Iterator[StoreDamagedError]:
         """Exports that are missing or of another size; if `thorough`, also those of another content."""
         for name, published in manifest["exported"].items():
             try:
@@ -115,19 +137,19 @@ class Version:
                     else file_size(self.folder, name) == published["bytes"]
                 )
             except FileNotFoundError:
-                yield f"{self.folder}/{name} is missing."
+                yield StoreDamagedError(f"{self.folder}/{name} is missing.")
             else:
                 if not same:
-                    yield f"{self.folder}/{name} differs from what was published."
+                    yield StoreDamagedError(f"{self.folder}/{name} differs from what was published.")
 
-    def faults(self, manifest: Record) -> list[str]:
+    def faults(self, manifest: Record) -> list[RsdaskError]:
         """Reads every file that the version consists of, its tree included."""
+        faults: list[RsdaskError] = []
         try:
-            faults = verify_store(self.tree_store(manifest))
+            faults += verify_store(self.tree_store(manifest), manifest.get("tree_id"))
         except InputError as error:
-            faults = [str(error)]
-        found = [*faults, *part_faults(self.folder / ROWS), *self.export_faults(manifest, thorough=True)]
-        return [re.sub(r"(?<=\.) (Run|Give) .*", "", fault) for fault in found]
+            faults.append(error)
+        return [*faults, *part_faults(self.rows), *self.export_faults(manifest, thorough=True)]
 
     def clear_results(self) -> None:
         """Delete all that rsdask wrote here but the plan and the store."""
@@ -259,7 +281,7 @@ class Output:
         """Numbers are never reused, so a writer that lost its lease cannot write into another plan's version."""
         abandoned = self.draft()
         used = [self.state.get("last_number", 0), *(known.number for known in self._numbered())]
-        version = Version(self.root / VERSIONS, max(used) + 1)
+        version = Version(self.root / VERSIONS, max(used) + 1, uuid.uuid4().hex)
         self.remember(last_number=version.number)
         version.write(PLAN, plan)
         if abandoned:
@@ -269,7 +291,9 @@ class Output:
     def publish(self, version: Version, manifest: Record) -> None:
         """Verify a version, declare it whole and point `latest` at it."""
         if faults := version.faults(manifest):
-            raise StoreDamagedError(f"Version {version.name} was not published: {faults[0]} Run the job again.")
+            raise StoreDamagedError(
+                f"Version {version.name} was not published: {faults[0].cause}", "Run the job again."
+            )
         version.folder.flush()
         self.guard()
         version.write(MANIFEST, manifest)
@@ -279,14 +303,16 @@ class Output:
     def point_at(self, version: Version) -> None:
         """One atomic replacement: of a link where there are links, else of a one-line file."""
         version.folder.flush()
+        version.versions.flush_names()
         target = f"{VERSIONS}/{version.name}"
         link = self.root / new_draft(LATEST)
         linked = make_link(link, target)
         self.guard()
         if linked:
             os.replace(link.location, (self.root / LATEST).location)
+            self.root.flush_names()
         else:
-            self.root.write(LATEST, [f"{target}\n".encode()])
+            self.root.write_durably(LATEST, [f"{target}\n".encode()])
 
     def prune(self, keep: int) -> list[str]:
         """Delete all but the newest `keep` versions and those whose trees they use. Returns the names deleted."""

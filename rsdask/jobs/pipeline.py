@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import msgspec
 
-from rsdask.errors import StoreDamagedError
+from rsdask.errors import RsdaskError, StoreDamagedError
 from rsdask.inputs.stamps import InputChangedError
 from rsdask.jobs.inventory import InputFile, remembered_digests, take_inventory
 from rsdask.jobs.jobfile import JobFile
@@ -136,13 +136,13 @@ def _damage(output: Output, current: Version, manifest: Record) -> str | None:
         store = current.tree_store(manifest)
         faults = [
             *current.export_faults(manifest, thorough=False),
-            *([] if store.has(METADATA) else [f"{store} is missing."]),
+            *([] if store.has(METADATA) else [StoreDamagedError(f"{store} is missing.")]),
         ]
     return _damaged(current, faults[0]) if faults else None
 
 
-def _damaged(version: Version, fault: object) -> str:
-    log.warning("%s", str(fault).partition(" Run ")[0])
+def _damaged(version: Version, fault: RsdaskError) -> str:
+    log.warning("%s", fault.cause)
     return f"version {version.name} is damaged"
 
 

@@ -79,7 +79,7 @@ def _open_log(file: Folder | None) -> logging.Handler:
 
 def _replace(file: Folder, text: str) -> None:
     folder = Folder(file.location.rpartition("/")[0])
-    folder.write(file.name, [text.encode()])
+    folder.write_durably(file.name, [text.encode()])
     folder.remove_drafts_of(file.name)
 
 

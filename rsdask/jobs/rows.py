@@ -46,7 +46,7 @@ def write_rows(
     lasting : the lasting id of each of the tree's clusters.
     record : file_rows, as `keyed` takes it, and next_id. It is read only after the last batch.
     """
-    folder = version.folder / ROWS
+    folder = version.rows
     names, clusters = RowNamesWriter(folder), Appender(folder / _CLUSTER, (), np.int64, "row")
     for batch in batches:
         guard()
@@ -54,25 +54,25 @@ def write_rows(
         clusters.append(batch.clusters)
     Array.save(folder / _LASTING_IDS, lasting, "cluster")
     entries = {"n_rows": len(clusters.finish()), "has_ids": names.finish()["has_ids"]}
-    Run(version.folder, guard).commit(ROWS, record | entries)
+    Run(version.folder, guard, version.id).commit(ROWS, record | entries)
     return entries | {"next_id": record["next_id"]}
 
 
 def read_rows(version: Version) -> Iterator[LabelledRows]:
     names, clusters = (
-        RowNames(version.folder / ROWS, rows_record(version)),
-        Array.open(version.folder / ROWS / _CLUSTER),
+        RowNames(version.rows, rows_record(version)),
+        Array.open(version.rows / _CLUSTER),
     )
     for start, stop in row_ranges(len(clusters), _BATCH_ROWS):
         yield LabelledRows(names.ids(start, stop) if names.has_ids else None, clusters.read(start, stop))
 
 
 def rows_record(version: Version) -> Record:
-    return read_record(version.folder / ROWS)
+    return read_record(version.rows)
 
 
 def lasting_ids(version: Version) -> np.ndarray:
-    return Array.open(version.folder / ROWS / _LASTING_IDS).read()
+    return Array.open(version.rows / _LASTING_IDS).read()
 
 
 def to_lasting(lasting: np.ndarray, labels: np.ndarray) -> np.ndarray:

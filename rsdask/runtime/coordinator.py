@@ -24,7 +24,7 @@ from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, JobRecord, RunRecord
 from rsdask.store.run import INPUT, Run
 from rsdask.store.store import StoreWriter, write_store
-from rsdask.store.verify import tree_faults
+from rsdask.store.verify import file_faults, tree_faults
 from rsdask.version import __version__
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progres
         else:
             run = _resume(job, session, store, run, started)
         store.keep_only(run)
-    return Run(run.folder)
+    return Run(run.folder, known_id=run.id)
 
 
 @contextlib.contextmanager
@@ -200,12 +200,12 @@ def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: f
     """Finish a stored run. A damaged one is built anew, with its own block size so that the tree is the same."""
     task_bytes = cast(JobRecord, run.job())["task_bytes"]
     try:
-        for fault in run.faults():
-            raise StoreDamagedError(fault)
+        for fault in file_faults(run):
+            raise fault
         _announce(run.input_record())
         if _is_complete(run):
             for fault in tree_faults(run):
-                raise StoreDamagedError(fault)
+                raise fault
             log.info("%s already holds this job's tree", store.folder)
             run.scratch.remove()
             return run

@@ -15,6 +15,8 @@ _FORBIDDEN = (errno.EACCES, errno.EPERM, errno.EROFS)
 class StorageError(RsdaskError):
     """The disk or service failed. It says nothing about the data, so it must never be taken for damage."""
 
+    kind = "storage"
+
 
 def disk_error(error: OSError, verb: str, path: str) -> StorageError:
     if error.errno in _FULL:
@@ -23,7 +25,7 @@ def disk_error(error: OSError, verb: str, path: str) -> StorageError:
         cure = "Check its owner and permissions, or give another path."
     else:
         cure = "Check the path and its disk, and run the same command again."
-    return StorageError(f"Cannot {verb} {path}: {error.strerror or error}. {cure}")
+    return StorageError(f"Cannot {verb} {path}: {error.strerror or error}.", cure)
 
 
 @contextlib.contextmanager

@@ -1,22 +1,30 @@
-"""Zarr format 3 arrays, chunked by rows, with a CRC-32C on every chunk.
+"""Zarr format 3 arrays, chunked by rows, with a CRC-32C and a seal on every chunk.
 
 This is the small subset of Zarr that a store uses. Unlike zarr-python, it takes a missing chunk for damage
 rather than for fill values, and costs no import time; docs/architecture.md says more.
+
+The seal is a hash of the chunk's place in its run. Zarr has room for such bytes only in a shard, so each file is a
+shard of one chunk: the values, their CRC, the seal, which Zarr skips, and the shard's index.
 """
 
 import math
+import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import google_crc32c
 import numpy as np
+import xxhash
 
 from rsdask.errors import StoreDamagedError
-from rsdask.store.documents import damaged, read_document, write_document
+from rsdask.store.documents import METADATA, MISPLACED, Record, damaged, read_document, write_document
 from rsdask.store.folder import Folder
 
 CHUNK_VALUES = 2**20
+
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_CHECKED_BYTES: list[Record] = [_BYTES, {"name": "crc32c"}]
 
 
 def rows_per_chunk(row_shape: tuple[int, ...]) -> int:
@@ -35,18 +43,33 @@ def narrowed(values: np.ndarray) -> np.ndarray:
     return narrow if np.array_equal(narrow, values) else values
 
 
+def digest_of(chunks: Iterable[np.ndarray]) -> xxhash.xxh3_128:
+    digest = xxhash.xxh3_128()
+    for chunk in chunks:
+        digest.update(as_bytes(chunk).data)
+    return digest
+
+
 def row_ranges(n_rows: int, step: int, start: int = 0) -> list[tuple[int, int]]:
     return [(first, min(first + step, n_rows)) for first in range(start, n_rows, step)]
 
 
+def _crc(content: Any) -> bytes:
+    return int(google_crc32c.value(content)).to_bytes(4, "little")
+
+
 @dataclass(frozen=True)
 class Array:
-    """A stored array. Picklable. Writers must own whole chunks; readers may ask for any rows."""
+    """A stored array. Picklable. Writers must own whole chunks; readers may ask for any rows.
+
+    digests : each chunk's XXH3, as 8 little-endian bytes, to check reads against where chunks have no seal.
+    """
 
     folder: Folder
     shape: tuple[int, ...]
     dtype: np.dtype
     chunk_rows: int
+    digests: bytes = b""
 
     @classmethod
     def new(cls, folder: Folder, shape: tuple[int, ...], dtype: Any, chunk_rows: int | None = None) -> "Array":
@@ -56,7 +79,12 @@ class Array:
 
     @classmethod
     def open(cls, folder: Folder) -> "Array":
-        document = read_document(folder)
+        return cls.described_by(folder, read_document(folder))
+
+    @classmethod
+    def described_by(cls, folder: Folder, document: Record) -> "Array":
+        if document["node_type"] != "array":
+            raise damaged(folder, METADATA, MISPLACED)
         chunk_rows = document["chunk_grid"]["configuration"]["chunk_shape"][0]
         return cls(folder, tuple(document["shape"]), np.dtype(document["data_type"]), chunk_rows)
 
@@ -66,19 +94,28 @@ class Array:
         array.write(0, values)
         return array
 
-    def create(self, axis: str | None = None, checksummed: bool = True) -> "Array":
-        """Write the metadata. `axis` names the first dimension, for xarray."""
-        codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+    def create(self, axis: str | None = None, file_checksum: int | None = None) -> "Array":
+        """Write the metadata. `axis` names the first dimension, for xarray.
+
+        file_checksum : for an array whose one chunk was written as bare bytes, their CRC-32C.
+        """
+        chunk_shape, codecs = (self.chunk_rows, *self.shape[1:]), _CHECKED_BYTES
+        if file_checksum is not None:
+            codecs = [_BYTES]
+        elif self.folder.place:
+            shard = {"chunk_shape": chunk_shape, "codecs": codecs, "index_codecs": codecs, "index_location": "end"}
+            codecs = [{"name": "sharding_indexed", "configuration": shard}]
         name = self.folder.name
         document = {
             "zarr_format": 3,
             "node_type": "array",
             "shape": self.shape,
             "data_type": self.dtype.name,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": (self.chunk_rows, *self.shape[1:])}},
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": {"f": "NaN", "i": -1, "b": False}.get(self.dtype.kind, 0),
-            "codecs": [*codecs, {"name": "crc32c"}] if checksummed else codecs,
+            "codecs": codecs,
+            "attributes": {} if file_checksum is None else {"file_crc32c": file_checksum},
             "dimension_names": [axis or f"{name}_0", *(f"{name}_{at}" for at in range(1, len(self.shape)))],
         }
         write_document(self.folder, document)
@@ -94,6 +131,13 @@ class Array:
     def chunk_name(self, index: int) -> str:
         return f"c.{index}" + ".0" * (len(self.shape) - 1)
 
+    def _seal(self, name: str, n_bytes: int) -> bytes:
+        """What follows a chunk's `n_bytes` of values and their CRC."""
+        if not self.folder.place:
+            return b""
+        index = struct.pack("<QQ", 0, n_bytes + 4)
+        return xxhash.xxh3_64_digest(f"{self.folder.place}/{name}".encode()) + index + _crc(index)
+
     def write(self, start: int, values: np.ndarray) -> None:
         stop = start + len(values)
         if start % self.chunk_rows or (stop % self.chunk_rows and stop != len(self)):
@@ -102,9 +146,8 @@ class Array:
             chunk = values[first:last].astype(self.dtype, copy=False)
             if len(chunk) < self.chunk_rows:
                 chunk = np.concatenate([chunk, np.zeros((self.chunk_rows - len(chunk), *self.shape[1:]), self.dtype)])
-            content = as_bytes(chunk)
-            checksum = google_crc32c.value(content).to_bytes(4, "little")
-            self.folder.write(self.chunk_name((start + first) // self.chunk_rows), [content, checksum])
+            content, name = as_bytes(chunk), self.chunk_name((start + first) // self.chunk_rows)
+            self.folder.write(name, [content, _crc(content) + self._seal(name, len(content))])
 
     def read_chunk(self, index: int) -> np.ndarray:
         name = self.chunk_name(index)
@@ -112,12 +155,20 @@ class Array:
             content = self.folder.read(name)
         except FileNotFoundError:
             raise damaged(self.folder, name, "is missing") from None
-        if len(content) != self.chunk_rows * math.prod(self.shape[1:]) * self.dtype.itemsize + 4:
+        row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        n_bytes, n_rows = self.chunk_rows * row_bytes, len(self) - index * self.chunk_rows
+        seal, content, trailer = self._seal(name, n_bytes), content[:n_bytes], content[n_bytes:].tobytes()
+        if len(trailer) != 4 + len(seal):
             raise damaged(self.folder, name, "has the wrong length")
-        if google_crc32c.value(content[:-4]) != int.from_bytes(content[-4:].tobytes(), "little"):
+        if trailer[:4] != _crc(content) or trailer[12:] != seal[8:]:
             raise damaged(self.folder, name, "fails its checksum")
-        values = content[:-4].view(self.dtype.newbyteorder("<")).astype(self.dtype, copy=False)
-        return values.reshape(self.chunk_rows, *self.shape[1:])[: len(self) - index * self.chunk_rows]
+        if trailer[4:] != seal or (self.digests and not self._has_digest(index, content[: n_rows * row_bytes])):
+            raise damaged(self.folder, name, MISPLACED)
+        values = content.view(self.dtype.newbyteorder("<")).astype(self.dtype, copy=False)
+        return values.reshape(self.chunk_rows, *self.shape[1:])[:n_rows]
+
+    def _has_digest(self, index: int, content: np.ndarray) -> bool:
+        return xxhash.xxh3_64_intdigest(content.data).to_bytes(8, "little") == self.digests[8 * index : 8 * index + 8]
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = len(self) if stop is None else min(stop, len(self))
@@ -142,13 +193,13 @@ class Array:
             values[places] = self.read_chunk(index)[rows[places] - index * self.chunk_rows]
         return values
 
-    def faults(self) -> Iterator[str]:
-        """One message for each damaged chunk."""
+    def faults(self) -> Iterator[StoreDamagedError]:
+        """One for each damaged chunk."""
         for index in range(self.n_chunks):
             try:
                 self.read_chunk(index)
             except StoreDamagedError as error:
-                yield str(error)
+                yield error
 
 
 class Rechunker:

@@ -4,9 +4,11 @@ A missing file raises FileNotFoundError or NotADirectoryError; any other failure
 """
 
 import contextlib
+import errno
 import os
 import re
 import shutil
+import sys
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -34,19 +36,49 @@ def draft_target(name: str) -> str | None:
     return match[1] if match else None
 
 
+def _fsync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some file systems cannot flush at all, or not a folder.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+
+
+def _flush(path: str) -> None:
+    """Windows flushes only what is open for writing. It opens no folder, and neither may one who cannot list it."""
+    excused = (*ABSENT, PermissionError) if os.path.isdir(path) else ABSENT
+    with contextlib.suppress(*excused), disk_errors("write", path, excused):
+        descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+        try:
+            _fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @dataclass(frozen=True)
 class Folder:
-    """An absolute local path or an fsspec URL. Picklable, so that tasks can carry it."""
+    """An absolute local path or an fsspec URL. Picklable, so that tasks can carry it.
+
+    place : inside a run, the run's id and the path from there, such as "ID/levels/1". Chunks and records are sealed
+        with it when written, and refused when read anywhere else. It is empty outside a run, and in one of format 1.
+    """
 
     location: str
+    place: str = ""
 
     @classmethod
     def at(cls, location: "str | os.PathLike[str]") -> "Folder":
         text = os.fspath(location).removeprefix("file://")
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
 
+    def __post_init__(self) -> None:
+        # Windows takes either separator, and names are split at this one.
+        if os.sep != "/" and self.is_local:
+            object.__setattr__(self, "location", self.location.replace(os.sep, "/"))
+
     def __truediv__(self, name: str | int) -> "Folder":
-        return Folder(f"{self.location}/{name}")
+        return Folder(f"{self.location}/{name}", self.place and f"{self.place}/{name}")
 
     def __str__(self) -> str:
         """The location without credentials, for messages."""
@@ -87,6 +119,14 @@ class Folder:
 
     def write(self, name: str, parts: Iterable[Any]) -> None:
         """Replace a file, atomically, by the given buffers."""
+        self._replace(name, parts, flush=False)
+
+    def write_durably(self, name: str, parts: Iterable[Any]) -> None:
+        """The same, but not even a power loss leaves the file half written. For files that no run can repair."""
+        self._replace(name, parts, flush=True)
+        self.flush_names()
+
+    def _replace(self, name: str, parts: Iterable[Any], flush: bool) -> None:
         target = f"{self.location}/{name}"
         if not self.is_local:
             (self / name)._remote().write(content := b"".join(parts))
@@ -99,6 +139,9 @@ class Folder:
                 with open(draft, "wb") as file:
                     file.writelines(parts)
                     count_written(target, file.tell())
+                    if flush:
+                        file.flush()
+                        _fsync(file.fileno())
                 os.replace(draft, target)
             except BaseException:
                 with contextlib.suppress(OSError):
@@ -180,17 +223,15 @@ class Folder:
         if not self.is_local:
             return self._remote().files()
         paths = (os.path.join(directory, name) for directory, _, names in os.walk(self.location) for name in names)
-        return sorted(os.path.relpath(path, self.location) for path in paths)
+        return sorted(os.path.relpath(path, self.location).replace(os.sep, "/") for path in paths)
 
     def flush(self) -> None:
         """Make all files below survive a power loss. Object stores do so by themselves."""
-        if not self.is_local or os.name != "posix":
-            return
-        for directory, _, files in os.walk(self.location, topdown=False):
-            for path in (os.path.join(directory, name) for name in (*files, ".")):
-                with contextlib.suppress(*ABSENT), disk_errors("write", path, ABSENT):
-                    descriptor = os.open(path, os.O_RDONLY)
-                    try:
-                        os.fsync(descriptor)
-                    finally:
-                        os.close(descriptor)
+        for directory, _, files in os.walk(self.location, topdown=False) if self.is_local else ():
+            for name in (*files, "."):
+                _flush(os.path.join(directory, name))
+
+    def flush_names(self) -> None:
+        """Make the renames in this folder survive a power loss."""
+        if self.is_local:
+            _flush(self.location)

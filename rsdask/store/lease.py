@@ -7,18 +7,23 @@ file, its heartbeat. Taking over deletes the claim, which is never written again
 """
 
 import contextlib
+import json
 import logging
+import os
 import random
 import re
+import socket
+import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
 
 from rsdask.errors import InputError, RsdaskError, StoreBusyError
 from rsdask.store.access import ABSENT, StorageError
 from rsdask.store.folder import Folder, draft_target
-from rsdask.store.holder import Holder
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +39,71 @@ _PAUSE_SECONDS = 0.02
 
 # This process's claims. One that is not here was given up, but could not be deleted.
 _own_tokens: set[str] = set()
+
+
+def _process_table() -> str:
+    """A name for the processes whose ids this one shares: a container and each boot have their own."""
+    try:
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return ""
+
+
+def _start_time(pid: int) -> str | None:
+    """Tells a process from a later one with the same id. "ended" for a zombie; None where the system does not say."""
+    if sys.platform != "linux":
+        import psutil
+
+        try:
+            process = psutil.Process(pid)
+            return "ended" if process.status() == psutil.STATUS_ZOMBIE else str(process.create_time())
+        except psutil.Error:
+            return None
+    # On Linux, psutil's time would move whenever the clock is set.
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text(errors="replace").rpartition(")")[2].split()
+        return "ended" if fields[0] in "ZX" else fields[19]
+    except (OSError, IndexError):
+        return None
+
+
+@dataclass(frozen=True)
+class Holder:
+    """Who holds a lease, in enough detail that a process on the same machine can tell whether it still lives."""
+
+    host: str
+    table: str
+    pid: int
+    started: str | None
+
+    @classmethod
+    def this_process(cls) -> "Holder":
+        return cls(socket.gethostname(), _process_table(), os.getpid(), _start_time(os.getpid()))
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Holder | None":
+        with contextlib.suppress(ValueError, TypeError, KeyError):
+            record = json.loads(content)
+            if 0 < record["pid"] < 2**31:
+                return cls(str(record["host"]), record["table"], int(record["pid"]), record["started"])
+        return None
+
+    def to_bytes(self) -> bytes:
+        return json.dumps(asdict(self)).encode()
+
+    def __str__(self) -> str:
+        return f"process {self.pid} on {self.host}"
+
+    def is_alive(self) -> bool | None:
+        """None if that cannot be seen from here."""
+        import psutil
+
+        if (self.host, self.table) != (socket.gethostname(), _process_table()):
+            return None
+        if not psutil.pid_exists(self.pid):
+            return False
+        started = _start_time(self.pid)
+        return None if None in (started, self.started) else started == self.started
 
 
 def _claim(token: str) -> str:
@@ -73,7 +143,7 @@ class _Lease:
             # The rivals have no heartbeat, so they too are only starting. All step back for a random time.
             self._folder.remove_file(_claim(self._token))
             time.sleep(random.uniform(0, _PAUSE_SECONDS * round_number))
-        raise StoreBusyError(f"Another run is starting on {self._folder}; try again when it has ended.")
+        raise StoreBusyError(f"Another run is starting on {self._folder}.", "Try again when it has ended.")
 
     def _write_claim(self) -> None:
         try:
@@ -82,7 +152,7 @@ class _Lease:
             cause = error.__cause__
             if isinstance(cause, PermissionError | NotADirectoryError | FileExistsError | FileNotFoundError):
                 raise InputError(
-                    f"Cannot write to {self._folder}: {cause.strerror}. Give a folder that you may write to."
+                    f"Cannot write to {self._folder}: {cause.strerror}.", "Give a folder that you may write to."
                 ) from error
             raise
 
@@ -108,7 +178,7 @@ class _Lease:
             return False
         if holds:
             lapse = "" if alive else f" If it has died, its lease lapses in {expiry - silence:.0f} s."
-            raise StoreBusyError(f"Another run holds {self._folder} ({who}); wait for it to end.{lapse}")
+            raise StoreBusyError(f"Another run holds {self._folder} ({who}).", f"Wait for it to end.{lapse}")
         return True
 
     def _sweep(self, names: list[str]) -> None:
@@ -140,7 +210,9 @@ class _Lease:
             self._lost = True
         raise StoreBusyError(
             f"This run lost its lease on {self._folder}, which another run took over or someone deleted, "
-            "so it commits nothing more. Run the same command again once the other has ended."
+            "so it commits nothing more.",
+            "Run the same command again once the other has ended.",
+            kind="lease-lost",
         )
 
     def _renew(self) -> None:

@@ -50,9 +50,14 @@ class Remote:
             # A cached listing would hide what other processes wrote.
             return fsspec.core.url_to_fs(self.url, use_listings_cache=False)
         except ImportError as error:
-            raise InputError(f"{self.shown} needs a package that is not installed: {error}.") from None
+            raise InputError(
+                f"{self.shown} needs a package that is not installed: {error}.", "Install it, or give another URL."
+            ) from None
         except (ValueError, TypeError) as error:
-            raise InputError(f"{self.shown} is not a URL that can hold a store: {self.describe(error)}.") from None
+            raise InputError(
+                f"{self.shown} is not a URL that can hold a store: {self.describe(error)}.",
+                "Give a folder, or a URL such as s3://BUCKET/PATH.",
+            ) from None
 
     def secrets(self) -> list[str]:
         passwords = re.findall(r"://[^:@]*:([^@]*)@", self.url)
@@ -69,9 +74,13 @@ class Remote:
         if isinstance(error, (*ABSENT, IsADirectoryError, RsdaskError, MemoryError)):
             return error
         if isinstance(error, PermissionError):
-            return StorageError(f"Cannot {verb} {self.shown}: access denied. Check the credentials and their rights.")
+            return StorageError(
+                f"Cannot {verb} {self.shown}: access denied.", "Check the credentials and their rights."
+            )
         if isinstance(error, NotImplementedError):
-            return InputError(f"Cannot {verb} {self.shown}: this kind of URL does not support it.")
+            return InputError(
+                f"Cannot {verb} {self.shown}: this kind of URL does not support it.", "Give a folder or an s3:// URL."
+            )
         return None
 
     def retrying(self, verb: str, request: Callable[[], Result]) -> Result:
@@ -87,8 +96,8 @@ class Remote:
                     raise lasting from None
                 if attempt == MOST_ATTEMPTS or time.monotonic() - started > PATIENCE_SECONDS:
                     raise StorageError(
-                        f"Cannot {verb} {self.shown} after {attempt} attempts: {self.describe(error)}. "
-                        "Check the service and its address, and run the same command again to resume."
+                        f"Cannot {verb} {self.shown} after {attempt} attempts: {self.describe(error)}.",
+                        "Check the service and its address, and run the same command again to resume.",
                     ) from None
                 _report_retry(attempt, time.monotonic() - started, verb, self.shown, self.describe(error))
             time.sleep(FIRST_PAUSE_SECONDS * 2 ** (attempt - 1) * random.uniform(0.5, 1.5))

@@ -1,12 +1,14 @@
 """The user's id for each input row, and which rows were clustered."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xxhash
 
-from rsdask.store.arrays import Appender, Array, as_bytes
-from rsdask.store.documents import Record
+from rsdask.errors import StoreDamagedError
+from rsdask.store.arrays import Appender, Array, as_bytes, digest_of
+from rsdask.store.documents import REPAIR, Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, NamesRecord
 
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 ID_TEXT, ID_ENDS, DROPPED = "id_text", "id_ends", "dropped"
+
+# A read of this many ids is worth a pass over all of them, where chunks have no seal.
+_MANY_IDS = 2**16
 
 
 class RowNamesWriter:
@@ -67,6 +72,18 @@ class RowNames:
         self.has_ids: bool = record.get("has_ids", False)
         self.n_dropped: int = record.get("n_dropped", 0)
         self.n_input_rows: int = record["n_rows"] + self.n_dropped
+        self._digest = record.get("names_digest")
+
+    @cached_property
+    def digest_fault(self) -> StoreDamagedError | None:
+        """Reads all the names, and compares them with the digest in the record."""
+        digests = []
+        for name in (ID_TEXT, ID_ENDS, DROPPED):
+            stored = self.n_dropped if name == DROPPED else self.has_ids
+            digests.append(digest_of(Array.open(self._folder / name).chunks() if stored else ()).digest())
+        if self._digest in (None, xxhash.xxh3_128_hexdigest(b"".join(digests))):
+            return None
+        return StoreDamagedError(f"{self._folder} holds other ids or dropped rows than the run read.", REPAIR)
 
     def dropped(self) -> np.ndarray:
         """The ascending positions of the rows left out for missing values."""
@@ -81,6 +98,9 @@ class RowNames:
         """The ids at positions start..stop, as Arrow strings. Needs `has_ids`."""
         import pyarrow as pa
 
+        unsealed = self._digest and self._folder.is_local and not self._folder.place
+        if unsealed and stop - start >= min(_MANY_IDS, self.n_input_rows) and self.digest_fault:
+            raise self.digest_fault
         bounds = Array.open(self._folder / ID_ENDS).read(max(start - 1, 0), stop)
         bounds = bounds if start else np.concatenate([[0], bounds])
         text = Array.open(self._folder / ID_TEXT).read(int(bounds[0]), int(bounds[-1]))

@@ -1,8 +1,8 @@
 """One clustering inside a store: its input, its levels and its scratch space."""
 
-import contextlib
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Unpack, cast
 
 import numpy as np
@@ -10,11 +10,23 @@ import numpy as np
 from rsdask.core.level import Level
 from rsdask.errors import StoreDamagedError
 from rsdask.store.arrays import Array
-from rsdask.store.documents import METADATA, Record, read_record, write_record
+from rsdask.store.documents import (
+    METADATA,
+    MISPLACED,
+    Record,
+    damaged,
+    read_document,
+    read_record,
+    read_with_place,
+    record_in,
+    write_record,
+)
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, JobRecord, LevelRecord, RunRecord
 from rsdask.store.rownames import RowNames
+from rsdask.store.segments import segment_faults
 
+FORMAT_VERSION = 2
 INPUT = "input"
 
 
@@ -26,47 +38,98 @@ def level_part(number: int) -> str:
     return f"levels/{number}"
 
 
-def part_faults(folder: Folder) -> Iterator[str]:
-    """One message for each damaged file of a group of arrays."""
-    names = []
+def part_faults(folder: Folder) -> Iterator[StoreDamagedError]:
+    """One for each damaged file of a group of arrays, and of the groups in it."""
     try:
-        names = read_record(folder).get("arrays", [])
+        document = read_document(folder)
+        if document["node_type"] == "group":
+            for name in record_in(document, folder).get("arrays", []):
+                yield from part_faults(folder / name)
+        elif (checksum := document["attributes"].get("file_crc32c")) is not None:
+            yield from segment_faults(Array.described_by(folder, document), checksum)
+        else:
+            yield from Array.described_by(folder, document).faults()
     except StoreDamagedError as error:
-        yield str(error)
-    for name in names:
-        try:
-            yield from Array.open(folder / name).faults()
-        except StoreDamagedError as error:
-            yield str(error)
+        yield error
 
 
-@dataclass(frozen=True)
+def _claim(folder: Folder) -> tuple[Record, str] | None:
+    """A group's or an array's metadata, and the place that it was written for. None if it is damaged."""
+    try:
+        return read_with_place(folder)
+    except StoreDamagedError:
+        return None
+
+
+@dataclass(unsafe_hash=True)
 class Run:
     """A run is made of parts ("input", "levels/1", ...). Each is a group of arrays, committed by its record.
 
+    folder : where it lies. Reach its files through `part` and `scratch`, whose folders know their place.
     guard : called before each commit; raises if this process has lost the right to write.
+    known_id : the `id`, from the first record that is read.
     """
 
     folder: Folder
     guard: Callable[[], None] = field(default=_always_allowed, compare=False)
+    known_id: str | None = field(default=None, compare=False)
+
+    @classmethod
+    def create(cls, folder: Folder, guard: Callable[[], None]) -> "Run":
+        run = cls(folder, guard, uuid.uuid4().hex)
+        guard()
+        write_record(run._top, {"complete": False})
+        return run
+
+    @property
+    def id(self) -> str:
+        """Drawn at random when the run starts, and kept when it is moved or copied. Empty in format 1."""
+        if self.known_id is None:
+            self._identify()
+        return self.known_id or ""
+
+    @property
+    def format_version(self) -> int:
+        return FORMAT_VERSION if self.id else 1
+
+    @property
+    def _top(self) -> Folder:
+        return Folder(self.folder.location, self.id)
+
+    def _identify(self) -> list[Record]:
+        """Learn the id, though one record may be damaged or another run's. Returns the sound ones of the two."""
+        claims = {name: claim for name in ("", f"/{INPUT}") if (claim := _claim(Folder(self.folder.location + name)))}
+        ids = [place.partition("/")[0] for _, place in claims.values()]
+        if len(set(ids)) > 1:
+            arrays = (_claim(self.folder / INPUT / name) for name in (self.folder / INPUT).names() if "." not in name)
+            ids += [place.partition("/")[0] for _, place in filter(None, arrays)]
+        self.known_id = own = max(ids, key=ids.count, default="")
+        placed = (document for name, (document, place) in claims.items() if place == (own and own + name))
+        return [document["attributes"].get("rsdask", {}) for document in placed]
 
     @property
     def scratch(self) -> Folder:
-        return self.folder / "scratch"
+        return self.part("scratch")
 
     def record(self) -> RunRecord:
-        return cast(RunRecord, read_record(self.folder))
+        document, place = read_with_place(self.folder)
+        record = record_in(document, self.folder)
+        if self.known_id is None and "/" not in place:
+            self.known_id = place
+        if place != self.known_id or "complete" not in record:
+            raise damaged(self.folder, METADATA, MISPLACED)
+        return cast(RunRecord, record)
 
     def update(self, **entries: Unpack[RunRecord]) -> None:
-        record = self.record() if self.folder.has(METADATA) else {}
+        record = self.record()
         self.guard()
-        write_record(self.folder, {**record, **entries})
+        write_record(self._top, {**record, **entries}, durably=record["complete"])
 
     def part(self, name: str) -> Folder:
-        return self.folder / name
+        return self._top / name
 
     def has_part(self, name: str) -> bool:
-        return self.part(name).has(METADATA)
+        return (self.folder / name).has(METADATA)
 
     def part_record(self, name: str) -> Record:
         return read_record(self.part(name))
@@ -75,14 +138,22 @@ class Run:
         return cast(InputRecord, self.part_record(INPUT))
 
     def array(self, part: str, name: str) -> Array:
-        return Array.open(self.part(part) / name)
+        array = Array.open(self.part(part) / name)
+        checkable = (part, name) == (INPUT, "vectors") and not self.id and self.folder.is_local
+        return self.with_digests(array) if checkable else array
+
+    def with_digests(self, vectors: Array) -> Array:
+        """Format 1 has no seals, but it has a digest for each chunk of the input's rows."""
+        return replace(vectors, digests=self.array(INPUT, "digests").read().astype("<u8").tobytes())
 
     def commit(self, name: str, record: Mapping[str, object]) -> None:
         """Declare a part whole, with every array now in it."""
         part = self.part(name)
-        arrays = [entry for entry in part.names() if not entry.startswith(METADATA) and (part / entry).has(METADATA)]
+        entries = part.names()
+        arrays = [entry for entry in entries if not entry.startswith(METADATA) and (part / entry).has(METADATA)]
         self.guard()
-        write_record(part, {**record, "arrays": arrays})
+        # A record that is replaced may be part of a finished result.
+        write_record(part, {**record, "arrays": arrays}, durably=METADATA in entries)
 
     def row_names(self) -> RowNames:
         return RowNames(self.part(INPUT), self.input_record())
@@ -113,7 +184,7 @@ class Run:
         """Persist a level whose arrays come in consecutive pieces of whole chunks. Returns its number of clusters."""
         self.guard()
         if number == 1:
-            write_record(self.folder / "levels", {})
+            write_record(self.part("levels"), {})
         start = n_clusters = 0
         for piece in pieces:
             for name, values in piece.items():
@@ -132,13 +203,13 @@ class Run:
         self.update(**entries | {"parts": self.committed_parts(), "n_clusters": n_clusters, "complete": True})
         self.scratch.remove()
 
-    def faults(self) -> Iterator[str]:
-        """One message for each committed file that is missing or fails its checksum."""
+    def faults(self) -> Iterator[StoreDamagedError]:
+        """One for each committed file that is missing, misplaced or fails its checksum."""
         try:
             record = self.record()
             parts = record["parts"] if record["complete"] else self.committed_parts()
         except StoreDamagedError as error:
-            yield str(error)
+            yield error
             return
         for part in ["levels", *parts] if level_part(1) in parts else parts:
             yield from part_faults(self.part(part))
@@ -148,7 +219,4 @@ class Run:
 
         Two records hold it, so that a run with either one damaged is still recognised and repaired.
         """
-        for folder in (self.folder, self.part(INPUT)):
-            with contextlib.suppress(StoreDamagedError, KeyError):
-                return cast(JobRecord, read_record(folder)["job"])
-        return None
+        return next((record["job"] for record in self._identify() if "job" in record), None)

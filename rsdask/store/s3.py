@@ -65,7 +65,7 @@ class S3(Remote):
         path = self.url.split("://", 1)[1]
         authority = path.split("/")[0]
         if "@" in authority or (":" in authority and "@" in path and not authority.startswith("arn:")):
-            raise InputError(f"The URL of {self.shown} holds credentials; leave them out. {_CREDENTIALS_CURE}")
+            raise InputError(f"The URL of {self.shown} holds credentials.", f"Leave them out. {_CREDENTIALS_CURE}")
         variables = [(name, os.environ[name]) for name in os.environ if name.startswith("AWS_")]
         filesystem = _session(repr((os.getpid(), sorted(variables), fsspec.config.conf.get("s3"))))
         self._bucket, self._key, _ = filesystem.split_path(path)
@@ -85,7 +85,7 @@ class S3(Remote):
         failed = f"Cannot {verb} {self.shown}"
         kind = type(error).__name__
         if code == "NoSuchBucket":
-            return InputError(f"{failed}: there is no bucket {self._bucket!r}. Create it, or correct the URL.")
+            return InputError(f"{failed}: there is no bucket {self._bucket!r}.", "Create it, or correct the URL.")
         if status == 404:
             return FileNotFoundError(self.shown)
         if code == "InvalidRange":
@@ -93,14 +93,15 @@ class S3(Remote):
         if status in (401, 403) or "Token" in code:
             return StorageError(
                 f"{failed}: {self.describe(error)}. The credentials are wrong or expired, or lack the right to list, "
-                f"read, write and delete there. {_CREDENTIALS_CURE}"
+                f"read, write and delete there.",
+                _CREDENTIALS_CURE,
             )
         if any(word in kind for word in ("Credential", "Profile", "Token")):
-            return StorageError(f"{failed}: no usable S3 credentials were found ({kind}). {_CREDENTIALS_CURE}")
+            return StorageError(f"{failed}: no usable S3 credentials were found ({kind}).", _CREDENTIALS_CURE)
         if kind == "ParamValidationError":
-            return InputError(f"{self.shown} is not a valid S3 URL. Write it as s3://BUCKET/PATH.")
+            return InputError(f"{self.shown} is not a valid S3 URL.", "Write it as s3://BUCKET/PATH.")
         if 300 <= status < 500 and status not in _PASSING_STATUSES and code not in _PASSING_CODES:
-            return StorageError(f"{failed}: {self.describe(error)}. Check the bucket, its region and the endpoint.")
+            return StorageError(f"{failed}: {self.describe(error)}.", "Check the bucket, its region and the endpoint.")
         return super().lasting_error(error, verb)
 
     def _call(self, verb: str, method: str, **arguments: Any) -> Any:

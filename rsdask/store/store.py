@@ -10,12 +10,10 @@ import re
 from collections.abc import Callable, Iterator
 
 from rsdask.errors import InputError, StoreDamagedError
-from rsdask.store.documents import METADATA, read_record, write_record
+from rsdask.store.documents import CONSOLIDATED, METADATA, MISPLACED, damaged, read_document, record_in, write_record
 from rsdask.store.folder import Folder, draft_target
 from rsdask.store.lease import LEASE_PREFIX, hold_lease
-from rsdask.store.run import INPUT, Run
-
-FORMAT_VERSION = 1
+from rsdask.store.run import FORMAT_VERSION, INPUT, Run
 
 _RUN_NAME = re.compile(r"run-([1-9]\d*)")
 
@@ -54,10 +52,18 @@ def _declared_version(folder: Folder) -> int | None:
     return version if isinstance(version, int) else None
 
 
+def _read_root(folder: Folder) -> tuple[int, bool]:
+    """The format version, and whether Zarr has consolidated the metadata there."""
+    document = read_document(folder)
+    if "format_version" not in (record := record_in(document, folder)):
+        raise damaged(folder, METADATA, MISPLACED)
+    return record["format_version"], bool(document.get(CONSOLIDATED))
+
+
 def _doubt_about_version(folder: Folder) -> str:
     """A flipped bit can look like a newer format, and only the user can tell which it is."""
     try:
-        read_record(folder)
+        _read_root(folder)
     except StoreDamagedError:
         return f" If no newer rsdask wrote it, {folder}/{METADATA} is damaged: delete that file and repeat the run."
     return ""
@@ -68,21 +74,29 @@ def is_store(folder: Folder) -> bool:
     version = _declared_version(folder)
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
-            f"{folder} has store format version {version}, and this rsdask reads up to version {FORMAT_VERSION}. "
-            f"Upgrade rsdask to use it.{_doubt_about_version(folder)}"
+            f"{folder} has store format version {version}, and this rsdask reads up to version {FORMAT_VERSION}.",
+            f"Upgrade rsdask to use it.{_doubt_about_version(folder)}",
+            kind="newer-format",
         )
     return version is not None or any(run.job() for run in _runs(folder))
 
 
-def open_run(folder: Folder) -> Run:
+def open_run(folder: Folder, expected_id: str | None = None) -> Run:
     """The newest complete run, else the newest unfinished one."""
+    run = _newest_run(folder)
+    if expected_id is not None and run.id != expected_id:
+        raise damaged(run.folder, METADATA, MISPLACED)
+    return run
+
+
+def _newest_run(folder: Folder) -> Run:
     if folder.is_local:
         # A link, such as a pipeline's `latest`, may move to another store while this one is being read.
         folder = Folder(os.path.realpath(folder.location))
     if not is_store(folder):
         fault = "is not an rsdask store" if folder.is_file() or _contents(folder) else "holds no store"
-        raise InputError(f"{folder} {fault}. Give the STORE path of an `rsdask run`.")
-    read_record(folder)
+        raise InputError(f"{folder} {fault}.", "Give the STORE path of an `rsdask run`.", kind="no-store")
+    _read_root(folder)
     runs = [run for run in _runs(folder) if run.folder.has(METADATA) or run.has_part(INPUT)]
     for run in runs:
         if run.record()["complete"]:
@@ -90,46 +104,64 @@ def open_run(folder: Folder) -> Run:
     for run in runs:
         if run.has_part(INPUT):
             return run
-    raise InputError(f"{folder} holds no result yet. Run its `rsdask run` command again, or wait for it.")
-
-
-def store_faults(folder: Folder) -> Iterator[str]:
-    """One message for each file of the result that is missing or fails its checksum."""
-    try:
-        run = open_run(folder)
-    except StoreDamagedError as error:
-        yield str(error)
-    else:
-        yield from run.faults()
+    raise InputError(
+        f"{folder} holds no result yet.", "Run its `rsdask run` command again, or wait for it.", kind="no-result"
+    )
 
 
 class StoreWriter:
-    """The right to add and remove runs, held under a lease."""
+    """The right to add and remove runs, held under a lease.
 
-    def __init__(self, folder: Folder, guard: Callable[[], None]) -> None:
+    version, consolidated : what the store's root document says.
+    """
+
+    def __init__(
+        self, folder: Folder, guard: Callable[[], None], version: int = FORMAT_VERSION, consolidated: bool = False
+    ) -> None:
         self.folder = folder
-        self._guard = guard
+        self._holds_lease = guard
+        self._version = self._first_version = version
+        self._consolidated = consolidated
+        self._started: set[Run] = set()
+
+    def _guard(self) -> None:
+        self._holds_lease()
+        if self._consolidated:
+            # Plain Zarr would go on believing it after the change that is about to come.
+            self._declare(self._version)
+
+    def _declare(self, version: int) -> None:
+        if self._consolidated or version != self._version:
+            self._holds_lease()
+            write_record(self.folder, {"format_version": version}, durably=True)
+            self._version, self._consolidated = version, False
 
     def runs(self) -> list[Run]:
         """Newest first."""
         return [Run(run.folder, self._guard) for run in _runs(self.folder)]
 
     def new_run(self) -> Run:
-        run = Run(self.folder / f"run-{max(_run_numbers(self.folder), default=0) + 1}", self._guard)
-        run.update(complete=False)
+        self._declare(FORMAT_VERSION)
+        run = Run.create(self.folder / f"run-{max(_run_numbers(self.folder), default=0) + 1}", self._guard)
+        self._started.add(run)
         return run
 
     def discard(self, run: Run) -> None:
         self._guard()
         # The records go first, so that what a kill leaves behind cannot pass for a run.
-        run.part(INPUT).remove_file(METADATA)
+        (run.folder / INPUT).remove_file(METADATA)
         run.folder.remove_file(METADATA)
         run.folder.remove()
+        if self._started == {run}:
+            # A rebuild that was refused leaves the store to the rsdask that wrote it.
+            self._declare(self._first_version)
+        self._started.discard(run)
 
     def keep_only(self, result: Run) -> None:
         others = [run for run in self.runs() if run != result]
         if others:
             result.folder.flush()
+            self.folder.flush_names()
         for run in others:
             self.discard(run)
 
@@ -150,8 +182,9 @@ def remove_store(folder: Folder) -> None:
 def check_writable(folder: Folder) -> None:
     if folder.is_file() or (_contents(folder) and not is_store(folder)):
         raise InputError(
-            f"{folder} exists and is not an rsdask store, so it is left untouched, even under --overwrite. "
-            "Give a new or empty folder as STORE."
+            f"{folder} exists and is not an rsdask store, so it is left untouched, even under --overwrite.",
+            "Give a new or empty folder as STORE.",
+            kind="no-store",
         )
 
 
@@ -164,11 +197,12 @@ def write_store(folder: Folder) -> Iterator[StoreWriter]:
         with hold_lease(folder) as guard:
             _remove_drafts(folder)
             try:
-                read_record(folder)
+                writer = StoreWriter(folder, guard, *_read_root(folder))
             except StoreDamagedError:
                 write_record(folder, {"format_version": FORMAT_VERSION})
+                writer = StoreWriter(folder, guard)
             try:
-                yield StoreWriter(folder, guard)
+                yield writer
             finally:
                 if _contents(folder) == [METADATA]:
                     guard()

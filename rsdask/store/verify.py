@@ -1,29 +1,88 @@
 """Whether a store holds a whole and valid tree: first its checksums, then what the arrays must satisfy."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
+import xxhash
 
 from rsdask.core.cuts import linked_groups
 from rsdask.core.level import NO_LINK, Level
+from rsdask.errors import StoreDamagedError
+from rsdask.store.arrays import Array, digest_of
+from rsdask.store.documents import REPAIR
 from rsdask.store.folder import Folder
 from rsdask.store.rownames import ID_ENDS, ID_TEXT
 from rsdask.store.run import INPUT, Run, level_part
-from rsdask.store.store import open_run, store_faults
+from rsdask.store.store import open_run
 
 
-def verify_store(folder: Folder) -> list[str]:
-    """One message for each fault; none if the store is sound. Reads every chunk, and holds one level at a time."""
-    if faults := list(store_faults(folder)):
-        return faults
-    run = open_run(folder)
-    if not run.record()["complete"]:
-        return [f"{folder} is unfinished. Run the job's `rsdask run` command again to resume it."]
-    return list(tree_faults(run))
+def verify_store(folder: Folder, expected_id: str | None = None) -> list[StoreDamagedError]:
+    """The faults; none if the store is sound. Reads every chunk, and holds one level at a time."""
+    try:
+        run = open_run(folder, expected_id)
+        # If the run's own record is another run's, this tells, and the right file is blamed.
+        run.job()
+        if faults := list(file_faults(run)):
+            return faults
+        if not run.record()["complete"]:
+            cure = "Run the job's `rsdask run` command again to resume it."
+            return [StoreDamagedError(f"{folder} is unfinished.", cure, kind="unfinished")]
+        return list(tree_faults(run))
+    except StoreDamagedError as error:
+        return [error]
 
 
-def tree_faults(run: Run) -> Iterator[str]:
+def file_faults(run: Run) -> Iterator[StoreDamagedError]:
+    """One for each committed file that is missing, damaged or misplaced. The run may be unfinished."""
+    sound = True
+    for fault in run.faults():
+        sound = False
+        yield fault
+    if sound and run.format_version == 1:
+        yield from _digest_faults(run)
+
+
+def _digest_faults(run: Run) -> Iterator[StoreDamagedError]:
+    """Format 1 has no seals, so its input is held against the digests that went into its fingerprint."""
+    record = run.input_record()
+    if fault := run.row_names().digest_fault:
+        yield fault
+    if "vectors" in record["arrays"]:
+        yield from run.with_digests(Array.open(run.part(INPUT) / "vectors")).faults()
+    elif _format_1_fingerprint(run) not in (None, record["fingerprint"]):
+        yield StoreDamagedError(f"{run.part(INPUT)} holds other values than the run read.", REPAIR)
+
+
+def _format_1_fingerprint(run: Run) -> str | None:
+    """As that format's writer worked it out. None if it covered more than the store keeps."""
+    record = run.input_record()
+    kind, names = record["kind"], record["names_digest"]
+
+    def chunks(*arrays: str) -> Iterator[np.ndarray]:
+        return chain.from_iterable(run.array(INPUT, name).chunks() for name in arrays)
+
+    if kind == "network":
+        summary = digest_of(chunks("edge_weight", "edge_target", "edge_starts")).hexdigest() + names
+        return xxhash.xxh3_128_hexdigest(summary.encode())
+    if kind == "sparse matrix":
+        first, last = (
+            np.frombuffer(text.encode(), np.uint8) for text in (run.array(INPUT, "values").dtype.name, names)
+        )
+        return digest_of(chain([first], chunks("row_starts", "columns", "values"), [last])).hexdigest()
+    if kind == "sparse" and not record["job"]["options"]["metric"].startswith("callable:"):
+        parts = [np.diff(run.array(INPUT, "row_starts").read())], chunks("columns"), chunks("values")
+        summary = " ".join([str(record["n_features"]), names, *(digest_of(part).hexdigest() for part in parts)])
+        return xxhash.xxh3_128_hexdigest(summary.encode())
+    return None
+
+
+def tree_faults(run: Run) -> Iterator[StoreDamagedError]:
     """Breaches of the invariants in a complete run whose files are readable."""
+    return (StoreDamagedError(breach, REPAIR) for breach in _breaches(run))
+
+
+def _breaches(run: Run) -> Iterator[str]:
     n_nodes, counts = run.input_record()["n_rows"], run.record()["n_clusters"]
     for number, n_clusters in enumerate(counts, 1):
         record = run.level_record(number)

@@ -4,7 +4,6 @@ from html import escape
 
 from rsdask.store.documents import Record
 from rsdask.store.run import Run
-from rsdask.store.store import FORMAT_VERSION
 from rsdask.tree.stored import Tree
 
 _MEASURES = {"recall": "recall", "modularity": "modularity", "tpr": "TPR"}
@@ -17,7 +16,7 @@ def overview(run: Run) -> Record:
     for level in levels:
         level.pop("arrays", None)
     about: Record = {
-        "format_version": FORMAT_VERSION,
+        "format_version": run.format_version,
         "complete": record["complete"],
         "kind": source["kind"],
         "input": source["name"],

@@ -62,7 +62,7 @@ class Tree:
     def refreshed(self) -> "Tree":
         """The same tree as the store holds it now. Another tree at the same path must not pass for it."""
         if self.run.folder.has(METADATA) or self.run.has_part(INPUT):
-            now = Tree.of(self.run, self.function, self.memory)
+            now = Tree.of(Run(self.run.folder), self.function, self.memory)
             if now.source["job"] == self.source["job"] and now.counts[: len(self.counts)] == self.counts:
                 return now
         raise RsdaskError(f"The tree in {self.store} was replaced or deleted after it was opened.", "Open it again.")
@@ -127,7 +127,7 @@ class Tree:
         return level
 
     def _misfit(self, number: int, fault: str) -> StoreDamagedError:
-        """Checksums cannot tell a sound chunk that lies in the wrong place."""
+        """In format 1, nothing else tells a sound chunk that lies in the wrong place."""
         return damaged(self.run.folder, level_part(number), f"does not fit this tree: {fault}")
 
     def cut(self, level: Any = None, n_clusters: Any = None) -> "Cut":

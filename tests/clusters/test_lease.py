@@ -15,8 +15,7 @@ import rsdask
 from rsdask.errors import InputError, StoreBusyError
 from rsdask.store import lease
 from rsdask.store.folder import Folder
-from rsdask.store.holder import Holder
-from rsdask.store.lease import hold_lease
+from rsdask.store.lease import Holder, hold_lease
 from rsdask.store.store import write_store
 from tests.clusters.helpers import command, rows, running, wait_until
 

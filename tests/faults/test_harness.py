@@ -12,7 +12,7 @@ SABOTAGE = """
 import sys
 from benchmarks.faults.__main__ import main
 from rsdask.runtime import session
-from rsdask.store import run
+from rsdask.store import arrays, run
 
 {}
 sys.exit(main())
@@ -32,7 +32,7 @@ def test_every_fault_has_its_promised_outcome():
     print(ended.stdout)
     assert (ended.returncode, ended.stderr) == (0, "")
     rows = [line.split(" | ") for line in ended.stdout.splitlines()[2:]]
-    assert len(rows) >= 11
+    assert len(rows) >= 12
     assert all(int(row[1]) == int(row[2]) > 0 for row in rows)
 
 
@@ -41,8 +41,9 @@ def test_every_fault_has_its_promised_outcome():
     [
         ("kill", FORGET_MARKERS, "finished tasks were run again"),
         ("damage", "run.part_faults = lambda folder: ()", "instead of 1"),
+        ("damage", "arrays.Array._seal = lambda *arguments: b''", "instead of 1"),
     ],
-    ids=["resume", "verify"],
+    ids=["resume", "verify", "seals"],
 )
 def test_the_harness_notices_a_broken_promise(fault, sabotage, complaint):
     ended = harness("-c", SABOTAGE.format(sabotage), "--only", fault)

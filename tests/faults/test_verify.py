@@ -50,10 +50,10 @@ def test_each_invariant_of_a_level(change, fault):
 def test_wrong_values_under_right_checksums_are_found_and_repaired(store, name):
     folder, tree = Folder.at(store), tree_digest(store)
     assert verify_store(folder) == []
-    array = Array.open(open_run(folder).folder / name)
+    array = Array.open(open_run(folder).part(name))
     array.write(0, array.read()[::-1])
     (fault,) = verify_store(folder)
-    assert name.rpartition("/")[0] in fault
+    assert name.rpartition("/")[0] in fault.cause
     rsdask.cluster(store.with_name("in.csv"), store, id_column="id")
     assert (verify_store(folder), tree_digest(store)) == ([], tree)
 
@@ -90,14 +90,14 @@ def test_an_input_read_in_place_is_checked(tmp_path, capfd):
 
 def test_a_newer_format_is_refused_with_both_versions_and_left_alone(store, capfd):
     document = json.loads((store / "zarr.json").read_text())
-    document["attributes"]["rsdask"]["format_version"] = 2
+    document["attributes"]["rsdask"]["format_version"] = 3
     (store / "zarr.json").write_text(json.dumps(document))
     before = {path: path.read_bytes() for path in store.rglob("*") if path.is_file()}
     data = str(store.with_name("in.csv"))
     for command in (["verify"], ["info"], ["labels"], ["run", data], ["run", "--overwrite", data]):
         assert main([*command, str(store)]) == 2
-        assert "format version 2, and this rsdask reads up to version 1" in capfd.readouterr().err
-    with pytest.raises(InputError, match="format version 2"):
+        assert "format version 3, and this rsdask reads up to version 2" in capfd.readouterr().err
+    with pytest.raises(InputError, match="format version 3"):
         rsdask.open(store)
     assert {path: path.read_bytes() for path in store.rglob("*") if path.is_file()} == before
 

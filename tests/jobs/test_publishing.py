@@ -77,7 +77,7 @@ def test_a_newer_layout_is_refused(home, capfd):
     home.run()
     (home.output / "rsdask-pipeline.json").write_text('{"layout_version": 7}')
     assert home.status() == 2
-    assert "version 7, and this rsdask reads up to version 1" in capfd.readouterr().err
+    assert "version 7, and this rsdask reads up to version 2" in capfd.readouterr().err
 
 
 def test_a_version_that_fails_verification_is_not_published(home, monkeypatch):

@@ -50,6 +50,7 @@ def contents(folder):
 def test_a_store_gives_the_same_answers_and_its_command_leaves_it_alone(written, expected, name):
     (data, flags, new), store, inputs = stores.FINISHED[name], written / "finished" / name, written / "inputs"
     before = contents(store)
+    assert rsdask.open(store).info()["format_version"] == 1
     printed("verify", store)
     stores.run(inputs, data, store, flags)
     assert contents(store) == before

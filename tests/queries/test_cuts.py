@@ -156,7 +156,7 @@ def test_damage_never_gives_wrong_labels(tmp_path, monkeypatch, damage):
     expected, n_noticed = answers(store), 0
     for file in sorted(path for path in store.rglob("*") if path.is_file()):
         content = file.read_bytes()
-        if damage == "swap" and (file.name in ("c.0", "zarr.json") or file.parent.name == "distance"):
+        if damage == "swap" and file.name in ("c.0", "zarr.json"):
             continue
         flipped = content[:-9] + bytes([content[-9] ^ 1]) + content[-8:] if len(content) > 8 else content[::-1]
         file.unlink()

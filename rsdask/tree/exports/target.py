@@ -65,7 +65,7 @@ class Target:
                 stream.writelines(parts)
         else:
             mode = os.stat(self.file.location).st_mode if self.file.is_local and self.file.is_file() else None
-            _above(self.file).write(self.file.name, parts)
+            _above(self.file).write_durably(self.file.name, parts)
             if mode is not None:
                 with contextlib.suppress(OSError):  # not every file system has modes
                     os.chmod(self.file.location, stat.S_IMODE(mode))

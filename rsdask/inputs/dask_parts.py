@@ -61,7 +61,8 @@ def _client_of(blocks: list[Any]) -> Any:
 
 
 def _call_with(call: Callable[[Part], Any], part: Part, *blocks: Any) -> Any:
-    spans = [(partial(opener, block), span) for (opener, span), block in zip(part.spans, blocks, strict=True)]
+    openers: list[Any] = [opener for opener, _ in part.spans]
+    spans = [(partial(openers[at], blocks[at]), span) for at, (_, span) in enumerate(part.spans)]
     return call(replace(part, spans=spans))
 
 

@@ -51,6 +51,11 @@ def _matches(pattern: Location) -> list[Location]:
 def _sibling(known: Location, known_path: str, path: str) -> Location:
     """Another path of the same file system, keeping the host and the chain of the known URL."""
     first, chained, rest = known.url.partition("::")
+    if account := re.match(r"\w+://([^/:@]+)@[^/]+", first):
+        container, _, inside = path.partition("/")
+        if container == account[1] and known_path.partition("/")[0] == container:  # as in abfs://box@account/folder
+            url = f"{account[0]}/{inside}{chained}{rest}"
+            return Location(url, without_credentials(url))
     start = first.rfind(known_path.strip("/")) if known_path.strip("/") else len(first)
     url = first[:start] + path.lstrip("/") + chained + rest if start >= 0 else path
     return Location(url, without_credentials(url))

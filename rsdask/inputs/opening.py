@@ -119,7 +119,8 @@ class Opener:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Opener":
-        return cls(**fields | {key: ReadOptions(**fields[key]) for key in ("options", "later_options")})
+        options, later = ReadOptions(**fields["options"]), ReadOptions(**fields["later_options"])
+        return cls(options, later, fields["is_matrix"], fields["first_name"])
 
 
 def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":

@@ -93,7 +93,7 @@ def divide_files(source: CheckedSource, step: int, optional: bool) -> list[Part]
     sizes = [one.n_rows * row_bytes if one else files.sizes[index] for index, one in enumerate(granules)]
     openers = []
     for index, file in enumerate(files.locations):
-        opener = partial(files.open, file.reopened(), index == 0)
+        opener = partial(_reopen, files.open, file.reopened(), index == 0)
         openers.append(opener_if_seen(file.url, opener) if optional else opener)
     return _divide(source, openers, granules, sizes, step)
 
@@ -235,7 +235,12 @@ class PartRows:
 
 def open_listed(open_file: Callable[[Location, bool], Any], folder: str, names: Sequence[str], file: int) -> Any:
     url = folder + names[file]
-    return open_file(Location(url, url).reopened(), file == 0)
+    return _reopen(open_file, Location(url, url), file == 0)
+
+
+def _reopen(open_file: Callable[[Location, bool], Any], file: Location, is_first: bool) -> Any:
+    """The head that is kept of a remote file then goes with what was opened, and not with the part."""
+    return open_file(file.reopened(), is_first)
 
 
 def describe_files(source: Source) -> dict[str, Any] | None:

@@ -94,7 +94,7 @@ class RemoteFile(io.RawIOBase):
             stop += min(run, _MOST_AHEAD_BYTES)
         content = self._fetch(start, max(stop, start + _LEAST_FETCH_BYTES))
         self._latest, self._run_stop = (start, content), start + len(content)
-        if start == len(head) and self._run_stop <= _MOST_HEAD_BYTES:
+        if self._ahead and start == len(head) and self._run_stop <= _MOST_HEAD_BYTES:
             self._seen.head = head + content
         return self._latest
 

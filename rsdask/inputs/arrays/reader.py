@@ -1,7 +1,7 @@
 """Rows from one array, dense or sparse, with whatever names its file gives them."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ class ArrayDecoder:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "ArrayDecoder":
-        return cls(**fields | {"options": ReadOptions(**fields["options"])})
+        return replace(cls(**fields), options=ReadOptions(**fields["options"]))
 
 
 class ArrayReader:

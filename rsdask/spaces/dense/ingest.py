@@ -35,7 +35,7 @@ from rsdask.spaces.dense.scanning import Scan, Scanner, Visit, find_medians, if_
 from rsdask.spaces.dense.vectors import DIGESTS, DIVISOR, OFFSET, VECTORS, as_stored, digest, stored_dtype
 from rsdask.store.arrays import Appender, Array, Rechunker, rows_per_chunk
 from rsdask.store.folder import Folder
-from rsdask.store.records import InputRecord
+from rsdask.store.records import InputRecord, NamesRecord
 from rsdask.store.rownames import RowNamesWriter
 
 log = logging.getLogger(__name__)
@@ -54,12 +54,12 @@ Survey = Callable[[tuple[int, ...], np.dtype], Visit | None]
 
 @dataclass(frozen=True)
 class _Read:
-    """What any way of reading gives. names : the record from `RowNamesWriter`."""
+    """What any way of reading gives."""
 
     shape: tuple[int, int]
     dtype: np.dtype
     scan: Scan
-    names: Any
+    names: NamesRecord
     surveyed: list[Any] | None = None
 
 

@@ -98,8 +98,10 @@ class TransformedRows:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         values = np.empty((min(stop, self.shape[0]) - start, self.shape[1]), self.dtype)
-        # A few chunks at a time, so that the rows are not held twice.
-        for first, last in row_ranges(start + len(values), 4 * rows_per_chunk(self.shape[1:]), start):
+        # A few whole chunks at a time, so that the rows are neither held twice nor read twice.
+        step = 4 * rows_per_chunk(self.shape[1:])
+        for border, last in row_ranges(start + len(values), step, start - start % step) if len(values) else ():
+            first = max(border, start)
             values[first - start : last - start] = self.transform.apply(self.rows.read(first, last))
         return values
 

@@ -11,7 +11,7 @@ from rsdask.inputs.limits import MAX_ABSENT_BYTES, MAX_DENSE_FEATURES, MAX_ROWS,
 from rsdask.inputs.location import reading_errors
 from rsdask.usage import count
 
-_DECODED_BYTES = 2**24
+_DECODED_BYTES = 2**23
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype:

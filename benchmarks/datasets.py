@@ -1,13 +1,13 @@
 """The labelled data sets of the benchmarks. Each loader returns rows that are ready to cluster, and their classes."""
 
 import csv
-import importlib.util
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
+
+from benchmarks.workloads import WORKLOADS
 
 SHARED = Path(os.environ.get("RSDASK_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
@@ -80,16 +80,7 @@ def faces() -> Labelled:
     return labelled("faces", images.reshape(len(images), -1), people)
 
 
-def workloads() -> ModuleType:
-    """The module that generates the named workloads."""
-    spec = importlib.util.spec_from_file_location("workloads", shared_file("workloads.py"))
-    assert spec is not None and spec.loader is not None
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
 def workload(name: str, n_rows: int) -> Labelled:
-    """The workload "mix", "plane" or "fashion", in memory."""
-    rows, classes = zip(*getattr(workloads(), name)(n_rows), strict=True)
+    """A named workload, in memory."""
+    rows, classes = zip(*WORKLOADS[name](n_rows), strict=True)
     return labelled(name, np.concatenate(rows), np.concatenate(classes))

@@ -14,6 +14,12 @@ _SAMPLE_SECONDS = 0.05
 _SAMPLES_PER_CENSUS = 10
 
 
+class CommandFailed(RuntimeError):
+    def __init__(self, command: list[str], status: int, messages: str) -> None:
+        super().__init__(f"{' '.join(command)} ended with status {status}:\n{messages}")
+        self.status = status
+
+
 @dataclass(frozen=True)
 class Measured:
     """peak_bytes : the largest sum of resident sets. Libraries that processes share count once for each."""
@@ -56,5 +62,5 @@ def measure(command: list[str], **environment: str) -> Measured:
             watcher.join()
         output.seek(0), messages.seek(0)
         if process.returncode:
-            raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode}:\n{messages.read()}")
+            raise CommandFailed(command, process.returncode, messages.read())
         return Measured(seconds, peak, output.read())

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import sys
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -12,8 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
 
 import rsdask
-from benchmarks.datasets import workloads
-from benchmarks.measure import measure
+from benchmarks.measure import CommandFailed, measure
+from benchmarks.workloads import save_workload
 from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
 from rsdask.store.store import open_run
@@ -22,18 +23,27 @@ RSDASK = [sys.executable, "-m", "rsdask"]
 
 _RECALL_ROWS, _RECALL_PAIRS, _SCAN_ROWS = 2000, 10**10, 250_000
 _MOST_SCORED_ROWS = 10**7
+# Enough that FINCH takes its approximate path. A peer slower than this many seconds runs only once.
+_WARMING_ROWS, _SHORT_SECONDS = 21_000, 60
+_COMPILING_PEERS = ("FINCH", "EVoC", "pynndescent")
 
 
 @dataclass(frozen=True)
 class Result:
-    """ari : of the best level, or at the true K for graph linkage and for peers that take a K."""
+    """ari : of the best level, or at the true K for graph linkage and for peers that take a K.
+    peak_bytes : None if the program was stopped after `seconds`.
+    """
 
     seconds: float
-    peak_bytes: int
+    peak_bytes: int | None
     recall: float | None = None
     ari: float | None = None
     planned_bytes: int | None = None
     level_one: dict = field(default_factory=dict)
+
+
+def metric_of(path: Path) -> str:
+    return "cosine" if path.name.startswith("embed") else "euclidean"
 
 
 @cache
@@ -59,23 +69,28 @@ def _recall(path: Path, found: np.ndarray) -> float:
 
 
 class Bench:
-    """Keeps the workloads in `folder`, and each job's least time and greatest peak over the rounds."""
+    """Keeps the workloads in `folder`, and each job's least time and greatest peak over the rounds.
 
-    def __init__(self, folder: Path) -> None:
+    workloads, peers : those chosen for the comparison `peers`. warm : let each peer compile before it is timed.
+    """
+
+    def __init__(
+        self, folder: Path, workloads: list[tuple[str, int]], peers: list[str], patience: int, warm: bool
+    ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.folder = folder
+        self.folder, self.workloads, self.peers, self._patience, self._warm = folder, workloads, peers, patience, warm
         self._results: dict[tuple, Result] = {}
         self._this_round: set[tuple] = set()
 
     def start_round(self) -> None:
-        self._this_round.clear()
+        slow = {key for key, result in self._results.items() if key[1] != "rsdask" and result.seconds > _SHORT_SECONDS}
+        self._this_round = slow
 
     def workload(self, name: str, n_rows: int) -> Path:
-        stem = self.folder / f"{name}-{n_rows}"
-        if not stem.with_suffix(".labels.npy").exists():
-            module = workloads()
-            module.write(getattr(module, name)(n_rows), n_rows, str(stem))
-        return stem.with_suffix(".npy")
+        path = self.folder / f"{name}-{n_rows}.npy"
+        if not path.with_suffix(".labels.npy").exists():
+            save_workload(name, n_rows, path)
+        return path
 
     def ours(self, path: Path, *flags: str, note: str = "", scheduler: str = "", **environment: str) -> Result:
         key = (path, "rsdask", " ".join([*flags, note]).strip())
@@ -87,14 +102,24 @@ class Bench:
     def peer(self, path: Path, name: str, note: str = "", **environment: str) -> Result:
         key = (path, name, note)
         if key not in self._this_round:
-            classes, output = np.load(path.with_suffix(".labels.npy")), self.folder / "peer.npz"
-            command = [sys.executable, "-m", "benchmarks.speed.peers", name, str(path), str(classes.max() + 1)]
-            measured = measure([*command, str(output)], **environment)
-            with np.load(output) as found:
-                recall = _recall(path, found["nearest"][true_neighbours(path)[0]]) if "nearest" in found else None
-                scores = [adjusted_rand_score(classes, labels) for labels in found.get("partitions", np.empty(0)).T]
-            self._keep(key, Result(measured.seconds, measured.peak_bytes, recall, max(scores, default=None)))
+            if self._warm and key not in self._results and not environment and name in _COMPILING_PEERS:
+                self._run_peer(self.workload(path.stem.split("-")[0], _WARMING_ROWS), name, 0, {})
+            self._keep(key, self._run_peer(path, name, self._patience, environment))
         return self._results[key]
+
+    def _run_peer(self, path: Path, name: str, patience: int, environment: dict[str, str]) -> Result:
+        classes, output = np.load(path.with_suffix(".labels.npy")), self.folder / "peer.npz"
+        arguments = (name, path, classes.max() + 1, metric_of(path), patience, output)
+        try:
+            measured = measure([sys.executable, "-m", "benchmarks.speed.peers", *map(str, arguments)], **environment)
+        except CommandFailed as failure:
+            if failure.status != -signal.SIGALRM:
+                raise
+            return Result(patience, None)
+        with np.load(output) as found:
+            recall = _recall(path, found["nearest"][true_neighbours(path)[0]]) if "nearest" in found else None
+            scores = [adjusted_rand_score(classes, labels) for labels in found.get("partitions", np.empty(0)).T]
+        return Result(measured.seconds, measured.peak_bytes, recall, max(scores, default=None))
 
     def _run_ours(self, path: Path, flags: list[str], environment: dict[str, str]) -> Result:
         store = self.folder / "store"
@@ -111,16 +136,15 @@ class Bench:
                 tree, classes = rsdask.open(store), np.load(path.with_suffix(".labels.npy"))
                 counts = [classes.max() + 1] if "graph" in flags else [n for n in tree.n_clusters if 1 < n < 5000]
                 ari = max(adjusted_rand_score(classes, tree.labels(n_clusters=count)) for count in counts)
-        result = Result(measured.seconds, measured.peak_bytes, recall, ari, planned, run.level_record(1))
+        result = Result(measured.seconds, measured.peak_bytes, recall, ari, planned, dict(run.level_record(1)))
         shutil.rmtree(store)
         return result
 
     def _keep(self, key: tuple, result: Result) -> None:
         print(_row(key, result), file=sys.stderr, flush=True)
-        before = self._results.get(key, result)
-        self._results[key] = replace(
-            result, seconds=min(before.seconds, result.seconds), peak_bytes=max(before.peak_bytes, result.peak_bytes)
-        )
+        both = (self._results.get(key, result), result)
+        peak = max((run.peak_bytes for run in both if run.peak_bytes), default=None)
+        self._results[key] = replace(min(both, key=lambda run: run.seconds), peak_bytes=peak)
         self._this_round.add(key)
 
     def table(self) -> str:
@@ -132,7 +156,7 @@ def _row(key: tuple, result: Result) -> str:
     cells = [
         key[0].stem,
         " ".join(key[1:]).strip(),
-        f"{result.seconds:.1f}",
+        f"{result.seconds:.1f}" if result.peak_bytes else f"over {result.seconds:.0f}",
         *("" if size is None else f"{size / 1e6:,.0f}" for size in (result.peak_bytes, result.planned_bytes)),
         *("" if score is None else f"{score:.3f}" for score in (result.recall, result.ari)),
         str(result.level_one.get("blocks", "")),

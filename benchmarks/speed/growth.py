@@ -21,11 +21,11 @@ def plot_growth(bench: Bench, target: Path) -> None:
             for n_rows, budget in budgets.items()
         ]
         times.loglog(list(budgets), [result.seconds for result in results], "o-", label=label)
-        peaks.loglog(list(budgets), [result.peak_bytes / 1e9 for result in results], "o-")
+        peaks.loglog(list(budgets), [(result.peak_bytes or 0) / 1e9 for result in results], "o-")
         for (n_rows, budget), result in zip(budgets.items(), results, strict=True):
             if budget:
                 place = {"xytext": (-6, 4), "textcoords": "offset points", "ha": "right", "fontsize": 8}
-                peaks.annotate(f"--memory {budget}", (n_rows, result.peak_bytes / 1e9), **place)
+                peaks.annotate(f"--memory {budget}", (n_rows, (result.peak_bytes or 0) / 1e9), **place)
     times.set(xlabel="rows", ylabel="seconds, whole process")
     peaks.set(xlabel="rows", ylabel="peak memory, GB")
     times.legend(frameon=False)

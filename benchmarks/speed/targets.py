@@ -8,10 +8,13 @@ import tempfile
 from collections.abc import Iterator
 
 from benchmarks.datasets import shared_file
-from benchmarks.speed.bench import Bench, Result
+from benchmarks.speed.bench import Bench, Result, metric_of
 
 Target = tuple[str, float, float]
 MILLION = 10**6
+# The most that graph linkage may take of FINCH's time, and the least ARI that it may have.
+FINCH_RATIOS = {("fashion", 70_000): 0.4, ("mix", MILLION): 0.9, ("embed", 500_000): 1.0}
+_LEAST_ARI = {("fashion", 70_000): 0.49, ("mix", MILLION): 0.99, ("embed", 500_000): 0.99}
 
 
 def _misses(name: str, result: Result, allowed: float = 0.02) -> Target:
@@ -20,8 +23,22 @@ def _misses(name: str, result: Result, allowed: float = 0.02) -> Target:
 
 
 def _within(name: str, result: Result, gigabytes: int) -> Iterator[Target]:
+    assert result.peak_bytes is not None
     yield f"{name}: peak / budget", result.peak_bytes / (gigabytes * 1e9), 1.0
     yield _misses(name, result)
+
+
+def peers(bench: Bench) -> Iterator[Target]:
+    """Graph linkage beside the chosen peers, on the chosen workloads."""
+    for workload in bench.workloads:
+        path = bench.workload(*workload)
+        ours = bench.ours(path, "--linkage", "graph", "--metric", metric_of(path))
+        theirs = {name: bench.peer(path, name) for name in bench.peers}
+        yield _misses(f"{path.stem}, graph", ours)
+        if workload in _LEAST_ARI:
+            yield f"{path.stem}, graph: 1 - ARI", 1 - (ours.ari or 0), 1 - _LEAST_ARI[workload]
+        if workload in FINCH_RATIOS and "FINCH" in theirs:
+            yield f"{path.stem}, graph / FINCH", ours.seconds / theirs["FINCH"].seconds, FINCH_RATIOS[workload]
 
 
 def first_runs(bench: Bench) -> Iterator[Target]:
@@ -68,7 +85,7 @@ def mix(bench: Bench) -> Iterator[Target]:
 
 def graph(bench: Bench) -> Iterator[Target]:
     path = bench.workload("mix", MILLION)
-    ours, peer = bench.ours(path, "--linkage", "graph"), bench.peer(path, "pynndescent k=15")
+    ours, peer = bench.ours(path, "--linkage", "graph"), bench.peer(path, "pynndescent")
     yield "mix 1M, graph / pynndescent k=15", ours.seconds / peer.seconds, 1.3
     yield from _within("mix 1M, graph in 1GB", bench.ours(path, "--linkage", "graph", "--memory", "1GB"), 1)
 
@@ -130,6 +147,6 @@ def workers(bench: Bench) -> Iterator[Target]:
 
 COMPARISONS = {
     run.__name__.replace("_", "-"): run
-    for run in (small, classics, mix, graph, blocks, workers, avx2, large_mix, large_plane, first_runs)
+    for run in (peers, small, classics, mix, graph, blocks, workers, avx2, large_mix, large_plane, first_runs)
 }
 RUN_ONCE = (classics, blocks, large_mix, large_plane, first_runs)

@@ -1,0 +1,93 @@
+"""The named workloads, made in batches of (rows, classes) so that they can be larger than memory.
+
+Published figures rest on these exact rows, so the order of the random draws must not change.
+"""
+
+import gzip
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+Batches = Iterator[tuple[np.ndarray, np.ndarray]]
+
+FASHION_FOLDER, FASHION_ROWS = Path("/usr/share/datasets/fashion-mnist"), 70_000
+
+
+def _batch_sizes(n_rows: int, most: int) -> list[int]:
+    return [min(most, n_rows - done) for done in range(0, n_rows, most)]
+
+
+def _flat_gaussians(n_rows: int, n_features: int, rank: int, spread: float, noise: float, seed: int) -> Batches:
+    rng, n_classes = np.random.default_rng(seed), 100
+    weights = rng.dirichlet([3.0] * n_classes)
+    means = rng.normal(0, spread, (n_classes, n_features))
+    axes = rng.normal(0, rank**-0.5, (n_classes, rank, n_features))
+    axes *= rng.uniform(0.7, 1.3, n_classes)[:, None, None]
+    for size in _batch_sizes(n_rows, 100_000):
+        classes = rng.choice(n_classes, size, p=weights)
+        rows = rng.normal(0, noise, (size, n_features)) + means[classes]
+        for number, count in enumerate(np.bincount(classes)):
+            rows[classes == number] += rng.normal(size=(count, rank)) @ axes[number]
+        yield rows.astype(np.float32), classes.astype(np.int32)
+
+
+def mix(n_rows: int, seed: int = 0) -> Batches:
+    """128 features: 100 overlapping classes of unequal size, each a rank-16 Gaussian plus noise."""
+    return _flat_gaussians(n_rows, 128, 16, 0.2, 0.1, seed)
+
+
+def plane(n_rows: int, seed: int = 0) -> Batches:
+    """2 features: 100 Gaussian classes of unequal size and spread."""
+    return _flat_gaussians(n_rows, 2, 2, 30.0, 0.3, seed)
+
+
+def embed(n_rows: int, seed: int = 0) -> Batches:
+    """768 features of unit length, like sentence embeddings: 200 topics of 50 subtopics, with 2% near copies."""
+    rng, n_features, n_topics, n_subtopics, rank = np.random.default_rng(seed), 768, 200, 50, 24
+    deviations = np.arange(10, 10 + n_features, dtype=np.float32) ** -0.5
+    deviations /= np.linalg.norm(deviations)
+    turn = np.linalg.qr(rng.normal(size=(n_features, n_features))).Q.astype(np.float32)
+
+    def draw(length: float | np.ndarray, *counts: int) -> np.ndarray:
+        return length * (deviations * rng.standard_normal((*counts, n_features), np.float32))
+
+    means = draw(0.35, 1, 1) + draw(0.55, n_topics, 1) + draw(0.3, n_topics, n_subtopics)
+    axes = draw(0.4 * np.arange(3, 3 + rank, dtype=np.float32)[:, None] ** -0.5, n_topics, rank)
+    weights = 1 / np.arange(5, 5 + n_topics)
+    for size in _batch_sizes(n_rows, 20_000):
+        topics = rng.choice(n_topics, size, p=weights / weights.sum())
+        rows = means[topics, rng.integers(n_subtopics, size=size)] + draw(0.35, size)
+        for topic, count in enumerate(np.bincount(topics)):
+            rows[topics == topic] += rng.standard_normal((count, rank), np.float32) @ axes[topic]
+        n_copies, shuffled = size // 50, rng.permutation(size)
+        copies, sources = shuffled[:n_copies], shuffled[n_copies : 2 * n_copies]
+        rows[copies], topics[copies] = rows[sources] + draw(0.1, n_copies), topics[sources]
+        rows = rows @ turn
+        yield rows / np.linalg.norm(rows, axis=1)[:, None], topics.astype(np.int32)
+
+
+def fashion(n_rows: int = FASHION_ROWS) -> Batches:
+    """Zalando Research's Fashion-MNIST: 784 bytes a row, the training images and then the test images."""
+    if not FASHION_FOLDER.is_dir():
+        raise SystemExit(f"{FASHION_FOLDER} is missing; install Debian's package dataset-fashion-mnist.")
+    for part, size in zip(("train", "t10k"), _batch_sizes(min(n_rows, FASHION_ROWS), 60_000), strict=False):
+        with gzip.open(FASHION_FOLDER / f"{part}-images-idx3-ubyte.gz") as file:
+            images = np.frombuffer(file.read(16 + 784 * size), np.uint8, offset=16)
+        with gzip.open(FASHION_FOLDER / f"{part}-labels-idx1-ubyte.gz") as file:
+            yield images.reshape(size, 784), np.frombuffer(file.read(8 + size), np.uint8, offset=8).astype(np.int32)
+
+
+WORKLOADS: dict[str, Callable[[int], Batches]] = {make.__name__: make for make in (fashion, mix, embed, plane)}
+
+
+def save_workload(name: str, n_rows: int, path: Path) -> None:
+    """Write the rows to `path`, a .npy file, and then their classes beside it as .labels.npy."""
+    n_rows = min(n_rows, FASHION_ROWS) if name == "fashion" else n_rows
+    target, classes, done = None, np.empty(n_rows, np.int32), 0
+    for rows, found in WORKLOADS[name](n_rows):
+        if target is None:
+            target = np.lib.format.open_memmap(path, "w+", rows.dtype, (n_rows, rows.shape[1]))
+        target[done : done + len(rows)], classes[done : done + len(rows)] = rows, found
+        done += len(rows)
+    np.save(path.with_suffix(".labels.npy"), classes)

@@ -1,7 +1,10 @@
 """Compiles the kernels ahead of time, by running small jobs, so that the first real run starts at full speed."""
 
+import contextlib
 import itertools
 import logging
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 
@@ -10,38 +13,70 @@ import numpy as np
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import LINKAGES, Options, Resources
 from rsdask.pipeline import Pipeline
+from rsdask.runtime.budget import available_cores
 from rsdask.runtime.coordinator import Job, run_job
 from rsdask.search.descent import load_descent
+from rsdask.search.engines import Request, search_block
+from rsdask.search.frame import Frame
+from rsdask.search.routing import Router, fit_router
 from rsdask.spaces.opening import open_space
 from rsdask.store.folder import Folder
 
 _ROWS, _BLOCK_ROWS = 600, 300
-# Large enough to be routed and searched by 8-bit codes.
-_CODED_SHAPE = (12_000, 512)
+_DTYPES = ("float32", "float64", "uint8")
+# Just enough work for exact search to use 8-bit codes.
+_CODED_SHAPE = (1500, 1024)
 
 
-def _jobs() -> Iterator[tuple[np.ndarray, Options]]:
-    rng = np.random.default_rng(0)
-    for dtype in ("float32", "float64", "uint8"):
-        for (width, search), linkage in itertools.product(((2, "auto"), (16, "cells")), LINKAGES):
-            rows = (255 * rng.random((_ROWS, width))).astype(dtype)
-            yield rows, Options(linkage, search=search, block_rows=_BLOCK_ROWS)
-        yield (255 * rng.random(_CODED_SHAPE)).astype(dtype), Options(search="cells")
+def _rows(shape: tuple[int, int], dtype: str) -> np.ndarray:
+    return (255 * np.random.default_rng(0).random(shape)).astype(dtype)
+
+
+def _warm_search() -> None:
+    for dtype in _DTYPES:
+        rows, ids = _rows(_CODED_SHAPE, dtype), np.arange(_CODED_SHAPE[0])
+        search_block(rows, ids, Request(1, 0, "exact"))
+        search_block(_rows((_ROWS, 16), dtype), ids[:_ROWS], Request(1, 0, "cells"))
+        fit_router(rows, ids, 2, template=Router(Frame.around(rows), np.empty(0), np.empty(0), coded=True), rounds=1)
+
+
+def _warm_runs() -> None:
+    resources = Resources(workers=1)
+    for (width, search), dtype, linkage in itertools.product(((2, "auto"), (16, "cells")), _DTYPES, LINKAGES):
+        rows, options = _rows((_ROWS, width), dtype), Options(linkage, search=search, block_rows=_BLOCK_ROWS)
+        with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
+            job = Job(Pipeline(open_space(rows, options, ReadOptions(), resources)), options, resources)
+            run_job(job, Folder.at(directory))
+
+
+@contextlib.contextmanager
+def _second_core() -> Iterator[None]:
+    """A process compiles one kernel at a time, so another takes those of search. What it leaves undone is done here."""
+    if available_cores() == 1:
+        yield
+        return
+    with subprocess.Popen([sys.executable, "-P", "-m", __name__], stderr=subprocess.DEVNULL) as helper:
+        try:
+            yield
+        finally:
+            helper.kill()
 
 
 def warm_kernels(pynndescent: bool = False) -> None:
     """Fill this machine's compile cache for dense vectors. With `pynndescent`, which takes minutes, that too."""
-    resources = Resources(workers=1)
     quiet = logging.getLogger("rsdask")
     level = quiet.level
     quiet.setLevel(logging.ERROR)
     try:
-        for rows, options in _jobs():
-            with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-                job = Job(Pipeline(open_space(rows, options, ReadOptions(), resources)), options, resources)
-                run_job(job, Folder.at(directory))
+        with _second_core():
+            _warm_runs()
+            _warm_search()
     finally:
         quiet.setLevel(level)
     if pynndescent:
         load_descent(wide=False)
         load_descent(wide=True)
+
+
+if __name__ == "__main__":
+    _warm_search()

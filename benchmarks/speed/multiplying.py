@@ -77,7 +77,7 @@ def multiply_rates(paths: list[Path]) -> str:
     words = np.arange((_CHAINS + 1) * MACHINE.lanes, dtype=np.int32)
     peak = _CHAINS * _STEPS * 4 * MACHINE.lanes / _seconds(lambda: _spin(words), 6)
     lines = [
-        f"One core's peak with {byte_instructions() or 'plain instructions'}: {peak / 1e9:.0f}e9 multiply-adds a second.",
+        f"One core's peak, {byte_instructions() or 'portable'}: {peak / 1e9:.0f}e9 multiply-adds a second.",
         "\n| Workload | The product kernel, 1e9 a second | The search of one block, 1e9 a second |",
         "| --- | --- | --- |",
     ]

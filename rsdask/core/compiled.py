@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import logging
 import os
 import re
 import stat
@@ -14,6 +15,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -63,6 +67,27 @@ def _use_private_cache() -> bool:
     return False
 
 
+@cache
+def _say_compiling() -> None:
+    log.info("Compiling kernels, which takes some seconds. Later runs reuse them; `rsdask warm` compiles them ahead.")
+
+
+def _load_quickly(store: Any) -> None:
+    """numba sets up its whole compiler, SciPy included, before it reads its cache. Only the allocator is needed."""
+    read, guard = store._load_overload, store._guard_against_spurious_io_errors
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with guard():
+            if (found := read(signature, context)) is not None:
+                return found
+        _say_compiling()
+        context.refresh()
+        return None
+
+    store.load_overload = load
+
+
 def _compile(function: Function, **flags: Any) -> Function:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
@@ -78,6 +103,7 @@ def _compile(function: Function, **flags: Any) -> Function:
     with contextlib.suppress(AttributeError):
         index = dispatcher._cache._cache_file
         index._source_stamp = (index._source_stamp, _sources_digest(function.__module__))
+        _load_quickly(dispatcher._cache)
     compile_signature = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:

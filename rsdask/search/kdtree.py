@@ -102,7 +102,7 @@ def _build(tree: KdTree) -> None:
     branch, n_branches = 0, 1
     while branch < n_branches:
         start, stop = np.int64(branches[branch, _START]), np.int64(branches[branch, _STOP])
-        axis = _fit_box(tree, branch, start, stop)  # type: ignore[arg-type]
+        axis = _fit_box(tree, np.int64(branch), start, stop)  # type: ignore[arg-type]
         low, high = tree.low[branch, axis], tree.high[branch, axis]
         branches[branch, _LEFT] = -1
         has_room = n_branches + 2 <= len(branches) and branches[branch, _DEPTH] < _DEEPEST

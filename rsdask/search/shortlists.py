@@ -115,6 +115,11 @@ def _columns(members: Codes) -> tuple[Panels, np.ndarray, Codes, np.ndarray]:
 
 
 @lean_kernel
+def _estimate(key: float) -> np.float32:
+    return np.float32(np.int64(np.float64(key).view(np.int64) & ~_PLACE_BITS).view(np.float64))
+
+
+@lean_kernel
 def _key(estimate: float, place: int) -> float:
     return np.int64(np.float64(estimate).view(np.int64) & ~_PLACE_BITS | place).view(np.float64)
 
@@ -183,7 +188,7 @@ def _sift_visitors(
         multiply_strip(codes, rows[start:stop], panels, strip, products)
         for row in range(stop - start):
             place, home, norm = np.int64(places[start + row]), homes[start + row], strip.terms[row, NORM]
-            bound = np.float32(_key(keys[place, keys.shape[1] - 1], 0))
+            bound = _estimate(keys[place, keys.shape[1] - 1])
             for left in range(0, len(norms), MASK_COLUMNS):
                 mask = hits(products, row, left, norm, norms, bound, bounds) & ~met[home, left // MASK_COLUMNS]
                 while mask:
@@ -194,8 +199,8 @@ def _sift_visitors(
                     if shared:
                         lock(locks, min(place, member))
                         lock(locks, max(place, member))
-                    bound = np.float32(_key(insert_key(keys, place, _key(estimate, member)), 0))
-                    bounds[at] = _key(insert_key(keys, member, _key(estimate, place)), 0)
+                    bound = _estimate(insert_key(keys, place, _key(estimate, member)))
+                    bounds[at] = _estimate(insert_key(keys, member, _key(estimate, place)))
                     if shared:
                         unlock(locks, place)
                         unlock(locks, member)

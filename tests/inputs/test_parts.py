@@ -256,6 +256,34 @@ def test_a_dask_collection_is_computed_once_on_its_cluster(tmp_path, client, as_
     assert record["fingerprint"] == ingested(whole, tmp_path)[0]["fingerprint"]
 
 
+def test_a_dask_array_in_tiles_with_picked_columns_and_gaps(tmp_path):
+    assert_read_alike(da.from_array(gapped(), (700, 400)), tmp_path, Threads(2, 2), missing="drop", exclude=7)
+
+
+def test_a_persisted_array_is_read_where_it_lies(tmp_path, client):
+    held = client.persist(da.from_array(ROWS, (700, -1))) + 1
+    record, surveyed, _ = ingested(held, tmp_path, Threads(1, 1))
+    assert surveyed is not None
+    assert record["fingerprint"] == ingested(ROWS + 1, tmp_path)[0]["fingerprint"]
+
+
+def test_a_dask_array_whose_graph_cannot_travel_is_streamed(tmp_path, workers):
+    save_hdf5(tmp_path / "a.h5", ROWS, IDS)
+    with h5py.File(tmp_path / "a.h5") as file:
+        _, surveyed, folder = ingested(da.from_array(file["x"], (700, -1), name=False), tmp_path, workers)
+    assert surveyed is None
+    assert np.array_equal(Array.open(folder / "vectors").read(), ROWS)
+
+
+def test_zarr_in_large_chunks_that_workers_lack_is_streamed(tmp_path, workers, monkeypatch):
+    monkeypatch.setattr(ingest, "_MOST_BATCH_BYTES", 2**20)
+    zarr.create_array(tmp_path / "a.zarr", data=ROWS, chunks=(700, 1025), compressors=None)
+    monkeypatch.chdir(tmp_path)
+    record, _, folder = ingested("/proc/self/cwd/a.zarr", tmp_path, workers)
+    assert record["reference"] is None
+    assert np.array_equal(Array.open(folder / "vectors").read(), ROWS)
+
+
 def test_a_store_in_place_answers_follows_a_move_and_notices_a_change(tmp_path):
     rows = np.random.default_rng(2).normal(size=(1700, 3)).astype(np.float32)
     data = folder_of(tmp_path, "parquet", rows)

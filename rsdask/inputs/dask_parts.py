@@ -23,6 +23,7 @@ class DaskParts:
     name: str
     parts: list[Part]
     blocks: list[list[Any]]
+    own_client: Any
 
     def compute(self, calls: Sequence[Callable[[Part], Any]], client: Any, threads: int) -> list[Any]:
         """Give each part to its call, on the cluster that holds the collection, or else that Dask would choose.
@@ -35,7 +36,7 @@ class DaskParts:
             dask.delayed(partial(_call_with, call, part), name="rsdask_read")(*blocks)
             for call, part, blocks in zip(calls, self.parts, self.blocks, strict=True)
         ]
-        if (client := _client_of([block for blocks in self.blocks for block in blocks]) or client) is None:
+        if (client := self.own_client or client) is None:
             with reading_errors(self.name):
                 return list(dask.compute(*tasks, num_workers=threads))
         try:
@@ -46,13 +47,13 @@ class DaskParts:
             raise UnseenError(f"its tasks failed there with {type(error).__name__}.") from error
 
 
-def _client_of(blocks: list[Any]) -> Any:
+def client_of(collection: Any) -> Any:
+    """That of the cluster which holds some of its data, or else Dask's default client, if there is one."""
     if "distributed" not in sys.modules:
         return None
     from distributed import default_client, futures_of
 
-    graphs = {id(block.dask): block for block in blocks}
-    if futures := [future for future in futures_of(list(graphs.values())) if future.client]:
+    if futures := [future for future in futures_of(collection) if future.client]:
         return futures[0].client
     try:
         return default_client()
@@ -79,13 +80,13 @@ def divide_collection(source: CheckedSource, max_bytes: int) -> DaskParts | None
     for at in range(len(table.partitions)):
         opener = partial(_as_table, table.index is not None, f"partition {at} of {table.name}")
         parts.append(Part([(opener, Span())], reader.decoder, source.checker, None))
-    return DaskParts(table.name, parts, [[partition] for partition in table.partitions])
+    return DaskParts(table.name, parts, [[partition] for partition in table.partitions], table.client)
 
 
 def _divide_array(source: CheckedSource, matrix: Matrix, array: Any, max_bytes: int) -> DaskParts | None:
     if matrix.ids is not None or not array.size:
         return None
-    row_bytes = array.nbytes // len(array)
+    row_bytes, client = array.nbytes // len(array), client_of(array)
     chunks: dict[int, Any] = dict.fromkeys(range(1, array.ndim), -1)
     if max(array.numblocks[1:], default=1) > 1 and array.chunksize[0] * row_bytes > max_bytes:
         chunks[0] = max(1, max_bytes // row_bytes)
@@ -107,7 +108,7 @@ def _divide_array(source: CheckedSource, matrix: Matrix, array: Any, max_bytes: 
         )
         for group in groups
     ]
-    return DaskParts(matrix.name, parts, [[block for _, block in group] for group in groups])
+    return DaskParts(matrix.name, parts, [[block for _, block in group] for group in groups], client)
 
 
 def _as_table(has_ids: bool, name: str, frame: Any) -> Any:

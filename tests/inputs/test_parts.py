@@ -260,11 +260,13 @@ def test_a_dask_array_in_tiles_with_picked_columns_and_gaps(tmp_path):
     assert_read_alike(da.from_array(gapped(), (700, 400)), tmp_path, Threads(2, 2), missing="drop", exclude=7)
 
 
-def test_a_persisted_array_is_read_where_it_lies(tmp_path, client):
-    held = client.persist(da.from_array(ROWS, (700, -1))) + 1
-    record, surveyed, _ = ingested(held, tmp_path, Threads(1, 1))
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_a_persisted_collection_is_read_where_it_lies(tmp_path, client, as_frame):
+    rows = ROWS[:, :5]
+    whole = dd.from_pandas(pd.DataFrame(rows, columns=list("abcde")), 3) if as_frame else da.from_array(rows, (700, 5))
+    record, surveyed, _ = ingested(client.persist(whole) + 1, tmp_path, Threads(1, 1))
     assert surveyed is not None
-    assert record["fingerprint"] == ingested(ROWS + 1, tmp_path)[0]["fingerprint"]
+    assert record["fingerprint"] == ingested(rows + 1, tmp_path)[0]["fingerprint"]
 
 
 def test_a_dask_array_whose_graph_cannot_travel_is_streamed(tmp_path, workers):

@@ -48,7 +48,7 @@ def cluster(
     """
     if store is not None:
         check_writable(Folder.at(store))
-    return cluster_job(make_job(data, client, linkage=linkage, **options), store, overwrite)
+    return cluster_job(make_job(data, client, linkage=linkage, **options), store, overwrite)._made_from(data)
 
 
 def open_store(store: StorePath) -> Hierarchy:

@@ -1,7 +1,9 @@
 """A stored hierarchy, as users see it."""
 
+import contextlib
 import os
 import sys
+import weakref
 from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -14,11 +16,17 @@ from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
 from rsdask.tree import stored
+from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.overview import as_html, describe, overview
 from rsdask.tree.stored import Tree
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+    from rsdask.tree.describing.showing import Shown
+
+# Naming reads all labels and a sample of the rows, which is too slow for a larger tree's display in a notebook.
+_MOST_ROWS_NAMED_UNASKED = 2_000_000
 
 
 class Hierarchy:
@@ -28,6 +36,8 @@ class Hierarchy:
     suggested cut. Clusters are numbered from 0 by their first row. Rows are numbered from 0 by their place in the
     input, counting those that `missing="drop"` left out.
     """
+
+    _clustered: "weakref.ref[Any] | None" = None
 
     def __init__(
         self, run: Run, memory: MemoryFolder | None = None, metric: str | Callable[..., float] | None = None
@@ -41,6 +51,15 @@ class Hierarchy:
     def _tree(self) -> Tree:
         self._opened = self._opened.refreshed()
         return self._opened
+
+    def _made_from(self, data: Any) -> "Hierarchy":
+        """An object's other columns can describe the clusters, for as long as the caller keeps it."""
+        with contextlib.suppress(TypeError):
+            self._clustered = None if isinstance(data, os.PathLike) else weakref.ref(data)
+        return self
+
+    def _request(self, describe: Describe, table: Any, options: dict[str, Any]) -> Request:
+        return Request.of(describe, table, self._clustered() if self._clustered else None, **options)
 
     @property
     def n_rows(self) -> int:
@@ -209,6 +228,27 @@ class Hierarchy:
 
         export(self._tree(), path, what, level, n_clusters, exact_ids, *split_keywords(options, Resources))
 
+    def show(
+        self,
+        row_id: str | int | None = None,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        describe: Describe = None,
+        table: Any = None,
+        **options: Any,
+    ) -> "Shown":
+        """The named top of the tree, or the path and neighbours of the row with this id. Print it, or display it.
+
+        describe, table, options : as for `cluster_table`.
+        """
+        from rsdask.tree.describing.showing import show_row, show_tree
+
+        tree, request = self._tree(), self._request(describe, table, options)
+        if row_id is None:
+            return show_tree(tree, request, level, n_clusters)
+        return show_row(tree, request, row_id, level, n_clusters)
+
     def __getstate__(self) -> dict[str, Any]:
         """Plain data that names no class of rsdask's, so that any of them may move."""
         tree = self._opened
@@ -245,7 +285,9 @@ class Hierarchy:
         return f"<Hierarchy: {describe(self._opened)}>"
 
     def _repr_html_(self) -> str:
-        return as_html(self._tree())
+        tree = self._tree()
+        is_named = tree.complete and tree.n_rows <= _MOST_ROWS_NAMED_UNASKED
+        return as_html(tree) + (self.show()._repr_html_() if is_named else "")
 
 
 class _ReleasedTree:

@@ -54,7 +54,7 @@ def cluster_anndata(
         # Colours that scanpy chose for an earlier clustering would not match the new categories.
         adata.uns.pop(f"{column}_colors", None)
     adata.uns[key_added] = {"params": source | {"linkage": linkage}, "n_clusters": np.array(tree.n_clusters)}
-    return tree
+    return tree._made_from(adata)
 
 
 def _graph_suits(adata: Any, linkage: str, options: dict[str, Any]) -> bool:

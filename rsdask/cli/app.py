@@ -4,19 +4,20 @@ from typing import Annotated
 
 import typer
 
-from rsdask.cli import inspecting, preparing, results, running, verify
+from rsdask.cli import inspecting, preparing, results, running, showing, verify
 from rsdask.cli.command import SectionedCommand, as_command
 from rsdask.version import __version__
 
 COMMANDS = (
     running.run,
     inspecting.info,
+    showing.show,
     results.labels,
     results.clusters,
     results.assign,
     results.export,
     results.score,
-    results.report,
+    showing.report,
     running.plan,
     verify.verify,
     running.pipeline,

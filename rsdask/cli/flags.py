@@ -18,6 +18,19 @@ Clusters = Annotated[
     int | None,
     typer.Option("--clusters", "-k", metavar="K", help="Cut into exactly K clusters."),
 ]
+Describe = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--describe",
+        metavar="COLUMN",
+        help="Name the clusters by this column of texts, categories or numbers; may be repeated. "
+        "COLUMN:text, :category, :number or :image sets its kind.",
+    ),
+]
+DescribingTable = Annotated[
+    str | None,
+    typer.Option("--table", metavar="FILE", help="Where the described columns are; by default the run's input."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 _HEADINGS = {Options: "The tree", ReadOptions: "Reading the input", Resources: "Where it runs"}

@@ -161,15 +161,3 @@ def score(
     print(
         json.dumps(scores, indent=2) if as_json else columns([["level", "clusters", "Rand", "ARI", "AMI", ""], *rows])
     )
-
-
-def report(store: Store, output: Annotated[str, output_flag("The .html file to write.")] = "report.html") -> None:
-    """Write a self-contained HTML report to explore the tree.
-
-    Examples:
-      rsdask report tree.zarr -o report.html
-    """
-    from rsdask.report.page import write_report
-
-    write_report(_open(store), output)
-    log.info("Wrote %s", output)

@@ -18,8 +18,8 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import cell_text, to_ids
 from rsdask.inputs.tables.table import Table
 
-_USUAL_NAMES = ("label", "labels", "class", "cluster", "target", "category", "group", "community", "species")
-_UNKNOWN = ("", "?", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL")
+USUAL_NAMES = ("label", "labels", "class", "cluster", "target", "category", "group", "community", "species")
+UNKNOWN = ("", "?", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL")
 _PIECE_BYTES = 2**26
 
 
@@ -38,7 +38,7 @@ def read_labels(
             found_labels, found_ids = _read_file(file, column, options)
         labels += found_labels
         ids += found_ids
-    known = {label: None if label.strip() in _UNKNOWN else label.strip() for label in set(labels)}
+    known = {label: None if label.strip() in UNKNOWN else label.strip() for label in set(labels)}
     return np.array([known[label] for label in labels], object), np.array(ids, object) if ids else None
 
 
@@ -59,12 +59,18 @@ def _read_file(file: Location, column: str | None, options: ReadOptions) -> tupl
     return _texts(content.ids[:]), []
 
 
-def _from_table(file: Location, table: Table, column: str | None, options: ReadOptions) -> tuple[list[str], list[str]]:
+def with_first_row(file: Location, table: Table, options: ReadOptions) -> Table:
+    """The table, opened again if what passed for its header is a row of labels."""
     if table.delimiter is not None and options.header == "auto" and table.has_header and _header_is_a_row(table):
-        table = open_file(file, replace(options, header="no"))  # type: ignore[assignment]
+        return open_file(file, replace(options, header="no"))  # type: ignore[return-value]
+    return table
+
+
+def _from_table(file: Location, table: Table, column: str | None, options: ReadOptions) -> tuple[list[str], list[str]]:
+    table = with_first_row(file, table, options)
     names = unique_names(table.names)
     columns = Columns(names, table.name)
-    usual = [index for name in _USUAL_NAMES if (index := columns.find(name)) is not None]
+    usual = [index for name in USUAL_NAMES if (index := columns.find(name)) is not None]
     if column is None and len(names) > 2 and not usual:
         raise InputError(
             f"{table.name} has several columns: {listed(names)}.",
@@ -73,7 +79,7 @@ def _from_table(file: Location, table: Table, column: str | None, options: ReadO
     wanted = [columns.one(column, "The label column") if column is not None else usual[0] if usual else len(names) - 1]
     if options.id_column is not None:
         wanted.append(columns.one(options.id_column, "--id-column"))
-    elif len(names) == 2 and wanted == [1] and _are_distinct(table.head()[0]):
+    elif len(names) == 2 and wanted == [1] and are_distinct(table.head()[0]):
         wanted.append(0)
     found: list[list[str]] = [[], []]
     for parse in table.parts(_PIECE_BYTES, wanted):
@@ -88,7 +94,7 @@ def _header_is_a_row(table: Table) -> bool:
     return len(table.names) <= 2 and table.names[-1] in table.head()[-1].to_pylist()
 
 
-def _are_distinct(column: Any) -> bool:
+def are_distinct(column: Any) -> bool:
     return len(to_ids(column).unique()) == len(column)
 
 

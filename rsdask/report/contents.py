@@ -1,21 +1,34 @@
 """What a report says, as plain data for the page's script."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from rsdask.errors import InputError
 from rsdask.options import flag
-from rsdask.report.outline import Tier, outline_tree
-from rsdask.report.sampling import choose_sample, look_at_rows
+from rsdask.report.projection import map_views
+from rsdask.report.thumbnails import thumbnails
 from rsdask.store.documents import Record
+from rsdask.tree.describing.columns import Column
+from rsdask.tree.describing.describers import Keywords, one_line
+from rsdask.tree.describing.naming import Description, shown_clusters
+from rsdask.tree.describing.outline import suggested_cuts
+from rsdask.tree.describing.request import Request
+from rsdask.tree.describing.sample import Sample, Span
 from rsdask.tree.overview import level_notes, overview
 from rsdask.tree.stored import Tree
 
-_EXAMPLES = 3
-_MOST_LISTED = 20_000
-_ID_BYTES = 2_500_000
-_LONGEST_TEXT = 200
+# The page's own code comes on top, and the whole stays under 20 MB.
+MOST_BYTES = 19_500_000
+_ID_BYTES, _FEATURE_BYTES = 2_500_000, 2_000_000
+# Every cluster of every cut up to this many is named, and as many of the largest below.
+_NAMED = 1_000
+_MOST_UNASKED = 10_000
+_CENTRAL = 6
+_MOST_EDGES = 30_000
+_LONGEST_TEXT, _SHORTEST_TEXT = 200, 4
 _MOST_NAMES = 20
 
 
@@ -24,94 +37,142 @@ def as_json(value: Any) -> str:
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False).replace("<", "\\u003c")
 
 
-def report_contents(tree: Tree) -> Record:
+def report_contents(tree: Tree, request: Request, level: int | None = None, n_clusters: int | None = None) -> Record:
+    """Rows are listed in the order of the tree's leaves, and a cluster goes by its stretch of leaves."""
     tree.require_complete("a report")
-    about, sample = overview(tree.run), choose_sample(tree)
-    # Long ids leave room for fewer clusters.
-    id_bytes = _size(_ids(tree, tree.positions(sample))) / len(sample)
-    outline = outline_tree(tree, sample, min(_MOST_LISTED, int(0.8 * _ID_BYTES / id_bytes / (1 + _EXAMPLES))))
-    findings = look_at_rows(tree, outline, sample)
-
-    named = []
-    for tier, representatives in zip(outline.tiers, findings.representatives, strict=True):
-        members = outline.members(tier, _EXAMPLES + 1)
-        positions = np.split(tree.positions(np.concatenate(members)), np.cumsum([len(rows) for rows in members[:-1]]))
-        pairs = zip(representatives.tolist(), positions, strict=True)
-        named.append([[chosen, *others[others != chosen][:_EXAMPLES].tolist()] for chosen, others in pairs])
-    sampled = tree.positions(sample).tolist()
-    shown = sorted({*sampled, *(position for lists in named for positions in lists for position in positions)})
-    place = {position: at for at, position in enumerate(shown)}
-
-    described = [
-        _describe(tier, about) | {"rows": [[place[position] for position in positions] for positions in lists]}
-        for tier, lists in zip(outline.tiers, named, strict=True)
-    ]
-    counts = [cut["count"] for cut in described]
-    return {
+    about, first = overview(tree.run), shown_clusters(tree, level, n_clusters, _MOST_UNASKED)
+    description = Description.of(tree, request, finest=first)
+    sample, outline = description.sample, description.sample.outline
+    with ThreadPoolExecutor(1) as pool:
+        # The map's kernels leave the interpreter free for the names. Both need the points, which are read once.
+        drawn = pool.submit(map_views, sample, sample.points)
+        clusters = _clusters(description, first)
+    contents = {
         "title": _shorten(about["input"].rstrip("/").rpartition("/")[2]),
+        "summary": _summary(about, tree.row_noun),
         "unit": tree.row_noun,
         "n_rows": tree.n_rows,
-        "tiles": _tiles(about, tree.row_noun),
         "options": _options(about),
         "stages": sorted(about["stage_seconds"].items(), key=lambda stage: -stage[1]),
-        "cuts": described,
-        "first_cut": counts.index(tree.suggested) if tree.suggested in counts else len(counts) // 3,
-        "estimated": findings.estimated,
-        "ids": _ids(tree, np.array(shown)),
-        "map": {
-            "views": findings.views,
-            "rows": [place[position] for position in sampled],
-            "labels": [tier.sample_labels.tolist() for tier in outline.tiers],
+        "levels": [_level(level) for level in reversed(about["levels"])],
+        "suggested": [count for count in suggested_cuts(tree) if count <= outline.n_leaves],
+        "first_cut": first,
+        "leaves": {
+            "gaps": outline.gaps.tolist(),
+            "numbers": outline.leaves.tolist(),
+            "sizes": outline.sizes[outline.leaves].tolist(),
+            "listed": np.bincount(sample.leaves).tolist(),
         },
+        "clusters": clusters,
+        "positions": sample.positions.tolist(),
+        "ids": _fitted(sample.ids, _ID_BYTES, in_middle=True) if tree.names.has_ids else None,
+        "views": drawn.result(),
+        "edges": _edges(sample),
+        "features": _features(description, clusters),
     }
+    central = [place for cluster in clusters for place in cluster["central"][:3]]
+    return contents | {"columns": _columns(description.columns, central, MOST_BYTES - _size(contents))}
+
+
+def _clusters(description: Description, first: int) -> list[Record]:
+    """The named ones, largest first."""
+    sample, outline = description.sample, description.sample.outline
+    main = np.union1d(np.flatnonzero(outline.born <= _NAMED), np.argsort(-outline.sizes, kind="stable")[:_NAMED])
+    nodes = np.union1d(main, outline.across(first))
+    nodes = nodes[np.argsort(-outline.sizes[nodes], kind="stable")]
+    clusters = []
+    for node, span, is_main in zip(nodes, sample.spans(nodes), np.isin(nodes, main), strict=True):
+        cluster = {"leaves": [int(outline.starts[node]), int(outline.stops[node])], "name": description.name(span)}
+        clusters.append(cluster | (_facts(description, span) if is_main else {"central": []}))
+    return clusters
+
+
+def _facts(description: Description, span: Span) -> Record:
+    """The page works out shares and medians itself."""
+    facts: Record = {"central": description.sample.central(span, _CENTRAL).tolist()}
+    if texts := [describer for describer in description.describers if isinstance(describer, Keywords)]:
+        facts["keywords"] = [[term for term, _ in describer.ranked(span)] for describer in texts]
+    if description.markers is not None:
+        facts["markers"] = [[one.feature, round(one.from_siblings, 1)] for one in description.markers.ranked(span)]
+    return facts
+
+
+def _features(description: Description, clusters: list[Record]) -> list[list[str]]:
+    """The markers of the largest clusters, to colour the map by. A value is one of 32 shades, written as a letter."""
+    if description.markers is None:
+        return []
+    names = dict.fromkeys(name for cluster in clusters for name, _ in cluster.get("markers", ()))
+    features = []
+    for name in list(names)[: _FEATURE_BYTES // len(description.sample)]:
+        values = description.markers.values_of(name)
+        low, high = np.quantile(values, [0.01, 0.99])
+        low, high = (low, high) if high > low else (values.min(), values.max())
+        shades = np.clip((values - low) / (high - low or 1) * 32, 0, 31).astype(np.uint8)
+        features.append([name, (shades + ord("_")).tobytes().decode()])
+    return sorted(features)
+
+
+def _edges(sample: Sample) -> list[list[int]]:
+    if "n_edges" not in sample.tree.source or sample.edges is None or sample.edges.nnz > 2 * _MOST_EDGES:
+        return [[], []]
+    edges = sample.edges.tocoo()
+    return [ends[edges.row < edges.col].tolist() for ends in (edges.row, edges.col)]
+
+
+def _columns(columns: list[Column], central: list[int], room: int) -> list[Record]:
+    """Each takes an equal share of the bytes that are left, the frugal kinds first."""
+    made: dict[str, Record] = {}
+    for column in sorted(columns, key=lambda column: ("number", "category", "text", "image").index(column.kind)):
+        share = room // (len(columns) - len(made))
+        entry: Record = {"name": one_line(column.name, _LONGEST_TEXT), "kind": column.kind}
+        if column.kind == "number":
+            entry["cells"] = [value if np.isfinite(value) else None for value in column.numbers.tolist()]
+        elif column.kind == "category":
+            numbers = {"": 0}
+            entry["codes"] = [numbers.setdefault(cell, len(numbers)) for cell in column.cells]
+            entry["values"] = _fitted(list(numbers), share - _size(entry))
+        elif column.kind == "text":
+            entry["cells"] = _fitted(column.cells, share - _size(entry) - 100)
+            entry["shortened"] = column.shortened or entry["cells"] != column.cells
+        else:
+            entry["cells"] = _fitted(column.cells, share // 4, in_middle=True)
+            order = dict.fromkeys([*central, *np.random.default_rng(0).permutation(len(column.cells)).tolist()])
+            entry["pictures"] = thumbnails(column, list(order), share - _size(entry) - 3 * len(order) - 100)
+        made[column.name], room = entry, room - _size(entry)
+    if room < 0:
+        raise InputError(f"These {len(columns)} columns do not fit in a report of 20 MB.", "Describe fewer.")
+    return [made[column.name] for column in columns]
 
 
 def _size(value: Any) -> int:
     return len(as_json(value).encode(errors="replace"))
 
 
-def _shorten(text: str, longest: int = _LONGEST_TEXT) -> str:
-    """Cut in the middle, since paths and URLs differ at their ends."""
-    return text if len(text) <= longest else f"{text[: longest // 2]}…{text[-longest // 2 + 1 :]}"
+def _shorten(text: str, longest: int = _LONGEST_TEXT, in_middle: bool = True) -> str:
+    """Paths and URLs differ at their ends, and so are cut in the middle."""
+    if len(text) <= longest:
+        return text
+    return f"{text[: longest // 2]}…{text[-longest // 2 + 1 :]}" if in_middle else f"{text[: longest - 1]}…"
 
 
-def _ids(tree: Tree, positions: np.ndarray) -> list[str]:
-    ids, longest = [_shorten(str(name)) for name in tree.ids_of(positions).to_pylist()], _LONGEST_TEXT
-    while _size(ids) > _ID_BYTES and longest > 4:
-        longest = longest * 3 // 4
-        ids = [_shorten(name, max(longest, 4)) for name in ids]
-    return ids
+def _fitted(texts: list[str], most_bytes: int, in_middle: bool = False) -> list[str]:
+    """Only the longest are shortened, and only if they must be."""
+    longest = max(map(len, texts))
+    while (size := _size(texts)) > most_bytes and longest > _SHORTEST_TEXT:
+        longest = max(_SHORTEST_TEXT, int(longest * min(0.9, most_bytes / size)))
+        texts = [_shorten(text, longest, in_middle) for text in texts]
+    return texts
 
 
-def _describe(tier: Tier, about: Record) -> Record:
-    level = about["levels"][tier.level - 1] if tier.level else {}
-    suggested = ["suggested cut"] if len(tier.sizes) == about["suggested_clusters"] else []
-    return {
-        "name": f"Level {tier.level}" if tier.level else "Suggested",
-        "note": "; ".join([*level_notes(level), *suggested]),
-        "suggested": bool(suggested),
-        **{key: level.get(key) for key in ("recall", "modularity", "tpr")},
-        "count": len(tier.sizes),
-        "median": int(np.median(tier.sizes)),
-        "largest": int(tier.sizes.max()),
-        "histogram": np.bincount(np.frexp(tier.sizes)[1] - 1).tolist(),
-        "number": tier.listed.tolist(),
-        "size": tier.sizes[tier.listed].tolist(),
-        "parent": tier.parents.tolist(),
-    }
+def _level(level: Record) -> Record:
+    measures = {key: level.get(key) for key in ("level", "n_clusters", "recall", "modularity", "tpr")}
+    return measures | {"note": "; ".join(level_notes(level))}
 
 
-def _tiles(about: Record, noun: str) -> list[tuple[str, str]]:
-    tiles = {
-        f"{noun}s": (about["n_rows"], ","),
-        "edges": (about.get("n_edges"), ","),
-        "features": (about["n_features"], ","),
-        "linkage": (about["options"]["linkage"], ""),
-        "suggested clusters": (about["suggested_clusters"], ","),
-        "sampled recall": (about["recall"], ".3f"),
-        "seconds to cluster": (about["seconds"], ",.1f"),
-    }
-    return [(name, format(value, spec)) for name, (value, spec) in tiles.items() if value is not None]
+def _summary(about: Record, noun: str) -> str:
+    counts = {noun: about["n_rows"], "edge": about.get("n_edges"), "feature": about["n_features"]}
+    parts = [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items() if count is not None]
+    return " · ".join([*parts, f"{about['options']['linkage']} linkage"])
 
 
 def _listing(names: list[str]) -> str:

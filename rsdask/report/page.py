@@ -6,25 +6,41 @@ import html
 import os
 from importlib import resources
 from string import Template
+from typing import Any
 
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
 from rsdask.report.contents import as_json, report_contents
+from rsdask.tree.describing.request import Describe
 from rsdask.tree.exports.target import Target
 
-_SCRIPTS = ("model.js", "tree.js", "map.js", "page.js")
+_SCRIPTS = ("d3.js", "model.js", "tree.js", "map.js", "labels.js", "details.js", "page.js")
 
 
 def _asset(name: str) -> str:
     return (resources.files("rsdask.report") / "assets" / name).read_text("utf-8")
 
 
-def write_report(tree: Hierarchy, path: str | os.PathLike[str]) -> None:
-    """Write a self-contained HTML report on `tree` to `path`, which ends in .html."""
+def write_report(
+    tree: Hierarchy,
+    path: str | os.PathLike[str],
+    level: int | None = None,
+    n_clusters: int | None = None,
+    *,
+    describe: Describe = None,
+    table: Any = None,
+    **options: Any,
+) -> None:
+    """Write an explorer of `tree` to `path`, which ends in .html. It is one file, and works offline.
+
+    level, n_clusters : the cut at which it opens; by default the suggested one.
+    describe, table, options : as for `Hierarchy.cluster_table`. The file holds the cells of the described columns.
+    """
     if not os.fspath(path).lower().endswith((".html", ".htm")):
         raise InputError("A report is an HTML file; give a name that ends in .html.")
-    target = Target.at(path, tree._tree())
-    contents, script = report_contents(tree._tree()), "\n".join(map(_asset, _SCRIPTS))
+    request = tree._request(describe, table, options)
+    target = Target.at(path, tree._tree(), request.files)
+    contents, script = report_contents(tree._tree(), request, level, n_clusters), "\n".join(map(_asset, _SCRIPTS))
     page = Template(_asset("page.html")).substitute(
         title=html.escape(contents["title"]),
         style=_asset("page.css"),

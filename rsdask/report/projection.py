@@ -1,49 +1,132 @@
 """Two-dimensional views of a sample of rows."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_limits
+
+from rsdask.core.compiled import lean_kernel
+from rsdask.tree.describing.sample import Sample
 
 View = dict[str, Any]
 
-_GRID = 2_000
-_TSNE_COMPONENTS = 40
-_FEWEST_FOR_TSNE = 20
-_TSNE_NOTE = "t-SNE keeps neighbours together; gaps and areas mean little."
+_GRID = 30_000
+_COMPONENTS, _FITTED_ROWS = 48, 5_000
+_NEIGHBOURS = 15
+_FEWEST_FOR_LAYOUT = 20
+_MOST_SEARCHED_EXACTLY = 8_000
+_MOST_DISCS, _DISC_RATIO = 1_024, 4
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+# Edges are pulled this many times in all, within these bounds on the rounds.
+_PULLS, _FEWEST_ROUNDS, _MOST_ROUNDS = 12_000_000, 50, 400
+_PUSHES, _GRAVITY = 5, 0.002
+# A network has many edges between its communities, which come apart only under a stronger pull.
+_STRENGTH, _NETWORK_STRENGTH = 1.0, 3.0
+_LAYOUT_NOTE = "Neighbours lie together; gaps and areas mean little."
 
 
-def coordinate_views(points: Any) -> list[View]:
-    """points : shape (n, n_features), a NumPy array or a SciPy CSR array."""
-    if sparse.issparse(points):
-        points = points[:, np.unique(points.indices)].astype(np.float64)
-        points = points.toarray() if min(points.shape) <= 2 * _TSNE_COMPONENTS else points
-    if not sparse.issparse(points):
-        points = points - points[0].astype(np.float64)
-    largest = abs(points).max() if points.size else 0
-    if points.shape[1] <= 2 or not largest:
+def map_views(sample: Sample, points: np.ndarray | None) -> list[View]:
+    """The best view first."""
+    if points is not None and (points.shape[1] <= 2 or not points.any()):
         return [_view("Coordinates", "The coordinates as clustered.", points)]
+    discs = _nested_discs(sample)
+    if points is None:
+        views, graph = [_view("Tree", "The layout shows only how the clusters nest.", discs)], sample.edges
+    else:
+        components, kept = _principal_components(points)
+        views = [_view("PCA", f"The first two principal components hold {kept:.0%} of the variance.", components)]
+        few = len(np.unique(components[:: len(points) // 1000 + 1, :3], axis=0)) < _FEWEST_FOR_LAYOUT
+        graph = None if few else _neighbour_graph(components, sample.work_bytes)
+    if graph is not None and graph.nnz and len(sample) >= _FEWEST_FOR_LAYOUT:
+        strength = _NETWORK_STRENGTH if "n_edges" in sample.tree.source else _STRENGTH
+        views.insert(0, _view("Neighbours", _LAYOUT_NOTE, _layout(graph, discs, strength)))
+    return views
 
-    from sklearn.decomposition import PCA
 
-    analysis = PCA(min(_TSNE_COMPONENTS, *points.shape), random_state=0)
-    with threadpool_limits(1), np.errstate(invalid="ignore", divide="ignore"):  # sparse rows may all be equal
-        components = analysis.fit_transform(points / largest)
-    kept = analysis.explained_variance_ratio_[:2].sum()
-    flat = _view("PCA", f"The first two principal components hold {kept:.0%} of the variance.", components)
-    if len(np.unique(components.round(9), axis=0)) < _FEWEST_FOR_TSNE:
-        return [flat]
-    return [_view("t-SNE", _TSNE_NOTE, _tsne(components)), flat]
+def _principal_components(points: np.ndarray) -> tuple[np.ndarray, float]:
+    """Also the share of the variance in the first two."""
+    some = points[:: len(points) // _FITTED_ROWS + 1].astype(np.float64)
+    mean = some.mean(axis=0)
+    variances, axes = np.linalg.eigh((some - mean).T @ (some - mean))
+    axes = axes[:, ::-1][:, :_COMPONENTS].astype(np.float32)
+    return points @ axes - (mean @ axes).astype(np.float32), float(variances[-2:].sum() / (variances.sum() or 1))
 
 
-def tree_view(labels: Sequence[np.ndarray], reason: str) -> View:
-    """Nested discs, for rows without coordinates. labels : each sampled row's cluster at each cut, coarsest first."""
-    n_points = len(labels[0])
-    places, radii, group = np.zeros(n_points, complex), np.ones(n_points), np.arange(n_points)
+def _neighbour_graph(points: np.ndarray, work_bytes: int) -> sparse.csr_array:
+    n_rows, k = len(points), min(_NEIGHBOURS, len(points) // 4)
+    if n_rows <= _MOST_SEARCHED_EXACTLY:
+        # The engines' kernels could take longer to compile than this takes to run.
+        from scipy.spatial import KDTree
+
+        neighbours = KDTree(points, leafsize=64).query(points, k + 1)[1][:, 1:]
+    else:
+        from rsdask.search.engines import Request, search_block
+
+        request = Request(k, seed=0, search="cells", effort="low", task_bytes=work_bytes)
+        neighbours = search_block(points, np.arange(n_rows), request)[0].neighbours
+    weights = np.tile(np.arange(1, k + 1) ** -0.75, n_rows)
+    return sparse.csr_array((weights, neighbours.ravel(), np.arange(n_rows + 1) * k), (n_rows, n_rows))
+
+
+def _layout(graph: sparse.csr_array, start: np.ndarray, strength: float) -> np.ndarray:
+    """By forces like UMAP's. Starting from the tree keeps relatives together, and saves most of the rounds."""
+    n_rows, edges = len(start), graph.tocoo()
+    totals = np.bincount(edges.row, edges.data, n_rows)
+    chances = np.minimum(1, 4 * edges.data / totals[edges.row])
+    # Each row is also tied to the next in the tree, or parts without edges between them would drift apart.
+    rows = np.arange(n_rows)
+    heads, tails = np.concatenate([edges.row, rows]), np.concatenate([edges.col, np.abs(rows - 1)])
+    chances = np.concatenate([chances, np.where(totals > 0, 0.02, 1)])
+    places = (start * (15 / np.abs(start).max())).astype(np.float32, order="C")
+    rounds = int(np.clip(_PULLS / chances.sum(), _FEWEST_ROUNDS, _MOST_ROUNDS))
+    _relax(places, heads.astype(np.int32), tails.astype(np.int32), chances.astype(np.float32), rounds, strength)
+    return places
+
+
+@lean_kernel
+def _relax(
+    places: np.ndarray, heads: np.ndarray, tails: np.ndarray, chances: np.ndarray, rounds: int, strength: float
+) -> None:
+    """Each edge in turn pulls its ends together, and its head is pushed from a few random rows."""
+    state = 1
+    for done in range(rounds):
+        rate = 1 - done / rounds
+        for row in range(len(places)):
+            places[row, 0] *= 1 - _GRAVITY * rate
+            places[row, 1] *= 1 - _GRAVITY * rate
+        for edge in range(len(heads)):
+            phase = edge * 0.618034
+            if int((done + 1) * chances[edge] + phase) == int(done * chances[edge] + phase):
+                continue
+            head, tail = heads[edge], tails[edge]
+            dx, dy = places[head, 0] - places[tail, 0], places[head, 1] - places[tail, 1]
+            squared = dx * dx + dy * dy
+            # The pull fades at short range, which leaves room between a cluster's points.
+            pull = rate * min(0.5, strength * squared / (1 + squared) ** 2)
+            places[tail, 0] += pull * dx
+            places[tail, 1] += pull * dy
+            x, y = places[head, 0] - pull * dx, places[head, 1] - pull * dy
+            push_x = push_y = 0.0
+            for _ in range(_PUSHES):
+                state = (state * 1664525 + 1013904223) & 0xFFFFFFFF
+                other = (state * len(places)) >> 32
+                dx, dy = x - places[other, 0], y - places[other, 1]
+                squared = dx * dx + dy * dy
+                push = (other != head) * 2 / ((0.1 + squared) * (1 + squared))
+                push_x, push_y = push_x + push * dx, push_y + push * dy
+            places[head, 0], places[head, 1] = x + rate * push_x, y + rate * push_y
+
+
+def _nested_discs(sample: Sample) -> np.ndarray:
+    """Each cluster is a disc within its parent's, and the rows of the smallest lie like a sunflower's seeds."""
+    outline, counts = sample.outline, [1]
+    while counts[-1] * _DISC_RATIO <= min(_MOST_DISCS, outline.n_leaves / _DISC_RATIO):
+        counts.append(counts[-1] * _DISC_RATIO)
+    labels = [np.cumsum(outline.gaps <= count)[sample.leaves] - 1 for count in counts]
+    group = labels.pop()
+    ranks = np.arange(len(sample)) - np.searchsorted(group, group)
+    places, radii = np.sqrt(ranks + 0.5) * np.exp(1j * ranks * _GOLDEN_ANGLE), np.sqrt(np.bincount(group)) + 1
     for coarser in reversed(labels):
-        _, coarser = np.unique(coarser, return_inverse=True)
         parent = np.empty(len(radii), np.int64)
         parent[group] = coarser
         offsets, outer = np.empty(len(radii), complex), np.empty(coarser.max() + 1)
@@ -51,8 +134,7 @@ def tree_view(labels: Sequence[np.ndarray], reason: str) -> View:
             children = np.flatnonzero(parent == cluster)
             offsets[children], outer[cluster] = _pack_discs(radii[children])
         places, radii, group = places + offsets[group], outer, coarser
-    note = f"{reason}, so the layout shows only how the clusters nest."
-    return _view("Tree", note, np.column_stack([places.real, places.imag]))
+    return np.column_stack([places.real, places.imag])
 
 
 def _pack_discs(radii: np.ndarray) -> tuple[np.ndarray, float]:
@@ -62,7 +144,7 @@ def _pack_discs(radii: np.ndarray) -> tuple[np.ndarray, float]:
     order = np.argsort(-radii, kind="stable")
     steps = np.arange(40 * len(radii) + 400)
     reach = 2 * np.sqrt(np.square(radii).sum()) + radii.max()
-    spots = reach * np.sqrt(steps / len(steps)) * np.exp(1j * steps * np.pi * (3 - np.sqrt(5)))
+    spots = reach * np.sqrt(steps / len(steps)) * np.exp(1j * steps * _GOLDEN_ANGLE)
     room, centres = np.full(len(spots), np.inf), np.empty(len(radii), complex)
     for disc in order:
         centres[disc] = spots[np.argmax(np.minimum(room, radii[disc]))]
@@ -73,18 +155,9 @@ def _pack_discs(radii: np.ndarray) -> tuple[np.ndarray, float]:
     return centres, float((np.abs(centres) + radii).max())
 
 
-def _tsne(points: np.ndarray) -> np.ndarray:
-    from sklearn.manifold import TSNE
-
-    embedding = TSNE(perplexity=min(20, len(points) / 4), max_iter=400, angle=0.8, random_state=0)
-    # More threads gain little on so few points, and spin for many seconds when the machine is busy.
-    with threadpool_limits(1):
-        return embedding.fit_transform(points)
-
-
 def _view(name: str, note: str, places: np.ndarray) -> View:
     """Whole numbers from 0, on one scale for both axes."""
-    places = np.pad(places[:, :2], ((0, 0), (0, max(0, 2 - places.shape[1]))))
+    places = np.pad(places[:, :2].astype(np.float64), ((0, 0), (0, max(0, 2 - places.shape[1]))))
     places = places - places.min(axis=0)
     x, y = np.rint(places * (_GRID / (places.max() or 1))).astype(int).T.tolist()
     return {"name": name, "note": note, "x": x, "y": y}

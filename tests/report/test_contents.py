@@ -1,3 +1,5 @@
+"""What goes into a report, without a browser."""
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -8,70 +10,91 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import silhouette_score
 
 import rsdask
-from rsdask.report.contents import report_contents
-from rsdask.report.outline import outline_tree
+from rsdask.report.contents import as_json, report_contents
+from rsdask.tree.describing.request import Request
 
 X, BLOB = make_blobs(150, 6, centers=3, random_state=0)
 WITH_GAPS = np.where(np.arange(150)[:, None] % 10 == 3, np.nan, X)
 CAVES = nx.connected_caveman_graph(3, 50)
 
 
+def contents_of(tree, *describe, **options):
+    return report_contents(tree._tree(), Request.of(describe, **options))
+
+
+def labels_in(contents, count):
+    """Each listed row's cluster, by the rule of the page."""
+    leaves = contents["leaves"]
+    begins = np.array(leaves["gaps"]) <= count
+    numbers = np.minimum.reduceat(leaves["numbers"], np.flatnonzero(begins)).argsort().argsort()
+    return np.repeat(numbers[np.cumsum(begins) - 1], leaves["listed"])
+
+
 @pytest.mark.parametrize(
-    ("data", "options", "views", "groups"),
+    ("data", "options", "other_view", "groups"),
     [
-        (X, {"linkage": "graph"}, ["t-SNE", "PCA"], BLOB),
-        (X * 1e20, {"metric": "manhattan"}, ["t-SNE", "PCA"], BLOB),
-        (WITH_GAPS, {"missing": "drop"}, ["t-SNE", "PCA"], BLOB),
-        (sparse.csr_array(np.tile(X, 20)), {"metric": "cosine"}, ["t-SNE", "PCA"], BLOB),
-        (squareform(pdist(X)), {"metric": "precomputed", "linkage": "graph"}, ["Tree"], BLOB),
-        (CAVES, {"network": True, "linkage": "graph"}, ["Tree"], np.arange(150) // 50),
+        (X, {"linkage": "graph"}, "PCA", BLOB),
+        (X * 1e20, {"metric": "manhattan"}, "PCA", BLOB),
+        (WITH_GAPS, {"missing": "drop"}, "PCA", BLOB),
+        (sparse.csr_array(np.tile(X, 200)), {"metric": "cosine"}, "PCA", BLOB),
+        (squareform(pdist(X)), {"metric": "precomputed"}, "Tree", BLOB),
+        (CAVES, {"network": True, "linkage": "graph"}, "Tree", np.arange(150) // 50),
     ],
     ids=["dense", "metric", "dropped", "sparse", "matrix", "network"],
 )
-def test_contents_agree_with_the_tree(data, options, views, groups):
+def test_contents_agree_with_the_tree(data, options, other_view, groups):
     tree = rsdask.cluster(data, **options)
-    contents = report_contents(tree._tree())
-    rows = np.array(contents["ids"], int)
-    sampled = rows[contents["map"]["rows"]]
-    for cut, sample_labels in zip(contents["cuts"], contents["map"]["labels"], strict=True):
-        labels = tree.labels(n_clusters=cut["count"])
-        assert labels[sampled].tolist() == sample_labels
-        assert tree.sizes(n_clusters=cut["count"])[cut["number"]].tolist() == cut["size"]
-        assert [set(labels[rows[named]]) for named in cut["rows"]] == [{number} for number in cut["number"]]
-    assert [view["name"] for view in contents["map"]["views"]] == views
-    for view in contents["map"]["views"]:
-        assert silhouette_score(np.column_stack([view["x"], view["y"]]), groups[sampled]) > 0.3
+    contents = contents_of(tree)
+    rows = contents["positions"]
+    assert sorted(rows) == np.flatnonzero(tree.labels() >= 0).tolist()
+    for count in (1, 2, 3, 7, 40, tree.n_rows):
+        assert labels_in(contents, count).tolist() == tree.labels(n_clusters=count)[rows].tolist()
+    for cluster in contents["clusters"]:
+        assert cluster["name"] and all(place in range(*cluster["leaves"]) for place in cluster["central"])
+    assert contents["views"][-1]["name"] == other_view
+    for view in contents["views"]:
+        assert silhouette_score(np.column_stack([view["x"], view["y"]]), groups[rows]) > 0.3
 
 
-def test_an_outline_keeps_the_largest_children_of_what_it_keeps():
-    tree = rsdask.cluster(np.random.default_rng(0).normal(size=(2000, 2)))
-    outline = outline_tree(tree._tree(), np.arange(5), most_listed=100)
-    assert sum(len(tier.listed) for tier in outline.tiers) <= 100
-    for above, tier in zip(outline.tiers, outline.tiers[1:], strict=False):
-        labels, coarser = (tree.labels(n_clusters=len(one.sizes)) for one in (tier, above))
-        eligible = np.unique(labels[np.isin(coarser, above.listed)])
-        assert tier.sizes[tier.listed].tolist() == sorted(np.bincount(labels)[eligible])[::-1][: len(tier.listed)]
-        for cluster, parent, rows in zip(tier.listed, tier.parents, outline.members(tier, 2000), strict=True):
-            assert sorted(rows) == np.flatnonzero(labels == cluster).tolist()
-            assert coarser[rows[0]] == above.listed[parent]
+def test_the_first_central_member_is_the_representative():
+    tree = rsdask.cluster(X, linkage="graph")
+    contents = contents_of(tree)
+    firsts = {contents["positions"][cluster["central"][0]] for cluster in contents["clusters"][:5]}
+    assert set(tree.representatives(n_clusters=3)) <= firsts
 
 
-def test_long_ids_do_not_swell_the_file(tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(12_000, 2)), columns=["x", "y"])
-    frame["name"] = [f"{'<花' * 150}{at}" for at in range(len(frame))]
-    rsdask.write_report(rsdask.cluster(frame, id_column="name"), tmp_path / "report.html")
-    assert (tmp_path / "report.html").stat().st_size < 5_000_000
+def test_a_sample_covers_every_leaf_and_favours_small_clusters(monkeypatch):
+    monkeypatch.setattr("rsdask.tree.describing.naming.MOST_ROWS", 300)
+    rows = np.random.default_rng(0).normal(size=(3000, 2))
+    rows[:30] += 100
+    tree = rsdask.cluster(rows, linkage="ward")
+    contents = contents_of(tree)
+    listed, leaves = np.array(contents["positions"]), contents["leaves"]
+    assert 270 <= len(set(listed)) == len(listed) <= 300
+    assert min(leaves["listed"]) >= 1 and sum(leaves["sizes"]) == 3000
+    assert labels_in(contents, 25).tolist() == tree.labels(n_clusters=25)[listed].tolist()
+    assert (listed < 30).sum() >= 9  # a uniform sample would have 3
+    with pytest.raises(rsdask.InputError, match="At most 300 clusters"):
+        report_contents(tree._tree(), Request(), n_clusters=301)
 
 
-def test_a_large_job_s_representatives_come_from_samples(monkeypatch):
-    """Clusters this small are sampled whole, so the estimate must be as central as the exact answer."""
-    monkeypatch.setattr("rsdask.report.sampling.EXACT_WORK", 0)
-    rows = WITH_GAPS[:, :2]
-    tree = rsdask.cluster(rows, missing="drop")
-    contents = report_contents(tree._tree())
-    assert contents["estimated"]
-    for cut in contents["cuts"]:
-        labels, exact = tree.labels(n_clusters=cut["count"]), tree.representatives(n_clusters=cut["count"])
-        for number, (place, *_) in zip(cut["number"], cut["rows"], strict=True):
-            gaps = np.linalg.norm(rows - rows[labels == number].mean(axis=0), axis=1)
-            assert gaps[int(contents["ids"][place])] == pytest.approx(gaps[exact[number]], rel=1e-4)
+def test_long_ids_and_texts_do_not_swell_the_file(monkeypatch):
+    monkeypatch.setattr("rsdask.report.contents.MOST_BYTES", 200_000)
+    monkeypatch.setattr("rsdask.report.contents._ID_BYTES", 20_000)
+    frame = pd.DataFrame(X, columns=["x", *"abcde"])
+    frame["name"] = [f"{'<花' * 150}{at}" for at in range(150)]
+    frame["text"] = ["short", *(f"{at} {'<花 ' * 900}" for at in range(149))]
+    contents = contents_of(rsdask.cluster(frame, id_column="name"), "text", table=frame)
+    assert 150_000 < len(as_json(contents).encode()) < 200_100
+    assert len(set(contents["ids"])) == 150
+    assert contents["columns"][0]["shortened"] and "short" in contents["columns"][0]["cells"]
+
+
+def test_texts_are_in_a_report_only_when_asked_for(tmp_path):
+    frame = pd.DataFrame(X).assign(text=[f"secret number {at}" for at in range(150)], other="confidential")
+    frame.rename(columns=lambda name: f"f{name}").to_csv(tmp_path / "rows.csv", index=False)
+    tree = rsdask.cluster(tmp_path / "rows.csv")
+    for describe in (None, "ftext"):
+        rsdask.write_report(tree, tmp_path / "report.html", describe=describe)
+        page = (tmp_path / "report.html").read_text()
+        assert ("secret" in page, "confidential" in page) == (describe is not None, False)

@@ -1,64 +1,291 @@
-// The sample in two dimensions, coloured by the chosen cut.
-const sample = data.map;
-let places = [];
+// The map: its points and colours, zooming, the lasso and the legend.
+const canvas = byId("map");
+const context = canvas.getContext("2d");
+const VIRIDIS = ["#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#f0dc1e"];
+const SHADES = range(0, 32).map((shade) => d3.rgb(d3.piecewise(d3.interpolateRgb, VIRIDIS)(shade / 31)).formatHex());
+const NO_VALUE = "#b4bac4";
+// More points than this are written straight into the pixels, which is many times faster than drawing discs.
+const MOST_DISCS = 4000;
+const MOST_IN_LEGEND = 60;
+const MARGIN = 28;
+const PICTURE_PIXELS = 40;
 
-const isInFocus = (point) => sample.labels[state.focus.depth][point] === state.focus.label;
+const screenX = new Float32Array(nListed);
+const screenY = new Float32Array(nListed);
+const selected = new Uint8Array(nListed);
+// A fixed shuffle, so that no cluster is always on top.
+const drawOrder = Int32Array.from(range(0, nListed).sort((a, b) => (Math.imul(a, 2654435761) >>> 0) - (Math.imul(b, 2654435761) >>> 0)));
+const extents = data.views.map(({ x, y }) => [x, y].map((values) => values.reduce((a, b) => Math.max(a, b))));
+const frame = { width: 0, height: 0, zoom: d3.zoomIdentity, loop: null, pixels: null, waiting: false };
+const loadedPictures = new Map();
+let colours = [];
+let packedColours = new Uint32Array(nListed);
 
-function drawMap() {
-  const canvas = byId("map");
-  const view = sample.views[state.view];
-  const { clientWidth: width, clientHeight: height } = canvas;
-  Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
-  const context = canvas.getContext("2d");
-  context.scale(devicePixelRatio, devicePixelRatio);
+const theme = (name) => getComputedStyle(canvas).getPropertyValue(name).trim();
+const packed = (hex) => parseInt(`${hex.slice(5, 7)}${hex.slice(3, 5)}${hex.slice(1, 3)}`, 16);
+const isOnScreen = (row) => screenX[row] >= 0 && screenX[row] < frame.width && screenY[row] >= 0 && screenY[row] < frame.height;
 
+// What the map can be coloured by. Each gives a row's colour, and a legend.
+const colourings = [
+  { name: "cluster", make: () => ({ of: (row) => colourAt(state.cut.ofRow[row].rank), legend: [] }) },
+  ...columnsOf("category").map((column) => ({ name: column.name, make: () => byCategory(column) })),
+  ...columnsOf("number").map((column) => ({ name: column.name, make: () => byNumber(column) })),
+  ...data.features.map(([name, shades]) => ({
+    name, isFeature: true, make: () => ({ of: (row) => SHADES[shades.charCodeAt(row) - 95], legend: ramp("low", "high") }),
+  })),
+];
+if (pictures) colourings.unshift({ ...colourings[0], name: "pictures", showsPictures: true });
+state.colouring = colourings[0];
+
+const ramp = (low, high) => [low, element("span", { className: "ramp", style: { background: `linear-gradient(90deg, ${VIRIDIS})` } }), high];
+
+function byCategory(column) {
+  const codes = sharesOf(column, root).map(([code]) => code);
+  const tints = new Map(codes.map((code, rank) => [code, colourAt(rank)]));
+  const inOrder = (a, b) => column.values[a].localeCompare(column.values[b], "en", { numeric: true });
+  const legend = codes.slice(0, MOST_IN_LEGEND).sort(inOrder).map((code) => {
+    const pressed = state.value?.column === column && state.value.code === code;
+    const onclick = () => choose({ value: pressed ? null : { column, code } });
+    return element("button", { onclick, attributes: { "aria-pressed": pressed } }, swatch(tints.get(code)), isolated(column.values[code]));
+  });
+  if (codes.length > MOST_IN_LEGEND) legend.push(`and ${number(codes.length - MOST_IN_LEGEND)} more`);
+  return { of: (row) => tints.get(column.codes[row]) ?? NO_VALUE, legend };
+}
+
+function byNumber(column) {
+  const [low, high] = quantilesOf(column, root, [0.01, 0.99]);
+  const shade = (value) => SHADES[Math.max(0, Math.min(31, Math.floor((32 * (value - low)) / (high - low || 1e-300))))];
+  return { of: (row) => (column.cells[row] === null ? NO_VALUE : shade(column.cells[row])), legend: isNaN(low) ? [] : ramp(rounded(low), rounded(high)) };
+}
+
+function drawMap(changes) {
+  if (["cut", "colouring", "value"].some((key) => key in changes)) {
+    const { of, legend } = state.colouring.make();
+    colours = range(0, nListed).map(of);
+    packedColours = Uint32Array.from(colours, packed);
+    const focused = [...byId("legend").children].indexOf(document.activeElement);
+    byId("legend").replaceChildren(...legend);
+    byId("legend").children[focused]?.focus();
+    byId("colour").selectedIndex = colourings.indexOf(state.colouring);
+  }
+  for (let row = 0; row < nListed; row++) selected[row] = isSelected(row);
+  [...byId("views").children].forEach((button, view) => button.setAttribute("aria-pressed", view === state.view));
+  const which = isSample ? `A sample of ${number(nListed)} of the ${counted(data.n_rows, data.unit)}, spread over the tree` : `All ${counted(nListed, data.unit)}`;
+  byId("map-note").textContent = `${which}. ${data.views[state.view].note}`;
+  if ("view" in changes) d3.select(canvas).call(zoom.transform, d3.zoomIdentity);
+  else if ("focus" in changes && frame.zoom.k > 1 && !range(state.focus.from, state.focus.to).some(isOnScreen)) fitSelection();
+  repaint();
+}
+
+function repaint() {
+  if (!frame.waiting) requestAnimationFrame(paint);
+  frame.waiting = true;
+}
+
+function place() {
+  const { x, y } = data.views[state.view];
+  const [spanX, spanY] = extents[state.view];
+  const { width, height, zoom } = frame;
   // One scale for both axes, so that distances are not distorted.
-  const spans = [Math.max(...view.x), Math.max(...view.y)];
-  const scale = Math.min((width - 16) / (spans[0] || 1), (height - 16) / (spans[1] || 1));
-  places = view.x.map((x, point) => [
-    width / 2 + (x - spans[0] / 2) * scale,
-    height / 2 - (view.y[point] - spans[1] / 2) * scale,
-  ]);
-  const radius = (places.length > 1000 ? 2.4 : 4) * Math.min(1, Math.sqrt(width / 560));
-  for (const inFocus of [false, true]) {
-    context.globalAlpha = inFocus ? 0.9 : 0.18;
-    places.forEach(([x, y], point) => {
-      if (isInFocus(point) !== inFocus) return;
-      context.fillStyle = inFocus ? colour(state.depth, sample.labels[state.depth][point]) : "#8a93a3";
-      context.beginPath();
-      context.arc(x, y, radius, 0, 2 * Math.PI);
-      context.fill();
-    });
-  }
-
-  const which = places.length < data.n_rows ? "A random sample of" : "All";
-  byId("map-note").textContent = `${which} ${counted(places.length, data.unit)}. ${view.note}`;
-  const buttons = sample.views.map(({ name }, at) =>
-    element("button", { pressed: at === state.view, onclick: () => choose({ view: at }) }, name),
-  );
-  byId("views").replaceChildren(...(buttons.length > 1 ? buttons : []));
-}
-
-function pointAt(event) {
-  const gaps = places.map(([x, y]) => Math.hypot(x - event.offsetX, y - event.offsetY));
-  const least = Math.min(...gaps);
-  return least < 12 ? gaps.indexOf(least) : null;
-}
-
-// A point whose own cluster is too small to be listed stands for the finest listed one above it.
-function listedCluster(point) {
-  for (let depth = state.depth; ; depth--) {
-    const cluster = cuts[depth].byLabel.get(sample.labels[depth][point]);
-    if (cluster) return cluster;
+  const scale = zoom.k * Math.min((width - 2 * MARGIN) / (spanX || 1), (height - 2 * MARGIN) / (spanY || 1));
+  const [left, top] = [zoom.applyX(width / 2) - (scale * spanX) / 2, zoom.applyY(height / 2) + (scale * spanY) / 2];
+  for (let row = 0; row < nListed; row++) {
+    screenX[row] = left + scale * x[row];
+    screenY[row] = top - scale * y[row];
   }
 }
 
-byId("map").onmousemove = (event) => {
-  const point = pointAt(event);
-  showTip(event, point === null ? "" : `${data.ids[sample.rows[point]]}\ncluster ${sample.labels[state.depth][point]}`);
+function paint() {
+  frame.waiting = false;
+  const ratio = Math.min(2, devicePixelRatio);
+  Object.assign(frame, { width: canvas.clientWidth, height: canvas.clientHeight });
+  const [width, height] = [Math.round(frame.width * ratio), Math.round(frame.height * ratio)];
+  if (!width || !height) return;
+  if (!frame.pixels || canvas.width !== width || canvas.height !== height) {
+    Object.assign(canvas, { width, height });
+    frame.pixels = context.createImageData(width, height);
+  }
+  place();
+  const visible = drawOrder.filter(isOnScreen);
+  const [lit, dimmed] = [1, 0].map((wanted) => visible.filter((row) => selected[row] === wanted));
+  const radius = Math.max(0.9, Math.min(5, 0.17 * Math.sqrt((frame.width * frame.height * frame.zoom.k) / nListed)));
+  const isCrowded = visible.length > MOST_DISCS;
+  context.setTransform(ratio, 0, 0, ratio, 0, 0);
+  if (isCrowded) {
+    const pixels = new Uint32Array(frame.pixels.data.buffer).fill(0xff000000 | packed(theme("--card")));
+    stamp(pixels, dimmed, radius, ratio, 0.16, packed(NO_VALUE));
+    if (lit.length > MOST_DISCS) stamp(pixels, lit, radius, ratio, 0.8);
+    context.putImageData(frame.pixels, 0, 0);
+  } else {
+    context.clearRect(0, 0, frame.width, frame.height);
+    drawEdges();
+    drawDiscs(dimmed, radius, 0.25, NO_VALUE);
+  }
+  if (lit.length <= MOST_DISCS) drawDiscs(lit, dimmed.length && lit.length < 300 ? Math.max(radius, lit.length < 30 ? 4 : 2.2) : radius, 0.85);
+  context.globalAlpha = 1;
+  if (state.colouring.showsPictures) drawPictures(lit);
+  Object.assign(context, { strokeStyle: theme("--ink"), lineWidth: 1.5 });
+  context.beginPath();
+  if (frame.loop) for (const point of frame.loop) context.lineTo(...point);
+  else if (state.row !== null) context.arc(screenX[state.row], screenY[state.row], radius + 5, 0, 2 * Math.PI);
+  context.stroke();
+  drawLabels();
+}
+
+function drawDiscs(rows, radius, opacity, colour) {
+  context.globalAlpha = opacity;
+  for (const row of rows) {
+    context.fillStyle = colour ?? colours[row];
+    context.beginPath();
+    context.arc(screenX[row], screenY[row], radius, 0, 2 * Math.PI);
+    context.fill();
+  }
+}
+
+function stamp(pixels, rows, radius, ratio, opacity, colour) {
+  const { width, height } = canvas;
+  const reach = Math.ceil(radius * ratio);
+  const [offsets, alphas] = [[], []];
+  for (const dy of range(-reach, reach + 1)) {
+    for (const dx of range(-reach, reach + 1)) {
+      const cover = Math.min(1, radius * ratio + 0.5 - Math.hypot(dx, dy));
+      if (cover > 0.1) offsets.push(dy * width + dx), alphas.push(Math.round(256 * opacity * cover));
+    }
+  }
+  for (const row of rows) {
+    const x = Math.round(screenX[row] * ratio);
+    const y = Math.round(screenY[row] * ratio);
+    if (x < reach || y < reach || x >= width - reach || y >= height - reach) continue;
+    const own = colour ?? packedColours[row];
+    for (let step = 0; step < offsets.length; step++) {
+      // Red and blue are blended in one multiplication, and green in another.
+      const at = y * width + x + offsets[step];
+      const alpha = alphas[step];
+      const under = pixels[at];
+      const outer = (((own & 0xff00ff) * alpha + (under & 0xff00ff) * (256 - alpha)) >>> 8) & 0xff00ff;
+      pixels[at] = 0xff000000 | outer | ((((own & 0xff00) * alpha + (under & 0xff00) * (256 - alpha)) >>> 8) & 0xff00);
+    }
+  }
+}
+
+// A network's edges: those of the selection, thinned where they would hide the nodes.
+function drawEdges() {
+  const [heads, tails] = data.edges;
+  const shown = range(0, heads.length).filter((edge) => selected[heads[edge]] || selected[tails[edge]]);
+  const step = Math.ceil(shown.length / MOST_DISCS);
+  Object.assign(context, { strokeStyle: theme("--soft"), lineWidth: 0.6, globalAlpha: Math.max(0.09, Math.min(0.5, 7 / Math.sqrt(shown.length))) });
+  for (let at = 0; at < shown.length; at += step) {
+    context.beginPath();
+    for (const row of [heads[shown[at]], tails[shown[at]]]) context.lineTo(screenX[row], screenY[row]);
+    context.stroke();
+  }
+}
+
+// One picture to a cell of a grid that moves with the map.
+function drawPictures(rows) {
+  const taken = new Set();
+  for (const row of rows) {
+    const cell = [screenX[row] - frame.zoom.x, screenY[row] - frame.zoom.y].map((along) => Math.floor(along / PICTURE_PIXELS)).join();
+    if (!pictures.pictures[row] || taken.has(cell)) continue;
+    taken.add(cell);
+    if (!loadedPictures.has(row)) loadedPictures.set(row, element("img", { onload: repaint, src: pictureOf(row) }));
+    const picture = loadedPictures.get(row);
+    if (!picture.naturalWidth) continue;
+    const scale = (0.8 * PICTURE_PIXELS) / Math.max(picture.naturalWidth, picture.naturalHeight);
+    const [width, height] = [scale * picture.naturalWidth, scale * picture.naturalHeight];
+    const box = [screenX[row] - width / 2, screenY[row] - height / 2, width, height];
+    Object.assign(context, { strokeStyle: colours[row], lineWidth: 4 }).strokeRect(...box);
+    context.drawImage(picture, ...box);
+  }
+}
+
+const isLassoing = (event) => event.shiftKey || byId("lasso").getAttribute("aria-pressed") === "true";
+const zoom = d3.zoom().scaleExtent([0.7, 3000]).clickDistance(4)
+  .filter((event) => !event.button && (event.type === "wheel" || !isLassoing(event)))
+  .on("zoom", ({ transform }) => {
+    frame.zoom = transform;
+    byId("tip").hidden = true;
+    repaint();
+  });
+const glide = () => d3.select(canvas).transition().duration(matchMedia("(prefers-reduced-motion)").matches ? 0 : 250);
+
+function fitSelection() {
+  const rows = selection();
+  if (!rows.length || rows.length === nListed) return glide().call(zoom.transform, d3.zoomIdentity);
+  // A few strays must not keep the rest small.
+  const [[left, right], [top, bottom]] = [(row) => frame.zoom.invertX(screenX[row]), (row) => frame.zoom.invertY(screenY[row])].map((along) => {
+    const sorted = Float32Array.from(rows, along).sort();
+    const spared = Math.floor(rows.length / 40);
+    return [sorted[spared], sorted.at(-1 - spared)];
+  });
+  const k = Math.max(1, Math.min(40, 0.75 * Math.min(frame.width / (right - left), frame.height / (bottom - top))));
+  glide().call(zoom.transform, d3.zoomIdentity.translate(frame.width / 2, frame.height / 2).scale(k).translate(-(left + right) / 2, -(top + bottom) / 2));
+}
+
+function rowAt({ offsetX, offsetY }) {
+  let [found, least] = [null, 14 ** 2];
+  for (let row = 0; row < nListed; row++) {
+    const gap = (screenX[row] - offsetX) ** 2 + (screenY[row] - offsetY) ** 2 + (selected[row] ? 0 : 25);
+    if (gap < least) [found, least] = [row, gap];
+  }
+  return found;
+}
+
+function showTip(event, row) {
+  const tip = Object.assign(byId("tip"), { hidden: row === null });
+  if (row === null) return;
+  const cluster = state.cut.ofRow[row];
+  tip.replaceChildren(...rowContent(row, 300), element("small", {}, swatch(colourOf(cluster)), isolated(nameOf(cluster))));
+  tip.style.left = `${Math.max(4, Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20))}px`;
+  tip.style.top = `${Math.max(4, Math.min(event.clientY + 16, innerHeight - tip.offsetHeight - 4))}px`;
+}
+
+let endedLasso = false;
+d3.select(canvas).call(zoom);
+canvas.onpointerdown = (event) => {
+  endedLasso = false;
+  if (!isLassoing(event)) return;
+  frame.loop = [];
+  canvas.setPointerCapture(event.pointerId);
 };
-byId("map").onmouseleave = (event) => showTip(event, "");
-byId("map").onclick = (event) => {
-  const point = pointAt(event);
-  choose({ focus: point === null ? root : listedCluster(point) });
+canvas.onpointermove = (event) => {
+  if (frame.loop) frame.loop.push([event.offsetX, event.offsetY]), repaint();
+  else if (!event.buttons) showTip(event, rowAt(event));
 };
+canvas.onpointerup = canvas.onpointercancel = () => {
+  const { loop } = frame;
+  frame.loop = null;
+  if (!(loop?.length > 2)) return;
+  endedLasso = true;
+  byId("lasso").setAttribute("aria-pressed", false);
+  choose({ focus: root, lasso: Uint8Array.from(screenX, (x, row) => d3.polygonContains(loop, [x, screenY[row]])) });
+};
+canvas.onpointerleave = (event) => showTip(event, null);
+canvas.onclick = (event) => {
+  if (endedLasso) return;
+  const row = rowAt(event);
+  if (row === null) return choose({ focus: labelAt(event) ?? root, row });
+  const isWithin = state.focus !== root && !isGroup(state.focus) && isSelected(row);
+  choose({ row, focus: isWithin ? state.focus : state.cut.ofRow[row] });
+};
+canvas.onkeydown = (event) => {
+  const shift = (x, y) => () => d3.select(canvas).call(zoom.translateBy, (60 * x) / frame.zoom.k, (60 * y) / frame.zoom.k);
+  const action = {
+    ArrowLeft: shift(1, 0), ArrowRight: shift(-1, 0), ArrowUp: shift(0, 1), ArrowDown: shift(0, -1),
+    "+": byId("zoom-in").onclick, "=": byId("zoom-in").onclick, "-": byId("zoom-out").onclick,
+    0: () => glide().call(zoom.transform, d3.zoomIdentity),
+  }[event.key];
+  if (!action || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  action();
+};
+
+byId("zoom-in").onclick = () => glide().call(zoom.scaleBy, 1.8);
+byId("zoom-out").onclick = () => glide().call(zoom.scaleBy, 1 / 1.8);
+byId("fit").onclick = fitSelection;
+byId("lasso").onclick = () => byId("lasso").setAttribute("aria-pressed", !isLassoing({}));
+byId("colour").append(...colourings.map(({ name }) => element("option", {}, name)));
+byId("colour").onchange = () => choose({ colouring: colourings[byId("colour").selectedIndex], value: null });
+if (data.views.length > 1) byId("views").append(...data.views.map(({ name }, view) => element("button", { onclick: () => choose({ view }) }, name)));
+new ResizeObserver(repaint).observe(canvas);
+matchMedia("(prefers-color-scheme: dark)").onchange = repaint;

@@ -1,113 +1,73 @@
-// The tables and bar charts, and what ties the page together.
-function fillTable(table, headings, rows, firstText) {
-  const cells = (tag, values) =>
-    values.map((value, at) => element(tag, { className: at >= firstText ? "text" : "" }, ...[value].flat()));
-  const lines = rows.map(({ values, current, onclick }) => {
-    const onkeydown = (event) => event.key === "Enter" && onclick();
-    return element("tr", { className: current ? "current" : "", tabIndex: 0, onclick, onkeydown }, ...cells("td", values));
-  });
-  table.replaceChildren(element("thead", {}, element("tr", {}, ...cells("th", headings))), element("tbody", {}, ...lines));
+// The controls, the folded facts about the run, and what ties the page together.
+const SLIDER_STEPS = 1000;
+// The slider's scale is logarithmic, and ends where clusters get too small to matter. The box goes all the way.
+const sliderTop = Math.log(Math.max(2, data.first_cut, Math.min(nLeaves, 1000)));
+
+function setCut(k) {
+  const count = Math.max(1, Math.min(nLeaves, Math.round(k)));
+  if (count !== state.cut.k) choose({ cut: cutAt(count) });
 }
 
-function fillBars(box, bars) {
-  const longest = Math.max(...bars.map(([, value]) => value)) || 1;
-  box.replaceChildren(
-    ...bars.flatMap(([name, value, text]) => [
-      element("span", {}, name),
-      element("i", { style: { width: value ? `max(2px, ${(100 * value) / longest}%)` : "0" } }),
-      element("span", {}, text),
-    ]),
-  );
-}
+const cutButton = (k, className = "") => element("button", { className, value: k, disabled: k > nLeaves, onclick: () => setCut(k) }, number(k));
 
-function fillTerms(list, entries) {
-  list.append(...entries.map(([term, text]) => element("div", {}, element("dt", {}, term), element("dd", {}, text))));
-}
-
-function drawClusters() {
-  const { focus, depth } = state;
-  const cut = cuts[depth];
-  const wanted = byId("search").value.toLowerCase();
-  const narrowed = focus !== root && focus.depth < depth;
-  const found = cut.clusters.filter(
-    (cluster) =>
-      (!narrowed || isInside(cluster, focus)) &&
-      [cluster.representative, ...cluster.examples].some((id) => id.toLowerCase().includes(wanted)),
-  );
-  const rows = found.slice(0, state.listed).map((cluster) => ({
-    current: focus !== root && isInside(focus, cluster),
-    onclick: () => choose({ focus: cluster === focus ? root : cluster }),
-    values: [
-      [element("span", { className: "swatch", style: { background: colour(depth, cluster.label) } }), `${cluster.label}`],
-      number(cluster.size),
-      share(cluster.size),
-      idChip(cluster.representative),
-      cluster.examples.map(idChip),
-    ],
-  }));
-  fillTable(byId("clusters"), ["Cluster", "Size", "Share", "Representative", "Examples"], rows, 3);
-  byId("more").hidden = found.length <= state.listed;
-  byId("clusters-note").textContent = [
-    found.length < cut.count ? `${number(found.length)} of ${counted(cut.count, "cluster")}` : counted(cut.count, "cluster"),
-    narrowed ? `, inside cluster ${focus.label} of ${cuts[focus.depth].name.toLowerCase()}` : "",
-    ", largest first. ",
-    cut.clusters.length < cut.count ? "For all of them, run “rsdask clusters”. " : "",
-    `A representative is a central ${data.unit} of ${data.estimated ? "a sample of " : ""}its cluster.`,
-  ].join("");
+function drawControls() {
+  const { k } = state.cut;
+  if (document.activeElement !== byId("k")) byId("k").value = k;
+  byId("slider").value = (SLIDER_STEPS * Math.log(k)) / sliderTop;
+  byId("slider").setAttribute("aria-valuetext", counted(k, "cluster"));
+  for (const button of byId("suggested").querySelectorAll("button")) button.setAttribute("aria-pressed", +button.value === k);
+  if (byId("search").value !== state.query) byId("search").value = state.query;
 }
 
 function drawSizes() {
-  const cut = cuts[state.depth];
-  const bars = cut.histogram.map((count, bin) => [
-    bin ? `${number(2 ** bin)} to ${number(2 ** (bin + 1) - 1)}` : "1",
-    count,
-    number(count),
-  ]);
-  fillBars(byId("sizes"), bars.slice(cut.histogram.findIndex(Boolean)));
-  byId("sizes-note").textContent = `The ${counted(cut.count, "cluster")}, counted by their number of ${data.unit}s.`;
+  const counts = [];
+  for (const { size } of state.cut.parts) counts[Math.floor(Math.log2(size))] = (counts[Math.floor(Math.log2(size))] ?? 0) + 1;
+  const entries = Array.from(counts, (count = 0, bin) => [bin ? `${number(2 ** bin)} to ${number(2 ** (bin + 1) - 1)}` : "1", count, number(count)]);
+  byId("sizes").replaceChildren(...bars(entries.slice(counts.findIndex(Boolean))));
+  byId("sizes-note").textContent = `The ${counted(state.cut.k, "cluster")}, counted by their number of ${data.unit}s.`;
 }
 
 function drawLevels() {
-  const scores = Object.entries({ recall: "Recall", modularity: "Modularity", tpr: "TPR" }).filter(([key]) =>
-    cuts.some((cut) => cut[key] !== null),
+  const scores = Object.entries({ recall: "Recall", modularity: "Modularity", tpr: "TPR" }).filter(([key]) => data.levels.some((level) => level[key] !== null));
+  const line = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  byId("levels").append(
+    line("th", ["Level", "Clusters", ...scores.map(([, name]) => name), "Notes"]),
+    ...data.levels.map((level) => line("td", [level.level, cutButton(level.n_clusters, "plain"), ...scores.map(([key]) => level[key]?.toFixed(3) ?? ""), level.note])),
   );
-  const rows = cuts.map((cut, depth) => ({
-    current: depth === state.depth,
-    onclick: () => choose({ depth }),
-    values: [
-      cut.name,
-      ...[cut.count, cut.median, cut.largest].map(number),
-      ...scores.map(([key]) => cut[key]?.toFixed(3) ?? ""),
-      cut.note,
-    ],
-  }));
-  const headings = ["Cut", "Clusters", "Median", "Largest", ...scores.map(([, name]) => name), "Notes"];
-  fillTable(byId("levels"), headings, rows, headings.length - 1);
-  byId("levels-note").textContent = scores.some(([key]) => key === "recall")
-    ? "Recall is the share of sampled nodes whose true nearest neighbour was found."
-    : "";
+  if (scores.some(([key]) => key === "recall")) byId("levels-note").textContent = "Recall is the share of sampled nodes whose true nearest neighbour was found.";
 }
 
-function draw() {
-  [...byId("cuts").children].forEach((button, depth) => button.setAttribute("aria-pressed", depth === state.depth));
-  drawTree();
-  drawMap();
-  drawClusters();
-  drawSizes();
-  drawLevels();
+function draw(changes) {
+  drawControls();
+  drawMap(changes);
+  drawTree(changes);
+  drawDetails();
+  if ("cut" in changes) drawSizes();
 }
 
-fillTerms(byId("tiles"), data.tiles);
-fillTerms(byId("options"), data.options);
-fillBars(byId("stages"), data.stages.map(([name, seconds]) => [name, seconds, `${seconds.toFixed(2)} s`]));
-byId("cuts").append(
-  ...cuts.map((cut, depth) =>
-    element("button", { onclick: () => choose({ depth }) }, number(cut.count), element("small", {}, cut.suggested ? "suggested" : cut.name.toLowerCase())),
-  ),
-);
-byId("reset").onclick = () => choose({ focus: root });
-byId("more").onclick = () => choose({ listed: state.listed + 500 });
-byId("search").oninput = drawClusters;
-addEventListener("resize", () => (drawTree(), drawMap()));
-draw();
-byId("cuts").children[state.depth].scrollIntoView({ block: "nearest", inline: "center" });
+byId("summary").textContent = data.summary + (isSample ? ` · a sample of ${number(nListed)} is shown` : "");
+byId("options").append(...data.options.flatMap(([term, text]) => [element("dt", {}, term), element("dd", {}, text)]));
+byId("stages").append(...bars(data.stages.map(([name, seconds]) => [name, seconds, `${seconds.toFixed(2)} s`])));
+if (data.suggested.length) byId("suggested").append("Suggested", ...data.suggested.map((k) => cutButton(k)));
+drawLevels();
+
+Object.assign(byId("k"), { max: nLeaves, title: `From 1 to ${number(nLeaves)}` });
+byId("k").oninput = () => byId("k").valueAsNumber >= 1 && setCut(byId("k").valueAsNumber);
+byId("k").onchange = byId("k").onblur = () => (byId("k").value = state.cut.k);
+byId("slider").oninput = () => setCut(Math.exp((sliderTop * byId("slider").value) / SLIDER_STEPS));
+byId("slider").onkeydown = (event) => {
+  const step = { ArrowRight: 1, ArrowUp: 1, ArrowLeft: -1, ArrowDown: -1 }[event.key];
+  if (!step) return;
+  event.preventDefault();
+  setCut(state.cut.k + step);
+};
+const searched = columnsOf("text").length ? "texts and ids" : columnsOf("category").length ? "ids and values" : "ids";
+Object.assign(byId("search"), { placeholder: `Search ${searched}`, ariaLabel: `Search ${searched}` });
+byId("search").oninput = () => choose({ query: byId("search").value, focus: root });
+addEventListener("keydown", (event) => {
+  if (event.key === "Escape") clearChoices();
+  if (event.key !== "/" || event.target === byId("search")) return;
+  event.preventDefault();
+  byId("search").focus();
+});
+draw({ cut: state.cut });

@@ -1,54 +1,122 @@
-// The zoomable tree: one tier for each cut, in which a cluster lies under its parent.
-const NARROWEST_PIXELS = 2.5;
-const LABEL_PIXELS = 82;
+// The named tree: groups, the clusters of the cut, and their parts. It follows the ARIA pattern of a tree view.
+const BRANCHES_AT_A_TIME = 100;
+const MOST_OPEN_AT_FIRST = 256;
+const opened = new Map();
+const shownBranches = new Map();
+let branches = [];
+let groupsOpen = true;
 
-function drawTree() {
-  const { focus } = state;
-  const pixelsPerRow = (byId("tree").clientWidth - LABEL_PIXELS) / focus.size;
-  const tiers = cuts.map((cut, depth) => {
-    const shown = depth <= focus.depth
-      ? [ancestor(focus, depth)]
-      : cut.clusters.filter((cluster) => cluster.size * pixelsPerRow >= NARROWEST_PIXELS && isInside(cluster, focus));
-    return element(
-      "div",
-      { className: depth === state.depth ? "tier current" : "tier" },
-      element("span", { onclick: () => choose({ depth }) }, cut.name),
-      element("div", {}, ...shown.map((cluster) => block(cluster, pixelsPerRow))),
-    );
-  });
-  byId("tree").replaceChildren(...tiers);
-  byId("reset").hidden = focus === root;
-  byId("chosen").replaceChildren(...(focus === root ? [] : details(focus)));
+const isOpen = (cluster) => hasChildren(cluster) && (opened.get(cluster) ?? (isGroup(cluster) && groupsOpen));
+
+function isWanted(cluster) {
+  if (!state.found || foundIn(cluster)) return true;
+  const words = queryWords();
+  return words.length > 0 && (words.every((word) => folded(nameOf(cluster)).includes(word)) || (isGroup(cluster) && childrenOf(cluster).some(isWanted)));
 }
 
-function block(cluster, pixelsPerRow) {
-  const { focus, depth } = state;
-  const size = Math.min(cluster.size, focus.size);
-  const tint = cluster.depth < depth ? "#c3cad6" : colour(depth, ancestor(cluster, depth).label);
-  const captions = [`#${cluster.label} · ${counted(cluster.size, data.unit)}`, `#${cluster.label}`];
+function listBranches(parent, depth) {
+  let children = parent === root && !isGroup(root) ? [root] : childrenOf(parent);
+  if (state.found) children = children.filter(isWanted).sort((one, other) => foundIn(other) - foundIn(one));
+  const reached = children.findIndex((child) => contains(child, state.focus)) + 1;
+  const most = Math.max(reached, shownBranches.get(parent) ?? BRANCHES_AT_A_TIME);
+  for (const cluster of children.slice(0, most)) {
+    branches.push({ cluster, parent, depth });
+    if (cluster !== root && isOpen(cluster)) listBranches(cluster, depth + 1);
+  }
+  if (children.length > most) branches.push({ parent, depth, most, rest: children.length - most });
+}
+
+function branchElement({ cluster, depth, rest }) {
+  const attributes = { role: "treeitem", "aria-level": depth + 1, style: `--depth: ${depth}` };
+  const twisty = element("span", { className: "twisty" });
+  if (rest) return element("div", { className: "branch rest", tabIndex: -1, attributes }, twisty, `${number(rest)} more…`);
+  const kind = isGroup(cluster) ? "group" : state.cut.numbers.has(cluster) ? "cluster" : "part";
+  attributes["aria-selected"] = cluster === state.focus;
+  attributes["aria-expanded"] = cluster !== root && hasChildren(cluster) ? isOpen(cluster) : undefined;
+  const picture = kind !== "group" && pictureOf(cluster.central[0] ?? cluster.from);
   return element(
     "div",
-    {
-      className: cluster === focus && focus !== root ? "block focus" : "block",
-      style: {
-        left: `${(100 * Math.max(0, cluster.start - focus.start)) / focus.size}%`,
-        width: `${(100 * size) / focus.size}%`,
-        background: cluster.depth > depth ? `color-mix(in srgb, ${tint} 62%, white)` : tint,
-      },
-      onclick: () => choose({ focus: cluster === focus ? (cluster.parent ?? root) : cluster }),
-      onmousemove: (event) => showTip(event, `${describe(cluster)}\nRepresentative: ${cluster.representative}`),
-      onmouseleave: (event) => showTip(event, ""),
-    },
-    captions.find((caption) => caption.length * 7.5 + 10 < size * pixelsPerRow) ?? "",
+    { className: `branch ${kind}`, tabIndex: -1, title: nameOf(cluster), attributes },
+    twisty,
+    kind === "group" ? "" : swatch(colourOf(cluster)),
+    picture ? element("img", { src: picture, alt: "" }) : "",
+    isolated(nameOf(cluster)),
+    element("small", {}, state.found ? `${number(foundIn(cluster))} of ${number(cluster.to - cluster.from)}` : number(cluster.size)),
   );
 }
 
-const idChip = (id) => element("bdi", { className: "id" }, id);
-
-function details(cluster) {
-  return [
-    element("b", {}, describe(cluster)),
-    element("span", {}, "Representative ", idChip(cluster.representative)),
-    element("span", { hidden: !cluster.examples.length }, "Examples ", ...cluster.examples.map(idChip)),
-  ];
+function drawTree(changes = {}, cursor = state.focus) {
+  const tree = byId("tree");
+  const hadFocus = tree.contains(document.activeElement);
+  if ("cut" in changes) {
+    opened.clear();
+    groupsOpen = state.cut.k <= MOST_OPEN_AT_FIRST;
+  }
+  if ("focus" in changes || "cut" in changes) for (const above of pathTo(state.focus).slice(1, -1)) opened.set(above, true);
+  branches = [];
+  listBranches(root, 0);
+  tree.replaceChildren(...branches.map(branchElement));
+  byId("tree-title").textContent = counted(state.cut.k, "cluster");
+  Object.assign(byId("fold"), { hidden: state.cut.k <= MOST_SIBLINGS, textContent: groupsOpen ? "Fold groups" : "Open groups" });
+  const current = tree.children[Math.max(0, branches.findIndex(({ cluster }) => cluster === cursor))];
+  if (!current) return;
+  current.tabIndex = 0;
+  if (hadFocus) current.focus({ preventScroll: true });
+  // Not scrollIntoView, which on a phone would also scroll the map out of sight.
+  tree.scrollTop = Math.min(current.offsetTop, Math.max(tree.scrollTop, current.offsetTop + 2 * current.offsetHeight - tree.clientHeight));
 }
+
+function setOpen(cluster, open) {
+  opened.set(cluster, open);
+  drawTree({}, cluster);
+}
+
+function activate(at) {
+  const { cluster, parent, most } = branches[at];
+  if (cluster) return choose({ focus: cluster === state.focus ? root : cluster }), drawTree({}, cluster);
+  shownBranches.set(parent, most + 5 * BRANCHES_AT_A_TIME);
+  drawTree({}, branches[at - 1].cluster);
+}
+
+const branchIndex = (event) => [...byId("tree").children].indexOf(event.target.closest(".branch"));
+
+byId("tree").onclick = (event) => {
+  const at = branchIndex(event);
+  const cluster = branches[at]?.cluster;
+  if (event.target.matches("[aria-expanded] > .twisty")) setOpen(cluster, !isOpen(cluster));
+  else if (at >= 0) activate(at);
+};
+
+byId("tree").onkeydown = (event) => {
+  const at = branchIndex(event);
+  if (at < 0) return;
+  const { cluster, parent } = branches[at];
+  const go = (to) => byId("tree").children[to]?.focus();
+  const action = {
+    ArrowDown: () => go(at + 1),
+    ArrowUp: () => go(at - 1),
+    Home: () => go(0),
+    End: () => go(branches.length - 1),
+    ArrowRight: () => cluster && hasChildren(cluster) && (isOpen(cluster) ? go(at + 1) : setOpen(cluster, true)),
+    ArrowLeft: () => (cluster && isOpen(cluster) ? setOpen(cluster, false) : go(branches.findIndex((one) => one.cluster === parent))),
+    Enter: () => activate(at),
+    " ": () => activate(at),
+  }[event.key];
+  if (!action) return;
+  event.preventDefault();
+  action();
+};
+
+// A list is one stop for the Tab key, wherever the arrows have moved within it.
+function keepOneTabStop(list) {
+  list.addEventListener("focusin", ({ target }) => {
+    if (target.parentNode === list) for (const item of list.children) item.tabIndex = item === target ? 0 : -1;
+  });
+}
+
+keepOneTabStop(byId("tree"));
+byId("fold").onclick = () => {
+  opened.clear();
+  groupsOpen = !groupsOpen;
+  drawTree();
+};

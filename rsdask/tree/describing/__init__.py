@@ -1,0 +1,1 @@
+"""What each cluster is: its name, and the facts behind the name."""

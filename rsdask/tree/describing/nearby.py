@@ -1,0 +1,71 @@
+"""The neighbours of one stored row."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rsdask.errors import InputError
+from rsdask.options import COORDINATE_METRICS, Resources
+from rsdask.spaces.queries import Limits
+from rsdask.store.arrays import row_ranges
+from rsdask.tree.describing.sample import row_values, stored_network
+from rsdask.tree.stored import Tree, members_of
+
+log = logging.getLogger(__name__)
+
+_MOST_BLOCK_VALUES = 2**22
+
+
+class Nearby(NamedTuple):
+    """rows : nearest first. values : in `unit`; NaN if unknown. title : how they were found."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    unit: str
+    title: str
+
+
+def nearby_rows(tree: Tree, row: int, count: int, resources: Resources) -> Nearby:
+    if (network := stored_network(tree)) is not None:
+        edges = network[[row]]
+        best = np.argsort(-edges.data, kind="stable")[:count]
+        return Nearby(edges.indices[best], edges.data[best], "weight", f"The strongest of {edges.nnz:,} edges")
+    if tree.source["n_features"] is not None and tree.options["metric"] in COORDINATE_METRICS:
+        try:
+            return _by_scanning(tree, row, count, Limits.of(resources))
+        except InputError as error:
+            if tree.source.get("reference") is None:
+                raise
+            log.warning("%s Meanwhile neighbours come from the tree alone.", error)
+    return _by_tree(tree, row, count)
+
+
+def _by_scanning(tree: Tree, row: int, count: int, limits: Limits) -> Nearby:
+    space = tree.space()
+    own = space.coordinates(np.array([row])).astype(np.float64)
+    rows, squares = np.empty(0, np.int64), np.empty(0)
+    for start, stop in row_ranges(
+        tree.n_rows, min(_MOST_BLOCK_VALUES, limits.block_bytes // 8) // row_values(tree) + 1
+    ):
+        others = np.arange(start, stop)
+        gaps = space.coordinates(others) - (own[np.zeros(len(others), int)] if sparse.issparse(own) else own)
+        rows = np.concatenate([rows, others[others != row]])
+        squares = np.concatenate([squares, (gaps * gaps).sum(axis=1)[others != row]])
+        best = np.argsort(squares, kind="stable")[:count]
+        rows, squares = rows[best], squares[best]
+    return Nearby(rows, space.in_metric_units(np.sqrt(squares) * space.unit), "distance", "Nearest rows")
+
+
+def _by_tree(tree: Tree, row: int, count: int) -> Nearby:
+    """Its fellows at each level in turn."""
+    found = {row: None}
+    for level in range(1, len(tree.counts) + 1):
+        cut = tree.cut(level)
+        positions = members_of(cut, int(cut.of_rows(np.array([row]))[0]))[: 2 * count]
+        found |= dict.fromkeys((positions - np.searchsorted(tree.dropped, positions)).tolist())
+        if len(found) > count:
+            break
+    rows = np.array(list(found)[1 : count + 1], np.int64)
+    return Nearby(rows, np.full(len(rows), np.nan), "", "Nearest in the tree")

@@ -1,0 +1,200 @@
+"""The rows that stand for the clusters: all of a small tree, and a weighted sample of a large one."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rsdask.errors import InputError
+from rsdask.store.arrays import row_ranges
+from rsdask.store.run import INPUT
+from rsdask.tree.describing.outline import Outline
+from rsdask.tree.stored import BATCH_ROWS, Tree
+
+log = logging.getLogger(__name__)
+
+# Means and central rows of a larger cluster are taken from this many of its rows.
+MOST_WEIGHED = 4_096
+_MOST_VALUES = 24_000_000
+_MOST_DIMENSIONS = 1_024
+_TIER_RATIO = 8
+
+
+class Span(NamedTuple):
+    """A cluster's stretch of the sample, and that of its family: itself and its siblings."""
+
+    start: int
+    stop: int
+    family_start: int
+    family_stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def family(self) -> "Span":
+        return Span(self.family_start, self.family_stop, self.family_start, self.family_stop)
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def some_rows(self, most: int = MOST_WEIGHED) -> slice:
+        return slice(self.start, self.stop, -(-self.size // most))
+
+    def some_siblings(self, most: int = MOST_WEIGHED) -> np.ndarray:
+        count = self.family.size - self.size
+        places = self.family_start + np.arange(0, count, max(1, -(-count // most)))
+        return places + self.size * (places >= self.start)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in the order of the outline's leaves.
+
+    leaves : each row's leaf, counted from the left. weights : how many rows each stands for.
+    work_bytes : the memory for what is computed from them.
+    """
+
+    outline: Outline
+    rows: np.ndarray
+    leaves: np.ndarray
+    weights: np.ndarray
+    work_bytes: int
+
+    @classmethod
+    def draw(cls, outline: Outline, quotas: np.ndarray, work_bytes: int) -> "Sample":
+        """quotas : the rows to take from each leaf, from left to right. A fraction is a chance."""
+        cut, n_leaves = outline.cut, outline.n_leaves
+        place, sizes = outline.starts[:n_leaves].astype(np.min_scalar_type(n_leaves)), outline.sizes[outline.leaves]
+        # Every so many rows of each leaf, from a random start: one pass, and no array as long as the input.
+        whole, scale = np.rint(quotas * 2**16).astype(np.int64), sizes << 16
+        passed = np.random.default_rng(0).integers(scale)
+        found = []
+        for start, stop in row_ranges(cut.tree.n_rows, min(BATCH_ROWS, work_bytes // 128)):
+            leaves = place[cut.of_range(start, stop)]
+            order, counts = np.argsort(leaves, kind="stable"), np.bincount(leaves, minlength=n_leaves)
+            leaves = leaves[order]
+            ranks = np.arange(len(leaves)) - (np.cumsum(counts) - counts)[leaves]
+            taken = (passed[leaves] + ranks * whole[leaves]) % scale[leaves] + whole[leaves] >= scale[leaves]
+            found.append(np.stack([order[taken] + start, leaves[taken].astype(np.int64)]))
+            passed = (passed + counts * whole) % scale
+        rows, leaves = np.concatenate(found, axis=1)
+        order = np.lexsort((rows, leaves))
+        return cls(outline, rows[order], leaves[order], (sizes / quotas)[leaves[order]], work_bytes)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def tree(self) -> Tree:
+        return self.outline.cut.tree
+
+    @property
+    def most_values(self) -> int:
+        return min(_MOST_VALUES, self.work_bytes // 16)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return self.tree.positions(self.rows)
+
+    @cached_property
+    def ids(self) -> list[str]:
+        return [str(name) for name in self.tree.ids_of(self.positions).to_pylist()]
+
+    def spans(self, nodes: np.ndarray) -> list[Span]:
+        outline, families = self.outline, self.outline.families(nodes)
+        bounds = [outline.starts[nodes], outline.stops[nodes], outline.starts[families], outline.stops[families]]
+        return list(map(Span._make, np.searchsorted(self.leaves, bounds).T.tolist()))
+
+    def coordinates(self) -> Iterator[tuple[np.ndarray, Any]]:
+        """Places in the sample, and those rows as they were clustered, a block at a time."""
+        order, space = np.argsort(self.rows), self.tree.space()
+        for start, stop in row_ranges(len(order), max(1, self.most_values // (8 * row_values(self.tree)))):
+            yield order[start:stop], space.coordinates(self.rows[order[start:stop]])
+
+    @cached_property
+    def points(self) -> np.ndarray | None:
+        """float32, moved and scaled as a whole, and sketched if too wide. None if there are no coordinates."""
+        width = self.tree.source["n_features"]
+        if width is None:
+            return None
+        kept, sketch = min(width, _MOST_DIMENSIONS, self.most_values // len(self)), None
+        if kept < width:
+            rng = np.random.default_rng(0)
+            entries = rng.choice([-1.0, 1.0], width), (np.arange(width), rng.permutation(width) % kept)
+            sketch = sparse.csr_array(entries, (width, kept))
+        points, origin, unit = np.empty((len(self), kept), np.float32), None, 1.0
+        try:
+            for places, block in self.coordinates():
+                block = block.astype(np.float64) if sketch is None else block.astype(np.float64) @ sketch
+                block = block.toarray() if sparse.issparse(block) else block
+                if origin is None:
+                    origin = np.median(block[:255], axis=0)
+                    unit = float(np.abs(block - origin).max()) or 1.0
+                points[places] = np.clip((block - origin) / unit, -1e12, 1e12)
+        except InputError as error:
+            if self.tree.source.get("reference") is None:
+                raise
+            log.warning("%s Meanwhile examples and the map come from the tree alone.", error)
+            return None
+        return points
+
+    @cached_property
+    def edges(self) -> sparse.csr_array | None:
+        """A network's weights among these rows."""
+        network = stored_network(self.tree)
+        return None if network is None else network[self.rows][:, self.rows]
+
+    def central(self, span: Span, count: int) -> np.ndarray:
+        """The places of a cluster's most central rows, best first."""
+        if (points := self.points) is not None:
+            some = span.some_rows()
+            own, weights = points[some], self.weights[some]
+            own = own - (weights / weights.sum()).astype(np.float32) @ own
+            scores = np.einsum("ij,ij->i", own, own)
+        elif self.edges is not None:
+            some = slice(span.start, span.stop, 1)
+            scores = -self.edges[some, some].sum(axis=1)
+        else:
+            # The first leaf is where one ends by always stepping into the larger child.
+            return span.start + np.arange(min(count, span.size)) * span.size // min(count, span.size)
+        return span.start + some.step * np.lexsort((self.rows[some], scores))[:count]
+
+
+def row_values(tree: Tree) -> int:
+    """The values that a row holds, on average."""
+    return int(
+        tree.source["n_entries"] // tree.n_rows + 1 if tree.space().is_sparse else tree.source["n_features"] or 1
+    )
+
+
+def stored_network(tree: Tree) -> sparse.csr_array | None:
+    if "n_edges" not in tree.source:
+        return None
+    from rsdask.spaces.network.stored import load_network
+
+    return sparse.csr_array(load_network(tree.run.part(INPUT)))
+
+
+def spread_quotas(outline: Outline, total: int) -> np.ndarray:
+    """A row from each leaf, and the rest shared so that small clusters get more than their size would give them."""
+    sizes = outline.sizes[outline.leaves]
+    if sizes.sum() <= total:
+        return sizes
+    claims, count = np.zeros(len(sizes)), 1
+    while count < outline.n_leaves or count == 1:
+        nodes = outline.across(count)
+        claims += sizes / np.repeat(outline.sizes[nodes], outline.stops[nodes] - outline.starts[nodes]) / count
+        count *= _TIER_RATIO
+    # A leaf cannot give more than it has, so the factor that reaches the total is found by bisection.
+    low, high = 0.0, float((sizes / claims).max())
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if np.clip(np.floor(claims * middle), 1, sizes).sum() <= total else (low, middle)
+    return np.clip(np.floor(claims * low), 1, sizes)

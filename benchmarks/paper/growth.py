@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import rsdask
 from benchmarks.paper import baselines
 from benchmarks.paper.page import COLOURS, picture, table, verdict
-from rsdask.runtime.budget import available_cores
+from rsdask.runtime.machine import available_cores
 
 PAPER_SIZES = (2000, 4000, 8000, 16000, 32000)
 LARGE_SIZES = (32000, 64000, 128000, 256000, 512000, 1024000)

@@ -35,8 +35,8 @@ _VERSION_NAME = re.compile(r"[0-9]{6}|[1-9][0-9]{6,17}")
 
 
 def make_link(link: Folder, target: str) -> bool:
-    """False where the file system has no symbolic links."""
-    if not link.is_local:
+    """False where the file system has no symbolic links, and on Windows, which cannot replace one atomically."""
+    if not link.is_local or os.name == "nt":
         return False
     with disk_errors("write", link.location):
         try:

@@ -7,6 +7,8 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 log = logging.getLogger(__name__)
 
@@ -100,14 +102,28 @@ def stop_at_deadline(seconds: float | None) -> Iterator[None]:
         return
     reason = DeadlinePassed(f"the deadline of {seconds:g} s")
 
-    def expire(number: int, frame: object) -> None:
-        raise reason
+    if hasattr(signal, "pthread_kill"):
+        number, ring = signal.SIGALRM, partial(signal.pthread_kill, threading.get_ident())
+    else:  # Windows has no alarm signal, and only Ctrl-C ends a wait there
+        number, ring = signal.SIGINT, partial(signal.raise_signal)
+    before, passed = signal.getsignal(number), threading.Event()
 
-    timer = _force_exit_after(seconds + GRACE_SECONDS, reason)
-    with _handling([signal.SIGALRM], expire):
+    def expire() -> None:
+        passed.set()
+        ring(number)
+
+    def stop(number: int, frame: Any) -> None:
+        if passed.is_set():
+            raise reason
+        if callable(before):
+            before(number, frame)
+
+    timers = [_force_exit_after(seconds + GRACE_SECONDS, reason), alarm := threading.Timer(seconds, expire)]
+    with _handling([number], stop):
         try:
-            signal.setitimer(signal.ITIMER_REAL, seconds)
+            alarm.start()
             yield
         finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            timer.cancel()
+            for timer in timers:
+                timer.cancel()
+            alarm.join()

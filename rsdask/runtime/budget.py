@@ -1,10 +1,10 @@
 """How a run's memory is shared out. Plain arithmetic."""
 
-import os
 from dataclasses import dataclass
 
 from rsdask.errors import InputError
 from rsdask.options import Resources, format_size
+from rsdask.runtime.machine import available_cores, machine_bytes
 
 COORDINATOR_BYTES_PER_ROW = 16
 # An interpreter with NumPy, Arrow and numba loaded, while it compiles.
@@ -55,22 +55,6 @@ class Budget:
     def process_slots(self) -> int:
         """Worker processes that fit; may be none."""
         return max(0, min(self.cores, (self.spare_bytes - SCHEDULER_BYTES) // self.worker_bytes))
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def machine_bytes() -> int:
-    """Physical memory, or the container's limit if that is lower."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                limits.append(int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
 
 
 def share_memory(

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -56,7 +57,7 @@ def test_the_deadline_stops_a_run_and_the_next_goes_on(home, monkeypatch, capfd)
     assert home.summary()["status"] == "deadline"
     home.configure(deadline="1h")
     assert home.run()["version"] == "000001"
-    assert signal.getitimer(signal.ITIMER_REAL) == (0, 0)
+    assert not any(isinstance(one, threading.Timer) and not one.finished.is_set() for one in threading.enumerate())
 
 
 def test_a_deadline_that_is_met_leaves_nothing_armed():

@@ -1,6 +1,5 @@
 """Where an input is, and its bytes: a path, an fsspec URL or standard input, compressed or not."""
 
-import errno
 import functools
 import io
 import os
@@ -16,6 +15,7 @@ from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar, cast
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
+from rsdask.inputs.outages import detail, find_outage, retrying
 from rsdask.inputs.remote import RemoteFile, Seen
 from rsdask.options import did_you_mean
 from rsdask.usage import count, open_input
@@ -34,9 +34,6 @@ _SIGNATURES = {
     "zip": rb"PK\x03\x04",
 }
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
-_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
-_PASSING_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH)
-_PASSING_CLASSES = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStreaming")
 
 
 @contextmanager
@@ -47,9 +44,9 @@ def reading_errors(name: str) -> Iterator[None]:
     except RsdaskError:
         raise
     except Exception as error:  # parsers and file systems share no narrower base class
-        if outage := _outage(error):
+        if outage := find_outage(error):
             raise RsdaskError(
-                f"{name} cannot be reached ({_detail(outage)}).", "Check the address and try again.", kind="unreachable"
+                f"{name} cannot be reached ({detail(outage)}).", "Check the address and try again.", kind="unreachable"
             ) from error
         if isinstance(error, FileNotFoundError):
             raise InputError(f"{name} does not exist, or part of it is missing.", kind="missing-input") from error
@@ -58,27 +55,9 @@ def reading_errors(name: str) -> Iterator[None]:
         if isinstance(error, MemoryError):
             raise InputError(f"{name} asks for more memory than there is; it may be damaged.") from error
         raise InputError(
-            f"{name} cannot be read ({_detail(error)}).",
+            f"{name} cannot be read ({detail(error)}).",
             "It may be truncated or damaged, or in another format (--format).",
         ) from error
-
-
-def _detail(error: BaseException) -> str:
-    return without_credentials(" ".join(str(error).split()))[:300].rstrip(".") or type(error).__name__
-
-
-def _outage(error: BaseException | None) -> BaseException | None:
-    """The cause, if any, that may well pass. fsspec reports a web server that is down as a missing file."""
-    if error is None:
-        return None
-    reply = getattr(error, "response", None)  # botocore's; aiohttp's errors have a status of their own
-    status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(reply, dict) else None
-    passing = (
-        (status or getattr(error, "status", None)) in _PASSING_STATUSES
-        or getattr(error, "errno", None) in _PASSING_ERRNOS
-        or any(_PASSING_CLASSES.search(base.__name__) for base in type(error).__mro__)
-    )
-    return error if passing else _outage(error.__cause__)
 
 
 @contextmanager
@@ -171,7 +150,7 @@ class Location:
 
     def _connect(self) -> Any:
         filesystem, path = self.filesystem()
-        file = filesystem.open(path, "rb", cache_type="none")
+        file = retrying(self.url, lambda: filesystem.open(path, "rb", cache_type="none"))
         count()
         weakref.finalize(file, id, filesystem)  # an archive's file system closes its members when it is collected
         return file

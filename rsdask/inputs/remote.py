@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from rsdask.inputs.outages import retrying
 from rsdask.usage import count_input
 
 _LEAST_FETCH_BYTES = 2**12
@@ -102,7 +103,7 @@ class RemoteFile(io.RawIOBase):
         if self._file is None:
             self._file = self._connect()
         self._file.seek(start)
-        content: bytes = self._file.read(min(stop, self._size) - start)
+        content: bytes = retrying(self._url, lambda: self._file.read(min(stop, self._size) - start))
         count_input(self._url, len(content))
         if not content:
             raise EOFError("it was cut short while it was being read")

@@ -10,6 +10,7 @@ import xxhash
 from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.outages import retrying
 
 _WEB = ("http://", "https://")
 _MOST_NAMED = 1000
@@ -47,7 +48,10 @@ def stamp(file: Location) -> Stamp | None:
                 xxhash.xxh3_128_hexdigest(ascii(versions).encode()), max((one.st_ctime for one in found), default=0)
             )
         filesystem, path = file.filesystem()
-        listed = filesystem.find(path, detail=True) if filesystem.isdir(path) else {path: filesystem.info(path)}
+        listed = retrying(
+            file.url,
+            lambda: filesystem.find(path, detail=True) if filesystem.isdir(path) else {path: filesystem.info(path)},
+        )
     versions = [
         (name, entry["size"], next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), None))
         for name, entry in sorted(listed.items())

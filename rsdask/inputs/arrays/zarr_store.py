@@ -1,5 +1,6 @@
 """Zarr arrays: opening them, reading them in place, and counting chunks that are absent."""
 
+import asyncio
 import os
 import re
 from typing import Any
@@ -12,22 +13,30 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks
 from rsdask.inputs.location import Location
+from rsdask.inputs.outages import Pauses
 from rsdask.usage import count_input
 
 _CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
 
 
 class _CountedStore(zarr.storage.WrapperStore):  # type: ignore[type-arg]
-    """Counts the bytes that Zarr fetches."""
+    """Counts the bytes that Zarr fetches, and asks again after a failure that may pass."""
 
     @property
     def fs(self) -> Any:
         return getattr(self._store, "fs", None)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await self._store.get(key, prototype, byte_range)
-        count_input(self.fs.unstrip_protocol(key) if self.fs else key, 0 if content is None else len(content))
-        return content
+        url = self.fs.unstrip_protocol(f"{self._store.path}/{key}") if self.fs else key
+        pauses = Pauses(url)
+        while True:
+            try:
+                content = await self._store.get(key, prototype, byte_range)
+            except Exception as error:
+                await asyncio.sleep(pauses.after(error))
+            else:
+                count_input(url, 0 if content is None else len(content))
+                return content
 
 
 def open_zarr(location: Location) -> Any:

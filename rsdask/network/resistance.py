@@ -10,6 +10,7 @@ from scipy.sparse.linalg import cg
 
 from rsdask.core.compiled import kernel
 from rsdask.errors import InputError
+from rsdask.network import cholesky
 from rsdask.network.adjacency import (
     Adjacency,
     components,
@@ -69,11 +70,9 @@ def projected_squares(graph: Adjacency, projections: Iterable[int], seed: int) -
     A projection drives a current of random sign along every edge and solves for the potentials (Spielman and
     Srivastava). Each node then takes its neighbours' mean, which removes the part that the degrees give exactly.
     """
-    import approx_chol
-
     degree = graph.sum(axis=1)
     laplacian = (scipy.sparse.diags_array(degree) - graph).tocsr()
-    preconditioner = approx_chol.factorize(laplacian)
+    preconditioner = cholesky.preconditioner(graph)
     squares = np.zeros(graph.nnz)
     for projection in projections:
         signs = np.random.default_rng([seed, projection]).integers(0, 2, graph.nnz // 2, dtype=np.int8)

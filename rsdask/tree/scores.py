@@ -50,8 +50,6 @@ def _scored(tree: Tree, level: int | None, table: sparse.coo_array) -> Record:
 
 def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -> np.ndarray:
     """A class number for each input position; UNLABELLED where it is not known."""
-    import pandas as pd
-
     ids = None
     if isinstance(known, str | os.PathLike):
         known, ids = _read(tree, known, column, options)
@@ -60,7 +58,7 @@ def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -
     values = np.asarray(known, object if isinstance(known, list | tuple) else None)
     if values.ndim != 1:
         raise InputError(f"The known labels have the shape {values.shape}; give one label for each row.")
-    classes = pd.factorize(values)[0]
+    classes = _numbered(values)
     if ids is not None and tree.names.has_ids:
         return _by_id(classes, ids, tree.ids(0, tree.names.n_input_rows).to_numpy(zero_copy_only=False))
     if len(classes) != tree.names.n_input_rows:
@@ -72,6 +70,25 @@ def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -
     if ids is not None and set(ids) == set(numbers := np.arange(len(ids)).astype(str).astype(object)):
         return _by_id(classes, ids, numbers)
     return classes
+
+
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    """From 0, in the order of first appearance; UNLABELLED for a missing value."""
+    if labels.dtype == object:
+        numbers: dict[Any, int] = {}
+        found = (UNLABELLED if _is_missing(label) else numbers.setdefault(label, len(numbers)) for label in labels)
+        return np.fromiter(found, np.int64, len(labels))
+    classes, known = np.full(len(labels), UNLABELLED), labels == labels
+    _, firsts, inverse = np.unique(labels[known], return_index=True, return_inverse=True)
+    classes[known] = np.argsort(np.argsort(firsts))[inverse]
+    return classes
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA is neither equal nor unequal
+        return True
 
 
 def _read(tree: Tree, path: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, np.ndarray | None]:
@@ -87,20 +104,19 @@ def _read(tree: Tree, path: Any, column: str | None, options: ReadOptions) -> tu
 
 
 def _by_id(classes: np.ndarray, ids: np.ndarray, stored: np.ndarray) -> np.ndarray:
-    import pandas as pd
-
     if np.array_equal(ids, stored):
         return classes
-    pairs = pd.DataFrame({"id": ids, "class": classes}).drop_duplicates()
-    if len(repeated := pairs["id"][pairs["id"].duplicated()]):
+    _, firsts, numbers = np.unique(_numbered(np.concatenate([ids, stored])), return_index=True, return_inverse=True)
+    places = firsts[numbers]  # where each id first comes, among the known ones and then the stored ones
+    if len(conflicts := np.flatnonzero(classes != classes[places[: len(ids)]])):
         raise InputError(
-            f"The id {repeated.iloc[0]!r} has more than one known label.",
+            f"The id {ids[conflicts[0]]!r} has more than one known label.",
             "Give the labels in input order, so that repeated ids can be told apart.",
         )
-    places = pd.Index(pairs["id"]).get_indexer(stored)
+    places = np.where(places < len(ids), places, -1)[len(ids) :]
     if n_unknown := np.count_nonzero(places < 0):
         first = stored[np.argmin(places)]
         log.warning(
             "%s of %s rows, such as %r, are not among the known labels", f"{n_unknown:,}", f"{len(stored):,}", first
         )
-    return np.where(places < 0, UNLABELLED, pairs["class"].to_numpy()[places])
+    return np.where(places < 0, UNLABELLED, classes[places])

@@ -143,7 +143,7 @@ def _guard_cache() -> tuple[type, Any]:
         ours = str(function.__module__).startswith(("rsdask.", "pynndescent."))
         return (GuardedCache if ours else plain_cache)(function)
 
-    plain_cache, lock = dispatcher.FunctionCache, compiler_lock.global_compiler_lock
+    plain_cache, lock = dispatcher.FunctionCache, compiler_lock.global_compiler_lock  # type: ignore[attr-defined]
     assumed = {
         caching.IndexDataCacheFile: ("_dump", "_load_data", "_data_path"),
         caching.FunctionCache: ("load_overload", "_load_overload", "save_overload", "flush"),
@@ -154,7 +154,7 @@ def _guard_cache() -> tuple[type, Any]:
             getattr(owner, name)
     with contextlib.suppress(RuntimeError):  # no folder is writable
         GuardedCache(_guard_cache)
-    dispatcher.FunctionCache = choose_cache  # type: ignore[misc,assignment]
+    dispatcher.FunctionCache = choose_cache  # type: ignore[attr-defined,assignment]
     return GuardedCache, lock
 
 

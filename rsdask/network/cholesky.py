@@ -115,7 +115,7 @@ def _factorise(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> tup
             else:
                 degree[other] -= 1
         for other in neighbours[start : start + count]:
-            ring = min(ring, _requeue(np.int64(other), degree[other], after, before))
+            ring = min(ring, _requeue(np.int64(other), degree[other], after, before))  # type: ignore[arg-type]
     return order, pivots, starts, neighbours, shares
 
 

@@ -17,7 +17,7 @@ from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
 from rsdask.tree import stored
 from rsdask.tree.describing.request import Describe, Request
-from rsdask.tree.overview import as_html, describe, overview
+from rsdask.tree.overview import as_html, describe, overview, suggested_cuts
 from rsdask.tree.stored import Tree
 
 if TYPE_CHECKING:
@@ -75,6 +75,11 @@ class Hierarchy:
     def suggested_clusters(self) -> int | None:
         """The number of clusters in the suggested cut; None while the run is unfinished."""
         return self._opened.suggested
+
+    @property
+    def suggested_cuts(self) -> list[int]:
+        """Up to five numbers of clusters, at different scales and best first. The first is `suggested_clusters`."""
+        return suggested_cuts(self._tree().run.record())
 
     @property
     def complete(self) -> bool:

@@ -18,6 +18,7 @@ SCALES = ("none", "minmax", "standard")
 SEARCHES = ("auto", "exact", "cells", "pynndescent")
 EFFORTS = ("low", "normal", "high")
 SMALLEST_BLOCK_ROWS = 32
+MOST_NEIGHBOURS = 100
 
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
@@ -91,9 +92,22 @@ class Options:
     search: str = option("auto", "The nearest-neighbour engine.", choices=SEARCHES)
     effort: str = option("normal", "How much time approximate search trades for recall.", choices=EFFORTS)
     block_rows: int | None = option(None, "Most rows in a block; by default it follows from --memory.", metavar="N")
+    neighbours: int | None = option(
+        None, "Under --linkage graph: the neighbours that each row lists; by default up to 15.", metavar="N"
+    )
+    discard_graph: bool = option(False, "Under --linkage graph: do not keep the neighbour graph in the store.")
 
     def __post_init__(self) -> None:
         check_choices(self)
+        object.__setattr__(self, "discard_graph", bool(self.discard_graph))
+        if self.neighbours is not None:
+            object.__setattr__(self, "neighbours", whole_number("--neighbours", self.neighbours, 2, MOST_NEIGHBOURS))
+        for name in ("neighbours", "discard_graph"):
+            if getattr(self, name) and (self.network or self.linkage != "graph"):
+                raise InputError(
+                    f"{flag(name)} is about the neighbour graph, which only --linkage graph makes, from rows.",
+                    "Leave it out." if self.network else "Add --linkage graph, or leave it out.",
+                )
         if not isinstance(self.alpha, numbers.Real) or not 1 < float(self.alpha) < math.inf:
             raise InputError(f"--alpha must be a finite number above 1, not {self.alpha!r}.")
         object.__setattr__(self, "alpha", float(self.alpha))

@@ -18,6 +18,7 @@ from rsdask.core.level import NO_LINK, id_dtype
 from rsdask.linkages import graph, ward
 from rsdask.linkages.levels import commit_merges, merges_once
 from rsdask.linkages.suggesting import suggest_clusters
+from rsdask.linkages.weights import weigh
 from rsdask.neighbours.copies import Copies
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import add_up
@@ -50,11 +51,14 @@ class Pipeline:
 
     def plan(self, budget: Budget) -> Record:
         """The space's own entries, and the sum over its stages and those of the linkage."""
-        plan = self.space.plan(budget)
+        plan, options = self.space.plan(budget), self.space.options
+        has_graph = options.linkage == "graph" and not self.space.has_own_levels
+        if has_graph:
+            plan["store_bytes"] += graph.kept_bytes(options, plan["n_rows"])
         if "stages" not in plan:
             return plan
-        stages, options = plan.pop("stages"), self.space.options
-        if options.linkage == "graph" and not self.space.has_own_levels:
+        stages = plan.pop("stages")
+        if has_graph:
             stages += graph.costs(options, budget.task_bytes, *self.space.shape(), plan["blocks"])
         stages += plan.pop("late_stages", ())
         return plan | add_up(stages)
@@ -71,7 +75,7 @@ class Pipeline:
             _climb(space)
         else:
             _merge_first_level(space)
-        return _count_oddities(space) | {"suggested_clusters": suggest_clusters(session)}
+        return _count_oddities(space) | suggest_clusters(session)
 
 
 def _climb(space: Space) -> None:
@@ -95,6 +99,9 @@ def _merge_first_level(space: Space) -> None:
         _commit_level(space, 1, linkage.first_level_neighbours(space))
     if space.run.level_record(1)["n_clusters"] > 1:
         commit_merges(space.session, merges_once(space.session, "2/tree", linkage.all_merges, space))
+    elif linkage is graph:
+        # There is nothing to merge, but weighing is what keeps the graph.
+        weigh(space, "2/tree", graph.first_level_neighbours(space))
 
 
 def _commit_level(space: Space, number: int, k: int) -> int:

@@ -40,6 +40,7 @@ def closing_summary(about: Overview, seconds: float) -> str:
         lines.append("The top level joins parts that are infinitely far apart")
     if about["suggested_clusters"]:
         lines.append(f"Suggested cut: {_suggestion(about)}")
+    lines += [f"{name.capitalize()}: {text}" for name, text in _advice(about)]
     if about["recall"] is not None:
         lines.append(f"Sampled recall at level 1: {about['recall']:.3f}")
     return "\n".join([*lines, f"Done in {seconds:.1f} s"])
@@ -48,6 +49,13 @@ def closing_summary(about: Overview, seconds: float) -> str:
 def _suggestion(about: Overview) -> str:
     count, counts = about["suggested_clusters"], about["n_clusters"]
     return f"{count:,} cluster{'s' * (count != 1)}" + (f" (level {counts.index(count) + 1})" if count in counts else "")
+
+
+def _advice(about: Overview) -> list[tuple[str, str]]:
+    if about["has_structure"] is False:
+        return [("warning", "the data shows no clear structure; no cut stands out from those of noise")]
+    others = ", ".join(f"{count:,}" for count in about["suggested_cuts"][1:])
+    return [("other good cuts", f"{others} clusters")] if others else []
 
 
 def _heading(about: Overview) -> str:
@@ -72,6 +80,9 @@ def _heading(about: Overview) -> str:
         rows.append(("state", "unfinished; its `rsdask run` command resumes it"))
     if about["suggested_clusters"]:
         rows.append(("suggested cut", _suggestion(about)))
+    rows += _advice(about)
+    if about["neighbours"]:
+        rows.append(("neighbour graph", f"kept, with {about['neighbours']} neighbours a row"))
     return columns(rows, left=(0, 1))
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import shlex
 import sys
 import time
 from typing import Annotated, Any
@@ -13,7 +14,7 @@ from rsdask.cli.command import explain
 from rsdask.cli.flags import INPUT_HELP, Input, Json, Store, with_flags
 from rsdask.cli.inspecting import closing_summary
 from rsdask.cli.messages import columns, show_messages, show_progress
-from rsdask.errors import InputError
+from rsdask.errors import InputError, without_credentials
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Options, Resources, format_size
 
@@ -49,6 +50,13 @@ def run(
     with show_progress() as progress:
         tree = cluster_job(make_job(data, **keywords), store, overwrite, progress)
     log.info("%s", closing_summary(overview(tree._run), time.perf_counter() - started))
+    if "linkage" not in keywords and not keywords.get("network"):
+        log.info("This is the paper's linkage, midpoint; --linkage graph usually finds classes better")
+    log.info("Next: rsdask labels %s -o labels.csv", _as_argument(store))
+
+
+def _as_argument(path: str) -> str:
+    return shlex.quote(f"./{path}" if path.startswith("-") else without_credentials(path))
 
 
 @with_flags(Options, ReadOptions, Resources)

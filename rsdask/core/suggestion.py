@@ -1,100 +1,125 @@
-"""The suggested cut: the one that agrees best, by adjusted Rand index, with the cuts that the tree makes credible.
+"""Suggested cuts: each agrees best, by adjusted Rand index, with the cuts that the tree makes credible at one scale.
 
 Taking the most credible cut alone would stake everything on one gap; the central one hedges between near rivals.
-Whole-array code, so that a small run compiles nothing for it.
+Whole-array code, so that a small run compiles nothing for it. docs/linkages.md gives the formulas.
 """
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+MOST_CUTS = 5
 # How far above the last connected merge graph linkage joins the parts that nothing connects.
 PARTS_GAP = 2.0
-# Lifetimes are logarithms of ratios of heights. Beyond these, a longer life is no further evidence.
-LONGEST_CLUSTER_LIFE = 3.0
-LONGEST_CUT_LIFE = 0.5
-# Graph costs well below 1 belong to cuts finer than modularity would make, so their ratios are damped.
-GRAPH_COST_FLOOR = 0.25
-# Inside an even class of many dimensions, graph costs little more than double from one merge to the next.
-PLAIN_LIFE = 0.8
-THINNESS_DISCOUNT = 3.0
-_ABOVE_ANY_LOGARITHM = 1e4
+# A life is the logarithm of a ratio of costs. Beyond this, a longer one is no further evidence.
+LONGEST_LIFE = 3.0
+# A cluster should hold a random walk of this many steps. The other scales are walks of other lengths.
+WALK_STEPS = 20
+_OTHER_WALKS = (4, 1 / 4, 16, 64)
+# A line or a sheet is cheap to cut anywhere. Its pieces count against a cut, unless they have more rows than this.
+THIN_PIECE_ROWS = 3000
+# In noise, of 2 to 50 dimensions, no cut reached this mean life times the share of the weight that it holds.
+NOISE_LIFE = 0.75
+# Two cuts that agree better than this are one suggestion.
+_SAME_CUT = 0.8
+_ABOVE_ANY_LOGARITHM = 300.0
 
 
-def suggest(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: str) -> int:
-    """A number of clusters from 2 to n_nodes, or 1 if there is only one node.
+class Suggestions(NamedTuple):
+    """cuts : numbers of clusters, best first.
+
+    has_structure : False if no cut stands out from those of noise; None if the method cannot tell.
+    """
+
+    cuts: list[int]
+    has_structure: bool | None
+
+
+class _Top:
+    """The last merges of a tree. Entry i of an array over cuts describes the cut just before merge i.
+
+    children : the two clusters of each merge, numbered as SciPy does. shares : of the rows, in every cluster.
+    together : for each cut, the share of all pairs of rows that it keeps in one cluster.
+    """
+
+    def __init__(self, pairs: np.ndarray, sizes: np.ndarray) -> None:
+        n_nodes = len(sizes)
+        self.children = np.empty(pairs.shape, int)
+        self.shares = np.concatenate([sizes / sizes.sum(), np.zeros(len(pairs))])
+        cluster = np.arange(n_nodes)
+        for merge, pair in enumerate(pairs):
+            a, b = self.children[merge] = cluster[pair]
+            cluster[(cluster == a) | (cluster == b)] = n_nodes + merge
+            self.shares[n_nodes + merge] = self.shares[a] + self.shares[b]
+        self.sides, self.n_clusters = self.shares[self.children], np.arange(n_nodes, 1, -1)
+        self.joined = 2 * self.sides.prod(axis=1)
+        self.together = np.sum(self.shares[:n_nodes] ** 2) + np.cumsum(self.joined) - self.joined
+
+    def mean_life(self, log_costs: np.ndarray, discount: float = 0.0) -> np.ndarray:
+        """For each cut, the mean over rows of the life of the row's cluster. A node's is unknown, and counts as 0."""
+        children, n_nodes = self.children, len(self.children) + 1
+        born = np.full(len(self.shares), -math.inf)
+        for merge, (a, b) in enumerate(children.tolist()):
+            born[n_nodes + merge] = max(log_costs[merge], born[a], born[b])
+        worth = np.zeros(len(born))
+        worth[children] = (born[n_nodes:, None] - born[children] - discount).clip(0, LONGEST_LIFE) * self.sides
+        worth[:n_nodes] = 0
+        change = worth[n_nodes:] - worth[children].sum(axis=1)
+        return np.maximum(np.cumsum(change) - change, 0)
+
+    def central_cuts(self, first: np.ndarray, others: Iterable[np.ndarray]) -> list[int]:
+        """The central cut under each of these log credits, ranked by the first, and without near repeats."""
+        chance = np.outer(self.together, self.together)
+        least, mean = np.minimum.outer(self.together, self.together), np.add.outer(self.together, self.together) / 2
+        agreement = (least - chance) / (mean - chance)
+        best, *rest = (int(np.argmax(agreement @ np.exp(credit - credit.max()))) for credit in (first, *others))
+        kept = [best]
+        for cut in sorted(rest, key=lambda cut: -first[cut]):
+            if agreement[cut, kept].max() < _SAME_CUT:
+                kept.append(cut)
+        return self.n_clusters[kept[:MOST_CUTS]].tolist()
+
+
+def suggest_by_walks(
+    pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, dimension: float, steps: float = WALK_STEPS
+) -> Suggestions:
+    """For graph linkage: many long-lived clusters that a random walk on the neighbour graph seldom leaves.
 
     pairs : integer, shape (n_nodes - 1, 2). In merge order, any one node from each of the two clusters.
     heights : shape (n_nodes - 1,). Link distances as the linkage stores them. sizes : the rows in each node.
+    dimension : the rows' intrinsic one.
     """
     if len(sizes) < 3:
-        return len(sizes)
-    children, all_sizes = _children(pairs, sizes / sizes.sum())
-    sides = all_sizes[children]
-    # From here on, entry i describes the cut just before merge i.
-    n_clusters = np.arange(len(sizes), 1, -1)
-    if linkage == "graph":
-        costs = _graph_log_costs(heights, GRAPH_COST_FLOOR)
-        cut_life, discount = np.diff(costs, prepend=costs[0]), _thinness_discount(children, heights)
-        # A part that nothing connects to the rest is no piece of a thin class, and keeps its whole life.
-        costs = costs + discount * np.cumsum(cut_life >= PARTS_GAP)
-        life = _mean_cluster_life(children, all_sizes, costs, discount)
-        credit = life**3 * np.minimum(cut_life, LONGEST_CUT_LIFE) * np.sqrt(n_clusters)
-    else:
-        costs = _log_costs(heights, sides if linkage == "midpoint" else None)
-        credit = _mean_cluster_life(children, all_sizes, costs) ** 8 / n_clusters
-    if not credit.any():
-        return 2
-    joined = 2 * sides.prod(axis=1)
-    together = np.sum(all_sizes[: len(sizes)] ** 2) + np.cumsum(joined) - joined
-    return int(n_clusters[np.argmax([_nested_ari(share, together) @ credit for share in together])])
+        return Suggestions([len(sizes)], None)
+    top, thinness = _Top(pairs, sizes), 1 / max(dimension, 2)
+    costs = np.expm1(heights.clip(1e-12, _ABOVE_ANY_LOGARITHM))
+    # A merge's cost tells the weight between its two sides, so the graph itself is not needed.
+    staying = np.maximum(1 - np.cumsum((top.joined / costs)[::-1])[::-1], 1e-3)
+    # Pieces of an even class live the longer, the fewer its dimensions.
+    life = top.mean_life(np.log(costs), 2 * thinness)
+    credit = (
+        2 * np.log(life + 1e-3)
+        + 3 * np.log1p(-top.together)
+        - np.log(top.together * top.n_clusters)
+        - (3 * thinness) ** 2 * np.log1p(THIN_PIECE_ROWS / (sizes.sum() * top.together))
+    )
+    first, *others = (credit + steps * factor * np.log(staying) for factor in (1, *_OTHER_WALKS))
+    has_structure = bool((life * staying).max() > NOISE_LIFE)
+    return Suggestions(top.central_cuts(first, others if has_structure else ()), has_structure)
 
 
-def _children(pairs: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two clusters of each merge, numbered as SciPy does, and the size of every cluster."""
-    children, all_sizes = np.empty(pairs.shape, int), np.concatenate([sizes, np.zeros(len(pairs))])
-    cluster = np.arange(len(sizes))
-    for merge, pair in enumerate(pairs):
-        a, b = children[merge] = cluster[pair]
-        cluster[(cluster == a) | (cluster == b)] = len(sizes) + merge
-        all_sizes[len(sizes) + merge] = all_sizes[a] + all_sizes[b]
-    return children, all_sizes
-
-
-def _log_costs(heights: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
-    """Logarithms of Ward's cost, up to a constant. With `sides`, heights are plain distances between roots."""
-    costs = 2 * np.log(heights.clip(np.finfo(float).tiny, np.finfo(float).max))
-    return costs if sides is None else costs + np.log(sides.prod(axis=1) / sides.sum(axis=1))
-
-
-def _graph_log_costs(heights: np.ndarray, floor: float) -> np.ndarray:
-    """log(cost + floor), from heights that are log(cost + 1) and may be infinite."""
-    heights = np.minimum(heights, _ABOVE_ANY_LOGARITHM)
-    return heights + np.log1p((floor - 1) * np.exp(-heights))
-
-
-def _thinness_discount(children: np.ndarray, heights: np.ndarray) -> float:
-    """Pieces of a ring or a sheet live long though nothing sets them apart; the median life tells how long."""
-    merges, sides = np.nonzero(children > len(children))
-    costs = _graph_log_costs(heights, 1e-9)
-    lives = costs[merges] - costs[children[merges, sides] - len(children) - 1]
-    return THINNESS_DISCOUNT * max(0.0, float(np.median(lives)) - PLAIN_LIFE)
-
-
-def _mean_cluster_life(children: np.ndarray, sizes: np.ndarray, costs: np.ndarray, discount: float = 0.0) -> np.ndarray:
-    """For each cut, the mean over rows of the life of the row's cluster. A node's birth is unknown: it counts as 0."""
-    n_nodes = len(children) + 1
-    born = np.full(len(sizes), -math.inf)
-    for merge, (a, b) in enumerate(children.tolist()):
-        born[n_nodes + merge] = max(costs[merge], born[a], born[b])
-    worth = np.zeros(len(sizes))
-    worth[children] = (born[n_nodes:, None] - born[children] - discount).clip(0, LONGEST_CLUSTER_LIFE) * sizes[children]
-    worth[:n_nodes] = 0
-    change = worth[n_nodes:] - worth[children].sum(axis=1)
-    return np.maximum(np.cumsum(change) - change, 0)
-
-
-def _nested_ari(share: float, shares: np.ndarray) -> np.ndarray:
-    """The adjusted Rand index of nested partitions, from the share of all pairs of rows that each keeps together."""
-    chance = share * shares
-    return (np.minimum(share, shares) - chance) / ((share + shares) / 2 - chance)
+def suggest_by_lives(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: str) -> Suggestions:
+    """For ward and midpoint: few clusters that live long under Ward's cost. Arguments as for `suggest_by_walks`."""
+    if len(sizes) < 3:
+        return Suggestions([len(sizes)], None)
+    top = _Top(pairs, sizes)
+    log_costs = 2 * np.log(heights.clip(np.finfo(float).tiny, np.finfo(float).max))
+    if linkage == "midpoint":
+        log_costs += np.log(top.sides.prod(axis=1) / top.sides.sum(axis=1))
+    life = top.mean_life(log_costs)
+    if not life.any():
+        return Suggestions([2], None)
+    first, *others = (8 * np.log(life + 1e-30) + power * np.log(top.n_clusters) for power in (-1, 1, -3, 3, -5))
+    return Suggestions(top.central_cuts(first, others), None)

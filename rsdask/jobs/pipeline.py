@@ -13,6 +13,7 @@ from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.output import PLAN, Output, Version, check_output, hold_output, latest
 from rsdask.jobs.reporting import Explain, now, reporting
 from rsdask.jobs.stopping import stop_at_deadline
+from rsdask.options import Options
 from rsdask.runtime.session import Progress, no_progress
 from rsdask.store.documents import METADATA, Record
 
@@ -67,8 +68,14 @@ def _make_plan(job: JobFile, files: list[InputFile]) -> Record:
     return dict(json.loads(json.dumps(plan)))
 
 
+def _alike(plan: Record, other: Record, *keys: str) -> bool:
+    """An option that the other plan predates counts as having had its default."""
+    other = other | {"options": Options().to_json() | other["options"]}
+    return all(plan[key] == other[key] for key in keys)
+
+
 def _same_tree(plan: Record, other: Record) -> bool:
-    return all(plan[key] == other[key] for key in ("options", "reading", "copy_input", "files", "order"))
+    return _alike(plan, other, "options", "reading", "copy_input", "files", "order")
 
 
 def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> None:
@@ -103,7 +110,7 @@ def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> N
 
 def _why_rebuild(job: JobFile, plan: Record, manifest: Record) -> str | None:
     """None if the current tree can serve this plan."""
-    if any(plan[key] != manifest[key] for key in ("options", "reading", "copy_input", "cut")):
+    if not _alike(plan, manifest, "options", "reading", "copy_input", "cut"):
         return "the job's options changed"
     for name, digest in manifest["files"].items():
         if plan["files"].get(name) != digest:

@@ -21,7 +21,7 @@ from rsdask.linkages.levels import merges_once
 from rsdask.linkages.pieces import Piece, Pieces, contract
 from rsdask.linkages.weights import weigh
 from rsdask.neighbours.lookup import ROW_BYTES, look_up
-from rsdask.neighbours.sizing import MOST_NEIGHBOURS, neighbour_count, part_rows
+from rsdask.neighbours.sizing import USUAL_NEIGHBOURS, neighbour_count, part_rows
 from rsdask.options import Options
 from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
@@ -38,19 +38,19 @@ _REFINING_BYTES = 64
 
 
 def least_task_bytes(n_rows: int, n_features: int) -> int:
-    refining = _REFINING_BYTES * min(graph_linkage.EXACT_ENTRIES, 2 * MOST_NEIGHBOURS * n_rows)
+    refining = _REFINING_BYTES * min(graph_linkage.EXACT_ENTRIES, 2 * USUAL_NEIGHBOURS * n_rows)
     return max(refining, ward.least_task_bytes(n_rows, n_features))
 
 
 def costs(options: Options, task_bytes: int, n_rows: int, n_features: int, n_shards: int) -> Iterator[StageCost]:
     """Of the stages from the kNN "graph" to the merges among its connected clusters."""
-    k, n_ranges = neighbour_count(n_rows), -(-n_rows // part_rows(ROW_BYTES, task_bytes, options))
+    k, n_ranges = neighbour_count(n_rows, options), -(-n_rows // part_rows(ROW_BYTES, task_bytes, options))
     # In few dimensions, most of a row's edges lead to the same few clusters, and the search is exact.
     is_flat = 0 < n_features <= TREE_FEATURES
     n_edges, lists = n_rows * k * (0.2 if is_flat else 0.7), n_rows * k * (12 if is_flat else 8)
     yield shuffle_cost("lookup", 32 * n_rows, n_shards, n_ranges, task_bytes)
     yield StageCost("lookup", n_shards + n_ranges, read=n_rows * (4 * k + 32), written=4 * n_rows)
-    yield StageCost("weigh", n_shards, 48 * k * n_rows / n_shards, lists)
+    yield StageCost("weigh", n_shards, 48 * k * n_rows / n_shards, lists, kept_bytes(options, n_rows))
     yield replace(
         shuffle_cost("edges", 16 * n_edges, n_shards, min(n_shards, FAN_OUT), task_bytes), frees=("graph", "lookup")
     )
@@ -64,8 +64,13 @@ def costs(options: Options, task_bytes: int, n_rows: int, n_features: int, n_sha
     yield StageCost("agglomerate", 1, least_task_bytes(n_rows, 0))
 
 
+def kept_bytes(options: Options, n_rows: int) -> int:
+    """Of the neighbour graph in the finished store."""
+    return 0 if options.discard_graph else n_rows * (8 * neighbour_count(n_rows, options) + 16)
+
+
 def first_level_neighbours(space: Space) -> int:
-    return neighbour_count(space.run.input_record()["n_rows"] - space.copies().n_copies)
+    return neighbour_count(space.run.input_record()["n_rows"] - space.copies().n_copies, space.options)
 
 
 def all_merges(space: Space, stage: str) -> Merges:

@@ -1,23 +1,30 @@
-"""The suggested cut of a finished tree, from its last merges."""
+"""The suggested cuts of a finished tree, from its last merges."""
 
 import numpy as np
 
 from rsdask.core.cuts import cut_level, merge_order
-from rsdask.core.suggestion import suggest
+from rsdask.core.suggestion import WALK_STEPS, Suggestions, suggest_by_lives, suggest_by_walks
+from rsdask.neighbours.sizing import USUAL_NEIGHBOURS
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import cluster_sizes
+from rsdask.store.records import RunRecord
 
 MOST_SUGGESTED = 1024
 
 
-def suggest_clusters(session: Session) -> int:
+def suggest_clusters(session: Session) -> RunRecord:
+    cuts, has_structure = _suggestions(session)
+    return {"suggested_clusters": cuts[0], "suggested_cuts": cuts, "has_structure": has_structure}
+
+
+def _suggestions(session: Session) -> Suggestions:
     """At most MOST_SUGGESTED clusters, and no more than level 1 has."""
     run, top = session.run, session.run.n_levels()
     with session.timing(f"{top}/suggest"):
         counts = [run.level_record(number)["n_clusters"] for number in range(1, top + 1)]
         n_groups = min(MOST_SUGGESTED, counts[0])
         if n_groups == 1:
-            return 1
+            return Suggestions([1], None)
         lowest = 1 + sum(count >= n_groups for count in counts)
         level = run.level(lowest)
         groups = cut_level(level, n_groups)
@@ -29,4 +36,9 @@ def suggest_clusters(session: Session) -> int:
             pairs.append(np.column_stack([groups[nodes], groups[level.link[nodes]]]))
             heights.append(level.distance[nodes])
             groups = groups[np.unique(level.parent, return_index=True)[1]]
-        return suggest(np.concatenate(pairs), np.concatenate(heights), sizes, session.options.linkage)
+        merges, options = (np.concatenate(pairs), np.concatenate(heights), sizes), session.options
+        if options.linkage != "graph":
+            return suggest_by_lives(*merges, options.linkage)
+        # A wider graph takes longer steps.
+        steps = WALK_STEPS * min(1, USUAL_NEIGHBOURS / (options.neighbours or USUAL_NEIGHBOURS)) ** 0.5
+        return suggest_by_walks(*merges, run.record()["dimension"], steps)

@@ -9,20 +9,22 @@ import numpy as np
 
 from rsdask.core.graph import distinct, places_in, sum_rows
 from rsdask.linkages.pieces import Outbox, Pieces
-from rsdask.neighbours.graph import NeighbourGraph
+from rsdask.neighbours.graph import NeighbourGraph, Shard
+from rsdask.neighbours.kept import KeptGraph
 from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent
 from rsdask.spaces.space import Space
 from rsdask.store.arrays import Array, row_ranges
-from rsdask.store.run import level_part
+from rsdask.store.run import NEIGHBOURS, level_part
 
 _FULL_WEIGHT = 2**16
 _ROWS_AT_ONCE = 2**13
+_MOST_DIMENSIONS = 1000.0
 
 
 def weigh(space: Space, stage: str, k: int) -> Pieces:
-    """A piece for each shard. Resumable; the kNN graph is deleted once it has been read."""
+    """A piece for each shard. Resumable; the kNN graph moves from scratch space into the run as it is read."""
     folder = space.session.scratch(stage) / "pieces"
     return Pieces(folder, space.session.once(stage, partial(_weigh_and_sum, space, k, stage)))
 
@@ -41,7 +43,40 @@ def _send_edges(space: Space, k: int, outbox_stage: str, work: str) -> list[Sent
     askers = [partial(graph.rows_of, at) for at in range(graph.n_shards)]
     found = look_up(session, work, askers, **arrays, **({} if counts is None else {"copies": counts}))
     outbox = Outbox.of(session, outbox_stage, graph.n_shards)
-    return session.map(f"{work}/weigh", _weigh_shard, [(graph, at, inbox, outbox) for at, inbox in enumerate(found)])
+    kept = None
+    if not (space.options.discard_graph or space.run.has_part(NEIGHBOURS)):
+        kept = KeptGraph(space.run.part(NEIGHBOURS), graph.n_rows, graph.k, graph.n_shards, counts is not None)
+    tasks = [(graph, at, inbox, outbox, kept, space.unit) for at, inbox in enumerate(found)]
+    sent, n_lists, growth = zip(*session.map(f"{work}/weigh", _use_shard, tasks), strict=True)
+    if kept is not None:
+        kept.commit(session, work, graph, space.copies(), space.unit)
+    space.run.update(dimension=_dimension(graph.k, sum(n_lists), sum(growth)))
+    return list(sent)
+
+
+def _use_shard(
+    graph: NeighbourGraph, number: int, found: Inbox, outbox: Outbox, kept: KeptGraph | None, unit: float
+) -> tuple[Sent, int, int]:
+    """All that a run wants of a shard, so that it is read once."""
+    held = [graph.shard(number)]
+    if kept is not None:
+        kept.save_shard(number, held[0], unit)
+    growth = _growth(held[0].squared)
+    return _weigh_shard(held.pop(), number, found, outbox), *growth
+
+
+def _growth(squared: np.ndarray) -> tuple[int, int]:
+    """The full lists, and the sum of log(last distance / middle one). In whole units, so that shards cannot matter."""
+    middle, last = squared[:, max(0, squared.shape[1] // 2 - 1)], squared[:, -1]
+    full = (middle > 0) & np.isfinite(last)
+    logarithms = (np.log(last[full], dtype=float) - np.log(middle[full], dtype=float)).clip(0, 6) / 2
+    return len(logarithms), int(np.rint(_FULL_WEIGHT * logarithms).sum())
+
+
+def _dimension(k: int, n_lists: int, growth: int) -> float:
+    """The likeliest intrinsic dimension, from the outer halves of the lists, which near copies do not disturb."""
+    expected = n_lists * sum(1 / place for place in range(max(1, k // 2), k))
+    return round(min(expected * _FULL_WEIGHT / growth, _MOST_DIMENSIONS), 2) if growth else _MOST_DIMENSIONS
 
 
 def _owners(session: Session, stage: str, graph: NeighbourGraph, clusters: Array) -> Array:
@@ -57,9 +92,10 @@ def _owners(session: Session, stage: str, graph: NeighbourGraph, clusters: Array
     return owners
 
 
-def _weigh_shard(graph: NeighbourGraph, number: int, found: Inbox, outbox: Outbox) -> Sent:
+def _weigh_shard(shard: Shard, number: int, found: Inbox, outbox: Outbox) -> Sent:
     """An edge weighs exp(-2 d² / (radius radius')), once for each pair of copies that its two rows can form."""
-    ids, neighbours, squared = graph.shard(number)
+    ids, neighbours, squared = shard
+    del shard
     rows, radius, clusters, owners = found.columns("row", "radius", "cluster", "owner")
     copies = found.columns("copies")[0] if "copies" in (found.record.names or ()) else None
     near, listed = places_in(rows, ids), (neighbours >= 0) & np.isfinite(squared)

@@ -4,7 +4,7 @@ from rsdask.options import Options
 from rsdask.runtime.session import Session
 from rsdask.search import costs
 
-MOST_NEIGHBOURS = 15
+USUAL_NEIGHBOURS = 15
 # What a task holds for each edge of its rows, while it weighs and sums them.
 EDGE_BYTES = 80
 
@@ -14,9 +14,11 @@ _MOST_PART_BYTES = 80_000_000
 _PART_ROW_BYTES = 48
 
 
-def neighbour_count(n_distinct: int) -> int:
+def neighbour_count(n_distinct: int, options: Options) -> int:
     """Grows with log n, as it must for the graph of an even class to stay connected, and is 15 from 4,096 rows on."""
-    return max(1, min(MOST_NEIGHBOURS, n_distinct.bit_length() + 2, n_distinct // 3))
+    if options.neighbours is not None:
+        return max(1, min(options.neighbours, n_distinct - 1))
+    return max(1, min(USUAL_NEIGHBOURS, n_distinct.bit_length() + 2, n_distinct // 3))
 
 
 def part_rows(row_bytes: int, task_bytes: int, options: Options) -> int:

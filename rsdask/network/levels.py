@@ -21,11 +21,16 @@ class Step:
 
 @dataclass(frozen=True)
 class Communities:
-    """steps : they end in one cluster. suggested_clusters : the method's own answer. record : what else to store."""
+    """steps : they end in one cluster. suggested_clusters : the method's own answer. record : what else to store.
+
+    other_cuts : further suggestions, best first. has_structure : None if the method does not judge that.
+    """
 
     steps: list[Step]
     suggested_clusters: int
     record: dict[str, Any] = field(default_factory=dict)
+    other_cuts: Sequence[int] = ()
+    has_structure: bool | None = None
 
 
 def linked_level(n_nodes: int, nodes: np.ndarray, targets: np.ndarray, lengths: np.ndarray | float) -> Level:

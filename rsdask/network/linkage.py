@@ -12,12 +12,12 @@ from rsdask.network.adjacency import Adjacency, components, with_volumes, within
 from rsdask.network.levels import Communities, Step, ending_in_one, merged_steps
 from rsdask.network.modularity import improve_partition
 from rsdask.network.planted import NEGLIGIBLE_MODULARITY, modularity, planted_partition
+from rsdask.network.suggestion import suggest_communities
 
 PASSES = {"low": 2, "normal": 3, "high": 6}
 
 
 def graph_communities(graph: Adjacency, effort: str, seed: int) -> Communities:
-    """The suggested cut is the level of the groups, which maximise plain modularity."""
     nodes = with_volumes(graph, graph.sum(axis=1))
     planted = planted_partition(graph, PASSES[effort], seed)
     planted, grouping = _grouped(graph, nodes, planted, PASSES[effort], np.random.default_rng(seed))
@@ -28,9 +28,9 @@ def graph_communities(graph: Adjacency, effort: str, seed: int) -> Communities:
         *_merged(_inside(communities, grouping), seed, "within groups"),
         *_merged(groups, seed, "between groups"),
     ]
-    return Communities(
-        ending_in_one(nodes.n_nodes, steps), groups.n_nodes, {"planted_communities": communities.n_nodes}
-    )
+    (best, *others), has_structure = suggest_communities(nodes, steps, groups.n_nodes, communities.n_nodes)
+    record = {"planted_communities": communities.n_nodes}
+    return Communities(ending_in_one(nodes.n_nodes, steps), best, record, others, has_structure)
 
 
 def _grouped(

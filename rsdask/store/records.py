@@ -91,6 +91,9 @@ class RunRecord(TypedDict, total=False):
     parts: list[str]
     n_clusters: list[int]
     suggested_clusters: int
+    suggested_cuts: list[int]
+    has_structure: bool | None
+    dimension: float
     n_negative_squares: int
     n_parts: int
     network: dict[str, Any]

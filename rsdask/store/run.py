@@ -28,6 +28,7 @@ from rsdask.store.segments import segment_faults
 
 FORMAT_VERSION = 2
 INPUT = "input"
+NEIGHBOURS = "neighbours"
 
 
 def _always_allowed() -> None:

@@ -3,7 +3,8 @@
 from html import escape
 
 from rsdask.store.documents import Record
-from rsdask.store.run import Run
+from rsdask.store.records import RunRecord
+from rsdask.store.run import NEIGHBOURS, Run
 from rsdask.tree.stored import Tree
 
 _MEASURES = {"recall": "recall", "modularity": "modularity", "tpr": "TPR"}
@@ -32,10 +33,18 @@ def overview(run: Run) -> Record:
     about |= {key: record.get(key) for key in ("suggested_clusters", "seconds", "stage_seconds", "executor")}
     about |= {key: record.get(key) for key in ("finished", "rsdask_version")}
     about |= {key: record.get(key) for key in ("stage_bytes", "stage_cpu_seconds", "peak_scratch_bytes")}
+    about |= {"suggested_cuts": suggested_cuts(record), "has_structure": record.get("has_structure")}
+    about["neighbours"] = run.part_record(NEIGHBOURS)["k"] if NEIGHBOURS in record.get("parts", ()) else None
     if "n_edges" in source:
         about |= {key: [level.get(key) for level in levels] for key in ("modularity", "tpr")}
         about |= {"n_edges": source["n_edges"], "network": record.get("network")}
     return about
+
+
+def suggested_cuts(record: RunRecord) -> list[int]:
+    """Best first. A run of release 0.1 has one, and an unfinished run none."""
+    best = record.get("suggested_clusters")
+    return list(record.get("suggested_cuts") or ([best] if best else []))
 
 
 def level_notes(level: Record) -> list[str]:

@@ -40,7 +40,7 @@ def plan_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied
     (n_rows, n_features), point = shape, kernel_dtype(dtype)
     if options.metric == "cosine" or options.scale != "none":
         point = transformed_dtype(options, shape, point)
-    k = neighbour_count(n_rows) if options.linkage == "graph" else 1
+    k = neighbour_count(n_rows, options) if options.linkage == "graph" else 1
     stored_size = (
         min(dtype.itemsize, kernel_dtype(dtype).itemsize) if dtype.kind == "f" else kernel_dtype(dtype).itemsize
     )

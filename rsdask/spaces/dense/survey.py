@@ -32,7 +32,7 @@ class Survey:
     @classmethod
     def of(cls, session: Session, transform: Transform, shape: tuple[int, ...], stored: np.dtype) -> "Survey":
         options, dtype, shape = session.options, point_dtype(stored, transform), (shape[0], shape[1])
-        k = neighbour_count(shape[0]) if options.linkage == "graph" else 1
+        k = neighbour_count(shape[0], options) if options.linkage == "graph" else 1
         engine = euclidean_engine(options, session.budget.task_bytes, shape, dtype.itemsize, k)
         samplers = samplers_for(session, session.scratch(STAGE) / "samples", shape, dtype, engine)
         return cls(transform, HashShuffle.of(session, STAGE, shape[0]), samplers)

@@ -89,7 +89,12 @@ class NetworkSpace(Space):
             with session.timing(f"{at + 1}/commit"):
                 record = found.steps[at].record | {"modularity": scores[at].modularity, "tpr": scores[at].tpr}
                 session.run.commit_level(at + 1, found.steps[at].level, cast(LevelRecord, record))
-        return {"suggested_clusters": found.suggested_clusters, "network": measured | found.record}
+        return {
+            "suggested_clusters": found.suggested_clusters,
+            "suggested_cuts": [found.suggested_clusters, *found.other_cuts],
+            "has_structure": found.has_structure,
+            "network": measured | found.record,
+        }
 
     def stored_reading(self) -> Reading:
         raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 
-from rsdask.neighbours.sizing import MOST_NEIGHBOURS
+from rsdask.neighbours.sizing import USUAL_NEIGHBOURS
 from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, Demand
 from rsdask.spaces.pairwise.centroids import reduction_bytes
@@ -52,7 +52,7 @@ def tile_bytes(n_rows: int, task_bytes: int) -> int:
 
 
 def list_length(options: Options) -> int:
-    return MOST_NEIGHBOURS if options.linkage == "graph" else 1
+    return (options.neighbours or USUAL_NEIGHBOURS) if options.linkage == "graph" else 1
 
 
 def tree_bytes(n_rows: int) -> int:

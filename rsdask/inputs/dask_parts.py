@@ -1,6 +1,5 @@
 """A Dask array or frame as parts. Each is read by a task of the collection's own graph, so it is computed once."""
 
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import Sliced, SlicedRows
 from rsdask.inputs.checked import CheckedSource
-from rsdask.inputs.location import reading_errors
+from rsdask.inputs.location import client_of, reading_errors
 from rsdask.inputs.parts import Part, UnseenError, part_bytes
 from rsdask.inputs.source import Span
 
@@ -45,20 +44,6 @@ class DaskParts:
             raise
         except Exception as error:  # such as workers without rsdask, or a graph that cannot travel
             raise UnseenError(f"its tasks failed there with {type(error).__name__}.") from error
-
-
-def client_of(collection: Any) -> Any:
-    """That of the cluster which holds some of its data, or else Dask's default client, if there is one."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import default_client, futures_of
-
-    if futures := [future for future in futures_of(collection) if future.client]:
-        return futures[0].client
-    try:
-        return default_client()
-    except ValueError:
-        return None
 
 
 def _call_with(call: Callable[[Part], Any], part: Part, *blocks: Any) -> Any:

@@ -226,6 +226,20 @@ def map_files(look: Callable[[Location], T], files: list[Location]) -> list[T]:
         return list(pool.map(look, files))
 
 
+def client_of(collection: Any) -> Any:
+    """That of the cluster which holds some of its data, or else Dask's default client, if there is one."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client, futures_of
+
+    if futures := [future for future in futures_of(collection) if future.client]:
+        return futures[0].client
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
 def decompress(file: IO[bytes], compression: str | None, name: str) -> Any:
     if compression is None:
         return file

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from rsdask.inputs.dask_parts import client_of
+from rsdask.inputs.location import client_of
 from rsdask.inputs.tables.frames import PandasTable
 
 

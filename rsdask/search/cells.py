@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,7 @@ def plan_cells(
     while True:
         fitting = rng.choice(len(points), min(len(points), n_cells * _SAMPLE_ROWS_PER_CELL), replace=False)
         router, shares = fit_router(points, fitting, n_cells, threads, template)
+        router = replace(router, by_borders=True)
         margins, needed = probing_margins(router, points, thinned(pairs))
         wanted = margin_for(needed, effort.cell_misses)
         probes = min(MOST_MEAN_PROBES, max(2.0, effort.most_pairs * router.n_regions / len(points)))
@@ -93,9 +94,16 @@ def _route(points: np.ndarray, plan: CellPlan, threads: int) -> Routes:
     parts = map_threads(route, router.tiles(np.arange(len(points))), threads)
     homes, counts, probes = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(homes, kind="stable")
-    return Routes(
-        order, homes[order], _offsets(np.bincount(homes, minlength=router.n_regions)), _offsets(counts), probes
+    del parts
+    routes = Routes(
+        order,
+        homes[order],
+        _offsets(np.bincount(homes, minlength=router.n_regions)),
+        _offsets(counts[order]),
+        np.empty_like(probes),
     )
+    _copy_probes(probes, _offsets(counts), routes)
+    return routes
 
 
 def _offsets(counts: np.ndarray) -> np.ndarray:
@@ -144,13 +152,20 @@ def _compare_exactly(block: Side, routes: Routes, chosen: np.ndarray, threads: i
 
 
 @lean_kernel
+def _copy_probes(probes: np.ndarray, offsets: np.ndarray, routes: Routes) -> None:
+    """From the order of the rows into that of the places."""
+    for place, row in enumerate(routes.order):
+        for at in range(offsets[row + 1] - offsets[row]):
+            routes.probes[routes.offsets[place] + at] = probes[offsets[row] + at]
+
+
+@lean_kernel
 def _list_visitors(
     routes: Routes, places: np.ndarray, first_cell: int, cursor: np.ndarray, visitors: np.ndarray
 ) -> None:
     """Write each visit at its cell's cursor, and advance that. Without room for `visitors`, this counts them."""
     for place in places:
-        row = routes.order[place]
-        for probe in range(routes.offsets[row], routes.offsets[row + 1]):
+        for probe in range(routes.offsets[place], routes.offsets[place + 1]):
             cell = routes.probes[probe] - first_cell
             if 0 <= cell < len(cursor):
                 if len(visitors):

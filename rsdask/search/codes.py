@@ -64,9 +64,13 @@ def encode(frame: Frame, points: np.ndarray, rows: np.ndarray | None = None) -> 
     rows = np.arange(len(points)) if rows is None else np.ascontiguousarray(rows, np.int64)
     values = np.zeros((1, -(-points.shape[1] // LANES) * LANES), np.float32)
     codes = Codes(np.empty((len(rows), values.size // 4), np.int32), np.empty((len(rows), 3), np.float32))
-    ahead = 1 + _PREFETCHED_BYTES // (points.shape[1] * points.itemsize)
-    _encode(points, rows, *frame.for_kernel(points.dtype), ahead, values, *codes)
+    _encode(points, rows, *frame.for_kernel(points.dtype), rows_ahead(points), values, *codes)
     return codes
+
+
+def rows_ahead(points: np.ndarray) -> int:
+    """How early to prefetch, in a loop that leaps from row to row."""
+    return 1 + _PREFETCHED_BYTES // (points.shape[1] * points.itemsize)
 
 
 def pack(codes: Codes, rows: np.ndarray) -> Panels:

@@ -42,4 +42,4 @@ def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:
     if engine == "pynndescent":
         return held + 6 * n_features + 1400 + 40 * k
     # The most of: codes for exact search, shortlists with the routes to cells, and the lists as they are sent.
-    return held + max(n_features + 128, 8 * shortlist_length(k) + 140, lists + 32)
+    return held + max(n_features + 128, 8 * shortlist_length(k) + 160, lists + 32)

@@ -80,16 +80,21 @@ def offer(lists: Lists, row: int, candidate: int, squared: float) -> None:
     if squared > lists.squared[row, last] or candidate == node:
         return
     lock(lists.locks, row)
-    place = last + 1
-    while place and is_nearer(
-        node, candidate, squared, lists.neighbours[row, place - 1], lists.squared[row, place - 1], lists.seed
+    neighbours, squares, place = lists.neighbours[row], lists.squared[row], 0
+    # Whole loops without a branch, since a mispredicted exit costs more than they do.
+    for at in range(len(squares)):
+        place += squares[at] < squared
+    while (
+        place <= last
+        and neighbours[place] != candidate
+        and not is_nearer(node, candidate, squared, neighbours[place], squares[place], lists.seed)
     ):
-        place -= 1
-    if place <= last and (place == 0 or lists.neighbours[row, place - 1] != candidate):
-        for moved in range(last, place, -1):
-            lists.neighbours[row, moved] = lists.neighbours[row, moved - 1]
-            lists.squared[row, moved] = lists.squared[row, moved - 1]
-        lists.neighbours[row, place], lists.squared[row, place] = candidate, squared
+        place += 1
+    if place <= last and neighbours[place] != candidate:
+        for step in range(last):
+            target, source = np.uint64(last - step), np.uint64(last - step - (last - step > place))
+            neighbours[target], squares[target] = neighbours[source], squares[source]
+        neighbours[place], squares[place] = candidate, squared
     unlock(lists.locks, row)
 
 

@@ -1,7 +1,8 @@
 """Sends each row to its best region and to every region that is nearly as good.
 
 A region is a k-means cell or a union of cells. "Nearly" is the margin: how far a centroid may fall short of the
-best one, as a share of the best one's squared distance or, if the router is angular, of its cosine.
+best one, as a share of the best one's squared distance or, if the router is angular, of its cosine. Divided by
+the gap between the two centroids, that shortfall is the row's distance from their border, which can serve instead.
 
 The margin and the kind of cell are set from rows whose true neighbours are known, so that neither is a tuned constant.
 Throughout, `pairs` has shape (n_known, 1 + k) and holds places in `points`: a row, then its true neighbours.
@@ -34,7 +35,7 @@ from rsdask.search.lists import map_threads
 from rsdask.search.tiles import tile_rows, tiles_of
 
 _SCORE_VALUES = 2**18
-_TINY = 1e-30
+_TINY, _ROUNDING = 1e-30, 1e-6
 
 _TRIAL_CENTROIDS, _TRIAL_ROWS, _TRIAL_ROUNDS, _TRIAL_MISSES = 128, 3072, 3, 0.1
 _ORIGIN_VALUES = 2**18
@@ -46,10 +47,11 @@ class _Choice(NamedTuple):
     """A centroid's cost for a row is its floor less twice their product.
 
     Rows' homes, their counts of other regions, and those regions are written from others[filled[0]] on.
-    chosen, costs : room for one row's regions, best first.
+    chosen, costs : room for one row's regions, best first. limits : for the most that each centroid may cost.
     """
 
     floors: np.ndarray
+    gaps: np.ndarray
     region_of: np.ndarray
     angular: bool
     margin: float
@@ -59,6 +61,7 @@ class _Choice(NamedTuple):
     filled: np.ndarray
     chosen: np.ndarray
     costs: np.ndarray
+    limits: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Router:
     angular : go by direction from the frame's origin. Where k-means explains little of the variance, its shortest
         centroids are near to everything; directions have no such hubs.
     coded : score with 8-bit codes.
+    by_borders : measure margins to the borders of the home cell. It takes fewer probes for the same recall, but a
+        table of all pairs of centroids, and regions of one cell each.
     """
 
     frame: Frame
@@ -75,6 +80,7 @@ class Router:
     region_of: np.ndarray
     angular: bool = False
     coded: bool = False
+    by_borders: bool = False
 
     @property
     def n_regions(self) -> int:
@@ -88,6 +94,17 @@ class Router:
     @cached_property
     def _floors(self) -> np.ndarray:
         return padded(-2 * self._bias)
+
+    @cached_property
+    def _gaps(self) -> np.ndarray:
+        """The distances between centroids, with columns padded like the floors; no rows unless `by_borders`."""
+        if not self.by_borders:
+            return np.empty((0, 0), np.float32)
+        gaps, norms = self.centroids @ self._columns, squared_norms(self.centroids)
+        for row, norm in zip(gaps[:, : len(norms)], norms, strict=True):
+            # The product rounds away a gap that is tiny beside the norms.
+            row[:] = np.sqrt(np.maximum(norm + norms - 2 * row, _ROUNDING * norm + _TINY))
+        return gaps
 
     @cached_property
     def _columns(self) -> np.ndarray:
@@ -107,8 +124,9 @@ class Router:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's home, how many other regions it reaches (`most` at the most), and those regions in a row."""
         homes, counts, others = (np.empty(len(tile) * width, np.int32) for width in (1, 1, most))
-        room = (np.zeros(1, np.int64), np.zeros(most + 1, np.int32), np.empty(most + 1, np.float32))
-        choice = _Choice(self._floors, self.region_of, self.angular, float(margin), homes, counts, others, *room)
+        found = (homes, counts, others, np.zeros(1, np.int64))
+        room = (np.zeros(most + 1, np.int32), np.empty(most + 1, np.float32), np.full_like(self._floors, -np.inf))
+        choice = _Choice(self._floors, self._gaps, self.region_of, self.angular, float(margin), *found, *room)
         if self.coded:
             codes = encode(self.frame, points, tile)
             buffers = strip_buffers(codes, len(self.centroids))
@@ -127,10 +145,13 @@ class Router:
         for tile in tiles_of(rows, min(256, tile_rows(points.shape[1]))):
             floats = self.frame.project(points, tile)
             merits = floats @ self.centroids.T + self._bias
-            if self.n_regions < len(self.centroids):
-                merits = np.maximum.reduceat(merits, starts, axis=1)
             best = merits.max(axis=1, keepdims=True)
             unit = np.maximum(best if self.angular else squared_norms(floats)[:, None] / 2 - best, _TINY)
+            if self.by_borders:
+                gaps = self._gaps[merits.argmax(axis=1), : len(self.centroids)]
+                unit = np.maximum(gaps * (unit if self.angular else np.sqrt(unit / 2)), _TINY)
+            elif self.n_regions < len(self.centroids):
+                merits = np.maximum.reduceat(merits, starts, axis=1)
             with np.errstate(over="ignore"):
                 parts.append(np.minimum((best - merits) / unit, 1 / _TINY))
         return np.concatenate(parts)
@@ -185,13 +206,25 @@ def _choose_by_codes(
 @lean_kernel
 def _choose(products: np.ndarray, terms: np.ndarray, norm_column: int, start: int, stop: int, choice: _Choice) -> None:
     floors, chosen, costs, zero = choice.floors, choice.chosen, choice.costs, np.float32(0)
+    limits = choice.limits
     grouped = choice.region_of[len(choice.region_of) - 1] < len(choice.region_of) - 1
     for row in range(stop - start):
         best, count = least_lower(products, row, zero, floors), 0
-        unit = -best if choice.angular else terms[row, norm_column] + best
-        most = np.float32(best + choice.margin * max(unit, zero))
+        unit = max(-best if choice.angular else terms[row, norm_column] + best, zero)
+        most = np.float32(best + choice.margin * unit)
+        if len(choice.gaps):
+            home = 0
+            for left in range(0, len(floors), MASK_COLUMNS):
+                mask = hits(products, row, left, zero, floors, best, None)
+                if mask:
+                    home = left + lowest_bit(mask)
+                    break
+            gaps = choice.gaps[home]
+            reach, most = np.float32(choice.margin * (unit if choice.angular else np.sqrt(unit))), best
+            for at in range(len(limits)):
+                limits[at] = best + reach * gaps[at]
         for left in range(0, len(floors), MASK_COLUMNS):
-            mask = hits(products, row, left, zero, floors, most, None)
+            mask = hits(products, row, left, zero, floors, most, limits)
             while mask:
                 at = left + lowest_bit(mask)
                 mask &= mask - 1

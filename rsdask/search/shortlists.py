@@ -21,6 +21,7 @@ from rsdask.search.codes import (
     multiply_strip,
     pack,
     padded,
+    rows_ahead,
     strip_buffers,
 )
 from rsdask.search.frame import Frame
@@ -32,12 +33,12 @@ from rsdask.search.tiles import bound_for_count, tile_rows
 _PLACE_BITS = 2**29 - 1
 # An estimate's standard error is about 0.8 of its row's scale times its norm. This is four of them.
 _DOUBT, _UNDERFLOW = 3.2, 1e-30
-_RESCORED_ROWS = 4096
+_RESCORED_ROWS, _VISITOR_BYTES = 4096, 2**19
 
 
 class Routes(NamedTuple):
     """order : the row at each place. homes : each place's cell. starts : each cell's first place, and the end.
-    probes : the other cells that row i visits are probes[offsets[i] : offsets[i + 1]].
+    probes : the other cells that place i visits are probes[offsets[i] : offsets[i + 1]].
     """
 
     order: np.ndarray
@@ -57,8 +58,8 @@ class Shortlists:
         self.keys, self.doubts = aligned((len(points), length), np.float64), np.empty(len(points), np.float32)
         self.keys[:] = np.inf
 
-    def _tiles(self, start: int, stop: int) -> list[np.ndarray]:
-        step = tile_rows(self._points.shape[1])
+    def _tiles(self, start: int, stop: int, step: int = 0) -> list[np.ndarray]:
+        step = step or tile_rows(self._points.shape[1])
         return [np.arange(first, min(first + step, stop)) for first in range(start, stop, step)]
 
     def _encode(self, frame: Frame, places: np.ndarray) -> Codes:
@@ -88,7 +89,7 @@ class Shortlists:
             bounds = padded((self.keys[members, -1].view(np.int64) & ~_PLACE_BITS).view(np.float64))
             met = np.zeros((len(routes.starts), len(norms) // MASK_COLUMNS), np.int64)
             _mark_met(routes, members[0], len(members), met)
-            for part in self._tiles(0, len(visitors)):
+            for part in self._tiles(0, len(visitors), STRIP_ROWS * (1 + _VISITOR_BYTES // strip.words.nbytes)):
                 places = visitors[part]
                 asking = (self._encode(frame, places), part - part[0], places, routes.homes[places])
                 _sift_visitors(self.keys, self._locks, *asking, members[0], bounds, met, panels, norms, strip, products)
@@ -104,7 +105,7 @@ class Shortlists:
 
         def rescore_from(start: int) -> None:
             stop, room = min(start + _RESCORED_ROWS, len(points)), np.empty(self.keys.shape[1], np.int64)
-            _rescore(points, lists, self._routes.order, self.keys, cuts, start, stop, room)
+            _rescore(points, lists, self._routes.order, self.keys, cuts, start, stop, rows_ahead(points), room)
 
         map_threads(rescore_from, range(0, len(points), _RESCORED_ROWS), self._threads)
 
@@ -158,8 +159,7 @@ def _sift_home(
 def _mark_met(routes: Routes, first: int, n_members: int, met: np.ndarray) -> None:
     """Where two rows visit each other's cells, the earlier cell estimates them. Set a bit for such members of this."""
     for at in range(n_members):
-        row = routes.order[first + at]
-        for probe in range(routes.offsets[row], routes.offsets[row + 1]):
+        for probe in range(routes.offsets[first + at], routes.offsets[first + at + 1]):
             if routes.probes[probe] < routes.homes[first]:
                 met[routes.probes[probe], at // MASK_COLUMNS] |= 1 << (at % MASK_COLUMNS)
 
@@ -215,6 +215,7 @@ def _rescore(
     cuts: np.ndarray,
     start: int,
     stop: int,
+    ahead: int,
     others: np.ndarray,
 ) -> None:
     for place in range(start, stop):
@@ -228,11 +229,18 @@ def _rescore(
             # A pair that both ends want is scored by the earlier one.
             count += (other > place) | (_key(key, place) > cuts[other])
         for at in range(count):
+            prefetch_row(lists.ids, others[at])
             prefetch_row(lists.squared, others[at])
             prefetch_row(lists.neighbours, others[at])
+            if at < ahead:
+                prefetch_row(points, others[at])
+        following = order[min(place + 1, stop - 1)]
+        prefetch_row(lists.squared, following)
+        prefetch_row(lists.neighbours, following)
         for at in range(count):
             other = others[at]
-            prefetch_row(points, others[at + 1] if at + 1 < count else order[min(place + 1, stop - 1)])
+            if at + ahead < count or at == count - 1:
+                prefetch_row(points, others[at + ahead] if at + ahead < count else following)
             squared = squared_distance(points, row, points, other)
             offer(lists, row, lists.ids[other], squared)
             offer(lists, other, lists.ids[row], squared)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -97,6 +99,23 @@ def test_routing_equals_sorting_the_margins(angular):
     expected = [[at for at in np.argsort(row)[:4] if row[at] <= 0.3] for row in router.margins(points, everyone)]
     assert [[home, *rest] for home, rest in zip(homes, np.split(others, counts.cumsum()[:-1]), strict=True)] == expected
     assert set(counts) == {0, 1, 2, 3}
+
+
+@pytest.mark.parametrize("angular", [False, True])
+def test_margins_to_borders_are_distances_to_the_bisecting_planes(angular):
+    points, everyone = awkward("normal", 12), np.arange(400)
+    template = Router(Frame.around(points), np.empty(0), np.empty(0), angular)
+    router = replace(fit_router(points, everyone, 70, template=template)[0], by_borders=True)
+    rows, centroids = router.frame.project(points).astype(float), router.centroids.astype(float)
+    homes, counts, others = router.route(points, everyone, 0.3, 69)
+    margins, probes = router.margins(points, everyone), np.split(others, counts.cumsum()[:-1])
+    for row, home, found, probed in zip(rows, centroids[homes], margins, probes, strict=True):
+        normals = (home - centroids) / np.linalg.norm(home - centroids, axis=1, keepdims=True).clip(1e-9)
+        distances = ((row - (home + centroids) / 2) * normals).sum(axis=1)
+        if (unit := row @ home if angular else np.linalg.norm(row - home) / 2) > 0.01:
+            assert found == pytest.approx(distances / unit, rel=0.01, abs=1e-4)
+            assert set(probed) == set(np.flatnonzero((found > 0) & (found <= 0.3)))
+    assert 0.3 < counts.mean() < 30
 
 
 def subspaces(n_rows, rank, n_classes):

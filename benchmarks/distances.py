@@ -2,19 +2,22 @@
 
 import argparse
 import json
+import shutil
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
+from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 
 import rsdask
-from benchmarks.datasets import workload
+from benchmarks.datasets import SHARED, workload
 from benchmarks.distances_data import tfidf, write_matrix
 from benchmarks.measure import measure
 from rsdask.store.folder import Folder
@@ -65,12 +68,43 @@ def knn_graph(folder: Path, scale: float) -> Iterator[str]:
         yield f"15 neighbours of {len(data.rows):,} rows, {linkage}: {figures}; {parts:,} parts; ARI {score:.2f}"
 
 
-def documents(folder: Path, scale: float) -> Iterator[str]:
-    rows = tfidf(int(100_000 * scale), 50_000)[0]
-    sparse.save_npz(folder / "tfidf.npz", rows, compressed=False)
-    figures = run(folder / "tfidf.npz", "--metric", "cosine")[1]
-    peer = against_brute_force(rows, "cosine")
-    yield f"{rows.shape[0]:,} x {rows.shape[1]:,} with {rows.nnz:,} entries: {figures}; {peer}"
+def documents(n_rows: int, length: int, memory: str, *variants: str) -> Case:
+    """length : the words in a typical document. Each variant is a linkage and a search."""
+
+    def case(folder: Path, scale: float) -> Iterator[str]:
+        rows, topics = tfidf(int(n_rows * scale), 50_000, length=length)
+        sparse.save_npz(folder / "tfidf.npz", rows, compressed=False)
+        yield f"{rows.shape[0]:,} x {rows.shape[1]:,} with {rows.nnz:,} entries"
+        del rows
+        for variant in variants:
+            linkage, search = variant.split()
+            flags = "--metric", "cosine", "--linkage", linkage, "--search", search
+            store, figures = run(folder / "tfidf.npz", *flags, memory=memory)
+            yield f"{variant}: {figures}; {quality(rsdask.open(store), topics)}"
+            shutil.rmtree(store)
+
+    return case
+
+
+def quality(tree: rsdask.Hierarchy, classes: np.ndarray) -> str:
+    about, score = tree.info(), adjusted_rand_score(classes, tree.labels(n_clusters=len(np.unique(classes))))
+    seconds = sum(sum(stage.values()) for stage in about["stage_cpu_seconds"].values())
+    scratch = about["peak_scratch_bytes"] / 1e9
+    return f"{seconds:.0f} s of CPU, {scratch:.2f} GB of scratch; recall {about['recall']:.3f}; ARI {score:.3f}"
+
+
+def real_texts(folder: Path, scale: float) -> Iterator[str]:
+    """Both sets together are too few for an approximate search, so it is forced."""
+    import pyarrow.parquet as pq
+
+    tables = [pq.read_table(SHARED / f"data/embeddings/{name}.parquet") for name in ("banking77", "clinc150")]
+    rows = TfidfVectorizer().fit_transform([text for table in tables for text in table["text"].to_pylist()])
+    classes = np.array([f"{at} {label}" for at, table in enumerate(tables) for label in table["label"].to_pylist()])
+    worded = np.diff(rows.indptr) > 0
+    for name, most in (("exact", len(classes)), ("approximate", 1000)):
+        with mock.patch("rsdask.spaces.sparse.search.EXACT_NODES", most):
+            tree = rsdask.cluster(rows[worded], folder / name, metric="cosine", linkage="graph")
+        yield f"{worded.sum():,} texts, graph, {name}: {quality(tree, classes[worded])}"
 
 
 def under_metric(name: str, n_rows: int, metric: str) -> Case:
@@ -89,7 +123,9 @@ def under_metric(name: str, n_rows: int, metric: str) -> Case:
 CASES: dict[str, Case] = {
     "matrix": matrix,
     "knn-graph": knn_graph,
-    "tfidf": documents,
+    "tfidf": documents(100_000, 150, "2GB", "graph auto", "graph exact", "midpoint auto", "ward auto"),
+    "tfidf-million": documents(1_000_000, 60, "2GB", "graph auto"),
+    "texts": real_texts,
     "manhattan": under_metric("mix", 200_000, "manhattan"),
 }
 

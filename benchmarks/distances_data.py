@@ -13,7 +13,6 @@ _TOPIC_SHARE = 0.3
 _STORIES_PER_TOPIC = 200
 _STORY_WORDS = 30
 _STORY_SHARE = 0.15
-_WORDS_PER_DOCUMENT = 150
 
 
 def write_matrix(path: Path, rows: np.ndarray) -> None:
@@ -30,7 +29,7 @@ def write_matrix(path: Path, rows: np.ndarray) -> None:
             np.sqrt(squares.clip(0, out=squares), dtype=np.float32).tofile(file)
 
 
-def tfidf(n_documents: int, n_words: int, seed: int = 0) -> tuple[sparse.csr_array, np.ndarray]:
+def tfidf(n_documents: int, n_words: int, seed: int = 0, length: int = 150) -> tuple[sparse.csr_array, np.ndarray]:
     """Documents and their topics. Words follow Zipf's law in the language, in a topic and in a story within it."""
     rng = np.random.default_rng(seed)
 
@@ -39,7 +38,7 @@ def tfidf(n_documents: int, n_words: int, seed: int = 0) -> tuple[sparse.csr_arr
         return rng.choice(size, count, p=shares / shares.sum())
 
     topics = rng.integers(_TOPICS, size=n_documents)
-    lengths = 1 + rng.lognormal(np.log(_WORDS_PER_DOCUMENT), 0.5, n_documents).astype(np.int64)
+    lengths = 1 + rng.lognormal(np.log(length), 0.5, n_documents).astype(np.int64)
     documents = np.repeat(np.arange(n_documents, dtype=np.int32), lengths)
     words = zipf(n_words, len(documents))
     topical = np.flatnonzero(rng.random(len(documents)) < _TOPIC_SHARE)

@@ -55,11 +55,9 @@ class Pipeline:
         has_graph = options.linkage == "graph" and not self.space.has_own_levels
         if has_graph:
             plan["store_bytes"] += graph.kept_bytes(options, plan["n_rows"])
-        if "stages" not in plan:
-            return plan
-        stages = plan.pop("stages")
+        stages, n_shards = plan.pop("stages"), plan.pop("shards", plan["blocks"])
         if has_graph:
-            stages += graph.costs(options, budget.task_bytes, *self.space.shape(), plan["blocks"])
+            stages += graph.costs(options, budget.task_bytes, *self.space.shape(), n_shards)
         stages += plan.pop("late_stages", ())
         return plan | add_up(stages)
 

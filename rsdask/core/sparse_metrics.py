@@ -16,17 +16,21 @@ _PRODUCT = -1
 # A column this full in both blocks is multiplied faster as dense, by BLAS.
 _DENSE_SHARE = 0.12
 # A difference of sums this much smaller than the sums has lost digits, and is worked out term by term.
-_CANCELLED = 1e-6
+CANCELLED = 1e-6
 
 
-class _Lines(NamedTuple):
+class Lines(NamedTuple):
     indptr: np.ndarray
     indices: np.ndarray
     data: np.ndarray
 
 
-def _lines(block: sparse.csr_array | sparse.csc_array) -> _Lines:
-    return _Lines(block.indptr.astype(np.int64), block.indices.astype(np.int32, copy=False), block.data)
+# numba unpickles the index of a stale cache before it sees that it is stale, and that may name the class so.
+_Lines = Lines
+
+
+def lines_of(block: sparse.csr_array | sparse.csc_array) -> Lines:
+    return Lines(block.indptr.astype(np.int64), block.indices.astype(np.int32, copy=False), block.data)
 
 
 def row_sums(block: sparse.csr_array, values: np.ndarray) -> np.ndarray:
@@ -48,7 +52,7 @@ def unit_rows(block: sparse.csr_array) -> sparse.csr_array:
 def squared_euclidean(a: sparse.csr_array, b: sparse.csr_array) -> np.ndarray:
     """float64, shape (len(a), len(b)), good to about ten digits however close two rows are."""
     squares = _shared(_PRODUCT, a, b)
-    _subtract_shared(2, _lines(a), _lines(b), row_sums(a, a.data**2), row_sums(b, b.data**2), squares)
+    _subtract_shared(2, lines_of(a), lines_of(b), row_sums(a, a.data**2), row_sums(b, b.data**2), squares)
     return squares
 
 
@@ -61,10 +65,10 @@ def sparse_distances(metric: str, a: sparse.csr_array, b: sparse.csr_array) -> n
         products = _shared(_PRODUCT, a, b) - np.outer(*sums) / width
         return np.maximum(1 - products / np.outer(*lengths), 0)
     if code == CHEBYSHEV:
-        return _largest_gaps(_lines(a), _lines(b))
+        return _largest_gaps(lines_of(a), lines_of(b))
     shared = _shared(code, a, b)
     if code == MANHATTAN:
-        _subtract_shared(1, _lines(a), _lines(b), row_sums(a, np.abs(a.data)), row_sums(b, np.abs(b.data)), shared)
+        _subtract_shared(1, lines_of(a), lines_of(b), row_sums(a, np.abs(a.data)), row_sums(b, np.abs(b.data)), shared)
         return shared
     stored = np.diff(a.indptr)[:, None] + np.diff(b.indptr)
     return (stored - shared) / (np.maximum(stored - shared / 2, 1) if code == JACCARD else width)
@@ -89,12 +93,12 @@ def _shared(code: int, a: sparse.csr_array, b: sparse.csr_array) -> np.ndarray:
         dense = np.diff(by_column.indptr) > _DENSE_SHARE * b.shape[0]
         dense &= np.bincount(a.indices, minlength=a.shape[1]) > _DENSE_SHARE * a.shape[0]
     sums = a[:, np.flatnonzero(dense)].toarray() @ by_column[:, np.flatnonzero(dense)].toarray().T
-    _add_shared(code, _lines(a), _lines(by_column), dense, sums)
+    _add_shared(code, lines_of(a), lines_of(by_column), dense, sums)
     return sums
 
 
 @kernel
-def _add_shared(code: int, rows: _Lines, columns: _Lines, skipped: np.ndarray, sums: np.ndarray) -> None:
+def _add_shared(code: int, rows: Lines, columns: Lines, skipped: np.ndarray, sums: np.ndarray) -> None:
     for row in range(len(sums)):
         totals = sums[row]
         for entry in range(rows.indptr[row], rows.indptr[row + 1]):
@@ -113,7 +117,7 @@ def _add_shared(code: int, rows: _Lines, columns: _Lines, skipped: np.ndarray, s
 
 
 @kernel
-def _gaps(power: int, a: _Lines, row: int, b: _Lines, other: int) -> float:
+def gaps(power: int, a: Lines, row: int, b: Lines, other: int) -> float:
     """The sum of two rows' absolute differences to the power 1 or 2; with power 0, the largest."""
     i, j, total = a.indptr[row], b.indptr[other], 0.0
     i_end, j_end = a.indptr[row + 1], b.indptr[other + 1]
@@ -127,35 +131,35 @@ def _gaps(power: int, a: _Lines, row: int, b: _Lines, other: int) -> float:
 
 
 @kernel
-def _subtract_shared(power: int, a: _Lines, b: _Lines, of_a: np.ndarray, of_b: np.ndarray, shared: np.ndarray) -> None:
+def _subtract_shared(power: int, a: Lines, b: Lines, of_a: np.ndarray, of_b: np.ndarray, shared: np.ndarray) -> None:
     """Overwrite `shared` with of_a + of_b - 2 shared."""
     for row in range(len(of_a)):
         totals, n_cancelled = shared[row], 0
         for other in range(len(of_b)):
             both = of_a[row] + of_b[other]
             totals[other] = both - 2 * totals[other]
-            n_cancelled += totals[other] < _CANCELLED * both
+            n_cancelled += totals[other] < CANCELLED * both
         for other in range(len(of_b) if n_cancelled else 0):
-            if totals[other] < _CANCELLED * (of_a[row] + of_b[other]):
-                totals[other] = _gaps(power, a, row, b, other)
+            if totals[other] < CANCELLED * (of_a[row] + of_b[other]):
+                totals[other] = gaps(power, a, row, b, other)
 
 
 @kernel
-def _largest_gaps(a: _Lines, b: _Lines) -> np.ndarray:
+def _largest_gaps(a: Lines, b: Lines) -> np.ndarray:
     distances = np.empty((len(a.indptr) - 1, len(b.indptr) - 1))
     for row in range(distances.shape[0]):
         for other in range(distances.shape[1]):
-            distances[row, other] = _gaps(0, a, row, b, other)
+            distances[row, other] = gaps(0, a, row, b, other)
     return distances
 
 
 def hash_sparse_rows(block: sparse.csr_array) -> np.ndarray:
     """uint64, shape (n, 2): 128 bits for each row, as `first_copies` takes them."""
-    return _hash_lines(_lines(block))
+    return _hash_lines(lines_of(block))
 
 
 @kernel
-def _hash_lines(rows: _Lines) -> np.ndarray:
+def _hash_lines(rows: Lines) -> np.ndarray:
     hashes = np.zeros((len(rows.indptr) - 1, 2), np.uint64)
     for row in range(len(hashes)):
         for entry in range(rows.indptr[row], rows.indptr[row + 1]):

@@ -61,6 +61,7 @@ class LevelRecord(TypedDict, total=False):
     passes: int
     recall: float
     recall_rows: int
+    keys: int
     slots: int
     thinned: bool
 

@@ -16,21 +16,23 @@ from rsdask.neighbours.copies import Copies, find_copies, save_first_copies
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.costs import StageCost
 from rsdask.runtime.session import Session
 from rsdask.search.lists import empty_lists, merge_lists
-from rsdask.spaces.clusters import nodes_stage, supporting_pairs
+from rsdask.spaces.clusters import nodes_stage, supporting_pairs, tree_bytes
 from rsdask.spaces.matrix.ingest import (
-    block_bytes,
     ingest_dense,
     ingest_sparse,
+    reading_cost,
     stored_dense,
     stored_sparse,
+    strip_bytes,
 )
 from rsdask.spaces.matrix.queries import DistancesSpace, tally_matrix
 from rsdask.spaces.pairwise import sizing
-from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
-from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, zero_distance_copies
-from rsdask.spaces.pairwise.tiles import InputSquares, SetSquares, Squares
+from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots, reduction_bytes, reduction_costs
+from rsdask.spaces.pairwise.scan import first_joined, list_bytes, matrix_neighbours, scan_cost, zero_distance_copies
+from rsdask.spaces.pairwise.tiles import Grid, InputSquares, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Tally
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import row_ranges
@@ -39,6 +41,8 @@ from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
 
 _ROWS_AT_ONCE = 2**14
+# While a sparse matrix is checked and made symmetric, for each entry as it was given.
+_SPARSE_ENTRY_BYTES = 130
 
 
 def open_matrix_space(data: Any, options: Options, reading: ReadOptions) -> Space:
@@ -63,10 +67,29 @@ class MatrixSpace(DistancesSpace):
         return self.source.n_rows, 0
 
     def demand(self, record: InputRecord | None = None) -> Demand:
-        return sizing.matrix_demand(self.options, self.source.n_rows, self.source.dtype.itemsize)
+        least = max(strip_bytes(self._grid, self.source.dtype), reduction_bytes(self._grid))
+        return sizing.rows_demand(self.options, self.source.n_rows, self.source.n_rows, least)
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid.for_storing(self.source.n_rows, self.options.block_rows)
 
     def plan(self, budget: Budget) -> Record:
-        return sizing.plan_matrix(self.options, self.source.n_rows, self.source.dtype.itemsize, block_bytes(budget))
+        """The levels above the second add little, as each matrix is a tenth of the one below."""
+        options, grid, dtype = self.options, self._grid, self.source.dtype
+        stored, share = grid.stored_values * dtype.itemsize, sizing.moving_share(options)
+        search = scan_cost(grid, sizing.list_length(options), 24 * grid.side**2, stored)
+        above = reduction_costs(grid, share, stored, budget.task_bytes) if options.linkage != "graph" else ()
+        return {
+            "n_rows": grid.n_nodes,
+            "n_features": None,
+            "blocks": grid.n_strips,
+            "block_rows": grid.side,
+            "shards": sizing.n_shards(options, grid.n_nodes, budget.task_bytes),
+            "store_bytes": stored + tree_bytes(grid.n_nodes),
+            "stages": [reading_cost(grid, dtype, budget), search, sizing.linking_cost(grid.n_nodes)],
+            "late_stages": list(above),
+        }
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         record = ingest_dense(session, self.source, folder)
@@ -116,11 +139,25 @@ class SparseMatrixSpace(DistancesSpace):
         return self.source.shape[0], 0
 
     def demand(self, record: InputRecord | None = None) -> Demand:
-        return sizing.sparse_matrix_demand(self.options, self.source.shape[0], self.source.n_entries)
+        n_rows = self.source.shape[0]
+        return sizing.rows_demand(self.options, n_rows, n_rows, 0, _SPARSE_ENTRY_BYTES * self.source.n_entries)
 
     def plan(self, budget: Budget) -> Record:
-        least = budget.demand.least_task_bytes
-        return sizing.plan_sparse_matrix(self.options, self.source.shape[0], self.source.n_entries, least)
+        """No task runs but those of graph linkage."""
+        n_rows, n_entries = self.source.shape[0], self.source.n_entries
+        stored, lists = 2 * 12 * n_entries + 8 * n_rows, list_bytes(n_rows, sizing.list_length(self.options))
+        stages = [
+            StageCost("read", 0, 0, 12 * n_entries, stored),
+            StageCost("search", 0, 0, 2 * stored, lists, {"graph": lists}),
+        ]
+        return {
+            "n_rows": n_rows,
+            "n_features": None,
+            "blocks": 1,
+            "shards": sizing.n_shards(self.options, n_rows, budget.task_bytes),
+            "store_bytes": stored + tree_bytes(n_rows),
+            "stages": [*stages, sizing.linking_cost(n_rows)],
+        }
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return ingest_sparse(session, self.source, folder)

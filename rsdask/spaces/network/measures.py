@@ -15,6 +15,7 @@ from rsdask.network.betweenness import MOST_EXACT_STEPS
 from rsdask.network.resistance import MOST_EXACT_NODES
 from rsdask.options import Options
 from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand
+from rsdask.runtime.costs import StageCost
 from rsdask.runtime.session import Session
 from rsdask.spaces.network.stored import load_network
 from rsdask.store.arrays import Array
@@ -118,10 +119,17 @@ class Sizing:
             "n_features": None,
             "n_edges": self.n_edges,
             "blocks": max(1, *n_tasks),
-            "task_peak_bytes": self._task_bytes,
-            "scratch_bytes": 16 * self.n_edges * sum(n_tasks),
             "store_bytes": self._bytes(50, 24),
+            "stages": [
+                StageCost("read", 0, read=self._bytes(4, 40), written=self._bytes(50, 24)),
+                *map(self._measuring, ("projections", "betweenness"), n_tasks),
+            ],
         }
+
+    def _measuring(self, name: str, n_tasks: int) -> StageCost:
+        """Each task reads the network, and leaves a value for each entry."""
+        sums = 16 * self.n_edges * n_tasks
+        return StageCost(name, n_tasks, self._task_bytes, n_tasks * self._bytes(4, 24) + sums, sums, {name: sums})
 
     def _bytes(self, a_node: int, an_edge: int) -> int:
         return a_node * self.n_nodes + an_edge * self.n_edges

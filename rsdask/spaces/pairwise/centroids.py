@@ -3,15 +3,17 @@
 Each strip sums its columns by group and sends its rows to their groups' strip, where they are summed in turn.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rsdask.core.squares import add_rows, fold_columns
 from rsdask.core.ward import cheapest_candidates
+from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.spaces.clusters import nodes_stage, supporting_pairs
+from rsdask.spaces.clusters import SHRINK, nodes_stage, supporting_pairs
 from rsdask.spaces.pairwise.scan import scan
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares, Triangle, whole_matrix
 from rsdask.store.folder import Folder
@@ -68,6 +70,15 @@ def _nearest_hosts(squares: Squares, i: int, hosts: np.ndarray) -> np.ndarray:
 def reduction_bytes(grid: Grid) -> int:
     """A task's peak: a strip of sums in both directions, and a few tiles. Level 1 at least halves the nodes."""
     return 8 * grid.side * grid.n_nodes + 48 * grid.side**2
+
+
+def reduction_costs(grid: Grid, share: float, read: float, task_bytes: int) -> Iterator[StageCost]:
+    """Of reducing a level to its clusters. share : of the nodes, those that have a say. read : for all the tiles."""
+    n_groups = SHRINK * grid.n_nodes
+    n_strips, half = int(SHRINK * grid.n_strips) + 1, 4 * n_groups**2
+    yield StageCost("fold", grid.n_strips, reduction_bytes(grid), 2 * read)
+    yield shuffle_cost("sums", 4 * n_groups * share * grid.n_nodes, grid.n_strips, n_strips, task_bytes)
+    yield StageCost("roots", n_strips, 8 * grid.side * n_groups, 0, half, {"roots": half}, ("sums", "graph"))
 
 
 def reduce_squares(

@@ -6,6 +6,7 @@ from rsdask.core.agglomeration import join_links
 from rsdask.core.level import id_dtype
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
+from rsdask.runtime.costs import StageCost
 from rsdask.runtime.session import Session
 from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
 from rsdask.spaces.pairwise.tiles import Grid, Squares
@@ -40,6 +41,14 @@ def scan(session: Session, stage: str, squares: Squares, k: int, ids: np.ndarray
         for start, stop in row_ranges(len(neighbours), neighbours.chunk_rows):
             merge_lists(lists, np.arange(start, stop), neighbours.read(start, stop), squared.read(start, stop))
     return lists
+
+
+def scan_cost(grid: Grid, k: int, tile_bytes: float, read: float) -> StageCost:
+    """tile_bytes : what it takes to have a tile. read : for all the tiles. Leaves the "graph" in scratch space."""
+    n_tasks, lists = len(deal_strips(grid)), list_bytes(grid.n_nodes, k)
+    keeps: dict[str, float] = {"lists": n_tasks * lists, "graph": lists}
+    moved = (n_tasks + 1) * lists
+    return StageCost("search", n_tasks, tile_bytes + lists, read + moved, moved, keeps, ("lists",))
 
 
 def _scan_strips(

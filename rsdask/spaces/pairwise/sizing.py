@@ -1,12 +1,14 @@
 """When all distances are worth working out, how many at a time, and what that takes. Shared by plan and run."""
 
 import math
+from collections.abc import Callable, Iterable
 
-from rsdask.neighbours.sizing import USUAL_NEIGHBOURS
+from rsdask.neighbours.sizing import USUAL_NEIGHBOURS, part_rows
 from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, Demand
-from rsdask.spaces.pairwise.centroids import reduction_bytes
-from rsdask.spaces.pairwise.scan import MOST_TASKS, list_bytes
+from rsdask.runtime.costs import StageCost
+from rsdask.spaces.clusters import SHRINK
+from rsdask.spaces.pairwise.scan import list_bytes, scan_cost
 from rsdask.spaces.pairwise.tiles import Grid
 from rsdask.store.documents import Record
 
@@ -26,12 +28,13 @@ _CHEAP_FUNCTION_ROWS = 4000
 _MOST_ROWS_AT_ONCE = 2048
 _TILE_COPIES = 6
 
-# The share of a level's nodes that become clusters: 0.31 on uniform points in a plane, less in more dimensions.
-SHRINK = 0.33
-# While a sparse matrix is checked and made symmetric, for each entry as it was given.
-_SPARSE_MATRIX_ENTRY_BYTES = 130
 # Numbering the rows that move into roots, and hashing the rows to find copies.
 _MOVING_BYTES_PER_ROW = 48
+# The share of the clusters that a round of Ward's linkage leaves.
+_WARD_SHRINK = 0.62
+
+Search = Callable[[int, float], Record]
+Gather = Callable[[int, float], Iterable[StageCost]]
 
 
 def most_cheap_rows(n_features: int, metric: object) -> int:
@@ -55,11 +58,6 @@ def list_length(options: Options) -> int:
     return (options.neighbours or USUAL_NEIGHBOURS) if options.linkage == "graph" else 1
 
 
-def tree_bytes(n_rows: int) -> int:
-    """Parent, link, distance and supporting, for the nodes of all levels."""
-    return int(17 * n_rows / (1 - SHRINK))
-
-
 def rows_demand(options: Options, n_rows: int, n_scanned: int, least_task_bytes: int, more: int = 0) -> Demand:
     """n_scanned : the most nodes in an exact search, whose lists every task and the coordinator hold."""
     lists = list_bytes(n_scanned, list_length(options))
@@ -69,65 +67,49 @@ def rows_demand(options: Options, n_rows: int, n_scanned: int, least_task_bytes:
     )
 
 
-def _matrix_task_bytes(grid: Grid, itemsize: int) -> int:
-    """The larger of reading, which holds two strips and their masks, and reducing."""
-    return max(grid.side * grid.n_nodes * (2 * itemsize + 3) * 4 // 3, reduction_bytes(grid))
+def moving_share(options: Options) -> float:
+    """Of a level's nodes, those that go into a root or a centroid."""
+    return 2 * SHRINK if options.linkage == "midpoint" else 1.0
 
 
-def matrix_demand(options: Options, n_rows: int, itemsize: int) -> Demand:
-    return rows_demand(
-        options, n_rows, n_rows, _matrix_task_bytes(Grid.for_storing(n_rows, options.block_rows), itemsize)
-    )
+def linking_cost(n_nodes: int) -> StageCost:
+    return StageCost("link", 0, read=20 * n_nodes, written=25 * n_nodes)
 
 
-def plan_matrix(options: Options, n_rows: int, itemsize: int, block_bytes: int) -> Record:
-    grid = Grid.for_storing(n_rows, options.block_rows)
-    n_roots = SHRINK * n_rows
-    # The roots' half matrix, and as much again for each row that is sent: two a root, or all of them under ward.
-    reduction = 4 * n_roots * (n_roots + (n_rows if options.linkage == "ward" else 2 * n_roots))
-    reading = min(block_bytes, n_rows**2 * itemsize)
-    return {
-        "n_rows": n_rows,
-        "n_features": None,
-        "blocks": grid.n_strips,
-        "block_rows": grid.side,
-        # Reading is done alone, so half of its block is charged to each of two tasks.
-        "task_peak_bytes": _matrix_task_bytes(grid, itemsize) + list_bytes(n_rows, list_length(options)) + reading // 2,
-        "scratch_bytes": int(reduction) * (options.linkage != "graph") + _scan_bytes(options, grid),
-        "store_bytes": grid.stored_values * itemsize + tree_bytes(n_rows),
-    }
-
-
-def _scan_bytes(options: Options, grid: Grid) -> int:
-    return (1 + min(MOST_TASKS, (grid.n_strips + 1) // 2)) * list_bytes(grid.n_nodes, list_length(options))
-
-
-def sparse_matrix_demand(options: Options, n_rows: int, n_entries: int) -> Demand:
-    return rows_demand(options, n_rows, n_rows, 0, _SPARSE_MATRIX_ENTRY_BYTES * n_entries)
-
-
-def plan_sparse_matrix(options: Options, n_rows: int, n_entries: int, least_task_bytes: int) -> Record:
-    return {
-        "n_rows": n_rows,
-        "n_features": None,
-        "blocks": 1,
-        "task_peak_bytes": least_task_bytes * (options.linkage == "graph"),
-        "scratch_bytes": 4 * list_bytes(n_rows, list_length(options)),
-        "store_bytes": 2 * 12 * n_entries + 8 * n_rows + tree_bytes(n_rows),
-    }
-
-
-def plan_scan(options: Options, n_rows: int, row_bytes: float, task_bytes: int) -> Record:
-    """An exact search over rows that take `row_bytes` each, in the store and in a task alike."""
-    side = min(rows_at_once(task_bytes), max(1, int(task_bytes / STRIP_SHARE / max(row_bytes, 1))))
+def plan_scan(options: Options, n_rows: int, held: float, stored: float, task_bytes: int) -> Record:
+    """An exact search over rows that each take `held` bytes in a task and `stored` in the store."""
+    side = min(rows_at_once(task_bytes), max(1, int(task_bytes / STRIP_SHARE / max(held, 1))))
     grid = Grid.even(n_rows, min(side, options.block_rows or side))
-    moving = min(task_bytes // 2, int(4 * n_rows * row_bytes))
-    searching = tile_bytes(grid.side, task_bytes) + int(4 * grid.side * row_bytes)
+    tile = tile_bytes(grid.side, task_bytes) + 4 * grid.side * held
     return {
-        "n_rows": n_rows,
         "blocks": grid.n_strips,
         "block_rows": grid.side,
         "pairs": n_rows * (n_rows - 1) // 2,
-        "task_peak_bytes": max(moving, searching + list_bytes(n_rows, list_length(options))),
-        "scratch_bytes": int(4 * SHRINK * n_rows * row_bytes) + _scan_bytes(options, grid),
+        "stages": [scan_cost(grid, list_length(options), tile, 2 * grid.n_tiles * grid.side * stored)],
     }
+
+
+def plan_levels(options: Options, n_rows: int, task_bytes: int, search: Search, gather: Gather) -> Record:
+    """The plan of level 1's search, with the stages of all levels. A root takes as much as two of the nodes below.
+
+    search, gather : take the nodes of a level, and the rows that each is worth.
+    """
+    plan, late = search(n_rows, 1.0), list[StageCost]()
+    n_nodes, worth, shrink = n_rows, 1.0, SHRINK
+    while options.linkage != "graph" and n_nodes > ALWAYS_TABLE_NODES:
+        late += gather(n_nodes, worth)
+        n_nodes, worth = int(n_nodes * shrink), worth * (2 if options.linkage == "midpoint" else 0.8 / shrink)
+        late += [*search(n_nodes, worth)["stages"], linking_cost(n_nodes)]
+        shrink = SHRINK if options.linkage == "midpoint" else _WARD_SHRINK
+    stages = [*plan["stages"], linking_cost(n_rows)]
+    return plan | {
+        "n_rows": n_rows,
+        "shards": n_shards(options, n_rows, task_bytes),
+        "stages": stages,
+        "late_stages": late,
+    }
+
+
+def n_shards(options: Options, n_rows: int, task_bytes: int) -> int:
+    """Of a graph that is kept in ranges of rows."""
+    return max(1, -(-n_rows // part_rows(16 * list_length(options), task_bytes, options)))

@@ -1,11 +1,12 @@
 """Sparse rows in the store, as the three arrays of the CSR form, and new rows as weighted sums of stored ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.store.arrays import Array, Rechunker, row_ranges
@@ -67,14 +68,15 @@ class SparseRows:
     shape: tuple[int, int]
     prepare: Callable[[sparse.csr_array], sparse.csr_array] | None = None
 
-    def read(self, start: int, stop: int) -> sparse.csr_array:
-        """Rows start..stop as float64."""
+    def read(self, start: int, stop: int, places: np.ndarray | None = None) -> sparse.csr_array:
+        """Rows start..stop as float64, or those at these places among them."""
         stop = min(stop, self.shape[0])
         blocks = [
             self._read_part(self.parts[at], max(start - at * self.part_rows, 0), stop - at * self.part_rows)
             for at in range(start // self.part_rows, (stop - 1) // self.part_rows + 1)
         ]
         block = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
+        block = block if places is None else block[places]
         return block if self.prepare is None else self.prepare(block)
 
     def _read_part(self, folder: Folder, start: int, stop: int) -> sparse.csr_array:
@@ -128,9 +130,20 @@ def combine_rows(
         tasks.append((rows, start, stop, sources[span], targets[span], weights[span], part_rows, shuffle))
     inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/send", _send_entries, tasks))
     shapes = [(stop - start, rows.shape[1]) for start, stop in parts]
-    session.map(f"{stage}/roots", _sum_entries, [(folder / at, inboxes[at], shapes[at]) for at in range(len(parts))])
+    session.map(
+        f"{stage}/roots", _sum_entries, [(folder / at, inboxes[at], shapes[at], most) for at in range(len(parts))]
+    )
     write_record(folder, {"part_rows": part_rows, "shape": [len(sums), rows.shape[1]]}, _LAYOUT)
     return open_combined(folder)
+
+
+def combining_costs(n_entries: float, share: float, task_bytes: int) -> Iterator[StageCost]:
+    """Of summing this share of the entries into the next level's "nodes"."""
+    n_parts, moved = int(n_entries / min(_MOST_ENTRIES, task_bytes // _BYTES_PER_ENTRY)) + 1, 0.9 * share * n_entries
+    yield StageCost("send", n_parts, _BYTES_PER_ENTRY / 2 * n_entries / n_parts, 12 * n_entries, frees=("graph",))
+    yield shuffle_cost("moved", 16 * moved, n_parts, n_parts, task_bytes)
+    yield StageCost("roots", n_parts, 0, 0, 12 * moved, {"roots": 12 * moved}, ("moved", "nodes"))
+    yield StageCost("roots", 0, keeps={"roots": 0, "nodes": 12 * moved})
 
 
 def open_combined(folder: Folder) -> SparseRows:
@@ -151,15 +164,30 @@ def _send_entries(
 ) -> Sent:
     if not len(sources):
         return []
-    entries = rows.read(start, stop)[sources - start].tocoo()
-    part, row = np.divmod(targets[entries.row], part_rows)
-    return shuffle.send(start, part, row=row, column=entries.col, value=entries.data * weights[entries.row])
+    entries, (targets, places) = (
+        rows.read(start, stop, sources - start).tocoo(),
+        np.unique(targets, return_inverse=True),
+    )
+    weighted = entries.data * weights[entries.row], (places[entries.row], entries.col)
+    sums = sparse.csr_array(weighted, (len(targets), rows.shape[1])).tocoo()
+    part, row = np.divmod(targets[sums.row], part_rows)
+    return shuffle.send(start, part, row=row, column=sums.col, value=sums.data)
 
 
-def _sum_entries(folder: Folder, inbox: Inbox, shape: tuple[int, int]) -> None:
-    block = sparse.csr_array(shape)
-    for batch in inbox.batches():
-        block = block + sparse.csr_array((batch["value"], (batch["row"], batch["column"])), shape)
+def _sum_entries(folder: Folder, inbox: Inbox, shape: tuple[int, int], most: int) -> None:
+    """Adds in the order of the senders, many of them at a time, so that the sums are not copied once for each."""
+    places: np.ndarray = np.empty(0, np.int64)
+    sums: np.ndarray = np.empty(0)
+    for share in inbox.split(most):
+        rows, columns, values = share.columns("row", "column", "value")
+        places = np.append(places, rows.astype(np.int64) << 32 | columns)
+        order = np.argsort(places, kind="stable")
+        is_new = np.diff(places[order], prepend=-1) != 0
+        places, sums = places[order[is_new]], np.bincount(np.cumsum(is_new) - 1, np.append(sums, values)[order])
+    places, sums = places[sums != 0], sums[sums != 0]
+    block = sparse.csr_array(
+        (sums, places.astype(np.int32), np.searchsorted(places >> 32, np.arange(shape[0] + 1))), shape
+    )
     writer = SparseWriter(folder, np.dtype(np.float64))
     writer.append(block)
     writer.finish()

@@ -1,20 +1,23 @@
 """Sparse vectors, under any metric."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from rsdask.core.level import NO_LINK
 from rsdask.core.sparse_metrics import hash_sparse_rows, squared_euclidean, unit_rows
+from rsdask.core.ward import cheapest_candidates
 from rsdask.errors import InputError
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.costs import StageCost
 from rsdask.runtime.session import Session
-from rsdask.spaces.clusters import nodes_stage, supporting_pairs
+from rsdask.spaces.clusters import nodes_stage, supporting_pairs, tree_bytes
 from rsdask.spaces.metric.space import MetricSpace, marked_by_function
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, shares_of
@@ -24,7 +27,8 @@ from rsdask.spaces.queries import Grouping, Limits, Search, Tally
 from rsdask.spaces.space import Centroids
 from rsdask.spaces.sparse import queries as sparse_queries
 from rsdask.spaces.sparse.ingest import ingest_sparse_rows, open_sparse_rows
-from rsdask.spaces.sparse.rows import SparseRows, combine_rows, open_combined, rows_within
+from rsdask.spaces.sparse.rows import SparseRows, combine_rows, combining_costs, open_combined, rows_within
+from rsdask.spaces.sparse.search import EXACT_NODES, approximate_graph, is_exact, plan_search
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
@@ -45,8 +49,9 @@ class SparseMetricSpace(MetricSpace):
     def __init__(self, options: Options, source: Any = None, resources: Resources | None = None) -> None:
         if options.search not in ("auto", "exact"):
             raise InputError(
-                f"Sparse rows are searched exactly; leave out --search {options.search}.",
-                "For an approximate search, first reduce them to dense vectors, as scikit-learn's TruncatedSVD does.",
+                f"--search {options.search} is for dense rows; leave it out.",
+                "Sparse rows are searched exactly or, if they are many and the metric is euclidean or cosine, by "
+                "their heaviest terms.",
             )
         super().__init__(options, source, resources)
 
@@ -76,14 +81,31 @@ class SparseMetricSpace(MetricSpace):
         scaling = _SCALING_BYTES * n_features * (self.options.scale != "none")
         # A root or a centroid may come to hold every column.
         widest = min(n_features, record["n_entries"]) if record else 0
-        demand = sizing.rows_demand(self.options, n_rows, n_rows, ENTRY_BYTES * widest * 4, scaling)
+        n_scanned = n_rows if self._scans(n_rows) else EXACT_NODES
+        demand = sizing.rows_demand(self.options, n_rows, n_scanned, ENTRY_BYTES * widest * 4, scaling)
         return replace(demand, holds_gil=self._sends_function)
 
+    def _scans(self, n_nodes: int) -> bool:
+        """Whether all pairs of so many nodes are compared."""
+        return True
+
     def plan(self, budget: Budget) -> Record:
-        n_rows, n_features, dtype = self.source.estimate()
-        plan = sizing.plan_scan(self.options, max(1, n_rows), ENTRY_BYTES * self._entries_per_row, budget.task_bytes)
-        stored = n_rows * (8 + self._entries_per_row * (4 + max(4, dtype.itemsize)))
-        return plan | {"n_features": n_features, "store_bytes": int(stored) + sizing.tree_bytes(n_rows)}
+        options, (n_rows, n_features, dtype), task_bytes = self.options, self.source.estimate(), budget.task_bytes
+        itemsize, entries = np.result_type(dtype, np.float32).itemsize, self._entries_per_row
+
+        def search(n_nodes: int, worth: float) -> Record:
+            filled = min(n_features, worth * entries)
+            if self._scans(n_nodes):
+                return sizing.plan_scan(options, n_nodes, ENTRY_BYTES * filled, (4 + itemsize) * filled, task_bytes)
+            return plan_search(options, task_bytes, n_nodes, filled, itemsize, sizing.list_length(options))
+
+        def combine(n_nodes: int, worth: float) -> Iterable[StageCost]:
+            return combining_costs(n_nodes * min(n_features, worth * entries), sizing.moving_share(options), task_bytes)
+
+        plan = sizing.plan_levels(options, max(1, n_rows), task_bytes, search, combine)
+        stored = int(n_rows * (8 + entries * (4 + itemsize)))
+        plan["stages"][:0] = self._reading_costs(n_rows, stored, stored, task_bytes)
+        return plan | {"n_features": n_features, "store_bytes": stored + tree_bytes(n_rows)}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return marked_by_function(ingest_sparse_rows(session, self.source, folder), self.source, self.options)
@@ -99,7 +121,15 @@ class SparseMetricSpace(MetricSpace):
 
 
 class SparseSpace(SparseMetricSpace):
-    """Under Euclidean or cosine distance. Roots are sparse midpoints, and the search is exact."""
+    """Under Euclidean or cosine distance. Roots are sparse midpoints."""
+
+    def _scans(self, n_nodes: int) -> bool:
+        return is_exact(self.options, n_nodes)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        """An approximate search sends values no wider than the input's."""
+        return np.dtype(self.run.input_record()["dtype"])
 
     def _nodes(self, number: int) -> SparseRows:
         if number == 1:
@@ -113,13 +143,15 @@ class SparseSpace(SparseMetricSpace):
     def neighbours(self, number: int, k: int) -> NeighbourGraph:
         session, stage, nodes = self.session, f"{number}/graph", self._nodes(number)
         copies = self.copies() if number == 1 else Copies()
+        if not self._scans(nodes.shape[0] - copies.n_copies):
+            return approximate_graph(session, stage, nodes, self._dtype, k, copies)
 
-        def search(work: str) -> Record:
+        def scan_all(work: str) -> Record:
             rows, ids = self._distinct_rows(work, nodes, copies)
             store_lists(session, stage, scan(session, work, SparseSquares.of(session, rows), k, ids), nodes.shape[0])
             return {"engine": "exact", "recall": 1.0}
 
-        return stored_lists(session, stage, nodes.shape[0], k, session.once(stage, search))
+        return stored_lists(session, stage, nodes.shape[0], k, session.once(stage, scan_all))
 
     def form_roots(self, number: int) -> None:
         def average(work: str) -> None:
@@ -131,7 +163,7 @@ class SparseSpace(SparseMetricSpace):
         self.session.once(nodes_stage(number + 1), average)
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
-        rows = SparseCentroids(SparseSquares.of(self.session, self.rows))
+        rows = SparseCentroids(SparseSquares.of(self.session, self.rows), self._dtype)
         return rows.of_groups(self.session, stage, groups[self.run.level(1).parent])
 
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
@@ -164,8 +196,18 @@ class SparseCentroids(TiledCentroids):
     """The centroids of sparse rows are sparse rows again."""
 
     squares: SparseSquares
+    dtype: np.dtype
 
     def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "SparseCentroids":
         folder, sums = session.scratch(stage), (np.arange(len(groups)), groups, shares_of(groups, sizes))
         session.once(stage, lambda work: len(combine_rows(session, work, folder, self.squares.rows, *sums).parts))
-        return SparseCentroids(SparseSquares.of(session, open_combined(folder)))
+        return replace(self, squares=SparseSquares.of(session, open_combined(folder)))
+
+    def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        if is_exact(session.options, len(sizes)):
+            return super().cheapest_links(session, stage, sizes, k)
+        graph = approximate_graph(session, f"{stage}/graph", self.squares.rows, self.dtype, k, Copies())
+        link, cost = np.full(len(sizes), NO_LINK, np.int32), np.full(len(sizes), np.inf)
+        for ids, neighbours, squared in map(graph.shard, range(graph.n_shards)):
+            link[ids], cost[ids] = cheapest_candidates(neighbours, squared, sizes[ids], sizes[neighbours])
+        return link, cost

@@ -1,0 +1,198 @@
+"""Replays a run's trace on simulated workers, and projects larger runs from it.
+
+    python -m benchmarks.replay check INPUT FOLDER [FLAGS OF rsdask run]
+    python -m benchmarks.replay play TRACE [--rows N --project 1e9 [--smaller TRACE ROWS]]
+
+`check` runs a job on one and on two real workers, leaves their traces in FOLDER, and holds the replay of the first
+against both. Any run writes a trace if RSDASK_TRACE names a file; on one warm worker its CPU times are the cleanest.
+
+A trace is a sequence of steps with a barrier after each. In a step the coordinator moves its own bytes, and computes
+while the workers take the tasks in order. A task costs its CPU time, its bytes over the bandwidth, the latency of each
+request, one after another, and one dispatch.
+"""
+
+import argparse
+import heapq
+import itertools
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+WORKERS = (10, 100, 1000)
+
+
+class Work(NamedTuple):
+    cpu_seconds: float
+    n_bytes: float
+    requests: float
+
+    def times(self, factors: "Work") -> "Work":
+        return Work(*(amount * factor for amount, factor in zip(self, factors, strict=True)))
+
+
+@dataclass(frozen=True)
+class Step:
+    """seconds : as measured. n_tasks : how many to run; `tasks` is repeated to give them."""
+
+    stage: str
+    seconds: float
+    coordinator: Work
+    tasks: list[Work]
+    n_tasks: int
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """bandwidth : bytes a second for each process; store_bandwidth : for all together. The others are in seconds."""
+
+    bandwidth: float = 100e6
+    store_bandwidth: float = 12.5e9
+    latency: float = 0.03
+    dispatch: float = 0.005
+
+    def waiting(self, work: Work) -> float:
+        return work.n_bytes / self.bandwidth + work.requests * self.latency
+
+    def parts(self, step: Step, n_workers: int) -> tuple[float, float]:
+        """The seconds for which only the coordinator works, and those for which the workers do."""
+        costs = [task.cpu_seconds + self.waiting(task) + self.dispatch for task in step.tasks]
+        free_at = [0.0] * n_workers
+        for cost in itertools.islice(itertools.cycle(costs), step.n_tasks):
+            heapq.heapreplace(free_at, free_at[0] + cost)
+        n_bytes = sum(task.n_bytes for task in step.tasks) * step.n_tasks / max(1, len(step.tasks))
+        parallel = max(*free_at, n_bytes / self.store_bandwidth)
+        return self.waiting(step.coordinator) + max(0.0, step.coordinator.cpu_seconds - parallel), parallel
+
+    def seconds(self, steps: list[Step], n_workers: int) -> float:
+        return sum(sum(self.parts(step, n_workers)) for step in steps)
+
+
+# Copying from the page cache is CPU time, which the trace has already.
+THIS_MACHINE = Cluster(math.inf, math.inf, 0.0)
+
+
+def read_trace(path: Path) -> list[Step]:
+    """The steps of the last run in the file."""
+
+    def work(entry: dict) -> Work:
+        return Work(entry["cpu_seconds"], entry["read"] + entry["written"], entry["requests"])
+
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    steps = []
+    for line in lines:
+        if line["run"] == lines[-1]["run"]:
+            own, tasks = line["coordinator"], list(map(work, line["tasks"]))
+            steps.append(Step(line["stage"].rsplit("/", 1)[-1], own["seconds"], work(own), tasks, len(tasks)))
+    return steps
+
+
+def _totals(steps: list[Step], stage: str, of_tasks: bool) -> Work:
+    parts = [work for step in steps if step.stage == stage for work in (step.tasks if of_tasks else [step.coordinator])]
+    return Work(*map(sum, zip(Work(0, 0, 0), *parts, strict=True)))
+
+
+def projected(steps: list[Step], scale: float, smaller: list[Step] | None = None, share: float = 0.0) -> list[Step]:
+    """The run on `scale` times the rows: more tasks of the same size, and more work for the coordinator.
+
+    smaller : the trace of the same job on a `share` of the rows. With it, each stage's totals follow the line through
+        both runs, so that fixed costs stay fixed, but never grow faster than the rows. Without it they all grow as the
+        rows do. The number of barriers stays as recorded.
+    """
+
+    def growth(stage: str, of_tasks: bool) -> Work:
+        if smaller is None:
+            return Work(scale, scale, scale)
+        pairs = zip(_totals(steps, stage, of_tasks), _totals(smaller, stage, of_tasks), strict=True)
+        slopes = ((1 - small / large) / (1 - share) if large else 0.0 for large, small in pairs)
+        return Work(*(1 + min(1.0, max(0.0, slope)) * (scale - 1) for slope in slopes))
+
+    factors = {stage: (growth(stage, False), growth(stage, True)) for stage in {step.stage for step in steps}}
+    larger = []
+    for step in steps:
+        own, of_tasks = factors[step.stage]
+        n_tasks = round(step.n_tasks * max(of_tasks))
+        each = Work(*(factor * step.n_tasks / max(1, n_tasks) for factor in of_tasks))
+        tasks = [task.times(each) for task in step.tasks]
+        larger.append(replace(step, coordinator=step.coordinator.times(own), tasks=tasks, n_tasks=n_tasks))
+    return larger
+
+
+def table(steps: list[Step], cluster: Cluster) -> Iterator[str]:
+    alone = cluster.seconds(steps, 1)
+    yield "| Workers | Seconds | Efficiency | Coordinator alone, seconds | Longest stages |\n|" + " --- |" * 5
+    for n_workers in (1, *WORKERS):
+        serial, stages = 0.0, Counter()
+        for step in steps:
+            parts = cluster.parts(step, n_workers)
+            serial += parts[0]
+            stages[step.stage] += sum(parts)
+        longest = ", ".join(f"{stage} {seconds / stages.total():.0%}" for stage, seconds in stages.most_common(3))
+        efficiency = alone / (n_workers * stages.total())
+        yield f"| {n_workers:,} | {stages.total():,.0f} | {efficiency:.0%} | {serial:,.0f} | {longest} |"
+
+
+def record(source: str, flags: list[str], n_workers: int, trace: Path) -> None:
+    """On workers that have run the job once, so that the trace holds no imports and no compiling."""
+    from distributed import LocalCluster
+
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=n_workers, threads_per_worker=1, memory_limit=0, **places) as cluster:
+        for _ in range(2):
+            trace.unlink(missing_ok=True)
+            with tempfile.TemporaryDirectory(dir=trace.parent) as store:
+                command = [sys.executable, "-m", "rsdask", "run", source, store, "-q", *flags]
+                command += ["--scheduler", cluster.scheduler_address]
+                subprocess.run(command, env=os.environ | {"RSDASK_TRACE": str(trace)}, check=True, stdout=sys.stderr)
+
+
+def check(source: str, folder: Path, flags: list[str]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    print("| Workers | Measured seconds | Replayed | Error |\n| --- | --- | --- | --- |")
+    for n_workers in (1, 2):
+        record(source, flags, n_workers, trace := folder / f"workers-{n_workers}.jsonl")
+        measured = sum(step.seconds for step in read_trace(trace))
+        replayed = THIS_MACHINE.seconds(read_trace(folder / "workers-1.jsonl"), n_workers)
+        print(f"| {n_workers} | {measured:.1f} | {replayed:.1f} | {replayed / measured - 1:+.0%} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    commands = parser.add_subparsers(dest="command", required=True)
+    checking, playing = commands.add_parser("check"), commands.add_parser("play")
+    checking.add_argument("input")
+    checking.add_argument("folder", type=Path)
+    checking.add_argument("flags", nargs=argparse.REMAINDER)
+    playing.add_argument("trace", type=Path)
+    playing.add_argument("--rows", type=float, help="of the recorded run")
+    playing.add_argument("--project", type=float, metavar="ROWS")
+    playing.add_argument("--smaller", nargs=2, metavar=("TRACE", "ROWS"), help="the same job on fewer rows")
+    for name, default in vars(Cluster()).items():
+        playing.add_argument(f"--{name.replace('_', '-')}", type=float, default=default, help=f"default {default:g}")
+    given = parser.parse_args()
+    if given.command == "check":
+        return check(given.input, given.folder, given.flags)
+    if given.project and not given.rows:
+        parser.error("--project needs --rows")
+    steps, cluster = read_trace(given.trace), Cluster(*(getattr(given, name) for name in vars(Cluster())))
+    print(
+        f"Simulated: {cluster.bandwidth / 1e6:g} MB/s for each process, {cluster.store_bandwidth / 1e9:g} GB/s in all, "
+        f"{cluster.latency * 1000:g} ms for a request and {cluster.dispatch * 1000:g} ms for a dispatch.\n"
+    )
+    print("The recorded run, replayed:\n", *table(steps, cluster), sep="\n")
+    if given.project:
+        smaller = (read_trace(Path(given.smaller[0])), float(given.smaller[1]) / given.rows) if given.smaller else ()
+        larger = projected(steps, given.project / given.rows, *smaller)
+        heading = f"\nA projection, not a measurement, from {given.rows:,.0f} to {given.project:,.0f} rows:\n"
+        print(heading, *table(larger, cluster), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -123,7 +123,9 @@ def under_metric(name: str, n_rows: int, metric: str) -> Case:
 CASES: dict[str, Case] = {
     "matrix": matrix,
     "knn-graph": knn_graph,
-    "tfidf": documents(100_000, 150, "2GB", "graph auto", "graph exact", "midpoint auto", "ward auto"),
+    "tfidf": documents(
+        100_000, 150, "2GB", "graph auto", "graph exact", "midpoint auto", "midpoint exact", "ward auto"
+    ),
     "tfidf-million": documents(1_000_000, 60, "2GB", "graph auto"),
     "texts": real_texts,
     "manhattan": under_metric("mix", 200_000, "manhattan"),

@@ -1,6 +1,7 @@
 """Time and memory of the commands that read a tree.
 
     python -m benchmarks.queries assign     # 100,000 new rows against a million stored, and the cluster table
+    python -m benchmarks.queries index      # 1,000 new rows against ten million stored, with an index and without
     python -m benchmarks.queries labels     # labels from a store of 100 million rows
 
 Each figure is a whole process, with compiled kernels and the files in the page cache.
@@ -23,6 +24,7 @@ from benchmarks.measure import Measured, measure
 from benchmarks.regular_store import write_regular_store
 
 PEER_ROWS = 2000
+FEW_ROWS = 1000
 
 
 def timed(*arguments: object) -> Measured:
@@ -60,6 +62,37 @@ def assigning(folder: Path, n_stored: int) -> None:
     print(f"assign takes {seconds / peer_seconds:.3f} of that, with a recall of {recall:.3f}")
 
 
+def write_mix(stored: Path, new: Path, n_stored: int) -> None:
+    """A batch at a time, since the rows need not fit in memory."""
+    rows, start = np.lib.format.open_memmap(stored, "w+", np.float32, (n_stored, 128)), 0
+    rest = []
+    for batch, _ in datasets.workloads().mix(n_stored + FEW_ROWS):
+        count = max(0, min(len(batch), n_stored - start))
+        rows[start : start + count], start = batch[:count], start + count
+        rest += [batch[count:]] if count < len(batch) else []
+    rows.flush()
+    np.save(new, np.concatenate(rest))
+
+
+def indexing(folder: Path, n_stored: int) -> None:
+    store, stored, new = folder / "tree.zarr", folder / "stored.npy", folder / "few.npy"
+    if not new.exists():
+        write_mix(stored, new, n_stored)
+    if not store.exists() or not rsdask.open(store).complete:
+        timed("run", stored, store, "--linkage", "graph")
+    # Without an index, so few rows are searched exactly.
+    timed("assign", store, new, "--search", "exact", "-o", folder / "exact.parquet")
+    timed("index", store)
+    size = sum(path.stat().st_size for path in store.glob("run-*/index/**/*"))
+    print(f"The index takes {size / 1e6:,.0f} MB")
+    tree, least = rsdask.open(store), pq.read_table(folder / "exact.parquet")["distance"].to_numpy()
+    tree.assign(np.load(new)[:1])
+    for effort, setting in tree.info()["index"]["efforts"].items():
+        timed("assign", store, new, "--effort", effort, "-o", folder / "assigned.parquet")
+        recall = np.mean(pq.read_table(folder / "assigned.parquet")["distance"].to_numpy() <= least)
+        print(f"recall {recall:.3f}; the index records {setting['recall']:.3f}")
+
+
 def labelling(folder: Path, n_rows: int) -> None:
     store = write_regular_store(folder / "regular.zarr", n_rows)
     for name in ("labels.npy", "labels.parquet", "labels.csv"):
@@ -70,7 +103,7 @@ def labelling(folder: Path, n_rows: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=("assign", "labels"))
+    parser.add_argument("what", choices=("assign", "index", "labels"))
     parser.add_argument("--rows", type=int, help="the stored rows")
     parser.add_argument("--folder", type=Path, help="keep the files here, so that the tree is built only once")
     arguments = parser.parse_args()
@@ -79,6 +112,8 @@ def main() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if arguments.what == "assign":
             assigning(folder, arguments.rows or 10**6)
+        elif arguments.what == "index":
+            indexing(folder, arguments.rows or 10**7)
         else:
             labelling(folder, arguments.rows or 10**8)
 

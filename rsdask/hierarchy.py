@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import Resources, split_keywords
+from rsdask.options import split_keywords
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
@@ -19,6 +19,7 @@ from rsdask.tree import stored
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.overview import as_html, describe, overview, suggested_cuts
 from rsdask.tree.stored import Tree
+from rsdask.tree.workers import QueryResources, labels_on_workers, names_cluster
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -90,9 +91,13 @@ class Hierarchy:
         """What `rsdask info --json` prints."""
         return overview(self._tree().run)
 
-    def labels(self, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
-        """Each input row's cluster; -1 for a row dropped for missing values."""
-        return self._tree().cut(level, n_clusters).labels()
+    def labels(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
+        """Each input row's cluster; -1 for a row dropped for missing values.
+
+        options : where to run, as for `rsdask.cluster`: `memory`, `workers`, and `client`, `scheduler` or `cluster`.
+        """
+        cut, (resources,) = self._tree().cut(level, n_clusters), split_keywords(options, QueryResources)
+        return labels_on_workers(cut, resources) if names_cluster(cut.tree, resources) else cut.labels()
 
     def ids(self, rows: Any = None) -> np.ndarray:
         """The ids of the given rows, or of all, as `str` objects. If the input had no ids, the row numbers."""
@@ -121,24 +126,24 @@ class Hierarchy:
     def representatives(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
         """For each cluster, the number of the member row that is nearest its centroid.
 
-        options : `memory` and `workers`, as for `rsdask.cluster`.
+        options : as for `labels`.
         """
         from rsdask.tree.summaries import summarise
 
         tree = self._tree()
-        return summarise(tree, tree.cut(level, n_clusters), *split_keywords(options, Resources)).representatives
+        return summarise(tree, tree.cut(level, n_clusters), *split_keywords(options, QueryResources)).representatives
 
     def cluster_table(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> "pa.Table":
         """An Arrow table of cluster, size, representative (a row), representative_id and spread.
 
-        options : as for `representatives`.
+        options : as for `labels`.
         """
         import pyarrow as pa
 
         from rsdask.tree.exports.tables import as_table
         from rsdask.tree.exports.writing import cluster_batches
 
-        batches = cluster_batches(self._tree().cut(level, n_clusters), *split_keywords(options, Resources))
+        batches = cluster_batches(self._tree().cut(level, n_clusters), *split_keywords(options, QueryResources))
         return pa.concat_tables(map(as_table, batches))
 
     @overload
@@ -176,8 +181,8 @@ class Hierarchy:
 
         data : whatever `rsdask.cluster` takes. It gets the stored run's columns, medians and scaling.
         return_distance : return (labels, distances), with each row's distance to that stored row.
-        options : how to read `data`, such as missing="drop"; `search` ("auto" or "exact"), `effort`, `memory` and
-            `workers`; and `metric`, for a reopened store that was clustered under a function.
+        options : how to read `data`, such as missing="drop"; `search` ("auto" or "exact"), `effort`; those of
+            `labels`; and `metric`, for a reopened store that was clustered under a function.
         """
         from rsdask.tree.assigning import assign_batches
 
@@ -185,6 +190,16 @@ class Hierarchy:
         batches = assign_batches(tree, tree.cut(level, n_clusters), data, **options)
         labels, distances = map(np.concatenate, zip(*((one.labels, one.distances) for one in batches), strict=True))
         return (labels, distances) if return_distance else labels
+
+    def index(self, **options: Any) -> dict[str, Any]:
+        """Save an index in the store, through which `assign` reads only a little for each new row.
+
+        Returns what `info()["index"]` then holds, with the sampled recall of each effort.
+        options : as for `labels`.
+        """
+        from rsdask.tree.indexing import build_index
+
+        return build_index(self._tree(), *split_keywords(options, QueryResources))
 
     def parent(self, cluster: int, level: int) -> int | None:
         """The cluster of the next level that holds this one; None for the root."""
@@ -224,14 +239,16 @@ class Hierarchy:
     ) -> None:
         """Write a file, whole or not at all; with None as the path, write to standard output.
 
+        A table's path that ends in / is a folder, which gets Parquet parts.
+
         what : the tables "labels", "levels" or "clusters", in the format of the path's suffix; or the tree as
             "newick" or "json", down to the rows unless a cut is given.
         exact_ids : in CSV, put no ' before an id that begins like a spreadsheet formula.
-        options : as for `representatives`.
+        options : as for `labels`.
         """
         from rsdask.tree.exports.writing import export
 
-        export(self._tree(), path, what, level, n_clusters, exact_ids, *split_keywords(options, Resources))
+        export(self._tree(), path, what, level, n_clusters, exact_ids, *split_keywords(options, QueryResources))
 
     def show(
         self,

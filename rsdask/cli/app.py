@@ -15,6 +15,7 @@ COMMANDS = (
     results.labels,
     results.clusters,
     results.assign,
+    results.index,
     results.export,
     results.score,
     showing.report,

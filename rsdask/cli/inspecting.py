@@ -83,7 +83,14 @@ def _heading(about: Overview) -> str:
     rows += _advice(about)
     if about["neighbours"]:
         rows.append(("neighbour graph", f"kept, with {about['neighbours']} neighbours a row"))
+    if about["index"]:
+        rows.append(("index", describe_index(about["index"])))
     return columns(rows, left=(0, 1))
+
+
+def describe_index(index: Overview) -> str:
+    recalls = ", ".join(f"{setting['recall']:.3f} ({effort})" for effort, setting in index["efforts"].items())
+    return f"{index['n_cells']:,} cell{'s' * (index['n_cells'] != 1)}; sampled recall by effort {recalls}"
 
 
 def _stages(about: Overview) -> str:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rsdask.cli.flags import Clusters, Input, Json, Level, Store, output_flag, with_flags
-from rsdask.cli.messages import columns
+from rsdask.cli.inspecting import describe_index
+from rsdask.cli.messages import columns, show_progress
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import EFFORTS, Resources, did_you_mean
@@ -17,13 +18,15 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Table = Annotated[str | None, output_flag("Write a .csv, .tsv, .parquet or .npy file instead of CSV on stdout.")]
+Table = Annotated[
+    str | None,
+    output_flag("Instead of CSV on stdout: a .csv, .tsv, .parquet or .npy file, or FOLDER/ for Parquet parts."),
+]
 ExactIds = Annotated[
     bool,
     typer.Option("--exact-ids", help="In CSV, leave an id as it is even if a spreadsheet would take it for a formula."),
 ]
-Memory = Annotated[str | None, typer.Option(metavar="SIZE", help="Memory to stay within, such as 2GB.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Cores to use; by default all.")]
+_WHERE = ("workers", "memory", "scheduler", "cluster")
 
 _EXPORTS = ("levels", "labels", "clusters", "newick", "json")
 _EXPORT_BY_SUFFIX = {"nwk": "newick", "newick": "newick", "tre": "newick", "tree": "newick", "json": "json"}
@@ -36,15 +39,19 @@ def _open(store: str) -> "Hierarchy":
 
 
 def _export(
-    store: str, output: str | None, what: str, level: int | None, n_clusters: int | None, **keywords: Any
+    store: str, output: str | None, what: str, level: int | None, n_clusters: int | None, exact_ids: bool, **where: Any
 ) -> None:
-    from rsdask.tree.exports.writing import export
-
-    export(_open(store)._tree(), output, what, level, n_clusters, **keywords)
+    _open(store).export(output, what, level, n_clusters, exact_ids=exact_ids, **where)
 
 
+@with_flags(Resources, only=_WHERE)
 def labels(
-    store: Store, level: Level = None, n_clusters: Clusters = None, output: Table = None, exact_ids: ExactIds = False
+    store: Store,
+    level: Level = None,
+    n_clusters: Clusters = None,
+    output: Table = None,
+    exact_ids: ExactIds = False,
+    **where: Any,
 ) -> None:
     """Write each row's cluster: "id,cluster", in input order.
 
@@ -55,18 +62,19 @@ def labels(
       rsdask labels tree.zarr
       rsdask labels tree.zarr --level 2
       rsdask labels tree.zarr --clusters 10 -o labels.parquet
+      rsdask labels s3://bucket/tree.zarr --cluster slurm.yaml -o s3://bucket/labels/
     """
-    _export(store, output, "labels", level, n_clusters, exact_ids=exact_ids)
+    _export(store, output, "labels", level, n_clusters, exact_ids, **where)
 
 
+@with_flags(Resources, only=_WHERE)
 def clusters(
     store: Store,
     level: Level = None,
     n_clusters: Clusters = None,
     output: Table = None,
     exact_ids: ExactIds = False,
-    memory: Memory = None,
-    workers: Workers = None,
+    **where: Any,
 ) -> None:
     """List clusters with size, representative row and spread.
 
@@ -74,10 +82,11 @@ def clusters(
       rsdask clusters tree.zarr --clusters 10
       rsdask clusters tree.zarr --level 1 -o clusters.parquet
     """
-    _export(store, output, "clusters", level, n_clusters, exact_ids=exact_ids, resources=Resources(workers, memory))
+    _export(store, output, "clusters", level, n_clusters, exact_ids, **where)
 
 
 @with_flags(ReadOptions)
+@with_flags(Resources, only=_WHERE)
 def assign(
     store: Store,
     data: Input,
@@ -87,14 +96,12 @@ def assign(
     exact_ids: ExactIds = False,
     search: Annotated[str, typer.Option(metavar="NAME", help="One of auto, exact.")] = "auto",
     effort: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(EFFORTS)}.")] = "normal",
-    memory: Memory = None,
-    workers: Workers = None,
     **keywords: Any,
 ) -> None:
     """Label new rows by their nearest stored rows.
 
     Writes "id,cluster,distance"; a large distance marks a row unlike any stored one. INPUT is read and scaled as
-    the stored rows were.
+    the stored rows were. After `rsdask index`, only a little of STORE is read for each new row.
 
     Examples:
       rsdask assign tree.zarr new.csv --clusters 10
@@ -102,10 +109,28 @@ def assign(
     """
     from rsdask.tree.exports.writing import export_assigned
 
-    keywords |= {"search": search, "effort": effort, "memory": memory, "workers": workers}
+    keywords |= {"search": search, "effort": effort}
     export_assigned(_open(store)._tree(), data, output, level, n_clusters, exact_ids=exact_ids, **keywords)
 
 
+@with_flags(Resources, only=_WHERE)
+def index(store: Store, **where: Any) -> None:
+    """Save an index in STORE, which makes `assign` quick.
+
+    For dense rows. It takes about 1.6 times their size in float32. Run it again to resume or repair it.
+
+    Examples:
+      rsdask index tree.zarr --memory 2GB
+    """
+    from rsdask.tree.indexing import build_index
+    from rsdask.tree.workers import QueryResources
+
+    with show_progress() as progress:
+        record = build_index(_open(store)._tree(), QueryResources(**where), progress)
+    log.info("Index: %s", describe_index(record))
+
+
+@with_flags(Resources, only=_WHERE)
 def export(
     store: Store,
     what: Annotated[
@@ -118,8 +143,11 @@ def export(
     ] = None,
     level: Level = None,
     n_clusters: Clusters = None,
-    output: Annotated[str | None, output_flag("Write this file instead of stdout.")] = None,
+    output: Annotated[
+        str | None, output_flag("Write this file, or with a final / a folder of Parquet parts, instead of stdout.")
+    ] = None,
     exact_ids: ExactIds = False,
+    **where: Any,
 ) -> None:
     """Write every level as a table, or the tree as Newick or JSON.
 
@@ -131,7 +159,7 @@ def export(
     what = what or _EXPORT_BY_SUFFIX.get((output or "").rpartition(".")[2].lower(), "levels")
     if what not in _EXPORTS:
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(_EXPORTS)}.{did_you_mean(what, _EXPORTS)}")
-    _export(store, output, what, level, n_clusters, exact_ids=exact_ids)
+    _export(store, output, what, level, n_clusters, exact_ids, **where)
 
 
 @with_flags(ReadOptions, only=("id_column", "array", "format", "delimiter", "encoding", "header", "skip_rows"))

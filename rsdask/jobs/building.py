@@ -32,12 +32,14 @@ from rsdask.runtime.coordinator import run_job
 from rsdask.runtime.session import Progress
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.index import INDEX
 from rsdask.store.run import Run, level_part
 from rsdask.store.store import open_run
 from rsdask.tree.assigning import assign_batches
 from rsdask.tree.exports.tables import Columns, write_array, write_table
 from rsdask.tree.exports.target import Target
 from rsdask.tree.exports.writing import export as export_tree
+from rsdask.tree.indexing import build_index
 from rsdask.tree.stored import Tree
 from rsdask.tree.summaries import summarise
 
@@ -53,6 +55,8 @@ def rebuild(job: JobFile, output: Output, version: Version, files: list[InputFil
     """Write the version's store and rows. Returns their entries of the manifest."""
     run = _cluster(job, version.folder / STORE, files, progress)
     cut, names = Tree.of(run).cut(job.level, job.clusters), run.row_names()
+    if job.index:
+        build_index(cut.tree, job.resources, progress)
 
     def tree_rows() -> Iterator[LabelledRows]:
         for start, labels in cut.batches():
@@ -118,6 +122,13 @@ def _predecessor(output: Output) -> tuple[Version | None, EarlierLabels | None, 
     return None, None, np.empty(0, np.int64), 0
 
 
+def add_index(job: JobFile, store: Folder, progress: Progress) -> None:
+    """For a tree that was published before the job asked for an index. One that is there is not read through."""
+    run = open_run(store)
+    if not run.has_part(INDEX):
+        build_index(Tree.of(run), job.resources, progress)
+
+
 def _usual_gap(run: Run, tree: Tree) -> float:
     """The distance within which most rows of the tree have their nearest other row. Copies do not count."""
     if not run.n_levels():
@@ -138,7 +149,7 @@ def label_new_rows(
     gap, counts = _usual_gap(run, tree), {key: manifest[key] for key in ("n_added", "n_far")}
     filled = [file for file in new if has_rows(file, job.reading)]
     file_rows = list(record["file_rows"])
-    options = asdict(job.reading) | {"memory": job.resources.memory, "workers": job.resources.workers}
+    options = asdict(job.reading) | asdict(job.resources)
 
     def rows() -> Iterator[LabelledRows]:
         yield from read_rows(current)

@@ -79,6 +79,7 @@ class _Keys(Struct):
     clusters: Count | None = None
     exports: _Exports = ("labels.csv",)
     exact_ids: Switch = False
+    index: Switch = False
     keep: Count = 3
     incremental: _Incremental | None = None
     deadline: _Deadline | None = None
@@ -102,6 +103,7 @@ class JobFile:
     clusters: int | None
     exports: tuple[str, ...]
     exact_ids: bool
+    index: bool
     keep: int
     incremental: Thresholds | None
     deadline_seconds: float | None
@@ -137,7 +139,10 @@ def read_job_file(path: str) -> JobFile:
         options=options,
         reading=reading,
         resources=resources,
-        **{name: getattr(keys, name) for name in ("level", "clusters", "exports", "exact_ids", "keep", "incremental")},
+        **{
+            name: getattr(keys, name)
+            for name in ("level", "clusters", "exports", "exact_ids", "index", "keep", "incremental")
+        },
         deadline_seconds=keys.deadline,
         log=log if log.is_local else None,
         summary=report(keys.summary, "summary.json"),

@@ -98,6 +98,10 @@ def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> N
         if current != latest(output.root):
             output.point_at(current)
             log.info("Published version %s, which an interrupted run had finished", current.name)
+        if job.index:
+            from rsdask.jobs.building import add_index
+
+            add_index(job, current.tree_store(manifest), progress)
         if all(plan[key] == manifest[key] for key in ("files", "exports", "exact_ids")):
             log.info("The input is unchanged since version %s", current.name)
             return

@@ -25,6 +25,7 @@ Progress = Callable[[int, str, int, int], None]
 _DONE = "done"
 _LARGE_TASK_SECONDS = 0.05
 _REQUESTS_AT_ONCE = 32
+_RESULTS_AT_ONCE = 128
 
 
 def no_progress(level: int, stage: str, done: int, total: int) -> None:
@@ -106,6 +107,11 @@ class Session:
     def compute(self, stage: str, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Run tasks that leave no marker and may return any small object."""
         return self._complete(stage, None, function, arguments, {})
+
+    def stream(self, stage: str, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+        """As `compute`, for results that are too large to be held all at once."""
+        for start in range(0, len(arguments), _RESULTS_AT_ONCE):
+            yield from self.compute(stage, function, arguments[start : start + _RESULTS_AT_ONCE])
 
     def is_done(self, stage: str) -> bool:
         """Whether `once` has finished this stage."""

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rsdask.errors import InputError
 from rsdask.options import Resources
 from rsdask.runtime.budget import MOST_TASK_BYTES, Demand, share_memory
 from rsdask.store.arrays import row_ranges
@@ -26,8 +25,6 @@ class Limits:
 
     @classmethod
     def of(cls, resources: Resources, held_bytes: int = 0) -> "Limits":
-        if resources.scheduler is not None or resources.cluster is not None:
-            raise InputError("A stored tree is read on this machine; leave out --scheduler and --cluster.")
         budget = share_memory(Demand(held_bytes), resources)
         return cls(budget.spare_bytes if budget.limited else min(budget.spare_bytes, MOST_TASK_BYTES), budget.cores)
 
@@ -43,11 +40,37 @@ class Limits:
 
 @dataclass(frozen=True)
 class Search:
-    """How to look for the nearest stored rows."""
+    """How to look for the nearest stored rows.
+
+    index : what `info` says of the run's index, if the search is to go through it.
+    span : one of `Space.search_spans`, if only those stored rows count. Matches are then numbered from its start.
+    """
 
     limits: Limits
     exact: bool = False
     effort: str = "normal"
+    index: dict[str, Any] | None = None
+    span: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True)
+class RowSpan:
+    """Some consecutive rows of others."""
+
+    rows: Any
+    start: int
+    stop: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stop - self.start, *self.rows.shape[1:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.rows.dtype)
+
+    def read(self, start: int, stop: int) -> Any:
+        return self.rows.read(self.start + start, min(self.start + stop, self.stop))
 
 
 class Matches(NamedTuple):
@@ -89,6 +112,13 @@ class Tally:
         np.minimum.at(self._least, clusters, scores)
         best = scores == self._least[clusters]
         np.minimum.at(self.rows, clusters[best], rows[best])
+
+    def absorb(self, other: "Tally", first: int = 0) -> None:
+        """Add a tally of further rows, whose clusters are numbered from `first`."""
+        clusters = np.arange(first, first + len(other.rows))
+        totals = self.totals[clusters] + other.totals
+        self.offer(clusters, other.rows, other._least)
+        self.totals[clusters] = totals
 
 
 def blocks_of(rows: Any, step: int) -> Iterator[tuple[int, Any]]:

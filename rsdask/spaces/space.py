@@ -8,7 +8,8 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from rsdask.inputs.source import Reading
+from rsdask.errors import InputError
+from rsdask.inputs.source import Reading, Rows
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.options import Options, Resources
@@ -146,9 +147,30 @@ class Space(ABC):
         """For prepared rows, with distances in the metric's unit."""
         raise self._lacks("new rows")
 
+    def search_spans(self, search: Search) -> Sequence[tuple[int, int] | None]:
+        """The ranges of stored rows that tasks search, one each. None stands for all of them."""
+        return [None]
+
+    def require_points(self) -> None:
+        """Refuse, without touching the input, a space that has no `points`."""
+        raise InputError(
+            "Only a tree of dense rows under the euclidean, cosine or correlation metric can have an index.",
+            "`rsdask assign` needs none: without one it reads all stored rows.",
+            kind="no-index",
+        )
+
+    def points(self) -> Rows:
+        """Dense rows whose Euclidean distances rise with the metric's, which is what an index needs."""
+        raise self._lacks("points")
+
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally] | None:
         """Each cluster's most central row, for each cut; None if the distances within clusters are not known."""
         return None
+
+    def tally_on_workers(self, session: Session, cut: Grouping, sizes: np.ndarray) -> Tally | None:
+        """The same for one cut, whose labels tasks can read. Unless the space divides the work, as a single task."""
+        tallies = session.compute("centres", self.tally, [([cut], [sizes], Limits(session.budget.task_bytes, 1))])[0]
+        return tallies[0] if tallies else None
 
     def central_rows(self, cut: Grouping) -> np.ndarray | None:
         """Each cluster's most central row, if the space can tell without distances."""

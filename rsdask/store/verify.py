@@ -12,6 +12,7 @@ from rsdask.errors import StoreDamagedError
 from rsdask.store.arrays import Array, digest_of
 from rsdask.store.documents import REPAIR
 from rsdask.store.folder import Folder
+from rsdask.store.index import index_faults
 from rsdask.store.rownames import ID_ENDS, ID_TEXT
 from rsdask.store.run import INPUT, Run, level_part
 from rsdask.store.store import open_run
@@ -28,7 +29,7 @@ def verify_store(folder: Folder, expected_id: str | None = None) -> list[StoreDa
         if not run.record()["complete"]:
             cure = "Run the job's `rsdask run` command again to resume it."
             return [StoreDamagedError(f"{folder} is unfinished.", cure, kind="unfinished")]
-        return list(tree_faults(run))
+        return [*tree_faults(run), *index_faults(run)]
     except StoreDamagedError as error:
         return [error]
 

@@ -1,11 +1,16 @@
 """A stored run in brief: as plain data for `rsdask info`, as a line of text, and as a table in a notebook."""
 
+import logging
 from html import escape
 
+from rsdask.errors import StoreDamagedError
 from rsdask.store.documents import Record
+from rsdask.store.index import index_record
 from rsdask.store.records import RunRecord
 from rsdask.store.run import NEIGHBOURS, Run
 from rsdask.tree.stored import Tree
+
+log = logging.getLogger(__name__)
 
 _MEASURES = {"recall": "recall", "modularity": "modularity", "tpr": "TPR"}
 
@@ -29,6 +34,7 @@ def overview(run: Run) -> Record:
         "options": source["job"]["options"],
         "reading": source["reading"],
         "levels": levels,
+        "index": _readable_index(run),
     }
     about |= {key: record.get(key) for key in ("suggested_clusters", "seconds", "stage_seconds", "executor")}
     about |= {key: record.get(key) for key in ("finished", "rsdask_version")}
@@ -45,6 +51,20 @@ def suggested_cuts(record: RunRecord) -> list[int]:
     """Best first. A run of release 0.1 has one, and an unfinished run none."""
     best = record.get("suggested_clusters")
     return list(record.get("suggested_cuts") or ([best] if best else []))
+
+
+def index_overview(run: Run) -> Record | None:
+    """The index's record without its list of arrays; None if there is no index."""
+    record = index_record(run)
+    return record and {key: value for key, value in record.items() if key != "arrays"}
+
+
+def _readable_index(run: Run) -> Record | None:
+    try:
+        return index_overview(run)
+    except StoreDamagedError as error:
+        log.warning("%s", error)
+        return None
 
 
 def level_notes(level: Record) -> list[str]:

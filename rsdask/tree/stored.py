@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -115,10 +115,17 @@ class Tree:
         """A level's "parent" array, read through once first, so that damage is met before any label is given out."""
         parent = self.run.array(level_part(number), "parent")
         if number not in self._checked:
-            if len(parent) != self.n_nodes(number) or _count_in_order(parent) != self.counts[number - 1]:
-                raise self._misfit(number, "its clusters are not those of its record, numbered by first node")
-            self._checked.add(number)
+            self.check_parent(number, len(parent), map(numbering_of, parent.chunks()))
         return parent
+
+    def check_parent(self, number: int, length: int, numberings: Iterable[tuple[int, int]]) -> None:
+        """Refuse a level's "parent" array, given its length and `numbering_of` each chunk, unless it fits."""
+        highest, in_order = -1, True
+        for presumed, own_highest in numberings:
+            highest, in_order = max(highest, own_highest), in_order and presumed <= highest
+        if not in_order or (length, highest + 1) != (self.n_nodes(number), self.counts[number - 1]):
+            raise self._misfit(number, "its clusters are not those of its record, numbered by first node")
+        self._checked.add(number)
 
     def level(self, number: int) -> Level:
         level = self.run.level(number)
@@ -162,8 +169,14 @@ class Tree:
     def positions(self, rows: np.ndarray) -> np.ndarray:
         return self.names.positions(np.asarray(rows, np.int64))
 
-    def position_ranges(self, step: int | None = None) -> list[tuple[int, int]]:
-        return row_ranges(self.names.n_input_rows, step or BATCH_ROWS)
+    def position_ranges(self) -> list["Positions"]:
+        spans = row_ranges(self.names.n_input_rows, BATCH_ROWS)
+        return [
+            Positions(start, stop, start - before, self.dropped[before:within] - start)
+            for (start, stop), (before, within) in zip(
+                spans, np.searchsorted(self.dropped, spans).tolist(), strict=True
+            )
+        ]
 
     def ids(self, start: int, stop: int) -> "pa.Array":
         """The ids at these positions: strings, or the positions themselves if the input had none."""
@@ -193,15 +206,24 @@ def from_numpy(values: np.ndarray) -> "pa.Array":
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [validity, pa.py_buffer(values)])
 
 
-def _count_in_order(parent: Array) -> int | None:
-    """The number of clusters, if they are numbered from 0 by first node."""
-    highest = -1
-    for chunk in parent.chunks():
-        running = np.maximum(np.maximum.accumulate(chunk), highest)
-        if chunk.min() < 0 or np.diff(running, prepend=chunk.dtype.type(highest)).max() > 1:
-            return None
-        highest = int(running[-1])
-    return highest + 1
+def numbering_of(chunk: np.ndarray) -> tuple[int, int]:
+    """The highest cluster that must come before this chunk, if clusters go by first node; and its own highest."""
+    running = np.maximum.accumulate(chunk)
+    leaps = running[np.diff(running, prepend=chunk.dtype.type(-1)) > 1]
+    return 2**63 if chunk.min() < 0 else int(leaps.max(initial=0)) - 1, int(running[-1])
+
+
+class Positions(NamedTuple):
+    """A range of input positions. first_row : of its clustered rows. gaps : the places in it of the dropped ones."""
+
+    start: int
+    stop: int
+    first_row: int
+    gaps: np.ndarray
+
+    def labels(self, of_range: Callable[[int, int], np.ndarray]) -> np.ndarray:
+        labels = of_range(self.first_row, self.first_row + self.stop - self.start - len(self.gaps))
+        return np.insert(labels, self.gaps - np.arange(len(self.gaps)), UNLABELLED) if len(self.gaps) else labels
 
 
 @dataclass(frozen=True)
@@ -229,10 +251,14 @@ class Cut:
         return id_dtype(self.tree.n_rows)
 
     @property
+    def loaded_bytes(self) -> int:
+        """A cut between two levels needs the upper one whole."""
+        return 0 if self.is_level else _LOADED_NODE_BYTES * self.tree.n_nodes(self.number)
+
+    @property
     def held_bytes(self) -> int:
-        """The most memory that labelling takes. A cut between two levels needs the upper one whole."""
-        table = 2 * self._narrow.itemsize * self.tree.counts[0]
-        return table if self.is_level else table + _LOADED_NODE_BYTES * self.tree.n_nodes(self.number)
+        """The most memory that labelling takes in one process."""
+        return 2 * self._narrow.itemsize * self.tree.counts[0] + self.loaded_bytes
 
     @property
     def _narrow(self) -> np.dtype:
@@ -274,22 +300,15 @@ class Cut:
         parent = self._lookup[0]
         return self._labelled(rows if parent is None else parent.take(rows))
 
-    def of_positions(self, start: int, stop: int) -> np.ndarray:
-        before, within = np.searchsorted(self.tree.dropped, [start, stop]).tolist()
-        labels = self.of_range(start - before, stop - within)
-        if before == within:
-            return labels
-        gaps = self.tree.dropped[before:within] - start
-        return np.insert(labels, gaps - np.arange(len(gaps)), UNLABELLED)
-
     def batches(self) -> Iterator[tuple[int, np.ndarray]]:
         """The first position and the labels of each batch of input rows."""
-        return ((start, self.of_positions(start, stop)) for start, stop in self.tree.position_ranges())
+        return ((span.start, span.labels(self.of_range)) for span in self.tree.position_ranges())
 
-    def labels(self) -> np.ndarray:
+    def labels(self, of_range: Callable[[int, int], np.ndarray] | None = None) -> np.ndarray:
+        """For each input position. `of_range` gives the rows' labels, if they have been worked out elsewhere."""
         labels = np.empty(self.tree.names.n_input_rows, self.dtype)
-        for start, batch in self.batches():
-            labels[start : start + len(batch)] = batch
+        for span in self.tree.position_ranges():
+            labels[span.start : span.stop] = span.labels(of_range or self.of_range)
         return labels
 
     def sizes(self) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The size, the representative row and the spread of each cluster."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from rsdask.options import Resources
 from rsdask.spaces.queries import Limits, Tally
 from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
+from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
 from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.workers import label_rows, names_cluster, open_workers
 
 log = logging.getLogger(__name__)
 
@@ -29,15 +32,35 @@ class Summary(NamedTuple):
     spreads: np.ndarray
 
 
-def summarise(tree: Tree, cut: Cut, resources: Resources | None = None) -> Summary:
-    return summarise_many(tree, [cut], resources)[0]
+def summarise(tree: Tree, cut: Cut, resources: Resources | None = None, scratch: Folder | None = None) -> Summary:
+    """On the cluster that `resources` names, if any. `scratch` is then where to keep scratch space."""
+    if resources is None or not names_cluster(tree, resources):
+        return summarise_many(tree, [cut], resources)[0]
+    space = tree.space()
+    with open_workers([cut], resources, scratch, _CLUSTER_BYTES * cut.n_groups) as session:
+        labels = label_rows(session, [cut])[0]
+        sizes = labels.sizes(session)
+
+        def tally() -> list[Tally] | None:
+            found = space.tally_on_workers(session, labels, sizes)
+            return None if found is None else [found]
+
+        return _summaries(space, [cut], [sizes], tally)[0]
 
 
 def summarise_many(tree: Tree, cuts: Sequence[Cut], resources: Resources | None = None) -> list[Summary]:
+    """In this process."""
     limits = Limits.of(resources or Resources(), sum(cut.held_bytes + _CLUSTER_BYTES * cut.n_groups for cut in cuts))
-    space, sizes, tallies = tree.space(), [cut.sizes() for cut in cuts], None
+    space, sizes = tree.space(), [cut.sizes() for cut in cuts]
+    return _summaries(space, cuts, sizes, partial(space.tally, cuts, sizes, limits))
+
+
+def _summaries(
+    space: Space, cuts: Sequence[Cut], sizes: list[np.ndarray], measure: Callable[[], list[Tally] | None]
+) -> list[Summary]:
+    tree, tallies = cuts[0].tree, None
     try:
-        tallies = space.tally(cuts, sizes, limits)
+        tallies = measure()
     except InputError as error:
         if error.kind == "absent-function":
             log.warning(

@@ -75,11 +75,12 @@ def test_a_cut_that_does_not_exist_is_refused(gapped, cut, message):
 
 
 @pytest.mark.parametrize("step", [1, 2, 7, 64, 1000])
-def test_dropped_rows_keep_their_place_in_any_batch(gapped, step):
+def test_dropped_rows_keep_their_place_in_any_batch(gapped, step, monkeypatch):
+    monkeypatch.setattr(stored, "BATCH_ROWS", step)
     tree, whole = gapped
     for count in (3, tree.n_clusters[0], 70):
         cut = tree._tree().cut(n_clusters=count)
-        labels = np.concatenate([cut.of_positions(*span) for span in cut.tree.position_ranges(step)])
+        labels = cut.labels()
         assert np.flatnonzero(labels == -1).tolist() == DROPPED
         assert np.array_equal(labels[labels >= 0], whole.labels(n_clusters=count))
 

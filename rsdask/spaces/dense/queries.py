@@ -14,17 +14,23 @@ from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Inbox, Shuffle
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.lists import as_points, kernel_dtype, map_threads, squared_distance
+from rsdask.spaces.dense.index import indexed_nearest
 from rsdask.spaces.dense.nearest import EuclideanSearch, bytes_per_query
 from rsdask.spaces.dense.vectors import open_vectors, stored_transform
-from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally, blocks_of, take_rows
-from rsdask.store.arrays import row_ranges, rows_per_chunk
+from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, blocks_of, take_rows
+from rsdask.spaces.space import Space
+from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.run import Run
 
 # Beyond this many ranges of clusters, sorting the rows on disk costs less than reading them again for each range.
 MOST_RANGES = 4
+_SPAN_BLOCKS = 4
+# Sums travel only if a task's rows outnumber the clusters by this much.
+_ROWS_PER_SUM = 16
+_SUMMING_TASKS = 16
 
 # Points, their rows, and their labels under each cut.
 _Block = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
@@ -46,16 +52,29 @@ def coordinates(run: Run, wanted: np.ndarray) -> np.ndarray:
     return take_rows(rows, wanted, rows_per_chunk(rows.shape[1:]))
 
 
-def query_bytes(rows: Rows, values: Any, search: Search) -> int:
-    itemsize = max(kernel_dtype(values.dtype).itemsize, rows.dtype.itemsize)
-    return int(values.shape[0]) * bytes_per_query(rows.shape[1], itemsize, search)
+def query_bytes(space: Space, values: Any, search: Search) -> int:
+    if search.index:
+        # As read, as scaled, and in float64.
+        return int(values.shape[0] * (24 * values.shape[1] + 160))
+    itemsize = max(kernel_dtype(values.dtype).itemsize, space.points().dtype.itemsize)
+    return int(values.shape[0]) * bytes_per_query(values.shape[1], itemsize, search)
 
 
-def nearest_points(run: Run, options: Options, rows: Rows, queries: np.ndarray, search: Search) -> Matches:
+def search_spans(space: Space, search: Search) -> Sequence[tuple[int, int] | None]:
+    if search.index:
+        return [None]
+    return row_ranges(space.points().shape[0], _SPAN_BLOCKS * search.limits.block_rows(space.points()))
+
+
+def nearest_points(space: Space, queries: np.ndarray, search: Search) -> Matches:
     """Under Euclidean distance; also under cosine and correlation, which are Euclidean on rows of length 1."""
-    found = EuclideanSearch(rows, search, options.seed).nearest(queries)
-    if options.metric == "euclidean":
-        return found._replace(distances=np.sqrt(found.distances) * stored_transform(run).unit)
+    if search.index:
+        found = indexed_nearest(space.run, search.index, queries, search)
+    else:
+        rows = space.points() if search.span is None else RowSpan(space.points(), *search.span)
+        found = EuclideanSearch(rows, search, space.options.seed).nearest(queries)
+    if space.options.metric == "euclidean":
+        return found._replace(distances=np.sqrt(found.distances) * space.unit)
     return found._replace(distances=found.distances / 2)
 
 
@@ -64,7 +83,7 @@ class _Centroids:
 
     def __init__(self, tally: Tally, span: tuple[int, int], n_features: int) -> None:
         self._tally, self._start, self._sizes = tally, span[0], np.zeros(span[1] - span[0])
-        self._centres = np.zeros((len(self._sizes), n_features))
+        self._centroids = np.zeros((len(self._sizes), n_features))
 
     def _own(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places = np.flatnonzero((labels >= self._start) & (labels < self._start + len(self._sizes)))
@@ -72,15 +91,15 @@ class _Centroids:
 
     def add(self, points: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> None:
         places, own = self._own(labels)
-        add_rows(points, places, own, np.ones(len(own)), self._centres, self._sizes)
+        add_rows(points, places, own, np.ones(len(own)), self._centroids, self._sizes)
 
     def settle(self) -> None:
-        self._centres /= self._sizes[:, None]
+        self._centroids /= self._sizes[:, None]
 
     def measure(self, points: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> None:
         places, own = self._own(labels)
         squared = np.empty(len(places))
-        _measure(points, places, own, self._centres, squared)
+        _measure(points, places, own, self._centroids, squared)
         self._tally.offer(own + self._start, rows[places], squared)
 
 
@@ -99,8 +118,9 @@ def tally_centroids(rows: Rows, cuts: Sequence[Grouping], limits: Limits) -> lis
                 _two_passes(partial(_stored_blocks, rows, [cut], limits), [_Centroids(tally, span, width)], 1)
             continue
         with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-            for span, inbox in zip(spans, _sorted_on_disk(rows, cut, most, limits, Folder.at(directory)), strict=True):
-                _two_passes(partial(_inbox_blocks, inbox), [_Centroids(tally, span, width)], 1)
+            budget = Budget(Demand(0), limits.work_bytes // 2, limits.work_bytes, 1, limited=True)
+            session = Session(Options(), budget, Threads(1, 1), writing=Run(Folder.at(directory)))
+            tally.absorb(_tally_sorted(session, rows, cut, limits.block_rows(rows), most))
     return tallies
 
 
@@ -122,16 +142,80 @@ def _stored_blocks(rows: Rows, cuts: Sequence[Grouping], limits: Limits) -> Iter
         yield as_points(points), np.arange(start, stop), [cut.of_range(start, stop) for cut in cuts]
 
 
-def _sorted_on_disk(rows: Rows, cut: Grouping, step: int, limits: Limits, folder: Folder) -> list[Inbox]:
-    """The rows of each range of `step` clusters."""
-    point = rows.dtype, rows.shape[1:]
-    shuffle = Shuffle.of(folder, -(-cut.n_groups // step), id=np.int64, label=np.int64, point=point)
-    sent = []
-    for points, ids, (labels,) in _stored_blocks(rows, [cut], limits):
-        places = np.flatnonzero(labels >= 0)
-        sent.append(shuffle.send(int(ids[0]), labels[places] // step, places, id=ids, label=labels, point=points))
-    budget = Budget(Demand(0), limits.work_bytes // 2, limits.work_bytes, 1, limited=True)
-    return shuffle.deliver(Session(Options(), budget, Threads(1, 1), writing=Run(folder)), "sort", sent)
+def tally_on_workers(session: Session, rows: Rows, cut: Grouping) -> Tally:
+    """With few clusters their sums travel and the rows stay. With many, the rows travel to their clusters' tasks."""
+    (n_rows, width), block_rows = rows.shape, Limits(session.budget.task_bytes, 1).block_rows(rows)
+    if cut.n_groups * _ROWS_PER_SUM > block_rows:
+        most = session.budget.task_bytes // 2 // (8 * width + 8)
+        return _tally_sorted(session, rows, cut, block_rows, max(1, min(most, cut.n_groups * block_rows // n_rows)))
+    spans, step, folder = (
+        row_ranges(n_rows, block_rows),
+        -(-cut.n_groups // _SUMMING_TASKS),
+        session.scratch("centroids"),
+    )
+    centroids = Array.new(folder / "means", (cut.n_groups, width), np.float64, step)
+    shuffle = Shuffle.of(
+        folder / "sent", centroids.n_chunks, label=np.int64, size=np.float64, total=(np.float64, (width,))
+    )
+    sent = session.compute("sum", _send_sums, [(rows, cut, *span, step, shuffle) for span in spans])
+    inboxes = shuffle.deliver(session, "sum", sent)
+    session.compute("centroids", _average, [(inbox, at * step, centroids) for at, inbox in enumerate(inboxes)])
+    tally = Tally(cut.n_groups)
+    for part in session.stream("centres", _measure_range, [(rows, cut, *span, centroids) for span in spans]):
+        tally.absorb(part)
+    return tally
+
+
+def _send_sums(rows: Rows, cut: Grouping, start: int, stop: int, step: int, shuffle: Shuffle) -> Sent:
+    clusters, own = np.unique(cut.of_range(start, stop), return_inverse=True)
+    totals, sizes = np.zeros((len(clusters), rows.shape[1])), np.zeros(len(clusters))
+    add_rows(as_points(rows.read(start, stop)), np.arange(len(own)), own, np.ones(len(own)), totals, sizes)
+    return shuffle.send(start, clusters // step, label=clusters, size=sizes, total=totals)
+
+
+def _average(inbox: Inbox, first: int, centroids: Array) -> None:
+    count = min(centroids.chunk_rows, len(centroids) - first)
+    totals, sizes = np.zeros((count, centroids.shape[1])), np.zeros(count)
+    for batch in inbox.batches():
+        np.add.at(totals, batch["label"] - first, batch["total"])
+        np.add.at(sizes, batch["label"] - first, batch["size"])
+    centroids.write(first, totals / sizes[:, None])
+
+
+def _measure_range(rows: Rows, cut: Grouping, start: int, stop: int, centroids: Array) -> Tally:
+    labels, squared, tally = cut.of_range(start, stop).astype(np.int64), np.empty(stop - start), Tally(cut.n_groups)
+    _measure(as_points(rows.read(start, stop)), np.arange(len(labels)), labels, centroids.read(), squared)
+    tally.offer(labels, np.arange(start, stop), squared)
+    return tally
+
+
+def _tally_sorted(session: Session, rows: Rows, cut: Grouping, block_rows: int, step: int) -> Tally:
+    """Sends the rows of each range of `step` clusters to a task."""
+    spans, point = row_ranges(cut.n_groups, step), (rows.dtype, rows.shape[1:])
+    shuffle = Shuffle.of(session.scratch("sort") / "sent", len(spans), id=np.int64, label=np.int64, point=point)
+    tasks = [(rows, cut, *span, step, shuffle) for span in row_ranges(rows.shape[0], block_rows)]
+    inboxes = shuffle.deliver(session, "sort", session.compute("sort", _send_rows, tasks))
+    parts = session.stream(
+        "centres", _tally_inbox, [(inbox, span[1] - span[0]) for inbox, span in zip(inboxes, spans, strict=True)]
+    )
+    tally = Tally(cut.n_groups)
+    for (first, _), part in zip(spans, parts, strict=True):
+        tally.absorb(part, first)
+    return tally
+
+
+def _send_rows(rows: Rows, cut: Grouping, start: int, stop: int, step: int, shuffle: Shuffle) -> Sent:
+    labels, points = cut.of_range(start, stop).astype(np.int64), as_points(rows.read(start, stop))
+    places = np.flatnonzero(labels >= 0)
+    return shuffle.send(
+        start, labels[places] // step, places, id=np.arange(start, stop), label=labels % step, point=points
+    )
+
+
+def _tally_inbox(inbox: Inbox, n_clusters: int) -> Tally:
+    tally = Tally(n_clusters)
+    _two_passes(partial(_inbox_blocks, inbox), [_Centroids(tally, (0, n_clusters), inbox.record["point"].shape[0])], 1)
+    return tally
 
 
 def _inbox_blocks(inbox: Inbox) -> Iterator[_Block]:
@@ -140,7 +224,7 @@ def _inbox_blocks(inbox: Inbox) -> Iterator[_Block]:
 
 @lean_kernel
 def _measure(
-    points: np.ndarray, places: np.ndarray, clusters: np.ndarray, centres: np.ndarray, squared: np.ndarray
+    points: np.ndarray, places: np.ndarray, clusters: np.ndarray, centroids: np.ndarray, squared: np.ndarray
 ) -> None:
     for at in range(len(places)):
-        squared[at] = squared_distance(points, places[at], centres, clusters[at])
+        squared[at] = squared_distance(points, places[at], centroids, clusters[at])

@@ -137,16 +137,28 @@ class DenseSpace(Space):
         return DenseCentroids(group_means(session, stage, nodes, grouping, routed))
 
     def query_bytes(self, values: Any, search: Search) -> int:
-        return dense_queries.query_bytes(self.rows, values, search)
+        return dense_queries.query_bytes(self, values, search)
 
     def prepare(self, values: Any) -> Any:
         return dense_queries.scaled(self.run, values)
 
     def nearest_rows(self, queries: Any, search: Search) -> Matches:
-        return dense_queries.nearest_points(self.run, self.options, self.rows, queries, search)
+        return dense_queries.nearest_points(self, queries, search)
+
+    def search_spans(self, search: Search) -> Sequence[tuple[int, int] | None]:
+        return dense_queries.search_spans(self, search)
+
+    def require_points(self) -> None:
+        """It has them."""
+
+    def points(self) -> Rows:
+        return self.rows
 
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
         return dense_queries.tally_centroids(self.rows, cuts, limits)
+
+    def tally_on_workers(self, session: Session, cut: Grouping, sizes: np.ndarray) -> Tally:
+        return dense_queries.tally_on_workers(session, self.rows, cut)
 
     def coordinates(self, rows: np.ndarray) -> Any:
         return dense_queries.coordinates(self.run, rows)

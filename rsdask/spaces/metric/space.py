@@ -39,7 +39,7 @@ from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
-from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
+from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
@@ -320,12 +320,14 @@ class MetricSpace(Space):
         """Correlation is Euclidean on dense rows in their canonical form."""
         return self.options.metric == "correlation" and not self.is_sparse
 
-    def _measured(self, limits: Limits) -> MeasuredRows:
+    def _measured(self, limits: Limits, span: tuple[int, int] | None = None) -> MeasuredRows:
+        if span is not None:
+            return MeasuredRows(RowSpan(self.rows, *span), span[1] - span[0], Measure(self.options.metric))
         return MeasuredRows(self.rows, self.rows_within(self.rows, limits.block_bytes), Measure(self.options.metric))
 
     def query_bytes(self, values: Any, search: Search) -> int:
         if self._searches_points:
-            return dense_queries.query_bytes(self.rows, values, search)
+            return dense_queries.query_bytes(self, values, search)
         return int(values.shape[0] * (24 * values.shape[1] + 64))
 
     def prepare(self, values: Any) -> Any:
@@ -333,9 +335,21 @@ class MetricSpace(Space):
 
     def nearest_rows(self, queries: Any, search: Search) -> Matches:
         if self._searches_points:
-            return dense_queries.nearest_points(self.run, self.options, self.rows, queries, search)
-        found = self._measured(search.limits).nearest(queries, search.limits.threads)
+            return dense_queries.nearest_points(self, queries, search)
+        found = self._measured(search.limits, search.span).nearest(queries, search.limits.threads)
         return found._replace(distances=self.in_metric_units(found.distances))
+
+    def search_spans(self, search: Search) -> Sequence[tuple[int, int] | None]:
+        if self._searches_points:
+            return dense_queries.search_spans(self, search)
+        return row_ranges(self.rows.shape[0], self._measured(search.limits).step)
+
+    def require_points(self) -> None:
+        if not self._searches_points:
+            super().require_points()
+
+    def points(self) -> Any:
+        return self.rows
 
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
         stored = self._measured(limits)

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single, strings, to_mask
+from rsdask.store.folder import Folder
 from rsdask.tree.exports.target import Target
 from rsdask.tree.stored import from_numpy
 
@@ -43,8 +44,17 @@ def check_format(target: Target, *others: str) -> None:
 def write_table(target: Target, batches: Iterable[Columns], exact_ids: bool = False) -> None:
     """There must be one batch at least. Without `exact_ids`, CSV text that begins like a formula gets a '."""
     check_format(target)
+    if target.parts is not None:
+        for at, batch in enumerate(batches):
+            write_part(target.parts, at, batch)
+        return
     tables = map(as_table, batches)
     target.write(_parquet(tables) if target.suffix == ".parquet" else _text(tables, target.suffix, exact_ids))
+
+
+def write_part(folder: Folder, number: int, columns: Columns) -> None:
+    """The names sort in the order of the parts."""
+    folder.write(f"part-{number:08d}.parquet", _parquet(iter([as_table(columns)])))
 
 
 def write_array(target: Target, n_rows: int, batches: Iterable[np.ndarray]) -> None:

@@ -1,16 +1,16 @@
-"""Where an export goes: standard output, or a file that appears whole and replaces nothing that matters."""
+"""Where an export goes: standard output, a file that appears whole, or a folder of parts. No input is replaced."""
 
 import contextlib
 import os
 import re
 import stat
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rsdask.errors import InputError
+from rsdask.errors import InputError, RsdaskError
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
@@ -21,15 +21,53 @@ from rsdask.tree.stored import Tree
 OutputPath = str | os.PathLike[str] | None
 
 _ZARR_FILES = (METADATA, ".zarray", ".zgroup", ".zattrs")
+# Readers of Parquet folders pass over names that begin with an underscore.
+_FINISHED, _UNFINISHED = "_SUCCESS", "_rsdask_unfinished"
+_OWN_NAME = re.compile(r"part-\d+\.parquet(\.\w+\.partial)?|_query\..*")
 _STREAMS = re.compile(r"/dev/(stdout|stderr|fd/\d+)")
 
 
 @dataclass(frozen=True)
 class Target:
-    """file : None for standard output. suffix : of the path as given, in lower case; empty for a stream."""
+    """file : None for standard output. suffix : of the path as given, in lower case; empty for a stream.
+    parts : the same place as `file`, if that is a folder for Parquet parts.
+    """
 
     file: Folder | None
     suffix: str = ""
+    parts: Folder | None = None
+
+    @classmethod
+    def of_table(cls, path: OutputPath, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
+        """As `at`, but a path that ends in / is a folder of parts. It must be new, empty, or an unfinished export."""
+        if path is None or not os.fspath(path).endswith("/"):
+            return cls.at(path, tree, inputs)
+        folder = Folder.at(path)
+        cls.at((folder / _FINISHED).location, tree, inputs)
+        if folder.is_file() or (folder.names() and not folder.has(_UNFINISHED)):
+            raise InputError(
+                f"{folder} exists and is not an empty folder, so it is left untouched.",
+                "Give a new folder for the parts, or delete this one.",
+            )
+        return cls(folder, ".parquet", folder)
+
+    @contextlib.contextmanager
+    def filling(self) -> Iterator[None]:
+        """Around the writing of parts. A folder without the file _SUCCESS is unfinished; a failure leaves no parts."""
+        if (folder := self.parts) is None:
+            yield
+            return
+        _clear(folder)
+        folder.write(_UNFINISHED, [b""])
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(RsdaskError):
+                _clear(folder)
+                folder.remove_file(_UNFINISHED)
+            raise
+        folder.remove_file(_UNFINISHED)
+        folder.write(_FINISHED, [b""])
 
     @classmethod
     def at(cls, path: OutputPath, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
@@ -41,7 +79,10 @@ class Target:
             return cls(given)
         file = Folder(os.path.realpath(given.location)) if given.is_local else given
         if os.fspath(path).endswith("/") or (file.is_local and os.path.isdir(file.location)):
-            raise InputError(f"{given} is a folder.", "Give the name of a file as output.")
+            raise InputError(
+                f"{given} is a folder.",
+                "Give the name of a file as output, or for Parquet parts of a table a new folder and a final /.",
+            )
         if file.is_local and any(above.is_file() for above in Path(file.location).parents):
             raise InputError(f"{given} cannot be made, as part of its path is a file.", "Give another path as output.")
         if _is_in_zarr(file):
@@ -69,6 +110,12 @@ class Target:
             if mode is not None:
                 with contextlib.suppress(OSError):  # not every file system has modes
                     os.chmod(self.file.location, stat.S_IMODE(mode))
+
+
+def _clear(folder: Folder) -> None:
+    """Delete what an export wrote in its folder. Any other file stays."""
+    for name in filter(_OWN_NAME.fullmatch, folder.names()):
+        (folder / name).remove() if name.startswith("_") else folder.remove_file(name)
 
 
 def _print(parts: Iterable[Any]) -> None:

@@ -1,6 +1,8 @@
 """What can be exported from a tree."""
 
-from collections.abc import Iterator
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,15 @@ import numpy as np
 from rsdask.errors import InputError
 from rsdask.options import Resources, did_you_mean
 from rsdask.store.arrays import row_ranges
+from rsdask.store.folder import Folder
+from rsdask.store.rownames import RowNames
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
-from rsdask.tree.exports.tables import Columns, check_format, write_array, write_table
+from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
 from rsdask.tree.exports.target import OutputPath, Target
-from rsdask.tree.stored import BATCH_ROWS, Cut, Tree
+from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, Tree
+from rsdask.tree.workers import StoredLabels, label_rows, names_cluster, open_workers
+
+log = logging.getLogger(__name__)
 
 EXPORTS = ("labels", "levels", "clusters", "newick", "json")
 
@@ -27,46 +34,75 @@ def export(
 ) -> None:
     if what not in EXPORTS:
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(str(what), EXPORTS)}")
-    target, has_cut = Target.at(path, tree), level is not None or n_clusters is not None
+    resources, has_cut = resources or Resources(), level is not None or n_clusters is not None
     if what in ("newick", "json"):
+        target = Target.at(path, tree)
         if target.suffix in (".csv", ".tsv", ".parquet", ".npy"):
             raise InputError(f"{target.file} is named like a table, and {what} is none.", "Give it another name.")
+        if names_cluster(tree, resources):
+            log.info("The %s export is one nested text, so it is written by this process alone", what)
         cut = tree.cut(level, n_clusters) if has_cut else None
         target.write(in_parts((newick if what == "newick" else nested_json)(tree, cut)))
-    elif what == "clusters":
-        check_format(target)
-        write_table(target, cluster_batches(tree.cut(level, n_clusters), resources or Resources()), exact_ids)
-    elif what == "labels":
-        _write_labels(tree, target, {"cluster": tree.cut(level, n_clusters)}, exact_ids)
+        return
+    target = Target.of_table(path, tree)
+    check_format(target, *([] if what == "clusters" else [".npy"]))
+    if what != "levels":
+        cuts = {"cluster": tree.cut(level, n_clusters)}
     elif has_cut:
-        raise InputError("The export of levels holds all of them; leave out the level or the number of clusters.")
+        raise InputError("The export of levels holds all of them.", "Leave out the level or the number of clusters.")
     else:
         tree.require_complete("an export of all levels")
-        _write_labels(tree, target, {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}, exact_ids)
+        cuts = {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
+    with target.filling():
+        if what == "clusters":
+            write_table(target, cluster_batches(cuts["cluster"], resources, target.parts), exact_ids)
+        elif cuts and names_cluster(tree, resources):
+            _write_labels_on_workers(tree, target, cuts, exact_ids, resources)
+        else:
+            _write_labels(tree, target, cuts, exact_ids)
 
 
-def _write_labels(tree: Tree, target: Target, cuts: dict[str, Cut], exact_ids: bool) -> None:
-    check_format(target, ".npy")
+def _label_columns(names: RowNames, cuts: Mapping[str, Cut | StoredLabels], span: Positions) -> Columns:
+    ids = names.ids(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
+    return {"id": ids} | {name: span.labels(cut.of_range) for name, cut in cuts.items()}
+
+
+def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLabels], exact_ids: bool) -> None:
     spans = tree.position_ranges()
-    batches = ({name: cut.of_positions(*span) for name, cut in cuts.items()} for span in spans)
     if target.suffix == ".npy":
-        arrays = (
-            batch["cluster"] if "cluster" in batch else np.column_stack(list(batch.values())) for batch in batches
-        )
+        batches = ([span.labels(cut.of_range) for cut in cuts.values()] for span in spans)
+        arrays = (batch[0] if "cluster" in cuts else np.column_stack(batch) for batch in batches)
         write_array(target, tree.names.n_input_rows, arrays)
         return
     # What has gone down a pipe cannot be taken back, so damage must be met first.
     for span in spans[1:] if target.is_stream and tree.names.has_ids else ():
-        tree.ids(*span)
-    write_table(
-        target, ({"id": tree.ids(*span), **batch} for span, batch in zip(spans, batches, strict=True)), exact_ids
-    )
+        tree.ids(span.start, span.stop)
+    write_table(target, (_label_columns(tree.names, cuts, span) for span in spans), exact_ids)
 
 
-def cluster_batches(cut: Cut, resources: Resources) -> Iterator[Columns]:
+def _write_labels_on_workers(
+    tree: Tree, target: Target, cuts: dict[str, Cut], exact_ids: bool, resources: Resources
+) -> None:
+    """Workers write the parts of a folder. A single file is written by this process, from their labels."""
+    with open_workers(list(cuts.values()), resources, target.parts) as session:
+        labels = dict(zip(cuts, label_rows(session, list(cuts.values())), strict=True))
+        if target.parts is None:
+            _write_labels(tree, target, labels, exact_ids)
+        else:
+            tasks = [(target.parts, at, tree.names, labels, span) for at, span in enumerate(tree.position_ranges())]
+            session.compute("write", _write_label_part, tasks)
+
+
+def _write_label_part(
+    folder: Folder, number: int, names: RowNames, labels: dict[str, StoredLabels], span: Positions
+) -> None:
+    write_part(folder, number, _label_columns(names, labels, span))
+
+
+def cluster_batches(cut: Cut, resources: Resources, scratch: Folder | None = None) -> Iterator[Columns]:
     from rsdask.tree.summaries import summarise
 
-    summary = summarise(cut.tree, cut, resources)
+    summary = summarise(cut.tree, cut, resources, scratch)
     for start, stop in row_ranges(cut.n_clusters, BATCH_ROWS):
         yield {
             "cluster": np.arange(start, stop),
@@ -89,12 +125,12 @@ def export_assigned(
     """Label new rows and write id, cluster and distance; to .npy, the clusters alone."""
     from rsdask.tree.assigning import assign_batches
 
-    target = Target.at(path, tree, data if isinstance(data, list | tuple) else [data])
+    target = Target.of_table(path, tree, data if isinstance(data, list | tuple) else [data])
     check_format(target, ".npy")
-    batches = assign_batches(tree, tree.cut(level, n_clusters), data, **options)
-    if target.suffix == ".npy":
-        labels = [batch.labels for batch in batches]
-        write_array(target, sum(map(len, labels)), labels)
-    else:
-        tables = ({"id": batch.ids, "cluster": batch.labels, "distance": batch.distances} for batch in batches)
-        write_table(target, tables, exact_ids)
+    batches = assign_batches(tree, tree.cut(level, n_clusters), data, target.parts, **options)
+    with target.filling(), contextlib.closing(batches):
+        if target.suffix == ".npy":
+            labels = [batch.labels for batch in batches]
+            write_array(target, sum(map(len, labels)), labels)
+        else:
+            write_table(target, (batch.columns() for batch in batches), exact_ids)

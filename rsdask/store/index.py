@@ -1,0 +1,143 @@
+"""The optional part of a complete run that lets a query read small pieces of it.
+
+Its arrays are ordinary checksummed ones, which is what `verify` reads. A query reads byte ranges inside their chunks,
+and so checks each range against a checksum of its own. The run's record does not list the part: a damaged index is
+no reason to cluster again.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import google_crc32c
+import numpy as np
+
+from rsdask.errors import StoreDamagedError
+from rsdask.store.arrays import Array, as_bytes, row_ranges
+from rsdask.store.documents import Record, damaged
+from rsdask.store.run import Run, level_part
+
+INDEX = "index"
+# An index of another layout counts as absent, and `rsdask index` replaces it.
+LAYOUT = 1
+PAGE_ROWS = 1024
+
+# Pieces this close are read together, since a request costs as much as these bytes.
+_LOCAL_GAP_BYTES, _REMOTE_GAP_BYTES = 2**14, 2**19
+_REQUESTS_AT_ONCE = 16
+
+
+def index_damage(error: StoreDamagedError) -> StoreDamagedError:
+    return StoreDamagedError(error.cause, "Run `rsdask index STORE` to repair the index.", kind="damaged-index")
+
+
+def index_record(run: Run) -> Record | None:
+    """None if the run has no index."""
+    if not run.has_part(INDEX):
+        return None
+    try:
+        record = run.part_record(INDEX)
+    except StoreDamagedError as error:
+        raise index_damage(error) from None
+    return record if record["layout"] == LAYOUT else None
+
+
+def index_faults(run: Run) -> Iterator[StoreDamagedError]:
+    """One for each damaged array."""
+    try:
+        names = (index_record(run) or {}).get("arrays", [])
+    except StoreDamagedError as error:
+        yield error
+        return
+    for name in names:
+        if fault := array_fault(run, name):
+            yield fault
+
+
+def array_fault(run: Run, name: str) -> StoreDamagedError | None:
+    try:
+        for _ in run.array(INDEX, name).chunks():
+            pass
+    except StoreDamagedError as error:
+        return index_damage(error)
+    return None
+
+
+def read_pieces(array: Array, chunk: int, starts: np.ndarray, stops: np.ndarray) -> list[np.ndarray]:
+    """The bytes of these ascending ranges of rows, counted within one chunk. The caller must check them."""
+    folder, name, row_bytes = (
+        array.folder,
+        array.chunk_name(chunk),
+        array.dtype.itemsize * int(np.prod(array.shape[1:])),
+    )
+    starts, stops = starts.astype(np.int64) * row_bytes, stops.astype(np.int64) * row_bytes
+    apart = starts[1:] - stops[:-1] > (_LOCAL_GAP_BYTES if folder.is_local else _REMOTE_GAP_BYTES)
+    bounds, lows, highs = [0, *(np.flatnonzero(apart) + 1).tolist(), len(starts)], starts.tolist(), stops.tolist()
+
+    def read(first: int, last: int) -> list[np.ndarray]:
+        origin, length = lows[first], highs[last - 1] - lows[first]
+        try:
+            content = folder.read(name, origin, length)
+        except FileNotFoundError:
+            raise damaged(folder, name, "is missing") from None
+        if len(content) != length:
+            raise damaged(folder, name, "has the wrong length")
+        return [content[lows[at] - origin : highs[at] - origin] for at in range(first, last)]
+
+    if folder.is_local:
+        return [piece for pieces in map(read, bounds[:-1], bounds[1:]) for piece in pieces]
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return [piece for pieces in pool.map(read, bounds[:-1], bounds[1:]) for piece in pieces]
+
+
+def read_checked(array: Array, chunk: int, starts: np.ndarray, stops: np.ndarray, checksums: np.ndarray) -> np.ndarray:
+    """The same as one run of bytes, given each range's CRC-32C."""
+    pieces = read_pieces(array, chunk, starts, stops)
+    if list(map(google_crc32c.value, pieces)) != checksums.tolist():
+        raise damaged(array.folder, array.chunk_name(chunk), "fails its checksum")
+    return np.concatenate(pieces)
+
+
+def checksums_of(values: np.ndarray, spans: list[tuple[int, int]]) -> list[int]:
+    return [google_crc32c.value(as_bytes(values[start:stop])) for start, stop in spans]
+
+
+def page_checksums(values: np.ndarray) -> list[int]:
+    return checksums_of(values, row_ranges(len(values), PAGE_ROWS))
+
+
+def pages_name(number: int) -> str:
+    return f"pages_{number}"
+
+
+@dataclass(frozen=True)
+class PagedArray:
+    """A level's "parent" array, of which a query reads only the pages that it needs. Picklable."""
+
+    array: Array
+    checksums: Array
+
+    @classmethod
+    def of_level(cls, run: Run, number: int) -> "PagedArray":
+        parent = run.array(level_part(number), "parent")
+        try:
+            return cls(parent, run.array(INDEX, pages_name(number)))
+        except StoreDamagedError as error:
+            raise index_damage(error) from None
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        array, per_chunk = self.array, -(-self.array.chunk_rows // PAGE_ROWS)
+        chunks, within = np.divmod(np.asarray(rows, np.int64), array.chunk_rows)
+        pages, places = np.unique(chunks * per_chunk + within // PAGE_ROWS, return_inverse=True)
+        try:
+            checksums = self.checksums.take(pages)
+        except StoreDamagedError as error:
+            raise index_damage(error) from None
+        values = np.zeros((len(pages), PAGE_ROWS), array.dtype)
+        for chunk in np.unique(chunks).tolist():
+            first, last = np.searchsorted(pages, [chunk * per_chunk, (chunk + 1) * per_chunk])
+            starts = pages[first:last] % per_chunk * PAGE_ROWS
+            stops = np.minimum(starts + PAGE_ROWS, min(array.chunk_rows, len(array) - chunk * array.chunk_rows))
+            found = read_checked(array, chunk, starts, stops, checksums[first:last]).view(array.dtype.newbyteorder("<"))
+            values[first:last].reshape(-1)[: len(found)] = found
+        return values[places, within % PAGE_ROWS]

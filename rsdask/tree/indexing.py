@@ -1,0 +1,118 @@
+"""Adds an index to a complete run, and labels a few rows through it."""
+
+import logging
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rsdask.errors import StoreDamagedError
+from rsdask.inputs.source import Rows
+from rsdask.options import Resources
+from rsdask.runtime.session import Progress, Session, no_progress
+from rsdask.store.arrays import Array
+from rsdask.store.documents import METADATA, Record, write_record
+from rsdask.store.folder import Folder
+from rsdask.store.index import INDEX, LAYOUT, PagedArray, array_fault, index_record, page_checksums, pages_name
+from rsdask.store.run import Run
+from rsdask.store.store import write_store
+from rsdask.tree.overview import index_overview
+from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.workers import checked_parents, node_labels, open_session
+
+log = logging.getLogger(__name__)
+
+
+def build_index(tree: Tree, resources: Resources, progress: Progress = no_progress) -> Record:
+    """Bring the run to hold a sound index: keep, resume, repair or start one. Returns what `info` says of it."""
+    tree.require_complete("an index")
+    space, started = tree.space(), time.perf_counter()
+    space.require_points()
+    store = Folder(tree.run.folder.location.rpartition("/")[0])
+    with write_store(store) as writer:
+        # Under the lease, nothing can replace the tree any more.
+        run = writer.runs()[writer.runs().index(tree.refreshed().run)]
+        with open_session(tree, resources, store, run, progress=progress) as session, threadpool_limits(1, "blas"):
+            if not _is_sound(session):
+                rows = space.points()
+                stage = _start(session)
+                try:
+                    entries = _write(session, stage, tree, rows)
+                except StoreDamagedError as error:
+                    # If the fault lies in what an earlier attempt left, the next one must not meet it again.
+                    run.guard()
+                    run.scratch.remove()
+                    raise StoreDamagedError(
+                        error.cause, f"Run `rsdask index` again. If that fails too: {error.cure}"
+                    ) from None
+                run.part(INDEX).flush()
+                run.guard()
+                write_record(run.part(INDEX), entries | {"seconds": round(time.perf_counter() - started, 3)})
+        run.guard()
+        run.scratch.remove()
+        return index_overview(run) or {}
+
+
+def _is_sound(session: Session) -> bool:
+    run = Run(session.run.folder)
+    try:
+        if (record := index_record(run)) is None:
+            return False
+        for fault in filter(None, session.compute("verify", array_fault, [(run, name) for name in record["arrays"]])):
+            raise fault
+    except StoreDamagedError as error:
+        log.warning("Building the index anew: %s", error.cause)
+        return False
+    log.info("The tree already has an index")
+    return True
+
+
+def _start(session: Session) -> str:
+    """The stage to work under. An earlier attempt is resumed only if it cut the work into tasks of the same size."""
+    run, stage = session.run, f"index-{LAYOUT}-{session.budget.task_bytes}"
+    if run.has_part(INDEX) or run.scratch.names() != [stage] or not run.part(INDEX).names():
+        run.guard()
+        run.scratch.remove()
+        # The record goes first, so that what a kill leaves behind cannot pass for an index.
+        run.part(INDEX).remove_file(METADATA)
+        run.part(INDEX).remove()
+    return stage
+
+
+def _write(session: Session, stage: str, tree: Tree, rows: Rows) -> Record:
+    from rsdask.spaces.dense.indexing import write_index
+
+    parents = checked_parents(session, tree, len(tree.counts))
+    entries = write_index(session, stage, rows)
+    tasks = [(parent, chunk) for parent in parents for chunk in range(parent.n_chunks)]
+    found = iter(session.compute("pages", _page_checksums, tasks))
+    for number, parent in enumerate(parents, 1):
+        checksums = np.concatenate([next(found) for _ in range(parent.n_chunks)])
+        Array.save(session.run.part(INDEX) / pages_name(number), checksums, "page")
+        entries["arrays"].append(pages_name(number))
+    return entries | {"layout": LAYOUT}
+
+
+def _page_checksums(parent: Array, chunk: int) -> np.ndarray:
+    return np.array(page_checksums(parent.read_chunk(chunk)), np.uint32)
+
+
+@dataclass(frozen=True)
+class PagedLabels:
+    """Finds a row's cluster by climbing the levels, a page of each. Picklable."""
+
+    steps: tuple[PagedArray | Array | np.ndarray, ...]
+
+    @classmethod
+    def of(cls, cut: Cut, session: Session | None = None) -> "PagedLabels":
+        """Of an indexed tree. With a session, for its workers."""
+        levels = [PagedArray.of_level(cut.tree.run, number) for number in range(1, cut.number + cut.is_level)]
+        if cut.is_level:
+            return cls(tuple(levels))
+        return cls((*levels, cut.of_nodes() if session is None else node_labels(session, cut)))
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        for step in self.steps:
+            rows = step.take(rows)
+        return rows

@@ -74,6 +74,7 @@ class Run:
     folder: Folder
     guard: Callable[[], None] = field(default=_always_allowed, compare=False)
     known_id: str | None = field(default=None, compare=False)
+    _job: JobRecord | None = field(default=None, compare=False, init=False, repr=False)
 
     @classmethod
     def create(cls, folder: Folder, guard: Callable[[], None]) -> "Run":
@@ -220,4 +221,6 @@ class Run:
 
         Two records hold it, so that a run with either one damaged is still recognised and repaired.
         """
-        return next((record["job"] for record in self._identify() if "job" in record), None)
+        if self._job is None:
+            self._job = next((record["job"] for record in self._identify() if "job" in record), None)
+        return self._job

@@ -46,6 +46,6 @@ def test_every_fault_has_its_promised_outcome():
     ids=["resume", "verify", "seals"],
 )
 def test_the_harness_notices_a_broken_promise(fault, sabotage, complaint):
-    ended = harness("-c", SABOTAGE.format(sabotage), "--only", fault)
+    ended = harness("-c", SABOTAGE.format(sabotage), "--only", fault, "--trials", "6")
     assert ended.returncode == 1
     assert complaint in ended.stderr

@@ -22,7 +22,7 @@ from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, JobRecord, RunRecord
-from rsdask.store.run import INPUT, Run
+from rsdask.store.run import INPUT, Run, part_faults
 from rsdask.store.store import StoreWriter, write_store
 from rsdask.store.verify import file_faults, tree_faults
 from rsdask.version import __version__
@@ -210,7 +210,13 @@ def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: f
             run.scratch.remove()
             return run
         log.info("Resuming after %d committed levels", run.n_levels())
-        return _build(job, session, store, run, started)
+        begun = run.begun_parts()
+        _build(job, session, store, run, started)
+        # What an earlier attempt wrote in these may have been committed without being read.
+        for name in filter(run.has_part, begun):
+            for fault in part_faults(run.part(name)):
+                raise fault
+        return run
     except StoreDamagedError as error:
         log.warning("Repairing the store from the input: %s", error.cause.rstrip("."))
     return _build(job, session, store, _start_run(job, session, store, task_bytes), started)

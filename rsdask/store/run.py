@@ -196,9 +196,15 @@ class Run:
         self.commit(level_part(number), {"n_nodes": n_nodes, "n_clusters": n_clusters, **(record or {})})
         return n_clusters
 
+    def _named_parts(self) -> list[str]:
+        return [name for name in self.folder.names() if name not in ("levels", "scratch") and "." not in name]
+
     def committed_parts(self) -> list[str]:
-        named = [name for name in self.folder.names() if name not in ("levels", "scratch") and "." not in name]
-        return [*filter(self.has_part, named), *(level_part(at + 1) for at in range(self.n_levels()))]
+        return [*filter(self.has_part, self._named_parts()), *(level_part(at + 1) for at in range(self.n_levels()))]
+
+    def begun_parts(self) -> list[str]:
+        """Those beside the levels that have files but no record yet."""
+        return [name for name in self._named_parts() if name != INPUT and not self.has_part(name)]
 
     def finish(self, **entries: Unpack[RunRecord]) -> None:
         n_clusters = [self.level_record(at + 1)["n_clusters"] for at in range(self.n_levels())]

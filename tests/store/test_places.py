@@ -4,6 +4,7 @@ import json
 import shutil
 import tarfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import zarr
 import rsdask
 from rsdask.cli import main
 from rsdask.errors import InputError, StoreDamagedError
+from rsdask.neighbours.kept import KeptGraph
 from rsdask.store import arrays
 from rsdask.store.arrays import Array
 from rsdask.store.documents import read_record, write_record
@@ -146,6 +148,16 @@ def test_scratch_data_is_sealed_too(tmp_path):
         swap(*(Path(scratch.location, name) for name in pair))
         with pytest.raises(StoreDamagedError):
             read()
+
+
+def test_a_resumed_run_does_not_commit_a_damaged_part_unread(tmp_path, monkeypatch):
+    store = tmp_path / "store"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(KeptGraph, "commit", mock.Mock(side_effect=KeyboardInterrupt))
+        cluster(store, linkage="graph")
+    next(store.glob("run-1/neighbours/distances*/c.0.0")).write_bytes(b"")
+    cluster(store, linkage="graph")
+    assert faults(store) == []
 
 
 def test_parts_beside_the_levels_verify(store):

@@ -39,6 +39,12 @@ class Transform:
         if not self.changes_rows:
             return rows
         result = np.empty(rows.shape, self.dtype)
+        if self.dtype == rows.dtype == "float32" and self.offset is None and self.unit == 1:
+            # Embeddings under cosine. Imported here, so that reading a store loads no compiler.
+            from rsdask.core.totals import normalise_rows
+
+            normalise_rows(np.require(rows, requirements=["C", "W"]), result)
+            return result
         # In slices, so that the float64 copy stays in cache.
         step = max(1, 2**16 // rows.shape[1])
         for start in range(0, len(rows), step):

@@ -22,7 +22,7 @@ from rsdask.store.folder import Folder
 
 MOST_KNOWN_NEIGHBOURS = 8
 # A task sends on its candidates for the sample's neighbours, so it must look at far more rows than those.
-ROWS_PER_QUERY = 128
+ROWS_PER_QUERY = 256
 _ROUNDING = 1e-9
 
 

@@ -1,6 +1,6 @@
 """Weighted means of groups of rows, out of core: roots and centroids."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,7 +23,7 @@ from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 
 _MEANS = "means"
 _WANTED_AT_ONCE = 1024
-_ROWS_TO_POOL = 8
+_FEW_GROUPS, _ROWS_TO_POOL = 4, 128
 
 
 @dataclass(frozen=True)
@@ -73,35 +73,41 @@ def _average(
     codec, region = routed[0].codec if routed else Codec.plain(nodes), nodes.region()
     if routed:
         region = Region(routed, nodes.n_searched, nodes.part_rows)
-    # Where groups are few, each part sends their means, not its rows.
-    pooling = bool(routed) and _ROWS_TO_POOL * groups.n_groups <= nodes.part_rows
+    # Where groups are few, each task sends their means and not its rows.
+    pooling = bool(routed) and _FEW_GROUPS * groups.n_groups <= nodes.part_rows
     sent_as = Codec(width, np.dtype(np.float64), Transform()) if pooling else codec
     columns = {"weight": np.float64, "group": id_dtype(groups.n_groups), "code": (np.uint8, (sent_as.n_bytes,))}
     shuffle = Shuffle.of(session.scratch(work) / "sent", -(-groups.n_groups // step), **columns)
-    [sent] = map_shares(session, f"{work}/collect", _send, [region], [(groups, codec, pooling, step, shuffle)])
+    send, least_rows = (_send_means, _ROWS_TO_POOL * groups.n_groups) if pooling else (_send_rows, 0)
+    [sent] = map_shares(session, f"{work}/collect", send, [region], [(groups, codec, step, shuffle)], least_rows)
     inboxes = enumerate(shuffle.deliver(session, work, sent))
     means.create()
     session.map(f"{work}/roots", _sum, [(inbox, sent_as, at * step, step, normalise, means) for at, inbox in inboxes])
 
 
-def _send(
-    parts: Sequence[Part], groups: Groups, codec: Codec, pooling: bool, step: int, shuffle: Shuffle
-) -> list[Sent]:
-    sent = []
+def _grouped(parts: Sequence[Part], groups: Groups) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """For each part: its name, and its rows' codes, groups and weights."""
     for part in parts:
         codes, ids = part.codes()
-        if len(ids) == 0:
-            continue
-        span, places = (int(ids.min()), int(ids.max()) + 1), ids - ids.min()
-        group = groups.labels.read(*span)[places]
-        weight = np.ones(len(ids)) if groups.weights is None else groups.weights.read(*span)[places].astype(np.float64)
-        if pooling:
-            sums, totals = np.zeros((groups.n_groups, codec.n_features)), np.zeros(groups.n_groups)
-            add_rows(codec.decode(codes), np.arange(len(ids)), group.astype(np.int64), weight, sums, totals)
-            codes, group, weight = _divided(sums, totals).view(np.uint8), np.arange(groups.n_groups), totals
-        moved = np.flatnonzero(weight)
-        sent.append(shuffle.send(part.name, group[moved] // step, moved, group=group, code=codes, weight=weight))
-    return sent
+        if len(ids):
+            span, places = (int(ids.min()), int(ids.max()) + 1), ids - ids.min()
+            weight = np.ones(len(ids)) if groups.weights is None else groups.weights.read(*span)[places]
+            yield part.name, codes, groups.labels.read(*span)[places], weight.astype(np.float64, copy=False)
+
+
+def _send_rows(parts: Sequence[Part], groups: Groups, codec: Codec, step: int, shuffle: Shuffle) -> list[Sent]:
+    return [
+        shuffle.send(name, group[weight > 0] // step, np.flatnonzero(weight), group=group, code=codes, weight=weight)
+        for name, codes, group, weight in _grouped(parts, groups)
+    ]
+
+
+def _send_means(parts: Sequence[Part], groups: Groups, codec: Codec, step: int, shuffle: Shuffle) -> list[Sent]:
+    sums, totals = np.zeros((groups.n_groups, codec.n_features)), np.zeros(groups.n_groups)
+    for _, codes, group, weight in _grouped(parts, groups):
+        add_rows(codec.decode(codes), np.arange(len(codes)), group.astype(np.int64), weight, sums, totals)
+    means, found = _divided(sums, totals).view(np.uint8), np.flatnonzero(totals)
+    return [shuffle.send(parts[0].name, found // step, found, group=np.arange(len(means)), code=means, weight=totals)]
 
 
 def _sum(inbox: Inbox, codec: Codec, start: int, step: int, normalise: bool, means: Array) -> None:

@@ -36,6 +36,8 @@ from rsdask.store.run import level_part
 
 class DenseSpace(Space):
     is_euclidean = True
+    # The groups whose centroids were last formed from rows. Unions of them need no further pass over the rows.
+    _finest: tuple[np.ndarray, DenseCentroids] | None = None
 
     def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
         return (record["n_rows"], record["n_features"] or 0) if record else self.source.estimate()[:2]
@@ -130,11 +132,18 @@ class DenseSpace(Space):
             first = DenseCentroids(group_means(session, "2/centroids", nodes, Groups(parent, len(groups))))
             is_first = groups.max() + 1 == len(groups)
             return first if is_first else first.pooled(session, stage, groups, cluster_sizes(self.run, 1))
+        if self._finest is not None:
+            finer, centroids = self._finest
+            coarser = np.zeros(int(finer.max()) + 1, np.int32)
+            coarser[finer] = groups
+            if np.array_equal(coarser[finer], groups):
+                return centroids.pooled(session, stage, coarser, np.bincount(finer, cluster_sizes(self.run, 1)))
         by_row = Array.new(session.scratch(stage) / "groups", parent.shape, np.int32, parent.chunk_rows).create()
         for at, chunk in enumerate(parent.chunks()):
             by_row.write(at * parent.chunk_rows, groups[chunk])
         grouping = Groups(by_row, int(groups.max()) + 1, self.copies().counts)
-        return DenseCentroids(group_means(session, stage, nodes, grouping, routed))
+        self._finest = groups, DenseCentroids(group_means(session, stage, nodes, grouping, routed))
+        return self._finest[1]
 
     def query_bytes(self, values: Any, search: Search) -> int:
         return dense_queries.query_bytes(self, values, search)

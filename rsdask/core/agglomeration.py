@@ -90,8 +90,11 @@ class Agglomeration:
         return len(self._member)
 
     def merge(self, a: np.ndarray, b: np.ndarray, costs: np.ndarray) -> np.ndarray:
-        """Join the present clusters a[i] and b[i] in order, skipping cycles; return each one's new number."""
-        heights = costs.astype(np.float64)
+        """Join the present clusters a[i] and b[i] in order, skipping cycles; return each one's new number.
+
+        costs : overwritten.
+        """
+        heights = costs.astype(np.float64, copy=False)
         labels, joined = _join(a, b, heights, self._height)
         self._columns[2].append(heights[joined])
         del heights

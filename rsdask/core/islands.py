@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rsdask.core.agglomeration import Merges, cut
+from rsdask.core.agglomeration import Merges, cut, first_members
 
 # Islands are sought among the clusters that this many last merges join, and among those that nothing connects.
 LAST_MERGES = 1024
@@ -40,12 +40,13 @@ def absorb_islands(merges: Merges, sizes: np.ndarray, find_hosts: FindHosts) -> 
     while not np.array_equal(end, end[end]):
         end = end[end]
     target[is_island] = find_hosts(groups, np.flatnonzero(is_island), np.flatnonzero(~is_island[end]))
-    member = np.unique(groups, return_index=True)[1].astype(np.int32)
+    member = first_members(groups)
     linked = np.flatnonzero(target >= 0)
     linked = linked[np.lexsort((~is_island[linked], turn[linked]))]
     # An island takes the height of the merge before it, so the gap stays with the merge that earned it.
     before = np.concatenate([merges.heights[n_early - 1 : n_early] if n_early else heights[:1], heights])
     late = Merges(member[linked], member[target[linked]], before[turn[linked] + ~is_island[linked]])
+    del groups
     return Merges(*(np.concatenate([old[:n_early], new]) for old, new in zip(merges, late, strict=True)))
 
 

@@ -1,15 +1,19 @@
 """What a run does with its STORE and its budget."""
 
+import sys
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import rsdask
+from benchmarks.measure import measure
+from benchmarks.workloads import save_workload
 from rsdask.api import cluster_job, make_job, plan_shape
 from rsdask.errors import InputError
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW
 from rsdask.runtime.executors import Threads
+from rsdask.runtime.plan import plan_job
 
 ROWS = np.random.default_rng(0).standard_normal((600, 12))
 
@@ -115,14 +119,21 @@ def test_nothing_in_a_plan_grows_with_the_square_of_the_blocks():
         assert large[name] < 25 * small[name]
 
 
-@pytest.mark.parametrize("copies", [False, True])
-def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, copies):
+@pytest.mark.parametrize(
+    ("linkage", "copies"), [("midpoint", False), ("midpoint", True), ("graph", True), ("ward", False)]
+)
+def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, linkage, copies):
+    """On points in a plane, which leave the most clusters, and with islands. What has a fixed size is made small."""
     monkeypatch.setattr("rsdask.store.arrays.CHUNK_VALUES", 2**13)
+    monkeypatch.setattr("rsdask.core.graph_linkage.EXACT_ENTRIES", 20_000)
+    monkeypatch.setattr("rsdask.linkages.ward.EXACT_NODES", 300)
     n_rows, peaks, run_tasks = 400_000, [], Threads.run
     rows = np.random.default_rng(0).random((n_rows, 2))
-    rows[::3] = rows[0] if copies else rows[::3]
+    rows[::2] += 1.5
+    rows[1:60:2] = 5 + rows[1:60:2] / 1e4
+    rows[::30] = rows[0] if copies else rows[::30]
     np.save(tmp_path / "rows.npy", rows)
-    rsdask.cluster(rows[:2000], block_rows=500)
+    rsdask.cluster(rows[:2000], block_rows=500, linkage=linkage)
 
     def run_tasks_uncounted(*arguments):
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -133,7 +144,23 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, co
     monkeypatch.setattr(Threads, "run", run_tasks_uncounted)
     tracemalloc.start()
     try:
-        rsdask.cluster(tmp_path / "rows.npy", tmp_path / "store", block_rows=50_000, workers=1)
+        rsdask.cluster(tmp_path / "rows.npy", tmp_path / "store", block_rows=50_000, workers=1, linkage=linkage)
     finally:
         tracemalloc.stop()
     assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak that Linux keeps for a process")
+@pytest.mark.parametrize("linkage", ["graph", "midpoint"])
+def test_measured_memory_disk_and_traffic_follow_the_plan(tmp_path, linkage):
+    """A run whose rows, lists and graph would not fit in --memory together."""
+    save_workload("mix", 200_000, path := tmp_path / "mix.npy")
+    flags = ["--linkage", linkage, "--memory", "450MB"]
+    peak = measure([sys.executable, "-m", "rsdask", "run", str(path), str(tmp_path / "store"), *flags]).peak_bytes
+    plan, info = plan_job(make_job(path, linkage=linkage, memory="450MB")), rsdask.open(tmp_path / "store").info()
+    assert info["levels"][0]["blocks"] > 2
+    assert peak <= 450e6
+    assert plan["peak_bytes"] == pytest.approx(peak, rel=0.25)
+    assert plan["scratch_bytes"] == pytest.approx(info["peak_scratch_bytes"], rel=0.25)
+    moved = sum(stage["read"] + stage["written"] for stage in info["stage_bytes"].values())
+    assert plan["traffic_bytes"] == pytest.approx(moved, rel=0.25)

@@ -29,9 +29,9 @@ def cheapest_links(link: np.ndarray, cost: np.ndarray, share: float) -> np.ndarr
     Merging them shrinks any graph by a fixed factor, be it a star or a chain, while a well separated cluster,
     whose link is dear, waits.
     """
-    linked = np.flatnonzero(link != NO_LINK)
-    by_cost = linked[np.argsort(cost[linked], kind="stable")]
-    return by_cost[: int(np.ceil(share * len(linked)))]
+    by_cost = np.argsort(cost, kind="stable").astype(np.int32)
+    by_cost = by_cost[(link != NO_LINK)[by_cost]]
+    return by_cost[: int(np.ceil(share * len(by_cost)))]
 
 
 def join_links(n_nodes: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

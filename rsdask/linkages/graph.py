@@ -155,7 +155,7 @@ def _choose_merges(session: Session, pieces: Pieces, volumes: Array, inside: boo
     if n_entries > graph_linkage.EXACT_ENTRIES:
         link, cost, is_stale = (
             np.full(len(volumes), NO_LINK, np.int32),
-            np.empty(len(volumes)),
+            np.zeros(len(volumes)),
             np.zeros(len(volumes), bool),
         )
         for a, b, _ in merged:
@@ -165,7 +165,7 @@ def _choose_merges(session: Session, pieces: Pieces, volumes: Array, inside: boo
             link[nodes], cost[nodes] = targets, costs
             # A link to a cluster of another piece is void if that has merged meanwhile.
             link[nodes[crosses & is_stale[targets]]] = NO_LINK
-        nodes = cheapest_links(link, cost, graph_linkage.COARSE_SHARE).astype(np.int32)
+        nodes = cheapest_links(link, cost, graph_linkage.COARSE_SHARE)
         merged.append(Merges(nodes, link[nodes], cost[nodes]))
         del link, cost
     return Merges(*map(np.concatenate, zip(*merged, strict=True)))

@@ -28,9 +28,9 @@ def first_level_neighbours(space: Space) -> int:
 def all_merges(space: Space, stage: str) -> Merges:
     """Among the clusters of level 1, at heights on SciPy's scale."""
     space.session.scratch("1/graph").remove()
-    sizes = cluster_sizes(space.run, 1)
-    centroids = space.centroids(f"{stage}/means-0", np.arange(len(sizes), dtype=np.int32))
-    merges = merge_centroids(space.session, stage, centroids, sizes)
+    n_clusters = space.run.level_record(1)["n_clusters"]
+    centroids = space.centroids(f"{stage}/means-0", np.arange(n_clusters, dtype=np.int32))
+    merges = merge_centroids(space.session, stage, centroids, cluster_sizes(space.run, 1))
     return merges._replace(heights=merges.heights * space.unit)
 
 
@@ -42,6 +42,7 @@ def merge_centroids(session: Session, stage: str, centroids: Centroids, sizes: n
         labels = tree.merge(*merges_once(session, f"{stage}/links-{rounds}", _choose_links, session, centroids, sizes))
         centroids = centroids.pooled(session, f"{stage}/means-{rounds}", labels, sizes)
         sizes = np.bincount(labels, sizes)
+        del labels
     tree.merge(*session.compute(f"{stage}/agglomerate", _merge_exactly, [(centroids, sizes)])[0])
     return tree.merges()
 
@@ -49,7 +50,7 @@ def merge_centroids(session: Session, stage: str, centroids: Centroids, sizes: n
 def _choose_links(session: Session, centroids: Centroids, sizes: np.ndarray, stage: str) -> Merges:
     link, cost = centroids.cheapest_links(session, stage, sizes, CANDIDATES)
     nodes = cheapest_links(link, cost, COARSE_SHARE)
-    return Merges(nodes.astype(np.int32), link[nodes], np.sqrt(cost[nodes].clip(0)))
+    return Merges(nodes, link[nodes], np.sqrt(cost[nodes].clip(0)))
 
 
 def _merge_exactly(centroids: Centroids, sizes: np.ndarray) -> Merges:

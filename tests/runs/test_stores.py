@@ -123,10 +123,9 @@ def test_nothing_in_a_plan_grows_with_the_square_of_the_blocks():
     ("linkage", "copies"), [("midpoint", False), ("midpoint", True), ("graph", True), ("ward", False)]
 )
 def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, linkage, copies):
-    """On points in a plane, which leave the most clusters, and with islands. What has a fixed size is made small."""
+    """On points in a plane, which leave the most clusters, and with islands. The graph takes a round of merges."""
     monkeypatch.setattr("rsdask.store.arrays.CHUNK_VALUES", 2**13)
-    monkeypatch.setattr("rsdask.core.graph_linkage.EXACT_ENTRIES", 20_000)
-    monkeypatch.setattr("rsdask.linkages.ward.EXACT_NODES", 300)
+    monkeypatch.setattr("rsdask.core.graph_linkage.EXACT_ENTRIES", 300_000)
     n_rows, peaks, run_tasks = 400_000, [], Threads.run
     rows = np.random.default_rng(0).random((n_rows, 2))
     rows[::2] += 1.5

@@ -15,6 +15,7 @@ from rsdask.search import costs
 from rsdask.search.lists import kernel_dtype
 from rsdask.spaces.clusters import SHRINK, tree_bytes
 from rsdask.spaces.dense.ingest import transformed_dtype
+from rsdask.spaces.dense.vectors import stored_dtype
 from rsdask.store.arrays import CHUNK_VALUES
 from rsdask.store.documents import Record
 
@@ -41,9 +42,7 @@ def plan_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied
     if options.metric == "cosine" or options.scale != "none":
         point = transformed_dtype(options, shape, point)
     k = neighbour_count(n_rows, options) if options.linkage == "graph" else 1
-    stored_size = (
-        min(dtype.itemsize, kernel_dtype(dtype).itemsize) if dtype.kind == "f" else kernel_dtype(dtype).itemsize
-    )
+    stored_size = stored_dtype(dtype).itemsize
     level = PlannedLevel(options, task_bytes, max(1, n_rows), n_features, stored_size, point.itemsize, k)
     copy_bytes = level.n_bytes if copied else 0
     stages = [StageCost("read", level.n_parts, level.part_bytes, level.n_bytes, copy_bytes)]

@@ -133,17 +133,29 @@ class Hierarchy:
         tree = self._tree()
         return summarise(tree, tree.cut(level, n_clusters), *split_keywords(options, QueryResources)).representatives
 
-    def cluster_table(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> "pa.Table":
+    def cluster_table(
+        self,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        describe: Describe = None,
+        table: Any = None,
+        **options: Any,
+    ) -> "pa.Table":
         """An Arrow table of cluster, size, representative (a row), representative_id and spread.
 
-        options : as for `labels`.
+        With `describe`, or if the features have names, a name and the facts behind it follow.
+
+        describe : columns of texts, categories or numbers to name the clusters by.
+        table : a file, data frame or dict that holds them; by default the run's input.
+        options : as for `labels`; and how to read the table, such as id_column="key".
         """
         import pyarrow as pa
 
         from rsdask.tree.exports.tables import as_table
         from rsdask.tree.exports.writing import cluster_batches
 
-        batches = cluster_batches(self._tree().cut(level, n_clusters), *split_keywords(options, QueryResources))
+        batches = cluster_batches(self._tree().cut(level, n_clusters), self._request(describe, table, options))
         return pa.concat_tables(map(as_table, batches))
 
     @overload
@@ -235,6 +247,8 @@ class Hierarchy:
         n_clusters: int | None = None,
         *,
         exact_ids: bool = False,
+        describe: Describe = None,
+        table: Any = None,
         **options: Any,
     ) -> None:
         """Write a file, whole or not at all; with None as the path, write to standard output.
@@ -244,11 +258,11 @@ class Hierarchy:
         what : the tables "labels", "levels" or "clusters", in the format of the path's suffix; or the tree as
             "newick" or "json", down to the rows unless a cut is given.
         exact_ids : in CSV, put no ' before an id that begins like a spreadsheet formula.
-        options : as for `labels`.
+        describe, table, options : as for `cluster_table`. With `describe`, each export carries the clusters' names.
         """
         from rsdask.tree.exports.writing import export
 
-        export(self._tree(), path, what, level, n_clusters, exact_ids, *split_keywords(options, QueryResources))
+        export(self._tree(), path, what, level, n_clusters, exact_ids, self._request(describe, table, options))
 
     def show(
         self,

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rsdask.cli.flags import Clusters, Input, Json, Level, Store, output_flag, with_flags
+from rsdask.cli.flags import Clusters, Describe, DescribingTable, Input, Json, Level, Store, output_flag, with_flags
 from rsdask.cli.inspecting import describe_index
 from rsdask.cli.messages import columns, show_progress
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import EFFORTS, Resources, did_you_mean
+from rsdask.tree.describing.request import TABLE_OPTIONS
 
 if TYPE_CHECKING:
     from rsdask.hierarchy import Hierarchy
@@ -67,6 +68,7 @@ def labels(
     _export(store, output, "labels", level, n_clusters, exact_ids, **where)
 
 
+@with_flags(ReadOptions, only=TABLE_OPTIONS)
 @with_flags(Resources, only=_WHERE)
 def clusters(
     store: Store,
@@ -74,15 +76,18 @@ def clusters(
     n_clusters: Clusters = None,
     output: Table = None,
     exact_ids: ExactIds = False,
+    describe: Describe = None,
+    table: DescribingTable = None,
     **where: Any,
 ) -> None:
-    """List clusters with size, representative row and spread.
+    """List clusters with size, representative row, spread and name.
 
     Examples:
       rsdask clusters tree.zarr --clusters 10
+      rsdask clusters tree.zarr --describe text --describe price
       rsdask clusters tree.zarr --level 1 -o clusters.parquet
     """
-    _export(store, output, "clusters", level, n_clusters, exact_ids, **where)
+    _export(store, output, "clusters", level, n_clusters, exact_ids, describe=describe, table=table, **where)
 
 
 @with_flags(ReadOptions)
@@ -130,6 +135,7 @@ def index(store: Store, **where: Any) -> None:
     log.info("Index: %s", describe_index(record))
 
 
+@with_flags(ReadOptions, only=TABLE_OPTIONS)
 @with_flags(Resources, only=_WHERE)
 def export(
     store: Store,
@@ -147,6 +153,8 @@ def export(
         str | None, output_flag("Write this file, or with a final / a folder of Parquet parts, instead of stdout.")
     ] = None,
     exact_ids: ExactIds = False,
+    describe: Describe = None,
+    table: DescribingTable = None,
     **where: Any,
 ) -> None:
     """Write every level as a table, or the tree as Newick or JSON.
@@ -159,10 +167,10 @@ def export(
     what = what or _EXPORT_BY_SUFFIX.get((output or "").rpartition(".")[2].lower(), "levels")
     if what not in _EXPORTS:
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(_EXPORTS)}.{did_you_mean(what, _EXPORTS)}")
-    _export(store, output, what, level, n_clusters, exact_ids, **where)
+    _export(store, output, what, level, n_clusters, exact_ids, describe=describe, table=table, **where)
 
 
-@with_flags(ReadOptions, only=("id_column", "array", "format", "delimiter", "encoding", "header", "skip_rows"))
+@with_flags(ReadOptions, only=TABLE_OPTIONS)
 def score(
     store: Store,
     truth: Annotated[str, typer.Argument(metavar="LABELS", help="A table or .npy file of known labels.")],

@@ -28,6 +28,7 @@ from rsdask.inputs.tables.table import Table
 log = logging.getLogger(__name__)
 
 _FLAG = "--describe"
+_UNNAMED_INDEX = ("index", "__index_level_0__")
 _CONTAINERS = ("npz", "hdf5", "zarr")
 
 
@@ -87,10 +88,16 @@ def _chosen(table: Table, wanted: Sequence[str], options: ReadOptions, run_ids: 
         return Annotated(table, indices, columns.one(options.id_column, "--id-column"))
     ids = None if run_ids is None else columns.find(run_ids)
     if ids is None or (not table.has_header and ids in indices):
-        ids = table.index
+        ids = None if _index_counts_rows(table) else table.index
     if ids is None and (nodes or len(table.names) == 2) and 0 not in indices and are_distinct(table.head()[0]):
         ids = None if pa.types.is_floating(table.head()[0].type) else 0
     return Annotated(table, indices, ids)
+
+
+def _index_counts_rows(table: Table) -> bool:
+    """A frame that was sorted or filtered keeps its old row numbers, which are no ids."""
+    at = table.index
+    return at is not None and table.names[at] in _UNNAMED_INDEX and pa.types.is_integer(table.head()[at].type)
 
 
 def _of_file(file: Location, columns: Sequence[str], options: ReadOptions) -> Table:

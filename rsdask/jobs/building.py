@@ -36,11 +36,13 @@ from rsdask.store.index import INDEX
 from rsdask.store.run import Run, level_part
 from rsdask.store.store import open_run
 from rsdask.tree.assigning import assign_batches
+from rsdask.tree.describing.naming import MOST_ROWS, described_columns
+from rsdask.tree.describing.request import TABLE_OPTIONS, Request
 from rsdask.tree.exports.tables import Columns, write_array, write_table
 from rsdask.tree.exports.target import Target
 from rsdask.tree.exports.writing import export as export_tree
 from rsdask.tree.indexing import build_index
-from rsdask.tree.stored import Tree
+from rsdask.tree.stored import Tree, from_numpy
 from rsdask.tree.summaries import summarise
 
 log = logging.getLogger(__name__)
@@ -197,6 +199,8 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     """Write the job's exports, and return the size and digest of each. Labels and the cluster table use lasting ids."""
     run = version.open_tree(manifest)
     tree, clusters = Tree.of(run), None
+    reading = {} if job.table else {key: getattr(job.reading, key) for key in TABLE_OPTIONS}
+    request = replace(Request.of(job.describe, job.table, **reading), resources=job.resources)
     for name in job.exports:
         guard()
         path = (version.folder / name).location
@@ -205,14 +209,17 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
         elif name.startswith("labels."):
             write_table(Target.at(path), _labels(version), job.exact_ids)
         elif name.startswith("clusters."):
-            clusters = clusters or _clusters(job, version, tree)
+            clusters = clusters or _clusters(job, version, tree, request)
             write_table(Target.at(path), [clusters], job.exact_ids)
         elif name in _TREE_EXPORTS:
-            export_tree(tree, path, _TREE_EXPORTS[name], None, None, job.exact_ids, job.resources)
+            named = Request(resources=job.resources) if _TREE_EXPORTS[name] == "newick" else request
+            export_tree(tree, path, _TREE_EXPORTS[name], None, None, job.exact_ids, named)
         else:
             from rsdask.report.page import write_report
 
-            write_report(Hierarchy(run), path)
+            cut = (job.level, job.clusters) if tree.cut(job.level, job.clusters).n_clusters <= MOST_ROWS else ()
+            keywords = reading | {"describe": job.describe, "table": job.table, "memory": job.resources.memory}
+            write_report(Hierarchy(run), path, *cut, **keywords)
     return {name: size_and_digest(version.folder, name) for name in job.exports}
 
 
@@ -224,13 +231,14 @@ def _labels(version: Version) -> Iterator[Columns]:
         start += len(clusters)
 
 
-def _clusters(job: JobFile, version: Version, tree: Tree) -> Columns:
+def _clusters(job: JobFile, version: Version, tree: Tree, request: Request) -> Columns:
     """Sizes count labelled rows too; representatives and spreads are those of the tree."""
     lasting = lasting_ids(version)
     order = np.argsort(lasting)
     ascending, sizes = lasting[order], np.zeros(len(lasting), np.int64)
     for _, clusters in read_rows(version):
         sizes += np.bincount(np.searchsorted(ascending, clusters[clusters >= 0]), minlength=len(sizes))
+    described = described_columns(tree.cut(job.level, job.clusters), request)
     summary = summarise(tree, tree.cut(job.level, job.clusters), job.resources)
     return {
         "cluster": ascending,
@@ -238,4 +246,4 @@ def _clusters(job: JobFile, version: Version, tree: Tree) -> Columns:
         "representative_id": tree.ids_of(summary.representatives[order]),
         "spread": summary.spreads[order],
         "tree_cluster": order,
-    }
+    } | {name: column.take(from_numpy(order)) for name, column in described.items()}

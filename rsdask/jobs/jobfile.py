@@ -36,6 +36,13 @@ def _several(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def _columns(value: Any) -> list[str]:
+    names = value if isinstance(value, list) else [value]
+    if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
+        raise Unfit
+    return list(map(str, names))
+
+
 def _exports(value: Any) -> list[str]:
     names = {str(name) for name in _several(value)}
     for name in sorted(names - set(EXPORTS)):
@@ -65,6 +72,7 @@ class Thresholds(Struct, frozen=True):
 
 _Place = Annotated[str, parsed(_place, "a path or a URL")]
 _Places = Annotated[tuple[str, ...], parsed(lambda value: list(map(_place, _several(value))), "paths or URLs")]
+_Columns = Annotated[tuple[str, ...], parsed(_columns, "names of columns")]
 _Exports = Annotated[tuple[str, ...], parsed(_exports, "names of exports")]
 _Incremental = Annotated[Thresholds, parsed(_on_or_off, "true, false or the keys max_growth and max_drift")]
 _Deadline = Annotated[float, parsed(_deadline, "a time with its unit, such as 90s, 45m or 1h30m, up to 365d")]
@@ -79,6 +87,8 @@ class _Keys(Struct):
     clusters: Count | None = None
     exports: _Exports = ("labels.csv",)
     exact_ids: Switch = False
+    describe: _Columns = ()
+    table: _Place | None = None
     index: Switch = False
     keep: Count = 3
     incremental: _Incremental | None = None
@@ -103,6 +113,8 @@ class JobFile:
     clusters: int | None
     exports: tuple[str, ...]
     exact_ids: bool
+    describe: tuple[str, ...]
+    table: str | None
     index: bool
     keep: int
     incremental: Thresholds | None
@@ -143,6 +155,8 @@ def read_job_file(path: str) -> JobFile:
             name: getattr(keys, name)
             for name in ("level", "clusters", "exports", "exact_ids", "index", "keep", "incremental")
         },
+        describe=keys.describe,
+        table=_pattern(keys.table, home) if keys.table else None,
         deadline_seconds=keys.deadline,
         log=log if log.is_local else None,
         summary=report(keys.summary, "summary.json"),
@@ -191,6 +205,8 @@ def _cluster_file(value: Any, home: str) -> str:
 def _conflicts(job: JobFile) -> Iterator[str]:
     if job.level is not None and job.clusters is not None:
         yield "level and clusters each choose the cut; give only one."
+    if job.table and not job.describe:
+        yield "table holds the columns that describe the clusters; name one under describe."
     if job.incremental and (job.options.network or job.options.metric not in COORDINATE_METRICS):
         yield f"incremental needs vectors under the metric {' or '.join(COORDINATE_METRICS)}."
     if any(job.output.location.startswith(f"{place.rstrip('/')}/") for place in job.inputs):

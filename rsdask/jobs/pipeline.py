@@ -7,7 +7,8 @@ from dataclasses import asdict
 import msgspec
 
 from rsdask.errors import RsdaskError, StoreDamagedError
-from rsdask.inputs.stamps import InputChangedError
+from rsdask.inputs.listing import list_files
+from rsdask.inputs.stamps import InputChangedError, stamp
 from rsdask.jobs.inventory import InputFile, remembered_digests, take_inventory
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.output import PLAN, Output, Version, check_output, hold_output, latest
@@ -65,6 +66,9 @@ def _make_plan(job: JobFile, files: list[InputFile]) -> Record:
         "files": {file.name: file.digest for file in files},
         "order": [file.name for file in files],
     }
+    if job.describe:
+        stamps = [stamp(file) for file in list_files(job.table)] if job.table else []
+        plan["describe"] = {"columns": job.describe, "table": [found and found.mark for found in stamps]}
     return dict(json.loads(json.dumps(plan)))
 
 
@@ -102,7 +106,7 @@ def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> N
             from rsdask.jobs.building import add_index
 
             add_index(job, current.tree_store(manifest), progress)
-        if all(plan[key] == manifest[key] for key in ("files", "exports", "exact_ids")):
+        if all(plan.get(key) == manifest.get(key) for key in ("files", "exports", "exact_ids", "describe")):
             log.info("The input is unchanged since version %s", current.name)
             return
         reason = _label(job, output, plan, files, current)

@@ -14,7 +14,6 @@ from rsdask.store.documents import Record
 from rsdask.tree.describing.columns import Column
 from rsdask.tree.describing.describers import Keywords, one_line
 from rsdask.tree.describing.naming import Description, shown_clusters
-from rsdask.tree.describing.outline import suggested_cuts
 from rsdask.tree.describing.request import Request
 from rsdask.tree.describing.sample import Sample, Span
 from rsdask.tree.overview import level_notes, overview
@@ -55,7 +54,7 @@ def report_contents(tree: Tree, request: Request, level: int | None = None, n_cl
         "options": _options(about),
         "stages": sorted(about["stage_seconds"].items(), key=lambda stage: -stage[1]),
         "levels": [_level(level) for level in reversed(about["levels"])],
-        "suggested": [count for count in suggested_cuts(tree) if count <= outline.n_leaves],
+        "suggested": [count for count in about["suggested_cuts"] if count <= outline.n_leaves],
         "first_cut": first,
         "leaves": {
             "gaps": outline.gaps.tolist(),
@@ -172,7 +171,8 @@ def _level(level: Record) -> Record:
 def _summary(about: Record, noun: str) -> str:
     counts = {noun: about["n_rows"], "edge": about.get("n_edges"), "feature": about["n_features"]}
     parts = [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items() if count is not None]
-    return " · ".join([*parts, f"{about['options']['linkage']} linkage"])
+    parts += [f"{about['options']['linkage']} linkage", *["no clear structure"] * (about["has_structure"] is False)]
+    return " · ".join(parts)
 
 
 def _listing(names: list[str]) -> str:

@@ -6,15 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.core.compiled import lean_kernel
-from rsdask.tree.describing.sample import Sample
+from rsdask.store.arrays import row_ranges
+from rsdask.tree.describing.sample import NEIGHBOURS, Sample, weights_by_rank
 
 View = dict[str, Any]
 
 _GRID = 30_000
-_COMPONENTS, _FITTED_ROWS = 48, 5_000
-_NEIGHBOURS = 15
+_COMPONENTS, _FITTED_ROWS = 128, 5_000
 _FEWEST_FOR_LAYOUT = 20
-_MOST_SEARCHED_EXACTLY = 8_000
+_MOST_SEARCHED_EXACTLY, _BLOCK_ROWS = 15_000, 128
 _MOST_DISCS, _DISC_RATIO = 1_024, 4
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 # Edges are pulled this many times in all, within these bounds on the rounds.
@@ -36,7 +36,9 @@ def map_views(sample: Sample, points: np.ndarray | None) -> list[View]:
         components, kept = _principal_components(points)
         views = [_view("PCA", f"The first two principal components hold {kept:.0%} of the variance.", components)]
         few = len(np.unique(components[:: len(points) // 1000 + 1, :3], axis=0)) < _FEWEST_FOR_LAYOUT
-        graph = None if few else _neighbour_graph(components, sample.work_bytes)
+        graph = None if few else sample.edges
+        if graph is None and not few:
+            graph = _neighbour_graph(components, sample.work_bytes)
     if graph is not None and graph.nnz and len(sample) >= _FEWEST_FOR_LAYOUT:
         strength = _NETWORK_STRENGTH if "n_edges" in sample.tree.source else _STRENGTH
         views.insert(0, _view("Neighbours", _LAYOUT_NOTE, _layout(graph, discs, strength)))
@@ -53,19 +55,21 @@ def _principal_components(points: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _neighbour_graph(points: np.ndarray, work_bytes: int) -> sparse.csr_array:
-    n_rows, k = len(points), min(_NEIGHBOURS, len(points) // 4)
+    n_rows, k = len(points), min(NEIGHBOURS, len(points) // 4)
     if n_rows <= _MOST_SEARCHED_EXACTLY:
         # The engines' kernels could take longer to compile than this takes to run.
-        from scipy.spatial import KDTree
-
-        neighbours = KDTree(points, leafsize=64).query(points, k + 1)[1][:, 1:]
+        halves, neighbours = np.square(points).sum(axis=1) / 2, np.empty((n_rows, k), np.int64)
+        for start, stop in row_ranges(n_rows, _BLOCK_ROWS):
+            gaps = halves - points[start:stop] @ points.T
+            gaps[np.arange(stop - start), np.arange(start, stop)] = np.inf
+            nearest = np.argpartition(gaps, k, axis=1)[:, :k]
+            neighbours[start:stop] = np.take_along_axis(nearest, np.take_along_axis(gaps, nearest, 1).argsort(), 1)
     else:
         from rsdask.search.engines import Request, search_block
 
         request = Request(k, seed=0, search="cells", effort="low", task_bytes=work_bytes)
         neighbours = search_block(points, np.arange(n_rows), request)[0].neighbours
-    weights = np.tile(np.arange(1, k + 1) ** -0.75, n_rows)
-    return sparse.csr_array((weights, neighbours.ravel(), np.arange(n_rows + 1) * k), (n_rows, n_rows))
+    return weights_by_rank(neighbours)
 
 
 def _layout(graph: sparse.csr_array, start: np.ndarray, strength: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from rsdask.tree.describing.request import Request
 
 X, BLOB = make_blobs(150, 6, centers=3, random_state=0)
 WITH_GAPS = np.where(np.arange(150)[:, None] % 10 == 3, np.nan, X)
+COPIED = BLOB[np.arange(150) % 140]
 CAVES = nx.connected_caveman_graph(3, 50)
 
 
@@ -38,9 +39,10 @@ def labels_in(contents, count):
         (WITH_GAPS, {"missing": "drop"}, "PCA", BLOB),
         (sparse.csr_array(np.tile(X, 200)), {"metric": "cosine"}, "PCA", BLOB),
         (squareform(pdist(X)), {"metric": "precomputed"}, "Tree", BLOB),
+        (squareform(pdist(X[np.arange(150) % 140])), {"metric": "precomputed", "linkage": "graph"}, "Tree", COPIED),
         (CAVES, {"network": True, "linkage": "graph"}, "Tree", np.arange(150) // 50),
     ],
-    ids=["dense", "metric", "dropped", "sparse", "matrix", "network"],
+    ids=["dense", "metric", "dropped", "sparse", "matrix", "kept graph", "network"],
 )
 def test_contents_agree_with_the_tree(data, options, other_view, groups):
     tree = rsdask.cluster(data, **options)

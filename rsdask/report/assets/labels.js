@@ -1,5 +1,5 @@
 // The names on the map. Large clusters go first, and zooming in makes room for small ones and for parts.
-const MOST_LABELS = 70;
+const MOST_COVERED = 0.22;
 const MOST_TRIED = 1500;
 const LONGEST_LINE = 22;
 // A cluster that is wider than this on the screen has its parts named instead.
@@ -23,8 +23,8 @@ function anchorOf(cluster) {
 }
 
 function linesOf(cluster, most) {
-  const lines = [];
-  for (const part of nameOf(cluster).replace(/^around /, "").split(/, (?!\d)| · | and /)) {
+  const [name, lines] = [nameOf(cluster), []];
+  for (const part of name.startsWith("around ") ? name.split(/ (?=and )/) : name.split(/, (?![\d…])| · /)) {
     lines.push(part.length > LONGEST_LINE + 4 ? `${[...part].slice(0, LONGEST_LINE).join("")}…` : part);
   }
   return lines.slice(0, most);
@@ -50,9 +50,10 @@ function drawLabels() {
   const isDark = matchMedia("(prefers-color-scheme: dark)").matches;
   const isByCluster = state.colouring.name === "cluster";
   const largest = candidates.reduce((most, { size }) => Math.max(most, size), 1);
+  let room = MOST_COVERED * frame.width * frame.height;
   labelBoxes = [];
   for (const cluster of candidates) {
-    if (labelBoxes.length === MOST_LABELS) break;
+    if (room < 0) break;
     const pixels = Math.round((frame.width < 500 ? 10 : 11) + (candidates.length > 30 ? 2.5 : 4) * Math.sqrt(cluster.size / largest));
     const lines = linesOf(cluster, candidates.length > 12 ? 2 : 3);
     context.font = `700 ${pixels}px ${FONT}`;
@@ -62,7 +63,9 @@ function drawLabels() {
     const left = Math.max(0, Math.min(frame.width - width, screenX[row] - width / 2));
     const isFree = (top) => labelBoxes.every((box) => left > box.left + box.width || box.left > left + width || top > box.top + box.height || box.top > top + height);
     const top = [0.5, 1, 0].map((share) => Math.max(0, Math.min(frame.height - height, screenY[row] - share * height))).find(isFree);
-    if (top !== undefined) labelBoxes.push({ cluster, lines, pixels, left, top, width, height });
+    if (top === undefined) continue;
+    labelBoxes.push({ cluster, lines, pixels, left, top, width, height });
+    room -= width * height;
   }
   byId("labels").replaceChildren(
     ...labelBoxes.map(({ cluster, lines, pixels, left, top, width }) => {

@@ -8,11 +8,12 @@ const NO_VALUE = "#b4bac4";
 const MOST_DISCS = 4000;
 const MOST_IN_LEGEND = 60;
 const MARGIN = 28;
-const PICTURE_PIXELS = 40;
+const PICTURE_PIXELS = 36;
 
 const screenX = new Float32Array(nListed);
 const screenY = new Float32Array(nListed);
 const selected = new Uint8Array(nListed);
+const visible = new Int32Array(nListed);
 // A fixed shuffle, so that no cluster is always on top.
 const drawOrder = Int32Array.from(range(0, nListed).sort((a, b) => (Math.imul(a, 2654435761) >>> 0) - (Math.imul(b, 2654435761) >>> 0)));
 const extents = data.views.map(({ x, y }) => [x, y].map((values) => values.reduce((a, b) => Math.max(a, b))));
@@ -95,6 +96,16 @@ function place() {
   }
 }
 
+// The selected rows on the screen, and the others. They fill one array from its two ends, as this runs for every frame.
+function visibleRows() {
+  let [nLit, firstDimmed] = [0, nListed];
+  for (let at = 0; at < nListed; at++) {
+    const row = drawOrder[at];
+    if (isOnScreen(row)) visible[selected[row] ? nLit++ : --firstDimmed] = row;
+  }
+  return [visible.subarray(0, nLit), visible.subarray(firstDimmed)];
+}
+
 function paint() {
   frame.waiting = false;
   const ratio = Math.min(2, devicePixelRatio);
@@ -106,10 +117,9 @@ function paint() {
     frame.pixels = context.createImageData(width, height);
   }
   place();
-  const visible = drawOrder.filter(isOnScreen);
-  const [lit, dimmed] = [1, 0].map((wanted) => visible.filter((row) => selected[row] === wanted));
-  const radius = Math.max(0.9, Math.min(5, 0.17 * Math.sqrt((frame.width * frame.height * frame.zoom.k) / nListed)));
-  const isCrowded = visible.length > MOST_DISCS;
+  const [lit, dimmed] = visibleRows();
+  const radius = Math.max(0.9, Math.min(4.5, 0.22 * Math.sqrt((frame.width * frame.height * frame.zoom.k) / nListed)));
+  const isCrowded = lit.length + dimmed.length > MOST_DISCS;
   context.setTransform(ratio, 0, 0, ratio, 0, 0);
   if (isCrowded) {
     const pixels = new Uint32Array(frame.pixels.data.buffer).fill(0xff000000 | packed(theme("--card")));
@@ -152,7 +162,8 @@ function stamp(pixels, rows, radius, ratio, opacity, colour) {
       if (cover > 0.1) offsets.push(dy * width + dx), alphas.push(Math.round(256 * opacity * cover));
     }
   }
-  for (const row of rows) {
+  for (let next = 0; next < rows.length; next++) {
+    const row = rows[next];
     const x = Math.round(screenX[row] * ratio);
     const y = Math.round(screenY[row] * ratio);
     if (x < reach || y < reach || x >= width - reach || y >= height - reach) continue;
@@ -181,17 +192,17 @@ function drawEdges() {
   }
 }
 
-// One picture to a cell of a grid that moves with the map.
+// As many as fit side by side.
 function drawPictures(rows) {
-  const taken = new Set();
+  const drawn = [];
   for (const row of rows) {
-    const cell = [screenX[row] - frame.zoom.x, screenY[row] - frame.zoom.y].map((along) => Math.floor(along / PICTURE_PIXELS)).join();
-    if (!pictures.pictures[row] || taken.has(cell)) continue;
-    taken.add(cell);
+    const overlaps = (other) => Math.max(Math.abs(screenX[row] - screenX[other]), Math.abs(screenY[row] - screenY[other])) < PICTURE_PIXELS;
+    if (!pictures.pictures[row] || drawn.some(overlaps)) continue;
+    drawn.push(row);
     if (!loadedPictures.has(row)) loadedPictures.set(row, element("img", { onload: repaint, src: pictureOf(row) }));
     const picture = loadedPictures.get(row);
     if (!picture.naturalWidth) continue;
-    const scale = (0.8 * PICTURE_PIXELS) / Math.max(picture.naturalWidth, picture.naturalHeight);
+    const scale = (PICTURE_PIXELS - 4) / Math.max(picture.naturalWidth, picture.naturalHeight);
     const [width, height] = [scale * picture.naturalWidth, scale * picture.naturalHeight];
     const box = [screenX[row] - width / 2, screenY[row] - height / 2, width, height];
     Object.assign(context, { strokeStyle: colours[row], lineWidth: 4 }).strokeRect(...box);

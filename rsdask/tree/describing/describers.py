@@ -128,7 +128,7 @@ def _same_word(one: str, other: str) -> bool:
 class Categories:
     """The commonest values."""
 
-    _ENOUGH, _LEAST = 0.75, 0.1
+    _ENOUGH, _LEAST, _MIXED = 0.75, 0.1, 0.5
 
     def __init__(self, column: str, cells: list[str], sample: Sample) -> None:
         self._column, self._weights = column, sample.weights
@@ -149,11 +149,11 @@ class Categories:
     def _leading(self, span: Span) -> list[str]:
         shares, leading, covered = self._shares(span), [], 0.0
         for value, share in shares[:_NAME_TERMS]:
-            if covered >= self._ENOUGH or (leading and share < self._LEAST):
+            if covered >= self._ENOUGH or share < min(self._LEAST, shares[0][1] / 2):
                 break
             leading.append(value)
             covered += share
-        return leading
+        return leading + ["…"] * (covered < self._MIXED and len(shares) > len(leading))
 
     def label(self, span: Span) -> Label:
         leading = self._leading(span)
@@ -256,10 +256,12 @@ class Markers:
             squares += (block * block).sum(axis=0)
         mean = sums.sum(axis=0) / n_rows
         deviation = np.sqrt(np.maximum(squares / n_rows - mean**2, 0)) + 1e-30
-        best = np.full(len(columns), len(columns))
-        for one in sums:
+        best = np.full(len(columns), np.inf)
+        # Wide slices choose first, since chance differences are smaller in them.
+        slices = (*sums.reshape(8, -1, len(columns)).mean(axis=1), *sums)
+        for turn, one in enumerate(slices):
             order = np.argsort(np.nan_to_num((mean - one * self._SLICES / n_rows) / deviation), kind="stable")
-            best[order] = np.minimum(best[order], np.arange(len(columns)))
+            best[order] = np.minimum(best[order], np.arange(len(columns)) + turn / len(slices))
         return np.sort(columns[np.argsort(best, kind="stable")[:most]])
 
     def values_of(self, feature: str) -> np.ndarray:

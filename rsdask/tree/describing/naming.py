@@ -18,9 +18,10 @@ from rsdask.spaces.queries import Limits
 from rsdask.store.arrays import row_ranges
 from rsdask.tree.describing.columns import Column, own_input, read_columns
 from rsdask.tree.describing.describers import Categories, Describer, Keywords, Markers, Numbers, one_line
-from rsdask.tree.describing.outline import Outline, suggested_cuts
+from rsdask.tree.describing.outline import Outline
 from rsdask.tree.describing.request import Request
 from rsdask.tree.describing.sample import Sample, Span, spread_quotas
+from rsdask.tree.overview import suggested_cuts
 from rsdask.tree.stored import Cut, Tree, from_numpy
 
 log = logging.getLogger(__name__)
@@ -126,7 +127,7 @@ def shown_clusters(tree: Tree, level: int | None, n_clusters: int | None, most_u
     """The cut that a view opens at: the one asked for, or else the best suggested one that is not too fine."""
     tree.require_complete("naming its clusters")
     if level is None and n_clusters is None:
-        return next(count for count in [*suggested_cuts(tree), *tree.counts] if count <= most_unasked)
+        return next(count for count in [*suggested_cuts(tree.run.record()), *tree.counts] if count <= most_unasked)
     if (count := tree.cut(level, n_clusters).n_clusters) > MOST_ROWS:
         raise InputError(
             f"At most {MOST_ROWS:,} clusters can be shown, not {count:,}.",
@@ -135,10 +136,15 @@ def shown_clusters(tree: Tree, level: int | None, n_clusters: int | None, most_u
     return count
 
 
+def _is_of_subtrees(cut: Cut) -> bool:
+    """Not once rows have been moved or clusters joined, which a subclass stands for."""
+    return type(cut) is Cut
+
+
 def _outline(cut: Cut, request: Request) -> tuple[Outline, int]:
     held = cut.held_bytes + _LEAF_BYTES * cut.n_clusters
     work_bytes = Limits.of(request.resources, held).work_bytes
-    return Outline.of(cut), work_bytes
+    return Outline.of(cut) if _is_of_subtrees(cut) else Outline.flat(cut), work_bytes
 
 
 def _describer(column: Column, sample: Sample) -> Describer:
@@ -159,15 +165,20 @@ def _has_genes(tree: Tree, request: Request) -> bool:
     return tree.source["reading"]["format"] == "AnnData" or hasattr(request.clustered, "obsm")
 
 
-def has_names(cut: Cut, request: Request) -> bool:
-    """Whether the cluster table has names: if they were asked for, or the features have names to give."""
+def described_columns(cut: Cut, request: Request) -> dict[str, pa.Array]:
+    """What the cluster table gains: names and facts if they were asked for, or if the features have names to give."""
     if request.columns:
-        return True
+        return describe_cuts([cut], request)[0]
     if not cut.tree.complete or not (len(named_features(cut.tree)) or _has_genes(cut.tree, request)):
-        return False
+        return {}
     if cut.n_clusters > _MOST_UNASKED:
         log.info("More than %s clusters are named only with --describe", f"{_MOST_UNASKED:,}")
-    return cut.n_clusters <= _MOST_UNASKED
+        return {}
+    try:
+        return describe_cuts([cut], request)[0]
+    except InputError as error:  # too little memory for names must not cost the rest of the table
+        log.warning("The clusters are not named. %s", error)
+        return {}
 
 
 def describe_cuts(cuts: list[Cut], request: Request, facts: bool = True) -> list[dict[str, pa.Array]]:
@@ -175,7 +186,9 @@ def describe_cuts(cuts: list[Cut], request: Request, facts: bool = True) -> list
     tree, whole, tables = cuts[0].tree, None, []
     tree.require_complete("naming its clusters")
     for cut in cuts:
-        if tree.n_rows <= MOST_ROWS or cut.n_clusters * _ROWS_A_CLUSTER <= MOST_ROWS:
+        if not cut.n_clusters:
+            tables.append({"name": strings([]).cast(pa.large_string())})
+        elif _is_of_subtrees(cut) and min(tree.n_rows, cut.n_clusters * _ROWS_A_CLUSTER) <= MOST_ROWS:
             whole = whole or Description.of(tree, request)
             tables.append(_table(whole, whole.sample.outline.clusters(cut.n_clusters), facts))
         else:
@@ -197,9 +210,11 @@ def _in_passes(cut: Cut, request: Request, facts: bool) -> dict[str, pa.Array]:
     """Each pass samples a stretch of clusters well, and the others thinly, to compare with."""
     outline, work_bytes = _outline(cut, request)
     sizes, most_rows = outline.sizes[outline.leaves], min(4 * MOST_ROWS, work_bytes // _ROW_BYTES)
-    quotas, tables = np.minimum(sizes, _ROWS_A_CLUSTER), []
+    # Few enough rows are all taken, and few enough clusters share one pass.
+    step, tables = most_rows * 4 // 5, []
+    quotas = sizes if sizes.sum() <= step else np.minimum(sizes, max(_ROWS_A_CLUSTER, step // len(sizes)))
     ends = np.cumsum(quotas)
-    for first, last in row_ranges(int(ends[-1]), most_rows * 4 // 5):
+    for first, last in row_ranges(int(ends[-1]), step):
         some = slice(*np.searchsorted(ends, [first, last], side="right"))
         taken = sizes * min(1.0, max(most_rows / 5 / cut.tree.n_rows, 2**-16))
         taken[some] = np.maximum(quotas[some], np.ceil(taken[some]))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.errors import InputError
+from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import COORDINATE_METRICS, Resources
 from rsdask.spaces.queries import Limits
 from rsdask.store.arrays import row_ranges
@@ -32,6 +33,8 @@ def nearby_rows(tree: Tree, row: int, count: int, resources: Resources) -> Nearb
         edges = network[[row]]
         best = np.argsort(-edges.data, kind="stable")[:count]
         return Nearby(edges.indices[best], edges.data[best], "weight", f"The strongest of {edges.nnz:,} edges")
+    if (graph := KeptGraph.open(tree.run)) is not None:
+        return _from_graph(tree, graph, row, count)
     if tree.source["n_features"] is not None and tree.options["metric"] in COORDINATE_METRICS:
         try:
             return _by_scanning(tree, row, count, Limits.of(resources))
@@ -40,6 +43,22 @@ def nearby_rows(tree: Tree, row: int, count: int, resources: Resources) -> Nearb
                 raise
             log.warning("%s Meanwhile neighbours come from the tree alone.", error)
     return _by_tree(tree, row, count)
+
+
+def _from_graph(tree: Tree, graph: KeptGraph, row: int, count: int) -> Nearby:
+    """The graph lists only the first of equal rows, so this row's own copies are put in front."""
+    first, copies = row, np.empty(0, np.int64)
+    if graph.has_copies:
+        firsts = graph.array("first")
+        first = int(firsts.read(row, row + 1)[0])
+        spans = row_ranges(len(firsts), firsts.chunk_rows)
+        copies = np.concatenate([start + np.flatnonzero(firsts.read(start, stop) == first) for start, stop in spans])
+        copies = copies[copies != row][:count]
+    shard = int(graph.array("home").read(first, first + 1)[0])
+    at = int(np.searchsorted(graph.array("ids", shard).read(), first))
+    rows, lengths = (graph.array(name, shard).read(at, at + 1)[0] for name in ("neighbours", "distances"))
+    distances = np.concatenate([np.zeros(len(copies)), tree.space().in_metric_units(lengths[rows >= 0])])
+    return Nearby(np.concatenate([copies, rows[rows >= 0]])[:count], distances[:count], "distance", "Nearest rows")
 
 
 def _by_scanning(tree: Tree, row: int, count: int, limits: Limits) -> Nearby:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rsdask.tree.merges import merge_matrix
-from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.stored import Cut
 
 # A cluster is told apart from its nearest ancestor of this many times its size. A parent that only adds a few
 # stray rows would give nothing to compare with.
@@ -44,6 +44,13 @@ class Outline:
         sizes = rows[starts + widths] - rows[starts]
         starts = _starts(parents, np.where(sizes[pairs[:, :1]] >= sizes[pairs[:, 1:]], pairs, pairs[:, ::-1]), widths)
         return cls(cut, parents, starts, starts + widths, sizes)
+
+    @classmethod
+    def flat(cls, cut: Cut) -> "Outline":
+        """For clusters that are no subtrees: all hang from the root, and so are each other's siblings."""
+        leaves, sizes = np.arange(cut.n_clusters), cut.sizes()
+        stops, parents = np.append(leaves + 1, len(leaves)), np.full(len(leaves) + 1, len(leaves))
+        return cls(cut, parents, np.append(leaves, 0), stops, np.append(sizes, sizes.sum()))
 
     @property
     def n_leaves(self) -> int:
@@ -109,8 +116,3 @@ def _starts(parents: np.ndarray, pairs: np.ndarray, widths: np.ndarray) -> np.nd
     while (parents != len(parents) - 1).any():
         starts, parents = starts + starts[parents], parents[parents]
     return starts
-
-
-def suggested_cuts(tree: Tree) -> list[int]:
-    """Best first."""
-    return [tree.suggested] if tree.suggested else []

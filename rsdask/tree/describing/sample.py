@@ -10,15 +10,17 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.errors import InputError
+from rsdask.neighbours.kept import KeptGraph
 from rsdask.store.arrays import row_ranges
 from rsdask.store.run import INPUT
 from rsdask.tree.describing.outline import Outline
-from rsdask.tree.stored import BATCH_ROWS, Tree
+from rsdask.tree.stored import BATCH_ROWS, UNLABELLED, Tree
 
 log = logging.getLogger(__name__)
 
 # Means and central rows of a larger cluster are taken from this many of its rows.
-MOST_WEIGHED = 4_096
+_MOST_WEIGHED = 4_096
+NEIGHBOURS = 15
 _MOST_VALUES = 24_000_000
 _MOST_DIMENSIONS = 1_024
 _TIER_RATIO = 8
@@ -44,10 +46,10 @@ class Span(NamedTuple):
     def rows(self) -> slice:
         return slice(self.start, self.stop)
 
-    def some_rows(self, most: int = MOST_WEIGHED) -> slice:
+    def some_rows(self, most: int = _MOST_WEIGHED) -> slice:
         return slice(self.start, self.stop, -(-self.size // most))
 
-    def some_siblings(self, most: int = MOST_WEIGHED) -> np.ndarray:
+    def some_siblings(self, most: int = _MOST_WEIGHED) -> np.ndarray:
         count = self.family.size - self.size
         places = self.family_start + np.arange(0, count, max(1, -(-count // most)))
         return places + self.size * (places >= self.start)
@@ -77,12 +79,14 @@ class Sample:
         passed = np.random.default_rng(0).integers(scale)
         found = []
         for start, stop in row_ranges(cut.tree.n_rows, min(BATCH_ROWS, work_bytes // 128)):
-            leaves = place[cut.of_range(start, stop)]
+            labels = cut.of_range(start, stop)
+            rows = np.flatnonzero(labels != UNLABELLED)
+            leaves = place[labels[rows]]
             order, counts = np.argsort(leaves, kind="stable"), np.bincount(leaves, minlength=n_leaves)
             leaves = leaves[order]
             ranks = np.arange(len(leaves)) - (np.cumsum(counts) - counts)[leaves]
             taken = (passed[leaves] + ranks * whole[leaves]) % scale[leaves] + whole[leaves] >= scale[leaves]
-            found.append(np.stack([order[taken] + start, leaves[taken].astype(np.int64)]))
+            found.append(np.stack([rows[order[taken]] + start, leaves[taken].astype(np.int64)]))
             passed = (passed + counts * whole) % scale
         rows, leaves = np.concatenate(found, axis=1)
         order = np.lexsort((rows, leaves))
@@ -147,9 +151,19 @@ class Sample:
 
     @cached_property
     def edges(self) -> sparse.csr_array | None:
-        """A network's weights among these rows."""
-        network = stored_network(self.tree)
-        return None if network is None else network[self.rows][:, self.rows]
+        """Weights among these rows: a network's, or those of the kept neighbour graph if this is no mere sample."""
+        if (network := stored_network(self.tree)) is not None:
+            return network[self.rows][:, self.rows]
+        if len(self) < self.tree.n_rows or (graph := KeptGraph.open(self.tree.run)) is None:
+            return None
+        lists = np.full((len(self), min(graph.k, NEIGHBOURS)), -1)
+        for ids, neighbours, _ in map(graph.shard, range(graph.n_shards)):
+            lists[ids] = neighbours[:, :NEIGHBOURS]
+        if graph.has_copies:
+            first = graph.array("first").read()
+            later = first != np.arange(len(self))
+            lists[later] = np.column_stack([first[later], lists[first[later], :-1]])
+        return weights_by_rank(lists)[self.rows][:, self.rows]
 
     def central(self, span: Span, count: int) -> np.ndarray:
         """The places of a cluster's most central rows, best first."""
@@ -165,6 +179,12 @@ class Sample:
             # The first leaf is where one ends by always stepping into the larger child.
             return span.start + np.arange(min(count, span.size)) * span.size // min(count, span.size)
         return span.start + some.step * np.lexsort((self.rows[some], scores))[:count]
+
+
+def weights_by_rank(lists: np.ndarray) -> sparse.csr_array:
+    """lists : each row's neighbours, nearest first; -1 in empty places."""
+    rows, ranks = np.nonzero(lists >= 0)
+    return sparse.csr_array(((ranks + 1) ** -0.75, (rows, lists[rows, ranks])), (len(lists), len(lists)))
 
 
 def row_values(tree: Tree) -> int:

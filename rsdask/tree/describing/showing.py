@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import to_mask
+from rsdask.store.arrays import row_ranges
 from rsdask.tree.describing.columns import read_columns
 from rsdask.tree.describing.describers import one_line
 from rsdask.tree.describing.naming import Description, shown_clusters
 from rsdask.tree.describing.nearby import nearby_rows
-from rsdask.tree.describing.outline import suggested_cuts
 from rsdask.tree.describing.request import Request
-from rsdask.tree.stored import Cut, Tree, path_of
+from rsdask.tree.overview import suggested_cuts
+from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, path_of
 
 _MOST_UNASKED = 100
 _NEIGHBOURS = 10
@@ -52,7 +53,7 @@ class Shown:
 
 
 def show_tree(tree: Tree, request: Request, level: int | None = None, n_clusters: int | None = None) -> Shown:
-    count, suggested = shown_clusters(tree, level, n_clusters, _MOST_UNASKED), suggested_cuts(tree)
+    count, suggested = shown_clusters(tree, level, n_clusters, _MOST_UNASKED), suggested_cuts(tree.run.record())
     description = Description.of(tree, request, count)
     outline = description.sample.outline
     numbers = {node: str(number) for number, node in enumerate(outline.clusters(count).tolist())}
@@ -72,6 +73,7 @@ def show_tree(tree: Tree, request: Request, level: int | None = None, n_clusters
 
     title = f"{_name(tree)}: {_counted(tree.n_rows, tree.row_noun)} in {_counted(count, 'cluster')}"
     title += f" (suggested: {', '.join(f'{one:,}' for one in suggested)})" * bool(suggested)
+    title += "\nThe data shows no clear structure." * (tree.run.record().get("has_structure") is False)
     headings = ["cluster", f"{tree.row_noun}s", "share", "name"]
     return Shown([Section(title, headings, list(branches(outline.root, "")))])
 
@@ -135,7 +137,8 @@ def _positions_of(tree: Tree, name: str) -> list[int]:
             raise InputError(f"There is no row {name!r}.", f"The run had no ids, so give a number from 0 to {last:,}.")
         return [int(name)]
     wanted = name.encode(errors="backslashreplace").decode()
-    masks = ((start, to_mask(pc.equal(tree.ids(start, stop), wanted))) for start, stop in tree.position_ranges())
+    spans = row_ranges(last + 1, BATCH_ROWS)
+    masks = ((start, to_mask(pc.equal(tree.ids(start, stop), wanted))) for start, stop in spans)
     if found := [start + at for start, mask in masks for at in np.flatnonzero(mask).tolist()]:
         return found
     raise InputError(f"No {tree.row_noun} has the id {name!r}.", f"The first id is {tree.ids(0, 1)[0].as_py()!r}.")

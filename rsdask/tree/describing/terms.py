@@ -132,7 +132,7 @@ def find_terms(texts: Sequence[str], most_tokens: int) -> Terms:
 def _merits(widths: np.ndarray, unspaced: np.ndarray, length: int) -> np.ndarray:
     """A phrase says more than its words, and is preferred if it is in most of their texts. One letter says little."""
     merits = np.clip(widths / _WORD, 0, 2) ** 0.7
-    return np.where(unspaced & (length == 1), merits / 2 * (widths > _LETTER), merits)
+    return np.where(unspaced & (length == 1), merits / 3 * (widths > _LETTER), merits)
 
 
 def _commonest(groups: np.ndarray, values: np.ndarray, n_groups: int) -> np.ndarray:

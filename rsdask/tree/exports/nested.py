@@ -2,13 +2,16 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from rsdask.tree.stored import Cut, Tree
+
+# Gives an Arrow array of names for each cut.
+Namer = Callable[[list[Cut]], list[Any]]
 
 # An underscore outside quotes would be read as a blank.
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9.+-]+")
@@ -21,20 +24,22 @@ def in_parts(pieces: Iterable[str]) -> Iterator[bytes]:
         yield "".join(part).encode()
 
 
-def newick(tree: Tree, cut: Cut | None) -> Iterator[str]:
+def newick(tree: Tree, cut: Cut | None, names_of: Namer | None = None) -> Iterator[str]:
     """The binary merges with their branch lengths. Leaves are the rows under their ids, or the clusters of a cut."""
     from rsdask.tree.merges import merge_matrix
 
     matrix = merge_matrix(tree, cut)
     n_leaves = len(matrix) + 1
     ids = tree.ids_of(tree.positions(np.arange(n_leaves))) if cut is None else None
+    names = names_of([cut])[0] if cut is not None and names_of is not None else None
     waiting: list[Any] = [";\n", 2 * n_leaves - 2]
     while waiting:
         node = waiting.pop()
         if isinstance(node, str):
             yield node
         elif node < n_leaves:
-            yield _newick_name(str(node if ids is None else ids[node].as_py()))
+            leaf = str(node if ids is None else ids[node].as_py())
+            yield _newick_name(leaf if names is None else f"{leaf} {names[node]}")
         else:
             left, right, height, _ = matrix[node - n_leaves].tolist()
             for child, closing in ((int(right), ")"), (int(left), ",")):
@@ -47,7 +52,7 @@ def _newick_name(name: str) -> str:
     return name if _PLAIN_NAME.fullmatch(name) else "'" + name.replace("'", "''") + "'"
 
 
-def nested_json(tree: Tree, cut: Cut | None) -> Iterator[str]:
+def nested_json(tree: Tree, cut: Cut | None, names_of: Namer | None = None) -> Iterator[str]:
     """Clusters within clusters, level by level, down to the rows or to the clusters of a cut."""
     tree.require_complete("an export of all levels")
     lowest = tree.cut(level=1) if cut is None else cut
@@ -62,6 +67,7 @@ def nested_json(tree: Tree, cut: Cut | None) -> Iterator[str]:
     positions = None if rows is None else tree.positions(rows.order)
     ids = tree.ids_of(positions) if positions is not None and tree.names.has_ids else None
 
+    names = None if names_of is None else names_of([tree.cut(n_clusters=len(sizes)) for _, sizes, _ in tiers])
     waiting: list[Any] = ["\n", (len(tiers) - 1, 0)]
     while waiting:
         if isinstance(node := waiting.pop(), str):
@@ -69,6 +75,8 @@ def nested_json(tree: Tree, cut: Cut | None) -> Iterator[str]:
             continue
         (level, sizes, members), cluster = tiers[node[0]], node[1]
         yield f'{{"level":{level or "null"},"cluster":{cluster},"size":{sizes[cluster]}'
+        if names is not None:
+            yield f',"name":{_compact(names[node[0]][cluster].as_py())}'
         if members is None:
             yield "}"
         elif node[0] == 0 and positions is not None:

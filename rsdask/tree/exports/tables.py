@@ -42,7 +42,7 @@ def check_format(target: Target, *others: str) -> None:
 
 
 def write_table(target: Target, batches: Iterable[Columns], exact_ids: bool = False) -> None:
-    """There must be one batch at least. Without `exact_ids`, CSV text that begins like a formula gets a '."""
+    """There must be one batch at least. CSV text that begins like a formula gets a '; with `exact_ids`, no id does."""
     check_format(target)
     if target.parts is not None:
         for at, batch in enumerate(batches):
@@ -96,15 +96,17 @@ def _parquet(tables: Iterator[pa.Table]) -> Iterator[bytes]:
 def _text(tables: Iterator[pa.Table], suffix: str, exact_ids: bool) -> Iterator[Any]:
     """Arrow's own CSV writer quotes every string, which `cut`, `join` and `awk` would then pass on."""
     first, n_marked = next(tables), 0
-    yield (_SEPARATORS[suffix].join(first.column_names) + "\n").encode()
+    header = _quoted(_defused(strings(first.column_names).cast(pa.large_string()))[0])
+    yield (_SEPARATORS[suffix].join(header.to_pylist()) + "\n").encode()
     for table in chain([first], tables):
         for start in range(0, len(table), _TEXT_ROWS):
             cells = []
-            for column in map(single, table.slice(start, _TEXT_ROWS).columns):
+            for name, column in zip(first.column_names, table.slice(start, _TEXT_ROWS).columns, strict=True):
+                column, is_id = single(column), name in ("id", "representative_id")
                 text = column.cast(pa.large_string())
                 if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-                    text, count = (text, 0) if exact_ids else _defused(text)
-                    text, n_marked = _quoted(text), n_marked + count
+                    text, count = (text, 0) if exact_ids and is_id else _defused(text)
+                    text, n_marked = _quoted(text), n_marked + count * is_id
                 cells.append(text)
             lines = _joined(_joined(*cells, separator=_SEPARATORS[suffix]), _scalar("\n"))
             _, ends, content = lines.buffers()

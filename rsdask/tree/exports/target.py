@@ -24,6 +24,7 @@ _ZARR_FILES = (METADATA, ".zarray", ".zgroup", ".zattrs")
 # Readers of Parquet folders pass over names that begin with an underscore.
 _FINISHED, _UNFINISHED = "_SUCCESS", "_rsdask_unfinished"
 _OWN_NAME = re.compile(r"part-\d+\.parquet(\.\w+\.partial)?|_query\..*")
+_CONTROL = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]|\xc2[\x80-\x9f]")
 _STREAMS = re.compile(r"/dev/(stdout|stderr|fd/\d+)")
 
 
@@ -123,7 +124,7 @@ def _print(parts: Iterable[Any]) -> None:
     raw = getattr(sys.stdout, "buffer", None)
     with disk_errors("write", "standard output", (BrokenPipeError,)):
         sys.stdout.flush()
-        for part in parts:
+        for part in map(_spelled_out, parts) if sys.stdout.isatty() else parts:
             if raw is None:
                 sys.stdout.write(bytes(part).decode())
                 continue
@@ -131,6 +132,11 @@ def _print(parts: Iterable[Any]) -> None:
             while len(rest):  # an unbuffered stream may take only some
                 rest = rest[raw.write(rest) :]
         sys.stdout.flush()
+
+
+def _spelled_out(part: Any) -> bytes:
+    """So that no id can steer a terminal. A pipe or a file gets it as it is."""
+    return _CONTROL.sub(lambda found: ascii(found[0].decode())[1:-1].encode(), bytes(part))
 
 
 def _is_stream(path: str) -> bool:

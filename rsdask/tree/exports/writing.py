@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from rsdask.options import Resources, did_you_mean
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.rownames import RowNames
+from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
 from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
 from rsdask.tree.exports.target import OutputPath, Target
-from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, Tree
+from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, Tree, from_numpy
 from rsdask.tree.workers import StoredLabels, label_rows, names_cluster, open_workers
 
 log = logging.getLogger(__name__)
@@ -30,22 +32,27 @@ def export(
     level: int | None = None,
     n_clusters: int | None = None,
     exact_ids: bool = False,
-    resources: Resources | None = None,
+    request: Request | None = None,
 ) -> None:
     if what not in EXPORTS:
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(str(what), EXPORTS)}")
-    resources, has_cut = resources or Resources(), level is not None or n_clusters is not None
+    request, has_cut = request or Request(), level is not None or n_clusters is not None
+    resources, names_of = request.resources, partial(_names, request) if request.columns else None
     if what in ("newick", "json"):
-        target = Target.at(path, tree)
+        target = Target.at(path, tree, request.files)
         if target.suffix in (".csv", ".tsv", ".parquet", ".npy"):
             raise InputError(f"{target.file} is named like a table, and {what} is none.", "Give it another name.")
         if names_cluster(tree, resources):
             log.info("The %s export is one nested text, so it is written by this process alone", what)
+        if what == "newick" and names_of and not has_cut:
+            raise InputError("Names go on the leaves, which are clusters only in a cut.", "Add --clusters or --level.")
         cut = tree.cut(level, n_clusters) if has_cut else None
-        target.write(in_parts((newick if what == "newick" else nested_json)(tree, cut)))
+        target.write(in_parts((newick if what == "newick" else nested_json)(tree, cut, names_of)))
         return
-    target = Target.of_table(path, tree)
+    target = Target.of_table(path, tree, request.files)
     check_format(target, *([] if what == "clusters" else [".npy"]))
+    if names_of and target.suffix == ".npy":
+        raise InputError("A .npy file holds only numbers, and so no names.", "Write .csv or .parquet.")
     if what != "levels":
         cuts = {"cluster": tree.cut(level, n_clusters)}
     elif has_cut:
@@ -55,7 +62,9 @@ def export(
         cuts = {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
     with target.filling():
         if what == "clusters":
-            write_table(target, cluster_batches(cuts["cluster"], resources, target.parts), exact_ids)
+            write_table(target, cluster_batches(cuts["cluster"], request, target.parts), exact_ids)
+        elif names_of:
+            _write_named_labels(tree, target, cuts, exact_ids, names_of(list(cuts.values())))
         elif cuts and names_cluster(tree, resources):
             _write_labels_on_workers(tree, target, cuts, exact_ids, resources)
         else:
@@ -80,6 +89,23 @@ def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLab
     write_table(target, (_label_columns(tree.names, cuts, span) for span in spans), exact_ids)
 
 
+def _names(request: Request, cuts: list[Cut]) -> list[Any]:
+    from rsdask.tree.describing.naming import describe_cuts
+
+    return [table["name"] for table in describe_cuts(cuts, request, facts=False)]
+
+
+def _write_named_labels(tree: Tree, target: Target, cuts: dict[str, Cut], exact_ids: bool, names: list[Any]) -> None:
+    def batch(span: Positions) -> Columns:
+        columns = dict(_label_columns(tree.names, cuts, span))
+        for key, own in zip(cuts, names, strict=True):
+            clusters = from_numpy(np.where(columns[key] < 0, np.nan, columns[key])).cast("int64")
+            columns["name" if key == "cluster" else f"{key}_name"] = own.take(clusters)
+        return columns
+
+    write_table(target, map(batch, tree.position_ranges()), exact_ids)
+
+
 def _write_labels_on_workers(
     tree: Tree, target: Target, cuts: dict[str, Cut], exact_ids: bool, resources: Resources
 ) -> None:
@@ -99,10 +125,12 @@ def _write_label_part(
     write_part(folder, number, _label_columns(names, labels, span))
 
 
-def cluster_batches(cut: Cut, resources: Resources, scratch: Folder | None = None) -> Iterator[Columns]:
+def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -> Iterator[Columns]:
+    from rsdask.tree.describing.naming import described_columns
     from rsdask.tree.summaries import summarise
 
-    summary = summarise(cut.tree, cut, resources, scratch)
+    described = described_columns(cut, request)
+    summary = summarise(cut.tree, cut, request.resources, scratch)
     for start, stop in row_ranges(cut.n_clusters, BATCH_ROWS):
         yield {
             "cluster": np.arange(start, stop),
@@ -110,7 +138,7 @@ def cluster_batches(cut: Cut, resources: Resources, scratch: Folder | None = Non
             "representative": summary.representatives[start:stop],
             "representative_id": cut.tree.ids_of(summary.representatives[start:stop]),
             "spread": summary.spreads[start:stop],
-        }
+        } | {name: column[start:stop] for name, column in described.items()}
 
 
 def export_assigned(

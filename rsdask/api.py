@@ -13,12 +13,10 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading
 from rsdask.inputs.stamps import watch_input
 from rsdask.options import Options, Resources, split_keywords, whole_number
-from rsdask.pipeline import Pipeline
 from rsdask.runtime.coordinator import Job, run_job
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.plan import plan_job
 from rsdask.runtime.session import Progress, no_progress
-from rsdask.spaces.opening import open_space, vector_space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
@@ -57,6 +55,10 @@ def open_store(store: StorePath) -> Hierarchy:
 
 
 def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
+    # Imported here, so that opening a store loads no compiler.
+    from rsdask.pipeline import Pipeline
+    from rsdask.spaces.opening import open_space
+
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
     ledger, watch = Ledger(), watch_input(data)
     return Job(Pipeline(open_space(data, options, reading, resources)), options, resources, client, watch, ledger)
@@ -102,6 +104,9 @@ class _Shape:
 
 def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords: Any) -> Record:
     """The plan for vectors that need not exist yet."""
+    from rsdask.pipeline import Pipeline
+    from rsdask.spaces.opening import vector_space
+
     options, _, resources = split_keywords(keywords, Options, ReadOptions, Resources)
     if options.network or options.metric == "precomputed":
         raise InputError("A shape describes vectors. To plan for a network or a distance matrix, give the input.")

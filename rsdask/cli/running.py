@@ -99,6 +99,7 @@ _PLAN_NAMES = {
     "peak_bytes": "peak memory",
     "least_memory_bytes": "least --memory",
     "scratch_bytes": "scratch disk",
+    "traffic_bytes": "read and written",
     "store_bytes": "store on disk",
 }
 

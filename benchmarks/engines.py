@@ -45,7 +45,7 @@ def main() -> None:
         truth = empty_lists(np.arange(RECALL_ROWS), 1, 0)
         search_between(rows[:RECALL_ROWS], truth, rows, np.arange(len(rows)))
         cells = [timed_search(rows, truth.squared, engine) for engine in ENGINES]
-        # As on a processor without 8-bit products.
+        # Exact search and routing as on a processor without 8-bit products. Shortlists always use codes.
         with mock.patch("rsdask.search.codes.byte_instructions", return_value=None):
             cells += [timed_search(rows, truth.squared, engine) for engine in ("cells", "auto")]
         print(f"| {name}, {len(rows):,} x {rows.shape[1]} | " + " | ".join(cells) + " |", flush=True)

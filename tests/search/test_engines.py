@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -167,6 +168,20 @@ def test_near_copies_that_codes_cannot_tell_apart_are_searched_exactly():
     rng = np.random.default_rng(0)
     points = rng.standard_normal((20, 40)).repeat(50, axis=0) + 1e-4 * rng.standard_normal((1000, 40))
     assert probing_every_cell(points, 3, 1).neighbours.tolist() == oracle.neighbour_lists(points, 3, 7, np.arange(1000))
+
+
+@pytest.mark.parametrize("k", [1, 15])
+def test_cells_stay_within_the_planned_memory(k):
+    points = subspaces(60_000, 6, 8)
+    search_block(points[:12_000], np.arange(12_000), Request(k, 0, "cells"))
+    tracemalloc.start()
+    search_block(points, np.arange(len(points)), Request(k, 0, "cells"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # A third of the fixed allowance, which would otherwise hide the rows' share.
+    assert (
+        points.nbytes + peak <= len(points) * engines.costs.row_bytes("cells", 48, 4, k) + engines.costs.FIXED_BYTES / 3
+    )
 
 
 def test_auto_takes_pynndescent_where_it_is_cheaper_and_only_if_it_is_good_enough(monkeypatch):

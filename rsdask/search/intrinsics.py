@@ -85,7 +85,7 @@ def _load_as(context: Any, builder: Any, element: Any, pointer: Any, column: Any
     if wide.element == WORD:
         return (builder.sext if element.signed else builder.zext)(values, wide)
     if isinstance(element, types.Integer):
-        return (builder.sitofp if element.signed else builder.uitofp)(values, wide)
+        return (builder.sitofp if element.signed else builder.uitofp)(values, wide)  # type: ignore[attr-defined]
     return values if element == types.float64 else builder.fpext(values, wide)
 
 

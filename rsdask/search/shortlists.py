@@ -200,7 +200,7 @@ def _sift_visitors(
                         lock(locks, min(place, member))
                         lock(locks, max(place, member))
                     bound = _estimate(insert_key(keys, place, _key(estimate, member)))
-                    bounds[at] = _estimate(insert_key(keys, member, _key(estimate, place)))
+                    bounds[at] = _estimate(insert_key(keys, member, _key(estimate, place)))  # type: ignore[arg-type]
                     if shared:
                         unlock(locks, place)
                         unlock(locks, member)

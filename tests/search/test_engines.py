@@ -173,7 +173,8 @@ def test_near_copies_that_codes_cannot_tell_apart_are_searched_exactly():
 @pytest.mark.parametrize("k", [1, 15])
 def test_cells_stay_within_the_planned_memory(k):
     points = subspaces(60_000, 6, 8)
-    search_block(points[:12_000], np.arange(12_000), Request(k, 0, "cells"))
+    # Once untraced, since compiling takes memory too.
+    search_block(points, np.arange(len(points)), Request(k, 0, "cells"))
     tracemalloc.start()
     search_block(points, np.arange(len(points)), Request(k, 0, "cells"))
     peak = tracemalloc.get_traced_memory()[1]

@@ -176,6 +176,7 @@ def has_genes(matrix: Matrix) -> bool:
 def open_genes(source: Any) -> Matrix | None:
     """The X of one AnnData file or object, if its columns have names."""
     options = ReadOptions(array="X")
+    content: Matrix | Table | None
     if isinstance(source, list) and len(source) == 1:
         content = open_file(list_files(source[0])[0], options)
     else:

@@ -217,9 +217,10 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
         else:
             from rsdask.report.page import write_report
 
-            cut = (job.level, job.clusters) if tree.cut(job.level, job.clusters).n_clusters <= MOST_ROWS else ()
-            keywords = reading | {"describe": job.describe, "table": job.table, "memory": job.resources.memory}
-            write_report(Hierarchy(run), path, *cut, **keywords)
+            can_show = tree.cut(job.level, job.clusters).n_clusters <= MOST_ROWS
+            cut = (job.level, job.clusters) if can_show else (None, None)
+            keywords = reading | {"memory": job.resources.memory}
+            write_report(Hierarchy(run), path, *cut, describe=job.describe, table=job.table, **keywords)
     return {name: size_and_digest(version.folder, name) for name in job.exports}
 
 

@@ -61,7 +61,8 @@ def read_columns(sample: Sample, request: Request) -> list[Column]:
         return []
     tree, most_bytes = sample.tree, min(_MOST_TEXT_BYTES, sample.work_bytes // 8)
     longest = int(np.clip(most_bytes // len(sample) // len(request.columns), _SHORTEST_CELL, _LONGEST_CELL))
-    matcher, folders, first = _Matcher(sample, longest), {}, None
+    matcher, first = _Matcher(sample, longest), None
+    folders: dict[str, None] = {}
     for part in _open(tree, request):
         first, folders[part.folder] = first or part, None
         for ids, columns in part.pieces(min(_MOST_PIECE_BYTES, most_bytes)):

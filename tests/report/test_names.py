@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.cluster.hierarchy import to_tree
 
 import rsdask
@@ -152,7 +153,9 @@ def test_cells_are_named_by_their_genes_and_annotations(tmp_path, monkeypatch, m
     cells.var_names = [f"G{at}" for at in range(300)]
     cells.write_h5ad(tmp_path / "cells.h5ad")
     from_file = rsdask.cluster(tmp_path / "cells.h5ad", array="X_pca", linkage="ward")
-    for tree in (from_file, rsdask.cluster_anndata(cells, linkage="ward")):
+    from_object = rsdask.cluster_anndata(cells, linkage="ward")
+    cells.uns["neighbors"], cells.obsp["connectivities"] = {}, sparse.csr_matrix(1.0 * (GROUP[:, None] == GROUP))
+    for tree in (from_file, from_object, rsdask.cluster_anndata(cells)):
         assert [name.split(", ")[0] for name in table_of(tree)["name"]] == ["G0", "G70", "G140", "G210"]
         table = table_of(tree, describe=["kind", "G70:number"])
         assert table["kind_top"][3] == "road" and table["G70_median"][1] > 20

@@ -87,7 +87,8 @@ def _open(tree: Tree, request: Request) -> Iterator[Annotated]:
         cure = "Give the columns in a table: --table FILE, or table=frame in Python."
         if source is None:
             raise InputError(f"The store does not hold the columns of its input, {is_given}.", cure, kind="no-table")
-        if is_network and reading["format"].lower() not in ("gml", "graphml", "networkx", "igraph"):
+        has_nodes = reading["format"].lower() in ("gml", "graphml", "networkx", "igraph") or hasattr(source, "obs")
+        if is_network and not has_nodes:
             raise InputError(f"{is_given} holds edges, and says nothing about the nodes.", cure, kind="no-table")
         if isinstance(source, list) and (gone := [path for path in source if _is_gone(path)]):
             raise InputError(f"The run's input, {gone[0]}, is gone.", cure, kind="no-table")

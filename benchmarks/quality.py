@@ -2,24 +2,23 @@
 
     python -m benchmarks.quality [GROUP ...] [--peers FILE]
 
-Prints Markdown tables, then each target with the figure measured.
+Prints Markdown tables, then each target with the figure measured. `benchmarks.quality_unaided` gives no count, and
+adds the defaults of Leiden and EVoC.
 """
 
 import argparse
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from sklearn import datasets as bundled
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
-from sklearn.preprocessing import normalize
 
 import rsdask
 from benchmarks.datasets import Labelled, faces, labelled, scaled, uci, uci_sets, workload
-from benchmarks.quality_peers import PEERS
+from benchmarks.quality_peers import PEERS, as_points
 from benchmarks.quality_shapes import shapes
 from benchmarks.quality_texts import sentences
 
@@ -68,10 +67,8 @@ def score_linkage(data: Labelled, linkage: str) -> dict[str, float]:
 
 
 def score_peers(data: Labelled) -> Scores:
-    rows = normalize(data.rows) if data.metric == "cosine" else data.rows
-    rows = rows if rows.dtype.kind == "f" else rows.astype(np.float32)
-    able = [peer for peer in PEERS if len(rows) <= peer.most_rows]
-    return {peer.name: agreement(data, peer.cluster(replace(data, rows=rows))) for peer in able}
+    points, able = as_points(data), [peer for peer in PEERS if len(data.rows) <= peer.most_rows]
+    return {peer.name: agreement(data, peer.cluster(points)) for peer in able}
 
 
 def measure(groups: Iterable[str], peers_file: Path | None) -> Results:

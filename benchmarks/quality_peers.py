@@ -1,14 +1,15 @@
-"""The methods that the quality benchmark sets beside rsdask. Each is told the true number of clusters."""
+"""The methods that the quality benchmark sets beside rsdask. PEERS are told the true number of clusters."""
 
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import normalize
 
 from benchmarks.datasets import Labelled
 
@@ -44,7 +45,10 @@ def genie(data: Labelled) -> np.ndarray:
 def hdbscan(data: Labelled) -> np.ndarray:
     """The least cluster size that comes nearest to the count. Noise joins its nearest clustered row."""
     tried = [HDBSCAN(size, min_samples=5, copy=True).fit_predict(data.rows) for size in (5, 15, 45)]
-    labels = min(tried, key=lambda labels: abs(labels.max() + 1 - data.n_classes))
+    return _without_noise(data, min(tried, key=lambda labels: abs(labels.max() + 1 - data.n_classes)))
+
+
+def _without_noise(data: Labelled, labels: np.ndarray) -> np.ndarray:
     if (noise := labels < 0).any() and not noise.all():
         nearest = (
             NearestNeighbors(n_neighbors=1).fit(data.rows[~noise]).kneighbors(data.rows[noise], return_distance=False)
@@ -60,12 +64,36 @@ def finch(data: Labelled) -> np.ndarray:
     return levels[:, 0] if required is None else required
 
 
-def leiden(data: Labelled) -> np.ndarray:
-    """On the kind of graph that graph linkage uses, with the resolution searched to come nearest to the count."""
+def as_points(data: Labelled) -> Labelled:
+    """With rows of floats, among which Euclidean distance orders pairs as the set's metric does."""
+    rows = normalize(data.rows) if data.metric == "cosine" else data.rows
+    return replace(data, rows=rows if rows.dtype.kind == "f" else rows.astype(np.float32))
+
+
+def _graph(data: Labelled, k: int):
     import igraph
 
-    edges = sparse.triu(_weighted_neighbours(data.rows, 10 if len(data.rows) < 4096 else 15)).tocoo()
-    graph = igraph.Graph(len(data.rows), np.column_stack([edges.row, edges.col]))
+    edges = sparse.triu(_weighted_neighbours(data.rows, k)).tocoo()
+    return igraph.Graph(len(data.rows), np.column_stack([edges.row, edges.col])), edges
+
+
+def default_leiden(data: Labelled) -> np.ndarray:
+    """At resolution 1, on 15 neighbours."""
+    graph, edges = _graph(data, 15)
+    random.seed(0)
+    return np.array(graph.community_leiden("modularity", edges.data.tolist()).membership)
+
+
+def default_evoc(data: Labelled) -> np.ndarray:
+    """Its noise joins the nearest clustered row."""
+    from evoc import EVoC
+
+    return _without_noise(data, EVoC(random_state=0).fit_predict(data.rows.astype(np.float32)))
+
+
+def leiden(data: Labelled) -> np.ndarray:
+    """On the kind of graph that graph linkage uses, with the resolution searched to come nearest to the count."""
+    graph, edges = _graph(data, 10 if len(data.rows) < 4096 else 15)
     low, high, tried = 1e-4, 100.0, []
     for _ in range(RESOLUTION_STEPS):
         random.seed(0)
@@ -93,6 +121,7 @@ def _weighted_neighbours(rows: np.ndarray, k: int) -> sparse.csr_array:
     return directed + directed.T
 
 
+DEFAULT_PEERS = {"Leiden, default": default_leiden, "EVoC, default": default_evoc}
 PEERS = (
     Peer("Ward", scipy_linkage("ward"), 20_000),
     Peer("average", scipy_linkage("average"), 20_000),

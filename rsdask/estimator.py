@@ -3,6 +3,7 @@
 import numbers
 import os
 import sys
+import warnings
 from functools import cached_property
 from typing import Any, Self
 
@@ -29,7 +30,10 @@ class RSClustering(ClusterMixin, BaseEstimator):
     n_clusters : int or None
         The number of clusters. With neither this nor `distance_threshold`, the suggested cut is used.
     distance_threshold : float or None
-        Clusters are not merged at or above this height, on the scale of `distances_`.
+        Clusters are not merged at or above this height, on the scale of `distances_`. Heights are not distances
+        between rows; for groups of near rows see `Hierarchy.dedupe`.
+    min_cluster_size : int or None
+        A smaller cluster joins its nearest relative, so there may be fewer than `n_clusters`.
     linkage, metric, alpha, scale, search, effort, workers, memory, store, overwrite
         As for `rsdask.cluster`. `memory` is a size such as "2GB", not a cache.
     random_state : int, RandomState or None
@@ -44,11 +48,16 @@ class RSClustering(ClusterMixin, BaseEstimator):
     hierarchy_ : Hierarchy. The whole tree, for other cuts without another fit.
     """
 
+    # For estimators that were pickled without them.
+    min_cluster_size: int | None = None
+    _cut: int | None = None
+
     def __init__(
         self,
         n_clusters: int | None = None,
         *,
         distance_threshold: float | None = None,
+        min_cluster_size: int | None = None,
         linkage: str = "midpoint",
         metric: Any = "euclidean",
         alpha: float = 1.5,
@@ -63,6 +72,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.distance_threshold = distance_threshold
+        self.min_cluster_size = min_cluster_size
         self.linkage = linkage
         self.metric = metric
         self.alpha = alpha
@@ -80,13 +90,15 @@ class RSClustering(ClusterMixin, BaseEstimator):
         X = self._validated(X, reset=True)
         self._check_cut(X)
         options = self.get_params(deep=False)
-        del options["n_clusters"], options["distance_threshold"], options["random_state"]
+        del options["n_clusters"], options["distance_threshold"], options["random_state"], options["min_cluster_size"]
         self.hierarchy_ = cluster(X, client=_active_client(), seed=self._seed(), **options)
         self.__dict__.pop("_merges", None)
         wanted = self.n_clusters
         if self.distance_threshold is not None:
             wanted = 1 + int(np.count_nonzero(self.distances_ >= self.distance_threshold))
-        self.labels_ = self.hierarchy_.labels(n_clusters=wanted)
+            self._warn_of_units(self.distance_threshold, wanted)
+        self._cut = wanted or self.hierarchy_.suggested_clusters
+        self.labels_ = self.hierarchy_.labels(n_clusters=self._cut, min_size=self.min_cluster_size)
         self.n_clusters_ = int(self.labels_.max()) + 1
         self.n_leaves_ = len(self.labels_)
         return self
@@ -95,7 +107,8 @@ class RSClustering(ClusterMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Label new rows through their nearest fitted rows."""
         check_is_fitted(self)
-        return self.hierarchy_.assign(self._validated(X, reset=False), n_clusters=self.n_clusters_)
+        X = self._validated(X, reset=False)
+        return self.hierarchy_.assign(X, n_clusters=self._cut or self.n_clusters_, min_size=self.min_cluster_size)
 
     @property
     def children_(self) -> np.ndarray:
@@ -127,6 +140,8 @@ class RSClustering(ClusterMixin, BaseEstimator):
     def _check_cut(self, X: Any) -> None:
         """Refuse a bad cut before the work, not after it."""
         threshold = self.distance_threshold
+        if self.min_cluster_size is not None:
+            whole_number("min_cluster_size", self.min_cluster_size, 1)
         if threshold is not None and self.n_clusters is not None:
             raise InputError("Give n_clusters or distance_threshold, not both.")
         if threshold is not None and not (isinstance(threshold, numbers.Real) and float(threshold) >= 0):
@@ -135,6 +150,18 @@ class RSClustering(ClusterMixin, BaseEstimator):
             n_clusters, n_samples = whole_number("n_clusters", self.n_clusters, 1), getattr(X, "shape", (None,))[0]
             if isinstance(n_samples, int) and n_clusters > n_samples:
                 raise InputError(f"n_clusters={n_clusters} is more than the {n_samples} sample(s) given.")
+
+    def _warn_of_units(self, threshold: float, n_clusters: int) -> None:
+        """A cosine distance is at most 1 between rows that are at all alike, so such a threshold is likely one."""
+        merges_nothing = 1 < n_clusters == self.hierarchy_.n_rows
+        if threshold > 0 and (merges_nothing or (self.metric == "cosine" and threshold < 1)):
+            warnings.warn(
+                f"distance_threshold={threshold} {'merges no rows' if merges_nothing else 'is not 1 - cos'}: it is a "
+                f"height of the tree, and those run from {self.distances_.min(initial=np.inf):.3g} to "
+                f"{self.distances_.max(initial=0):.3g}. For the groups of rows within {threshold} of each other, in "
+                f"the metric's own unit, use hierarchy_.dedupe({threshold}) or `rsdask dedupe STORE --within`.",
+                stacklevel=3,
+            )
 
     def _seed(self) -> int:
         if isinstance(self.random_state, numbers.Integral):

@@ -1,6 +1,8 @@
 """A stored hierarchy, as users see it."""
 
 import contextlib
+import dataclasses
+import json
 import os
 import sys
 import weakref
@@ -11,18 +13,19 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import split_keywords
+from rsdask.options import Shape, split_keywords
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
 from rsdask.tree import stored
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.overview import as_html, describe, overview, suggested_cuts
-from rsdask.tree.stored import Tree
+from rsdask.tree.stored import Cut, ShapedCut, Tree
 from rsdask.tree.workers import QueryResources, labels_on_workers, names_cluster
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from scipy import sparse
 
     from rsdask.tree.describing.showing import Shown
 
@@ -91,12 +94,45 @@ class Hierarchy:
         """What `rsdask info --json` prints."""
         return overview(self._tree().run)
 
-    def labels(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
-        """Each input row's cluster; -1 for a row dropped for missing values.
+    def _cut(self, level: Any, n_clusters: Any, options: dict[str, Any], has_strength: bool = False) -> Cut:
+        """Takes the options that reshape it out of `options`."""
+        cut, shape = self._tree().cut(level, n_clusters), Shape.taken_from(options, has_strength)
+        if not shape.given():
+            return cut
+        from rsdask.tree.shaping import shape_cut
 
-        options : where to run, as for `rsdask.cluster`: `memory`, `workers`, and `client`, `scheduler` or `cluster`.
+        where = {one.name: options[one.name] for one in dataclasses.fields(QueryResources) if one.name in options}
+        return shape_cut(cut, shape, QueryResources(**where))
+
+    @overload
+    def labels(
+        self,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        strength: Literal[False] = False,
+        **options: Any,
+    ) -> np.ndarray: ...
+
+    @overload
+    def labels(
+        self, level: int | None = None, n_clusters: int | None = None, *, strength: Literal[True], **options: Any
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def labels(
+        self, level: int | None = None, n_clusters: int | None = None, *, strength: bool = False, **options: Any
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """Each input row's cluster; -1 for noise, and for a row dropped for missing values.
+
+        strength : return (labels, strengths), with a figure from 0 to 1 for how firmly each row belongs.
+        options : `polish`, `noise`, `min_size` and `max_size`, which reshape the clusters; and where to run, as for
+            `rsdask.cluster`: `memory`, `workers`, and `client`, `scheduler` or `cluster`.
         """
-        cut, (resources,) = self._tree().cut(level, n_clusters), split_keywords(options, QueryResources)
+        resources, _ = split_keywords(options, QueryResources, Shape)
+        cut = self._cut(level, n_clusters, options | {"strength": strength}, has_strength=True)
+        if isinstance(cut, ShapedCut):
+            spans = cut.tree.position_ranges()
+            return (cut.labels(), np.concatenate(list(map(cut.strength_at, spans)))) if strength else cut.labels()
         return labels_on_workers(cut, resources) if names_cluster(cut.tree, resources) else cut.labels()
 
     def ids(self, rows: Any = None) -> np.ndarray:
@@ -119,9 +155,55 @@ class Hierarchy:
 
         return leaf_order(self._tree())
 
-    def sizes(self, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
-        """The number of rows in each cluster."""
-        return self._tree().cut(level, n_clusters).sizes()
+    def neighbours(self, **options: Any) -> "sparse.csr_matrix":
+        """The neighbour graph of a `graph` run: row i holds the distances to its nearest other rows, nearest first.
+
+        They are in the metric's own unit, and copies are at an explicit 0. A network gives its own weighted edges.
+        options : `memory`.
+        """
+        from rsdask.tree.graph import neighbour_matrix
+
+        return neighbour_matrix(self._tree(), *split_keywords(options, QueryResources))
+
+    def dedupe(self, within: float, **options: Any) -> "pa.Table":
+        """An Arrow table of id, group and keep: the connected groups of rows within this distance of each other.
+
+        within : in the metric's own unit; 1 - cos under cosine. options : where to run, as for `labels`.
+        The schema's metadata holds the sampled "recall", as JSON.
+        """
+        import pyarrow as pa
+
+        from rsdask.tree.duplicates import find_duplicates
+        from rsdask.tree.exports.curated import duplicate_batches
+        from rsdask.tree.exports.tables import as_table
+
+        tree = self._tree()
+        found = find_duplicates(tree, within, *split_keywords(options, QueryResources))
+        table = pa.concat_tables(map(as_table, duplicate_batches(tree, found)))
+        return table.replace_schema_metadata({"recall": json.dumps(found.recall)})
+
+    def sample(
+        self, rows: int, level: int | None = None, n_clusters: int | None = None, *, seed: int = 0, **options: Any
+    ) -> "pa.Table":
+        """An Arrow table of id, cluster and row, for so many distinct rows spread evenly over the tree.
+
+        options : `memory`.
+        """
+        import pyarrow as pa
+
+        from rsdask.tree.exports.curated import sample_batches
+        from rsdask.tree.exports.tables import as_table
+        from rsdask.tree.sampling import balanced_sample
+
+        cut = self._tree().cut(level, n_clusters)
+        drawn = balanced_sample(cut, rows, seed, *split_keywords(options, QueryResources))
+        table = pa.concat_tables(map(as_table, sample_batches(cut, drawn)))
+        return table.append_column("row", stored.from_numpy(cut.tree.positions(drawn)))
+
+    def sizes(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
+        """The number of rows in each cluster. options : as for `labels`."""
+        split_keywords(options, QueryResources, Shape)
+        return self._cut(level, n_clusters, options).sizes()
 
     def representatives(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
         """For each cluster, the number of the member row that is nearest its centroid.
@@ -130,8 +212,8 @@ class Hierarchy:
         """
         from rsdask.tree.summaries import summarise
 
-        tree = self._tree()
-        return summarise(tree, tree.cut(level, n_clusters), *split_keywords(options, QueryResources)).representatives
+        cut = self._cut(level, n_clusters, options)
+        return summarise(cut.tree, cut, *split_keywords(options, QueryResources)).representatives
 
     def cluster_table(
         self,
@@ -155,7 +237,7 @@ class Hierarchy:
         from rsdask.tree.exports.tables import as_table
         from rsdask.tree.exports.writing import cluster_batches
 
-        batches = cluster_batches(self._tree().cut(level, n_clusters), self._request(describe, table, options))
+        batches = cluster_batches(self._cut(level, n_clusters, options), self._request(describe, table, options))
         return pa.concat_tables(map(as_table, batches))
 
     @overload
@@ -198,8 +280,8 @@ class Hierarchy:
         """
         from rsdask.tree.assigning import assign_batches
 
-        tree = self._tree()
-        batches = assign_batches(tree, tree.cut(level, n_clusters), data, **options)
+        cut = self._cut(level, n_clusters, options)
+        batches = assign_batches(cut.tree, cut, data, **options)
         labels, distances = map(np.concatenate, zip(*((one.labels, one.distances) for one in batches), strict=True))
         return (labels, distances) if return_distance else labels
 
@@ -262,7 +344,8 @@ class Hierarchy:
         """
         from rsdask.tree.exports.writing import export
 
-        export(self._tree(), path, what, level, n_clusters, exact_ids, self._request(describe, table, options))
+        shape = Shape.taken_from(options, what == "labels")
+        export(self._tree(), path, what, level, n_clusters, exact_ids, self._request(describe, table, options), shape)
 
     def show(
         self,

@@ -159,6 +159,40 @@ class Resources:
         return None if self.memory is None else parse_size(self.memory)
 
 
+@dataclass(frozen=True)
+class Shape:
+    """How the clusters of a cut are reshaped. Reshaped cuts need not nest."""
+
+    polish: bool = option(False, "Move single rows to the cluster that their neighbours favour.")
+    strength: bool = option(False, "Add a column from 0 to 1: how firmly the row belongs to its cluster.")
+    noise: bool = option(False, "Label weak rows, and clusters below --min-size, with -1.")
+    min_size: int | None = option(None, "A smaller cluster joins its nearest relative.", metavar="N")
+    max_size: int | None = option(None, "A larger cluster is split down the tree.", metavar="N")
+
+    def __post_init__(self) -> None:
+        check_choices(self)
+        for name in ("min_size", "max_size"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(flag(name), getattr(self, name), 1))
+        if self.min_size and self.max_size and self.min_size > self.max_size:
+            raise InputError(f"--min-size {self.min_size} is above --max-size {self.max_size}.", "Swap them.")
+
+    @classmethod
+    def taken_from(cls, keywords: dict[str, Any], has_strength: bool = False) -> "Shape":
+        """Removes its own from the keywords. has_strength : whether the answer has a place for that column."""
+        shape = cls(**{one.name: keywords.pop(one.name) for one in fields(cls) if one.name in keywords})
+        if shape.strength and not has_strength:
+            raise InputError("--strength is a column of the labels only.", "Leave it out, or ask for the labels.")
+        return shape
+
+    def given(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in fields(self) if getattr(self, one.name)}
+
+    @property
+    def flags(self) -> str:
+        return " ".join(map(flag, self.given()))
+
+
 def split_keywords(keywords: Mapping[str, Any], *groups: type) -> list[Any]:
     """Build one instance of each option class from a flat mapping; an unknown key names the nearest valid one."""
     known = {declared.name: group for group in groups for declared in fields(group)}

@@ -1,6 +1,6 @@
 """Cluster the cells of an AnnData object, in the manner of `scanpy.tl.leiden`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from rsdask.api import cluster
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
-from rsdask.options import did_you_mean, whole_number
+from rsdask.options import Shape, did_you_mean, whole_number
 
 
 def cluster_anndata(
@@ -18,6 +18,7 @@ def cluster_anndata(
     use_rep: str | None = None,
     neighbors_key: str | None = None,
     key_added: str = "rsdask",
+    restrict_to: tuple[str, Sequence[str]] | None = None,
     all_levels: bool = False,
     linkage: str = "graph",
     **options: Any,
@@ -29,37 +30,81 @@ def cluster_anndata(
     use_rep : "X", or a key of `obsm` or `layers`.
     neighbors_key : the key in `uns` of a graph from `scanpy.pp.neighbors`. With neither this nor `use_rep`,
         the first that exists of the graph "neighbors", `obsm["X_pca"]` and `X` is used.
+    restrict_to : a column of `obs` and some of its categories. Only those cells are clustered, into categories
+        like "2,0" and "2,1"; the others keep theirs. The default column is then "rsdask_R".
     all_levels : also write a column for each level, named like "rsdask_level2".
-    options : further keywords of `rsdask.cluster`.
+    options : further keywords of `rsdask.cluster`; and `polish`, `noise`, `min_size`, `max_size` and `strength`, as
+        for `Hierarchy.labels`. Noise is missing, and strengths go to a column named like "rsdask_strength".
     """
+    shape, cells = Shape.taken_from(options, has_strength=True), _chosen_cells(adata, restrict_to)
+    key_added += "_R" * (cells is not None and key_added == "rsdask")
     wanted: dict[str, Any] = {key_added: None if isinstance(n_clusters, Iterable) else n_clusters}
     if isinstance(n_clusters, Iterable):
         wanted |= {f"{key_added}_k{count}": count for count in n_clusters}
     for count in wanted.values():
         if count is not None:
-            whole_number("n_clusters", count, 1, adata.n_obs)
+            whole_number("n_clusters", count, 1, adata.n_obs if cells is None else len(cells))
     if use_rep is not None and neighbors_key is not None:
         raise InputError("use_rep and neighbors_key each say what to cluster; give only one.")
     if use_rep is None and (neighbors_key is not None or _graph_suits(adata, linkage, options)):
         source = {"neighbors_key": neighbors_key or "neighbors"}
-        tree = cluster(_connectivities(adata, source["neighbors_key"]), linkage=linkage, network=True, **options)
+        graph = _connectivities(adata, source["neighbors_key"])
+        tree = cluster(graph if cells is None else graph[cells][:, cells], linkage=linkage, network=True, **options)
     else:
         source = {"use_rep": use_rep or ("X_pca" if "X_pca" in adata.obsm else "X")}
-        tree = cluster(_representation(adata, source["use_rep"]), linkage=linkage, **options)
+        rows = _representation(adata, source["use_rep"])
+        if cells is not None:
+            rows = rows.iloc[cells] if hasattr(rows, "iloc") else rows[cells]
+            rows = rows[:, cells] if options.get("metric") == "precomputed" else rows
+        tree = cluster(rows, linkage=linkage, **options)
 
-    if all_levels:
-        wanted |= {f"{key_added}_level{at + 1}": count for at, count in enumerate(tree.n_clusters)}
-    for column, count in wanted.items():
-        adata.obs[column] = _categorical(tree.labels(n_clusters=count))
+    levels = {f"{key_added}_level{at + 1}": count for at, count in enumerate(tree.n_clusters) if all_levels}
+    earlier = restrict_to and adata.obs[restrict_to[0]].copy()
+    for column, count in (wanted | levels).items():
+        labels: Any = tree.labels(n_clusters=count, **({} if column in levels else shape.given()))
+        if isinstance(labels, tuple):
+            strength = np.full(adata.n_obs, np.nan, np.float32)
+            labels, strength[slice(None) if cells is None else cells] = labels
+            adata.obs[f"{column}_strength"] = strength
+        found = _categorical(labels)
+        adata.obs[column] = found if restrict_to is None else _subdivided(earlier, restrict_to[1], cells, found)
         # Colours that scanpy chose for an earlier clustering would not match the new categories.
         adata.uns.pop(f"{column}_colors", None)
     adata.uns[key_added] = {"params": source | {"linkage": linkage}, "n_clusters": np.array(tree.n_clusters)}
     return tree._made_from(adata)
 
 
+def _chosen_cells(adata: Any, restrict_to: Any) -> np.ndarray | None:
+    if restrict_to is None:
+        return None
+    is_pair = isinstance(restrict_to, tuple | list) and len(restrict_to) == 2
+    if not is_pair or isinstance(restrict_to[1], str) or not isinstance(restrict_to[1], Iterable):
+        raise InputError("restrict_to takes a column and a list of its categories,", 'such as ("rsdask", ["0", "3"]).')
+    key, categories = restrict_to
+    if key not in adata.obs:
+        raise InputError(f"There is no column {key!r} in obs.{did_you_mean(str(key), map(str, adata.obs))}")
+    known = adata.obs[key].dropna().unique().tolist()
+    if missing := [name for name in categories if name not in known] or ([] if len(categories) else [""]):
+        raise InputError(f"No cell has {missing[0]!r} in obs[{key!r}].", f"Choose from {known[:30]}.")
+    return np.flatnonzero(adata.obs[key].isin(categories))
+
+
+def _subdivided(earlier: Any, categories: Sequence[str], cells: Any, found: Any) -> Any:
+    """Named as scanpy does, with the new categories in the place of the first that they replace."""
+    import pandas as pd
+
+    prefix, earlier = "-".join(map(str, categories)), earlier.astype("category").cat
+    new = [f"{prefix},{name}" for name in found.categories]
+    kept = {at: str(name) for at, name in enumerate(earlier.categories) if name not in list(categories)}
+    values = np.array([*(kept.get(at) for at in range(len(earlier.categories))), None], object)[earlier.codes]
+    values[cells] = np.array([*new, None], object)[found.codes]
+    first, names = min(set(range(len(earlier.categories))) - kept.keys()), list(kept.values())
+    return pd.Categorical(values, list(dict.fromkeys([*names[:first], *new, *names[first:]])))
+
+
 def _graph_suits(adata: Any, linkage: str, options: dict[str, Any]) -> bool:
     """A linkage or option that is about coordinates asks for a representation."""
-    return "neighbors" in adata.uns and linkage == "graph" and not options.keys() & {"metric", "scale"}
+    return "neighbors" in adata.uns and linkage == "graph" and not options.keys() & {"metric", "scale", "neighbours"}
 
 
 def _connectivities(adata: Any, key: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import Options, Resources, flag
+from rsdask.options import Options, Resources, Shape, flag
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The folder or URL that holds the hierarchy.")]
 INPUT_HELP = "A file, folder, quoted glob or URL; - is standard input."
@@ -33,7 +33,12 @@ DescribingTable = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
-_HEADINGS = {Options: "The tree", ReadOptions: "Reading the input", Resources: "Where it runs"}
+_HEADINGS = {
+    Options: "The tree",
+    ReadOptions: "Reading the input",
+    Resources: "Where it runs",
+    Shape: "Reshaping the clusters",
+}
 
 Command = Callable[..., None]
 

@@ -11,7 +11,7 @@ from rsdask.cli.inspecting import describe_index
 from rsdask.cli.messages import columns, show_progress
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import EFFORTS, Resources, did_you_mean
+from rsdask.options import EFFORTS, Resources, Shape, did_you_mean
 from rsdask.tree.describing.request import TABLE_OPTIONS
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ ExactIds = Annotated[
     bool,
     typer.Option("--exact-ids", help="In CSV, leave an id as it is even if a spreadsheet would take it for a formula."),
 ]
-_WHERE = ("workers", "memory", "scheduler", "cluster")
+WHERE = ("workers", "memory", "scheduler", "cluster")
+_RESHAPING = ("polish", "noise", "min_size", "max_size")
 
 _EXPORTS = ("levels", "labels", "clusters", "newick", "json")
 _EXPORT_BY_SUFFIX = {"nwk": "newick", "newick": "newick", "tre": "newick", "tree": "newick", "json": "json"}
@@ -45,7 +46,8 @@ def _export(
     _open(store).export(output, what, level, n_clusters, exact_ids=exact_ids, **where)
 
 
-@with_flags(Resources, only=_WHERE)
+@with_flags(Resources, only=WHERE)
+@with_flags(Shape)
 def labels(
     store: Store,
     level: Level = None,
@@ -63,13 +65,15 @@ def labels(
       rsdask labels tree.zarr
       rsdask labels tree.zarr --level 2
       rsdask labels tree.zarr --clusters 10 -o labels.parquet
+      rsdask labels tree.zarr --polish --strength --min-size 20
       rsdask labels s3://bucket/tree.zarr --cluster slurm.yaml -o s3://bucket/labels/
     """
     _export(store, output, "labels", level, n_clusters, exact_ids, **where)
 
 
 @with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=_WHERE)
+@with_flags(Resources, only=WHERE)
+@with_flags(Shape, only=_RESHAPING)
 def clusters(
     store: Store,
     level: Level = None,
@@ -91,7 +95,7 @@ def clusters(
 
 
 @with_flags(ReadOptions)
-@with_flags(Resources, only=_WHERE)
+@with_flags(Resources, only=WHERE)
 def assign(
     store: Store,
     data: Input,
@@ -118,7 +122,7 @@ def assign(
     export_assigned(_open(store)._tree(), data, output, level, n_clusters, exact_ids=exact_ids, **keywords)
 
 
-@with_flags(Resources, only=_WHERE)
+@with_flags(Resources, only=WHERE)
 def index(store: Store, **where: Any) -> None:
     """Save an index in STORE, which makes `assign` quick.
 
@@ -136,7 +140,7 @@ def index(store: Store, **where: Any) -> None:
 
 
 @with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=_WHERE)
+@with_flags(Resources, only=WHERE)
 def export(
     store: Store,
     what: Annotated[

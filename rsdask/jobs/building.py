@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -38,11 +38,14 @@ from rsdask.store.store import open_run
 from rsdask.tree.assigning import assign_batches
 from rsdask.tree.describing.naming import MOST_ROWS, described_columns
 from rsdask.tree.describing.request import TABLE_OPTIONS, Request
+from rsdask.tree.exports.curated import export_duplicates, sample_batches
 from rsdask.tree.exports.tables import Columns, write_array, write_table
 from rsdask.tree.exports.target import Target
 from rsdask.tree.exports.writing import export as export_tree
 from rsdask.tree.indexing import build_index
-from rsdask.tree.stored import Tree, from_numpy
+from rsdask.tree.sampling import balanced_sample
+from rsdask.tree.shaping import shape_cut
+from rsdask.tree.stored import Cut, ShapedCut, Tree, from_numpy
 from rsdask.tree.summaries import summarise
 
 log = logging.getLogger(__name__)
@@ -56,7 +59,7 @@ _TREE_EXPORTS = {"levels.csv": "levels", "levels.parquet": "levels", "tree.nwk":
 def rebuild(job: JobFile, output: Output, version: Version, files: list[InputFile], progress: Progress) -> Record:
     """Write the version's store and rows. Returns their entries of the manifest."""
     run = _cluster(job, version.folder / STORE, files, progress)
-    cut, names = Tree.of(run).cut(job.level, job.clusters), run.row_names()
+    cut, names = _cut(job, Tree.of(run)), run.row_names()
     if job.index:
         build_index(cut.tree, job.resources, progress)
 
@@ -86,6 +89,11 @@ def rebuild(job: JobFile, output: Output, version: Version, files: list[InputFil
         **{"n_added": 0, "n_far": 0, "growth": 0.0, "drift": None},
         "changes": succession.changes,
     }
+
+
+def _cut(job: JobFile, tree: Tree, has_strength: bool = False) -> Cut:
+    cut, shape = tree.cut(job.level, job.clusters), replace(job.shape, strength=has_strength)
+    return shape_cut(cut, shape, job.resources) if shape.given() else cut
 
 
 def _cluster(job: JobFile, store: Folder, files: list[InputFile], progress: Progress) -> Run:
@@ -158,7 +166,7 @@ def label_new_rows(
         if not filled:
             return
         n_rows = 0
-        for batch in assign_batches(tree, tree.cut(job.level, job.clusters), [one.source for one in filled], **options):
+        for batch in assign_batches(tree, _cut(job, tree), [one.source for one in filled], **options):
             n_rows += len(batch.labels)
             counts["n_added"] += int(np.count_nonzero(batch.labels >= 0))
             counts["n_far"] += int(np.count_nonzero(batch.distances > gap))
@@ -201,16 +209,21 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     tree, clusters = Tree.of(run), None
     reading = {} if job.table else {key: getattr(job.reading, key) for key in TABLE_OPTIONS}
     request = replace(Request.of(job.describe, job.table, **reading), resources=job.resources)
+    cut = cache(partial(_cut, job, tree, job.shape.strength))
     for name in job.exports:
         guard()
         path = (version.folder / name).location
         if name == "labels.npy":
             write_array(Target.at(path), manifest["n_rows"], (rows.clusters for rows in read_rows(version)))
         elif name.startswith("labels."):
-            write_table(Target.at(path), _labels(version), job.exact_ids)
+            write_table(Target.at(path), _labels(version, cut() if job.shape.strength else None), job.exact_ids)
         elif name.startswith("clusters."):
-            clusters = clusters or _clusters(job, version, tree, request)
+            clusters = clusters or _clusters(job, version, cut(), request)
             write_table(Target.at(path), [clusters], job.exact_ids)
+        elif name.startswith("duplicates."):
+            export_duplicates(tree, path, job.within, job.exact_ids, job.resources)
+        elif name.startswith("sample."):
+            write_table(Target.at(path), _sample(job, version, cut()), job.exact_ids)
         elif name in _TREE_EXPORTS:
             named = Request(resources=job.resources) if _TREE_EXPORTS[name] == "newick" else request
             export_tree(tree, path, _TREE_EXPORTS[name], None, None, job.exact_ids, named)
@@ -224,23 +237,39 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     return {name: size_and_digest(version.folder, name) for name in job.exports}
 
 
-def _labels(version: Version) -> Iterator[Columns]:
-    start = 0
+def _sample(job: JobFile, version: Version, cut: Cut) -> Iterator[Columns]:
+    """An input with fewer rows than the job asks for is taken whole."""
+    tree, lasting = cut.tree, lasting_ids(version)
+    n_rows = min(job.sample_rows or 0, tree.n_rows)
+    rows = balanced_sample(tree.cut(job.level, job.clusters), n_rows, job.options.seed, job.resources)
+    for batch in sample_batches(cut, rows):
+        yield {"id": batch["id"], "cluster": to_lasting(lasting, np.asarray(batch["cluster"]))}
+
+
+def _labels(version: Version, cut: Cut | None) -> Iterator[Columns]:
+    """With the strengths of a shaped cut. Rows that were labelled after the tree was built have none."""
+    start, strength = 0, None
+    if isinstance(cut, ShapedCut):
+        strength = np.concatenate(list(map(cut.strength_at, cut.tree.position_ranges())))
     for ids, clusters in read_rows(version):
         names = np.arange(start, start + len(clusters)) if ids is None else ids
-        yield {"id": names, "cluster": clusters}
+        columns = {"id": names, "cluster": clusters}
+        if strength is not None:
+            known = strength[start : start + len(clusters)]
+            columns["strength"] = np.pad(known, (0, len(clusters) - len(known)), constant_values=np.nan)
+        yield columns
         start += len(clusters)
 
 
-def _clusters(job: JobFile, version: Version, tree: Tree, request: Request) -> Columns:
+def _clusters(job: JobFile, version: Version, cut: Cut, request: Request) -> Columns:
     """Sizes count labelled rows too; representatives and spreads are those of the tree."""
-    lasting = lasting_ids(version)
+    tree, lasting = cut.tree, lasting_ids(version)
     order = np.argsort(lasting)
     ascending, sizes = lasting[order], np.zeros(len(lasting), np.int64)
     for _, clusters in read_rows(version):
         sizes += np.bincount(np.searchsorted(ascending, clusters[clusters >= 0]), minlength=len(sizes))
-    described = described_columns(tree.cut(job.level, job.clusters), request)
-    summary = summarise(tree, tree.cut(job.level, job.clusters), job.resources)
+    described = described_columns(cut, request)
+    summary = summarise(tree, cut, job.resources)
     return {
         "cluster": ascending,
         "size": sizes,

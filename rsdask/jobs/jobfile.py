@@ -12,13 +12,14 @@ from msgspec import Meta, Struct
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.jobs.output import LATEST, STATE, VERSIONS
-from rsdask.options import COORDINATE_METRICS, Options, Resources, did_you_mean, split_keywords
+from rsdask.options import COORDINATE_METRICS, Options, Resources, Shape, did_you_mean, split_keywords
 from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in
 from rsdask.store.folder import Folder
 
 EXPORTS = (
     *("labels.csv", "labels.parquet", "labels.npy", "clusters.csv", "clusters.parquet"),
     *("levels.csv", "levels.parquet", "tree.nwk", "tree.json", "report.html"),
+    *("duplicates.csv", "duplicates.parquet", "sample.csv", "sample.parquet"),
 )
 RUN_KEYS = tuple(field.name for group in (Options, ReadOptions, Resources) for field in fields(group))
 _LONGEST_DEADLINE = 365 * 86400
@@ -85,6 +86,13 @@ class _Keys(Struct):
     output: _Place
     level: Count | None = None
     clusters: Count | None = None
+    polish: Switch = False
+    strength: Switch = False
+    noise: Switch = False
+    min_size: Count | None = None
+    max_size: Count | None = None
+    within: Annotated[float, Meta(ge=0, le=1e300, description="a distance of 0 or more")] | None = None
+    sample_rows: Count | None = None
     exports: _Exports = ("labels.csv",)
     exact_ids: Switch = False
     describe: _Columns = ()
@@ -111,6 +119,9 @@ class JobFile:
     resources: Resources
     level: int | None
     clusters: int | None
+    shape: Shape
+    within: float | None
+    sample_rows: int | None
     exports: tuple[str, ...]
     exact_ids: bool
     describe: tuple[str, ...]
@@ -157,12 +168,15 @@ def read_job_file(path: str) -> JobFile:
         },
         describe=keys.describe,
         table=_pattern(keys.table, home) if keys.table else None,
+        shape=_shape(keys, faults),
+        within=keys.within,
+        sample_rows=keys.sample_rows,
         deadline_seconds=keys.deadline,
         log=log if log.is_local else None,
         summary=report(keys.summary, "summary.json"),
         prometheus=report(keys.prometheus, "metrics.prom"),
     )
-    refuse_faults([*faults, *_conflicts(job)], path, "job file")
+    refuse_faults([*faults, *_conflicts(job), *_curation_conflicts(job)], path, "job file")
     return job
 
 
@@ -184,9 +198,36 @@ def _run_options(given: dict[str, Any], home: str, faults: list[str]) -> list[An
             split_keywords(accepted | {key: value}, *groups)
             accepted[key] = value
         except InputError as error:
-            # The option classes name flags, which are keys here.
-            faults.append(re.sub(r"(?<![\w'-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), str(error)))
+            faults.append(_with_keys(error))
     return split_keywords(accepted, *groups)
+
+
+def _with_keys(error: InputError) -> str:
+    """The option classes name flags, which are keys here."""
+    return re.sub(r"(?<![\w'-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), str(error))
+
+
+def _shape(keys: _Keys, faults: list[str]) -> Shape:
+    try:
+        return Shape(**{field.name: value for field in fields(Shape) if (value := getattr(keys, field.name))})
+    except InputError as error:
+        faults.append(_with_keys(error))
+        return Shape()
+
+
+def _curation_conflicts(job: JobFile) -> Iterator[str]:
+    shape, options = job.shape, job.options
+    has_graph = options.network or (options.linkage == "graph" and not options.discard_graph)
+    if not has_graph and (shape.polish or shape.strength or (shape.noise and not shape.min_size)):
+        yield "polish, strength and noise need the neighbour graph: give linkage: graph, without discard_graph."
+    for key, stem in (("within", "duplicates"), ("sample_rows", "sample")):
+        is_given = getattr(job, key) is not None
+        if is_given != any(name.startswith(stem) for name in job.exports):
+            yield f"{key} and the export {stem}.csv or {stem}.parquet go together; give both or neither."
+        if is_given and job.incremental:
+            yield f"{key} needs every row in the tree, and incremental leaves new rows out of it; give only one."
+    if job.within is not None and options.network:
+        yield "within needs distances, which a network lacks."
 
 
 def _cluster_file(value: Any, home: str) -> str:

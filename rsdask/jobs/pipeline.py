@@ -2,7 +2,7 @@
 
 import json
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import msgspec
 
@@ -60,7 +60,8 @@ def _make_plan(job: JobFile, files: list[InputFile]) -> Record:
         "options": job.options.to_json(),
         "reading": asdict(job.reading),
         "copy_input": job.resources.copy_input,
-        "cut": {"level": job.level, "clusters": job.clusters},
+        "cut": {"level": job.level, "clusters": job.clusters} | replace(job.shape, strength=False).given(),
+        "curation": {"strength": job.shape.strength or None, "within": job.within, "sample_rows": job.sample_rows},
         "exports": job.exports,
         "exact_ids": job.exact_ids,
         "files": {file.name: file.digest for file in files},
@@ -74,8 +75,8 @@ def _make_plan(job: JobFile, files: list[InputFile]) -> Record:
 
 def _alike(plan: Record, other: Record, *keys: str) -> bool:
     """An option that the other plan predates counts as having had its default."""
-    other = other | {"options": Options().to_json() | other["options"]}
-    return all(plan[key] == other[key] for key in keys)
+    other = {"curation": dict.fromkeys(plan["curation"])} | other | {"options": Options().to_json() | other["options"]}
+    return all(plan.get(key) == other.get(key) for key in keys)
 
 
 def _same_tree(plan: Record, other: Record) -> bool:
@@ -106,7 +107,7 @@ def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> N
             from rsdask.jobs.building import add_index
 
             add_index(job, current.tree_store(manifest), progress)
-        if all(plan.get(key) == manifest.get(key) for key in ("files", "exports", "exact_ids", "describe")):
+        if _alike(plan, manifest, "files", "exports", "exact_ids", "describe", "curation"):
             log.info("The input is unchanged since version %s", current.name)
             return
         reason = _label(job, output, plan, files, current)

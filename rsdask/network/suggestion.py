@@ -55,7 +55,8 @@ def suggest_communities(nodes: Graph, steps: Sequence[Step], n_groups: int, n_pl
 
 def _fits(graph: Graph, steps: Sequence[Step], counts: set[int]) -> Iterator[tuple[int, _Fit]]:
     """Finest first, so that each cut's graph is a contraction of the last one."""
-    n_edges, sizes, waiting = graph.n_entries / 2, np.ones(graph.n_nodes), sorted(counts)
+    n_edges, waiting = graph.n_entries / 2, sorted(counts)
+    sizes: np.ndarray = np.ones(graph.n_nodes)
     # For each node of the step's level, its node in `graph`.
     place = np.arange(graph.n_nodes, dtype=np.int32)
     for step in steps:

@@ -187,6 +187,14 @@ class Space(ABC):
         """These ascending rows as they were clustered, for a map. Only if the input has features."""
         raise self._lacks("coordinates")
 
+    def take(self, rows: np.ndarray) -> Any:
+        """These ascending rows, in a form that can be indexed and that `between` takes."""
+        raise self._lacks("distances")
+
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        """All distances between two sets of taken rows, as the tree stores them. Infinite where unknown."""
+        raise self._lacks("distances")
+
     def in_metric_units(self, lengths: np.ndarray) -> np.ndarray:
         """Under cosine a tree measures the chord between rows of length 1, and users expect 1 - cos."""
         return lengths**2 / 2 if self.options.metric == "cosine" else lengths

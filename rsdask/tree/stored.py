@@ -104,6 +104,16 @@ class Tree:
     def n_nodes(self, number: int) -> int:
         return self.n_rows if number == 1 else self.counts[number - 2]
 
+    def node_sizes(self, number: int) -> list[np.ndarray]:
+        """The rows in each node of the levels from 1 to `number`."""
+        sizes = [np.broadcast_to(np.int64(1), self.n_rows)]
+        for below in range(1, number):
+            totals, parent = np.zeros(self.counts[below - 1], np.int64), self.parent(below)
+            for start, stop in row_ranges(len(parent), parent.chunk_rows):
+                np.add.at(totals, parent.read(start, stop), sizes[-1][start:stop])
+            sizes.append(totals)
+        return sizes
+
     def level_number(self, level: Any) -> int:
         number = whole_number("The level", level, 1)
         if number > len(self.counts):
@@ -317,6 +327,43 @@ class Cut:
         for start, stop in row_ranges(self.tree.n_rows, BATCH_ROWS):
             np.add.at(sizes, self.of_range(start, stop), 1)
         return sizes[:-1]
+
+
+@dataclass(frozen=True)
+class ShapedCut(Cut):
+    """Clusters that need not be subtrees, and so are held row by row. Noise is UNLABELLED.
+
+    strength : for each row, if it was asked for.
+    """
+
+    by_row: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
+    strength: np.ndarray | None = None
+
+    @property
+    def is_level(self) -> bool:
+        return False
+
+    @property
+    def loaded_bytes(self) -> int:
+        return 2 * self.by_row.nbytes
+
+    def of_range(self, start: int, stop: int) -> np.ndarray:
+        return self.by_row[start:stop].astype(self.dtype, copy=False)
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        return self.by_row[rows].astype(self.dtype, copy=False)
+
+    def only(self, clusters: np.ndarray) -> Cut:
+        # The spare last entry is that of noise.
+        table = np.full(self.n_clusters + 1, UNLABELLED, self.dtype)
+        table[clusters] = np.arange(len(clusters))
+        return replace(self, n_clusters=len(clusters), by_row=table[self.by_row])
+
+    def strength_at(self, span: Positions) -> np.ndarray:
+        """0 for a row that was dropped for missing values."""
+        strength = self.strength
+        assert strength is not None
+        return span.labels(lambda start, stop: strength[start:stop]).clip(0)
 
 
 def parent_of(tree: Tree, cluster: Any, level: Any) -> int | None:

@@ -15,7 +15,7 @@ from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
-from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.stored import Cut, ShapedCut, Tree
 from rsdask.tree.workers import label_rows, names_cluster, open_workers
 
 log = logging.getLogger(__name__)
@@ -80,6 +80,10 @@ def _summaries(
 
 
 def _without_distances(space: Space, cut: Cut) -> np.ndarray:
+    if isinstance(cut, ShapedCut):
+        # Such a cluster is no subtree to descend, so its first row stands for it.
+        clusters, rows = np.unique(cut.by_row, return_index=True)
+        return rows[clusters >= 0]
     whole = Cut(cut.tree, cut.number, cut.n_clusters)
     rows = space.central_rows(whole)
     rows = _heaviest_descent(cut.tree, whole) if rows is None else rows

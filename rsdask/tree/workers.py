@@ -13,7 +13,7 @@ import numpy as np
 
 from rsdask.errors import ClusterError, RsdaskError
 from rsdask.options import Options, Resources
-from rsdask.runtime.budget import Demand, share_memory
+from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand, share_memory
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
@@ -21,7 +21,7 @@ from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT, Run, level_part
-from rsdask.tree.stored import Cut, Tree, numbering_of
+from rsdask.tree.stored import Cut, ShapedCut, Tree, numbering_of
 
 log = logging.getLogger(__name__)
 
@@ -56,9 +56,11 @@ def open_session(
     writing: Run,
     held_bytes: int = 0,
     progress: Progress = no_progress,
+    task_bytes: int = 0,
 ) -> Iterator[Session]:
     """On the cluster that `resources` names, or else on threads. Workers must be able to write in `shared`."""
-    options, budget = Options(seed=tree.options["seed"]), share_memory(Demand(held_bytes), resources)
+    demand = Demand(held_bytes, max(task_bytes, LEAST_TASK_BYTES))
+    options, budget = Options(seed=tree.options["seed"]), share_memory(demand, resources)
     if not names_cluster(tree, resources):
         yield Session(options, budget, Threads(budget.cores, budget.thread_slots), progress, writing)
         return
@@ -81,7 +83,13 @@ def open_workers(
     cuts: Sequence[Cut], resources: Resources, place: Folder | None = None, more_bytes: int = 0
 ) -> Iterator[Session]:
     """A session for a query on these cuts. Its scratch space lies in `place`, or else in the run, until it ends."""
-    tree = cuts[0].tree
+    tree, held = cuts[0].tree, more_bytes + max(cut.loaded_bytes for cut in cuts)
+    with open_scratch(tree, place) as scratch, open_session(tree, resources, scratch, Run(scratch), held) as session:
+        yield session
+
+
+@contextlib.contextmanager
+def open_scratch(tree: Tree, place: Folder | None) -> Iterator[Folder]:
     place = place or tree.run.folder
     scratch = place / f"_query.{int(time.time())}.{uuid.uuid4().hex}"
     for name in place.names():
@@ -95,9 +103,7 @@ def open_workers(
             "Where the store is read-only, give a folder as the output: it holds the scratch space too.",
         ) from error
     try:
-        held = more_bytes + max(cut.loaded_bytes for cut in cuts)
-        with open_session(tree, resources, scratch, Run(scratch), held) as session:
-            yield session
+        yield scratch
     finally:
         with contextlib.suppress(RsdaskError):
             scratch.remove()
@@ -144,6 +150,8 @@ def _numbering(parent: Array, chunk: int) -> tuple[int, int]:
 
 def label_rows(session: Session, cuts: Sequence[Cut]) -> list[StoredLabels]:
     """Each cut's labels are handed down from level to level, unless the cut before it is the level below."""
+    if isinstance(cuts[0], ShapedCut):
+        return [StoredLabels(Array.save(session.scratch("shaped"), cuts[0].by_row), cuts[0].n_clusters)]
     parents = checked_parents(session, cuts[0].tree, max(cut.number for cut in cuts))
     found: list[StoredLabels] = []
     for at, cut in enumerate(cuts):

@@ -47,6 +47,19 @@ def scaled(run: Run, values: Any) -> np.ndarray:
     return points
 
 
+def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Euclidean distances by a matrix product. Those that it would leave with few digits are worked out directly."""
+    a, b = (np.subtract(rows, a[0], dtype=np.float64) for rows in (a, b))
+    own, other = np.einsum("ij,ij->i", a, a), np.einsum("ij,ij->i", b, b)
+    squared = (-2 * a) @ b.T
+    squared += own[:, None]
+    squared += other
+    i, j = np.nonzero(squared < 1e-6 * own[:, None])
+    for start, stop in row_ranges(len(i), rows_per_chunk(a.shape[1:])):
+        squared[i[start:stop], j[start:stop]] = np.square(a[i[start:stop]] - b[j[start:stop]]).sum(axis=1)
+    return np.sqrt(squared, out=squared)
+
+
 def coordinates(run: Run, wanted: np.ndarray) -> np.ndarray:
     rows = open_vectors(run)
     return take_rows(rows, wanted, rows_per_chunk(rows.shape[1:]))

@@ -169,6 +169,12 @@ class DenseSpace(Space):
     def tally_on_workers(self, session: Session, cut: Grouping, sizes: np.ndarray) -> Tally:
         return dense_queries.tally_on_workers(session, self.rows, cut)
 
+    def take(self, rows: np.ndarray) -> Any:
+        return self.coordinates(rows)
+
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        return dense_queries.between(a, b) * self.unit
+
     def coordinates(self, rows: np.ndarray) -> Any:
         return dense_queries.coordinates(self.run, rows)
 

@@ -31,6 +31,9 @@ class DistancesSpace(Space):
             )
         return values
 
+    def take(self, rows: np.ndarray) -> Any:
+        return rows
+
     def nearest_rows(self, queries: Any, search: Search) -> Matches:
         if isinstance(queries, np.ndarray):
             return Matches(queries.argmin(axis=1), queries.min(axis=1).astype(np.float64))
@@ -40,6 +43,17 @@ class DistancesSpace(Space):
         least = order[queries.indptr[:-1][counts > 0]]
         rows[counts > 0], distances[counts > 0] = queries.indices[least], queries.data[least]
         return Matches(rows, distances)
+
+
+def between_stored(run: Run, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Entries of the full matrix. Each tile that holds some is read once for each side."""
+    distances, table = stored_dense(run), np.empty((len(a), len(b)))
+    (own, rows), (other, columns) = np.divmod(a, distances.grid.side), np.divmod(b, distances.grid.side)
+    for i in np.unique(own).tolist():
+        for j in np.unique(other).tolist():
+            tile = distances.read(i, j) if i <= j else distances.read(j, i).T
+            table[np.ix_(own == i, other == j)] = tile[np.ix_(rows[own == i], columns[other == j])]
+    return table
 
 
 def tally_matrix(run: Run, cut: Grouping, sizes: np.ndarray) -> Tally:

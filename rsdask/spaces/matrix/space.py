@@ -28,7 +28,7 @@ from rsdask.spaces.matrix.ingest import (
     stored_sparse,
     strip_bytes,
 )
-from rsdask.spaces.matrix.queries import DistancesSpace, tally_matrix
+from rsdask.spaces.matrix.queries import DistancesSpace, between_stored, tally_matrix
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots, reduction_bytes, reduction_costs
 from rsdask.spaces.pairwise.scan import first_joined, list_bytes, matrix_neighbours, scan_cost, zero_distance_copies
@@ -123,6 +123,9 @@ class MatrixSpace(DistancesSpace):
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
         return TiledCentroids(self._squares(1)).of_groups(self.session, stage, groups[self.run.level(1).parent])
 
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        return between_stored(self.run, a, b)
+
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
         return [tally_matrix(self.run, *pair) for pair in zip(cuts, sizes, strict=True)]
 
@@ -171,6 +174,15 @@ class SparseMatrixSpace(DistancesSpace):
         """Among the nodes of level `_number`."""
         squares, first = self._input_squares(), self.copies().first
         return squares if first is None else without_copies(squares, first.read())
+
+    @cached_property
+    def _entries(self) -> sparse.csr_array:
+        return stored_sparse(self.run)
+
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        entries, table = self._entries[a][:, b].tocoo(), np.full((len(a), len(b)), np.inf)
+        table[entries.coords] = entries.data
+        return table
 
     def _input_squares(self) -> sparse.csr_array:
         distances = stored_sparse(self.run)

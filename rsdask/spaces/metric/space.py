@@ -20,7 +20,7 @@ from rsdask.inputs.source import Source
 from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes, save_first_copies
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import COORDINATE_METRICS, Options, Resources
-from rsdask.runtime.budget import PROCESS_BYTES, Budget, Demand
+from rsdask.runtime.budget import LEAST_TASK_BYTES, PROCESS_BYTES, Budget, Demand
 from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
@@ -39,7 +39,7 @@ from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
-from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally
+from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, take_rows
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
@@ -354,6 +354,16 @@ class MetricSpace(Space):
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
         stored = self._measured(limits)
         return [tally_sampled(stored, *pair, self.options.seed) for pair in zip(cuts, sizes, strict=True)]
+
+    def take(self, rows: np.ndarray) -> Any:
+        return take_rows(self.rows, rows, self._pairs.step)
+
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        return self._pairs.between(a, b)
+
+    @cached_property
+    def _pairs(self) -> MeasuredRows:
+        return self._measured(Limits(LEAST_TASK_BYTES, 1))
 
     def coordinates(self, rows: np.ndarray) -> Any:
         return dense_queries.coordinates(self.run, rows)

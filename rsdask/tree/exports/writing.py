@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.options import Resources, did_you_mean
+from rsdask.options import Resources, Shape, did_you_mean
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.rownames import RowNames
@@ -17,7 +17,7 @@ from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
 from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
 from rsdask.tree.exports.target import OutputPath, Target
-from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, Tree, from_numpy
+from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, ShapedCut, Tree, from_numpy
 from rsdask.tree.workers import StoredLabels, label_rows, names_cluster, open_workers
 
 log = logging.getLogger(__name__)
@@ -33,9 +33,12 @@ def export(
     n_clusters: int | None = None,
     exact_ids: bool = False,
     request: Request | None = None,
+    shape: Shape | None = None,
 ) -> None:
     if what not in EXPORTS:
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(str(what), EXPORTS)}")
+    if shape and shape.given() and what not in ("labels", "clusters"):
+        raise InputError(f"{shape.flags} reshapes one cut, and {what} holds the tree itself.", "Export the labels.")
     request, has_cut = request or Request(), level is not None or n_clusters is not None
     resources, names_of = request.resources, partial(_names, request) if request.columns else None
     if what in ("newick", "json"):
@@ -50,7 +53,7 @@ def export(
         target.write(in_parts((newick if what == "newick" else nested_json)(tree, cut, names_of)))
         return
     target = Target.of_table(path, tree, request.files)
-    check_format(target, *([] if what == "clusters" else [".npy"]))
+    check_format(target, *([] if what == "clusters" or (shape and shape.strength) else [".npy"]))
     if names_of and target.suffix == ".npy":
         raise InputError("A .npy file holds only numbers, and so no names.", "Write .csv or .parquet.")
     if what != "levels":
@@ -61,11 +64,15 @@ def export(
         tree.require_complete("an export of all levels")
         cuts = {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
     with target.filling():
+        if shape and shape.given():
+            from rsdask.tree.shaping import shape_cut
+
+            cuts = {"cluster": shape_cut(cuts["cluster"], shape, resources, target.parts)}
         if what == "clusters":
             write_table(target, cluster_batches(cuts["cluster"], request, target.parts), exact_ids)
         elif names_of:
             _write_named_labels(tree, target, cuts, exact_ids, names_of(list(cuts.values())))
-        elif cuts and names_cluster(tree, resources):
+        elif cuts and not isinstance(cuts.get("cluster"), ShapedCut) and names_cluster(tree, resources):
             _write_labels_on_workers(tree, target, cuts, exact_ids, resources)
         else:
             _write_labels(tree, target, cuts, exact_ids)
@@ -73,7 +80,10 @@ def export(
 
 def _label_columns(names: RowNames, cuts: Mapping[str, Cut | StoredLabels], span: Positions) -> Columns:
     ids = names.ids(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
-    return {"id": ids} | {name: span.labels(cut.of_range) for name, cut in cuts.items()}
+    columns = {"id": ids} | {name: span.labels(cut.of_range) for name, cut in cuts.items()}
+    if isinstance(cut := cuts.get("cluster"), ShapedCut) and cut.strength is not None:
+        columns["strength"] = cut.strength_at(span)
+    return columns
 
 
 def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLabels], exact_ids: bool) -> None:

@@ -1,0 +1,161 @@
+"""The clusters of a cut, held within a least and a greatest size."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from rsdask.core.cuts import linked_groups, merge_order, number_by_first
+from rsdask.core.level import NO_LINK
+from rsdask.core.sizes import Relatives, can_share, find_relatives, merged_sizes
+from rsdask.errors import InputError
+from rsdask.store.run import INPUT
+from rsdask.tree.stored import Cut, Tree
+
+log = logging.getLogger(__name__)
+
+# The rows that may be read to tell how near clusters are, and the most of them from one cluster.
+_WITNESSES, _MOST_EACH = 4096, 16
+
+# Takes a cluster and some others; returns a remoteness for each of those.
+_Remoteness = Callable[[int, np.ndarray], np.ndarray]
+
+
+def split_large(cut: Cut, most: int) -> tuple[np.ndarray, int]:
+    """Each row's cluster once no merge makes over `most` rows, and the lowest level with a merge that is left out."""
+    tree, sizes = cut.tree, cut.tree.node_sizes(cut.number)
+    labels, number = np.zeros(1, cut.dtype), cut.number
+    for at in range(cut.number, 0, -1):
+        is_open = np.ones(1, bool) if at == cut.number else sizes[at] > most
+        if not is_open.any():
+            labels = labels[tree.parent(at).read()]
+            continue
+        level, number = tree.level(at), at
+        nodes = merge_order(level)
+        if at == cut.number:
+            nodes, inherited, inside = nodes[: level.n_nodes - cut.n_clusters], labels[0], is_open[0]
+        else:
+            inherited, inside = labels[level.parent], is_open[level.parent]
+            nodes = nodes[inside[nodes]]
+        nodes = nodes[merged_sizes(nodes, level.link[nodes], sizes[at - 1]) <= most]
+        link = np.full_like(level.link, NO_LINK)
+        link[nodes] = level.link[nodes]
+        labels = number_by_first(np.where(inside, linked_groups(link) + labels.max() + 1, inherited))
+    return labels, number
+
+
+def join_small(tree: Tree, labels: np.ndarray, lowest: int, least: int, most: int) -> np.ndarray:
+    """labels : subtrees, which the levels below `lowest` do not divide."""
+    sizes = np.bincount(labels)
+    if sizes.min() >= least:
+        return labels
+    relatives = find_relatives(*_merges_between(tree, labels, lowest), sizes, least)
+    labels = relatives.pool.astype(labels.dtype)[labels]
+    sizes = np.bincount(relatives.pool, sizes, len(sizes)).astype(np.int64)
+    labels = _hosts(relatives, sizes, least, most, lambda: _remoteness(tree, labels)).astype(labels.dtype)[labels]
+    if sizes.max() > most:
+        labels = _recut(tree, labels, relatives.order[sizes[relatives.order] > 0], sizes, least, most)
+    return number_by_first(labels)
+
+
+def _merges_between(tree: Tree, labels: np.ndarray, lowest: int) -> tuple[np.ndarray, np.ndarray]:
+    """In order, as one cluster from each side."""
+    sides = []
+    for number in range(1, len(tree.counts) + 1):
+        if number >= lowest:
+            level = tree.level(number)
+            nodes = np.flatnonzero((level.link != NO_LINK) & (labels != labels[level.link]))
+            nodes = nodes[np.argsort(level.distance[nodes], kind="stable")]
+            sides.append((labels[nodes], labels[level.link[nodes]]))
+        above = np.empty(tree.counts[number - 1], labels.dtype)
+        above[tree.parent(number).read()] = labels
+        labels = above
+    a, b = map(np.concatenate, zip(*sides, strict=True))
+    return a, b
+
+
+def _hosts(
+    relatives: Relatives, sizes: np.ndarray, least: int, most: int, measure: Callable[[], _Remoteness | None]
+) -> np.ndarray:
+    """For each pool, itself or the large one that it joins: its sibling's nearest with room. Updates `sizes`."""
+    hosts, places = np.arange(len(sizes)), np.flatnonzero(sizes[relatives.order] >= least)
+    large, spans = relatives.order[places], np.searchsorted(places, relatives.spans)
+    remoteness = measure() if np.any(spans[:, 1] - spans[:, 0] > 1) else None
+    for small, (start, stop) in zip(relatives.small.tolist(), spans.tolist(), strict=True):
+        host = large[stop - 1]
+        if stop - start > 1:
+            candidates = large[start:stop]
+            roomy = candidates[sizes[candidates] + sizes[small] <= most]
+            candidates = roomy if len(roomy) else candidates
+            host = candidates[np.argmin(sizes[candidates] if remoteness is None else remoteness(small, candidates))]
+        hosts[small], sizes[host], sizes[small] = host, sizes[host] + sizes[small], 0
+    return hosts
+
+
+def _remoteness(tree: Tree, labels: np.ndarray) -> _Remoteness | None:
+    """The mean distance between a few rows of each cluster. None if there are too many, or no distances."""
+    sizes = np.bincount(labels)
+    if tree.options.get("network"):
+        return _network_remoteness(tree, labels, sizes)
+    if not (each := min(_MOST_EACH, _WITNESSES // np.count_nonzero(sizes))):
+        return None
+    counts = np.minimum(sizes, each)
+    clusters, starts = np.repeat(np.arange(len(sizes)), counts), np.cumsum(counts) - counts
+    spaced = (np.arange(len(clusters)) - starts[clusters]) * sizes[clusters] // counts[clusters]
+    order = np.argsort(labels.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    rows, space = order[(np.cumsum(sizes) - sizes)[clusters] + spaced], tree.space()
+    try:
+        values = space.take(np.sort(rows))[np.argsort(np.argsort(rows))]
+    except InputError as error:
+        log.warning("%s Meanwhile a small cluster joins the smallest of its nearest relatives.", error)
+        return None
+
+    def remoteness(cluster: int, others: np.ndarray) -> np.ndarray:
+        theirs = np.flatnonzero(np.isin(clusters, others))
+        means = space.between(values[starts[cluster] : starts[cluster] + counts[cluster]], values[theirs]).mean(axis=0)
+        return np.bincount(clusters[theirs], means)[others] / counts[others]
+
+    return remoteness
+
+
+def _network_remoteness(tree: Tree, labels: np.ndarray, sizes: np.ndarray) -> _Remoteness:
+    from scipy import sparse
+
+    from rsdask.spaces.network.stored import load_network
+
+    members = sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
+    between = sparse.csr_array(members.T @ load_network(tree.run.part(INPUT)) @ members)
+
+    def remoteness(cluster: int, others: np.ndarray) -> np.ndarray:
+        weights, span = np.zeros(len(sizes)), slice(*between.indptr[cluster : cluster + 2])
+        weights[between.indices[span]] = between.data[span]
+        return -weights[others] / sizes[others]
+
+    return remoteness
+
+
+def _recut(tree: Tree, labels: np.ndarray, order: np.ndarray, sizes: np.ndarray, least: int, most: int) -> np.ndarray:
+    """Cut each cluster that has grown too large into equal parts, with as many of its neighbours as that takes."""
+    runs: list[list[int]] = []
+    totals: list[int] = []
+    for cluster in order.tolist():
+        if not totals or can_share(totals[-1], least, most):
+            runs.append([])
+            totals.append(0)
+        runs[-1].append(cluster)
+        totals[-1] += int(sizes[cluster])
+    while not can_share(totals[-1], least, most):
+        runs[-2:], totals[-2:] = [runs[-2] + runs[-1]], [totals[-2] + totals[-1]]
+    run_of, place, total = np.zeros(len(sizes), np.int64), np.zeros(len(sizes), np.int64), np.array(totals)
+    run_of[order], place[order] = np.repeat(np.arange(len(runs)), list(map(len, runs))), np.arange(len(order))
+    rows = np.flatnonzero((total > most)[run_of][labels])
+    ancestors = [rows.astype(labels.dtype)]
+    for number in range(1, len(tree.counts)):
+        ancestors.append(tree.parent(number).read()[ancestors[-1]])
+    rows = rows[np.lexsort([*ancestors[1:], place[labels[rows]]])]
+    run, parts = run_of[labels[rows]], -(-total // most)
+    part = (np.arange(len(rows)) - np.searchsorted(run, run)) * parts[run] // total[run]
+    firsts = np.cumsum(parts) - parts
+    labels = firsts[run_of].astype(labels.dtype)[labels]
+    labels[rows] += part.astype(labels.dtype)
+    return labels

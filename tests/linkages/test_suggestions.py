@@ -1,0 +1,38 @@
+import networkx as nx
+import numpy as np
+import pytest
+
+import rsdask
+from rsdask.cli import main
+
+
+def test_both_scales_of_nested_classes_are_suggested():
+    rng, classes = np.random.default_rng(0), np.arange(24 * 40) % 24
+    rows = 20 * np.eye(30)[classes % 4] + 5 * np.eye(30)[4 + classes] + rng.normal(size=(len(classes), 30))
+    tree = rsdask.cluster(rows, linkage="graph")
+    assert sorted(tree.suggested_cuts) == [4, pytest.approx(24, abs=2)]
+    assert tree.suggested_cuts[0] == tree.suggested_clusters and tree.info()["has_structure"]
+
+
+@pytest.mark.parametrize("width", [2, 6, 30])
+def test_noise_is_said_to_have_no_structure(width, tmp_path, capsys):
+    tree = rsdask.cluster(np.random.default_rng(0).normal(size=(1000, width)), tmp_path / "tree", linkage="graph")
+    assert tree.info()["has_structure"] is False and len(tree.suggested_cuts) == 1
+    assert main(["info", str(tmp_path / "tree")]) == 0 and "no clear structure" in capsys.readouterr().out
+    assert tree._run.record()["dimension"] == pytest.approx(min(width, 18), rel=0.25)
+
+
+def test_description_length_overrules_modularity_where_there_are_communities():
+    karate = rsdask.cluster(nx.Graph(nx.karate_club_graph().edges()), network=True, linkage="graph")
+    assert karate.suggested_cuts[:2] == [2, 4]
+    random = rsdask.cluster(nx.gnm_random_graph(500, 2500, seed=0), network=True, linkage="graph")
+    assert random.info()["has_structure"] is False
+
+
+def test_a_run_names_the_next_command_and_hints_at_graph_only_by_default(tmp_path, capsys):
+    np.save(tmp_path / "rows.npy", np.random.default_rng(0).random((40, 2)))
+    for store, flags in (("a b", []), ("c", ["--linkage", "midpoint"])):
+        assert main(["run", str(tmp_path / "rows.npy"), str(tmp_path / store), *flags]) == 0
+        said = capsys.readouterr().err
+        assert ("usually finds classes better" in said) == (not flags)
+        assert said.splitlines()[-1].startswith("Next: rsdask labels " + "'" * (not flags) + str(tmp_path))

@@ -1,0 +1,122 @@
+"""Near duplicates against brute force, and balanced samples."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
+
+import rsdask
+from rsdask.cli import main
+from rsdask.core.sizes import even_shares
+from rsdask.errors import InputError
+from rsdask.tree import duplicates
+from tests.jobs.home import Home
+
+
+def clumps(width=4):
+    """Lone rows, copies, and pairs of clumps far larger than a list, which no stored neighbour joins."""
+    rng = np.random.default_rng(0)
+    lone = rng.normal(3, 1, (200, width))
+    centres = np.vstack([lone[:4], lone[:4] + 0.2 / width**0.5]).repeat(40, axis=0)
+    return rng.permutation(np.vstack([lone, lone[:30], centres + rng.normal(0, 0.005, centres.shape)]))
+
+
+def brute_force(distances, within):
+    return connected_components(sparse.csr_array(distances <= within))[1]
+
+
+def check(table, wanted):
+    assert np.array_equal(table["group"], wanted)
+    assert np.array_equal(np.flatnonzero(table["keep"]), np.unique(wanted, return_index=True)[1])
+
+
+@pytest.mark.parametrize("linkage", ["graph", "midpoint"])
+@pytest.mark.parametrize("kind", ["euclidean", "cosine", "manhattan", "correlation", "precomputed", "sparse"])
+def test_groups_are_those_of_brute_force(kind, linkage, monkeypatch):
+    monkeypatch.setattr(duplicates, "_TILE_ROWS", 64)
+    rows, metric = clumps(), "euclidean" if kind == "sparse" else kind
+    distances = cdist(rows, rows, {"manhattan": "cityblock", "precomputed": "euclidean"}.get(metric, metric))
+    data = {"precomputed": distances, "sparse": sparse.csr_array(rows)}.get(kind, rows)
+    tree = rsdask.cluster(data, metric=metric, linkage=linkage)
+    for within in (0.0001, 0.002) if metric in ("cosine", "correlation") else (0, 0.02, 0.25, 0.45, 1):
+        check(tree.dedupe(within), brute_force(distances, within))
+
+
+def test_a_pair_at_exactly_the_distance_counts_whatever_the_scale():
+    rows = np.array([[0.0], [0.1], [0.5], [0.7], [3]])
+    for scale in (1, 2.0**-200, 2.0**200):
+        tree = rsdask.cluster(rows * scale, linkage="graph")
+        assert tree.dedupe(0.1 * scale)["group"].to_pylist() == [0, 0, 1, 2, 3]
+
+
+def test_an_approximate_run_samples_its_recall_also_on_a_cluster(tmp_path, client):
+    rows = clumps(16)
+    tree = rsdask.cluster(rows, tmp_path / "tree", linkage="graph", search="cells", block_rows=200)
+    table = tree.dedupe(0.25, client=client)
+    check(table, brute_force(cdist(rows, rows), 0.25))
+    assert "recall_rows" in tree.info()["levels"][0] and json.loads(table.schema.metadata[b"recall"]) == 1
+
+
+def test_the_sampled_recall_sees_missed_pairs(monkeypatch):
+    tree = rsdask.cluster(clumps(16), linkage="graph", search="cells")
+    monkeypatch.setattr(duplicates, "_join_crowded", lambda *_: None)
+    assert 0.4 < json.loads(tree.dedupe(0.25).schema.metadata[b"recall"]) < 0.7
+
+
+@pytest.mark.parametrize("within", [-1, np.nan, np.inf, "near", True])
+def test_a_bad_distance_is_refused(within):
+    with pytest.raises(InputError, match="--within"):
+        rsdask.cluster(np.eye(3)).dedupe(within)
+
+
+def test_shares_are_even_and_add_up():
+    rng = np.random.default_rng(0)
+    parents, sizes = rng.integers(20, size=200), rng.integers(1, 30, 200)
+    quotas = rng.integers(np.bincount(parents, sizes).astype(int) + 1)
+    shares = even_shares(parents, sizes, quotas, rng)
+    assert np.array_equal(np.bincount(parents, shares), quotas) and np.all(shares <= sizes)
+    for child in np.flatnonzero(shares < sizes):
+        assert shares[parents == parents[child]].max() <= shares[child] + 1
+
+
+@pytest.mark.parametrize("linkage", ["graph", "ward"])
+def test_a_sample_keeps_rare_clusters_and_thins_large_ones(linkage):
+    classes = np.repeat(np.arange(4), [900, 200, 60, 20])
+    tree = rsdask.cluster(30 * np.eye(4)[classes] + np.random.default_rng(0).normal(size=(1180, 4)), linkage=linkage)
+    table = tree.sample(140, n_clusters=4)
+    assert np.bincount(classes[table["row"]]).tolist() == [40, 40, 40, 20]
+    assert np.array_equal(table["cluster"], tree.labels(n_clusters=4)[table["row"]])
+    assert table.equals(tree.sample(140, n_clusters=4)) and not table.equals(tree.sample(140, n_clusters=4, seed=1))
+    for count, cut in ((1, None), (500, 1000), (1180, None)):
+        assert len(set(tree.sample(count, n_clusters=cut)["row"].to_pylist())) == count
+    with pytest.raises(InputError, match="--rows"):
+        tree.sample(1181)
+
+
+def test_the_commands_name_rows_by_id_and_pass_over_dropped_ones(tmp_path, capsys):
+    frame, store = pd.DataFrame({"name": list("abcde"), "x": [0, np.nan, 0.1, 5, 9]}), str(tmp_path / "tree")
+    rsdask.cluster(frame, store, id_column="name", missing="drop", linkage="graph")
+    assert main(["dedupe", store, "--within", "0.5"]) == 0
+    lines = ["id,group,keep", "a,0,true", "b,-1,true", "c,0,false", "d,1,true", "e,2,true"]
+    assert capsys.readouterr().out.split() == lines
+    assert main(["sample", store, "--rows", "4", "-k", "1"]) == 0
+    assert capsys.readouterr().out.split() == ["id,cluster", "a,0", "c,0", "d,0", "e,0"]
+
+
+def test_a_job_exports_duplicates_and_a_sample(tmp_path):
+    home = Home(tmp_path)
+    home.add("a", [0] * 30 + [1] * 10 + [2] * 5 + [3] * 5)
+    home.configure(exports=["labels.csv", "duplicates.csv", "sample.csv"], within=12, sample_rows=8)
+    home.run()
+    assert [row["id"] for row in home.table("duplicates.csv") if row["keep"] == "true"] == ["a0", "a30", "a40", "a45"]
+    drawn = {row["id"]: int(row["cluster"]) for row in home.table("sample.csv")}
+    assert drawn.items() <= home.labels().items() and np.bincount(list(drawn.values())).tolist() == [2] * 4
+    assert home.run()["status"] == "unchanged"
+    home.configure(exports=["labels.csv", "duplicates.csv", "sample.csv"], within=12, sample_rows=4)
+    assert home.run()["status"] == "published" and len(home.table("sample.csv")) == 4
+    home.configure(within=1)
+    assert home.status("--check") == 2

@@ -1,5 +1,6 @@
 """Warnings about numbers that are probably not what the user means to cluster."""
 
+import os
 import re
 
 import numpy as np
@@ -41,7 +42,29 @@ def shape_warnings(corner: np.ndarray, shape: tuple[int, int], names: list[str] 
         ]
     if is_table and shape[1] in (2, 3) and names and _is_edge_list(corner, names):
         return [EDGE_LIST_WARNING]
+    n_rows, width = shape
+    if n_rows <= 4 and width >= 100 * n_rows:
+        return [
+            f"The input was read as only {n_rows} row{'s' * (n_rows > 1)} of {width:,} values. If the items to cluster "
+            "are its columns, save it transposed."
+        ]
+    if not is_table and width == 1 and n_rows >= 4096 and not n_rows % 64:
+        return [
+            f"The input was read as {n_rows:,} rows of one value. If it is vectors laid end to end, save it with a row "
+            "for each."
+        ]
     return []
+
+
+def size_warnings(shape: tuple[int, int], item_bytes: int, paths: list[str]) -> list[str]:
+    """Whether a narrow array, which the user did not pick, is a sliver of the local files that hold it."""
+    n_bytes = sum(os.path.getsize(path) for path in paths if os.path.isfile(path)) if shape[1] <= 2 else 0
+    if n_bytes < max(2**16, 16 * shape[0] * shape[1] * item_bytes):
+        return []
+    return [
+        f"The {shape[0]:,} x {shape[1]} values that were read are a small part of the input's {n_bytes:,} bytes. If "
+        "the vectors are in another of its arrays, name that with --array."
+    ]
 
 
 def _is_symmetric(square: np.ndarray) -> bool:

@@ -30,6 +30,31 @@ def strings(cells: Sequence[str]) -> pa.Array:
     )
 
 
+def is_list(kind: pa.DataType) -> bool:
+    lists = pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.ListViewType | pa.LargeListViewType
+    return isinstance(kind, lists) and not pa.types.is_map(kind)
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    types = pa.types
+    return types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_boolean(kind)
+
+
+def plain(column: pa.Array) -> pa.Array:
+    """A column without its encoding: no dictionary, no extension type, one kind of string."""
+    if isinstance(column, pa.ExtensionArray):
+        return plain(column.storage)
+    if pa.types.is_dictionary(column.type):
+        return plain(plain(column.dictionary).take(column.indices))
+    if pa.types.is_run_end_encoded(column.type):
+        import pyarrow.compute as pc
+
+        return plain(pc.run_end_decode(column))
+    if column.type in (pa.large_string(), pa.string_view(), pa.null()):
+        return column.cast(pa.string())
+    return column
+
+
 def numpy_dtype(kind: pa.DataType) -> np.dtype:
     """The type in which `to_numpy` gives a numeric array without nulls."""
     if pa.types.is_boolean(kind):

@@ -13,6 +13,7 @@ _SUFFIXES_OF = {
     "jsonl": ".jsonl .ndjson .json",
     "parquet": ".parquet .pq .parq",
     "arrow": ".arrow .arrows .feather .ipc",
+    "lance": ".lance",
     "npy": ".npy",
     "npz": ".npz",
     "zarr": ".zarr",
@@ -44,11 +45,22 @@ def is_zarr(location: Location) -> bool:
     return any(filesystem.isfile(f"{path.rstrip('/')}/{marker}") for marker in _ZARR_MARKERS)
 
 
+def is_lance(location: Location) -> bool:
+    if location.is_local:
+        return all(os.path.isdir(os.path.join(location.url, name)) for name in ("_versions", "data"))
+    if location.suffix in SUFFIXES or location.url.startswith(("http://", "https://")):
+        return location.suffix == ".lance"
+    filesystem, path = location.filesystem()
+    return bool(filesystem.isdir(f"{path.rstrip('/')}/_versions"))
+
+
 def detect_format(location: Location) -> str:
     """One of `options.FORMATS`. Text of no known kind counts as "csv"."""
     with reading_errors(location.name):
         if is_zarr(location):
             return "zarr"
+        if is_lance(location):
+            return "lance"
         named = SUFFIXES.get(location.suffix)
         if named in ("fvecs", "bvecs", "fbin"):
             return named
@@ -100,4 +112,4 @@ def _guess_from_content(head: bytes) -> str:
     first = next((line for line in lines if not line.startswith(b"%")), b"")
     if first.startswith(b"@relation"):
         return "arff"
-    return "jsonl" if first.startswith((b'{"', b"[{", b"[[")) else "csv"
+    return "jsonl" if first.startswith((b'{"', b"[{", b"[[")) or first == b"{" else "csv"

@@ -2,11 +2,13 @@
 
 import glob
 import os
+import posixpath
 import re
 
 from rsdask.errors import InputError, without_credentials
-from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, is_zarr
+from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, is_lance, is_zarr
 from rsdask.inputs.location import Location, locate, reading_errors
+from rsdask.inputs.manifests import counted_files
 
 _UNFINISHED = (".tmp", ".temp", ".partial", ".part", ".crc", ".crdownload", "~")
 # Usually notes about the data when they lie beside files of another format.
@@ -20,16 +22,19 @@ def natural_key(name: str) -> tuple[list[int | str], str]:
 
 
 def list_files(path: str | os.PathLike[str]) -> list[Location]:
-    """The files that an input names, in natural order. A Zarr store counts as one file."""
+    """The files that an input names, in natural order. A Zarr store or a Lance data set counts as one file."""
     given = os.fsdecode(path).removeprefix("file://")
     pattern = Location(given, without_credentials(given))
     with reading_errors(pattern.name):
         if _is_glob(pattern):
-            found = [file for match in _matches(pattern) if not _is_hidden(match, given) for file in _expand(match)]
+            matches = _still_counted([match for match in _matches(pattern) if not _is_hidden(match, given)])
+            found = [file for match in matches for file in _expand(match)]
             if not found:
                 raise InputError(f"No file matches {pattern.name}.", kind="missing-input")
         else:
-            found = _expand(locate(given))
+            location = locate(given)
+            found = _expand(location)
+            found = found if found == [location] else _still_counted(found, location)
             if not found:
                 raise InputError(f"{pattern.name} is a folder with no data files in it.", kind="missing-input")
     return sorted(set(found), key=lambda file: natural_key(file.name))
@@ -68,29 +73,102 @@ def _is_hidden(file: Location, asked: str = "") -> bool:
 
 
 def _expand(location: Location) -> list[Location]:
-    if not _is_folder(location) or is_zarr(location):
+    if not _is_folder(location) or _is_store(location):
         return [location]
     files = _walk(location)
     known = [file for file in files if file.suffix in (*SUFFIXES, *NETWORK_SUFFIXES) or _is_folder(file)]
     return [file for file in known if file.suffix not in _SIDE_SUFFIXES] or known or files
 
 
-def _walk(folder: Location) -> list[Location]:
+def _is_store(folder: Location) -> bool:
+    return is_zarr(folder) or is_lance(folder)
+
+
+def _entries(folder: Location) -> dict[str, bool]:
+    """The names in a folder, and whether each is a folder."""
     if folder.is_local:
-        names = os.listdir(folder.url)
-        entries = [Location(os.path.join(folder.url, name), os.path.join(folder.name, name)) for name in names]
-        folders = {entry for entry in entries if os.path.isdir(entry.url)}
-    else:
-        filesystem, path = folder.filesystem()
-        listed = [entry for entry in filesystem.ls(path, detail=True) if entry["name"].strip("/") != path.strip("/")]
-        entries = [_sibling(folder, path, entry["name"]) for entry in listed]
-        folders = {entry for entry, detail in zip(entries, listed, strict=True) if detail["type"] == "directory"}
-    return [
-        file
-        for entry in entries
-        if not _is_hidden(entry)
-        for file in (_walk(entry) if entry in folders and not is_zarr(entry) else [entry])
-    ]
+        return {entry.name: entry.is_dir() for entry in os.scandir(folder.url)}
+    filesystem, path = folder.filesystem()
+    return {
+        posixpath.basename(entry["name"].rstrip("/")): entry["type"] == "directory"
+        for entry in filesystem.ls(path, detail=True)
+        if entry["name"].strip("/") != path.strip("/")
+    }
+
+
+def _inside(folder: Location, name: str) -> Location:
+    if folder.is_local:
+        return Location(os.path.join(folder.url, name), os.path.join(folder.name, name))
+    path = folder.filesystem()[1]
+    return _sibling(folder, path, posixpath.join(path, name))
+
+
+def _counted(folder: Location, entries: dict[str, bool]) -> list[str] | None:
+    def listed(name: str) -> list[str]:
+        return list(_entries(_inside(folder, name))) if entries[name] else []
+
+    return counted_files(folder, entries, lambda name: _inside(folder, name), listed)
+
+
+def _walk(folder: Location) -> list[Location]:
+    entries = _entries(folder)
+    counted, files = _counted(folder, entries), []
+    for name in entries if counted is None else counted:
+        entry = _inside(folder, name)
+        if counted is not None or not _is_hidden(entry):
+            files += _walk(entry) if entries.get(name) and not _is_store(entry) else [entry]
+    return files
+
+
+def _parent(location: Location) -> Location | None:
+    if location.is_local:
+        url = os.path.dirname(location.url)
+        return Location(url, os.path.dirname(location.name.rstrip("/")) or url)
+    if location.url.startswith(("http://", "https://")) or "::" in location.url:
+        return None
+    url = location.url.rstrip("/").rpartition("/")[0]
+    return None if url.endswith("/") else Location(url, without_credentials(url))
+
+
+def _table_around(folder: Location | None) -> Location | None:
+    """Data files lie in their table's folder, below partitions such as year=2024, or in Iceberg's `data`."""
+    while folder is not None and re.fullmatch(r".+=.*|data", os.path.basename(folder.url.rstrip("/"))):
+        if "_delta_log" in _entries(folder) or (parent := _parent(folder)) is None:
+            break
+        folder = parent
+    return folder
+
+
+def _still_counted(files: list[Location], named: Location | None = None) -> list[Location]:
+    """A glob, or the `named` folder of one partition, must not slip past the manifest above its files."""
+    verdicts: dict[Location | None, set[str] | None] = {None: None}
+    tables: dict[Location | None, Location | None] = {}
+    kept = []
+    for file in files:
+        folder = named or _parent(file)
+        if folder not in tables:
+            tables[folder] = table = _table_around(folder)
+            if table is not None and table not in verdicts:
+                verdicts[table] = None if table == named else _live_urls(table)
+        live = verdicts[tables[folder]]
+        if live is None or file.url in live or file.suffix not in (".parquet", ".arrow"):
+            kept.append(file)
+    return kept
+
+
+def _live_urls(table: Location) -> set[str] | None:
+    try:
+        entries = _entries(table)
+    except PermissionError:  # one may be allowed a prefix of a bucket and no more
+        return None
+    counted = _counted(table, entries)
+    if counted is None:
+        return None
+    return {
+        file.url
+        for name in counted
+        for file in (_walk(_inside(table, name)) if entries.get(name) else [_inside(table, name)])
+    }
 
 
 def _is_folder(location: Location) -> bool:

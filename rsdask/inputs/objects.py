@@ -38,16 +38,44 @@ def open_object(data: Any, options: ReadOptions) -> "Matrix | Table":
         return Matrix(from_scipy(data, "the sparse matrix"), "the sparse matrix", "sparse")
     if libraries & {"pandas", "polars", "pyarrow"} or ("dask" in libraries and not hasattr(data, "chunks")):
         return _frame(data, libraries)
+    if "datasets" in libraries:
+        from rsdask.inputs.tables.datasets import from_hugging_face
+
+        return from_hugging_face(data)
+    if hasattr(data, "__arrow_c_stream__") or (hasattr(data, "__arrow_c_array__") and not hasattr(data, "dtype")):
+        return _arrow(data)
     return _array(data)
 
 
-def _frame(data: Any, libraries: set[str]) -> "Matrix | Table":
+def _arrow(data: Any) -> "Table":
     import pyarrow as pa
 
-    from rsdask.inputs.tables.frames import ArrowTable, PandasTable, PolarsTable
+    from rsdask.inputs.tables.datasets import ScannedTable, from_stream
+    from rsdask.inputs.tables.frames import ArrowTable
+
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return ArrowTable(pa.table(data))
+    if hasattr(data, "get_fragments"):
+        return ScannedTable(data)
+    data = data.to_reader() if hasattr(data, "projected_schema") else data
+    if not isinstance(data, pa.Array | pa.ChunkedArray):
+        if not hasattr(data, "__arrow_c_stream__"):
+            data = pa.array(data)
+        else:
+            try:
+                reader = pa.RecordBatchReader.from_stream(data)
+            except pa.ArrowInvalid:  # a stream of one column, not of records
+                data = pa.chunked_array(data)
+            else:
+                return from_stream(reader)
+    return ArrowTable(pa.table({"values": data}))
+
+
+def _frame(data: Any, libraries: set[str]) -> "Matrix | Table":
+    from rsdask.inputs.tables.frames import PandasTable, PolarsTable
 
     if "pyarrow" in libraries:
-        return ArrowTable(pa.table({"values": data} if isinstance(data, pa.Array | pa.ChunkedArray) else data))
+        return _arrow(data)
     frame = data if hasattr(type(data), "columns") else data.to_frame()
     if "polars" in libraries:
         return PolarsTable(frame)

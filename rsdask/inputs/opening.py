@@ -36,6 +36,7 @@ _TABLES = {
     "jsonl": ("jsonl", "JsonTable"),
     "parquet": ("parquet", "ParquetTable"),
     "arrow": ("arrow_file", "ArrowFileTable"),
+    "lance": ("datasets", "LanceTable"),
 }
 
 
@@ -158,7 +159,7 @@ def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Read
 
 def _has_bytes(file: Location) -> bool:
     try:
-        return file.suffix == ".zarr" or bool(os.path.getsize(file.url) if file.is_local else file.size())
+        return file.suffix in (".zarr", ".lance") or bool(os.path.getsize(file.url) if file.is_local else file.size())
     except (InputError, OSError):  # a folder, or a fault that opening it reports
         return True
 

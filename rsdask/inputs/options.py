@@ -10,7 +10,7 @@ from rsdask.errors import InputError
 from rsdask.options import check_choices, flag, option, whole_number
 
 VECTOR_FORMATS = (
-    *("csv", "arff", "xlsx", "jsonl", "parquet", "arrow"),
+    *("csv", "arff", "xlsx", "jsonl", "parquet", "arrow", "lance"),
     *("npy", "npz", "zarr", "hdf5", "fvecs", "bvecs", "fbin"),
 )
 NETWORK_FORMATS = ("edgelist", "mtx", "pajek", "gml", "graphml")

@@ -8,12 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import Piece, single, to_mask, to_numpy
+from rsdask.inputs.arrow_arrays import Piece, is_numeric, plain, single, to_mask, to_numpy
 from rsdask.inputs.networks.edge_columns import EdgeColumns, cells_of, choose_columns
 from rsdask.inputs.networks.edges import Edges, check_weights
 from rsdask.inputs.options import WHITESPACE, ReadOptions
 from rsdask.inputs.source import Reading
-from rsdask.inputs.tables.cells import is_numeric, plain
 from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.numbers import NumberStyle, detect_style
 

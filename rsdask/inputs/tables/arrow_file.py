@@ -26,7 +26,7 @@ class ArrowFileTable(ColumnarTable):
         with reading_errors(location.name), open_native(self._location) as file:
             schema = (pa.ipc.open_stream if self._is_stream else pa.ipc.open_file)(file).schema
         super().__init__(location.name, schema.names)
-        self.adopt_pandas_index(schema)
+        self.adopt_schema(schema)
 
     def row_groups(self) -> list[int] | None:
         if self._is_stream:
@@ -41,6 +41,9 @@ class ArrowFileTable(ColumnarTable):
             stream, start = pa.ipc.open_stream(file), file.tell()
             first = next(iter(stream), None)
             return 0 if first is None else first.num_rows * (self._location.size() - start) // (file.tell() - start)
+
+    def count_rows(self) -> int:
+        return sum(len(columns[0]) for columns in self.slices(2**30, [0])) if self._is_stream else self.estimate_rows()
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
         with open_native(self._location) as file:

@@ -8,46 +8,33 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import single, strings, to_mask, to_numpy
+from rsdask.inputs.arrow_arrays import is_list, is_numeric, plain, single, strings, to_mask, to_numpy
 from rsdask.inputs.naming import argument, mention
-from rsdask.inputs.text.numbers import COMMA, POINT, NumberStyle, is_missing, is_number, split_vector
+from rsdask.inputs.tables.nested import SparkVectors, is_spark_vector, is_vector_struct
+from rsdask.inputs.text.numbers import COMMA, POINT, NumberStyle, is_missing, is_number, split_loosely, split_vector
 
 TRUTH = {"true": 1.0, "false": 0.0}
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A column that is used. `size` is the length of its vectors, if it holds vectors."""
+    """A column that is used. `size` is the length of its vectors, if it holds vectors.
+
+    sparse : the vectors are long and mostly zero, and stay sparse.
+    decimal : the column's own decimal mark, if the rest of the table has the other.
+    """
 
     name: str
     dtype: np.dtype
     size: int | None = None
     unit: str = ""
     truth: bool = False
+    sparse: bool = False
+    decimal: str | None = None
 
     @property
     def feature_names(self) -> list[str]:
         return [self.name] if self.size is None else [f"{self.name}[{index}]" for index in range(self.size)]
-
-
-def is_list(kind: pa.DataType) -> bool:
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
-
-
-def is_numeric(kind: pa.DataType) -> bool:
-    types = pa.types
-    return types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_boolean(kind)
-
-
-def plain(column: pa.Array) -> pa.Array:
-    """A column without its encoding: no dictionary, no extension type, one kind of string."""
-    if isinstance(column, pa.ExtensionArray):
-        return plain(column.storage)
-    if pa.types.is_dictionary(column.type):
-        return plain(plain(column.dictionary).take(column.indices))
-    if column.type in (pa.large_string(), pa.string_view(), pa.null()):
-        return column.cast(pa.string())
-    return column
 
 
 def to_ids(column: pa.Array) -> pa.Array:
@@ -84,6 +71,8 @@ def to_numbers(column: pa.Array, feature: Feature, style: NumberStyle, place: Ca
     column = plain(column)
     if feature.size is not None and is_list(column.type):
         return _from_lists(column, feature, place)
+    if feature.size is not None and is_vector_struct(column.type):
+        return _from_structs(column, feature, place)
     if feature.size is None and is_numeric(column.type):
         return to_numpy(column)
     column = to_ids(column)
@@ -97,6 +86,7 @@ def to_numbers(column: pa.Array, feature: Feature, style: NumberStyle, place: Ca
             column = pc.replace_substring_regex(column, rf"(?i)^\s*{spelled}\s*$", str(int(value)))
         if feature.unit:
             column = pc.replace_substring(column, feature.unit, "", max_replacements=1)
+    style = style if feature.decimal is None else NumberStyle(feature.decimal, grouping=False)
     values, word = style.parse_array(column)
     if word is not None:
         raise stray_word(written[word].as_py(), feature.name, place(word), style)
@@ -124,7 +114,7 @@ def list_entries(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     while is_list(column.type):
         lengths = np.nan_to_num(to_numpy(pc.list_value_length(column))).astype(np.int64)
         ends = np.concatenate([[0], np.cumsum(lengths)])[ends]
-        column = column.flatten()
+        column = plain(column.flatten())
     return column, np.diff(ends)
 
 
@@ -132,7 +122,26 @@ def _from_lists(column: pa.Array, feature: Feature, place: Callable[[int], str])
     entries, lengths = list_entries(column)
     if is_numeric(entries.type):
         return _as_rows(to_numpy(entries), lengths, feature, place)
+    if pa.types.is_struct(entries.type) and len(entries):
+        raise InputError(
+            f"There are {lengths.max():,} records at {place(int(lengths.argmax()))}, where {mention(feature.name)} "
+            "needs one.",
+            "Save one vector in each row.",
+        )
     return _as_rows(_parse_entries(to_ids(entries), lengths, feature, place), lengths, feature, place)
+
+
+def _from_structs(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> Any:
+    if not is_spark_vector(column.type):
+        return np.column_stack([to_numpy(field) for field in column.flatten()])
+    vectors = SparkVectors(column)
+    _check_lengths(vectors.sizes, feature, place)
+    if (row := vectors.first_fault()) is not None:
+        raise InputError(
+            f"The indices of the vector at {place(row)}, in {mention(feature.name)}, do not fit its values or size.",
+            "Mend the cell or empty it.",
+        )
+    return vectors.rows(feature.size or 0, feature.sparse)
 
 
 def _from_written_lists(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> np.ndarray:
@@ -148,7 +157,7 @@ def _from_written_lists(column: pa.Array, feature: Feature, place: Callable[[int
                 pass
     rows = []
     for row, cell in enumerate(column.to_pylist()):
-        vector = [] if is_missing(cell) or cell.strip() == "[]" else split_vector(cell)
+        vector = [] if is_missing(cell) or cell.strip() == "[]" else split_vector(cell) or split_loosely(cell)
         if vector is None:
             raise InputError(
                 f"{cell[:60]!r} is not a list of numbers, at {place(row)}, in {mention(feature.name)}.",
@@ -180,15 +189,19 @@ def _as_rows(values: np.ndarray, lengths: np.ndarray, feature: Feature, place: C
     shape = (len(lengths), feature.size or 0)
     if whole.all():
         return values.reshape(shape)
-    if len(wrong := np.flatnonzero(~whole & (lengths > 0))):
+    _check_lengths(lengths, feature, place)
+    rows = np.full(shape, np.nan, np.result_type(values.dtype, np.float16))
+    rows[whole] = values.reshape(-1, shape[1])
+    return rows
+
+
+def _check_lengths(lengths: np.ndarray, feature: Feature, place: Callable[[int], str]) -> None:
+    if len(wrong := np.flatnonzero((lengths != feature.size) & (lengths > 0))):
         raise InputError(
             f"The vector at {place(int(wrong[0]))}, in {mention(feature.name)}, has {lengths[wrong[0]]:,} values "
             f"where the others have {feature.size:,}.",
             "Every row needs the same number.",
         )
-    rows = np.full(shape, np.nan, np.result_type(values.dtype, np.float16))
-    rows[whole] = values.reshape(-1, shape[1])
-    return rows
 
 
 def from_objects(values: Any) -> pa.Array:

@@ -2,30 +2,39 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import Piece, single
+from rsdask.inputs.arrow_arrays import Piece, single, strings
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.location import Location
 from rsdask.inputs.source import numbered_rows
+from rsdask.inputs.tables.cells import cell_text
+from rsdask.inputs.tables.nested import field_of, inner_fields
 from rsdask.inputs.tables.table import Table, sample_rows
 
 _MOST_HEAD_ROWS = 100
 _MOST_PIECE_BYTES = 2**24
 _WIDE = 64
+# The stored columns that an inner one comes from, and a call that takes their slices and the first row's number.
+_Recipe = tuple[list[int], Callable[[list[pa.Array], int], pa.Array]]
 
 
 class ColumnarTable(Table):
+    """`stored` names the columns that `slices` gives; `names` goes on with the inner ones."""
+
     typed = True
 
     def __init__(self, name: str, names: list[str]) -> None:
         super().__init__()
-        self.name, self.names = name, names
+        self.name, self.stored, self.names = name, names, list(names)
+        self._recipes: dict[int, _Recipe] = {}
+        self._has_plain_index = False
         if not names:
             raise InputError(f"{name} has no columns.")
         check_limit(name, "columns", len(names), MAX_TABLE_COLUMNS)
@@ -39,11 +48,15 @@ class ColumnarTable(Table):
 
     @cached_property
     def _head(self) -> list[pa.Array]:
-        first = self.first_slice(min(_MOST_HEAD_ROWS, sample_rows(len(self.names))))
-        return first or [pa.nulls(0)] * len(self.names)
+        first = self.first_slice(min(_MOST_HEAD_ROWS, sample_rows(len(self.stored))))
+        if first is None:
+            return [pa.nulls(0)] * len(self.names)
+        return first + [make([first[at] for at in sources], 0) for sources, make in self._recipes.values()]
 
     def first_slice(self, n_rows: int) -> list[pa.Array] | None:
-        return next((columns for columns in self.slices(n_rows, list(range(len(self.names)))) if len(columns[0])), None)
+        return next(
+            (columns for columns in self.slices(n_rows, list(range(len(self.stored)))) if len(columns[0])), None
+        )
 
     def parts(
         self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
@@ -55,16 +68,60 @@ class ColumnarTable(Table):
         # Each column costs a few calls in each piece, so wide tables get larger pieces.
         n_rows = max(1, int(min(_MOST_PIECE_BYTES, max_bytes / (1 if len(indices) > _WIDE else 4)) / row_bytes))
         start = self.first_row
-        for columns in self.slices(n_rows, indices):
-            found = dict(zip(indices, columns, strict=True))
+        recipes = {index: self._recipes[index] for index in indices if index in self._recipes}
+        stored = sorted({at for index in indices for at in (recipes[index][0] if index in recipes else [index])})
+        for columns in self.slices(n_rows, stored):
+            found = dict(zip(stored, columns, strict=True))
+            found |= {index: make([found[at] for at in sources], start) for index, (sources, make) in recipes.items()}
             yield partial(Piece, [found.get(i) for i in range(len(self.names))], numbered_rows(self.name, start))
             start += len(columns[0])
 
-    def adopt_pandas_index(self, schema: pa.Schema) -> None:
-        stored = json.loads((schema.metadata or {}).get(b"pandas", b"{}")).get("index_columns", [])
-        levels = [self.names.index(name) for name in stored if isinstance(name, str) and name in self.names]
-        self.index = levels[0] if levels else None
+    def adopt_schema(self, schema: pa.Schema) -> None:
+        self.adopt_fields(schema.types)
+        saved = json.loads((schema.metadata or {}).get(b"pandas", b"{}")).get("index_columns", [])
+        levels = [self.stored.index(name) for name in saved if isinstance(name, str) and name in self.stored]
         self.declared |= dict.fromkeys(levels, "part of the index")
+        if levels:
+            self.index = self._add("index", levels, _joined_levels) if levels[1:] else levels[0]
+        elif len(saved) == 1 and isinstance(saved[0], dict):
+            self._adopt_range(saved[0]["name"], range(saved[0]["start"], saved[0]["stop"], saved[0]["step"]))
+
+    def adopt_fields(self, types: Sequence[pa.DataType]) -> None:
+        for name, column, path in inner_fields(self.stored, types):
+            self._add(name, [column], partial(_field, path))
+
+    def count_rows(self) -> int:
+        return self.estimate_rows()
+
+    def number_rows(self, name: str) -> None:
+        if self._has_plain_index and self.index is None:
+            self.index = self._add(name, [0], partial(_counted, 0, 1))
+
+    def _adopt_range(self, name: Any, labels: range) -> None:
+        """pandas saves a RangeIndex as a note, which outlives a later change to the rows."""
+        self._has_plain_index = name is None and (labels.start, labels.step) == (0, 1)
+        if not self._has_plain_index and len(labels) == self.count_rows():
+            self.index = self._add(str(name or "index"), [0], partial(_counted, labels.start, labels.step))
+            self.declared[self.index] = "the index"
+
+    def _add(self, name: str, sources: list[int], make: Callable[[list[pa.Array], int], pa.Array]) -> int:
+        self._recipes[len(self.names)] = sources, make
+        self.names.append(name)
+        self.inner = range(len(self.stored), len(self.names))
+        self.__dict__.pop("_head", None)
+        return self.inner[-1]
+
+
+def _field(path: tuple[str, ...], columns: list[pa.Array], first_row: int) -> pa.Array:
+    return field_of(columns[0], path)
+
+
+def _counted(start: int, step: int, columns: list[pa.Array], first_row: int) -> pa.Array:
+    return pa.array(start + step * np.arange(first_row, first_row + len(columns[0])))
+
+
+def _joined_levels(levels: list[pa.Array], first_row: int) -> pa.Array:
+    return strings(["/".join(map(cell_text, row)) for row in zip(*(one.to_pylist() for one in levels), strict=True)])
 
 
 def cut(columns: list[Any], n_rows: int) -> Iterator[list[pa.Array]]:

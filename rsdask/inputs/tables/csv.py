@@ -1,5 +1,6 @@
 """CSV, TSV and whitespace tables."""
 
+import re
 from collections.abc import Callable, Collection, Iterator
 
 import pyarrow as pa
@@ -11,9 +12,11 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.table import Table, sample_rows
 from rsdask.inputs.text.delimited import Delimited
 from rsdask.inputs.text.fields import piece_of
-from rsdask.inputs.text.numbers import is_number
+from rsdask.inputs.text.layout import is_counting
 
 _SPREADSHEET_BYTES = 2**27
+_WHOLE = re.compile(r"\s*[-+]?[0-9]+(\s[0-9]{3})*")
+_DECIMALS = re.compile(r"[0-9]+([eE][-+]?[0-9]+)?")
 
 
 class CsvTable(Table):
@@ -33,7 +36,7 @@ class CsvTable(Table):
         self._rows = self._file.first_rows()[: sample_rows(layout.width)]
         self._head = list(piece_of(self._rows, layout.width, self.name).columns)
         if options.delimiter is None:
-            self._refuse_split_decimals()
+            self._doubt_split_decimals()
 
     def head(self) -> list[pa.Array]:
         return self._head
@@ -47,18 +50,34 @@ class CsvTable(Table):
     ) -> Iterator[Callable[[], Piece]]:
         return self._file.parts(max_bytes, numeric, decimal)
 
-    def _refuse_split_decimals(self) -> None:
-        """One column of decimal commas has no separator to give it away."""
-        if self.delimiter != "," or len(self.names) != 2 or not self._rows:
+    def _doubt_split_decimals(self) -> None:
+        """Unquoted decimal commas between commas: only a short header or the digits give them away."""
+        if self.delimiter != "," or not self._rows:
             return
-        if not all(is_number(whole) and "." not in whole and part.isdigit() for _, (whole, part) in self._rows):
+        rows, width = [fields for _, fields in self._rows], len(self.names)
+        above = [fields for line, fields in self._file.sample if line < self._rows[0].line]
+        short = bool(above) and (not self.has_header or not self.names[0]) and 0 < width - len(above[-1]) <= width // 2
+        alone = width == 2 and (not self.has_header or above[-1][-1].startswith(" ") if above else True)
+        pairs = [at for at in range(width - 1) if _are_halves(rows, at)] if short or alone else []
+        if not pairs:
             return
-        one_name = any(len(fields) == 1 for line, fields in self._file.sample if line < self._rows[0].line)
-        zero_led = any(len(part) > 1 and part[0] == "0" for _, (_, part) in self._rows)
-        if (one_name and not self.names[0]) or (zero_led and not self.has_header):
-            line, fields = self._rows[0]
-            raise InputError(
-                f"Line {line} of {self.name}, {','.join(fields)!r}, could be one number with a decimal comma or two "
-                "numbers.",
-                "For one, give --delimiter semicolon --decimal comma; for two, --delimiter comma.",
-            )
+        sure = [at for at in pairs if any(row[at] == "-0" or re.match("0[0-9]", row[at + 1]) for row in rows)]
+        line, at = self._rows[0].line, (sure or pairs)[0]
+        doubt = (
+            f"In line {line} of {self.name}, {','.join(rows[0][at : at + 2])!r} could be one number with a decimal "
+            "comma or two numbers."
+        )
+        one = "give --delimiter semicolon --decimal comma" if width == 2 else "save the file with semicolons"
+        cure = f"For one, {one}; for two, give --delimiter comma."
+        if sure or (short and width == 2):
+            raise InputError(doubt, cure)
+        if len(rows) > 2 and not is_counting([row[0] for row in rows]):
+            self.warnings.append(f"{doubt} It was read as two. {cure}")
+
+
+def _are_halves(rows: list[list[str]], at: int) -> bool:
+    """Decimals are written to a fixed length, or else without zeros at their end."""
+    if not all(_WHOLE.fullmatch(row[at]) and _DECIMALS.fullmatch(row[at + 1]) for row in rows):
+        return False
+    parts = [row[at + 1].lower().partition("e")[0] for row in rows]
+    return len(set(map(len, parts))) == 1 or not any(part.endswith("0") and len(part) > 1 for part in parts)

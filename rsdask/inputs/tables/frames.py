@@ -10,6 +10,8 @@ from rsdask.inputs.arrow_arrays import strings
 from rsdask.inputs.tables.cells import cell_text, from_objects
 from rsdask.inputs.tables.columnar import ColumnarTable, cut
 
+_TYPED_ROWS = 100
+
 
 class PandasTable(ColumnarTable):
     """An index that says more than the row's position gives the ids, unless `has_ids` settles that."""
@@ -17,7 +19,7 @@ class PandasTable(ColumnarTable):
     format = "pandas frame"
 
     def __init__(self, frame: Any, has_ids: bool | None = None, name: str = "the frame") -> None:
-        self._frame, index = frame, frame.index
+        self._frame, index, is_partition = frame, frame.index, has_ids is not None
         if has_ids is None:
             counts_rows = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
             has_ids = index.name is not None or not counts_rows
@@ -25,6 +27,9 @@ class PandasTable(ColumnarTable):
         super().__init__(name, [*names, str(index.name or "index")] if has_ids else names)
         if has_ids:
             self.index, self.declared = len(names), {len(names): "the index"}
+        if not is_partition and len(frame):
+            types = [_nested_type(frame, at, kind) for at, kind in enumerate(frame.dtypes)]
+            self.adopt_fields(types + [pa.null()] * has_ids)
 
     def estimate_rows(self) -> int:
         return len(self._frame)
@@ -33,6 +38,12 @@ class PandasTable(ColumnarTable):
         columns = [self._frame.index if index == self.index else self._frame.iloc[:, index] for index in wanted]
         for start in range(0, len(self._frame), n_rows):
             yield [_from_pandas(getattr(column, "iloc", column)[start : start + n_rows]) for column in columns]
+
+
+def _nested_type(frame: Any, position: int, dtype: Any) -> pa.DataType:
+    if dtype != np.dtype(object):
+        return getattr(dtype, "pyarrow_dtype", pa.null())
+    return from_objects(frame.iloc[:_TYPED_ROWS, position]).type
 
 
 def _from_pandas(column: Any) -> pa.Array:
@@ -47,6 +58,8 @@ class PolarsTable(ColumnarTable):
     def __init__(self, frame: Any) -> None:
         self._frame, self._is_lazy = frame, not hasattr(frame, "height")
         super().__init__("the frame", frame.collect_schema().names())
+        if any(kind.is_nested() for kind in frame.collect_schema().dtypes()):
+            self.adopt_fields(frame.clear().lazy().collect().to_arrow().schema.types)
 
     def estimate_rows(self) -> int:
         import polars
@@ -66,7 +79,7 @@ class ArrowTable(ColumnarTable):
     def __init__(self, table: pa.Table) -> None:
         self._table = table
         super().__init__("the table", table.column_names)
-        self.adopt_pandas_index(table.schema)
+        self.adopt_schema(table.schema)
 
     def estimate_rows(self) -> int:
         return int(self._table.num_rows)

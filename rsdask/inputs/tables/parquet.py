@@ -12,10 +12,10 @@ import pyarrow as pa
 from pyarrow.parquet import ParquetFile
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrow_arrays import is_numeric
 from rsdask.inputs.location import Location, reading_errors, scratch_errors
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.remote import RemoteFile
-from rsdask.inputs.tables.cells import is_numeric
 from rsdask.inputs.tables.columnar import ColumnarTable, open_native
 from rsdask.usage import count
 
@@ -39,8 +39,8 @@ class ParquetTable(ColumnarTable):
             parquet = ParquetFile(file)
             self._metadata, self._schema = parquet.metadata, parquet.schema_arrow
         super().__init__(location.name, self._schema.names)
-        self.adopt_pandas_index(self._schema)
-        self._by_name = len(set(self.names)) == len(self.names)
+        self.adopt_schema(self._schema)
+        self._by_name = len(set(self.stored)) == len(self.stored)
 
     def estimate_rows(self) -> int:
         return int(self._metadata.num_rows)
@@ -63,7 +63,7 @@ class ParquetTable(ColumnarTable):
     def first_slice(self, n_rows: int) -> list[pa.Array] | None:
         """Opening a column costs a page, so past the first few numeric columns stand as nulls of their type."""
         n_opened = _BANDS_AT_ONCE * self._band_width if self._location.is_local else _REMOTE_HEAD_COLUMNS
-        types, first = self._schema.types, list(range(min(len(self.names), n_opened)))
+        types, first = self._schema.types, list(range(min(len(self.stored), n_opened)))
         wanted = first + [index for index in range(len(first), len(types)) if not is_numeric(types[index])]
         found: dict[int, pa.Array] = {}
         for band in self._bands(wanted):
@@ -82,7 +82,7 @@ class ParquetTable(ColumnarTable):
     @property
     def _band_width(self) -> int:
         memory = min(_OPEN_COLUMNS_BYTES, self.memory_bytes)
-        return max(1, memory // (_BANDS_AT_ONCE * self._column_bytes)) if self._by_name else len(self.names)
+        return max(1, memory // (_BANDS_AT_ONCE * self._column_bytes)) if self._by_name else len(self.stored)
 
     def _bands(self, wanted: list[int]) -> list[list[int]]:
         return [wanted[start : start + self._band_width] for start in range(0, len(wanted), self._band_width)]
@@ -91,7 +91,7 @@ class ParquetTable(ColumnarTable):
         self, n_rows: int, band: list[int], groups: list[int] | None, threaded: bool = False
     ) -> Iterator[pa.RecordBatch]:
         """`groups` is None for a look at the head, which fetches only the pages that it decodes."""
-        names = [self.names[index] for index in band] if self._by_name else None
+        names = [self.stored[index] for index in band] if self._by_name else None
         with self._location.open_stored(ahead=False) as file:
             fetches = isinstance(file, RemoteFile) and groups is not None
             for run, buffer_bytes in self._fetched(file, band, groups) if fetches else [(groups, _BUFFER_BYTES)]:  # type: ignore[arg-type]

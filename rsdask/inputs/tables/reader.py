@@ -13,15 +13,15 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import Piece, numpy_dtype
+from rsdask.inputs.arrow_arrays import Piece, is_list, is_numeric, numpy_dtype, plain
 from rsdask.inputs.location import Files, Location, reading_errors
 from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Findings, Granules, RawBatch, Reading, Span
-from rsdask.inputs.tables.cells import Feature, is_list, is_numeric, plain, stray_word, to_ids, to_numbers
-from rsdask.inputs.tables.selection import EMPTY, Selection, is_empty, select_columns
+from rsdask.inputs.tables.cells import Feature, stray_word, to_ids, to_numbers
+from rsdask.inputs.tables.selection import EMPTY, INNER, Selection, is_empty, select_columns
 from rsdask.inputs.tables.table import Table
-from rsdask.inputs.text.numbers import POINT, NumberStyle, count_numbers, detect_style, is_missing, is_number
+from rsdask.inputs.text.numbers import POINT, NumberStyle, count_numbers, detect_style, is_missing, is_number, own_mark
 
 T = TypeVar("T")
 _MOST_THREADS = 8
@@ -40,7 +40,6 @@ class _Converted:
 class TableReader:
     """`files` are those of the input, if it has any; all but the first are opened when their turn comes."""
 
-    sparse = False
     reference = None
 
     def __init__(
@@ -56,6 +55,7 @@ class TableReader:
             self.selection = select_columns(first, options, stored)
             chosen = bool(options.columns or (stored and stored.columns))
             self.decoder = TableDecoder(self.selection, options, chosen, first.name).styled_by(first)
+        self.selection, self.sparse = self.decoder.selection, self.selection.features[0].sparse
         self.dtype, self.width = self.selection.dtype, len(self.selection.feature_names)
         self._notes = dict.fromkeys([*notes, *self.selection.notes, *first.notes])
         self._warnings = dict.fromkeys([*self.selection.warnings, *_warnings(first, self.decoder.style)])
@@ -151,7 +151,18 @@ class TableDecoder:
         positions = self._positions(first, True)
         head, wanted = first.head(), self._wanted(positions)
         row_bytes = sum(head[index].nbytes for index in wanted) / max(1, len(head[0])) + len(wanted)
-        return replace(self, style=self._number_style(first, positions, None), row_bytes=row_bytes)
+        features = self.selection.features
+        row_bytes = max(row_bytes, sum(f.size * f.dtype.itemsize for f in features if f.size and not f.sparse))
+        style = self._number_style(first, positions, None)
+        if self.options.decimal is None:
+            features = [_with_own_mark(feature, head[positions[feature.name]], style) for feature in features]
+        notes = [
+            f"Unlike the others, {mention(f.name)} has {f.decimal!r} as its decimal mark."
+            for f in features
+            if f.decimal
+        ]
+        selection = replace(self.selection, features=features, notes=self.selection.notes + notes)
+        return replace(self, selection=selection, style=style, row_bytes=row_bytes)
 
     def to_json(self) -> dict[str, Any]:
         features = [asdict(feature) | {"dtype": feature.dtype.name} for feature in self.selection.features]
@@ -188,7 +199,9 @@ class TableDecoder:
             table.row_bytes = self.row_bytes
             if span.stop is not None:
                 table.memory_bytes = 2 * max_bytes
-            plainly = [f.name for f in self.selection.features if f.size is None and not (f.unit or f.truth)]
+            plainly = [
+                f.name for f in self.selection.features if f.size is None and not (f.unit or f.truth or f.decimal)
+            ]
             parts = table.parts(
                 max_bytes // (threads + 2),
                 self._wanted(positions),
@@ -212,6 +225,8 @@ class TableDecoder:
 
     def _positions(self, table: Table, is_first: bool) -> dict[str, int]:
         """Where each column of the first table is in this one."""
+        if self.selection.id_column == "index" and "index" not in table.names:
+            table.number_rows("index")
         names = unique_names(table.names)
         columns = Columns(names, table.name)
         found = {name: index for name in self.selection.names if (index := columns.find(name)) is not None}
@@ -219,9 +234,12 @@ class TableDecoder:
             return found
         # A trailing separator or an excluded column may be in only some of the files.
         left_out = self.selection.left_out
-        spare = {name for name, why in left_out.items() if why in ("--exclude", EMPTY) or why.startswith("not in")}
+        spare = {
+            name for name, why in left_out.items() if why in ("--exclude", EMPTY, INNER) or why.startswith("not in")
+        }
+        spare |= self.selection.tucked & set(left_out)
         lacking = [name for name in self.selection.names if name not in found and name not in spare]
-        unmatched = [] if self.chosen else sorted(set(range(len(names))) - set(found.values()))
+        unmatched = [] if self.chosen else sorted(set(range(len(names))) - {*found.values(), *table.inner})
         extra = [
             names[index]
             for index in unmatched
@@ -259,13 +277,14 @@ class TableDecoder:
                 columns.append(np.from_dlpack(column))
                 continue
             self._check_precision(column.type, feature.name, piece)
-            is_text = not (is_numeric(column.type) or is_list(column.type))
+            is_text = not (is_numeric(column.type) or pa.types.is_nested(column.type))
             columns.append(to_numbers(column, feature, style() if is_text else self.style, piece.place))
         ids = to_ids(piece.column(positions[selection.id_column])) if selection.id_column else None
         numbers, filled = Counter[str](), Counter[str]()
         for name in filter(positions.__contains__, selection.watched):
             numbers[name], filled[name] = count_numbers(to_ids(piece.column(positions[name])))
-        return _Converted(RawBatch(_side_by_side(columns, self._dtype), ids, piece.place), numbers, filled, piece)
+        values = _as_sparse(columns[0]) if selection.features[0].sparse else _side_by_side(columns, self._dtype)
+        return _Converted(RawBatch(values, ids, piece.place), numbers, filled, piece)
 
     def _check_precision(self, kind: pa.DataType, name: str, piece: Piece) -> None:
         if self._dtype == np.float64:
@@ -277,6 +296,18 @@ class TableDecoder:
                 f"At {piece.place(0)}, {mention(name)} holds {kind}, where earlier rows fit {self._dtype}.",
                 "Save every part with the same types.",
             )
+
+
+def _with_own_mark(feature: Feature, sample: pa.Array, style: NumberStyle) -> Feature:
+    if feature.size is not None or feature.unit or sample.type != pa.string():
+        return feature
+    return replace(feature, decimal=own_mark(sample.drop_null().to_pylist(), style))
+
+
+def _as_sparse(rows: Any) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array(rows)
 
 
 def _tallied(

@@ -21,6 +21,7 @@ class Table(ABC):
     typed : the format declares types, so text is not expected to hold numbers.
     declared : column -> why its declared type rules it out by default.
     declared_numeric : columns of text that the format declares to hold numbers.
+    inner : columns that are not stored as such, but found inside others or made from the index. They come last.
     index : the column that the format marks as the names of rows.
     key : which of its file's sheets or arrays this is.
     groups, first_row : in a `span`, the row groups to read and the number of their first row.
@@ -34,6 +35,7 @@ class Table(ABC):
     has_header = True
     typed = False
     delimiter: str | None = None
+    inner = range(0)
     index: int | None = None
     key: str | None = None
     may_have_totals = False
@@ -57,6 +59,10 @@ class Table(ABC):
 
     def row_groups(self) -> list[int] | None:
         """The rows in each group that can be read without the others; None if the table is only read whole."""
+        return None
+
+    def number_rows(self, name: str) -> None:
+        """Add the plain index 0, 1, 2, ... that pandas left unsaved, if this is a table that pandas saved."""
         return None
 
     def span(self, groups: range | None, first_row: int) -> "Table":

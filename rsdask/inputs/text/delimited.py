@@ -203,7 +203,7 @@ class Delimited:
     def _rows(self, records: list[Record]) -> list[Record]:
         width, rows = self.layout.width, []
         for line, fields in records:
-            if is_comment(fields, width, self.comments) or (fields == [""] and width > 1):
+            if is_comment(fields, width, self.comments, self.layout.words_first) or (fields == [""] and width > 1):
                 continue
             names = self.layout.names
             lacks_last_separator = len(fields) == width - 1 and self._ends_in_separator and not (names and names[-1])

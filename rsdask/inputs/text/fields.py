@@ -13,7 +13,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, strings
 from rsdask.inputs.limits import MAX_LINE_BYTES
 from rsdask.inputs.options import WHITESPACE
-from rsdask.inputs.text.numbers import is_missing, is_number, split_vector
+from rsdask.inputs.text.numbers import is_missing, is_number, split_loosely, split_vector
 
 SAMPLE_ROWS = 1000
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)
@@ -117,7 +117,24 @@ def detect_dialect(head: str, delimiter: str | None, comments: str) -> Dialect:
     best = max(scores, key=lambda mark: scores[mark], default=",")
     if not scores or not any(scores[best]):
         return dialect("\t" if "," in unquoted else ",")  # a single column
-    return dialect(best)
+    outer = (dialect(mark) for mark in scores if mark != best and scores[mark][0])
+    return next((other for other in outer if _holds_vectors_split_by(top, other, dialect(best))), dialect(best))
+
+
+def _holds_vectors_split_by(lines: list[str], outer: Dialect, inner: Dialect) -> bool:
+    """In a,0.1;0.2;0.3 the commoner separator is that within a cell. Splitting there would glue 0.1 to the name."""
+    text = "".join(line + "\n" for line in [*lines[:1], *lines[1:][-5:]])
+    rows, cut = ([fields for _, fields in way.split(text, 1)] for way in (outer, inner))
+    if len(rows) != len(cut) or len(cut) < 2 or (len(cut[0]) == len(cut[1]) and not any(map(is_number, cut[0]))):
+        return False
+    for row, parts in zip(rows[1:], cut[1:], strict=True):
+        cells = [cell for cell in row if inner.delimiter in cell.strip()]
+        vector = split_loosely(cells[0]) if len(cells) == 1 < len(row) else None
+        if vector is None or len(vector) != len(parts) or (is_number(parts[0]) and is_number(parts[-1])):
+            return False
+        if outer.delimiter == WHITESPACE and not all("." in entry for entry in (vector[0], vector[-1])):
+            return False  # a name such as Sample 1
+    return True
 
 
 def _enough(lines: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Literal
 from rsdask.errors import InputError
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.text.fields import Record
-from rsdask.inputs.text.numbers import POINT, is_missing, is_number, split_unit, split_vector
+from rsdask.inputs.text.numbers import POINT, is_missing, is_number, split_loosely, split_unit, split_vector
 
 _JUDGED_CELLS = 5000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NA|[A-Z/0]+[!?])")
@@ -35,6 +35,7 @@ class Layout:
     first_line: int
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    words_first: bool = False  # the first column is text
 
 
 def detect_layout(records: list[Record], header: str, name: str, comments: str = "") -> Layout:
@@ -46,13 +47,22 @@ def detect_layout(records: list[Record], header: str, name: str, comments: str =
     check_limit(name, "columns", width, MAX_TABLE_COLUMNS, "Save the numbers as .npy or Zarr.")
     full = [record for record in plain if len(record.fields) == width]
     numeric = _numeric_columns(full, width)
-    usable = [record for record in records if not is_comment(record.fields, width, comments)] or records
+    usable = [
+        record for record in records if not is_comment(record.fields, width, comments, 0 not in numeric)
+    ] or records
     start = _data_start([record.fields for record in usable], width, numeric)
     first_data = usable[start]
     above = [_uncommented(record, comments) for record in records if record.line < first_data.line]
     rows = [record.fields for record in usable[start:] if len(record.fields) == width]
 
-    head = None if header == "no" else _best_header(above, rows, width, numeric, comments, records)
+    counts = header != "no" and _names_beside_a_count(rows, numeric)
+    head = (
+        first_data
+        if counts
+        else None
+        if header == "no"
+        else _best_header(above, rows, width, numeric, comments, records)
+    )
     warnings: list[str] = []
     if head is None and header != "no":
         verdict = "header" if header == "yes" or not numeric else judge_first_row(rows, numeric)
@@ -71,22 +81,25 @@ def detect_layout(records: list[Record], header: str, name: str, comments: str =
     if skipped:
         shown = ", ".join(map(str, skipped)) if len(skipped) < 6 else f"{skipped[0]} to {skipped[-1]}"
         notes.append(f"Skipped above the data, as titles, comments or units: line{'s' * (len(skipped) > 1)} {shown}.")
-    return Layout(head and _names(head.fields, width, rows), width, first_line, notes, warnings)
+    return Layout(head and _names(head.fields, width, rows), width, first_line, notes, warnings, 0 not in numeric)
 
 
-def is_comment(fields: list[str], width: int, comments: str) -> bool:
+def is_comment(fields: list[str], width: int, comments: str, words_first: bool = False) -> bool:
     """A line that begins with a comment mark is still a row if it has a row's form, as with the id "#1"."""
     if not fields[0].startswith(tuple(comments)):
         return False
-    if len(fields) != width or not fields[0].strip(comments):
+    if len(fields) != width:
         return True
+    if not fields[0].strip(comments):  # the word "#" among word vectors
+        cells = [cell for cell in fields[1:] if not is_missing(cell)]
+        return not (words_first and cells and all(map(_is_value, cells))) or (width > 3 and is_counting(cells))
     if _SPREADSHEET_ERROR.fullmatch(fields[0]) or any(map(_is_value, fields[1:])):
         return False
     return width == 1 or fields[0][1] == " " or not all(map(is_missing, fields[1:]))
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or split_vector(cell) is not None or split_unit(cell) is not None
+    return is_number(cell) or any(split(cell) is not None for split in (split_vector, split_unit, split_loosely))
 
 
 def _usual_width(records: list[Record]) -> int:
@@ -214,6 +227,20 @@ def _is_preamble(
 
 def is_counting(cells: list[str]) -> bool:
     return any(cells == [str(number) for number in range(first, first + len(cells))] for first in (0, 1))
+
+
+def _names_beside_a_count(rows: list[list[str]], numeric: list[int]) -> bool:
+    """As in id,label,0,1,2: pandas numbers the columns of a matrix, and others are added at its sides or within."""
+    first, body = [cell.strip() for cell in rows[0]] if rows else [], rows[1:_JUDGED_ROWS]
+    counted = [column for column, cell in enumerate(first) if is_number(cell)]
+    named = [column for column, cell in enumerate(first) if cell and column not in counted]
+    if len(counted) < 2 or not named or not body or not is_counting([first[column] for column in counted]):
+        return False
+    if any(is_counting([row[column].strip() for column in counted]) for row in body[:20]) and len(counted) > 3:
+        return False
+    fractions = any(re.search(r"[0-9][.,][0-9]", row[column]) for row in body[:20] for column in counted)
+    over_numbers = any(column in numeric and not is_missing(first[column]) for column in named)
+    return (fractions and over_numbers) or (len(counted) > 3 and (fractions or over_numbers))
 
 
 def judge_first_row(rows: list[list[str]], numeric: list[int]) -> Verdict:

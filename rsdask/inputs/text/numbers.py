@@ -24,6 +24,7 @@ _PLAINER = str.maketrans(
     | {ord("\N{RIGHT SINGLE QUOTATION MARK}"): ord("'")}
 )
 _DECISIVE_VOTES = 2000
+_FEWEST_WHOLE = 8  # fewer may be a date or a telephone number
 _PADDING = " \t\0"
 _PLAIN = {mark: rf"[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?" for mark in ".,"}
 _UNGROUPED = {
@@ -129,6 +130,31 @@ def split_vector(cell: str) -> list[str] | None:
         return None
     n_numbers = sum(POINT.parse(entry) is not None for entry in entries[:8])
     return entries if 2 * n_numbers > len(entries[:8]) and entries != [""] else None
+
+
+def split_loosely(cell: str) -> list[str] | None:
+    """As `split_vector`, for numbers with any one separator between them, such as "0.1|0.2" or eight whole numbers."""
+    inner = cell.strip().strip("[](){}<>").strip()
+    mark = next((mark for mark in "|;\t,:/ " if mark in inner), None)
+    if mark is None or is_number(cell):
+        return None
+    entries = [entry.strip() for entry in inner.removesuffix(mark).split(None if mark == " " else mark)]
+    if not all(_ORDINARY.fullmatch(entry) or POINT.parse(entry) is not None for entry in entries[:_FEWEST_WHOLE]):
+        return None
+    if "," in "".join(entries):
+        return None
+    has_fractions = sum("." in entry for entry in entries) > (mark in ":/") * 2 + (len(entries) == 2)
+    return entries if len(entries) >= (2 if has_fractions else _FEWEST_WHOLE) else None
+
+
+def own_mark(cells: list[str], style: NumberStyle) -> str | None:
+    """The other decimal mark, if that alone is in the cells of a column and cannot be one of thousands."""
+    other, text = NumberStyle("," if style.decimal == "." else ".", grouping=False), "".join(cells)
+    if style.decimal in text or other.decimal not in text or any(other.parse(cell) is None for cell in cells):
+        return None
+    marked = [cell for cell in cells if other.decimal in cell]
+    unreadable = sum(NumberStyle(style.decimal).parse(cell) is None for cell in marked)
+    return other.decimal if len(marked) > 1 and 2 * unreadable > len(marked) else None
 
 
 def detect_style(

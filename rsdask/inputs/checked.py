@@ -246,6 +246,9 @@ class CheckedSource:
         reading, width = self.reader.reading(), self.reader.width
         names = reading.columns
         warnings = advice.shape_warnings(sample, (n_rows, width), names, self._is_table)
+        if self.files and names is None and self._options.array is None:
+            paths = [file.url for file in self.files.locations]
+            warnings += advice.size_warnings((n_rows, width), self._dtype.itemsize, paths)
         if warnings or not self._is_table or names is None or width > _MOST_ADVISED_COLUMNS:
             return warnings
         return advice.column_warnings(sample, names, bool(self._options.columns), self._scaled)

@@ -194,6 +194,9 @@ def test_an_implausible_shape(tmp_path):
     assert not read(table, columns="tokens").warnings
     assert "transposed" in read(np.arange(1000.0).reshape(2, -1)).warnings
     assert "end to end" in read(np.arange(12800.0)).warnings
+    np.savez(tmp_path / "a.npz", xy=ROWS[:, :2], packed=np.zeros(2**17, np.uint8))
+    assert "small part" in read(tmp_path / "a.npz").warnings
+    assert not read(tmp_path / "a.npz", array="xy").warnings
 
 
 class Stream:

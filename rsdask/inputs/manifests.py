@@ -29,7 +29,9 @@ def counted_files(
             _EXPORT,
             kind="manifest",
         )
-    if {"state.json", "dataset_info.json"} <= set(names) and "_data_files" in (state := _object_in(inside("state.json"))):
+    if {"state.json", "dataset_info.json"} <= set(names) and "_data_files" in (
+        state := _object_in(inside("state.json"))
+    ):
         if state.get("_indices_data_files"):
             raise InputError(
                 f"{folder.name} picks its rows by a file of indices.",

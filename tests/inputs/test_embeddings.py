@@ -59,7 +59,8 @@ def test_vectors_at_any_depth(tmp_path, save, nesting, form):
         data = save(lines(table.to_pylist()), "a.jsonl")
     elif form != "arrow":
         data = pd.DataFrame(table.to_pylist()) if form == "pandas" else pl.from_arrow(table)
-    assert_whole(result := read(data, id_column="id", max_bytes=9000))
+    result = read(data, id_column="id", max_bytes=9000)
+    assert_whole(result)
     assert_whole(read(data, stored=result.reading))
     if form == "parquet":
         reference = json.loads(json.dumps(describe_files(result.source)))
@@ -137,7 +138,9 @@ def test_one_json_object(save, indent):
 
 
 @pytest.mark.parametrize("header", [True, False])
-@pytest.mark.parametrize(("outer", "inner"), [",;", ",|", ", ", "\t,", "\t|", "\t ", ";,", ";|", "|,", "|;", " ,", ",:"])
+@pytest.mark.parametrize(
+    ("outer", "inner"), [",;", ",|", ", ", "\t,", "\t|", "\t ", ";,", ";|", "|,", "|;", " ,", ",:"]
+)
 def test_a_cell_with_another_separator(save, outer, inner, header):
     cells = [inner.join(map(str, row)) for row in ROWS.tolist()]
     for columns in ([IDS, cells], [IDS, map(str, COUNTS), cells, IDS]):
@@ -218,7 +221,8 @@ def test_hugging_face(tmp_path):
     assert_whole(read(whole.select(range(39, -1, -1)).select(range(39, -1, -1)), id_column="id", max_bytes=3000))
     assert read(whole.select([5, 2]), id_column="id").ids == ["d05", "d02"]
     assert_whole(read(whole.to_iterable_dataset(), id_column="id"))
-    assert "data['train']" in refusal(splits := datasets.DatasetDict(train=whole))
+    splits = datasets.DatasetDict(train=whole)
+    assert "data['train']" in refusal(splits)
     splits.save_to_disk(tmp_path, num_shards={"train": 3})
     datasets.load_from_disk(tmp_path).map(lambda row: {"tokens": 0})
     assert list(tmp_path.glob("train/cache-*"))

@@ -231,9 +231,17 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
             from rsdask.report.page import write_report
 
             can_show = tree.cut(job.level, job.clusters).n_clusters <= MOST_ROWS
-            cut = (job.level, job.clusters) if can_show else (None, None)
-            keywords = reading | {"memory": job.resources.memory}
-            write_report(Hierarchy(run), path, *cut, describe=job.describe, table=job.table, **keywords)
+            level, count = (job.level, job.clusters) if can_show else (None, None)
+            write_report(
+                Hierarchy(run),
+                path,
+                level,
+                count,
+                describe=job.describe,
+                table=job.table,
+                memory=job.resources.memory,
+                **reading,
+            )
     return {name: size_and_digest(version.folder, name) for name in job.exports}
 
 

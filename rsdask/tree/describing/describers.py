@@ -137,7 +137,7 @@ class Categories:
         self._values = [one_line(value, _LONGEST_VALUE) for value in numbers]
         # "3" or "yes" means nothing without its column.
         bare = all(re.fullmatch(r"(?i)[-+.\d]*|.|yes|no|true|false", value) for value in self._values)
-        self._prefix = f"{one_line(column, _LONGEST_VALUE)} " * bare
+        self._prefix = f"{one_line(column, _LONGEST_VALUE)}{':' * column[-1:].isdigit()} " * bare
 
     def _shares(self, span: Span) -> list[tuple[str, float]]:
         """Of all the cluster's rows, with a value or without."""

@@ -27,8 +27,9 @@ MOST_EXTRA_BLOCKS = 15
 SAMPLE_ROWS_PER_CENTROID = 24
 
 _CENTROIDS_PER_BLOCK = 16
-_CENTROIDS_PER_ROOT = 1.5
-_ENOUGH_CENTROIDS, _MOST_CENTROIDS = 2048, 8192
+# Finer cells give better borders, but their sample is written and read, so it should stay a small share of the rows.
+_CENTROIDS_PER_ROOT, _SAMPLE_SHARE = (1.5, 3), 0.05
+_ENOUGH_CENTROIDS, _MOST_CENTROIDS = 4096, 8192
 MOST_BLOCKS = _MOST_CENTROIDS // _CENTROIDS_PER_BLOCK
 _ADJACENT_CELLS = 3
 _FILL, _TOLERATED_EXCESS = 0.9, 1.07
@@ -56,7 +57,9 @@ class Partition:
 
 def centroid_count(n_rows: int, block_rows: int, effort: Effort) -> int:
     """Capped, so that routing stays linear in the rows. More than MOST_BLOCKS blocks take two steps."""
-    by_rows = min(_ENOUGH_CENTROIDS, int(effort.fineness * _CENTROIDS_PER_ROOT * math.sqrt(n_rows)))
+    fewest, most = (per_root * math.sqrt(n_rows) for per_root in _CENTROIDS_PER_ROOT)
+    affordable = min(most, max(fewest, _SAMPLE_SHARE * n_rows / SAMPLE_ROWS_PER_CENTROID))
+    by_rows = min(_ENOUGH_CENTROIDS, int(effort.fineness * affordable))
     return min(_MOST_CENTROIDS, max(by_rows, _CENTROIDS_PER_BLOCK * -(-n_rows // block_rows)))
 
 

@@ -209,21 +209,21 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     tree, clusters = Tree.of(run), None
     reading = {} if job.table else {key: getattr(job.reading, key) for key in TABLE_OPTIONS}
     request = replace(Request.of(job.describe, job.table, **reading), resources=job.resources)
-    cut = cache(partial(_cut, job, tree, job.shape.strength))
+    shaped = cache(partial(_cut, job, tree, job.shape.strength))
     for name in job.exports:
         guard()
         path = (version.folder / name).location
         if name == "labels.npy":
             write_array(Target.at(path), manifest["n_rows"], (rows.clusters for rows in read_rows(version)))
         elif name.startswith("labels."):
-            write_table(Target.at(path), _labels(version, cut() if job.shape.strength else None), job.exact_ids)
+            write_table(Target.at(path), _labels(version, shaped() if job.shape.strength else None), job.exact_ids)
         elif name.startswith("clusters."):
-            clusters = clusters or _clusters(job, version, cut(), request)
+            clusters = clusters or _clusters(job, version, shaped(), request)
             write_table(Target.at(path), [clusters], job.exact_ids)
         elif name.startswith("duplicates."):
             export_duplicates(tree, path, job.within, job.exact_ids, job.resources)
         elif name.startswith("sample."):
-            write_table(Target.at(path), _sample(job, version, cut()), job.exact_ids)
+            write_table(Target.at(path), _sample(job, version, shaped()), job.exact_ids)
         elif name in _TREE_EXPORTS:
             named = Request(resources=job.resources) if _TREE_EXPORTS[name] == "newick" else request
             export_tree(tree, path, _TREE_EXPORTS[name], None, None, job.exact_ids, named)

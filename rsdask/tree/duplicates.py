@@ -231,5 +231,5 @@ def _count_pairs(
     for low, high in row_ranges(len(groups), 8 * _TILE_ROWS):
         a, b = np.nonzero(space.between(values, space.take(np.arange(start + low, start + high))) <= length)
         is_pair = sample[a] != start + low + b
-        n_found, n_pairs = n_found + np.count_nonzero(is_pair & (own[a] == groups[low + b])), n_pairs + is_pair.sum()
+        n_found, n_pairs = n_found + int(np.sum(is_pair & (own[a] == groups[low + b]))), n_pairs + int(is_pair.sum())
     return int(n_found), int(n_pairs)

@@ -97,7 +97,7 @@ def _remoteness(tree: Tree, labels: np.ndarray) -> _Remoteness | None:
     sizes = np.bincount(labels)
     if tree.options.get("network"):
         return _network_remoteness(tree, labels, sizes)
-    if not (each := min(_MOST_EACH, _WITNESSES // np.count_nonzero(sizes))):
+    if not (each := min(_MOST_EACH, _WITNESSES // int(np.count_nonzero(sizes)))):
         return None
     counts = np.minimum(sizes, each)
     clusters, starts = np.repeat(np.arange(len(sizes)), counts), np.cumsum(counts) - counts

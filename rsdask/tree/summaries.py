@@ -82,8 +82,8 @@ def _summaries(
 def _without_distances(space: Space, cut: Cut) -> np.ndarray:
     if isinstance(cut, ShapedCut):
         # Such a cluster is no subtree to descend, so its first row stands for it.
-        clusters, rows = np.unique(cut.by_row, return_index=True)
-        return rows[clusters >= 0]
+        clusters, firsts = np.unique(cut.by_row, return_index=True)
+        return firsts[clusters >= 0]
     whole = Cut(cut.tree, cut.number, cut.n_clusters)
     rows = space.central_rows(whole)
     rows = _heaviest_descent(cut.tree, whole) if rows is None else rows

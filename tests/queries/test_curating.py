@@ -116,7 +116,9 @@ def test_a_job_exports_duplicates_and_a_sample(tmp_path):
     drawn = {row["id"]: int(row["cluster"]) for row in home.table("sample.csv")}
     assert drawn.items() <= home.labels().items() and np.bincount(list(drawn.values())).tolist() == [2] * 4
     assert home.run()["status"] == "unchanged"
-    home.configure(exports=["labels.csv", "duplicates.csv", "sample.csv"], within=12, sample_rows=4)
+    home.configure(exports=["labels.csv", "duplicates.csv", "sample.csv"], within=12, sample_rows=6)
+    assert home.run()["status"] == "published"
+    home.configure(exports=["report.html", "sample.csv"], sample_rows=4)
     assert home.run()["status"] == "published" and len(home.table("sample.csv")) == 4
     home.configure(within=1)
     assert home.status("--check") == 2

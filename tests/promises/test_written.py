@@ -88,7 +88,10 @@ def test_an_unfinished_run_is_finished_by_the_same_command(written, expected, na
         assert stores.levels(rsdask.open(store))[:n_committed] == kept
         # What approximate search has yet to find may change from release to release.
         if not name.startswith("approximate"):
-            assert_same(stores.answers(rsdask.open(store)), promised)
+            found = stores.answers(rsdask.open(store))
+            # An unfinished run has stored no suggested cut, and graph linkage chooses it by today's rule.
+            anew = ("suggested_clusters", "suggested") if "--linkage graph" in flags else ()
+            assert_same(found, promised | {key: found[key] for key in anew})
 
 
 def test_a_pipeline_carries_on_from_its_output(written, expected):

@@ -173,3 +173,37 @@ def test_frames_arrays_and_columnar_files(tmp_path):
         *tmp_path.iterdir(),
     ):
         assert ties(read(data)) == WEIGHTED, data
+
+
+RING = ["ann bob", "bob cy", "cy dee", "dee eve", "eve ann", "ann cy"]
+
+
+@pytest.mark.parametrize("weight", ["", " 2"])
+@pytest.mark.parametrize("form", ['"{}"', "{},", "{};;", "{},checked", "title", "no-break", "one no-break"])
+def test_spaced_edges_that_were_saved_again(tmp_path, form, weight):
+    lines = [edge + weight for edge in RING]
+    expected = ties(read_text(tmp_path, "\n".join(lines)))
+    if form == "title":
+        lines = ["Monthly report", '""', *lines]
+    elif "no-break" in form:
+        lines = [line.replace(" ", "\xa0") if at == 1 or form == "no-break" else line for at, line in enumerate(lines)]
+    else:
+        lines = map(form.format, lines)
+    assert ties(read_text(tmp_path, "\n".join(lines))) == expected
+
+
+def test_names_of_two_words_stay_whole(tmp_path):
+    text = "".join(f"{edge},club\n" for edge in RING)
+    assert "--delimiter ," in " ".join(read_text(tmp_path, text).reading.warnings)
+    assert "ann bob" in names_of(read_text(tmp_path, text, delimiter=","))
+    assert "a1 b1" in names_of(read_text(tmp_path, "".join(f"a{at} b{at},club\n" for at in range(9))))
+    assert "New\xa0York" in names_of(read_text(tmp_path, "New\xa0York Rome\nRome Oslo\n"))
+
+
+def test_a_node_called_nan(tmp_path):
+    numbered = read_text(tmp_path, "1.0 2.0\n2.0 10.0\n3.0 nan\n1.0 nan\n")
+    assert (names_of(numbered), ties(numbered)) == (["1", "2", "3", "10"], {"1-2": 1, "10-2": 1})
+    assert "for that reason: 2." in " ".join(numbered.reading.warnings)
+    named = read_text(tmp_path, "NaN bob\nbob cy\ncy NaN\n")
+    assert names_of(named) == ["NaN", "bob", "cy"]
+    assert "node called 'NaN'" in " ".join(named.reading.warnings)

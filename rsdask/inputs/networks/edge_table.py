@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import Piece, is_numeric, plain, single, to_mask, to_numpy
+from rsdask.inputs.arrow_arrays import Piece, is_numeric, plain, single, strings, to_mask, to_numpy
 from rsdask.inputs.networks.edge_columns import EdgeColumns, cells_of, choose_columns
 from rsdask.inputs.networks.edges import Edges, check_weights
 from rsdask.inputs.options import WHITESPACE, ReadOptions
@@ -19,6 +19,8 @@ from rsdask.inputs.text.numbers import NumberStyle, detect_style
 PIECE_BYTES = 2**25
 _WRITTEN_AS_FLOAT = r"^[-+]?[0-9]+(\.[0-9]*|(\.[0-9]*)?[eE][-+][0-9]+)$"
 _MOSTLY_NUMBERS = 0.9
+_GAPS = ("NaN", "nan", "<NA>", "#N/A", "NULL", "\\N", "NA", "N/A", "null", "None")
+_NEVER_NAMES = _GAPS[:6]
 
 
 @dataclass
@@ -46,6 +48,15 @@ def read_edge_tables(tables: Sequence[Table], name: str, options: ReadOptions) -
     listed.sources += listed.targets
     listed.targets.clear()
     names, source, target = number_nodes(listed.sources)
+    if (gaps := _gaps_among_numbers(names)) is not None:
+        is_gap = np.append(gaps, False)
+        listed.warnings["gaps"] = (
+            f"The nodes of {name} are numbered, so the one called {str(names[int(gaps.argmax())])!r} was read as a "
+            f"gap. Rows that give no edge for that reason: {(is_gap[source] | is_gap[target]).sum():,}. If it is a "
+            "node, rename it."
+        )
+        ends = [names.take(pa.array(end, mask=is_gap[end] | (end < 0))) for end in (source, target)]
+        names, source, target = number_nodes(ends)
     notes = list(dict.fromkeys(note for table in tables for note in table.notes))
     weight = _filled_in(np.concatenate(listed.weights), options.missing, notes) if listed.weights else None
     if not (has_two := (source >= 0) & (target >= 0)).all():
@@ -117,6 +128,14 @@ def _names_in(piece: Piece, at: int, table: Table) -> pa.Array:
     if pc.min(pc.binary_length(names)).as_py() == 0:
         return pc.if_else(pc.equal(names, ""), None, names)
     return names
+
+
+def _gaps_among_numbers(names: pa.Array) -> np.ndarray | None:
+    """NumPy and R write a missing node as nan or NA. As a node, it would join all that lack a partner."""
+    gaps = pc.is_in(names, strings(_GAPS))
+    if not 0 < gaps.true_count < len(names) or as_numbers(names.filter(pc.invert(gaps))) is None:
+        return None
+    return to_mask(gaps)
 
 
 def _filled_in(weight: np.ndarray, missing: str, notes: list[str]) -> np.ndarray:
@@ -198,6 +217,8 @@ def doubts_about_names(names: pa.Array, source_name: str) -> list[str]:
     if is_word.sum() < (1 - _MOSTLY_NUMBERS) * len(names):
         word = str(names[int(is_word.argmax())])
         doubts.append(f"The nodes of {source_name} are numbered, but one is called {word!r}. Is that a slip?")
+    elif len(gaps := names.filter(pc.is_in(names, strings(_NEVER_NAMES)))):
+        doubts.append(f"{source_name} has a node called {str(gaps[0])!r}. If that marks a gap, empty those cells.")
     folded = pc.ascii_rtrim(pc.utf8_lower(pc.utf8_normalize(names, "NFKC")), ". \0").dictionary_encode()
     if len(folded.dictionary) < len(names):
         group = to_numpy(folded.indices)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, strings
 from rsdask.inputs.location import Location
-from rsdask.inputs.naming import positional
+from rsdask.inputs.naming import argument, positional
 from rsdask.inputs.networks.edge_columns import named_ends, numbered_ends
 from rsdask.inputs.options import WHITESPACE, ReadOptions
 from rsdask.inputs.tables.table import Table
@@ -20,20 +20,25 @@ from rsdask.inputs.text.layout import Layout
 from rsdask.inputs.text.numbers import is_missing, is_number
 
 _LEADING_ROWS = 20
+_NO_BREAK = "\N{NO-BREAK SPACE}".encode()
 _QUOTED_OR_BRACED = re.compile(r'"[^"]*"|\{.*\}|\s#\s.*|^\S+\s+\S+\s+\d+,\d+\s*$')
 _WEIGHT_ENTRY = re.compile(r"""['"]weight['"]:\s*(?:np\.\w+\()?([^,)}]*)""")
 _NUMBER_AND_REMARK = re.compile(r"\s*([-+.0-9eE]+)\s+#.*")
 
 
 class EdgeLines(Delimited):
-    """Rows may stop short, end in a remark, or carry NetworkX's {'weight': 2}."""
+    """Rows may stop short, end in a remark, or carry NetworkX's {'weight': 2}.
 
-    def __init__(self, location: Location, options: ReadOptions, comments: str) -> None:
+    wrapper : each line is the first cell of a table with this separator, as when a spreadsheet has saved it again.
+    """
+
+    def __init__(self, location: Location, options: ReadOptions, comments: str, wrapper: str | None = None) -> None:
+        self.wrapper, self.delimiter = wrapper, options.delimiter or ""
         super().__init__(location, options, comments)
         self.suspect_comments: set[int] = set()
 
     def first_records(self) -> list[Record]:
-        return [Record(line, self._plain(fields)) for line, fields in self._first_records]
+        return [Record(line, self._plain(fields)) for line, fields in self._first_records if fields != [""]]
 
     def is_comment(self, fields: list[str]) -> bool:
         return fields[0].lstrip().startswith((*self.comments, "// ")) or fields[0] in ("#", "//")
@@ -51,6 +56,15 @@ class EdgeLines(Delimited):
                 return [*fields[:at], remarked[1]]
         return fields
 
+    def _lines_from(self, n_bytes: int, first_line: int) -> Iterator[tuple[int, bytes]]:
+        for line, chunk in super()._lines_from(n_bytes, first_line):
+            if self.wrapper is not None:
+                first_cell = rb'(?m)^(?:"((?:[^"\n]|"")*)"|([^\n%s]*)).*' % re.escape(self.wrapper.encode())
+                chunk = re.sub(first_cell, lambda cell: cell[2] or (cell[1] or b"").replace(b'""', b'"'), chunk)
+            if self.delimiter == WHITESPACE and _NO_BREAK in chunk:  # beside real spaces it is part of a name
+                chunk = re.sub(rb"(?m)^[^ \t\n]+$", lambda found: found[0].replace(_NO_BREAK, b" "), chunk)
+            yield line, chunk
+
     def _regular(self, chunk: bytes) -> bytes | None:
         unusual = any(mark in chunk for mark in (b"#", b"{", b"// "))
         return None if unusual else super()._regular(chunk)
@@ -61,6 +75,8 @@ class EdgeLines(Delimited):
             if self.is_comment(given):
                 if len(given) == width and given[0][1:2].isalpha():
                     self.suspect_comments.add(line)
+                continue
+            if given == [""]:
                 continue
             fields = self._plain(given)
             if "".join(fields[width:]).strip():
@@ -139,10 +155,34 @@ def _open_lines(location: Location, options: ReadOptions) -> EdgeLines:
     lines = EdgeLines(location, options, "#%")
     if options.delimiter is None and (mark := _evident_delimiter(lines._head(), lines.delimiter)) != lines.delimiter:
         lines = EdgeLines(location, replace(options, delimiter=mark), "#%")
+    if options.delimiter is None and _is_wrapped([record.fields for record in lines.sample]):
+        wrapper = "," if lines.delimiter == WHITESPACE else lines.delimiter
+        has_more = any(_filled(record.fields) > 1 for record in lines.sample)
+        lines = EdgeLines(location, replace(options, delimiter=WHITESPACE), "#%", wrapper)
+        if has_more:
+            lines.text.warn(
+                f"In {location.name}, the words before the first {wrapper!r} were read as an edge, and the rest of "
+                f"each line was left out. If they name one node, give --delimiter {argument(wrapper)}."
+            )
     cells = [record.fields for record in lines._first_records if len(record.fields) > 1]
     if 2 * sum(bool(re.match(r"#\w", row[0]) or re.match(r"#\w", row[1])) for row in cells) > len(cells) > 3:
-        return EdgeLines(location, replace(options, delimiter=lines.delimiter), "%")  # the nodes are hashtags
+        return EdgeLines(location, replace(options, delimiter=lines.delimiter), "%", lines.wrapper)  # hashtags
     return lines
+
+
+def _is_wrapped(rows: list[list[str]]) -> bool:
+    """Whether the first cell of each row is a whole edge, and not a node with a name of two words."""
+    edges = [words for row in rows if 2 <= len(words := row[0].split()) <= 4]
+    rest = {cell.strip() for row in rows for cell in row[1:]} - {""}
+    if not edges or len(edges) < 0.8 * len(rows):
+        return False
+    if not rest:
+        return True
+    if len(edges) < 5 or any(map(is_number, rest)) or any(row[0].strip() in rest for row in rows):
+        return False
+    sources, targets = ({words[side] for words in edges} for side in (0, 1))
+    is_distinct = len(set(map(tuple, edges))) > 0.9 * len(edges)
+    return is_distinct and len(sources & targets) > max(1, 0.3 * min(len(sources), len(targets)))
 
 
 def _evident_delimiter(head: str, detected: str) -> str:
@@ -169,9 +209,19 @@ def _split_off_heading(body: list[Record], header: str) -> tuple[Record | None, 
         if _names_its_columns(row.fields, body[at + 1 :]):
             return row, body[at + 1 :]
     start = next((at for at, row in enumerate(body[:_LEADING_ROWS]) if _is_edge(row.fields, usual, numeric)), 0)
+    if start == 0 and _is_title(body):
+        return None, body[1:]
     widths = (usual, usual - 1) if usual > 2 and _has_row_names(body[start:]) else (usual,)
     named = [row for row in body[:start] if _filled(row.fields) in widths]
     return (named[-1] if named else None), body[start:]
+
+
+def _is_title(body: list[Record]) -> bool:
+    """Words that name no node below, set off by the only blank line."""
+    lines, words = [row.line for row in body[:_LEADING_ROWS]], {cell.strip() for cell in body[0].fields} - {""}
+    if len(lines) < 4 or lines[1] - lines[0] < 2 or lines[-1] - lines[1] != len(lines) - 2:
+        return False
+    return not any(map(is_number, words)) and not any(cell.strip() in words for row in body[1:] for cell in row.fields)
 
 
 def _names_its_columns(fields: list[str], below: list[Record]) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 from rsdask.errors import InputError
 
 LINKAGES = ("midpoint", "ward", "graph")
-COORDINATE_METRICS = ("euclidean", "cosine")
+COORDINATE_METRICS = ("euclidean", "cosine", "haversine")
 METRICS = (*COORDINATE_METRICS, "precomputed", "manhattan", "chebyshev", "correlation", "hamming", "jaccard")
 SCALES = ("none", "minmax", "standard")
 SEARCHES = ("auto", "exact", "cells", "pynndescent")
@@ -96,9 +96,15 @@ class Options:
         None, "Under --linkage graph: the neighbours that each row lists; by default up to 15.", metavar="N"
     )
     discard_graph: bool = option(False, "Under --linkage graph: do not keep the neighbour graph in the store.")
+    packed_bits: bool = option(False, "Under hamming or jaccard: each value is a byte that holds eight bits.")
 
     def __post_init__(self) -> None:
         check_choices(self)
+        object.__setattr__(self, "packed_bits", bool(self.packed_bits))
+        if self.packed_bits and self.metric not in ("hamming", "jaccard"):
+            raise InputError("--packed-bits applies only with --metric hamming or jaccard.", "Add one of them.")
+        if self.scale != "none" and (self.packed_bits or self.metric == "haversine"):
+            raise InputError(f"--scale would spoil {'packed bits' if self.packed_bits else 'degrees'}; leave it out.")
         object.__setattr__(self, "discard_graph", bool(self.discard_graph))
         if self.neighbours is not None:
             object.__setattr__(self, "neighbours", whole_number("--neighbours", self.neighbours, 2, MOST_NEIGHBOURS))
@@ -121,6 +127,10 @@ class Options:
             raise InputError("A network has its own distance; leave out --metric or --network.")
         if self.commute_order != "written" and not (self.network and self.linkage == "midpoint"):
             raise InputError("--commute-order applies only with --network and --linkage midpoint; leave it out.")
+
+    def n_coordinates(self, n_features: int) -> int:
+        """Of a row as it is clustered: a point on a sphere has three, and a packed byte eight."""
+        return 3 if self.metric == "haversine" else n_features * (8 if self.packed_bits else 1)
 
     def to_json(self) -> dict[str, Any]:
         """The options as plain data. A callable metric is named, never stored."""

@@ -11,9 +11,11 @@ from rsdask.errors import InputError
 from rsdask.inputs import advice
 from rsdask.inputs.location import Files
 from rsdask.inputs.medians import column_medians
+from rsdask.inputs.metric_checks import DOUBTED_METRICS, UNMEASURABLE, check_form, metric_warnings, unmeasurable_rows
 from rsdask.inputs.naming import argument, listed, mention, positional
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Findings, RawBatch, Reader, Reading
+from rsdask.options import Options
 
 _CORNER = 64
 _MOST_ADVISED_COLUMNS = 5000
@@ -29,6 +31,7 @@ class Tally:
     sample: list[np.ndarray] | None = field(default_factory=list)
     n_rows: int = 0
     n_gapped_rows: int = 0
+    n_unmeasurable: int = 0
     gaps: Counter[int] = field(default_factory=Counter)
     first_gap: tuple[str, int] | None = None
     findings: Findings = field(default_factory=Findings)
@@ -37,6 +40,7 @@ class Tally:
         self.sample = (self.sample or []) + (later.sample or [])
         self.n_rows += later.n_rows
         self.n_gapped_rows += later.n_gapped_rows
+        self.n_unmeasurable += later.n_unmeasurable
         self.gaps.update(later.gaps)
         self.first_gap = self.first_gap or later.first_gap
         self.findings.add(later.findings)
@@ -48,6 +52,7 @@ class Checker:
 
     gaps : "refuse" stops giving rows but goes on counting; "drop"; "fill" with `medians`; or "keep", to be filled
         once the medians are known.
+    metric : rows that it cannot measure are dropped too.
     """
 
     gaps: str
@@ -56,6 +61,7 @@ class Checker:
     columns: list[str] | None
     sparse: bool
     sample_shape: tuple[int, int]
+    metric: str | None = None
 
     @property
     def keeps_rows(self) -> bool:
@@ -85,6 +91,11 @@ class Checker:
             elif len(rows) and self.medians is not None:
                 values = values.astype(self.dtype)
                 values[rows, columns] = self.medians[columns]
+            if self.metric and values.shape[0] and (void := unmeasurable_rows(values, self.metric)).any():
+                kept = np.ones(values.shape[0], bool) if kept is None else kept
+                kept[np.flatnonzero(kept)[void]] = False
+                values = values[~void]
+                tally.n_unmeasurable += int(void.sum())
             if tally.first_gap is None:
                 yield Batch(values.astype(self.dtype, copy=False), block.ids, kept)
 
@@ -126,7 +137,10 @@ class CheckedSource:
         is_table: bool,
         scaled: bool,
         files: Files | None = None,
+        under: Options | None = None,
     ) -> None:
+        self._under = under or Options()
+        check_form(name, reader.width, reader.sparse, options.missing, self._under)
         self.reader, self.name, self._options, self.sparse, self.files = reader, name, options, reader.sparse, files
         self._is_table, self._scaled, self._advising = is_table, scaled, stored is None
         self._missing = options.missing
@@ -147,7 +161,10 @@ class CheckedSource:
         sample_rows = max(_CORNER, min(advice.SAMPLE_ROWS, advice.SAMPLE_VALUES // width))
         sample_width = width if self._is_table and width <= _MOST_ADVISED_COLUMNS else _CORNER
         columns = self.reader.reading().columns
-        return Checker(gaps, self._medians, self._dtype, columns, self.sparse, (sample_rows, sample_width))
+        # Scaling changes which rows are zero or constant.
+        metric = str(self._under.metric) if gaps == "drop" and self._under.scale == "none" else None
+        metric = metric if metric in UNMEASURABLE else None
+        return Checker(gaps, self._medians, self._dtype, columns, self.sparse, (sample_rows, sample_width), metric)
 
     def estimate(self) -> tuple[int, int, np.dtype]:
         n_rows, width, _ = self.reader.estimate()
@@ -157,7 +174,8 @@ class CheckedSource:
         reading = self.reader.reading()
         if self._warnings is None and self.reference is not None:
             n_rows, width, _ = self.reader.estimate()
-            first = next(self.reader.blocks(16 * _CORNER * width), None) if n_rows == width else None
+            is_doubted = n_rows == width or self._under.metric in DOUBTED_METRICS
+            first = next(self.reader.blocks(16 * _CORNER * width), None) if is_doubted else None
             self._warnings = [] if first is None else self._advise(first.values[:_CORNER], n_rows)
         return replace(
             reading,
@@ -227,10 +245,17 @@ class CheckedSource:
                 f"Every row of {self.name} has a missing value, so --missing drop leaves nothing.",
                 "Leave out the emptiest columns with --exclude, or use --missing median.",
             )
+        void = UNMEASURABLE.get(str(self._under.metric))
+        if tally.n_unmeasurable and n_gapped_rows + tally.n_unmeasurable == n_rows and self._advising:
+            raise InputError(
+                f"Every complete row of {self.name} is {void}, so --missing drop leaves nothing.", "Use another metric."
+            )
         self._warnings = (
             self._advise(np.concatenate(tally.sample)[: self.checker.sample_shape[0]], n_rows) if tally.sample else []
         )
         self._notes = []
+        if tally.n_unmeasurable:
+            self._notes.append(f"Dropped {_count(tally.n_unmeasurable, 'row')} for being {void}.")
         if n_gaps and not dropping:
             filled = f"{_count(n_gaps, 'missing value')} in {_count(n_gapped_rows, 'row')}"
             self._notes.append(f"Filled {filled} with the median of each column.")
@@ -249,6 +274,9 @@ class CheckedSource:
         if self.files and names is None and self._options.array is None:
             paths = [file.url for file in self.files.locations]
             warnings += advice.size_warnings((n_rows, width), self._dtype.itemsize, paths)
+        warnings += [] if self.sparse else metric_warnings(sample, self._under)
+        if self._under.packed_bits or self._under.metric == "haversine":
+            return warnings
         if warnings or not self._is_table or names is None or width > _MOST_ADVISED_COLUMNS:
             return warnings
         return advice.column_warnings(sample, names, bool(self._options.columns), self._scaled)

@@ -21,6 +21,7 @@ _SUFFIXES_OF = {
     "fvecs": ".fvecs .ivecs",
     "bvecs": ".bvecs",
     "fbin": ".fbin .u8bin .i8bin",
+    "safetensors": ".safetensors",
 }
 SUFFIXES = {suffix: name for name, suffixes in _SUFFIXES_OF.items() for suffix in suffixes.split()}
 
@@ -62,7 +63,7 @@ def detect_format(location: Location) -> str:
         if is_lance(location):
             return "lance"
         named = SUFFIXES.get(location.suffix)
-        if named in ("fvecs", "bvecs", "fbin"):
+        if named in ("fvecs", "bvecs", "fbin", "safetensors"):
             return named
         if location.compression() == "zip" and (zipped := _zipped_format(location)):
             return zipped
@@ -72,6 +73,8 @@ def detect_format(location: Location) -> str:
     for signature, name in _SIGNATURES.items():
         if head.startswith(signature):
             return name
+    if location.suffix == ".mtx" or head[:14].lower() == b"%%matrixmarket":
+        return "mtx"
     _refuse_other_kinds(location, head)
     return named or _guess_from_content(head)
 
@@ -96,9 +99,7 @@ def _refuse_other_kinds(location: Location, head: bytes) -> None:
             f"{location.name} is a pickle, which could run code when loaded.", "Save the data as .npy or Parquet."
         )
     if location.suffix in NETWORK_SUFFIXES:
-        raise InputError(
-            f"{location.name} is in a format for networks.", "Add --network, or --format csv if it is a plain table."
-        )
+        raise InputError(f"{location.name} is in a format for networks.", "Add --network.")
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{location.name} is a Git LFS pointer, not the data.", "Fetch the file with git lfs pull.")
     if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):

@@ -195,9 +195,12 @@ class Location:
                 n_read += len(block)
             return n_read * size // max(1, stored.tell())
 
-    def unpacked(self) -> "Location":
-        """This file or, if it is compressed, a temporary plain copy: for formats that must seek."""
-        if self.compression() is None:
+    def unpacked(self, local: bool = False) -> "Location":
+        """This file or, if it is compressed, a temporary plain copy: for formats that must seek.
+
+        local : a remote file is copied too.
+        """
+        if self.compression() is None and (self.is_local or not local):
             return self
         with self.open() as file:
             return _spooled(file, self.name)

@@ -10,10 +10,11 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.catalog import Catalog
 from rsdask.inputs.arrays.files import as_table, from_catalog, from_zarr, refuse_array_option
 from rsdask.inputs.arrays.flat import FlatRows, NpyHeader
-from rsdask.inputs.arrays.groups import group_catalog
+from rsdask.inputs.arrays.groups import add_frame, group_catalog
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.arrays.rows import Sliced, SlicedRows
 from rsdask.inputs.arrays.sparse import SparseInput, from_scipy
+from rsdask.inputs.arrays.tensors import from_tensor, is_tensor
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
 
@@ -34,6 +35,8 @@ def open_object(data: Any, options: ReadOptions) -> "Matrix | Table":
     if "xarray" in libraries:
         return from_catalog(_xarray(data), options)
     refuse_array_option(options, "the input")
+    if "anndata" in libraries and hasattr(data, "group"):
+        return from_catalog(Catalog("the matrix", "AnnData", {"": _anndata_matrix(data, "the matrix")}), options)
     if hasattr(data, "tocsr"):
         return Matrix(from_scipy(data, "the sparse matrix"), "the sparse matrix", "sparse")
     if libraries & {"pandas", "polars", "pyarrow"} or ("dask" in libraries and not hasattr(data, "chunks")):
@@ -95,6 +98,8 @@ def _frame(data: Any, libraries: set[str]) -> "Matrix | Table":
 
 def _array(data: Any) -> "Matrix | Table":
     name, is_dask = "the array", hasattr(data, "dask")
+    if is_tensor(data):
+        data = from_tensor(data)
     if is_dask and hasattr(data._meta, "tocsr"):
         raise InputError("A Dask array of sparse blocks cannot be read; compute it, or save it with AnnData.")
     if is_dask and np.isnan(data.shape).any():
@@ -137,7 +142,9 @@ def _anndata(data: Any) -> Catalog:
     name = "the AnnData object"
     catalog = Catalog(name, "AnnData", {}, "X")
     for path, value in found.items():
-        if value is not None:
+        if hasattr(value, "iloc") and add_frame(catalog, path, {str(key): _column(one) for key, one in value.items()}):
+            catalog.row_names[path] = "obs_names"
+        elif value is not None:
             catalog.arrays[path] = _anndata_matrix(value, f"{path} in {name}")
             catalog.row_names[path] = "obs_names"
             if path == "X" or path.startswith("layers/"):
@@ -145,6 +152,12 @@ def _anndata(data: Any) -> Catalog:
     catalog.arrays |= {f"obs/{key}": np.asarray(column) for key, column in data.obs.items()}
     catalog.arrays |= {"obs_names": np.asarray(data.obs_names), "var/names": np.asarray(data.var_names)}
     return catalog
+
+
+def _column(series: Any) -> np.ndarray:
+    if isinstance(series.dtype, np.dtype):
+        return np.asarray(series)
+    return np.asarray(series.to_numpy(float, na_value=np.nan) if series.dtype.kind in "biuf" else series.astype(object))
 
 
 def _anndata_matrix(value: Any, name: str) -> Any:

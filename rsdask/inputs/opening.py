@@ -13,17 +13,22 @@ from rsdask.errors import InputError, without_credentials
 from rsdask.inputs.arrays.files import open_array_file
 from rsdask.inputs.arrays.flat import open_npy
 from rsdask.inputs.arrays.groups import without_pickle
+from rsdask.inputs.arrays.items import ITEMS, NAME
+from rsdask.inputs.arrays.named_files import as_items, as_shards, open_named
 from rsdask.inputs.arrays.parts import PartsReader
 from rsdask.inputs.arrays.reader import ArrayDecoder, ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import SlicedRows
+from rsdask.inputs.arrays.tenx import without_lists
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Files, Location, map_files, reading_errors
+from rsdask.inputs.metric_checks import longitude_is_first
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
 from rsdask.inputs.parts import PartRows, open_listed
 from rsdask.inputs.source import Decoder, Granules, Reader, Reading, Rows, Source
+from rsdask.options import Options
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table
@@ -38,18 +43,25 @@ _TABLES = {
     "arrow": ("arrow_file", "ArrowFileTable"),
     "lance": ("datasets", "LanceTable"),
 }
+_CONTAINERS = ("npz", "hdf5", "zarr", "safetensors")
 
 
-def open_source(data: Any, options: ReadOptions, stored: Reading | None = None, scaled: bool = False) -> Source:
+def open_source(
+    data: Any, options: ReadOptions, stored: Reading | None = None, scaled: bool = False, under: Options | None = None
+) -> Source:
     """Checked rows from a path, a URL, a list of these or a Python object.
 
     stored : how a stored run read its input; new rows get its columns and its medians.
     scaled : the run scales each column, so differences of scale need no warning.
+    under : the options of the run, whose metric may ask more of the rows.
     """
     reader, name, files = _open(data, options, stored)
+    if under and under.metric == "haversine" and not stored and longitude_is_first(names := reader.reading().columns):
+        options = replace(options, columns=tuple(reversed(names or ())))
+        reader, name, files = _open(data, options, stored)
     is_table = not isinstance(reader, ArrayReader | PartsReader)
     has_vectors = any(column.endswith("[0]") for column in reader.reading().columns or ())
-    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, scaled, files)
+    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, scaled, files, under)
 
 
 def open_reader(data: Any, options: ReadOptions) -> Reader:
@@ -91,22 +103,28 @@ def _open_parts(reference: dict[str, Any], max_bytes: int) -> Rows:
 
 @dataclass(frozen=True)
 class Opener:
-    """Opens any file of an input as the first was opened."""
+    """Opens any file of an input as the first was opened. naming : as `open_named` takes it."""
 
     options: ReadOptions
     later_options: ReadOptions
     is_matrix: bool
     first_name: str
+    naming: str | None = None
 
     @classmethod
     def after(cls, first: "Matrix | Table", file: Location, options: ReadOptions) -> "Opener":
         if isinstance(first, Matrix):
             options = replace(options, array=first.key)
-            return cls(options, options, True, file.name)
+            later = replace(options, id_column=NAME) if first.format.endswith(ITEMS) else options
+            return cls(later, later, True, file.name)
+        if first.format in _CONTAINERS:  # a file of few rows must not pass for items
+            options = replace(options, columns=options.columns or tuple(first.names[:1]))
         later = options if first.typed else replace(options, header="yes" if first.has_header else "no")
         return cls(options, later, False, file.name)
 
     def __call__(self, file: Location, is_first: bool) -> Any:
+        if self.naming:
+            return open_named(open_file, file, self.options, self.naming)
         content = open_file(file, self.options if is_first else self.later_options)
         if isinstance(content, Matrix) != self.is_matrix:
             raise InputError(
@@ -121,13 +139,13 @@ class Opener:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Opener":
         options, later = ReadOptions(**fields["options"]), ReadOptions(**fields["later_options"])
-        return cls(options, later, fields["is_matrix"], fields["first_name"])
+        return cls(options, later, fields["is_matrix"], fields["first_name"], fields.get("naming"))
 
 
 def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
     """What one file holds, before any column is chosen."""
     format_name = options.format or detect_format(location)
-    if format_name in NETWORK_FORMATS:
+    if format_name in NETWORK_FORMATS and format_name != "mtx":
         raise InputError(f"--format {format_name} is for networks; add --network.")
     with reading_errors(location.name):
         if format_name not in _TABLES:
@@ -149,12 +167,26 @@ def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Read
     name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
     if len(files) > 1:  # Spark and others leave parts of no bytes
         files = list(compress(files, map_files(_has_bytes, files))) or files
+    files = without_lists(files)
+    if shards := as_shards(open_file, files, options, stored):
+        return _named(*shards, "shard", stored, name)
     first = _as_stored(partial(open_file, files[0]), options, stored)
+    if files[1:] and isinstance(first, Matrix) and first.format.endswith(ITEMS) and first.rows.shape[0] == 1:
+        first = open_file(files[0], replace(options, id_column=None))  # a file's only array is named by the file
+    if items := as_items(open_file, files, first, options, stored):
+        return _named(items, replace(options, array=first.key), "item", stored, name)
     while len(files) > 1 and not isinstance(first, Matrix) and not _has_rows(first):
         files = files[1:]
         first = _as_stored(partial(open_file, files[0]), options, stored)
     opened = Files(files, Opener.after(first, files[0], options))
     return _reader(first, opened, options, stored), name, opened
+
+
+def _named(
+    files: list[Location], options: ReadOptions, naming: str, stored: Reading | None, name: str
+) -> tuple[Reader, str, Files]:
+    opened = Files(files, Opener(options, options, True, files[0].name, naming))
+    return _reader(opened.open(files[0], True), opened, options, stored), name, opened
 
 
 def _has_bytes(file: Location) -> bool:
@@ -170,6 +202,19 @@ def _has_rows(table: "Table") -> bool:
 
 
 def _as_stored(open_with: Any, options: ReadOptions, stored: Reading | None) -> "Matrix | Table":
+    """Arrays of one length are items or columns as those of a stored run were, however few the new rows."""
+    content = _stored_array(open_with, options, stored)
+    if stored is None or options.id_column is not None:
+        return content
+    if stored.format.endswith(ITEMS) and content.format in _CONTAINERS:
+        is_vectors = not isinstance(content, Matrix) or len(content.rows.stored_shape) == 1
+        return _stored_array(open_with, replace(options, id_column=NAME), stored) if is_vectors else content
+    if stored.columns and stored.format in _CONTAINERS and content.format.endswith(ITEMS) and stored.array is None:
+        return open_with(replace(options, columns=tuple(stored.columns)))
+    return content
+
+
+def _stored_array(open_with: Any, options: ReadOptions, stored: Reading | None) -> "Matrix | Table":
     """New rows come from the array that a stored run used, if the input has one by that name."""
     if stored is not None and stored.array is not None and options.array is None:
         try:

@@ -11,7 +11,7 @@ from rsdask.options import check_choices, flag, option, whole_number
 
 VECTOR_FORMATS = (
     *("csv", "arff", "xlsx", "jsonl", "parquet", "arrow", "lance"),
-    *("npy", "npz", "zarr", "hdf5", "fvecs", "bvecs", "fbin"),
+    *("npy", "npz", "zarr", "hdf5", "fvecs", "bvecs", "fbin", "safetensors"),
 )
 NETWORK_FORMATS = ("edgelist", "mtx", "pajek", "gml", "graphml")
 FORMATS = (*VECTOR_FORMATS, *NETWORK_FORMATS)

@@ -41,7 +41,7 @@ def open_space(data: Any, options: Options, reading: ReadOptions, resources: Res
         return open_matrix_space(data, options, reading)
     from rsdask.inputs.opening import open_source
 
-    return vector_space(open_source(data, reading, scaled=options.scale != "none"), options, resources)
+    return vector_space(open_source(data, reading, scaled=options.scale != "none", under=options), options, resources)
 
 
 def vector_space(source: Source, options: Options, resources: Resources) -> Space:

@@ -16,10 +16,13 @@ from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.session import Session
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
+from rsdask.spaces.sphere import arcs
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, RunRecord
 from rsdask.store.run import Run
+
+DROP_CURE = "To leave out such rows, with cluster -1, give --missing drop (and --overwrite, if there is a store)."
 
 
 class Centroids(Protocol):
@@ -196,7 +199,12 @@ class Space(ABC):
         raise self._lacks("distances")
 
     def in_metric_units(self, lengths: np.ndarray) -> np.ndarray:
-        """Under cosine a tree measures the chord between rows of length 1, and users expect 1 - cos."""
+        """Under cosine a tree measures the chord between rows of length 1, and users expect 1 - cos.
+
+        Under haversine it measures the chord through the Earth, and they expect the arc.
+        """
+        if self.options.metric == "haversine":
+            return arcs(lengths)
         return lengths**2 / 2 if self.options.metric == "cosine" else lengths
 
     def _lacks(self, what: str) -> TypeError:

@@ -87,7 +87,7 @@ def assign_batches(
     index, is_remote = None if exact else index_overview(tree.run), names_cluster(tree, resources)
     limits = Limits.of(resources, cut.loaded_bytes if index or is_remote else cut.held_bytes)
     search = Search(limits, exact, searching.effort, index)
-    source = open_source(data, reading, stored=space.stored_reading())
+    source = open_source(data, reading, stored=space.stored_reading(), under=space.options)
     climbs = index and not isinstance(cut, ShapedCut)
     if is_remote:
         with open_workers([cut], resources, parts) as session:
@@ -138,7 +138,7 @@ class _Assigner:
                 f"Row {start + np.flatnonzero(kept)[faulty[0]]} of {self.name} (counted from 0) "
                 f"{faults.get(metric, 'is too large to be scaled')}, so it has no {metric} distance "
                 "to the stored rows.",
-                "Remove it.",
+                "Remove it." if scaled or metric not in faults else "Remove it, or give --missing drop.",
                 kind="unmeasurable",
             )
         return queries

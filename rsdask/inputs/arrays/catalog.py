@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrays.rows import is_number
 from rsdask.inputs.naming import argument, listed
 from rsdask.options import did_you_mean
 
@@ -16,6 +17,7 @@ class Catalog:
 
     default : the array that the format itself calls the data.
     row_names, column_names : for each array, the path of the array that names its rows or columns.
+    unused : for each array, as in `Matrix`.
     """
 
     name: str
@@ -24,13 +26,14 @@ class Catalog:
     default: str | None = None
     row_names: dict[str, str] = field(default_factory=dict)
     column_names: dict[str, str] = field(default_factory=dict)
+    unused: dict[str, dict[int, str]] = field(default_factory=dict)
 
     def matrices(self) -> dict[str, Any]:
         """The arrays that could be the data."""
         return {
             path: array
             for path, array in self.arrays.items()
-            if (len(array.shape) > 1 and array.dtype.kind in "biuf") or (array.dtype.names and len(array.shape) == 1)
+            if (len(array.shape) > 1 and is_number(array.dtype)) or (array.dtype.names and len(array.shape) == 1)
         }
 
     def is_table(self) -> bool:
@@ -41,7 +44,7 @@ class Catalog:
     def choose(self, wanted: str | None) -> str:
         if wanted is not None:
             return self.find(wanted, "--array", self.arrays, self.matrices() or self.arrays)
-        numeric = {path: array for path, array in self.arrays.items() if array.shape and array.dtype.kind in "biuf"}
+        numeric = {path: array for path, array in self.arrays.items() if array.shape and is_number(array.dtype)}
         candidates = self.matrices() or numeric
         if self.default in self.arrays:
             return str(self.default)

@@ -9,10 +9,13 @@ from rsdask.errors import InputError, import_extra
 from rsdask.inputs.arrays.catalog import Catalog, describe
 from rsdask.inputs.arrays.flat import open_npy, open_vectors
 from rsdask.inputs.arrays.groups import group_catalog, without_pickle
+from rsdask.inputs.arrays.items import items_of, refuse_uneven_items, table_doubts
 from rsdask.inputs.arrays.npz import npz_catalog
 from rsdask.inputs.arrays.reader import Matrix
-from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks, working_dtype
+from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks, is_bare_pair, working_dtype
 from rsdask.inputs.arrays.sparse import SparseInput
+from rsdask.inputs.arrays.tensors import safetensors_catalog
+from rsdask.inputs.arrays.tenx import open_matrix_market
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
 
@@ -28,6 +31,14 @@ def open_array_file(location: Location, format_name: str, options: ReadOptions) 
         from rsdask.inputs.arrays.zarr_store import open_zarr
 
         return from_zarr(open_zarr(location), name, options, location)
+    if format_name == "mtx":
+        refuse_array_option(options, name)
+        return open_matrix_market(location, options)
+    if format_name == "safetensors":
+        content = from_catalog(safetensors_catalog(location.unpacked(local=True)), options)
+        if isinstance(content, Matrix):
+            content.whole = not location.is_local
+        return content
     location = location.unpacked()
     if format_name == "hdf5":
         h5py = import_extra("h5py", "hdf5", f"Reading {name}")
@@ -41,7 +52,9 @@ def open_array_file(location: Location, format_name: str, options: ReadOptions) 
         return as_table(rows.as_array(), name, "npy")
     working_dtype(rows.dtype, name)
     in_place = location.shareable and not (rows.header.fortran_order and not location.is_local)
-    return Matrix(rows, name, "npy", reference={"format": "npy", "url": location.url} if in_place else None)
+    matrix = Matrix(rows, name, "npy", reference={"format": "npy", "url": location.url} if in_place else None)
+    _doubt_type(matrix, rows.header.dtype)
+    return matrix
 
 
 def from_zarr(node: Any, name: str, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
@@ -52,8 +65,14 @@ def from_zarr(node: Any, name: str, options: ReadOptions, location: Location | N
 
 
 def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
+    if items := items_of(catalog, options):
+        return items
     if options.array is None and catalog.is_table():
-        return as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
+        table = as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
+        table.warnings += table_doubts(catalog, options)
+        return table
+    if options.array is None:
+        refuse_uneven_items(catalog)
     key = "" if "" in catalog.arrays and options.array is None else catalog.choose(options.array)
     array, name = catalog.arrays[key], f"{key} in {catalog.name}" if key else catalog.name
     if array.dtype.names:
@@ -67,26 +86,42 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
         alternatives = f" --array picks another: {describe(others)}." if others and options.array is None else ""
         matrix.notes.append(f"The rows are those of {key}.{alternatives}")
     _add_names(matrix, catalog, key, options)
-    if "zarr" in sys.modules and isinstance(array, sys.modules["zarr"].Array):
-        from rsdask.inputs.arrays.zarr_store import complete
+    matrix.unused = catalog.unused.get(key, {})
+    if _is_zarr(array):
+        from rsdask.inputs.arrays.zarr_store import add_reference
 
-        complete(matrix, array, location)
-    elif (
-        "h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset) and not (location and location.checked)
-    ):
-        _check_written(matrix, array)
+        add_reference(matrix, array, location)
+    _doubt_type(matrix, array.dtype)
+    if not (location and location.checked):
+        for stored in getattr(array, "stored", [array]):
+            part = f"{stored.name.rpartition('/')[2]} of " if rows is array and hasattr(stored, "name") else ""
+            matrix.warnings += _absent_chunks(stored, part + name)
     return matrix
 
 
-def _check_written(matrix: Matrix, dataset: Any) -> None:
+def _is_zarr(array: Any) -> bool:
+    return "zarr" in sys.modules and isinstance(array, sys.modules["zarr"].Array)
+
+
+def _absent_chunks(array: Any, name: str) -> list[str]:
     """HDF5, like Zarr, reads what was never written as the fill value."""
-    if dataset.is_virtual or dataset.external or not dataset.size:
-        return
-    n_chunks = count_chunks(dataset.shape, dataset.chunks or dataset.shape)
-    n_absent = n_chunks - (dataset.id.get_num_chunks() if dataset.chunks else bool(dataset.id.get_storage_size()))
-    if n_absent > 0:
-        matrix.warnings.append(
-            absent_chunks_warning(dataset, matrix.name, n_absent, n_chunks, "chunks", dataset.fillvalue)
+    if _is_zarr(array):
+        from rsdask.inputs.arrays.zarr_store import absent_chunks
+
+        return absent_chunks(array, name) if array.size else []
+    if not ("h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset)):
+        return []
+    if array.is_virtual or array.external or not array.size:
+        return []
+    n_chunks = count_chunks(array.shape, array.chunks or array.shape)
+    n_absent = n_chunks - (array.id.get_num_chunks() if array.chunks else bool(array.id.get_storage_size()))
+    return [absent_chunks_warning(array, name, n_absent, n_chunks, "chunks", array.fillvalue)] if n_absent > 0 else []
+
+
+def _doubt_type(matrix: Matrix, dtype: Any) -> None:
+    if is_bare_pair(dtype):
+        matrix.notes.append(
+            "The values are pairs of bytes without a type, as bfloat16 is saved, and were read as that."
         )
 
 

@@ -1,5 +1,6 @@
 """Files that hold one array as plain bytes: .npy, .fvecs, .bvecs and .fbin."""
 
+import io
 import math
 import struct
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrays.rows import Sliced, flat_shape, working_dtype
+from rsdask.inputs.arrays.rows import Sliced, as_numbers, flat_shape, is_number, working_dtype
 from rsdask.inputs.location import Location, reading_errors
 
 _MAX_NPY_HEADER_BYTES = 2**20
@@ -36,7 +37,11 @@ def read_npy_header(file: IO[bytes], name: str, size: int) -> NpyHeader:
         raise InputError(f"{name} is damaged: its header claims to be over {_MAX_NPY_HEADER_BYTES:,} bytes long.")
     file.seek(8)
     read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-    header = NpyHeader(*read(file, max_header_size=_MAX_NPY_HEADER_BYTES))
+    text = file
+    if prefix[6] == 3:  # as version 2, but in UTF-8, and NumPy has no public reader for it
+        escaped = file.read(4 + int.from_bytes(prefix[8:], "little"))[4:].decode().encode("ascii", "backslashreplace")
+        text = io.BytesIO(struct.pack("<I", len(escaped)) + escaped)
+    header = NpyHeader(*read(text, max_header_size=_MAX_NPY_HEADER_BYTES))
     held = size - file.tell()
     if not header.dtype.hasobject and (min(header.shape, default=0) < 0 or header.n_bytes > held):
         raise InputError(
@@ -72,7 +77,8 @@ class FlatRows:
         self.location, self.header, self.offset = location, header, offset
         self.stored_shape = header.shape
         self.shape = flat_shape(header.shape, location.name)
-        self.dtype = working_dtype(header.dtype, location.name) if header.dtype.kind in "biufc" else header.dtype
+        is_numeric = is_number(header.dtype) or header.dtype.kind == "c"
+        self.dtype = working_dtype(header.dtype, location.name) if is_numeric else header.dtype
 
     def read(self, start: int, stop: int) -> np.ndarray:
         start, stop, _ = slice(start, stop).indices(self.shape[0])
@@ -101,7 +107,7 @@ class FlatRows:
             values = np.empty((stop - start, n_features), stored)
             file.seek(self.offset + start * n_features * stored.itemsize)
             read_exactly(file, values, self.location.name)
-        return np.ascontiguousarray(values, dtype=self.dtype).reshape(stop - start, n_features)
+        return as_numbers(values, self.dtype).reshape(stop - start, n_features)
 
 
 class PrefixedRows:

@@ -8,12 +8,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from rsdask.errors import InputError
+from rsdask.errors import InputError, import_extra
 from rsdask.inputs.arrays.catalog import Catalog
-from rsdask.inputs.arrays.rows import Sliced
+from rsdask.inputs.arrays.rows import Sliced, is_number
 from rsdask.inputs.arrays.sparse import SparseInput
+from rsdask.inputs.arrays.tenx import tenx_catalog
 
 _DEEPEST = 16
+_GREGORIAN_START = "1582-10-15"
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms", "nanoseconds": "ns"}
 
 
@@ -21,6 +23,8 @@ def group_catalog(group: Any, name: str, format_name: str) -> Catalog:
     nodes = dict(_walk(group, "", name))
     if _text(group.attrs.get("encoding-type")) == "anndata" or {"X", "obs", "var"} <= set(group.keys()):
         return _anndata(group, nodes, name)
+    if counts := tenx_catalog(nodes, name):
+        return counts
     catalog = Catalog(name, format_name, {path: _decoded(node) for path, node in nodes.items()})
     coordinates = set()
     for path, node in nodes.items():
@@ -104,7 +108,32 @@ def _anndata(group: Any, nodes: dict[str, Any], name: str) -> Catalog:
         frame = "raw/var" if path == "raw/X" else "var" if path == "X" or path.startswith("layers/") else None
         if frame and index_of(frame) in nodes:
             catalog.column_names[path] = index_of(frame)
+    for path in sorted({path.rpartition("/")[0] for path in nodes if re.fullmatch("obsm/[^/]+/[^/]+", path)}):
+        order = [_text(column) for column in group[path].attrs.get("column-order", ())]
+        if add_frame(catalog, path, {key: nodes[f"{path}/{key}"] for key in order}) and index_of("obs") in nodes:
+            catalog.row_names[path] = index_of("obs")
     return catalog
+
+
+def add_frame(catalog: Catalog, path: str, columns: dict[str, Any]) -> bool:
+    """A data frame of AnnData as a matrix, if it has numbers. Its other columns are left out."""
+    kinds = [column.stored[0].dtype if getattr(column, "stored", ()) else column.dtype for column in columns.values()]
+    numeric = {index: column for index, column in enumerate(columns.values()) if is_number(kinds[index])}
+    if not numeric:
+        return False
+    n_rows = next(iter(numeric.values())).shape[0]
+    dtype = np.result_type(*(np.float64 if one.dtype == object else one.dtype for one in numeric.values()))
+
+    def read(rows: slice) -> np.ndarray:
+        values = np.zeros((len(range(n_rows)[rows]), len(columns)), dtype)
+        for index, column in numeric.items():
+            values[:, index] = column[rows]
+        return values
+
+    catalog.arrays[path] = Sliced((n_rows, len(columns)), dtype, read)
+    catalog.arrays[f"var/{path}/names"], catalog.column_names[path] = np.array(list(columns)), f"var/{path}/names"
+    catalog.unused[path] = {index: "not numbers" for index in range(len(columns)) if index not in numeric}
+    return True
 
 
 def _field(records: Any, key: str) -> Sliced:
@@ -118,7 +147,10 @@ def _categorical(codes: Any, categories: Any) -> Sliced:
 
 
 def _masked(values: Any, mask: Any) -> Sliced:
-    return Sliced(values.shape, object, lambda rows: np.where(mask[rows], None, values[rows].astype(object)))
+    def read(rows: slice) -> np.ndarray:
+        return np.where(mask[rows], None, values[rows].astype(object))
+
+    return Sliced(values.shape, object, read, stored=[values])
 
 
 def _dimensions(node: Any) -> list[str]:
@@ -137,7 +169,10 @@ def _decoded(node: Any) -> Any:
     attributes = getattr(node, "attrs", {})
     if node.dtype.kind not in "iuf" or not node.shape:
         return node
-    since = re.fullmatch(r"(\w+) since (\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?)", _text(attributes.get("units")))
+    units, calendar = _text(attributes.get("units")), _text(attributes.get("calendar")).lower() or "standard"
+    if len(node.shape) == 1 and _needs_calendar(units, calendar):
+        return Sliced(node.shape, object, lambda rows: _dates(node[rows], units, calendar))
+    since = re.fullmatch(r"(\w+) since (\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?)", units)
     if since and since[1] in _TIME_UNITS and node.dtype.kind == "i" and len(node.shape) == 1:
         origin, step = np.datetime64(since[2]), np.timedelta64(1, _TIME_UNITS[since[1]])  # type: ignore[call-overload]
         return Sliced(node.shape, (origin + step).dtype, lambda rows: origin + node[rows] * step)
@@ -147,16 +182,37 @@ def _decoded(node: Any) -> Any:
     gaps = [np.frombuffer(base64.b64decode(gap), "<f8") if isinstance(gap, str) else gap for gap in gaps]
     marks = [mark for gap in gaps if gap is not None for mark in np.ravel(gap).tolist() if mark == mark]
     scale, offset = (np.ravel(attributes.get(key, plain))[0] for key, plain in (("scale_factor", 1), ("add_offset", 0)))
+    meant = node.dtype
+    if meant.kind in "iu":  # netCDF 3 has no unsigned types, so an attribute gives the sign
+        sign = str(_text(attributes.get("_Unsigned")) or attributes.get("_Unsigned")).lower()
+        meant = np.dtype({"true": "u", "false": "i"}.get(sign, meant.kind) + str(meant.itemsize))
     if not marks and scale == 1 and offset == 0:
-        return node
+        if meant.kind == node.dtype.kind:
+            return node
+        return Sliced(node.shape, meant, lambda rows: node[rows].astype(meant), node.chunks, [node])
 
     def read(rows: slice) -> np.ndarray:
         stored = node[rows]
-        values = stored.astype(np.float64) * scale + offset
+        values = stored.astype(meant, copy=False).astype(np.float64) * scale + offset
         values[np.isin(stored, np.array(marks).astype(stored.dtype))] = np.nan
         return values
 
-    return Sliced(node.shape, np.float64, read, node.chunks)
+    return Sliced(node.shape, np.float64, read, node.chunks, [node])
+
+
+def _needs_calendar(units: str, calendar: str) -> bool:
+    """NumPy counts Gregorian days only. The standard calendar is Julian before 1582."""
+    since = re.match(r"\w+ since (\d+)(-\d+-\d+)", units)
+    if since is None or calendar in ("proleptic_gregorian", "none"):
+        return False
+    return calendar not in ("standard", "gregorian") or since[1].zfill(4) + since[2] < _GREGORIAN_START
+
+
+def _dates(counts: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """As text, in the form that NumPy gives other dates."""
+    cftime = import_extra("cftime", "calendars", f"Reading dates in the {calendar} calendar")
+    dates = cftime.num2date(counts, units, calendar)
+    return np.array([re.sub(r"T00:00:00$|:00$", "", date.isoformat()) for date in dates], object)
 
 
 def _text(attribute: Any) -> str:

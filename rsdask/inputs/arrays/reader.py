@@ -22,6 +22,8 @@ class Matrix:
     """An array that was found in an input. `rows` is `SparseInput`, or `Rows` with `chunk_rows` and `stored_shape`.
 
     ids : slices like an array and has one entry a row.
+    unused : the columns that are left out unless --columns names them, and why.
+    whole : opening it fetches all of its file.
     """
 
     rows: Any
@@ -34,6 +36,8 @@ class Matrix:
     reference: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unused: dict[int, str] = field(default_factory=dict)
+    whole: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ class ArrayReader:
         self._id_index: int | None = None
         self._left_out: dict[str, str] = {}
         id_column = options.id_column if matrix.ids is None else None
-        if options.columns or options.exclude or id_column or (stored and stored.columns):
+        if options.columns or options.exclude or id_column or matrix.unused or (stored and stored.columns):
             self._select(options, id_column, stored)
         self.width: int = matrix.rows.shape[1] if self._used is None else len(self._used)
         self.dtype: np.dtype = matrix.rows.dtype
@@ -100,7 +104,9 @@ class ArrayReader:
         if id_column is not None:
             self._id_index = columns.one(id_column, "--id-column")
         excluded = set(columns.select(options.exclude, "--exclude"))
-        chosen = columns.select(options.columns, "--columns") or range(width)
+        chosen = columns.select(options.columns, "--columns") or [
+            index for index in range(width) if index not in self.matrix.unused
+        ]
         used = [index for index in chosen if index not in excluded and index != self._id_index]
         reason = "not in --columns"
         if stored and stored.columns and (self._names or len(used) != len(stored.columns)):
@@ -110,7 +116,8 @@ class ArrayReader:
         if used != list(range(width)):
             self._used, self._names = used, names
             unused = sorted(set(range(width)) - {*used, self._id_index})
-            self._left_out = {names[index]: "--exclude" if index in excluded else reason for index in unused}
+            reasons = self.matrix.unused | dict.fromkeys(excluded, "--exclude")
+            self._left_out = {names[index]: reasons.get(index, reason) for index in unused}
 
     def estimate(self) -> tuple[int, int, np.dtype]:
         return self.matrix.rows.shape[0], self.width, self.dtype
@@ -141,7 +148,7 @@ class ArrayReader:
 
     def granules(self) -> list[Granules | None]:
         rows = self.matrix.rows
-        if self.sparse or (self._file is not None and self._file.is_compressed()):
+        if self.sparse or self.matrix.whole or (self._file is not None and self._file.is_compressed()):
             return [Granules.whole(rows.shape[0])]
         most_rows = max(1, _MOST_BAND_BYTES // (rows.shape[1] * rows.dtype.itemsize))
         whole = rows.chunk_rows <= most_rows or rows.chunks_span_rows

@@ -14,9 +14,27 @@ from rsdask.usage import count
 _DECODED_BYTES = 2**23
 
 
+def is_number(dtype: Any) -> bool:
+    return dtype.kind in "biuf" or is_bare_pair(dtype) or dtype.type.__module__ == "ml_dtypes"
+
+
+def is_bare_pair(dtype: Any) -> bool:
+    """Two bytes of no type, which is how NumPy and h5py save bfloat16."""
+    return bool(dtype.type is np.void and dtype.itemsize == 2 and not dtype.names and not dtype.shape)
+
+
+def as_numbers(values: Any, dtype: np.dtype) -> np.ndarray:
+    """C-ordered, in their `working_dtype`."""
+    if isinstance(values, np.ndarray) and is_bare_pair(values.dtype):
+        values = (values.view("<u2").astype(np.uint32) << 16).view(np.float32)
+    return np.ascontiguousarray(values, dtype=dtype)
+
+
 def working_dtype(dtype: Any, name: str) -> np.dtype:
     """The native type in which values of `dtype` are handed on."""
     dtype = np.dtype(dtype)
+    if is_bare_pair(dtype) or dtype.type.__module__ == "ml_dtypes":
+        return np.dtype(np.float32)
     if dtype.kind == "b":
         return np.dtype(np.uint8)
     if dtype.kind not in "iuf":
@@ -88,7 +106,7 @@ class SlicedRows:
                 part = part.compute()
             if np.ma.is_masked(part):
                 return np.ma.filled(part.astype(np.result_type(self.dtype, np.float32)), np.nan).reshape(len(part), -1)
-            return np.ascontiguousarray(part, dtype=self.dtype).reshape(len(part), self.shape[1])
+            return as_numbers(part, self.dtype).reshape(len(part), self.shape[1])
 
     def _slice(self, start: int, stop: int) -> Any:
         """Zarr decodes many chunks at once, so large ones that lie side by side are asked for a few at a time."""
@@ -107,10 +125,15 @@ class SlicedRows:
 
 
 class Sliced:
-    """A function of a slice of rows, dressed as an array that is read only when sliced."""
+    """A function of a slice of rows, dressed as an array that is read only when sliced.
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, read: Callable[[slice], Any], chunks: Any = None) -> None:
-        self.shape, self.dtype, self.chunks, self._read = shape, np.dtype(dtype), chunks, read
+    stored : the Zarr or HDF5 arrays that it reads.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], dtype: Any, read: Callable[[slice], Any], chunks: Any = None, stored: Any = ()
+    ) -> None:
+        self.shape, self.dtype, self.chunks, self._read, self.stored = shape, np.dtype(dtype), chunks, read, stored
 
     def __getitem__(self, rows: slice) -> Any:
         return self._read(rows)

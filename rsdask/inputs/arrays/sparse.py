@@ -34,6 +34,10 @@ class SparseInput:
         if any(tuple(parts[key].shape) != (n,) or parts[key].dtype.kind not in "iu" for key, n in lengths.items()):
             raise self._damaged("its parts do not fit its shape")
 
+    @property
+    def stored(self) -> list[Any]:
+        return [self.parts[key] for key in ("data", "indices", "indptr") if key in self.parts]
+
     def blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
         """The first row and the CSR array of each block."""
         n_entries = max(1, max_bytes // _ENTRY_BYTES)

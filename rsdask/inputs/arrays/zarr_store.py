@@ -74,20 +74,21 @@ def _remote_store(location: Location) -> Any:
     return zarr.storage.FsspecStore.from_url(location.url, read_only=True)
 
 
-def complete(matrix: Matrix, array: Any, location: Location | None) -> None:
-    """Add to a matrix its reference, if `array` can be read in place, and a warning about absent chunks."""
+def add_reference(matrix: Matrix, array: Any, location: Location | None) -> None:
+    """If `array` can be read in place."""
     rows = matrix.rows
     if location is None and isinstance(array.store, zarr.storage.LocalStore):
         location = Location(os.path.abspath(array.store.root), matrix.name)
     zipped_remotely = location is not None and _is_remote_zip(location)
     if location and location.shareable and not zipped_remotely and isinstance(rows, SlicedRows) and rows.array is array:
         matrix.reference = {"format": "zarr", "url": location.url, "path": array.path}
-    if location and location.checked:
-        return
+
+
+def absent_chunks(array: Any, name: str) -> list[str]:
+    """A warning, if there are any."""
     n_absent, n_chunks = _count_absent(array)
-    if n_absent:
-        unit = "shards" if array.shards else "chunks"
-        matrix.warnings.append(absent_chunks_warning(array, matrix.name, n_absent, n_chunks, unit, array.fill_value))
+    unit = "shards" if array.shards else "chunks"
+    return [absent_chunks_warning(array, name, n_absent, n_chunks, unit, array.fill_value)] if n_absent else []
 
 
 def _count_absent(array: Any) -> tuple[int, int]:

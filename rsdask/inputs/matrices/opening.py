@@ -32,11 +32,12 @@ def open_matrix(data: Any, options: ReadOptions) -> DenseMatrix | SparseMatrix:
     if isinstance(data, str | os.PathLike):
         files = list_files(data)
         name = files[0].name if len(files) == 1 else f"{files[0].name} and {len(files) - 1} more"
-        if len(files) == 1 and (options.format or files[0].suffix) in ("mtx", ".mtx"):
+        format_name = (options.format or detect_format(files[0])) if len(files) == 1 else None
+        if format_name == "mtx":
             data = open_matrix_market(files[0], options)
             if isinstance(data, SparseMatrix):
                 return _checked_shape(data)
-        elif len(files) == 1 and (options.format or detect_format(files[0])) == "csv":
+        elif format_name == "csv":
             from rsdask.inputs.matrices.text import open_text_matrix
 
             return open_text_matrix(files[0], options)

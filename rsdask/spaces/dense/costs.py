@@ -39,11 +39,15 @@ def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
 def plan_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied: bool, task_bytes: int) -> Record:
     """Blocks are those of level 1. Under graph linkage, "late_stages" follow the linkage's own."""
     (n_rows, n_features), point = shape, kernel_dtype(dtype)
+    if options.metric == "haversine":
+        point = np.dtype(np.float64)
     if options.metric == "cosine" or options.scale != "none":
         point = transformed_dtype(options, shape, point)
     k = neighbour_count(n_rows, options) if options.linkage == "graph" else 1
     stored_size = stored_dtype(dtype).itemsize
-    level = PlannedLevel(options, task_bytes, max(1, n_rows), n_features, stored_size, point.itemsize, k)
+    level = PlannedLevel(
+        options, task_bytes, max(1, n_rows), options.n_coordinates(n_features), stored_size, point.itemsize, k
+    )
     copy_bytes = level.n_bytes if copied else 0
     stages = [StageCost("read", level.n_parts, level.part_bytes, level.n_bytes, copy_bytes)]
     if options.scale != "none":

@@ -18,9 +18,10 @@ from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.lists import as_points, kernel_dtype, map_threads, squared_distance
 from rsdask.spaces.dense.index import indexed_nearest
 from rsdask.spaces.dense.nearest import EuclideanSearch, bytes_per_query
-from rsdask.spaces.dense.vectors import open_vectors, stored_transform
+from rsdask.spaces.dense.vectors import is_on_sphere, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, blocks_of, take_rows
 from rsdask.spaces.space import Space
+from rsdask.spaces.sphere import on_sphere
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.run import Run
@@ -38,6 +39,8 @@ _Block = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
 
 def scaled(run: Run, values: Any) -> np.ndarray:
     """New rows, dense or sparse, as the run's own were clustered. One without a direction under cosine gets NaN."""
+    if is_on_sphere(run):
+        return on_sphere(values)
     transform = stored_transform(run)
     # What overflows is refused afterwards, by row.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -86,8 +89,8 @@ def nearest_points(space: Space, queries: np.ndarray, search: Search) -> Matches
     else:
         rows = space.points() if search.span is None else RowSpan(space.points(), *search.span)
         found = EuclideanSearch(rows, search, space.options.seed).nearest(queries)
-    if space.options.metric == "euclidean":
-        return found._replace(distances=np.sqrt(found.distances) * space.unit)
+    if space.options.metric in ("euclidean", "haversine"):
+        return found._replace(distances=space.in_metric_units(np.sqrt(found.distances) * space.unit))
     return found._replace(distances=found.distances / 2)
 
 

@@ -24,9 +24,9 @@ from rsdask.spaces.dense.costs import dense_demand, plan_dense
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied, transformed_dtype
 from rsdask.spaces.dense.means import DenseCentroids, Groups, group_means, stored_means
 from rsdask.spaces.dense.survey import STAGE, Survey, visit_parts
-from rsdask.spaces.dense.vectors import open_raw_rows, open_vectors, stored_transform
+from rsdask.spaces.dense.vectors import open_points, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
-from rsdask.spaces.space import Centroids, Space
+from rsdask.spaces.space import DROP_CURE, Centroids, Space
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -58,7 +58,7 @@ class DenseSpace(Space):
             dtype = transformed_dtype(options, shape, kernel_dtype(stored)).name
             return Survey.of(session, Transform(normalise=options.metric == "cosine", dtype=dtype), shape, stored)
 
-        hook = survey if options.scale == "none" else None
+        hook = survey if options.scale == "none" and options.metric != "haversine" else None
         record, visits = ingest_rows(session, self.source, folder, options, self.resources, hook)
         if visits is not None and record["transform"]["unit"] == 1:
             session.once(_surveyed(session), lambda _: visits)
@@ -78,7 +78,7 @@ class DenseSpace(Space):
 
     def _nodes(self, number: int, copies: Copies | None = None) -> Nodes:
         if number == 1:
-            return Nodes.of(self.session, open_raw_rows(self.run), copies, self.transform)
+            return Nodes.of(self.session, open_points(self.run), copies, self.transform)
         return Nodes.of(self.session, stored_means(self.session, nodes_stage(number)))
 
     def _survey(self) -> tuple[Survey, list[Record]]:
@@ -100,7 +100,7 @@ class DenseSpace(Space):
             scaled = "" if self.options.scale == "none" else f" after --scale {self.options.scale}"
             raise InputError(
                 f"Row {row} (counted from 0) is all zeros{scaled}, so it has no direction under --metric cosine.",
-                "Remove the row, or use --metric euclidean.",
+                "Remove the row, or use --metric euclidean." if scaled else DROP_CURE,
             )
         return match_hashes(self.session, folder, work, survey.hashes, (visit["hashes"] for visit in visits))
 

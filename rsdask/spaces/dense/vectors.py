@@ -11,6 +11,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.opening import open_reference
 from rsdask.inputs.source import Rows
 from rsdask.search.lists import as_points, kernel_dtype
+from rsdask.spaces.sphere import SphereRows
 from rsdask.store.arrays import Array, as_bytes, row_ranges, rows_per_chunk
 from rsdask.store.run import INPUT, Run
 
@@ -129,9 +130,18 @@ def stored_transform(run: Run) -> Transform:
     return Transform(**scaling, **record["transform"])
 
 
+def is_on_sphere(run: Run) -> bool:
+    return bool(run.input_record()["job"]["options"]["metric"] == "haversine")
+
+
+def open_points(run: Run) -> Rows:
+    """The rows to which the transform applies."""
+    return SphereRows(open_raw_rows(run)) if is_on_sphere(run) else open_raw_rows(run)
+
+
 def open_vectors(run: Run) -> Rows:
     """The rows as they are clustered: scaled and, under cosine, normalised."""
-    rows, transform = open_raw_rows(run), stored_transform(run)
+    rows, transform = open_points(run), stored_transform(run)
     if transform.changes_rows:
         return TransformedRows(rows, transform)
     return TransformedRows(rows, Transform(dtype="float32")) if rows.dtype == np.float16 else rows

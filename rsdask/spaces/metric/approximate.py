@@ -74,7 +74,8 @@ def approximate_graph(session: Session, stage: str, sets: Sets, k: int, copies: 
 
 
 def _engine(options: Options, task_bytes: int, slots: int, n_features: int, itemsize: int, k: int) -> Engine:
-    room, block = task_bytes - 2 * sizing.fixed_block_bytes(task_bytes), BlockSearch(Measure(options.metric), slots)
+    room, n_features = task_bytes - 2 * sizing.fixed_block_bytes(task_bytes), options.n_coordinates(n_features)
+    block = BlockSearch(Measure(options.metric, options.packed_bits), slots)
     most = max(SMALLEST_BLOCK_ROWS, room // node_bytes(slots, n_features, k, options.effort))
     most = min(most, options.block_rows or most)
     known = sizing.sample_rows(sample_size(block.measure, slots), 9 * slots * n_features * itemsize, task_bytes)
@@ -98,7 +99,8 @@ class PlannedSets(PlannedLevel):
         return self.point_bytes + 8
 
     def plan(self) -> Record:
-        block = self.block_rows * node_bytes(self.slots, self.n_features // self.slots, self.k, self.options.effort)
+        n_features = self.options.n_coordinates(self.n_features // self.slots)
+        block = self.block_rows * node_bytes(self.slots, n_features, self.k, self.options.effort)
         held = min(self.task_bytes, 2 * sizing.fixed_block_bytes(self.task_bytes) + block)
         stages = [*sampling(self, is_folded=False), *searching(self), StageCost("search", 0, held, frees=("codes",))]
         return {"blocks": self.n_blocks, "block_rows": self.block_rows, "stages": stages}
@@ -174,10 +176,13 @@ class BlockSearch:
     def geometry(self, packed: np.ndarray) -> np.ndarray:
         """The mean of each node's rows. Under hamming values are categories, so each becomes a point on a circle."""
         rows = packed.reshape(len(packed), self.slots, -1)
-        if self.measure.metric == "hamming":
+        if self.measure.packed:
+            means = np.unpackbits(rows, axis=2).mean(axis=1, dtype=np.float32)
+        elif self.measure.metric == "hamming":
             angles = (rows * _TURN % (2 * np.pi)).astype(np.float32)
             return np.concatenate([np.cos(angles).mean(axis=1), np.sin(angles).mean(axis=1)], axis=1)
-        means = rows.mean(axis=1) if self.slots > 1 else packed
+        else:
+            means = rows.mean(axis=1) if self.slots > 1 else packed
         if self.measure.metric == "jaccard":
             return means / np.sqrt(np.maximum(means.sum(axis=1, keepdims=True), 1))
         return means
@@ -197,6 +202,7 @@ class BlockSearch:
         n_nodes, reach = len(block.ids), REACH[request.effort]
         width, rng = max(request.k, CANDIDATES[request.effort]), np.random.default_rng([request.seed, request.variant])
         can_descend = self.slots == 1 and self.measure.metric in _DESCENT_METRICS and n_nodes > 4 * width
+        can_descend = can_descend and not self.measure.packed  # it would compare bytes
 
         def descend() -> np.ndarray:
             return descent_candidates(block.rows, width, int(rng.integers(2**31)), str(self.measure.metric))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.core.metrics import canonical
+from rsdask.errors import InputError
 from rsdask.inputs.source import Rows
 from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.costs import StageCost, shuffle_cost
@@ -15,10 +16,29 @@ from rsdask.store.arrays import Array, rows_per_chunk
 from rsdask.store.folder import Folder
 
 
+def packed_bytes(rows: np.ndarray, metric: str | None) -> np.ndarray:
+    """Signed bytes are written in two ways, which differ in the top bit. Only hamming is the same under both."""
+    if rows.dtype != np.uint8:
+        rows = rows.astype(np.float64)
+        if (wrong := (rows < -128) | (rows > 255) | (rows != np.round(rows))).any():
+            raise InputError(
+                f"--packed-bits takes bytes, but the rows hold {rows[wrong][0]:g}.",
+                "Give wider integers as rows.view(numpy.uint8). If the values are not packed bits, leave out the flag.",
+            )
+        if metric == "jaccard" and (rows < 0).any():
+            raise InputError(
+                "The bytes are signed, so it is not known which of their bits are set, and jaccard depends on that.",
+                "Give unsigned bytes: add 128 if it was subtracted, or else take rows.view(numpy.uint8).",
+            )
+        rows = rows.astype(np.int16).astype(np.uint8)
+    return np.require(rows, requirements=["C", "W", "A"])
+
+
 @dataclass(frozen=True)
 class CanonicalRows:
     rows: Rows
     metric: str | None
+    packed: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -26,10 +46,13 @@ class CanonicalRows:
 
     @property
     def dtype(self) -> np.dtype:
-        return canonical(np.arange(2, dtype=self.rows.dtype)[None], self.metric).dtype
+        return self.convert(np.arange(2, dtype=self.rows.dtype)[None]).dtype
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return canonical(self.rows.read(start, stop), self.metric)
+        return self.convert(self.rows.read(start, stop))
+
+    def convert(self, values: np.ndarray) -> np.ndarray:
+        return (packed_bytes if self.packed else canonical)(values, self.metric)
 
 
 def gather_rows(session: Session, stage: str, folder: Folder, rows: Rows, sources: np.ndarray) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rsdask.core import bits
 from rsdask.core.metrics import CODES, distances_between, paired_distances
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
@@ -21,10 +22,15 @@ _SPOT_CHECK_ROWS = 8
 
 @dataclass(frozen=True)
 class Measure:
+    """packed : each value of a row is a byte of eight bits."""
+
     metric: str | Callable[..., float]
+    packed: bool = False
 
     def between(self, a: Any, b: Any) -> np.ndarray:
         """float64, shape (len(a), len(b)), for two NumPy or two CSR arrays."""
+        if self.packed:
+            return bits.distances_between(str(self.metric), a, b)
         if isinstance(self.metric, str) and isinstance(a, np.ndarray):
             return distances_between(CODES[self.metric], a, b)
         if isinstance(self.metric, str):
@@ -40,6 +46,8 @@ class Measure:
 
     def paired(self, rows: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The distance from rows[a[i]] to rows[b[i]]."""
+        if self.packed:
+            return bits.paired_distances(str(self.metric), rows, a, b)
         if isinstance(self.metric, str):
             return paired_distances(CODES[self.metric], rows, a, b)
         return np.array([self._call(rows[i], rows[j]) if i != j else 0.0 for i, j in zip(a, b, strict=True)])

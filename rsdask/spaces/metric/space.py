@@ -31,7 +31,7 @@ from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied
 from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.metric.approximate import PlannedSets, approximate_graph, node_bytes
-from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows, gathering_costs
+from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows, gathering_costs, packed_bytes
 from rsdask.spaces.metric.measures import Measure, answers_alike, can_pickle, probe
 from rsdask.spaces.metric.queries import MeasuredRows, tally_sampled
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
@@ -40,7 +40,7 @@ from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, take_rows
-from rsdask.spaces.space import Centroids, Space
+from rsdask.spaces.space import DROP_CURE, Centroids, Space
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -100,10 +100,14 @@ class MetricSpace(Space):
         """None stands for a function."""
         return self.options.metric if isinstance(self.options.metric, str) else None
 
+    @property
+    def _measure(self) -> Measure:
+        return Measure(self.options.metric, self.options.packed_bits)
+
     @cached_property
     def rows(self) -> Any:
         """The run's rows, scaled and in the form that the metric's kernel takes."""
-        return CanonicalRows(open_vectors(self.run), self.metric_name)
+        return CanonicalRows(open_vectors(self.run), self.metric_name, self.options.packed_bits)
 
     hash_rows: Any = staticmethod(hash_rows)
 
@@ -134,7 +138,7 @@ class MetricSpace(Space):
         n_scanned, least = n_rows, 64 * n_features * min(n_rows, sizing.MOST_SLOTS)
         if not self._is_cheap(n_rows, n_features):
             n_scanned = min(n_rows, sizing.most_cheap_rows(n_features, options.metric))
-            block = node_bytes(1, n_features, sizing.list_length(options), options.effort)
+            block = node_bytes(1, options.n_coordinates(n_features), sizing.list_length(options), options.effort)
             least = max(least, 4 * costs.FIXED_BYTES + _LEAST_BLOCK_ROWS * block)
         demand = sizing.rows_demand(options, n_rows, n_scanned, least)
         if options.search == "pynndescent":
@@ -180,7 +184,7 @@ class MetricSpace(Space):
     def _sets_of(self, rows: Any, slots: int = 1) -> Sets:
         at_once = sizing.rows_at_once(self.session.budget.task_bytes)
         at_once = min(at_once, self.rows_within(rows, self.session.budget.task_bytes // sizing.STRIP_SHARE))
-        return Sets(rows, slots, Measure(self.options.metric), at_once)
+        return Sets(rows, slots, self._measure, at_once)
 
     def _form(self, number: int) -> Record:
         """The slots in each node of a level; none if the level is a matrix."""
@@ -212,7 +216,8 @@ class MetricSpace(Space):
                 else "is constant, so it correlates with nothing"
             )
             raise InputError(
-                f"Row {row} (counted from 0) {fault} under --metric {metric}.", "Remove it, or use another metric."
+                f"Row {row} (counted from 0) {fault} under --metric {metric}.",
+                DROP_CURE if self.options.scale == "none" else "Remove it, or use another metric.",
             )
         largest = max(magnitudes)
         if metric in ("euclidean", "manhattan", "chebyshev") and largest and not 1 / LARGEST_DISTANCE < largest < 1e130:
@@ -322,8 +327,8 @@ class MetricSpace(Space):
 
     def _measured(self, limits: Limits, span: tuple[int, int] | None = None) -> MeasuredRows:
         if span is not None:
-            return MeasuredRows(RowSpan(self.rows, *span), span[1] - span[0], Measure(self.options.metric))
-        return MeasuredRows(self.rows, self.rows_within(self.rows, limits.block_bytes), Measure(self.options.metric))
+            return MeasuredRows(RowSpan(self.rows, *span), span[1] - span[0], self._measure)
+        return MeasuredRows(self.rows, self.rows_within(self.rows, limits.block_bytes), self._measure)
 
     def query_bytes(self, values: Any, search: Search) -> int:
         if self._searches_points:
@@ -331,7 +336,8 @@ class MetricSpace(Space):
         return int(values.shape[0] * (24 * values.shape[1] + 64))
 
     def prepare(self, values: Any) -> Any:
-        return canonical(dense_queries.scaled(self.run, values), self.metric_name)
+        convert = packed_bytes if self.options.packed_bits else canonical
+        return convert(dense_queries.scaled(self.run, values), self.metric_name)
 
     def nearest_rows(self, queries: Any, search: Search) -> Matches:
         if self._searches_points:
@@ -366,7 +372,8 @@ class MetricSpace(Space):
         return self._measured(Limits(LEAST_TASK_BYTES, 1))
 
     def coordinates(self, rows: np.ndarray) -> Any:
-        return dense_queries.coordinates(self.run, rows)
+        values = dense_queries.coordinates(self.run, rows)
+        return np.unpackbits(packed_bytes(values, self.metric_name), axis=1) if self.options.packed_bits else values
 
 
 def _hash_range(

@@ -156,7 +156,7 @@ def _describer(column: Column, sample: Sample) -> Describer:
 def named_features(tree: Tree) -> np.ndarray:
     """Those with a name of their own, unlike the entries of an embedding."""
     names = tree.source["reading"].get("columns") or []
-    if len(names) != tree.source["n_features"]:
+    if not names or not len(names) == tree.source["n_features"] == tree.space().options.n_coordinates(len(names)):
         return np.empty(0, np.int64)
     return np.flatnonzero([_UNNAMED.fullmatch(name) is None for name in names])
 

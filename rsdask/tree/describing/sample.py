@@ -128,6 +128,7 @@ class Sample:
         width = self.tree.source["n_features"]
         if width is None:
             return None
+        width = self.tree.space().options.n_coordinates(width)
         kept, sketch = min(width, _MOST_DIMENSIONS, self.most_values // len(self)), None
         if kept < width:
             rng = np.random.default_rng(0)

@@ -1,0 +1,200 @@
+"""Array files whose rows are named from outside: by the file's own name, or by a table beside it."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rsdask.errors import InputError
+from rsdask.inputs.arrays.items import FILES, ITEMS, NAME, as_item, files_are_items, short_names
+from rsdask.inputs.arrays.reader import Matrix
+from rsdask.inputs.arrays.sparse import SparseInput
+from rsdask.inputs.formats import SUFFIXES
+from rsdask.inputs.location import COMPRESSED_SUFFIXES, Location, map_files, reading_errors
+from rsdask.inputs.naming import Columns, argument, listed, unique_names
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Granules, Reading
+
+if TYPE_CHECKING:
+    from rsdask.inputs.tables.table import Table
+
+Open = Callable[[Location, ReadOptions], Any]
+
+_SHARD_FORMATS = ("npy", "safetensors", "fvecs", "bvecs", "fbin")
+_ID_FORMATS = ("parquet", "arrow", "csv", "jsonl")
+_USUAL_IDS = ("id", "ids", "key", "uid")
+_PIECE_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class Item(Location):
+    id: str = ""
+
+
+@dataclass(frozen=True)
+class Shard(Location):
+    """first_row : where its ids begin in a table that names the rows of all shards; None if it has its own."""
+
+    table: Location | None = None
+    column: str = ""
+    first_row: int | None = None
+
+    def reopened(self) -> Location:
+        return replace(self, checked=True, table=self.table and self.table.reopened())
+
+
+def open_named(open_file: Open, file: Location, options: ReadOptions, naming: str) -> Matrix:
+    """naming : "item" or "shard". A plain `Location` is read again for its values alone."""
+    matrix = open_file(file, replace(options, id_column=None))
+    if not isinstance(matrix, Matrix) or isinstance(matrix.rows, SparseInput):
+        raise InputError(f"{file.name} is not a dense array, as the first file is.", "Narrow the input with a glob.")
+    if naming == "item":
+        return as_item(matrix, file.id if isinstance(file, Item) else "")
+    matrix.ids, matrix.reference = (), None
+    if isinstance(file, Shard) and file.table is not None:
+        ids = _Ids(_open_table(open_file, file.table, options), file.column, file.first_row or 0)
+        if file.first_row is None:
+            _check_count(file.name, matrix.rows.shape[0], ids)
+        matrix.ids, matrix.id_name = ids, file.column
+        matrix.notes.append(f"The ids of {file.name} are column {file.column!r} of {file.table.name}.")
+    return matrix
+
+
+def as_items(
+    open_file: Open, files: list[Location], first: Any, options: ReadOptions, stored: Reading | None
+) -> list[Location] | None:
+    """The files with their ids, if each is one row. `first` is what the first holds."""
+    if not isinstance(first, Matrix) or first.ids is not None or isinstance(first.rows, SparseInput):
+        return None
+    asked, is_vector = options.id_column == NAME and first.columns is None, len(first.rows.stored_shape) == 1
+    asked = asked or (is_vector and stored is not None and stored.format.endswith((FILES, ITEMS)))
+    if not asked and (len(files) == 1 or options.id_column or (not is_vector and first.rows.shape[0] != 1)):
+        return None
+
+    def shape_of(file: Location) -> tuple[int, ...]:
+        content = open_file(file.reopened(), replace(options, array=first.key))
+        return tuple(content.rows.stored_shape) if isinstance(content, Matrix) else ()
+
+    if not asked and not is_vector and shape_of(files[-1]) != first.rows.shape[1:]:
+        if shape_of(files[-1])[:1] == (1,):
+            first.notes.append(f"If each file is one row, --id-column {NAME} names the rows after their files.")
+        return None
+    stems = [_stem(file) for file in files]
+    if not asked and not files_are_items(stems, map_files(shape_of, files), first.warnings):
+        return None
+    bases = [stem.rpartition("/")[2] for stem in stems]
+    names = bases if len(set(bases)) == len(bases) else short_names(stems)
+    return [Item(file.url, file.name, file.spool, id=name) for file, name in zip(files, names, strict=True)]
+
+
+def as_shards(
+    open_file: Open, files: list[Location], options: ReadOptions, stored: Reading | None
+) -> tuple[list[Location], ReadOptions] | None:
+    """If there are both flat arrays and tables: the arrays, each with its table, and the options to read them by."""
+    arrays = [file for file in files if SUFFIXES.get(file.suffix) in _SHARD_FORMATS]
+    tables = [file for file in files if SUFFIXES.get(file.suffix) in _ID_FORMATS]
+    if not arrays or not tables or len(arrays) + len(tables) < len(files) or options.format:
+        return None
+    arrays, options = _one_series(arrays, options)
+    starts: list[int | None] = [None] * len(arrays)
+    if len(tables) > 1 and [_number(file) for file in arrays] != [_number(file) for file in tables]:
+        raise InputError(
+            f"{arrays[0].name} and {tables[0].name} cannot be one input: one is a table and the other an array, and "
+            f"the {len(tables):,} tables are not numbered as the arrays are, so they cannot name the arrays' rows.",
+            "Give a table of ids for each array, or one for all; or narrow the input with a glob.",
+        )
+    table = _open_table(open_file, tables[0], options)
+    column = _id_column(table, options, stored, arrays[0].name)
+    if len(tables) == 1 and len(arrays) > 1:
+        plain = replace(options, id_column=None)
+        counts = map_files(lambda file: open_file(file.reopened(), plain).rows.shape[0], arrays)
+        _check_count(f"{arrays[0].name} with the {len(arrays) - 1:,} after it", sum(counts), _Ids(table, column, 0))
+        starts, tables = [0, *accumulate(counts[:-1])], tables * len(arrays)
+    return [
+        Shard(file.url, file.name, file.spool, table=beside, column=column, first_row=start)
+        for file, beside, start in zip(arrays, tables, starts, strict=True)
+    ], options
+
+
+def _one_series(arrays: list[Location], options: ReadOptions) -> tuple[list[Location], ReadOptions]:
+    """Vectors of images and of texts may lie side by side, numbered alike."""
+    series: dict[str, list[Location]] = {}
+    for file in arrays:
+        series.setdefault(re.sub(r"[-_.]?[0-9]+(-of-[0-9]+)?$", "", _stem(file)), []).append(file)
+    by_name = dict(zip((name.rpartition("/")[2] for name in series), series.values(), strict=True))
+    if len(by_name) < len(series):
+        by_name = dict(zip(short_names(list(series)), series.values(), strict=True))
+    if options.array in by_name and by_name[options.array][0].suffix != ".safetensors":
+        return by_name[options.array], replace(options, array=None)
+    if len(series) > 1:
+        raise InputError(
+            f"Several series of arrays lie beside the tables: {listed(by_name)}.",
+            f"Pick one, as with --array {argument(next(iter(by_name)))}, or narrow the input with a glob.",
+        )
+    return arrays, options
+
+
+def _open_table(open_file: Open, file: Location, options: ReadOptions) -> "Table":
+    return open_file(file, replace(options, array=None, id_column=None, columns=(), exclude=()))
+
+
+def _id_column(table: "Table", options: ReadOptions, stored: Reading | None, array_name: str) -> str:
+    names = unique_names(table.names)
+    columns = Columns(names, table.name)
+    if options.id_column is not None:
+        return names[columns.one(options.id_column, "--id-column")]
+    usual = [columns.find(name) for name in (stored and stored.id_column, *_USUAL_IDS) if name]
+    for index in (*usual, table.index, 0 if len(names) == 1 else None):
+        if index is not None:
+            return names[index]
+    raise InputError(
+        f"{array_name} and {table.name} cannot be one input as they are: one is a table and the other an array.",
+        f"If the table names the array's rows, give --id-column with one of {listed(names)}. If not, narrow the input "
+        "with a glob.",
+    )
+
+
+def _check_count(name: str, n_rows: int, ids: "_Ids") -> None:
+    if ids.n_rows != n_rows:
+        raise InputError(
+            f"{name} has {n_rows:,} rows, but {ids.table.name}, which should name them, has {ids.n_rows:,}.",
+            "Give one id for each row, or narrow the input to the arrays with a glob.",
+        )
+
+
+class _Ids:
+    """Slices like an array. It holds the row groups that were last asked for, or all of a table without any."""
+
+    def __init__(self, table: "Table", column: str, first_row: int) -> None:
+        self.table, self._first_row = table, first_row
+        self._index = Columns(unique_names(table.names), table.name).one(column, "--id-column")
+        with reading_errors(table.name):
+            groups = table.row_groups()
+        self._granules = None if groups is None else Granules.of_groups(groups)
+        self._start, self._held = 0, self._read(table) if groups is None else []
+        self.n_rows = len(self._held) if groups is None else sum(groups)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        start, stop = self._first_row + rows.start, self._first_row + rows.stop
+        if self._granules and not self._start <= start <= stop <= self._start + len(self._held):
+            span = self._granules.around(start, stop)
+            self._start, self._held = span.start, self._read(self.table.span(span.groups, span.start))
+        return np.array(self._held[start - self._start : stop - self._start], object)
+
+    def _read(self, table: "Table") -> list[Any]:
+        with reading_errors(table.name):
+            parts = table.parts(_PIECE_BYTES, [self._index])
+            return [value for part in parts for value in part().column(self._index).to_pylist()]
+
+
+def _stem(file: Location) -> str:
+    stem, suffix = os.path.splitext(file.name.split("::")[0].rstrip("/"))
+    return os.path.splitext(stem)[0] if suffix.lower() in COMPRESSED_SUFFIXES else stem
+
+
+def _number(file: Location) -> list[int]:
+    return [int(digits) for digits in re.findall(r"(?<!of-)(?<![0-9])[0-9]+", _stem(file).rpartition("/")[2])][-1:]

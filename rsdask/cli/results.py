@@ -116,7 +116,7 @@ def assign(
       rsdask assign tree.zarr new.csv --clusters 10
       rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
     """
-    from rsdask.tree.exports.writing import export_assigned
+    from rsdask.tree.assigning import export_assigned
 
     keywords |= {"search": search, "effort": effort}
     export_assigned(_open(store)._tree(), data, output, level, n_clusters, exact_ids=exact_ids, **keywords)

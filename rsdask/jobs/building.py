@@ -207,7 +207,7 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     """Write the job's exports, and return the size and digest of each. Labels and the cluster table use lasting ids."""
     run = version.open_tree(manifest)
     tree, clusters = Tree.of(run), None
-    reading = {} if job.table else {key: getattr(job.reading, key) for key in TABLE_OPTIONS}
+    reading: Record = {} if job.table else {key: getattr(job.reading, key) for key in TABLE_OPTIONS}
     request = replace(Request.of(job.describe, job.table, **reading), resources=job.resources)
     shaped = cache(partial(_cut, job, tree, job.shape.strength))
     for name in job.exports:

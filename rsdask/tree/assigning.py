@@ -4,6 +4,7 @@ In this process a batch is read, matched and labelled, and then the next. On a c
 scratch space, a task matches each with each span of the stored rows or with the index, and a last task takes the best.
 """
 
+import contextlib
 import io
 import logging
 import math
@@ -30,7 +31,8 @@ from rsdask.spaces.queries import Limits, Matches, Search, stacked
 from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
-from rsdask.tree.exports.tables import Columns, write_part
+from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
+from rsdask.tree.exports.target import OutputPath, Target
 from rsdask.tree.indexing import PagedLabels
 from rsdask.tree.overview import index_overview
 from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut, Tree, from_numpy
@@ -379,3 +381,24 @@ def _load(folder: Folder, name: str) -> dict[str, np.ndarray]:
         raise RsdaskError(
             f"The scratch file {folder / name} is missing or damaged.", "Assign the rows again."
         ) from None
+
+
+def export_assigned(
+    tree: Tree,
+    data: Any,
+    path: OutputPath,
+    level: int | None = None,
+    n_clusters: int | None = None,
+    exact_ids: bool = False,
+    **options: Any,
+) -> None:
+    """Label new rows and write id, cluster and distance; to .npy, the clusters alone."""
+    target = Target.of_table(path, tree, data if isinstance(data, list | tuple) else [data])
+    check_format(target, ".npy")
+    batches = assign_batches(tree, tree.cut(level, n_clusters), data, target.parts, **options)
+    with target.filling(), contextlib.closing(batches):
+        if target.suffix == ".npy":
+            labels = [batch.labels for batch in batches]
+            write_array(target, sum(map(len, labels)), labels)
+        else:
+            write_table(target, (batch.columns() for batch in batches), exact_ids)

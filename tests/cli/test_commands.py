@@ -48,7 +48,7 @@ def test_info(cli, iris_store):
     assert facts.items() >= (expected | {"n_clusters": tree.n_clusters}).items()
     text = cli("info tree").out
     assert "--scale minmax" in text
-    assert f"suggested cut  {tree.suggested_clusters} clusters" in text
+    assert f"suggested cut {tree.suggested_clusters} clusters" in " ".join(text.split())
 
 
 def test_info_gives_modularity_and_tpr_for_a_network(cli):

@@ -84,7 +84,9 @@ def test_an_idle_timeout_does_not_pass_while_the_coordinator_works_alone(tmp_pat
     with in_process() as cluster, cluster.get_client() as client, executor_for(tmp_path, client) as executor:
         cluster.scheduler.check_idle()
         for _ in range(2):  # as the Kubernetes operator asks, which deletes a cluster that stays idle
-            time.sleep(1)
+            seen, deadline = cluster.scheduler.transition_counter, time.monotonic() + 30
+            while cluster.scheduler.transition_counter == seen and time.monotonic() < deadline:
+                time.sleep(0.05)
             assert cluster.scheduler.check_idle() is None
         assert results(executor, [os.getpid]) == [os.getpid()]
 

@@ -1,6 +1,5 @@
 """What can be exported from a tree."""
 
-import contextlib
 import logging
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -149,26 +148,3 @@ def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -
             "representative_id": cut.tree.ids_of(summary.representatives[start:stop]),
             "spread": summary.spreads[start:stop],
         } | {name: column[start:stop] for name, column in described.items()}
-
-
-def export_assigned(
-    tree: Tree,
-    data: Any,
-    path: OutputPath,
-    level: int | None = None,
-    n_clusters: int | None = None,
-    exact_ids: bool = False,
-    **options: Any,
-) -> None:
-    """Label new rows and write id, cluster and distance; to .npy, the clusters alone."""
-    from rsdask.tree.assigning import assign_batches
-
-    target = Target.of_table(path, tree, data if isinstance(data, list | tuple) else [data])
-    check_format(target, ".npy")
-    batches = assign_batches(tree, tree.cut(level, n_clusters), data, target.parts, **options)
-    with target.filling(), contextlib.closing(batches):
-        if target.suffix == ".npy":
-            labels = [batch.labels for batch in batches]
-            write_array(target, sum(map(len, labels)), labels)
-        else:
-            write_table(target, (batch.columns() for batch in batches), exact_ids)

@@ -82,12 +82,13 @@ def test_the_certificate_of_a_run_is_valid_by_a_clock_that_is_behind(tmp_path):
 def test_an_idle_timeout_does_not_pass_while_the_coordinator_works_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(connection, "_BUSY_SECONDS", 0.1)
     with in_process() as cluster, cluster.get_client() as client, executor_for(tmp_path, client) as executor:
-        cluster.scheduler.check_idle()
-        for _ in range(2):  # as the Kubernetes operator asks, which deletes a cluster that stays idle
-            seen, deadline = cluster.scheduler.transition_counter, time.monotonic() + 30
-            while cluster.scheduler.transition_counter == seen and time.monotonic() < deadline:
-                time.sleep(0.05)
-            assert cluster.scheduler.check_idle() is None
+        time.sleep(1)
+        # The Kubernetes operator asks since when a cluster is idle, and deletes it if that stays the same.
+        answers, deadline = set(), time.monotonic() + 30
+        while len(answers) < 4 and time.monotonic() < deadline:
+            answers.add(cluster.scheduler.check_idle())
+            time.sleep(0.02)
+        assert len(answers) == 4
         assert results(executor, [os.getpid]) == [os.getpid()]
 
 

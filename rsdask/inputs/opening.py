@@ -56,7 +56,8 @@ def open_source(
     under : the options of the run, whose metric may ask more of the rows.
     """
     reader, name, files = _open(data, options, stored)
-    if under and under.metric == "haversine" and not stored and longitude_is_first(names := reader.reading().columns):
+    may_swap = under is not None and under.metric == "haversine" and not (stored and stored.columns)
+    if may_swap and longitude_is_first(names := reader.reading().columns):
         options = replace(options, columns=tuple(reversed(names or ())))
         reader, name, files = _open(data, options, stored)
     is_table = not isinstance(reader, ArrayReader | PartsReader)

@@ -69,6 +69,9 @@ def test_haversine_takes_degrees_and_gives_kilometres():
         rsdask.cluster(PLACES[:, ::-1], metric="haversine")
     with pytest.raises(rsdask.InputError, match="two columns"):
         source_of(PACKED, metric="haversine")
+    unnamed = source_of(PLACES, metric="haversine")[0].reading()
+    [batch] = open_source(frame, ReadOptions(), unnamed, under=Options(metric="haversine")).batches(2**20)
+    np.testing.assert_array_equal(batch.values, PLACES)
     assert "radians" in source_of(np.radians(PLACES), metric="haversine")[0].reading().warnings[0]
 
 

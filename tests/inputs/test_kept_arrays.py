@@ -87,6 +87,13 @@ def test_a_file_with_one_array_for_each_item(tmp_path, rows):
         assert_rows(read(tmp_path, **options), rows[:3], IDS[:3])
 
 
+def test_a_table_among_items_is_no_list_of_their_ids(tmp_path, rows):
+    save_arrays(tmp_path, dict(zip(IDS, rows, strict=True)))
+    pd.DataFrame({"id": IDS[::-1]}).to_csv(tmp_path / "labels.csv")
+    assert "*.npy" in refusal(tmp_path)
+    assert_rows(read(tmp_path / "*.npy"), rows, IDS)
+
+
 def test_array_picks_the_items_among_other_arrays(tmp_path, rows):
     arrays = {f"vectors/{key}": row for key, row in zip(IDS, rows, strict=True)} | {"labels": np.arange(50)}
     path = save_arrays(tmp_path / "a.h5", arrays)

@@ -147,7 +147,7 @@ def _categorical(codes: Any, categories: Any) -> Sliced:
 
 
 def _masked(values: Any, mask: Any) -> Sliced:
-    def read(rows: slice) -> np.ndarray:
+    def read(rows: slice) -> Any:
         return np.where(mask[rows], None, values[rows].astype(object))
 
     return Sliced(values.shape, object, read, stored=[values])

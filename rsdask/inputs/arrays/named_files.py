@@ -99,6 +99,12 @@ def as_shards(
     tables = [file for file in files if SUFFIXES.get(file.suffix) in _ID_FORMATS]
     if not arrays or not tables or len(arrays) + len(tables) < len(files) or options.format:
         return None
+    is_npy = arrays[0].suffix == ".npy" and len(arrays) > len(tables)
+    if is_npy and len(getattr(getattr(open_file(arrays[0], ReadOptions()), "rows", None), "stored_shape", ())) == 1:
+        raise InputError(
+            f"{arrays[0].name} and {tables[0].name} cannot be one input: one is a table and the other an array.",
+            "If each array is one item's vector, give just the arrays, with a glob that ends in *.npy.",
+        )
     arrays, options = _one_series(arrays, options)
     starts: list[int | None] = [None] * len(arrays)
     if len(tables) > 1 and [_number(file) for file in arrays] != [_number(file) for file in tables]:

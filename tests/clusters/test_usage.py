@@ -72,7 +72,9 @@ def test_workers_count_what_threads_count_and_the_trace_has_it_all(tmp_path, mon
     monkeypatch.setenv("RSDASK_TRACE", str(tmp_path / "trace.jsonl"))
     cluster = cluster_file(tmp_path, kind="local", workers=1)
     on_workers = rsdask.cluster(rows(), tmp_path / "b", cluster=cluster, **IN_BLOCKS).info()
-    assert on_workers["stage_bytes"]["search"]["tasks"] == on_threads["stage_bytes"]["search"]["tasks"] != {}
+    counted, expected = (info["stage_bytes"]["search"]["tasks"] for info in (on_workers, on_threads))
+    # Checksums are written in decimal, and depend on the run's random id.
+    assert expected and counted == pytest.approx(expected, abs=100)
     assert on_workers["stage_cpu_seconds"]["search"]["tasks"] > 0
     steps = map(json.loads, (tmp_path / "trace.jsonl").read_text().splitlines())
     traced = sum(part["written"] for step in steps for part in (step["coordinator"], *step["tasks"]))
@@ -121,7 +123,8 @@ def test_a_new_run_asks_for_no_markers_and_a_resumed_one_reads_them_together(s3)
 
     expected = stages(session_in(s3.url))
     reads = [path for method, path in s3.requests if method in ("GET", "HEAD")]
-    assert len(reads) == 2  # one listing of the scratch space, and one to delete the group's work
+    # Two looks for the run's id, one listing of the scratch space, and one to delete the group's work.
+    assert [path.endswith("zarr.json") for path in reads] == [True, True, False, False]
 
     meeting = threading.Barrier(8, timeout=30)
     s3.fault = lambda method, path: "/squares/done/" in path and meeting.wait() is None

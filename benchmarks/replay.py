@@ -4,7 +4,8 @@
     python -m benchmarks.replay play TRACE [--rows N --project 1e9 [--smaller TRACE ROWS]]
 
 `check` runs a job on one and on two real workers, leaves their traces in FOLDER, and holds the replay of the first
-against both. Any run writes a trace if RSDASK_TRACE names a file; on one warm worker its CPU times are the cleanest.
+against both; it needs an idle machine, since it holds CPU time against the clock.
+Any run writes a trace if RSDASK_TRACE names a file; on one warm worker its CPU times are the cleanest.
 
 A trace is a sequence of steps with a barrier after each. In a step the coordinator moves its own bytes, and computes
 while the workers take the tasks in order. A task costs its CPU time, its bytes over the bandwidth, the latency of each

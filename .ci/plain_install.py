@@ -1,0 +1,83 @@
+"""Runs every command, and each example of the manual that needs no extra, in an install that has none.
+
+    python .ci/plain_install.py SIDE
+
+SIDE is a folder with pandas, with which some pages make their data. Only those pages' own Python sees it.
+"""
+
+import importlib.util
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+COMMANDS = """
+rsdask init
+rsdask plan digits.csv --exclude digit --id-column id
+rsdask run digits.csv tree.zarr --linkage graph --id-column id --exclude digit --cluster cluster_configs/local.yaml
+rsdask info tree.zarr
+rsdask show tree.zarr
+rsdask verify tree.zarr
+rsdask labels tree.zarr -o labels.csv
+rsdask clusters tree.zarr -o clusters.parquet
+rsdask index tree.zarr
+rsdask assign tree.zarr digits.csv -o assigned.csv
+rsdask export tree.zarr newick -o tree.nwk
+rsdask score tree.zarr digits.csv --column digit
+rsdask report tree.zarr -o report.html
+rsdask pipeline pipelines/zarr-on-dask.yaml --check
+python -c "[print(at, (at + 1) % 5001) for at in range(5001)]" > ring.txt
+rsdask run ring.txt ring.zarr --network --effort low
+rsdask warm
+"""
+
+
+def run_commands() -> None:
+    import typer
+
+    from rsdask.cli.app import app
+
+    examples = [code for page in PAGES for language, code in BLOCK.findall(page.read_text()) if language == "sh"]
+    for name in typer.main.get_command(app).commands:
+        assert f"rsdask {name}" in "".join([COMMANDS, *examples]), f"`rsdask {name}` is not run"
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["bash", "-exc", COMMANDS], cwd=folder, check=True)
+
+
+def run_page(page: Path, side: str) -> None:
+    """Up to the first example that imports a missing library, or that rsdask refuses for want of an extra."""
+    namespace = {"__name__": "__main__"}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "sh":
+            subprocess.run(["bash", "-exc", code], check=True, stdin=subprocess.DEVNULL)
+            continue
+        imported = re.findall(r"(?m)^(?:import|from) (\w+)", code)
+        if "pandas" in imported:
+            sys.path.append(side)
+        if missing := [name for name in imported if importlib.util.find_spec(name) is None]:
+            return print(f"Skipped: the rest of {page.name}, which needs {missing[0]}")
+        try:
+            exec(compile(code, page, "exec"), namespace)
+        except Exception as error:
+            if getattr(error, "kind", None) != "missing-extra":
+                raise
+            return print(f"Skipped: the rest of {page.name}. {error}")
+
+
+def main(side: str, page: str | None = None) -> None:
+    if page:
+        return run_page(Path(page), side)
+    assert not [name for name in ("pandas", "matplotlib", "s3fs", "h5py") if importlib.util.find_spec(name)]
+    run_commands()
+    for path in PAGES:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run([sys.executable, os.path.abspath(__file__), side, path], cwd=folder, check=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -14,10 +14,10 @@ from rsdask.inputs.source import Batch, Reading
 from rsdask.inputs.stamps import watch_input
 from rsdask.options import Options, Resources, split_keywords, whole_number
 from rsdask.runtime.coordinator import Job, run_job
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.plan import plan_job
 from rsdask.runtime.session import Progress, no_progress
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import check_writable, open_run
@@ -102,7 +102,7 @@ class _Shape:
         return Reading("shape")
 
 
-def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords: Any) -> Record:
+def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords: Any) -> Plan:
     """The plan for vectors that need not exist yet."""
     from rsdask.pipeline import Pipeline
     from rsdask.spaces.opening import vector_space

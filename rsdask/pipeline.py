@@ -9,7 +9,6 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -21,15 +20,14 @@ from rsdask.linkages.suggesting import suggest_clusters
 from rsdask.linkages.weights import weigh
 from rsdask.neighbours.copies import Copies
 from rsdask.runtime.budget import Budget, Demand
-from rsdask.runtime.costs import add_up
+from rsdask.runtime.costs import Plan, add_up
 from rsdask.runtime.executors import release_memory
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.space import Space
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
-from rsdask.store.records import InputRecord, LevelRecord, RunRecord
+from rsdask.store.records import InputRecord, RunRecord
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +47,7 @@ class Pipeline:
         least = linkage.least_task_bytes(*self.space.shape(record))
         return replace(demand, least_task_bytes=max(demand.least_task_bytes, least))
 
-    def plan(self, budget: Budget) -> Record:
+    def plan(self, budget: Budget) -> Plan:
         """The space's own entries, and the sum over its stages and those of the linkage."""
         plan, options = self.space.plan(budget), self.space.options
         has_graph = options.linkage == "graph" and not self.space.has_own_levels
@@ -107,7 +105,7 @@ def _commit_level(space: Space, number: int, k: int) -> int:
     session, options = space.session, space.options
     neighbours = space.neighbours(number, k)
     copies = space.copies() if number == 1 else Copies()
-    record, n_nodes = cast(LevelRecord, dict(neighbours.record)), neighbours.n_rows
+    record, n_nodes = neighbours.record.copy(), neighbours.n_rows
     if number == 1:
         record["n_copies"] = copies.n_copies
     aside = session.scratch(f"{number}/squares")

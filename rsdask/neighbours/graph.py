@@ -19,6 +19,7 @@ from rsdask.search.lists import Lists, empty_lists, merge_lists
 from rsdask.store.arrays import Array, narrowed, row_ranges, rows_per_chunk
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.records import LevelRecord
 
 # Of a row's first neighbour, its radius and its shard.
 ROW_BYTES = 24
@@ -61,7 +62,7 @@ class NeighbourGraph:
     n_rows: int
     k: int
     n_shards: int
-    record: Record = field(default_factory=dict)
+    record: LevelRecord = field(default_factory=LevelRecord)
 
     def shard(self, number: int) -> Shard:
         return Shard.load(self.folder / "shards" / number)
@@ -253,6 +254,6 @@ def store_lists(session: Session, stage: str, lists: Lists, n_nodes: int) -> Non
         writer.write_range(number, Shard(lists.ids[rows], lists.neighbours[rows], lists.squared[rows]))
 
 
-def stored_lists(session: Session, stage: str, n_nodes: int, k: int, record: Record) -> NeighbourGraph:
+def stored_lists(session: Session, stage: str, n_nodes: int, k: int, record: LevelRecord) -> NeighbourGraph:
     """The graph that `store_lists` wrote."""
     return NeighbourGraph(session.scratch(stage), n_nodes, k, -(-n_nodes // sizing.range_rows(16 * k, session)), record)

@@ -81,7 +81,7 @@ def neighbour_graph(
     """
     shape = nodes.n_searched, nodes.n_features
     engine = engine or euclidean_engine(session.options, session.budget.task_bytes, shape, nodes.dtype.itemsize, k)
-    record = dict(session.once(stage, partial(_search, session, stage, nodes, k, engine, samples, codes)))
+    record = session.once(stage, partial(_search, session, stage, nodes, k, engine, samples, codes))
     if record["recall"] < _POOR_RECALL and session.options.effort != "low":
         log.warning(
             "Approximate search found the nearest neighbour of only %.0f%% of a sample of %s nodes, as happens on "

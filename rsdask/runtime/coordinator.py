@@ -16,6 +16,7 @@ from rsdask.inputs.naming import listed
 from rsdask.inputs.stamps import Watch
 from rsdask.options import Options, Resources, flag
 from rsdask.runtime.budget import Budget, Demand, share_memory
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.executors import Executor, Threads, release_memory
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.session import Progress, Session, no_progress
@@ -38,7 +39,7 @@ class Work(Protocol):
 
     def demand(self, record: InputRecord | None = None) -> Demand: ...
 
-    def plan(self, budget: Budget) -> Record: ...
+    def plan(self, budget: Budget) -> Plan: ...
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord: ...
 

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import TypedDict
 
 from rsdask.runtime.shuffle import BUNDLE_SHARE, FAN_OUT, shuffle_rounds
-from rsdask.store.documents import Record
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,40 @@ class StageCost:
     segments: int = 0
 
 
+class Plan(TypedDict, total=False):
+    """What `rsdask plan --json` prints, filled in step by step."""
+
+    # From the space. Blocks and pairs are those of level 1.
+    n_rows: int
+    n_features: int | None
+    n_edges: int
+    blocks: int
+    block_rows: int
+    pairs: int
+    store_bytes: int
+    store_objects: int
+
+    # From the space too, and used up by the pipeline: the linkage's stages go between these two lists.
+    stages: list[StageCost]
+    late_stages: list[StageCost]
+    shards: int
+
+    # The sums over the stages
+    task_peak_bytes: int
+    scratch_bytes: int
+    traffic_bytes: int
+    tasks: int
+    shuffled_bytes: int
+    shuffle_segments: int
+
+    # From the job
+    executor: str
+    workers: int | None
+    coordinator_bytes: int
+    peak_bytes: int
+    least_memory_bytes: int
+
+
 def shuffle_cost(name: str, n_bytes: float, senders: int, destinations: int, task_bytes: int) -> StageCost:
     """Writing and reading the records, and any further rounds. They stay in scratch space under `name`."""
     rounds = shuffle_rounds(destinations)
@@ -36,7 +70,7 @@ def shuffle_cost(name: str, n_bytes: float, senders: int, destinations: int, tas
     return StageCost("shuffle", forwarders, held, moved, moved, {name: moved}, shuffled=moved, segments=segments)
 
 
-def add_up(stages: Iterable[StageCost]) -> Record:
+def add_up(stages: Iterable[StageCost]) -> Plan:
     stages, held, peak = list(stages), dict[str, float](), 0.0
     for stage in stages:
         held |= stage.keeps

@@ -2,10 +2,10 @@
 
 from rsdask.runtime.budget import SCHEDULER_BYTES
 from rsdask.runtime.coordinator import Job
-from rsdask.store.documents import Record
+from rsdask.runtime.costs import Plan
 
 
-def plan_job(job: Job) -> Record:
+def plan_job(job: Job) -> Plan:
     """The work's own figures, with the executor and the peak memory of this machine's processes."""
     budget = job.budget()
     plan, demand = job.work.plan(budget), budget.demand

@@ -1,4 +1,7 @@
-"""Approximate search in a block: each row is compared with the rows of the k-means cells nearest to it."""
+"""Approximate search: a row is compared with the rows of the k-means cells nearest to it.
+
+The rows of a block look for each other in `search_by_cells`, and new rows look among stored ones in `Probes`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +13,7 @@ from rsdask.core.compiled import lean_kernel
 from rsdask.search.costs import shortlist_length
 from rsdask.search.effort import Effort
 from rsdask.search.frame import Frame, squared_norms
-from rsdask.search.lists import Lists, map_threads
+from rsdask.search.lists import Lists, empty_lists, map_threads
 from rsdask.search.routing import (
     Router,
     affordable_margin,
@@ -22,27 +25,36 @@ from rsdask.search.routing import (
     thinned,
 )
 from rsdask.search.shortlists import Routes, Shortlists
-from rsdask.search.tiles import Side, compare
+from rsdask.search.tiles import Side, compare, side_of
 
-MOST_MEAN_PROBES = 32
+SAMPLE_ROWS_PER_CELL = 24
+LEAST_CELL_ROWS = 64
 
-_MOST_PROBES = 96
+_MOST_MEAN_PROBES, _MOST_PROBES = 32, 96
 _CELLS_PER_ROOT = 2
-_SAMPLE_ROWS_PER_CELL = 24
 _FEWEST_CELLS = 16
-_LEAST_CELL_ROWS = 64
 # Visitors are listed for this many times the block's rows at a time, to bound memory.
 _VISITS_PER_ROW = 4
+
+_PAIRS_PER_PROBE, _MOST_OVER_MEAN = 800, 4
+# For new rows, stored ones lie in several cells too. For the same recall, that takes a fraction of the comparisons.
+_MEAN_HOMES, _WIDEST_SPILL = 4, 0.5
 
 
 @dataclass(frozen=True)
 class CellPlan:
-    """pairs : the expected comparisons for each row, routing included. meets_target : false if effort capped it."""
+    """pairs : the expected comparisons for each row that asks. meets_target : false if effort capped the margin.
+
+    For new rows: `spill` is the margin of the stored ones, and `recall` is that of the known rows.
+    """
 
     router: Router
     margin: float
     pairs: float
     meets_target: bool
+    most_probes: int = _MOST_PROBES
+    spill: float = 0.0
+    recall: float | None = None
 
 
 def plan_cells(
@@ -50,19 +62,19 @@ def plan_cells(
 ) -> CellPlan:
     """Fit cells and find how widely to probe. pairs[i] holds places: a sampled row, then its true neighbours."""
     by_rows = int(effort.fineness * _CELLS_PER_ROOT * math.sqrt(len(points)))
-    n_cells = max(2, min(by_rows, len(points) // _LEAST_CELL_ROWS))
+    n_cells = max(2, min(by_rows, len(points) // LEAST_CELL_ROWS))
     template = choose_geometry(points, pairs, len(points) * n_cells, rng)
     while True:
-        fitting = rng.choice(len(points), min(len(points), n_cells * _SAMPLE_ROWS_PER_CELL), replace=False)
+        fitting = rng.choice(len(points), min(len(points), n_cells * SAMPLE_ROWS_PER_CELL), replace=False)
         router, shares = fit_router(points, fitting, n_cells, threads, template)
         router = replace(router, by_borders=True)
         margins, needed = probing_margins(router, points, thinned(pairs))
         wanted = margin_for(needed, effort.cell_misses)
-        probes = min(MOST_MEAN_PROBES, max(2.0, effort.most_pairs * router.n_regions / len(points)))
+        probes = min(_MOST_MEAN_PROBES, max(2.0, effort.most_pairs * router.n_regions / len(points)))
         margin = affordable_margin(margins, wanted, probes)
         n_pairs = compared_share(margins, margin, shares) * len(points) + router.n_regions
         # Data that needs many probes gets fewer, larger cells, as far as the effort allows.
-        if margin == wanted or probes < MOST_MEAN_PROBES or n_cells < 2 * _FEWEST_CELLS:
+        if margin == wanted or probes < _MOST_MEAN_PROBES or n_cells < 2 * _FEWEST_CELLS:
             return CellPlan(_in_a_chain(router), margin, n_pairs, margin == wanted)
         n_cells //= 2
 
@@ -79,17 +91,72 @@ def _in_a_chain(router: Router) -> Router:
 
 
 def search_by_cells(points: np.ndarray, lists: Lists, plan: CellPlan, threads: int = 1) -> None:
-    routes = _route(points, plan, threads)
+    routes = _route(points, plan.router, plan.margin, plan.most_probes, threads)
     unsure = _compare_by_estimates(points, lists, plan.router.frame, routes, threads)
     if unsure.any():
         _compare_exactly(Side(points, lists, plan.router.frame), routes, unsure, threads)
 
 
-def _route(points: np.ndarray, plan: CellPlan, threads: int) -> Routes:
-    router = plan.router
+def mean_probes(effort: Effort) -> int:
+    """The most cells that new rows may probe on average."""
+    return effort.most_pairs // _PAIRS_PER_PROBE
 
+
+def plan_probes(
+    sample: np.ndarray,
+    asking: np.ndarray,
+    answers: np.ndarray,
+    n_cells: int,
+    n_rows: int,
+    effort: Effort,
+    rng: np.random.Generator,
+    threads: int,
+) -> CellPlan:
+    """Fit cells on a sample of the `n_rows` stored rows, and learn how far `asking` must probe to meet `answers`."""
+    everyone = np.arange(len(asking))
+    pairs = len(sample) + np.column_stack([everyone, everyone + len(asking)])
+    template = choose_geometry(np.concatenate([sample, asking, answers]), pairs, n_rows * n_cells, rng)
+    router, _ = fit_router(sample, rng.permutation(len(sample)), n_cells, threads, template)
+    typical = router.margins(sample, rng.choice(len(sample), min(len(sample), len(asking)), replace=False))
+    spill = affordable_margin(typical, _WIDEST_SPILL, _MEAN_HOMES)
+    homes = _reached(router.margins(answers, everyone), spill, _MOST_OVER_MEAN * _MEAN_HOMES)
+    margins = router.margins(asking, everyone)
+    needed = margins.min(axis=1, where=homes, initial=np.inf, keepdims=True)
+    wanted, most = margin_for(needed, effort.cell_misses), _MOST_OVER_MEAN * mean_probes(effort)
+    margin = affordable_margin(margins, wanted, mean_probes(effort))
+    recall = float((homes & _reached(margins, margin, most)).any(axis=1).mean())
+    share = compared_share(margins, margin, (typical <= spill).mean(axis=0))
+    return CellPlan(router, margin, share * n_rows, margin == wanted, most, spill, recall)
+
+
+def _reached(margins: np.ndarray, margin: float, most: int) -> np.ndarray:
+    """As `Router.route` would have it."""
+    last = min(most, margins.shape[1] - 1)
+    return margins <= np.minimum(np.partition(margins, last, axis=1)[:, last, None], margin)
+
+
+class Probes:
+    """New rows, listed under the cells that they probe."""
+
+    def __init__(self, plan: CellPlan, queries: np.ndarray, lists: Lists, threads: int) -> None:
+        self._plan, self._threads, self._n_pairs = plan, threads, plan.pairs * len(queries)
+        self._queries = side_of(queries, lists, self._n_pairs, plan.router.frame)
+        routes = _route(queries, plan.router, plan.margin, plan.most_probes, threads)
+        self._asking = {cell: rows.astype(np.int32) for batch in _reaching(routes) for cell, rows in batch}
+
+    def offer(self, points: np.ndarray, rows: np.ndarray) -> None:
+        """Compare a block of stored points, whose numbers are `rows`, with the new rows that share a cell."""
+        router, named = self._plan.router, empty_lists(rows, 0, self._queries.lists.seed)
+        routes = _route(points, router, self._plan.spill, _MOST_OVER_MEAN * _MEAN_HOMES, self._threads)
+        stored = side_of(points, named, self._n_pairs, router.frame)
+        for batch in _reaching(routes):
+            met = [(self._asking[cell], stored, members) for cell, members in batch if cell in self._asking]
+            map_threads(lambda sides: compare(self._queries, *sides, mutual=False), met, self._threads)
+
+
+def _route(points: np.ndarray, router: Router, margin: float, most: int, threads: int) -> Routes:
     def route(tile: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(part.astype(np.uint16) for part in router.route(points, tile, plan.margin, _MOST_PROBES))
+        return tuple(part.astype(np.uint16) for part in router.route(points, tile, margin, most))
 
     parts = map_threads(route, router.tiles(np.arange(len(points))), threads)
     homes, counts, probes = map(np.concatenate, zip(*parts, strict=True))
@@ -125,6 +192,15 @@ def _visitors(routes: Routes, places: np.ndarray) -> Iterator[list[tuple[int, np
         first = last
 
 
+def _reaching(routes: Routes, chosen: np.ndarray | None = None) -> Iterator[list[tuple[int, np.ndarray]]]:
+    """In batches of cells: each that a chosen place, by default any, is at home in or probes, and those rows."""
+    chosen = np.ones(len(routes.order), bool) if chosen is None else chosen
+    for batch in _visitors(routes, np.flatnonzero(chosen)):
+        homes = (np.arange(*routes.starts[cell : cell + 2]) for cell, _ in batch)
+        places = (np.append(home[chosen[home]], visitors) for home, (_, visitors) in zip(homes, batch, strict=True))
+        yield [(cell, routes.order[found]) for (cell, _), found in zip(batch, places, strict=True) if len(found)]
+
+
 def _compare_by_estimates(points: np.ndarray, lists: Lists, frame: Frame, routes: Routes, threads: int) -> np.ndarray:
     """Returns, for each place, whether the estimates were too coarse for it."""
     k = lists.squared.shape[1]
@@ -140,15 +216,11 @@ def _compare_by_estimates(points: np.ndarray, lists: Lists, frame: Frame, routes
 def _compare_exactly(block: Side, routes: Routes, chosen: np.ndarray, threads: int) -> None:
     """Search the cells again for the chosen places, by true bounds instead of estimates."""
 
-    def visit(cell_and_visitors: tuple[int, np.ndarray]) -> None:
-        cell, visitors = cell_and_visitors
-        home = slice(*routes.starts[cell : cell + 2])
-        asking = np.concatenate([routes.order[home][chosen[home]], routes.order[visitors]])
-        if len(asking):
-            compare(block, asking, block, routes.order[home], mutual=True)
+    def visit(cell: int, asking: np.ndarray) -> None:
+        compare(block, asking, block, routes.order[slice(*routes.starts[cell : cell + 2])], mutual=True)
 
-    for batch in _visitors(routes, np.flatnonzero(chosen)):
-        map_threads(visit, batch, threads)
+    for batch in _reaching(routes, chosen):
+        map_threads(lambda entry: visit(*entry), batch, threads)
 
 
 @lean_kernel

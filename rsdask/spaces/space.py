@@ -14,10 +14,10 @@ from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
 from rsdask.spaces.sphere import arcs
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, RunRecord
 from rsdask.store.run import Run
@@ -80,8 +80,8 @@ class Space(ABC):
         """The memory that reading and searching need."""
 
     @abstractmethod
-    def plan(self, budget: Budget) -> Record:
-        """By arithmetic: n_rows, n_features, blocks, task_peak_bytes, scratch_bytes, store_bytes, and more at will."""
+    def plan(self, budget: Budget) -> Plan:
+        """By arithmetic, with at least n_rows, n_features, blocks, store_bytes and the stages."""
 
     @abstractmethod
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:

@@ -10,14 +10,13 @@ from rsdask.neighbours.costs import PlannedLevel, finding_copies, sampling, sear
 from rsdask.neighbours.sizing import neighbour_count
 from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, PROCESS_BYTES, Demand
-from rsdask.runtime.costs import StageCost, shuffle_cost
+from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
 from rsdask.search import costs
 from rsdask.search.lists import kernel_dtype
 from rsdask.spaces.clusters import SHRINK, tree_bytes
 from rsdask.spaces.dense.ingest import transformed_dtype
 from rsdask.spaces.dense.vectors import stored_dtype
 from rsdask.store.arrays import CHUNK_VALUES
-from rsdask.store.documents import Record
 
 _LEAST_BLOCK_ROWS = 256
 # Ward's rounds: the neighbours of a centroid, the share of the clusters that a round leaves, and where they end.
@@ -36,7 +35,7 @@ def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
     )
 
 
-def plan_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied: bool, task_bytes: int) -> Record:
+def plan_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied: bool, task_bytes: int) -> Plan:
     """Blocks are those of level 1. Under graph linkage, "late_stages" follow the linkage's own."""
     (n_rows, n_features), point = shape, kernel_dtype(dtype)
     if options.metric == "haversine":

@@ -11,10 +11,10 @@ import numpy as np
 from rsdask.core.copies import first_copies, hash_rows
 from rsdask.inputs.source import Rows
 from rsdask.search import costs
+from rsdask.search.cells import LEAST_CELL_ROWS, SAMPLE_ROWS_PER_CELL, CellPlan, Probes, mean_probes, plan_probes
 from rsdask.search.effort import EFFORT, Effort
 from rsdask.search.kdtree import TREE_FEATURES, build_tree, query_tree
 from rsdask.search.lists import Lists, as_points, empty_lists, map_threads
-from rsdask.search.probing import Probes, Probing, mean_probes, plan_probing
 from rsdask.search.tiles import search_between
 from rsdask.spaces.queries import Matches, Search, blocks_of
 
@@ -24,8 +24,6 @@ CALIBRATION_ROWS = 1000
 
 # Routing a stored row costs a product with each cell, and comparing it one with each of the cells' new rows.
 _CELLS_SQUARED_PER_QUERY = 48
-_SAMPLE_ROWS_PER_CELL = 24
-_LEAST_CELL_ROWS = 64
 _VISIT_BYTES = 20
 _HASHED_ROWS = 2**14
 _WORTHWHILE_SHARE = 0.5
@@ -45,7 +43,7 @@ class EuclideanSearch:
         self._exact = search.exact or rows.shape[1] <= TREE_FEATURES
         self._effort: Effort = EFFORT[search.effort]
         self._distinct: dict[int, np.ndarray] = {}
-        self._probing: Probing | None = None
+        self._probing: CellPlan | None = None
 
     def nearest(self, queries: np.ndarray) -> Matches:
         """With squared distances."""
@@ -88,7 +86,7 @@ class EuclideanSearch:
         if plan is None:
             return self._search_exactly(queries)
         lists = self._lists(len(queries))
-        probes = Probes(plan, queries, lists, self._rows.shape[0], self._limits.threads)
+        probes = Probes(plan, queries, lists, self._limits.threads)
         for points, rows in self._blocks():
             probes.offer(points, rows)
         if len(unmet := np.flatnonzero(lists.neighbours[:, 0] < 0)):
@@ -105,23 +103,23 @@ class EuclideanSearch:
                 search_between(queries, lists, points, rows, self._limits.threads)
         return lists
 
-    def _plan(self, queries: np.ndarray) -> Probing | None:
+    def _plan(self, queries: np.ndarray) -> CellPlan | None:
         """None if exact search is the better deal."""
         n_rows = sum(int(np.bitwise_count(bits).sum()) for bits in self._distinct.values())
         exact_work = len(queries) * n_rows * costs.pair_work(queries.shape[1])
         sample_rows = self._limits.block_rows(self._rows) // 2
         n_cells = min(
             math.isqrt(_CELLS_SQUARED_PER_QUERY * len(queries)),
-            n_rows // _LEAST_CELL_ROWS,
-            sample_rows // _SAMPLE_ROWS_PER_CELL,
+            n_rows // LEAST_CELL_ROWS,
+            sample_rows // SAMPLE_ROWS_PER_CELL,
         )
         if self._exact or exact_work <= QUICK_WORK or len(queries) < 4 * CALIBRATION_ROWS or n_cells < 8:
             return None
         rng = np.random.default_rng(self._seed)
         asking = queries[np.sort(rng.choice(len(queries), CALIBRATION_ROWS, replace=False))]
-        answers, sample = self._survey(asking, n_cells * _SAMPLE_ROWS_PER_CELL / n_rows, rng)
-        plan = plan_probing(sample, asking, answers, n_cells, n_rows, self._effort, rng, self._limits.threads)
-        saves_little = plan.share + n_cells / len(queries) > _WORTHWHILE_SHARE
+        answers, sample = self._survey(asking, n_cells * SAMPLE_ROWS_PER_CELL / n_rows, rng)
+        plan = plan_probes(sample, asking, answers, n_cells, n_rows, self._effort, rng, self._limits.threads)
+        saves_little = plan.pairs / n_rows + n_cells / len(queries) > _WORTHWHILE_SHARE
         return None if saves_little or (not plan.meets_target and exact_work <= BEARABLE_WORK) else plan
 
     def _survey(self, asking: np.ndarray, share: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

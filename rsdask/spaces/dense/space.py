@@ -16,6 +16,7 @@ from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes, map_shares
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
 from rsdask.search.lists import kernel_dtype
 from rsdask.spaces.clusters import cluster_sizes, nodes_stage
@@ -45,7 +46,7 @@ class DenseSpace(Space):
     def demand(self, record: InputRecord | None = None) -> Demand:
         return dense_demand(self.options, *self.shape(record))
 
-    def plan(self, budget: Budget) -> Record:
+    def plan(self, budget: Budget) -> Plan:
         n_rows, n_features, dtype = self.source.estimate()
         copied = is_copied(self.source, self.resources)
         return plan_dense(self.options, (n_rows, n_features), dtype, copied, budget.task_bytes)

@@ -16,7 +16,7 @@ from rsdask.neighbours.copies import Copies, find_copies, save_first_copies
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
-from rsdask.runtime.costs import StageCost
+from rsdask.runtime.costs import Plan, StageCost
 from rsdask.runtime.session import Session
 from rsdask.search.lists import empty_lists, merge_lists
 from rsdask.spaces.clusters import nodes_stage, supporting_pairs, tree_bytes
@@ -36,7 +36,6 @@ from rsdask.spaces.pairwise.tiles import Grid, InputSquares, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Tally
 from rsdask.spaces.space import Centroids, Space
 from rsdask.store.arrays import row_ranges
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
 
@@ -74,7 +73,7 @@ class MatrixSpace(DistancesSpace):
     def _grid(self) -> Grid:
         return Grid.for_storing(self.source.n_rows, self.options.block_rows)
 
-    def plan(self, budget: Budget) -> Record:
+    def plan(self, budget: Budget) -> Plan:
         """The levels above the second add little, as each matrix is a tenth of the one below."""
         options, grid, dtype = self.options, self._grid, self.source.dtype
         stored, share = grid.stored_values * dtype.itemsize, sizing.moving_share(options)
@@ -145,7 +144,7 @@ class SparseMatrixSpace(DistancesSpace):
         n_rows = self.source.shape[0]
         return sizing.rows_demand(self.options, n_rows, n_rows, 0, _SPARSE_ENTRY_BYTES * self.source.n_entries)
 
-    def plan(self, budget: Budget) -> Record:
+    def plan(self, budget: Budget) -> Plan:
         """No task runs but those of graph linkage."""
         n_rows, n_entries = self.source.shape[0], self.source.n_entries
         stored, lists = 2 * 12 * n_entries + 8 * n_rows, list_bytes(n_rows, sizing.list_length(self.options))

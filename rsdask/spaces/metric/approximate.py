@@ -20,7 +20,7 @@ from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.options import SMALLEST_BLOCK_ROWS, Options
-from rsdask.runtime.costs import StageCost
+from rsdask.runtime.costs import Plan, StageCost
 from rsdask.runtime.session import Session
 from rsdask.search import costs
 from rsdask.search.descent import descent_candidates, refined_lists
@@ -31,7 +31,6 @@ from rsdask.spaces.metric.measures import Measure
 from rsdask.spaces.metric.sets import Sets, mean_squares, paired_mean_squares
 from rsdask.spaces.pairwise.sizing import most_cheap_rows
 from rsdask.store.arrays import row_ranges
-from rsdask.store.documents import Record
 
 _BEST_BLOCK_ROWS = 2**17
 
@@ -98,7 +97,7 @@ class PlannedSets(PlannedLevel):
         """Rows are sent as they are, not as codes."""
         return self.point_bytes + 8
 
-    def plan(self) -> Record:
+    def plan(self) -> Plan:
         n_features = self.options.n_coordinates(self.n_features // self.slots)
         block = self.block_rows * node_bytes(self.slots, n_features, self.k, self.options.effort)
         held = min(self.task_bytes, 2 * sizing.fixed_block_bytes(self.task_bytes) + block)

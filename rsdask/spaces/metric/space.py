@@ -21,7 +21,7 @@ from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_has
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import COORDINATE_METRICS, Options, Resources
 from rsdask.runtime.budget import LEAST_TASK_BYTES, PROCESS_BYTES, Budget, Demand
-from rsdask.runtime.costs import StageCost, shuffle_cost
+from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Sent
@@ -42,14 +42,13 @@ from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, take_rows
 from rsdask.spaces.space import DROP_CURE, Centroids, Space
 from rsdask.store.arrays import Array, row_ranges
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
-from rsdask.store.records import InputRecord
+from rsdask.store.records import InputRecord, LevelRecord
 from rsdask.store.run import Run
 
 log = logging.getLogger(__name__)
 
-_TABLE = {"slots": 0}
+_TABLE: LevelRecord = {"slots": 0}
 _APPROXIMATE_SEARCHES = ("cells", "pynndescent")
 _LEAST_BLOCK_ROWS = 256
 _HASHED_BYTES = 2**25
@@ -145,11 +144,11 @@ class MetricSpace(Space):
             return replace(demand, process_bytes=PROCESS_BYTES + costs.DESCENT_FIXED_BYTES, holds_gil=True)
         return replace(demand, holds_gil=self._sends_function)
 
-    def plan(self, budget: Budget) -> Record:
+    def plan(self, budget: Budget) -> Plan:
         options, (n_rows, n_features, dtype), task_bytes = self.options, self.source.estimate(), budget.task_bytes
         itemsize, share = max(4, dtype.itemsize), sizing.moving_share(options)
 
-        def search(n_nodes: int, worth: float) -> Record:
+        def search(n_nodes: int, worth: float) -> Plan:
             slots, k = min(int(worth), sizing.MOST_SLOTS), sizing.list_length(options)
             if self._is_cheap(n_nodes * slots, n_features):
                 node = slots * n_features * itemsize
@@ -186,11 +185,11 @@ class MetricSpace(Space):
         at_once = min(at_once, self.rows_within(rows, self.session.budget.task_bytes // sizing.STRIP_SHARE))
         return Sets(rows, slots, self._measure, at_once)
 
-    def _form(self, number: int) -> Record:
+    def _form(self, number: int) -> LevelRecord:
         """The slots in each node of a level; none if the level is a matrix."""
-        return dict(self.session.once(nodes_stage(number), self._prepare_rows))
+        return self.session.once(nodes_stage(number), self._prepare_rows)
 
-    def _prepare_rows(self, work: str) -> Record:
+    def _prepare_rows(self, work: str) -> LevelRecord:
         sets = self._sets_of(self.rows)
         self._equal_rows()
         if callable(self.options.metric):
@@ -253,7 +252,7 @@ class MetricSpace(Space):
         few = n_nodes <= sizing.TABLE_NODES or callable(self.options.metric)
         return n_nodes <= sizing.ALWAYS_TABLE_NODES or (few and self._is_exact(n_nodes * slots))
 
-    def _tabulate(self, work: str, number: int, sets: Sets) -> Record:
+    def _tabulate(self, work: str, number: int, sets: Sets) -> LevelRecord:
         grid = Grid.for_storing(sets.n_nodes, self.options.block_rows)
         tabulate(self.session, work, self._folder(number), ComputedMeans(sets, grid))
         return _TABLE
@@ -273,7 +272,7 @@ class MetricSpace(Space):
             graph = approximate_graph(session, stage, sets, k, copies)
             return replace(graph, record=graph.record | form)
 
-        def search(work: str) -> Record:
+        def search(work: str) -> LevelRecord:
             rows, ids = self._distinct_rows(work, sets.rows, copies)
             squares = computed_squares(session, work, self._sets_of(rows, sets.slots))
             store_lists(session, stage, scan(session, work, squares, k, ids), sets.n_nodes)
@@ -284,7 +283,7 @@ class MetricSpace(Space):
     def form_roots(self, number: int) -> None:
         self.session.once(nodes_stage(number + 1), lambda work: self._form_roots(work, number))
 
-    def _form_roots(self, work: str, number: int) -> Record:
+    def _form_roots(self, work: str, number: int) -> LevelRecord:
         form = self._form(number)
         if form == _TABLE:
             reduce_to_roots(self.session, SetSquares.open(self._folder(number)), number, work)

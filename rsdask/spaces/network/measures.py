@@ -15,7 +15,7 @@ from rsdask.network.betweenness import MOST_EXACT_STEPS
 from rsdask.network.resistance import MOST_EXACT_NODES
 from rsdask.options import Options
 from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand
-from rsdask.runtime.costs import StageCost
+from rsdask.runtime.costs import Plan, StageCost
 from rsdask.runtime.session import Session
 from rsdask.spaces.network.stored import load_network
 from rsdask.store.arrays import Array
@@ -112,7 +112,7 @@ class Sizing:
     def demand(self) -> Demand:
         return Demand(self._bytes(*_COORDINATOR_BYTES[self.options.linkage]), max(LEAST_TASK_BYTES, self._task_bytes))
 
-    def plan(self) -> Record:
+    def plan(self) -> Plan:
         n_tasks = self._projection_tasks, self._betweenness_tasks
         return {
             "n_rows": self.n_nodes,

@@ -18,6 +18,7 @@ from rsdask.network.paper import paper_communities
 from rsdask.network.scores import score_levels
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
 from rsdask.spaces.network.measures import Sizing, edge_betweenness, squared_commute_distances
 from rsdask.spaces.network.stored import load_network, network_representatives, save_network
@@ -52,7 +53,7 @@ class NetworkSpace(Space):
         n_nodes, n_edges = self.source.estimate if record is None else (record["n_rows"], record["n_edges"])
         return Sizing(n_nodes, n_edges, self.options).demand()
 
-    def plan(self, budget: Budget) -> Record:
+    def plan(self, budget: Budget) -> Plan:
         n_nodes, n_edges = self.source.estimate
         return Sizing(n_nodes, n_edges, self.options).plan()
 

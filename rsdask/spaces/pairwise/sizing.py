@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterable
 from rsdask.neighbours.sizing import USUAL_NEIGHBOURS, part_rows
 from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, Demand
-from rsdask.runtime.costs import StageCost
+from rsdask.runtime.costs import Plan, StageCost
 from rsdask.spaces.clusters import SHRINK
 from rsdask.spaces.pairwise.scan import list_bytes, scan_cost
 from rsdask.spaces.pairwise.tiles import Grid
-from rsdask.store.documents import Record
 
 # A level of so few nodes is kept as a matrix, provided that its search would be exact anyway.
 TABLE_NODES = 2048
@@ -33,7 +32,7 @@ _MOVING_BYTES_PER_ROW = 48
 # The share of the clusters that a round of Ward's linkage leaves.
 _WARD_SHRINK = 0.62
 
-Search = Callable[[int, float], Record]
+Search = Callable[[int, float], Plan]
 Gather = Callable[[int, float], Iterable[StageCost]]
 
 
@@ -76,7 +75,7 @@ def linking_cost(n_nodes: int) -> StageCost:
     return StageCost("link", 0, read=20 * n_nodes, written=25 * n_nodes)
 
 
-def plan_scan(options: Options, n_rows: int, held: float, stored: float, task_bytes: int) -> Record:
+def plan_scan(options: Options, n_rows: int, held: float, stored: float, task_bytes: int) -> Plan:
     """An exact search over rows that each take `held` bytes in a task and `stored` in the store."""
     side = min(rows_at_once(task_bytes), max(1, int(task_bytes / STRIP_SHARE / max(held, 1))))
     grid = Grid.even(n_rows, min(side, options.block_rows or side))
@@ -89,7 +88,7 @@ def plan_scan(options: Options, n_rows: int, held: float, stored: float, task_by
     }
 
 
-def plan_levels(options: Options, n_rows: int, task_bytes: int, search: Search, gather: Gather) -> Record:
+def plan_levels(options: Options, n_rows: int, task_bytes: int, search: Search, gather: Gather) -> Plan:
     """The plan of level 1's search, with the stages of all levels. A root takes as much as two of the nodes below.
 
     search, gather : take the nodes of a level, and the rows that each is worth.

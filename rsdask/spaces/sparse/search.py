@@ -21,7 +21,7 @@ from rsdask.core.sparse_metrics import Lines, lines_of
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import Found, GraphWriter, NeighbourGraph
 from rsdask.options import Options
-from rsdask.runtime.costs import StageCost, shuffle_cost
+from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search import terms
@@ -105,7 +105,7 @@ class Sizing:
         return math.ceil(n_rows * self.n_records / self.n_rows)
 
 
-def plan_search(options: Options, task_bytes: int, n_rows: int, entries: float, itemsize: int, k: int) -> Record:
+def plan_search(options: Options, task_bytes: int, n_rows: int, entries: float, itemsize: int, k: int) -> Plan:
     """entries : of an average row."""
     sizing = Sizing(options, task_bytes, n_rows, math.ceil(n_rows * max(1, entries / _WIDTH + 0.5)), itemsize, k)
     n_keys = MOST_KEYS[options.effort] // 2
@@ -170,7 +170,7 @@ def approximate_graph(
 ) -> NeighbourGraph:
     """The kNN graph under Euclidean distance, with the values rounded to `dtype`. Resumable."""
     nodes = _Nodes(rows, dtype, copies.counts, rows.shape[0] - copies.n_copies, session.scratch(f"{stage}/work/survey"))
-    record = dict(session.once(stage, partial(_search, session, stage, nodes, k)))
+    record = session.once(stage, partial(_search, session, stage, nodes, k))
     if record["recall"] < _POOR_RECALL and session.options.effort != "low":
         log.warning(
             "Approximate search found the nearest neighbour of only %.0f%% of a sample of %s sparse nodes, as happens "

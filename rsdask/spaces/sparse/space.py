@@ -15,7 +15,7 @@ from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
-from rsdask.runtime.costs import StageCost
+from rsdask.runtime.costs import Plan, StageCost
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage, supporting_pairs, tree_bytes
 from rsdask.spaces.metric.space import MetricSpace, marked_by_function
@@ -89,11 +89,11 @@ class SparseMetricSpace(MetricSpace):
         """Whether all pairs of so many nodes are compared."""
         return True
 
-    def plan(self, budget: Budget) -> Record:
+    def plan(self, budget: Budget) -> Plan:
         options, (n_rows, n_features, dtype), task_bytes = self.options, self.source.estimate(), budget.task_bytes
         itemsize, entries = np.result_type(dtype, np.float32).itemsize, self._entries_per_row
 
-        def search(n_nodes: int, worth: float) -> Record:
+        def search(n_nodes: int, worth: float) -> Plan:
             filled = min(n_features, worth * entries)
             if self._scans(n_nodes):
                 return sizing.plan_scan(options, n_nodes, ENTRY_BYTES * filled, (4 + itemsize) * filled, task_bytes)

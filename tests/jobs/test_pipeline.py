@@ -25,7 +25,7 @@ def groups_of(labels, name, n_groups=4):
 
 
 def test_first_run_publishes_every_export_quietly(home, capfd):
-    home.configure(exports=list(EXPORTS))
+    home.configure(exports=list(EXPORTS), within=0.01, sample_rows=20)
     summary = home.run()
     assert capfd.readouterr() == ("", "")
     assert (summary["status"], summary["version"], summary["n_rows"]) == ("published", "000001", 200)

@@ -202,7 +202,7 @@ def test_nothing_is_written_over_an_input_or_into_a_store(frame, tmp_path, monke
         ("labels.xlsx", "labels", 1, r"end it in \.csv"),
         ("clusters.npy", "clusters", 1, r"end it in \.csv"),
         ("tree.csv", "newick", None, "named like a table"),
-        ("levels.csv", "levels", 1, "leave out the level"),
+        ("levels.csv", "levels", 1, "Leave out the level"),
         ("labels.csv", "lables", 1, "Did you mean 'labels'"),
         ("labels.csv", "labels", 99, "no level 99"),
     ],

@@ -185,10 +185,12 @@ def test_bytes_a_row_and_a_task_do_not_grow_with_the_blocks(linkage, tmp_path, m
         add_task(ledger, usage)
 
     monkeypatch.setattr(Ledger, "add_task", note)
-    for n_classes in (10, 50):
-        rows, reads = classes(n_classes, 400, 16)[0], []
+    for n_classes in (24, 120):
+        # Apart, since more classes in the same room would be harder data. Even Ward's centroids fill several blocks.
+        (rows, labels), reads = classes(n_classes, 200, 16), []
+        rows += 30 * np.random.default_rng(1).standard_normal((n_classes, 16), np.float32)[labels]
         np.save(path := tmp_path / f"{n_classes}.npy", rows)
-        info = rsdask.cluster(path, linkage=linkage, search="cells", block_rows=1000, workers=1).info()
+        info = rsdask.cluster(path, linkage=linkage, search="cells", block_rows=500, workers=1).info()
         moved = sum(stage["read"] + stage["written"] for stage in info["stage_bytes"].values())
         passes = sum(
             side.get("input_local_read", 0)

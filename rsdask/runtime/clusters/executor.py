@@ -187,7 +187,8 @@ class DaskExecutor:
 
     def _watch(self) -> None:
         """Follow the number of workers. Without any, Dask would wait for ever."""
-        if time.monotonic() - self._watched < _WATCH_SECONDS:
+        # While some are still to come, look after each task, or one could come and be lost unseen.
+        if time.monotonic() - self._watched < _WATCH_SECONDS and len(self._threads) >= self._most_workers:
             return
         before, self._threads = self._threads, self.connection.running_threads()
         if stopped := before.keys() - self._threads.keys():

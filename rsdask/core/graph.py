@@ -86,6 +86,35 @@ def sum_rows(
     return new_starts, new_neighbours, new_weights
 
 
+def sum_entries(
+    source: np.ndarray, target: np.ndarray, weight: np.ndarray, n_nodes: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `sum_rows`, for entries in any order. Moving them once is quicker than fetching each from where it lies."""
+    places, nodes = np.zeros(n_nodes + 2, np.int64), np.arange(n_nodes, dtype=np.int32)
+    neighbours, weights = np.empty_like(target), np.empty_like(weight)
+    _move_to_rows(source.view(np.uint32), target, weight, places[1:].view(np.uint64), neighbours, weights)
+    return sum_rows(places[:-1], neighbours, weights, nodes, nodes, n_nodes)
+
+
+@lean_kernel
+def _move_to_rows(
+    source: np.ndarray,
+    target: np.ndarray,
+    weight: np.ndarray,
+    places: np.ndarray,
+    neighbours: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    counts = places[1:]
+    for row in source:
+        counts[row] += 1
+    for at in range(1, len(places)):
+        places[at] += places[at - 1]
+    for entry, row in enumerate(source):
+        neighbours[places[row]], weights[places[row]] = target[entry], weight[entry]
+        places[row] += 1
+
+
 @lean_kernel
 def _order_by_group(groups: np.ndarray, places: np.ndarray, order: np.ndarray) -> None:
     """A counting sort; NumPy's stable sort took most of the time of a contraction."""
@@ -116,17 +145,17 @@ def _sum_rows(
         if row_labels[row] != group:
             group, begin = row_labels[row], end
         for entry in range(starts[row], starts[row + 1]):
-            other = labels[neighbours[entry]]
+            other = labels[np.uint32(neighbours[np.uint64(entry)])]
             if other == group:
                 continue
             # A slot left by an earlier group lies before `begin`, so slots never need clearing.
-            if slot[other] >= begin:
-                new_weights[slot[other]] += weights[entry]
-            else:
-                slot[other] = end
-                new_neighbours[end] = other
-                new_weights[end] = weights[entry]
-                end += 1
+            # Whether an entry is new cannot be predicted, so that is settled without a branch.
+            known = slot[np.uint32(other)]
+            place = np.uint64(end if known < begin else known)
+            new_weights[np.uint64(end)] = 0
+            new_weights[place] += weights[np.uint64(entry)]
+            slot[np.uint32(other)], new_neighbours[place] = place, other
+            end += known < begin
         new_starts[group + 1] = end
 
 
@@ -156,8 +185,13 @@ def _best_neighbours(
 def places_in(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """int32, shaped like `keys`: where each is among the distinct, non-negative integers of `table`, or -1.
 
-    By hashing, which is several times as quick as a binary search for keys in no order.
+    By a plain look-up or by hashing, either several times as quick as a binary search for keys in no order.
     """
+    if (top := int(max(table.max(initial=0), keys.max(initial=0)))) < keys.size:
+        # The last entry is for the key -1.
+        by_key = np.full(top + 2, -1, np.int32)
+        by_key[table] = np.arange(len(table))
+        return by_key[keys]
     slots, places = np.full(4 << len(table).bit_length(), -1, np.int32), np.empty(keys.shape, np.int32)
     table = np.require(table, requirements=["C", "W"])
     _find_places(table, np.require(keys, table.dtype, ["C", "W"]).reshape(-1), slots, places.reshape(-1))
@@ -180,6 +214,10 @@ def _find_places(table: np.ndarray, keys: np.ndarray, slots: np.ndarray, places:
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """The non-negative values, ascending. NumPy's `unique` hashes integers, which is slower than its sort."""
+    """The values other than -1, ascending. NumPy's `unique` hashes integers, which is slower than its sort."""
+    if (top := int(values.max(initial=0))) < values.size:
+        is_seen = np.zeros(top + 2, bool)
+        is_seen[values] = True
+        return np.flatnonzero(is_seen[:-1]).astype(values.dtype)
     values = np.sort(values, axis=None)
     return values[np.diff(values, prepend=values.dtype.type(-1)) > 0]

@@ -120,9 +120,11 @@ def _move_across(graphs: list[Graph], parents: list[np.ndarray], resolution: flo
     for graph, parent in zip(reversed(graphs), reversed(parents), strict=True):
         top = top[parent]
         totals, counts = np.bincount(top, graph.volumes, n_clusters), np.bincount(top, minlength=n_clusters)
-        edges, pull = (graph.starts, graph.neighbours, graph.weights), np.zeros(n_clusters)
+        # Unsigned numbers spare the kernel a check at each look-up.
+        edges = (graph.starts.view(np.uint64), graph.neighbours.view(np.uint32), graph.weights, graph.volumes)
+        room = np.zeros(n_clusters), np.empty(n_clusters + 1, np.uint32)
         for _ in range(MOST_SWEEPS):
-            if not _sweep(*edges, graph.volumes, resolution, top, parent, totals, counts, pull):
+            if not _sweep(*edges, resolution, top.view(np.uint32), parent, totals, counts, *room):
                 break
 
 
@@ -138,6 +140,7 @@ def _sweep(
     totals: np.ndarray,
     counts: np.ndarray,
     pull: np.ndarray,
+    touched: np.ndarray,
 ) -> bool:
     """Move each node to the top cluster that gains most, emptying none. Says whether any moved."""
     moved = False
@@ -145,22 +148,22 @@ def _sweep(
         home = top[node]
         if counts[home] == 1:
             continue
+        n_touched = 0
         for entry in range(starts[node], starts[node + 1]):
-            pull[top[neighbours[entry]]] += weights[entry]
+            touched[n_touched] = cluster = top[neighbours[entry]]
+            n_touched += pull[cluster] == 0
+            pull[cluster] += weights[entry]
         best, gain = home, pull[home] - resolution * volumes[node] * (totals[home] - volumes[node])
-        pull[home] = 0
-        for entry in range(starts[node], starts[node + 1]):
-            cluster = top[neighbours[entry]]
-            if pull[cluster] > 0:
-                offer = pull[cluster] - resolution * volumes[node] * totals[cluster]
-                if offer > gain or (offer == gain and best != home and cluster < best):
-                    best, gain = cluster, offer
-                pull[cluster] = 0
+        for cluster in touched[:n_touched]:
+            offer = pull[cluster] - resolution * volumes[node] * totals[cluster]
+            if offer >= gain and cluster != home and (offer > gain or (best != home and cluster < best)):
+                best, gain = cluster, offer
+            pull[cluster] = 0
         if best == home:
             continue
         host, strongest = -1, 0.0
         for entry in range(starts[node], starts[node + 1]):
-            other = neighbours[entry]
+            other = int(neighbours[entry])
             if top[other] == best:
                 strength = weights[entry] / volumes[other]
                 # Ties go by number, as the order of a node's entries depends on how the graph was summed.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsdask.core.graph import Graph, distinct, places_in, sum_rows
+from rsdask.core.graph import Graph, distinct, places_in, sum_entries, sum_rows
 from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
@@ -45,8 +45,8 @@ class Piece(NamedTuple):
     def of(cls, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> tuple["Piece", np.ndarray]:
         """Sum entries. Also returns each node's total weight, loops included."""
         nodes = distinct(np.append(distinct(source), distinct(target)))
-        source, places = places_in(nodes, source), np.arange(len(nodes), dtype=np.int32)
-        rows = sum_rows(np.arange(len(source) + 1), places_in(nodes, target), weight, source, places, len(nodes))
+        source = places_in(nodes, source)
+        rows = sum_entries(source, places_in(nodes, target), weight, len(nodes))
         return cls(nodes, *rows), np.bincount(source, weight, len(nodes))
 
     @classmethod
@@ -111,8 +111,7 @@ class Pieces:
         source, target, weight = map(
             np.concatenate, zip(*(self.piece(at).entries() for at in range(len(self))), strict=True)
         )
-        nodes = np.arange(len(volumes), dtype=np.int32)
-        return Graph(*sum_rows(np.arange(len(source) + 1), target, weight, source, nodes, len(nodes)), volumes)
+        return Graph(*sum_entries(source, target, weight, len(volumes)), volumes)
 
     def remove(self) -> None:
         self.folder.remove()

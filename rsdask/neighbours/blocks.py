@@ -94,13 +94,12 @@ def _search_all(
 ) -> list[tuple[Found, str, int]]:
     """For each shard, what its task found, the engine, and the rows of its block if it is the block's first."""
     tasks = [(block, *slices) for block in blocks for slices in _slices(len(block), search.routing.engine.most_rows)]
-    calibration_rows = min(search.request.calibration_rows, _CALIBRATION_ROWS)
-    request = replace(
-        search.request, calibration_rows=calibration_rows, threads=session.executor.threads_per_task(len(tasks))
-    )
-    # The largest first, so that no worker is left alone with one at the end. Shards stay in the order of the blocks.
-    order = sorted(range(len(tasks)), key=lambda at: -len(tasks[at][0]))
-    searches = [(replace(search, request=request), first_shard + at, *tasks[at]) for at in order]
+    request = replace(search.request, calibration_rows=min(search.request.calibration_rows, _CALIBRATION_ROWS))
+    # The largest first, and more threads for the last, so that no core idles at the end. Shards keep the blocks' order.
+    order, searches = sorted(range(len(tasks)), key=lambda at: -len(tasks[at][0])), []
+    for turn, at in enumerate(order):
+        threads = session.executor.threads_per_task(1 if 1 < turn == len(tasks) - 1 else len(tasks))
+        searches.append((replace(search, request=replace(request, threads=threads)), first_shard + at, *tasks[at]))
     results = dict(zip(order, session.map(f"{stage}/search", _search, searches), strict=True))
     return [
         (results[at][0], results[at][1], len(block) * (home[0] == 0 < home[1]))
@@ -134,11 +133,13 @@ def _search(
 
 
 def _rounded(lists: Lists) -> Lists:
-    """Distances between codes have fewer true digits than float32, so they are cut to fit it, and ordered anew."""
+    """Distances between codes have fewer true digits than float32, so they are cut to fit it, and ties ordered anew."""
     lists.squared.view(np.int64)[:] &= -1 << 29
-    rounded = empty_lists(lists.ids, lists.squared.shape[1], lists.seed)
-    merge_lists(rounded, np.arange(len(lists.ids)), lists.neighbours, lists.squared)
-    return rounded
+    tied = np.flatnonzero((lists.squared[:, 1:] == lists.squared[:, :-1]).any(axis=1))
+    anew = empty_lists(lists.ids[tied], lists.squared.shape[1], lists.seed)
+    merge_lists(anew, np.arange(len(tied)), lists.neighbours[tied], lists.squared[tied])
+    lists.neighbours[tied] = anew.neighbours
+    return lists
 
 
 def _save_layout(folder: Folder, codec: Codec, shuffle: Shuffle, sent: list[Sent]) -> None:

@@ -214,11 +214,17 @@ class GraphWriter:
     def _merge_shard(self, number: int, inbox: Inbox, firsts: Shuffle) -> Sent:
         shard = Shard.load(self.work / "drafts" / number) if self.previous is None else self.previous.shard(number)
         if len(inbox):
-            shard = self._widened(shard)
-            lists = empty_lists(shard.ids, 0, self.seed)._replace(neighbours=shard.neighbours, squared=shard.squared)
-            for batch in inbox.batches():
-                rows = np.searchsorted(shard.ids, batch["id"])
-                merge_lists(lists, rows, batch["neighbours"].astype(np.int64), batch["squared"])
+            shard = Shard(*(np.require(column, requirements="W") for column in shard))
+        for batch in inbox.batches():
+            rows, places = np.unique(np.searchsorted(shard.ids, batch["id"]), return_inverse=True)
+            lists = Lists(
+                *self._widened(Shard(*(column[rows] for column in shard))), np.zeros(len(rows), "u1"), self.seed
+            )
+            merge_lists(lists, places, batch["neighbours"].astype(np.int64), batch["squared"])
+            shard = shard._replace(
+                squared=shard.squared.astype(np.result_type(shard.squared, narrowed(lists.squared)), copy=False)
+            )
+            shard.neighbours[rows], shard.squared[rows] = lists.neighbours, lists.squared
         shard.save(self.folder / "shards" / number, self.n_rows)
         return firsts.send(number, shard.ids // self.step, id=shard.ids, **shard.by_row())
 

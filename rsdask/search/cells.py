@@ -63,7 +63,7 @@ def plan_cells(
     """Fit cells and find how widely to probe. pairs[i] holds places: a sampled row, then its true neighbours."""
     by_rows = int(effort.fineness * _CELLS_PER_ROOT * math.sqrt(len(points)))
     n_cells = max(2, min(by_rows, len(points) // LEAST_CELL_ROWS))
-    template = choose_geometry(points, pairs, len(points) * n_cells, rng)
+    template = choose_geometry(points, pairs, len(points) * n_cells, rng, threads)
     while True:
         fitting = rng.choice(len(points), min(len(points), n_cells * SAMPLE_ROWS_PER_CELL), replace=False)
         router, shares = fit_router(points, fitting, n_cells, threads, template)
@@ -115,7 +115,7 @@ def plan_probes(
     """Fit cells on a sample of the `n_rows` stored rows, and learn how far `asking` must probe to meet `answers`."""
     everyone = np.arange(len(asking))
     pairs = len(sample) + np.column_stack([everyone, everyone + len(asking)])
-    template = choose_geometry(np.concatenate([sample, asking, answers]), pairs, n_rows * n_cells, rng)
+    template = choose_geometry(np.concatenate([sample, asking, answers]), pairs, n_rows * n_cells, rng, threads)
     router, _ = fit_router(sample, rng.permutation(len(sample)), n_cells, threads, template)
     typical = router.margins(sample, rng.choice(len(sample), min(len(sample), len(asking)), replace=False))
     spill = affordable_margin(typical, _WIDEST_SPILL, _MEAN_HOMES)

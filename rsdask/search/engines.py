@@ -10,7 +10,7 @@ from rsdask.search.descent import search_by_descent
 from rsdask.search.effort import EFFORT
 from rsdask.search.kdtree import TREE_FEATURES, search_by_tree
 from rsdask.search.lists import Lists, as_points, empty_lists
-from rsdask.search.tiles import compare, search_between, search_exactly, side_of
+from rsdask.search.tiles import search_between, search_exactly
 
 EXACT_ENGINES = ("tree", "exact")
 
@@ -65,8 +65,9 @@ def search_block(points: np.ndarray, ids: np.ndarray, request: Request) -> tuple
     else:
         engine = _search_calibrated(points, lists, request, rng)
     if len(short := np.flatnonzero(lists.neighbours[:, -1] < 0)):
-        block = side_of(points, lists, len(short) * len(points))
-        compare(block, short, block, np.arange(len(points)), mutual=False)
+        filled = empty_lists(lists.ids[short], request.k, request.seed)
+        search_between(points[short], filled, points, lists.ids, request.threads)
+        lists.neighbours[short], lists.squared[short] = filled.neighbours, filled.squared
     return lists, engine
 
 

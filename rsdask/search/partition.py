@@ -79,7 +79,7 @@ def fit_partition(
     """
     n_centroids = max(1, min(centroid_count(n_rows, block_rows, effort), len(sample) // 4))
     sample, pairs = rng.permutation(sample), thinned(pairs)
-    template = choose_geometry(points, pairs, n_rows * n_centroids, rng)
+    template = choose_geometry(points, pairs, n_rows * n_centroids, rng, threads)
     cells, shares = fit_router(points, sample, n_centroids, threads, template)
     affinity = _affinity(cells, shares, points, sample, threads)
     block_share = _FILL * block_rows / n_rows

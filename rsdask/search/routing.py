@@ -47,7 +47,8 @@ class _Choice(NamedTuple):
     """A centroid's cost for a row is its floor less twice their product.
 
     Rows' homes, their counts of other regions, and those regions are written from others[filled[0]] on.
-    chosen, costs : room for one row's regions, best first. limits : for the most that each centroid may cost.
+    chosen, costs : room for one row's regions, best first. near : for its centroids within the margin.
+    limits : for the most that each centroid may cost.
     """
 
     floors: np.ndarray
@@ -61,6 +62,7 @@ class _Choice(NamedTuple):
     filled: np.ndarray
     chosen: np.ndarray
     costs: np.ndarray
+    near: np.ndarray
     limits: np.ndarray
 
 
@@ -125,7 +127,10 @@ class Router:
         """Each row's home, how many other regions it reaches (`most` at the most), and those regions in a row."""
         homes, counts, others = (np.empty(len(tile) * width, np.int32) for width in (1, 1, most))
         found = (homes, counts, others, np.zeros(1, np.int64))
-        room = (np.zeros(most + 1, np.int32), np.empty(most + 1, np.float32), np.full_like(self._floors, -np.inf))
+        room = (
+            *(np.zeros(most + 1, np.int32), np.empty(most + 1, np.float32)),
+            *(np.empty(len(self._floors), np.uint32), np.full_like(self._floors, -np.inf)),
+        )
         choice = _Choice(self._floors, self._gaps, self.region_of, self.angular, float(margin), *found, *room)
         if self.coded:
             codes = encode(self.frame, points, tile)
@@ -206,14 +211,13 @@ def _choose_by_codes(
 @lean_kernel
 def _choose(products: np.ndarray, terms: np.ndarray, norm_column: int, start: int, stop: int, choice: _Choice) -> None:
     floors, chosen, costs, zero = choice.floors, choice.chosen, choice.costs, np.float32(0)
-    limits = choice.limits
+    limits, near = choice.limits, choice.near
     grouped = choice.region_of[len(choice.region_of) - 1] < len(choice.region_of) - 1
     for row in range(stop - start):
-        best, count = least_lower(products, row, zero, floors), 0
+        best, count, n_near, home = least_lower(products, row, zero, floors), 0, 0, 0
         unit = max(-best if choice.angular else terms[row, norm_column] + best, zero)
         most = np.float32(best + choice.margin * unit)
         if len(choice.gaps):
-            home = 0
             for left in range(0, len(floors), MASK_COLUMNS):
                 mask = hits(products, row, left, zero, floors, best, None)
                 if mask:
@@ -226,39 +230,54 @@ def _choose(products: np.ndarray, terms: np.ndarray, norm_column: int, start: in
         for left in range(0, len(floors), MASK_COLUMNS):
             mask = hits(products, row, left, zero, floors, most, limits)
             while mask:
-                at = left + lowest_bit(mask)
+                near[n_near] = left + lowest_bit(mask)
                 mask &= mask - 1
-                cost, region = floors[at] - (products[row, at] + products[row, at]), choice.region_of[at]
-                # The place to give up: this region's own, if it has one, else a new one or the worst.
-                place = 0 if grouped else count
-                while place < count and chosen[place] != region:
-                    place += 1
-                place = min(place, len(chosen) - 1)
-                if place < count and cost >= costs[place]:
-                    continue
-                count = max(count, place + 1)
-                while place and costs[place - 1] > cost:
-                    chosen[place], costs[place] = chosen[place - 1], costs[place - 1]
-                    place -= 1
-                chosen[place], costs[place] = region, cost
+                n_near += 1
+        if len(choice.gaps) and n_near <= len(chosen):
+            # All are taken and the best is known, which spares sorting them.
+            chosen[0], count = home, 1
+            for at in near[:n_near]:
+                if at != home and count < len(chosen):
+                    chosen[count] = at
+                    count += 1
+            n_near = 0
+        for at in near[:n_near]:
+            cost, region = floors[at] - (products[row, at] + products[row, at]), choice.region_of[at]
+            # The place to give up: this region's own, if it has one, else a new one or the worst.
+            place = 0 if grouped else count
+            while place < count and chosen[place] != region:
+                place += 1
+            place = min(place, len(chosen) - 1)
+            if place < count and cost >= costs[place]:
+                continue
+            count = max(count, place + 1)
+            while place and costs[place - 1] > cost:
+                chosen[place], costs[place] = chosen[place - 1], costs[place - 1]
+                place -= 1
+            chosen[place], costs[place] = region, cost
         choice.homes[start + row], choice.counts[start + row] = chosen[0], max(count - 1, 0)
-        for place in range(1, count):
-            choice.others[choice.filled[0] + place - 1] = chosen[place]
+        others = choice.others[choice.filled[0] :]
+        for place in range(count - 1):
+            others[place] = chosen[place + 1]
         choice.filled[0] += max(count - 1, 0)
 
 
-def choose_geometry(points: np.ndarray, pairs: np.ndarray, n_pairs: float, rng: np.random.Generator) -> Router:
+def choose_geometry(
+    points: np.ndarray, pairs: np.ndarray, n_pairs: float, rng: np.random.Generator, threads: int = 1
+) -> Router:
     """Try Euclidean and angular cells on a small scale, and return the kind that needs fewer comparisons."""
     frame = Frame.around(points, max(128, _ORIGIN_VALUES // points.shape[1]))
     sample = rng.choice(len(points), min(len(points), _TRIAL_ROWS), replace=False)
     n_centroids = max(2, min(_TRIAL_CENTROIDS, len(sample) // 8))
-    trials = []
-    for angular in (False, True):
+
+    def trial(angular: bool) -> tuple[float, Router]:
         template = Router(frame, np.empty(0), np.empty(0), angular)
         router, shares = fit_router(points, sample, n_centroids, template=template, rounds=_TRIAL_ROUNDS)
         margins, needed = probing_margins(router, points, pairs[:, :2])
-        trials.append((compared_share(margins, margin_for(needed, _TRIAL_MISSES), shares), router))
-    euclidean, best = trials[0][1], min(trials, key=lambda trial: trial[0])[1]
+        return compared_share(margins, margin_for(needed, _TRIAL_MISSES), shares), router
+
+    trials = map_threads(trial, (False, True), threads)
+    euclidean, best = trials[0][1], min(trials, key=lambda tried: tried[0])[1]
     floats = frame.project(points, pairs[:, 0])
     residuals = squared_norms(floats - euclidean.centroids[euclidean.homes(points, pairs[:, 0])])
     coarse = np.mean(residuals >= _LEAST_RESIDUAL_FOR_CODES * squared_norms(floats)) > 0.9

@@ -28,11 +28,20 @@ _FEW_GROUPS, _ROWS_TO_POOL = 4, 128
 
 @dataclass(frozen=True)
 class Groups:
-    """labels : integer, one for each row. weights : bool or numeric, one for each row; rows of weight 0 stay put."""
+    """labels : integer, one for each row. weights : bool or numeric, one for each row; rows of weight 0 stay put.
+
+    in_any_order : the sums' last bits do not matter, as in an approximate tree.
+    """
 
     labels: Array
     n_groups: int
     weights: Array | None = None
+    in_any_order: bool = False
+
+
+def are_few(n_groups: int, nodes: Nodes) -> bool:
+    """Whether tasks would send less as the groups' means than as rows."""
+    return _FEW_GROUPS * n_groups <= nodes.part_rows
 
 
 def group_means(
@@ -73,8 +82,7 @@ def _average(
     codec, region = routed[0].codec if routed else Codec.plain(nodes), nodes.region()
     if routed:
         region = Region(routed, nodes.n_searched, nodes.part_rows)
-    # Where groups are few, each task sends their means and not its rows.
-    pooling = bool(routed) and _FEW_GROUPS * groups.n_groups <= nodes.part_rows
+    pooling = (bool(routed) or groups.in_any_order) and are_few(groups.n_groups, nodes)
     sent_as = Codec(width, np.dtype(np.float64), Transform()) if pooling else codec
     columns = {"weight": np.float64, "group": id_dtype(groups.n_groups), "code": (np.uint8, (sent_as.n_bytes,))}
     shuffle = Shuffle.of(session.scratch(work) / "sent", -(-groups.n_groups // step), **columns)

@@ -23,7 +23,7 @@ from rsdask.spaces.clusters import cluster_sizes, nodes_stage
 from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.costs import dense_demand, plan_dense
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied, transformed_dtype
-from rsdask.spaces.dense.means import DenseCentroids, Groups, group_means, stored_means
+from rsdask.spaces.dense.means import DenseCentroids, Groups, are_few, group_means, stored_means
 from rsdask.spaces.dense.survey import STAGE, Survey, visit_parts
 from rsdask.spaces.dense.vectors import open_points, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
@@ -127,12 +127,15 @@ class DenseSpace(Space):
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
         session, nodes, routed = self.session, self._nodes(1), self._routed(1)
-        parent = self.run.array(level_part(1), "parent")
-        if routed is None:
+        parent, n_groups = self.run.array(level_part(1), "parent"), int(groups.max()) + 1
+        if routed is None and not (
+            "recall_rows" in self.run.level_record(1) and are_few(n_groups, nodes) and n_groups < len(groups)
+        ):
             # By way of the first level's centroids, so that the sums of an exact tree have one order.
             first = DenseCentroids(group_means(session, "2/centroids", nodes, Groups(parent, len(groups))))
-            is_first = groups.max() + 1 == len(groups)
-            return first if is_first else first.pooled(session, stage, groups, cluster_sizes(self.run, 1))
+            return (
+                first if n_groups == len(groups) else first.pooled(session, stage, groups, cluster_sizes(self.run, 1))
+            )
         if self._finest is not None:
             finer, centroids = self._finest
             coarser = np.zeros(int(finer.max()) + 1, np.int32)
@@ -142,7 +145,7 @@ class DenseSpace(Space):
         by_row = Array.new(session.scratch(stage) / "groups", parent.shape, np.int32, parent.chunk_rows).create()
         for at, chunk in enumerate(parent.chunks()):
             by_row.write(at * parent.chunk_rows, groups[chunk])
-        grouping = Groups(by_row, int(groups.max()) + 1, self.copies().counts)
+        grouping = Groups(by_row, n_groups, self.copies().counts, in_any_order=True)
         self._finest = groups, DenseCentroids(group_means(session, stage, nodes, grouping, routed))
         return self._finest[1]
 

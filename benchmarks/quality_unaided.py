@@ -30,7 +30,7 @@ def embeddings() -> Iterator[Labelled]:
 
 def few_classes() -> Iterator[Labelled]:
     """Random subsets of the classes, under a seed that was not used to choose any constant."""
-    rng = np.random.default_rng(100)
+    rng = np.random.default_rng(101)
     for data in embeddings():
         for count in (4, 8, 16) if data.n_classes > 16 else (4, 7):
             kept = np.isin(data.classes, rng.choice(data.n_classes, count, replace=False))

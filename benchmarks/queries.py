@@ -22,6 +22,7 @@ import rsdask
 from benchmarks import datasets
 from benchmarks.measure import Measured, measure
 from benchmarks.regular_store import write_regular_store
+from benchmarks.workloads import mix
 
 PEER_ROWS = 2000
 FEW_ROWS = 1000
@@ -66,7 +67,7 @@ def write_mix(stored: Path, new: Path, n_stored: int) -> None:
     """A batch at a time, since the rows need not fit in memory."""
     rows, start = np.lib.format.open_memmap(stored, "w+", np.float32, (n_stored, 128)), 0
     rest = []
-    for batch, _ in datasets.workloads().mix(n_stored + FEW_ROWS):
+    for batch, _ in mix(n_stored + FEW_ROWS):
         count = max(0, min(len(batch), n_stored - start))
         rows[start : start + count], start = batch[:count], start + count
         rest += [batch[count:]] if count < len(batch) else []

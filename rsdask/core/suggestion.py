@@ -24,6 +24,8 @@ THIN_PIECE_ROWS = 3000
 NOISE_LIFE = 0.75
 # Two cuts that agree better than this are one suggestion.
 _SAME_CUT = 0.8
+# Among such cuts, one is taken for certain if the logarithm of the merges' cost leaps by this much across it.
+CLEAR_GAP = 0.5
 _ABOVE_ANY_LOGARITHM = 300.0
 
 
@@ -69,12 +71,21 @@ class _Top:
         change = worth[n_nodes:] - worth[children].sum(axis=1)
         return np.maximum(np.cumsum(change) - change, 0)
 
-    def central_cuts(self, first: np.ndarray, others: Iterable[np.ndarray]) -> list[int]:
-        """The central cut under each of these log credits, ranked by the first, and without near repeats."""
+    def central_cuts(
+        self, first: np.ndarray, others: Iterable[np.ndarray], gaps: np.ndarray | None = None
+    ) -> list[int]:
+        """The central cut under each of these log credits, ranked by the first, and without near repeats.
+
+        gaps : for each cut. A central cut gives way to a near repeat of it that has a clear one.
+        """
         chance = np.outer(self.together, self.together)
         least, mean = np.minimum.outer(self.together, self.together), np.add.outer(self.together, self.together) / 2
         agreement = (least - chance) / (mean - chance)
-        best, *rest = (int(np.argmax(agreement @ np.exp(credit - credit.max()))) for credit in (first, *others))
+        cuts = np.array([np.argmax(agreement @ np.exp(credit - credit.max())) for credit in (first, *others)])
+        if gaps is not None:
+            near = gaps * (agreement[cuts] >= _SAME_CUT)
+            cuts = np.where(near.max(axis=1) > CLEAR_GAP, near.argmax(axis=1), cuts)
+        best, *rest = cuts.tolist()
         kept = [best]
         for cut in sorted(rest, key=lambda cut: -first[cut]):
             if agreement[cut, kept].max() < _SAME_CUT:
@@ -107,7 +118,8 @@ def suggest_by_walks(
     )
     first, *others = (credit + steps * factor * np.log(staying) for factor in (1, *_OTHER_WALKS))
     has_structure = bool((life * staying).max() > NOISE_LIFE)
-    return Suggestions(top.central_cuts(first, others if has_structure else ()), has_structure)
+    gaps = np.diff(np.log(costs), prepend=np.log(costs[0]))
+    return Suggestions(top.central_cuts(first, others if has_structure else (), gaps), has_structure)
 
 
 def suggest_by_lives(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: str) -> Suggestions:

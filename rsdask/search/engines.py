@@ -20,6 +20,8 @@ _TINY_BLOCK_ROWS = 128
 _EXACTNESS_PREMIUM = 1.5
 # A sample in which this many neighbours may be missed is large enough to set the probing by.
 _MISSES_TO_CALIBRATE = 30
+# The sample shrinks, down to this many rows, where it would take more products than this.
+_LEAST_CALIBRATION_ROWS, _CALIBRATION_PRODUCTS = 500, 2 * 10**10
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,8 @@ def _search_calibrated(points: np.ndarray, lists: Lists, request: Request, rng: 
     """Learn from a sample what probing cells would cost, then take the cheapest engine."""
     (n_rows, n_features), effort = points.shape, EFFORT[request.effort]
     enough = int(_MISSES_TO_CALIBRATE / effort.cell_misses) if effort.cell_misses else n_rows
-    sample = rng.choice(n_rows, min(n_rows, request.calibration_rows, enough), replace=False)
+    affordable_rows = max(_LEAST_CALIBRATION_ROWS, _CALIBRATION_PRODUCTS // points.size)
+    sample = rng.choice(n_rows, min(n_rows, request.calibration_rows, enough, affordable_rows), replace=False)
     truth = empty_lists(sample, request.k, request.seed)
     search_between(points[sample], truth, points, np.arange(n_rows), request.threads)
     plan = plan_cells(points, np.column_stack([sample, truth.neighbours]), effort, rng, request.threads)

@@ -20,7 +20,7 @@ from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.search import costs
 
 # For each step of routing, on data that has clusters.
-_USUAL_OVERLAP = 1.15
+_USUAL_OVERLAP = 1.1
 _USUAL_FILL = 0.8
 # Rounding errors cancel over more features, so from this width on the narrower codes usually do.
 _FEATURES_FOR_NARROW_CODES = 384

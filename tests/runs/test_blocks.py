@@ -180,7 +180,9 @@ def test_bytes_a_row_and_a_task_do_not_grow_with_the_blocks(linkage, tmp_path, m
 
     def note(ledger, usage):
         # These handle samples, or the last clusters, whose numbers have a fixed upper bound.
-        if ledger._name not in ("read", "sample", "recall", "fit", "agglomerate"):
+        bounded = ["read", "sample", "recall", "fit", "agglomerate"]
+        # To average the unconnected parts, a task streams more rows the more parts there are, up to a fixed bound.
+        if ledger._name not in bounded + ["collect"] * (linkage == "graph"):
             reads.append(sum(n_bytes for key, n_bytes in usage.bytes.items() if key.endswith("read")))
         add_task(ledger, usage)
 

@@ -40,6 +40,9 @@ CASES = {
     "mix-1m": Case("mix", 10**6, 512, ("--memory", "2GB")),
     "mix-10m": Case("mix", 10**7, 512, ("--memory", "2GB")),
     "embed-500k": Case("embed", 500_000, 3072, ("--metric", "cosine")),
+    "embed-2m": Case(
+        "embed", 2 * 10**6, 3072, ("--metric", "cosine", "--memory", "4GB", "--in-place"), as_parquet=True
+    ),
     "embed-10m": Case("embed", 10**7, 3072, ("--metric", "cosine", "--memory", "4GB", "--in-place"), as_parquet=True),
     "plane-100m": Case("plane", 10**8, 8, ("--memory", "6GB")),
 }

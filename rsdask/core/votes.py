@@ -82,7 +82,14 @@ def _vote(
     for node in range(len(own)):
         n_first, n_more = starts[node + 1] - starts[node], more_starts[node + 1] - more_starts[node]
         n_touched, degree, home, at_home = 0, 0.0, clusters[node, 0], 0.0
-        for at in range(n_first + n_more + 1):
+        # Inside a cluster, which is where most nodes are, this plain loop is all that their edges need.
+        for entry in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            degree += weights[entry]
+            at_home += weights[entry] * (sole[np.uint32(targets[entry])] == home)
+        first_edge = n_first
+        if at_home < degree:
+            first_edge, degree, at_home = 0, 0.0, 0.0
+        for at in range(first_edge, n_first + n_more + 1):
             if at < n_first:
                 voter, weight = int(targets[starts[node] + at]), float(weights[starts[node] + at])
             elif at < n_first + n_more:

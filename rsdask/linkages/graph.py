@@ -52,7 +52,7 @@ def costs(options: Options, task_bytes: int, n_rows: int, n_features: int, n_sha
     yield StageCost("lookup", n_shards + n_ranges, read=n_rows * (4 * k + 32), written=4 * n_rows)
     yield StageCost("weigh", n_shards, 48 * k * n_rows / n_shards, lists, kept_bytes(options, n_rows))
     yield replace(
-        shuffle_cost("edges", 16 * n_edges, n_shards, min(n_shards, FAN_OUT), task_bytes), frees=("graph", "lookup")
+        shuffle_cost("edges", 12 * n_edges, n_shards, min(n_shards, FAN_OUT), task_bytes), frees=("graph", "lookup")
     )
     pieces = 8 * 1.4 * n_edges + 20 * SHRINK * n_rows
     yield StageCost("sum", n_shards, 2 * 56 * n_edges / n_shards, 0, pieces, {"pieces": pieces}, ("edges",))

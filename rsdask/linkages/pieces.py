@@ -125,17 +125,19 @@ class Outbox:
 
     @classmethod
     def of(cls, session: Session, stage: str, n_pieces: int) -> "Outbox":
-        columns = {"weight": np.float64, "source": np.int32, "target": np.int32}
+        columns = {"weight": np.float32, "source": np.int32, "target": np.int32}
         return cls(Shuffle.of(session.scratch(stage) / "entries", n_pieces, **columns))
 
     def send_edges(
         self, sender: int, a: np.ndarray, b: np.ndarray, weight: np.ndarray, owners: tuple[np.ndarray, ...]
     ) -> Sent:
         """Each edge goes once if one piece owns both its ends, else to either. `owners` are those of `a` and `b`."""
-        crosses = np.flatnonzero(owners[0] != owners[1])
+        weight, heavy = _in_singles(weight)
+        a, b, *ends = (np.append(column, column[heavy]) if len(heavy) else column for column in (a, b, *owners))
+        crosses = np.flatnonzero(ends[0] != ends[1])
         signed = np.append(-weight, weight[crosses])
         signed[crosses] = weight[crosses]
-        pieces = np.append(owners[0], owners[1][crosses])
+        pieces = np.append(ends[0], ends[1][crosses])
         direct = int(np.bincount(pieces).argmax()) if len(pieces) else None
         source, target = np.append(a, b[crosses]), np.append(b, a[crosses])
         return self.shuffle.send(sender, pieces, direct=direct, source=source, target=target, weight=signed)
@@ -145,6 +147,16 @@ class Outbox:
         limit = piece_entries(session.budget.task_bytes, session.options.block_rows)
         tasks = [(inbox, limit, folder / at) for at, inbox in enumerate(self.shuffle.deliver(session, stage, sent))]
         return session.map(f"{stage}/sum", _sum_inbox, tasks)
+
+
+def _in_singles(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positive float32 terms with the same sums: one for each weight, then more for those at the places returned."""
+    singles = weights.astype(np.float32)
+    if len(heavy := np.flatnonzero(singles != weights)) == 0:
+        return singles, heavy
+    singles[heavy] = np.nextafter(singles[heavy], np.float32(0))
+    rest, again = _in_singles(weights[heavy] - singles[heavy])
+    return np.append(singles, rest), np.append(heavy, heavy[again])
 
 
 def _sum_inbox(inbox: Inbox, limit: int, folder: Folder) -> int:

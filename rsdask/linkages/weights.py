@@ -104,7 +104,10 @@ def _weigh_shard(shard: Shard, number: int, found: Inbox, outbox: Outbox) -> Sen
     labels, weights, loops = places_in(nodes, clusters), np.empty(len(far)), np.zeros(len(nodes))
     for first, last in row_ranges(len(ids), _ROWS_AT_ONCE):
         span, own = slice(starts[first], starts[last]), np.repeat(near[first:last], np.diff(starts[first : last + 1]))
-        scaled = (squared[first:last][listed[first:last]].clip(0) / radius[own]).astype(np.float32)
+        scaled = squared[first:last][listed[first:last]].clip(0) / radius[own]
+        # Released trees were rounded so. Lengths beyond the range of float32 keep their digits.
+        with np.errstate(over="ignore", under="ignore"):
+            np.copyto(scaled, scaled.astype(np.float32), where=(scaled > 1e-37) & (scaled < 1e38))
         weight = np.maximum(np.rint(_FULL_WEIGHT * np.exp(-2 * scaled / radius[far[span]])), 1)
         weights[span] = weight if copies is None else weight * np.minimum(copies[own], copies[far[span]])
         inside = labels[own] == labels[far[span]]

@@ -229,7 +229,10 @@ def _count_pairs(
     """Of the sample's pairs with the rows from `start` on: those in one group, and all."""
     space, n_found, n_pairs = space_of(run, function), 0, 0
     for low, high in row_ranges(len(groups), 8 * _TILE_ROWS):
-        a, b = np.nonzero(space.between(values, space.take(np.arange(start + low, start + high))) <= length)
+        stored = space.take(np.arange(start + low, start + high))
+        # In tiles that stay in the cache.
+        near = [space.between(values, stored[slice(*span)]) <= length for span in row_ranges(high - low, _TILE_ROWS)]
+        a, b = np.divmod(np.flatnonzero(np.hstack(near)), high - low)
         is_pair = sample[a] != start + low + b
         n_found, n_pairs = n_found + int(np.sum(is_pair & (own[a] == groups[low + b]))), n_pairs + int(is_pair.sum())
     return int(n_found), int(n_pairs)

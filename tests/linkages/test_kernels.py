@@ -9,7 +9,23 @@ from rsdask.core.graph import Graph
 from rsdask.core.graph_linkage import agglomerate, refined_merges
 from rsdask.core.islands import absorb_islands
 from rsdask.core.ward import squared_distances, ward_merges
+from rsdask.linkages.pieces import Outbox, Piece, _sum_inbox
+from rsdask.runtime.shuffle import Shuffle
+from rsdask.store.folder import Folder
 from tests.linkages import oracle
+
+
+def test_weights_too_large_for_float32_reach_their_pieces_exactly(tmp_path):
+    a, b, owner = np.int32([0, 0, 1, 2]), np.int32([1, 2, 3, 3]), np.int32([0, 0, 1, 1])
+    weights, folder = np.array([5, 2**24 + 1, 2**52 - 1, 2**40 + 2**15 + 1], float), Folder.at(tmp_path)
+    shuffle = Shuffle.of(folder / "entries", 2, weight=np.float32, source=np.int32, target=np.int32)
+    found, expected = np.zeros((2, 4, 4))
+    for number, segment in Outbox(shuffle).send_edges(0, a, b, weights, (owner[a], owner[b])):
+        _sum_inbox(shuffle.inbox([[(number, segment)]]), 3, folder / number)
+        source, target, weight = Piece.load(folder / number).entries()
+        found[source, target] = weight
+    expected[a, b] = expected[b, a] = weights
+    assert np.array_equal(found, expected)
 
 
 @pytest.mark.parametrize("seed", range(4))

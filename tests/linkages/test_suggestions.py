@@ -14,6 +14,20 @@ def test_both_scales_of_nested_classes_are_suggested():
     assert tree.suggested_cuts[0] == tree.suggested_clusters and tree.info()["has_structure"]
 
 
+def test_small_classes_that_are_well_apart_are_not_lumped_together():
+    rng, sizes = np.random.default_rng(0), (1500 / np.arange(3, 43)).astype(int)
+    classes = np.repeat(np.arange(40), sizes)
+    tree = rsdask.cluster(20 * np.eye(40)[classes] + rng.normal(size=(len(classes), 40)), linkage="graph")
+    assert tree.suggested_clusters == 40
+
+
+@pytest.mark.parametrize("scale", [2.0**-200, 2.0**200])
+def test_graph_linkage_does_not_depend_on_the_unit(scale):
+    rows = np.random.default_rng(0).normal(size=(400, 3))
+    plain, scaled = (rsdask.cluster(rows * factor, linkage="graph") for factor in (1, scale))
+    assert np.array_equal(plain.labels(n_clusters=12), scaled.labels(n_clusters=12))
+
+
 @pytest.mark.parametrize("width", [2, 6, 30])
 def test_noise_is_said_to_have_no_structure(width, tmp_path, capsys):
     tree = rsdask.cluster(np.random.default_rng(0).normal(size=(1000, width)), tmp_path / "tree", linkage="graph")

@@ -24,6 +24,7 @@ from rsdask.runtime.budget import Demand, share_memory
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.session import Session
+from rsdask.spaces.dense.means import Groups, enough_parts
 from rsdask.store.arrays import Array
 from rsdask.store.folder import Folder
 from rsdask.store.run import Run
@@ -85,12 +86,24 @@ def test_codes_are_as_narrow_as_the_nearest_distances_allow(gap, dtype, bits):
 
 def test_places_and_distinct_values_match_numpy():
     rng = np.random.default_rng(0)
-    for table in (np.empty(0, int), np.arange(0, 2**40, 2**32), np.unique(rng.integers(0, 5000, 900)).astype(np.int32)):
-        keys = np.append(rng.permutation(table), [-1, 1, 4999, 7]).astype(table.dtype)
+    sparse, dense = (
+        np.unique(rng.integers(0, top, top // share)).astype(np.int32) for top, share in ((5000, 5), (900, 1))
+    )
+    for table in (np.empty(0, int), np.arange(0, 2**40, 2**32), sparse, dense):
+        keys = np.append(np.tile(rng.permutation(table), 2), [-1, 1, 999, 7]).astype(table.dtype)
         assert places_in(table, keys).tolist() == [
             [*table, key].index(key) % (len(table) + 1) if key in table else -1 for key in keys
         ]
         assert np.array_equal(distinct(np.tile(keys, 2)), np.unique(keys[keys >= 0]))
+
+
+def test_rough_centroids_take_few_parts_and_miss_no_group(tmp_path):
+    labels, weights, folder = np.arange(6400) % 3, np.ones(6400, np.int32), Folder.at(tmp_path)
+    # Group 3 has one row, and in many parts a copy of it, which was never routed.
+    labels[::100], weights[::100], weights[5000] = 3, 0, 64
+    groups = Groups(Array.save(folder / "labels", labels), 4, Array.save(folder / "weights", weights))
+    chosen = enough_parts(range(64), 100, groups, np.bincount(labels, weights))
+    assert 50 in chosen and 8 <= len(chosen) <= 10
 
 
 def test_a_lookup_gives_each_asker_its_own_rows(tmp_path, monkeypatch):

@@ -72,8 +72,8 @@ def _linking(level: PlannedLevel) -> StageCost:
 def _above(level: PlannedLevel) -> Iterator[StageCost]:
     linkage = level.options.linkage
     if linkage == "graph" and level.strategy == "blocks":
-        # The centroids of a few islands and parts, if there are any.
-        yield StageCost("collect", level.n_parts, level.part_bytes, level.n_rows * level.overlap * level.routed_bytes)
+        # Rough centroids of a few islands and parts, if there are any, from about a quarter of the codes.
+        yield StageCost("collect", level.n_parts // 4, level.part_bytes, level.n_rows * level.routed_bytes / 4)
         return
     shrink, last = SHRINK, _WARD_EXACT_NODES if linkage == "ward" else 1
     while True:

@@ -24,6 +24,8 @@ from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 _MEANS = "means"
 _WANTED_AT_ONCE = 1024
 _FEW_GROUPS, _ROWS_TO_POOL = 4, 128
+# A rough centroid is the mean of this many of a group's rows, or of one in so many if that is fewer.
+_SHOWN_ROWS, _SHOWN_SHARE = 512, 8
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,23 @@ class Groups:
 def are_few(n_groups: int, nodes: Nodes) -> bool:
     """Whether tasks would send less as the groups' means than as rows."""
     return _FEW_GROUPS * n_groups <= nodes.part_rows
+
+
+def enough_parts(routed: Sequence[CodedPart], part_rows: int, groups: Groups, sizes: np.ndarray) -> list[CodedPart]:
+    """As few of the parts as show roughly where each group lies. sizes : the groups' total weights."""
+    wanted, chosen = np.minimum(sizes / _SHOWN_SHARE, _SHOWN_ROWS), []
+    spans = row_ranges(len(groups.labels), part_rows * max(1, groups.labels.chunk_rows // part_rows))
+    for start, stop in np.random.default_rng(0).permutation(spans).tolist():
+        labels = groups.labels.read(start, stop)
+        weights = np.ones(len(labels)) if groups.weights is None else groups.weights.read(start, stop)
+        for low, high in row_ranges(len(labels), part_rows):
+            found = np.bincount(labels[low:high], weights[low:high], groups.n_groups)
+            if found[wanted > 0].any():
+                wanted -= found
+                chosen.append((start + low) // part_rows)
+        if wanted.max() <= 0:
+            break
+    return [routed[at] for at in sorted(chosen)]
 
 
 def group_means(

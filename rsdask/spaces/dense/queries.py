@@ -57,7 +57,7 @@ def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     squared = (-2 * a) @ b.T
     squared += own[:, None]
     squared += other
-    i, j = np.nonzero(squared < 1e-6 * own[:, None])
+    i, j = np.divmod(np.flatnonzero(squared < 1e-6 * own[:, None]), max(1, len(b)))
     for start, stop in row_ranges(len(i), rows_per_chunk(a.shape[1:])):
         squared[i[start:stop], j[start:stop]] = np.square(a[i[start:stop]] - b[j[start:stop]]).sum(axis=1)
     return np.sqrt(squared, out=squared)

@@ -23,7 +23,7 @@ from rsdask.spaces.clusters import cluster_sizes, nodes_stage
 from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.costs import dense_demand, plan_dense
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied, transformed_dtype
-from rsdask.spaces.dense.means import DenseCentroids, Groups, are_few, group_means, stored_means
+from rsdask.spaces.dense.means import DenseCentroids, Groups, are_few, enough_parts, group_means, stored_means
 from rsdask.spaces.dense.survey import STAGE, Survey, visit_parts
 from rsdask.spaces.dense.vectors import open_points, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
@@ -146,6 +146,9 @@ class DenseSpace(Space):
         for at, chunk in enumerate(parent.chunks()):
             by_row.write(at * parent.chunk_rows, groups[chunk])
         grouping = Groups(by_row, n_groups, self.copies().counts, in_any_order=True)
+        if routed and self.options.linkage == "graph":
+            # Here centroids only place islands and order the parts that nothing connects.
+            routed = enough_parts(routed, nodes.part_rows, grouping, np.bincount(groups, cluster_sizes(self.run, 1)))
         self._finest = groups, DenseCentroids(group_means(session, stage, nodes, grouping, routed))
         return self._finest[1]
 

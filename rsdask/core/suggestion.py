@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_CUTS = 5
+MOST_CUTS, MOST_SUGGESTED = 5, 1024
 # How far above the last connected merge graph linkage joins the parts that nothing connects.
 PARTS_GAP = 2.0
 # A life is the logarithm of a ratio of costs. Beyond this, a longer one is no further evidence.
@@ -59,17 +59,22 @@ class _Top:
         self.joined = 2 * self.sides.prod(axis=1)
         self.together = np.sum(self.shares[:n_nodes] ** 2) + np.cumsum(self.joined) - self.joined
 
-    def mean_life(self, log_costs: np.ndarray, discount: float = 0.0) -> np.ndarray:
-        """For each cut, the mean over rows of the life of the row's cluster. A node's is unknown, and counts as 0."""
+    def mean_life(self, log_costs: np.ndarray, discount: float = 0.0, nodes_born: float = -math.inf) -> np.ndarray:
+        """For each cut, the mean over rows of the life of the row's cluster. Without `nodes_born`, a node's is 0."""
         children, n_nodes = self.children, len(self.children) + 1
-        born = np.full(len(self.shares), -math.inf)
-        for merge, (a, b) in enumerate(children.tolist()):
-            born[n_nodes + merge] = max(log_costs[merge], born[a], born[b])
+        born, settled = np.full(len(self.shares), nodes_born), self.shares.copy()
+        for merge, pair in enumerate(children.tolist()):
+            small, large = sorted(pair, key=self.shares.__getitem__)
+            born[n_nodes + merge] = cost = max(log_costs[merge], born[small], born[large])
+            # An island joins its host at the cost of the merge before. Its rows are no evidence for the two as one.
+            is_tied = merge > 0 and log_costs[merge] == log_costs[merge - 1]
+            is_island = is_tied and LONGEST_LIFE < cost - born[small] < math.inf
+            settled[n_nodes + merge] = settled[large] + (0 if is_island else settled[small])
         worth = np.zeros(len(born))
-        worth[children] = (born[n_nodes:, None] - born[children] - discount).clip(0, LONGEST_LIFE) * self.sides
-        worth[:n_nodes] = 0
+        worth[children] = (born[n_nodes:, None] - born[children] - discount).clip(0, LONGEST_LIFE) * settled[children]
+        worth[np.isinf(born)] = 0
         change = worth[n_nodes:] - worth[children].sum(axis=1)
-        return np.maximum(np.cumsum(change) - change, 0)
+        return np.maximum(worth[:n_nodes].sum() + np.cumsum(change) - change, 0)
 
     def central_cuts(
         self, first: np.ndarray, others: Iterable[np.ndarray], gaps: np.ndarray | None = None
@@ -109,7 +114,8 @@ def suggest_by_walks(
     # A merge's cost tells the weight between its two sides, so the graph itself is not needed.
     staying = np.maximum(1 - np.cumsum((top.joined / costs)[::-1])[::-1], 1e-3)
     # Pieces of an even class live the longer, the fewer its dimensions.
-    life = top.mean_life(np.log(costs), 2 * thinness)
+    # The nodes of a tree that was cut off are clusters too, born no later than its first merge.
+    life = top.mean_life(np.log(costs), 2 * thinness, np.log(costs[0]) if len(sizes) == MOST_SUGGESTED else -math.inf)
     credit = (
         2 * np.log(life + 1e-3)
         + 3 * np.log1p(-top.together)

@@ -3,13 +3,11 @@
 import numpy as np
 
 from rsdask.core.cuts import cut_level, merge_order
-from rsdask.core.suggestion import WALK_STEPS, Suggestions, suggest_by_lives, suggest_by_walks
+from rsdask.core.suggestion import MOST_SUGGESTED, WALK_STEPS, Suggestions, suggest_by_lives, suggest_by_walks
 from rsdask.neighbours.sizing import USUAL_NEIGHBOURS
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import cluster_sizes
 from rsdask.store.records import RunRecord
-
-MOST_SUGGESTED = 1024
 
 
 def suggest_clusters(session: Session) -> RunRecord:

@@ -9,7 +9,7 @@ Any run writes a trace if RSDASK_TRACE names a file; on one warm worker its CPU 
 
 A trace is a sequence of steps with a barrier after each. In a step the coordinator moves its own bytes, and computes
 while the workers take the tasks in order. A task costs its CPU time, its bytes over the bandwidth, the latency of each
-request, one after another, and one dispatch.
+request, and one dispatch. Requests come one after another, except those that the run overlaps on an object store.
 """
 
 import argparse
@@ -27,13 +27,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from rsdask.store.folder import CONNECTIONS
+
 WORKERS = (10, 100, 1000)
 
 
 class Work(NamedTuple):
+    """Of the bytes and requests, the overlapped ones wait alongside others."""
+
     cpu_seconds: float
     n_bytes: float
     requests: float
+    overlapped_bytes: float = 0
+    overlapped_requests: float = 0
 
     def times(self, factors: "Work") -> "Work":
         return Work(*(amount * factor for amount, factor in zip(self, factors, strict=True)))
@@ -52,15 +58,21 @@ class Step:
 
 @dataclass(frozen=True)
 class Cluster:
-    """bandwidth : bytes a second for each process; store_bandwidth : for all together. The others are in seconds."""
+    """bandwidth : bytes a second for each connection; store_bandwidth : for all together.
+    latency, dispatch : in seconds. connections : over which a process spreads the requests that it overlaps.
+    """
 
     bandwidth: float = 100e6
     store_bandwidth: float = 12.5e9
     latency: float = 0.03
     dispatch: float = 0.005
+    connections: float = CONNECTIONS
 
     def waiting(self, work: Work) -> float:
-        return work.n_bytes / self.bandwidth + work.requests * self.latency
+        saved = 1 - 1 / self.connections
+        n_bytes = work.n_bytes - saved * min(work.n_bytes, work.overlapped_bytes)
+        requests = work.requests - saved * min(work.requests, work.overlapped_requests)
+        return n_bytes / self.bandwidth + requests * self.latency
 
     def parts(self, step: Step, n_workers: int) -> tuple[float, float]:
         """The seconds for which only the coordinator works, and those for which the workers do."""
@@ -84,7 +96,8 @@ def read_trace(path: Path) -> list[Step]:
     """The steps of the last run in the file."""
 
     def work(entry: dict) -> Work:
-        return Work(entry["cpu_seconds"], entry["read"] + entry["written"], entry["requests"])
+        overlapped = (entry["overlapped"].get(key, 0) for key in ("bytes", "requests"))
+        return Work(entry["cpu_seconds"], entry["read"] + entry["written"], entry["requests"], *overlapped)
 
     lines = [json.loads(line) for line in path.read_text().splitlines()]
     steps = []
@@ -110,10 +123,12 @@ def projected(steps: list[Step], scale: float, smaller: list[Step] | None = None
 
     def growth(stage: str, of_tasks: bool) -> Work:
         if smaller is None:
-            return Work(scale, scale, scale)
+            return Work(*[scale] * len(Work._fields))
         pairs = zip(_totals(steps, stage, of_tasks), _totals(smaller, stage, of_tasks), strict=True)
         slopes = ((1 - small / large) / (1 - share) if large else 0.0 for large, small in pairs)
-        return Work(*(1 + min(1.0, max(0.0, slope)) * (scale - 1) for slope in slopes))
+        # The overlapped share starts from nothing in a small run, so it may grow faster, up to the whole.
+        bounded = zip(slopes, (1.0, 1.0, 1.0, math.inf, math.inf), strict=True)
+        return Work(*(1 + min(most, max(0.0, slope)) * (scale - 1) for slope, most in bounded))
 
     factors = {stage: (growth(stage, False), growth(stage, True)) for stage in {step.stage for step in steps}}
     larger = []
@@ -184,7 +199,7 @@ def main() -> None:
         parser.error("--project needs --rows")
     steps, cluster = read_trace(given.trace), Cluster(*(getattr(given, name) for name in vars(Cluster())))
     print(
-        f"Simulated: {cluster.bandwidth / 1e6:g} MB/s for each process, {cluster.store_bandwidth / 1e9:g} GB/s in all, "
+        f"Simulated: {cluster.bandwidth / 1e6:g} MB/s a connection, {cluster.store_bandwidth / 1e9:g} GB/s in all, "
         f"{cluster.latency * 1000:g} ms for a request and {cluster.dispatch * 1000:g} ms for a dispatch.\n"
     )
     print("The recorded run, replayed:\n", *table(steps, cluster), sep="\n")

@@ -43,6 +43,9 @@ CASES = {
     "embed-2m": Case(
         "embed", 2 * 10**6, 3072, ("--metric", "cosine", "--memory", "4GB", "--in-place"), as_parquet=True
     ),
+    "embed-4m": Case(
+        "embed", 4 * 10**6, 3072, ("--metric", "cosine", "--memory", "4GB", "--in-place"), as_parquet=True
+    ),
     "embed-10m": Case("embed", 10**7, 3072, ("--metric", "cosine", "--memory", "4GB", "--in-place"), as_parquet=True),
     "plane-100m": Case("plane", 10**8, 8, ("--memory", "6GB")),
 }

@@ -134,8 +134,7 @@ def _put_aside(folder: Folder, n_nodes: int, forest: Forest) -> Callable[[], Chu
     stored = Array.new(folder, (n_nodes,), np.float64)
     if stored.n_chunks == 1:
         return list(forest.squares(n_nodes)).copy
-    for index, chunk in enumerate(forest.squares(stored.chunk_rows)):
-        stored.write(index * stored.chunk_rows, chunk)
+    stored.write_chunks(forest.squares(stored.chunk_rows))
     return stored.chunks
 
 

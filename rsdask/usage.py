@@ -23,6 +23,7 @@ _SCRATCH = re.compile(r"/run-\d+/scratch(/|$)")
 @dataclass(eq=False)
 class Usage:
     """requests : operations on files, each of which is a round trip to an object store.
+    overlapped : of the "bytes" and "requests", those that an object store is asked for alongside others.
     scratch : in order, each scratch file written and its size, and each path deleted, with None.
     """
 
@@ -30,6 +31,7 @@ class Usage:
     requests: int = 0
     cpu_seconds: float = 0.0
     seconds: float = 0.0
+    overlapped: Counter[str] = field(default_factory=Counter)
     scratch: list[tuple[str, int | None]] = field(default_factory=list)
 
     def add(self, other: "Usage") -> None:
@@ -77,6 +79,7 @@ class _Process:
 
 _process = _Process()
 _task: ContextVar[Usage | None] = ContextVar("task", default=None)
+is_overlapped: ContextVar[bool] = ContextVar("is_overlapped", default=False)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_process.__init__)  # type: ignore[misc]
 
@@ -106,6 +109,8 @@ def count(key: str | None = None, n_bytes: int = 0, requests: int = 1) -> None:
             usage.requests += requests
             if key and n_bytes:
                 usage.bytes[key] += n_bytes
+            if is_overlapped.get():
+                usage.overlapped.update(bytes=n_bytes, requests=requests)
 
 
 def _where(location: str) -> str:

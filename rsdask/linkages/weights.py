@@ -83,12 +83,11 @@ def _owners(session: Session, stage: str, graph: NeighbourGraph, clusters: Array
     """For each row, the piece that owns its cluster: the shard of one of the cluster's rows."""
     owner_of, homes = np.zeros(session.run.level_record(1)["n_clusters"], np.int32), graph.home
     owners = Array.new(session.scratch(stage) / "owners", clusters.shape, np.int32, clusters.chunk_rows).create()
-    spans = row_ranges(len(clusters), clusters.chunk_rows)
+    spans = row_ranges(len(clusters), clusters.chunk_rows) if graph.n_shards > 1 else []
     with session.timing(f"{stage}/owners/lookup"):
-        for span in spans if graph.n_shards > 1 else ():
-            np.maximum.at(owner_of, clusters.read(*span), homes.read(*span))
-        for span in spans:
-            owners.write(span[0], owner_of[clusters.read(*span)])
+        for own, home in homes.folder.overlapped(lambda span: (clusters.read(*span), homes.read(*span)), spans):
+            np.maximum.at(owner_of, own, home)
+        owners.write_chunks(owner_of[own] for own in clusters.chunks())
     return owners
 
 

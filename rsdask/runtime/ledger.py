@@ -53,7 +53,8 @@ def _moved(usage: Usage, how: str) -> int:
 
 def _traced(usage: Usage) -> Record:
     times = {"cpu_seconds": round(usage.cpu_seconds, 5), "seconds": round(usage.seconds, 5)}
-    return times | {"read": _moved(usage, "read"), "written": _moved(usage, "written"), "requests": usage.requests}
+    moved = {"read": _moved(usage, "read"), "written": _moved(usage, "written"), "requests": usage.requests}
+    return times | moved | {"overlapped": dict(usage.overlapped)}
 
 
 class Ledger:

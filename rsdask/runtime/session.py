@@ -5,7 +5,6 @@ import json
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
@@ -56,8 +55,8 @@ def _read_markers(markers: Folder, n_tasks: int) -> dict[int, Any]:
     """The summaries of the finished tasks, by position."""
     names = set(markers.names())
     done = [at for at in range(n_tasks) if str(at) in names]
-    with ThreadPoolExecutor(1 if markers.is_local else _REQUESTS_AT_ONCE) as pool:
-        return dict(zip(done, pool.map(lambda at: read_record(markers, str(at))["summary"], done), strict=True))
+    records = markers.overlapped(partial(read_record, markers), map(str, done), _REQUESTS_AT_ONCE)
+    return {at: record["summary"] for at, record in zip(done, records, strict=True)}
 
 
 class _Begun:

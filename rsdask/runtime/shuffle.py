@@ -5,8 +5,6 @@ segments stay large and their number grows with the data, not with tasks times d
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -56,13 +54,8 @@ class Inbox:
     def _read(self, segments: Sequence[Segment]) -> Iterator[np.ndarray]:
         """An object store takes long to answer, so small segments are fetched several at a time."""
         read = partial(read_segment, self.folder, record=self.record)
-        if self.folder.is_local or len(segments) < 2:
-            yield from map(read, segments)
-            return
-        for bundle in _bundles(segments, _FETCHED_BYTES // self.record.itemsize):
-            with ThreadPoolExecutor(_FETCHES_AT_ONCE) as pool:
-                fetches = [pool.submit(copy_context().run, read, segment) for segment in bundle]
-            yield from (fetch.result() for fetch in fetches)
+        for bundle in _bundles(segments, _FETCHED_BYTES // self.record.itemsize) if segments else ():
+            yield from self.folder.overlapped(read, bundle, _FETCHES_AT_ONCE)
 
     def columns(self, *names: str, spans: Sequence[tuple[int, int]] | None = None) -> list[np.ndarray]:
         """The named columns, each as one contiguous array; of all records, or of the given (start, stop) spans."""

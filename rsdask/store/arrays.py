@@ -19,7 +19,7 @@ import xxhash
 
 from rsdask.errors import StoreDamagedError
 from rsdask.store.documents import METADATA, MISPLACED, Record, damaged, read_document, write_document
-from rsdask.store.folder import Folder
+from rsdask.store.folder import CONNECTIONS, Folder
 
 CHUNK_VALUES = 2**20
 
@@ -142,12 +142,24 @@ class Array:
         stop = start + len(values)
         if start % self.chunk_rows or (stop % self.chunk_rows and stop != len(self)):
             raise ValueError(f"rows {start}..{stop} are not whole chunks of {self.chunk_rows}")
-        for first, last in row_ranges(len(values), self.chunk_rows):
-            chunk = values[first:last].astype(self.dtype, copy=False)
+        if len(values) > self.chunk_rows:
+            self.write_chunks((values[slice(*span)] for span in row_ranges(len(values), self.chunk_rows)), start)
+        elif len(values):
+            chunk = values.astype(self.dtype, copy=False)
             if len(chunk) < self.chunk_rows:
                 chunk = np.concatenate([chunk, np.zeros((self.chunk_rows - len(chunk), *self.shape[1:]), self.dtype)])
-            content, name = as_bytes(chunk), self.chunk_name((start + first) // self.chunk_rows)
+            content, name = as_bytes(chunk), self.chunk_name(start // self.chunk_rows)
             self.folder.write(name, [content, _crc(content) + self._seal(name, len(content))])
+
+    def write_chunks(self, chunks: Iterable[np.ndarray], start: int = 0) -> None:
+        """Consecutive ones, which must stay as they are once they have been yielded."""
+        starts = range(start, len(self), self.chunk_rows)
+        list(self.folder.overlapped(lambda one: self.write(*one), zip(starts, chunks, strict=False), self._at_once))
+
+    @property
+    def _at_once(self) -> int:
+        """Tasks read and write vectors, and have no room for further chunks of them."""
+        return CONNECTIONS if len(self.shape) == 1 else 1
 
     def read_chunk(self, index: int) -> np.ndarray:
         name = self.chunk_name(index)
@@ -175,13 +187,16 @@ class Array:
         if start % self.chunk_rows == 0 and start < stop == min(start + self.chunk_rows, len(self)):
             return self.read_chunk(start // self.chunk_rows)
         values = np.empty((max(0, stop - start), *self.shape[1:]), self.dtype)
-        for first, last in row_ranges(stop, self.chunk_rows, start - start % self.chunk_rows) if len(values) else ():
-            chunk = self.read_chunk(first // self.chunk_rows)
+        spans = row_ranges(stop, self.chunk_rows, start - start % self.chunk_rows) if len(values) else []
+        for (first, last), chunk in zip(
+            spans, self.chunks(first // self.chunk_rows for first, _ in spans), strict=True
+        ):
             values[max(first, start) - start : last - start] = chunk[max(first, start) - first : last - first]
         return values
 
-    def chunks(self) -> Iterator[np.ndarray]:
-        return (self.read_chunk(index) for index in range(self.n_chunks))
+    def chunks(self, indices: Iterable[int] | None = None) -> Iterator[np.ndarray]:
+        indices = range(self.n_chunks) if indices is None else indices
+        return self.folder.overlapped(self.read_chunk, indices, self._at_once)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         """The given rows, in the given order; each chunk that they touch is read once."""

@@ -10,9 +10,13 @@ import re
 import shutil
 import sys
 import uuid
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,8 +24,13 @@ from rsdask.errors import without_credentials
 from rsdask.store import s3
 from rsdask.store.access import ABSENT, disk_errors
 from rsdask.store.remote import Remote
-from rsdask.usage import count, count_read, count_written
+from rsdask.usage import count, count_read, count_written, is_overlapped
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Large requests that are in flight together. Each holds a chunk in memory.
+CONNECTIONS = 8
 _DRAFT = re.compile(r"(.+)\.[0-9a-f]{32}\.partial")
 
 
@@ -102,6 +111,28 @@ class Folder:
         """The fsspec file system and this folder's path in it."""
         remote = Remote(self.location)
         return remote.filesystem, remote.path
+
+    def overlapped(
+        self, request: Callable[[Item], Result], items: Iterable[Item], at_once: int = CONNECTIONS
+    ) -> Iterator[Result]:
+        """`map`, for requests to this folder. An object store is slow to answer, so several wait on it together."""
+
+        def call(at: int, item: Item) -> Result:
+            is_overlapped.set(at > 0 and at_once > 1)
+            return request(item)
+
+        calls = (partial(copy_context().run, call, *numbered) for numbered in enumerate(items))
+        if self.is_local or at_once == 1:
+            yield from (one() for one in calls)
+            return
+        with ThreadPoolExecutor(at_once) as pool:
+            waiting: deque[Future[Result]] = deque()
+            for one in calls:
+                waiting.append(pool.submit(one))
+                if len(waiting) == at_once:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
 
     def read(self, name: str, start: int = 0, length: int | None = None) -> np.ndarray:
         """A file's bytes, or a range of them, as a writable uint8 array. Short if the file is."""

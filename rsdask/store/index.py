@@ -5,8 +5,8 @@ and so checks each range against a checksum of its own. The run's record does no
 no reason to cluster again.
 """
 
+import itertools
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import google_crc32c
@@ -84,10 +84,8 @@ def read_pieces(array: Array, chunk: int, starts: np.ndarray, stops: np.ndarray)
             raise damaged(folder, name, "has the wrong length")
         return [content[lows[at] - origin : highs[at] - origin] for at in range(first, last)]
 
-    if folder.is_local:
-        return [piece for pieces in map(read, bounds[:-1], bounds[1:]) for piece in pieces]
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        return [piece for pieces in pool.map(read, bounds[:-1], bounds[1:]) for piece in pieces]
+    runs = folder.overlapped(lambda run: read(*run), itertools.pairwise(bounds), _REQUESTS_AT_ONCE)
+    return [piece for pieces in runs for piece in pieces]
 
 
 def read_checked(array: Array, chunk: int, starts: np.ndarray, stops: np.ndarray, checksums: np.ndarray) -> np.ndarray:

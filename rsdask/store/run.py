@@ -1,8 +1,10 @@
 """One clustering inside a store: its input, its levels and its scratch space."""
 
+import operator
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Unpack, cast
 
 import numpy as np
@@ -187,12 +189,18 @@ class Run:
         self.guard()
         if number == 1:
             write_record(self.part("levels"), {})
-        start = n_clusters = 0
-        for piece in pieces:
-            for name, values in piece.items():
-                array = Array.new(self.part(level_part(number)) / name, (n_nodes,), values.dtype)
-                (array if start else array.create("node")).write(start, values)
-            start, n_clusters = start + len(piece["parent"]), max(n_clusters, int(piece["parent"].max()) + 1)
+        part, n_clusters = self.part(level_part(number)), 0
+
+        def writes() -> Iterator[Callable[[], None]]:
+            nonlocal n_clusters
+            start = 0
+            for piece in pieces:
+                for name, values in piece.items():
+                    array = Array.new(part / name, (n_nodes,), values.dtype)
+                    yield partial((array if start else array.create("node")).write, start, values)
+                start, n_clusters = start + len(piece["parent"]), max(n_clusters, int(piece["parent"].max()) + 1)
+
+        list(part.overlapped(operator.call, writes()))
         self.commit(level_part(number), {"n_nodes": n_nodes, "n_clusters": n_clusters, **(record or {})})
         return n_clusters
 

@@ -20,6 +20,7 @@ def test_a_schedule_worked_by_hand():
     steps = [step(Work(1, 50, 1)), step(Work(1, 0, 0), *tasks), step(NOTHING, Work(1, 0, 0))]
     assert [CLUSTER.seconds(steps, n_workers) for n_workers in (1, 2, 100)] == [10, 7, 6]
     assert Cluster(100, 20, 0.5, 0).seconds(steps, 100) == 2 + 200 / 20 + 1
+    assert CLUSTER.waiting(Work(0, 900, 18, 800, 16)) == 1 + 1 + (8 + 8) / 8
 
 
 def test_a_projection_keeps_fixed_costs_fixed_if_it_has_two_sizes():

@@ -1,3 +1,6 @@
+import threading
+import uuid
+
 import numpy as np
 import pytest
 import zarr
@@ -12,6 +15,7 @@ from rsdask.store import arrays
 from rsdask.store.arrays import Appender, Array
 from rsdask.store.folder import Folder
 from rsdask.store.run import Run
+from rsdask.usage import task_usage
 
 
 @pytest.mark.parametrize("dtype", ["bool", "uint8", "int32", "uint64", "float32"])
@@ -24,6 +28,19 @@ def test_any_range_reads_back_and_zarr_agrees(tmp_path, dtype):
             assert np.array_equal(array.read(start, stop), values[start:stop])
     assert np.array_equal(array.take(np.array([22, 0, 7, 7])), values[[22, 0, 7, 7]])
     assert np.array_equal(zarr.open_array(tmp_path, mode="r")[:], values)
+
+
+def test_chunks_of_an_object_store_are_read_and_written_several_at_a_time(monkeypatch):
+    """Each request waits for seven others, so one after another they would break the barrier."""
+    array, values = Array.new(Folder.at(f"memory://{uuid.uuid4().hex}"), (64,), int, 4).create(), np.arange(64)
+    barrier = threading.Barrier(8, timeout=20)
+    for name in ("read", "write"):
+        request = getattr(Folder, name)
+        monkeypatch.setattr(Folder, name, lambda *given, request=request: (barrier.wait(), request(*given))[1])
+    with task_usage() as usage:
+        array.write(0, values)
+        assert np.array_equal(array.read(1, 63), values[1:63])
+    assert (usage.requests, usage.overlapped["requests"]) == (32, 30)
 
 
 @pytest.mark.parametrize("lengths", [[3], [8], [1, 0, 20, 3, 8], [7, 1, 8]])

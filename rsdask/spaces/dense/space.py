@@ -143,8 +143,7 @@ class DenseSpace(Space):
             if np.array_equal(coarser[finer], groups):
                 return centroids.pooled(session, stage, coarser, np.bincount(finer, cluster_sizes(self.run, 1)))
         by_row = Array.new(session.scratch(stage) / "groups", parent.shape, np.int32, parent.chunk_rows).create()
-        for at, chunk in enumerate(parent.chunks()):
-            by_row.write(at * parent.chunk_rows, groups[chunk])
+        by_row.write_chunks(groups[chunk] for chunk in parent.chunks())
         grouping = Groups(by_row, n_groups, self.copies().counts, in_any_order=True)
         if routed and self.options.linkage == "graph":
             # Here centroids only place islands and order the parts that nothing connects.

@@ -27,7 +27,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from rsdask.store.folder import CONNECTIONS
+from rsdask.overlap import CONNECTIONS
 
 WORKERS = (10, 100, 1000)
 

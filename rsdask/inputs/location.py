@@ -9,7 +9,6 @@ import sys
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar, cast
@@ -18,6 +17,7 @@ from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.inputs.outages import detail, find_outage, retrying
 from rsdask.inputs.remote import RemoteFile, Seen
 from rsdask.options import did_you_mean
+from rsdask.overlap import overlapped
 from rsdask.usage import count, open_input
 
 T = TypeVar("T")
@@ -223,10 +223,7 @@ class Files:
 
 def map_files(look: Callable[[Location], T], files: list[Location]) -> list[T]:
     """A short look at each file; at several at once if they are remote, where each waits for a round trip."""
-    if all(file.is_local for file in files):
-        return [look(file) for file in files]
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        return list(pool.map(look, files))
+    return list(overlapped(look, files, _REQUESTS_AT_ONCE, all(file.is_local for file in files)))
 
 
 def client_of(collection: Any) -> Any:

@@ -9,7 +9,7 @@ import xxhash
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.location import Location, map_files, reading_errors
 from rsdask.inputs.outages import retrying
 
 _WEB = ("http://", "https://")
@@ -86,16 +86,19 @@ def watch_input(data: Any) -> Watch:
     given = data if isinstance(data, list | tuple) else [data]
     # Listing a file on the web would fetch it a second time.
     paths = [one for one in given if isinstance(one, str | os.PathLike) and not os.fsdecode(one).startswith(_WEB)]
-    before = {file: stamp(file) for path in paths for file in list_files(path) if file.spool is None}
+    files = [file for path in paths for file in list_files(path) if file.spool is None]
+    before = dict(zip(files, map_files(stamp, files), strict=True))
+
+    def check_file(file: Location) -> None:
+        try:
+            same = stamp(file) == before[file]
+        except InputError:
+            same = False
+        if not same:
+            raise changed_while_read(file.name)
 
     def check() -> None:
-        for file, known in before.items():
-            try:
-                same = stamp(file) == known
-            except InputError:
-                same = False
-            if not same:
-                raise changed_while_read(file.name)
+        map_files(check_file, files)
 
     places = [file.url if file.is_local else without_credentials(file.url) for file in before]
     while len(places) > _MOST_NAMED:

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, cast
 
 from rsdask.options import Options
+from rsdask.overlap import SMALL_AT_ONCE
 from rsdask.runtime.budget import Budget
 from rsdask.runtime.executors import Call, Executor, release_memory
 from rsdask.runtime.ledger import Ledger
@@ -23,7 +24,6 @@ Progress = Callable[[int, str, int, int], None]
 
 _DONE = "done"
 _LARGE_TASK_SECONDS = 0.05
-_REQUESTS_AT_ONCE = 32
 _RESULTS_AT_ONCE = 128
 
 
@@ -55,7 +55,7 @@ def _read_markers(markers: Folder, n_tasks: int) -> dict[int, Any]:
     """The summaries of the finished tasks, by position."""
     names = set(markers.names())
     done = [at for at in range(n_tasks) if str(at) in names]
-    records = markers.overlapped(partial(read_record, markers), map(str, done), _REQUESTS_AT_ONCE)
+    records = markers.overlapped(partial(read_record, markers), map(str, done), SMALL_AT_ONCE)
     return {at: record["summary"] for at, record in zip(done, records, strict=True)}
 
 

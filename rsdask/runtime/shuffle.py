@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rsdask.overlap import SMALL_AT_ONCE
 from rsdask.runtime.session import Session
 from rsdask.store.folder import Folder
 from rsdask.store.segments import Segment, read_segment, write_segments
@@ -18,7 +19,7 @@ from rsdask.store.segments import Segment, read_segment, write_segments
 FAN_OUT = 128
 # A task of a further round holds this part of its memory in records.
 BUNDLE_SHARE = 4
-_FETCHES_AT_ONCE, _FETCHED_BYTES = 32, 2**24
+_FETCHED_BYTES = 2**24
 
 # What a sending task returns, as JSON: a (group of destinations, segment) for each segment. The group ~d is
 # destination d alone.
@@ -55,7 +56,7 @@ class Inbox:
         """An object store takes long to answer, so small segments are fetched several at a time."""
         read = partial(read_segment, self.folder, record=self.record)
         for bundle in _bundles(segments, _FETCHED_BYTES // self.record.itemsize) if segments else ():
-            yield from self.folder.overlapped(read, bundle, _FETCHES_AT_ONCE)
+            yield from self.folder.overlapped(read, bundle, SMALL_AT_ONCE)
 
     def columns(self, *names: str, spans: Sequence[tuple[int, int]] | None = None) -> list[np.ndarray]:
         """The named columns, each as one contiguous array; of all records, or of the given (start, stop) spans."""

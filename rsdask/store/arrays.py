@@ -18,8 +18,9 @@ import numpy as np
 import xxhash
 
 from rsdask.errors import StoreDamagedError
+from rsdask.overlap import CONNECTIONS
 from rsdask.store.documents import METADATA, MISPLACED, Record, damaged, read_document, write_document
-from rsdask.store.folder import CONNECTIONS, Folder
+from rsdask.store.folder import Folder
 
 CHUNK_VALUES = 2**20
 

@@ -10,27 +10,19 @@ import re
 import shutil
 import sys
 import uuid
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from rsdask.errors import without_credentials
+from rsdask.overlap import CONNECTIONS, Item, Result, overlapped
 from rsdask.store import s3
 from rsdask.store.access import ABSENT, disk_errors
 from rsdask.store.remote import Remote
-from rsdask.usage import count, count_read, count_written, is_overlapped
+from rsdask.usage import count, count_read, count_written
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-# Large requests that are in flight together. Each holds a chunk in memory.
-CONNECTIONS = 8
 _DRAFT = re.compile(r"(.+)\.[0-9a-f]{32}\.partial")
 
 
@@ -115,24 +107,7 @@ class Folder:
     def overlapped(
         self, request: Callable[[Item], Result], items: Iterable[Item], at_once: int = CONNECTIONS
     ) -> Iterator[Result]:
-        """`map`, for requests to this folder. An object store is slow to answer, so several wait on it together."""
-
-        def call(at: int, item: Item) -> Result:
-            is_overlapped.set(at > 0 and at_once > 1)
-            return request(item)
-
-        calls = (partial(copy_context().run, call, *numbered) for numbered in enumerate(items))
-        if self.is_local or at_once == 1:
-            yield from (one() for one in calls)
-            return
-        with ThreadPoolExecutor(at_once) as pool:
-            waiting: deque[Future[Result]] = deque()
-            for one in calls:
-                waiting.append(pool.submit(one))
-                if len(waiting) == at_once:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
+        return overlapped(request, items, at_once, self.is_local)
 
     def read(self, name: str, start: int = 0, length: int | None = None) -> np.ndarray:
         """A file's bytes, or a range of them, as a writable uint8 array. Short if the file is."""

@@ -27,7 +27,7 @@ LAYERS = [
     {"neighbours"},
     {"runtime"},
     {"inputs", "store", "search", "network"},
-    {"core", "schema"},
+    {"core", "schema", "overlap"},
     {"options"},
     {"errors", "usage", "version"},
 ]

@@ -1,0 +1,39 @@
+"""Requests that wait together, since an object store is slow to answer each."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
+from typing import TypeVar
+
+from rsdask.usage import is_overlapped
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Large requests in flight together, each of which holds a chunk in memory; and small ones.
+CONNECTIONS, SMALL_AT_ONCE = 8, 32
+
+
+def overlapped(
+    request: Callable[[Item], Result], items: Iterable[Item], at_once: int, is_local: bool
+) -> Iterator[Result]:
+    """A lazy `map`. Local files are taken one by one, but counted alike, so that a trace tells of an object store."""
+
+    def call(at: int, item: Item) -> Result:
+        is_overlapped.set(is_overlapped.get() or (at > 0 and at_once > 1))
+        return request(item)
+
+    calls = (partial(copy_context().run, call, *numbered) for numbered in enumerate(items))
+    if is_local or at_once == 1:
+        yield from (one() for one in calls)
+        return
+    with ThreadPoolExecutor(at_once) as pool:
+        waiting: deque[Future[Result]] = deque()
+        for one in calls:
+            waiting.append(pool.submit(one))
+            if len(waiting) == at_once:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()

@@ -37,7 +37,8 @@ class Mixtures(NamedTuple):
 
     def masses(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The clusters that occur, and the sum of their shares, each node counting `counts` times."""
-        totals = np.bincount((self.clusters + 1).ravel(), (self.shares * counts[:, None].astype(float)).ravel())[1:]
+        held = np.flatnonzero(self.shares)
+        totals = np.bincount(self.clusters.take(held), self.shares.take(held) * counts[held // SLOTS].astype(float))
         return np.flatnonzero(totals), totals[totals > 0]
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from rsdask.core.compiled import lean_kernel
 from rsdask.core.cuts import number_by_first
@@ -205,7 +206,9 @@ def _sampled_recall(session: Session, tree: Tree, groups: np.ndarray, keep: np.n
     try:
         asked = tree.run, tree.function, sample, tree.space().take(sample), groups[sample], length
         tasks = [(*asked, start, groups[start:stop]) for start, stop in row_ranges(len(keep), BATCH_ROWS // 4)]
-        n_found, n_pairs = np.sum(session.compute("recall", _count_pairs, tasks), axis=0)
+        # The tasks fill the cores already.
+        with threadpool_limits(1, "blas"):
+            n_found, n_pairs = np.sum(session.compute("recall", _count_pairs, tasks), axis=0)
     except InputError as error:
         log.warning("The recall was not sampled. %s", error)
         return None

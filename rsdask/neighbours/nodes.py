@@ -70,7 +70,8 @@ def map_shares(
     tasks = [(at, share) for at, region in enumerate(regions) for share in region.shares(least_rows)]
     # A resumed run may find its input chunked in another way, and must not take these tasks for its own.
     above, _, name = stage.rpartition("/")
-    found = session.map(f"{above}/{len(tasks)}/{name}", function, [(share, *arguments[at]) for at, share in tasks])
+    named = f"{above}/{len(tasks)}-tasks/{name}"
+    found = session.map(named, function, [(share, *arguments[at]) for at, share in tasks])
     results: list[list[Any]] = [[] for _ in regions]
     for (at, _), result in zip(tasks, found, strict=True):
         results[at] += result

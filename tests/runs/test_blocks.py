@@ -17,6 +17,7 @@ from rsdask.neighbours.codec import Codec
 from rsdask.neighbours.copies import HashShuffle, find_copies, match_hashes
 from rsdask.neighbours.lookup import look_up
 from rsdask.neighbours.nodes import Nodes
+from rsdask.neighbours.sample import Sampler, draw_samples
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.options import Options, Resources
 from rsdask.runtime import shuffle
@@ -104,6 +105,15 @@ def test_rough_centroids_take_few_parts_and_miss_no_group(tmp_path):
     groups = Groups(Array.save(folder / "labels", labels), 4, Array.save(folder / "weights", weights))
     chosen = enough_parts(range(64), 100, groups, np.bincount(labels, weights))
     assert 50 in chosen and 8 <= len(chosen) <= 10
+
+
+def test_using_up_a_sample_leaves_the_marker_of_the_one_task_that_drew_it(tmp_path):
+    session = session_at(tmp_path / "run")
+    nodes = Nodes.of(session, Array.save(Folder.at(tmp_path / "rows"), np.zeros((50, 2))))
+    samplers = [Sampler.of(session.scratch("s") / use, 5, 50, (float, (2,)), use) for use in range(2)]
+    for sample in draw_samples(session, "s", [nodes.region()], [samplers])[0]:
+        sample.inbox.folder.remove()
+    assert list((tmp_path / "run").glob("scratch/s/*/sample/done/0"))
 
 
 def test_a_lookup_gives_each_asker_its_own_rows(tmp_path, monkeypatch):

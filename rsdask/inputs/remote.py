@@ -1,8 +1,11 @@
 """A remote file that fetches what is asked of it. fsspec's own cache fetches up to 50 MB for a look at ten bytes."""
 
 import bisect
+import contextlib
+import gc
 import io
 import os
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +19,32 @@ _SMALL_READ_BYTES = 2**20
 _STREAM_BYTES = 2**19  # small reads that go on for this long are a stream, not a look
 _MOST_AHEAD_BYTES = 2**23
 _GAP_BYTES = 2**15  # cheaper to fetch than to skip with another request
+
+
+class _CollectorPause:
+    """Holds off the garbage collector while any thread is inside.
+
+    h5py keeps its one lock while it waits for fsspec's thread. If that thread collected an h5py object meanwhile, it
+    would wait for the lock, and both for ever.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._n_inside, self._was_enabled = threading.Lock(), 0, False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._was_enabled = self._was_enabled if self._n_inside else gc.isenabled()
+            self._n_inside += 1
+            gc.disable()
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._n_inside -= 1
+            if self._was_enabled and not self._n_inside:
+                gc.enable()
+
+
+COLLECTOR_PAUSE = _CollectorPause()
 
 
 @dataclass
@@ -32,6 +61,7 @@ class RemoteFile(io.RawIOBase):
     def __init__(self, connect: Callable[[], Any], url: str, seen: Seen, ahead: bool) -> None:
         self._connect, self._url, self._seen, self._ahead = connect, url, seen, ahead
         self._file: Any = None
+        self.is_hdf5 = False
         self._size = seen.size or 0
         self._position = self._run_start = self._run_stop = 0
         self._held: list[tuple[int, bytes]] = []
@@ -100,10 +130,11 @@ class RemoteFile(io.RawIOBase):
         return self._latest
 
     def _fetch(self, start: int, stop: int) -> bytes:
-        if self._file is None:
-            self._file = self._connect()
-        self._file.seek(start)
-        content: bytes = retrying(self._url, lambda: self._file.read(min(stop, self._size) - start))
+        with COLLECTOR_PAUSE if self.is_hdf5 else contextlib.nullcontext():
+            if self._file is None:
+                self._file = self._connect()
+            self._file.seek(start)
+            content: bytes = retrying(self._url, lambda: self._file.read(min(stop, self._size) - start))
         count_input(self._url, len(content))
         if not content:
             raise EOFError("it was cut short while it was being read")

@@ -1,5 +1,6 @@
 """Remote inputs: each byte is fetched once a pass, counted at the server, and what works locally works here."""
 
+import gc
 import http.server
 import io
 import re
@@ -103,6 +104,24 @@ def test_a_pass_fetches_the_wanted_bytes_once_and_a_plan_only_a_head(web, tmp_pa
         rows = open_reference(record["reference"])
         assert np.array_equal(np.concatenate([rows.read(at, at + 4096) for at in range(0, len(ROWS), 4096)]), ROWS)
         assert sum(web.sent) < 1.1 * size
+
+
+def test_nothing_is_collected_while_h5py_waits_for_a_remote_file(web, tmp_path, monkeypatch):
+    """Its lock is held then, and collecting one of its objects on fsspec's thread would take that lock."""
+    save(tmp_path / "a.h5", "a.h5")
+    answer, collecting = Ranges.answer, []
+
+    def note(handler):
+        if lock.acquire(blocking=False):
+            lock.release()
+        else:
+            collecting.append(gc.isenabled())
+        return answer(handler)
+
+    lock = h5py._objects.phil
+    monkeypatch.setattr(Ranges, "answer", note)
+    ingested(f"{web.url}/a.h5", tmp_path, Threads(1, 1))
+    assert collecting and not any(collecting) and gc.isenabled()
 
 
 def test_a_row_group_too_large_to_hold_is_still_fetched_once(web, tmp_path, monkeypatch):

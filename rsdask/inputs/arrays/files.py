@@ -18,6 +18,7 @@ from rsdask.inputs.arrays.tensors import safetensors_catalog
 from rsdask.inputs.arrays.tenx import open_matrix_market
 from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.remote import RemoteFile
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table
@@ -42,7 +43,10 @@ def open_array_file(location: Location, format_name: str, options: ReadOptions) 
     location = location.unpacked()
     if format_name == "hdf5":
         h5py = import_extra("h5py", "hdf5", f"Reading {name}")
-        file = h5py.File(location.url if location.is_local else location.open_stored(), "r")
+        source = location.url if location.is_local else location.open_stored()
+        if isinstance(source, RemoteFile):
+            source.is_hdf5 = True
+        file = h5py.File(source, "r")
         return from_catalog(group_catalog(file, name, "hdf5"), options, location)
     refuse_array_option(options, name)
     if format_name != "npy":

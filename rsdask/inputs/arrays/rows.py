@@ -1,5 +1,6 @@
 """Arrays of any shape and numeric type, seen as rows of features."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from rsdask.errors import InputError
 from rsdask.inputs.limits import MAX_ABSENT_BYTES, MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
 from rsdask.inputs.location import reading_errors
+from rsdask.inputs.remote import COLLECTOR_PAUSE
 from rsdask.usage import count
 
 _DECODED_BYTES = 2**23
@@ -99,7 +101,9 @@ class SlicedRows:
             check_limit(name, "bytes in one chunk", size, MAX_WHOLE_BYTES, "Save it again in smaller chunks.")
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        with reading_errors(self.name):
+        # Between two fetches too, when fsspec's thread may be serving others.
+        pause = COLLECTOR_PAUSE if type(self.array).__module__.startswith("h5py") else contextlib.nullcontext()
+        with reading_errors(self.name), pause:
             part = self._slice(start, stop)
             count_slice(self.array, start, stop)
             if hasattr(part, "dask"):

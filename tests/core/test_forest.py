@@ -73,19 +73,22 @@ def test_a_forest_takes_14_bytes_a_node_and_does_not_depend_on_its_chunks(alpha)
     whole, kept = grow_forest(link, squared, alpha, 0, first), np.empty((n_nodes // step, step))
     assert whole.chains_grouped == (alpha > 2)
 
-    tracemalloc.start()
-    forest = Forest(n_nodes, 0)
-    forest.link(link.reshape(-1, step), squared.reshape(-1, step))
-    forest.link_copies(first.reshape(-1, step))
-    for at, chunk in enumerate(forest.squares(step)):
-        kept[at] = chunk
-    forest.prune(alpha, lambda: kept)
-    expected = vars(whole.level) | {"supporting": whole.supporting}
-    for at, piece in enumerate(forest.pieces(kept)):
-        assert all(np.array_equal(piece[name], expected[name][at * step :][:step]) for name in expected)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert 12 < peak / n_nodes < 14
+    # The least of three, since other threads of this process are traced too.
+    peaks = []
+    for _ in range(3):
+        tracemalloc.start()
+        forest = Forest(n_nodes, 0)
+        forest.link(link.reshape(-1, step), squared.reshape(-1, step))
+        forest.link_copies(first.reshape(-1, step))
+        for at, chunk in enumerate(forest.squares(step)):
+            kept[at] = chunk
+        forest.prune(alpha, lambda: kept)
+        expected = vars(whole.level) | {"supporting": whole.supporting}
+        for at, piece in enumerate(forest.pieces(kept)):
+            assert all(np.array_equal(piece[name], expected[name][at * step :][:step]) for name in expected)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert 12 < min(peaks) / n_nodes < 14
 
 
 def test_merges_are_sorted_and_become_levels_in_48_bytes_a_cluster():

@@ -12,6 +12,7 @@ from rsdask.options import Options
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, PROCESS_BYTES, Demand
 from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
 from rsdask.search import costs
+from rsdask.search.kdtree import TREE_FEATURES
 from rsdask.search.lists import kernel_dtype
 from rsdask.spaces.clusters import SHRINK, tree_bytes
 from rsdask.spaces.dense.ingest import transformed_dtype
@@ -19,6 +20,8 @@ from rsdask.spaces.dense.vectors import stored_dtype
 from rsdask.store.arrays import CHUNK_VALUES
 
 _LEAST_BLOCK_ROWS = 256
+# In many dimensions, hubs gather more nodes into each cluster.
+_WIDE_SHRINK = 0.2
 # Ward's rounds: the neighbours of a centroid, the share of the clusters that a round leaves, and where they end.
 _WARD_NEIGHBOURS, _WARD_SHRINK, _WARD_EXACT_NODES = 6, 0.62, 3000
 
@@ -75,15 +78,16 @@ def _above(level: PlannedLevel) -> Iterator[StageCost]:
         # Rough centroids of a few islands and parts, if there are any, from about a quarter of the codes.
         yield StageCost("collect", level.n_parts // 4, level.part_bytes, level.n_rows * level.routed_bytes / 4)
         return
-    shrink, last = SHRINK, _WARD_EXACT_NODES if linkage == "ward" else 1
+    usual = SHRINK if level.n_features <= TREE_FEATURES else _WIDE_SHRINK
+    shrink, last = usual, _WARD_EXACT_NODES if linkage == "ward" else 1
     while True:
         size = max(4, level.point_size) if level.strategy == "blocks" else 8
         above = replace(level, n_rows=max(1, int(level.n_rows * shrink)), stored_size=size, point_size=size, k=1)
-        yield from _averaging(level, above, 2 * SHRINK if linkage == "midpoint" else 1)
+        yield from _averaging(level, above, 2 * usual if linkage == "midpoint" else 1)
         if above.n_rows <= last or linkage == "graph":
             return
         level = above if linkage == "midpoint" else replace(above, k=_WARD_NEIGHBOURS)
-        shrink = SHRINK if linkage == "midpoint" else _WARD_SHRINK
+        shrink = usual if linkage == "midpoint" else _WARD_SHRINK
         yield from (*sampling(level, is_folded=False), *searching(level), _linking(level))
 
 

@@ -181,14 +181,16 @@ class DaskExecutor:
                 tasks.submit()
                 if finished := tasks.next_result():
                     yield finished
-                self._watch()
+                self._watch(is_last=not (tasks.waiting or tasks.running))
         finally:
             tasks.cancel()
 
-    def _watch(self) -> None:
+    def _watch(self, is_last: bool = False) -> None:
         """Follow the number of workers. Without any, Dask would wait for ever."""
         # While some are still to come, look after each task, or one could come and be lost unseen.
-        if time.monotonic() - self._watched < _WATCH_SECONDS and len(self._threads) >= self._most_workers:
+        # A stage's last task is looked after too, since a worker can be replaced between two looks.
+        is_due = is_last or time.monotonic() - self._watched >= _WATCH_SECONDS
+        if not is_due and len(self._threads) >= self._most_workers:
             return
         before, self._threads = self._threads, self.connection.running_threads()
         if stopped := before.keys() - self._threads.keys():

@@ -130,9 +130,8 @@ class Hierarchy:
         """
         resources, _ = split_keywords(options, QueryResources, Shape)
         cut = self._cut(level, n_clusters, options | {"strength": strength}, has_strength=True)
-        if isinstance(cut, ShapedCut):
-            spans = cut.tree.position_ranges()
-            return (cut.labels(), np.concatenate(list(map(cut.strength_at, spans)))) if strength else cut.labels()
+        if strength and isinstance(cut, ShapedCut):
+            return cut.labels(), np.concatenate(list(map(cut.strength_at, cut.tree.position_ranges())))
         return labels_on_workers(cut, resources) if names_cluster(cut.tree, resources) else cut.labels()
 
     def ids(self, rows: Any = None) -> np.ndarray:

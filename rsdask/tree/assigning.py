@@ -35,7 +35,7 @@ from rsdask.tree.exports.tables import Columns, check_format, write_array, write
 from rsdask.tree.exports.target import OutputPath, Target
 from rsdask.tree.indexing import PagedLabels
 from rsdask.tree.overview import index_overview
-from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut, Tree, from_numpy
+from rsdask.tree.stored import UNLABELLED, Cut, Tree, from_numpy
 from rsdask.tree.workers import QueryResources, label_rows, names_cluster, open_workers
 
 log = logging.getLogger(__name__)
@@ -90,16 +90,15 @@ def assign_batches(
     limits = Limits.of(resources, cut.loaded_bytes if index or is_remote else cut.held_bytes)
     search = Search(limits, exact, searching.effort, index)
     source = open_source(data, reading, stored=space.stored_reading(), under=space.options)
-    climbs = index and not isinstance(cut, ShapedCut)
     if is_remote:
         with open_workers([cut], resources, parts) as session:
             search = replace(search, limits=Limits(session.budget.task_bytes, 1))
-            labels = PagedLabels.of(cut, session) if climbs else label_rows(session, [cut])[0]
+            labels = PagedLabels.of(cut, session) if index else label_rows(session, [cut])[0]
             n_rows = yield from _on_workers(
                 session, _Assigner(space, source.name, search, labels, cut.dtype), source, parts
             )
     else:
-        labels_here = PagedLabels.of(cut) if climbs else cut
+        labels_here = PagedLabels.of(cut) if index else cut
         n_rows = yield from _in_process(_Assigner(space, source.name, search, labels_here, cut.dtype), source, parts)
     log.info("Assigned %s row%s from %s", f"{n_rows:,}", "s" * (n_rows != 1), source.name)
     read = source.reading()

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,28 +11,47 @@ from rsdask.core.cuts import linked_groups, merge_order, number_by_first
 from rsdask.core.level import NO_LINK
 from rsdask.core.sizes import Relatives, can_share, find_relatives, merged_sizes
 from rsdask.errors import InputError
+from rsdask.options import Resources
+from rsdask.runtime.budget import Demand, share_memory
+from rsdask.store.arrays import row_ranges
 from rsdask.store.run import INPUT
-from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.stored import BATCH_ROWS, Cut, ShapedCut, Tree
 
 log = logging.getLogger(__name__)
 
 # The rows that may be read to tell how near clusters are, and the most of them from one cluster.
 _WITNESSES, _MOST_EACH = 4096, 16
+# A level, with what ordering its merges takes.
+_NODE_BYTES = 64
 
 # Takes a cluster and some others; returns a remoteness for each of those.
 _Remoteness = Callable[[int, np.ndarray], np.ndarray]
 
 
-def split_large(cut: Cut, most: int) -> tuple[np.ndarray, int]:
-    """Each row's cluster once no merge makes over `most` rows, and the lowest level with a merge that is left out."""
+def within_limits(cut: Cut, least: int, most: int, resources: Resources) -> ShapedCut:
+    """Works on the nodes of the lowest level that it must divide, so that rows are held only if they come apart."""
     tree, sizes = cut.tree, cut.tree.node_sizes(cut.number)
-    labels, number = np.zeros(1, cut.dtype), cut.number
-    for at in range(cut.number, 0, -1):
+    # A level is opened if a node of the one above is too large.
+    lowest = next((at for at in range(1, cut.number) if sizes[at].max() > most), cut.number)
+    held = cut.held_bytes + sum(size.nbytes for size in sizes[1:])
+    share_memory(Demand(held + _NODE_BYTES * tree.n_nodes(lowest)), resources)
+    labels = _split_large(cut, sizes, lowest, most) if most < tree.n_rows else cut.of_nodes()
+    totals = np.bincount(labels, sizes[lowest - 1]).astype(np.int64)
+    del sizes
+    split = _shaped(tree, lowest, labels)
+    return split if totals.min() >= least else _join_small(split, totals, least, most, resources)
+
+
+def _shaped(tree: Tree, number: int, labels: np.ndarray) -> ShapedCut:
+    return ShapedCut(tree, number, int(labels.max()) + 1, None, labels)
+
+
+def _split_large(cut: Cut, sizes: list[np.ndarray], lowest: int, most: int) -> np.ndarray:
+    """The cluster of each node of level `lowest`, once no merge makes over `most` rows."""
+    tree, labels = cut.tree, np.zeros(1, cut.dtype)
+    for at in range(cut.number, lowest - 1, -1):
         is_open = np.ones(1, bool) if at == cut.number else sizes[at] > most
-        if not is_open.any():
-            labels = labels[tree.parent(at).read()]
-            continue
-        level, number = tree.level(at), at
+        level = tree.level(at)
         nodes = merge_order(level)
         if at == cut.number:
             nodes, inherited, inside = nodes[: level.n_nodes - cut.n_clusters], labels[0], is_open[0]
@@ -41,34 +62,34 @@ def split_large(cut: Cut, most: int) -> tuple[np.ndarray, int]:
         link = np.full_like(level.link, NO_LINK)
         link[nodes] = level.link[nodes]
         labels = number_by_first(np.where(inside, linked_groups(link) + labels.max() + 1, inherited))
-    return labels, number
+    return labels
 
 
-def join_small(tree: Tree, labels: np.ndarray, lowest: int, least: int, most: int) -> np.ndarray:
-    """labels : subtrees, which the levels below `lowest` do not divide."""
-    sizes = np.bincount(labels)
-    if sizes.min() >= least:
-        return labels
-    relatives = find_relatives(*_merges_between(tree, labels, lowest), sizes, least)
-    labels = relatives.pool.astype(labels.dtype)[labels]
+def _join_small(cut: ShapedCut, sizes: np.ndarray, least: int, most: int, resources: Resources) -> ShapedCut:
+    """The cut's clusters are subtrees, of these sizes."""
+    tree, labels = cut.tree, cut.by_node
+    relatives = find_relatives(*_merges_between(tree, labels, cut.number), sizes, least)
+    pools = replace(cut, by_node=relatives.pool.astype(labels.dtype)[labels])
     sizes = np.bincount(relatives.pool, sizes, len(sizes)).astype(np.int64)
-    labels = _hosts(relatives, sizes, least, most, lambda: _remoteness(tree, labels)).astype(labels.dtype)[labels]
-    if sizes.max() > most:
-        labels = _recut(tree, labels, relatives.order[sizes[relatives.order] > 0], sizes, least, most)
-    return number_by_first(labels)
+    hosts = _hosts(relatives, sizes, least, most, partial(_remoteness, pools, sizes.copy()))
+    joined = replace(cut, by_node=hosts.astype(labels.dtype)[pools.by_node])
+    if sizes.max() <= most:
+        return _shaped(tree, cut.number, number_by_first(joined.by_node))
+    share_memory(Demand(_NODE_BYTES * tree.n_rows), resources)
+    order = relatives.order[sizes[relatives.order] > 0]
+    return _shaped(tree, 1, number_by_first(_recut(tree, joined.of_range(0, tree.n_rows), order, sizes, least, most)))
 
 
 def _merges_between(tree: Tree, labels: np.ndarray, lowest: int) -> tuple[np.ndarray, np.ndarray]:
     """In order, as one cluster from each side."""
     sides = []
-    for number in range(1, len(tree.counts) + 1):
-        if number >= lowest:
-            level = tree.level(number)
-            nodes = np.flatnonzero((level.link != NO_LINK) & (labels != labels[level.link]))
-            nodes = nodes[np.argsort(level.distance[nodes], kind="stable")]
-            sides.append((labels[nodes], labels[level.link[nodes]]))
+    for number in range(lowest, len(tree.counts) + 1):
+        level = tree.level(number)
+        nodes = np.flatnonzero((level.link != NO_LINK) & (labels != labels[level.link]))
+        nodes = nodes[np.argsort(level.distance[nodes], kind="stable")]
+        sides.append((labels[nodes], labels[level.link[nodes]]))
         above = np.empty(tree.counts[number - 1], labels.dtype)
-        above[tree.parent(number).read()] = labels
+        above[level.parent] = labels
         labels = above
     a, b = map(np.concatenate, zip(*sides, strict=True))
     return a, b
@@ -92,18 +113,17 @@ def _hosts(
     return hosts
 
 
-def _remoteness(tree: Tree, labels: np.ndarray) -> _Remoteness | None:
+def _remoteness(cut: Cut, sizes: np.ndarray) -> _Remoteness | None:
     """The mean distance between a few rows of each cluster. None if there are too many, or no distances."""
-    sizes = np.bincount(labels)
+    tree = cut.tree
     if tree.options.get("network"):
-        return _network_remoteness(tree, labels, sizes)
+        return _network_remoteness(tree, cut.of_range(0, tree.n_rows), sizes)
     if not (each := min(_MOST_EACH, _WITNESSES // int(np.count_nonzero(sizes)))):
         return None
     counts = np.minimum(sizes, each)
     clusters, starts = np.repeat(np.arange(len(sizes)), counts), np.cumsum(counts) - counts
     spaced = (np.arange(len(clusters)) - starts[clusters]) * sizes[clusters] // counts[clusters]
-    order = np.argsort(labels.astype(np.min_scalar_type(len(sizes))), kind="stable")
-    rows, space = order[(np.cumsum(sizes) - sizes)[clusters] + spaced], tree.space()
+    rows, space = _members_at(cut, clusters, spaced), tree.space()
     try:
         values = space.take(np.sort(rows))[np.argsort(np.argsort(rows))]
     except InputError as error:
@@ -116,6 +136,18 @@ def _remoteness(tree: Tree, labels: np.ndarray) -> _Remoteness | None:
         return np.bincount(clusters[theirs], means)[others] / counts[others]
 
     return remoteness
+
+
+def _members_at(cut: Cut, clusters: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """For each of `clusters`, the row that has this rank among its members."""
+    rows, seen = np.empty(len(clusters), np.int64), np.zeros(cut.n_clusters, np.int64)
+    for start, stop in row_ranges(cut.tree.n_rows, BATCH_ROWS):
+        labels = cut.of_range(start, stop).astype(np.min_scalar_type(cut.n_clusters))
+        counts, places = np.bincount(labels, minlength=len(seen)), ranks - seen[clusters]
+        here = (places >= 0) & (places < counts[clusters])
+        rows[here] = start + np.argsort(labels, kind="stable")[((np.cumsum(counts) - counts)[clusters] + places)[here]]
+        seen += counts
+    return rows
 
 
 def _network_remoteness(tree: Tree, labels: np.ndarray, sizes: np.ndarray) -> _Remoteness:

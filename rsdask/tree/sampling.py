@@ -22,7 +22,8 @@ def balanced_sample(cut: Cut, n_rows: Any, seed: Any, resources: Resources) -> n
     held = _NODE_BYTES * tree.counts[0] + min(_SAMPLED_ROW_BYTES * n_rows, _NODE_BYTES * tree.n_rows)
     share_memory(Demand(cut.held_bytes + held), resources)
     sizes = tree.node_sizes(cut.number)
-    quotas = even_shares(np.zeros(cut.n_clusters, np.int64), cut.sizes(), np.array([n_rows]), rng)
+    totals = np.bincount(cut.of_nodes(), sizes[-1]).astype(np.int64) if cut.number > 1 else cut.sizes()
+    quotas = even_shares(np.zeros(cut.n_clusters, np.int64), totals, np.array([n_rows]), rng)
     for number in range(cut.number, 0, -1):
         read = cut.of_nodes().__getitem__ if number == cut.number else None
         nodes, parents = [], []

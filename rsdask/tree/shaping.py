@@ -11,7 +11,7 @@ from rsdask.options import Resources, Shape
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.store.folder import Folder
 from rsdask.tree.graph import has_graph, kept_graph
-from rsdask.tree.limiting import join_small, split_large
+from rsdask.tree.limiting import within_limits
 from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut
 from rsdask.tree.voting import HELD_ROW_BYTES, hold_vote
 
@@ -19,8 +19,6 @@ log = logging.getLogger(__name__)
 
 # Below this, a row's own cluster has fewer votes than its best rival and the doubt together.
 WEAK = 0.5
-# A level, with what ordering its merges takes.
-_LEVEL_NODE_BYTES = 64
 
 
 def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None = None) -> ShapedCut:
@@ -33,13 +31,12 @@ def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
     if not shape.noise and not can_share(tree.n_rows, least, most):
         limits = f"{least:,} to {most:,}" if shape.max_size else f"{least:,} or more"
         raise InputError(f"{tree.n_rows:,} rows cannot be divided into clusters of {limits}.", "Widen the limits.")
-    n_loaded = tree.n_rows if most < tree.n_rows else tree.n_nodes(cut.number)
-    share_memory(Demand(max(HELD_ROW_BYTES * tree.n_rows, _LEVEL_NODE_BYTES * n_loaded)), resources)
-
-    labels, lowest = split_large(cut, most) if most < tree.n_rows else (cut.of_range(0, tree.n_rows), cut.number)
-    if least > 1 and not shape.noise:
-        labels = join_small(tree, labels, lowest, least, most)
-    strength = None
+    if shape.min_size or shape.max_size:
+        cut = within_limits(cut, 1 if shape.noise else least, most, resources)
+        if not votes and not shape.noise:
+            return cut
+    share_memory(Demand(HELD_ROW_BYTES * tree.n_rows), resources)
+    labels, strength = cut.of_range(0, tree.n_rows), None
     if votes:
         favoured, strengths = hold_vote(tree, labels, shape.flags, resources, place)
         strength = strengths[:, 0].copy()
@@ -53,7 +50,7 @@ def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
     elif shape.noise:
         log.info("Without a neighbour graph rows have no strength, so only small clusters are noise")
     labels = _without_noise(labels, strength, least) if shape.noise else number_by_first(labels)
-    return ShapedCut(tree, cut.number, int(labels.max()) + 1, None, labels, strength if shape.strength else None)
+    return ShapedCut(tree, 1, int(labels.max()) + 1, None, labels, strength if shape.strength else None)
 
 
 def _allowed_moves(labels: np.ndarray, favoured: np.ndarray, least: int, most: int) -> np.ndarray:

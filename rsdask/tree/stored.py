@@ -331,12 +331,13 @@ class Cut:
 
 @dataclass(frozen=True)
 class ShapedCut(Cut):
-    """Clusters that need not be subtrees, and so are held row by row. Noise is UNLABELLED.
+    """Clusters that need not be subtrees. Noise is UNLABELLED.
 
+    by_node : the cluster of each node of level `number`, which is the highest level whose nodes stay whole.
     strength : for each row, if it was asked for.
     """
 
-    by_row: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
+    by_node: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
     strength: np.ndarray | None = None
 
     @property
@@ -345,19 +346,16 @@ class ShapedCut(Cut):
 
     @property
     def loaded_bytes(self) -> int:
-        return 2 * self.by_row.nbytes
+        return 2 * self.by_node.nbytes
 
-    def of_range(self, start: int, stop: int) -> np.ndarray:
-        return self.by_row[start:stop].astype(self.dtype, copy=False)
-
-    def of_rows(self, rows: np.ndarray) -> np.ndarray:
-        return self.by_row[rows].astype(self.dtype, copy=False)
+    def of_nodes(self) -> np.ndarray:
+        return self.by_node
 
     def only(self, clusters: np.ndarray) -> Cut:
         # The spare last entry is that of noise.
         table = np.full(self.n_clusters + 1, UNLABELLED, self.dtype)
         table[clusters] = np.arange(len(clusters))
-        return replace(self, n_clusters=len(clusters), by_row=table[self.by_row])
+        return replace(self, n_clusters=len(clusters), by_node=table[self.by_node])
 
     def strength_at(self, span: Positions) -> np.ndarray:
         """0 for a row that was dropped for missing values."""

@@ -15,7 +15,7 @@ from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
-from rsdask.tree.stored import Cut, ShapedCut, Tree
+from rsdask.tree.stored import BATCH_ROWS, Cut, ShapedCut, Tree
 from rsdask.tree.workers import label_rows, names_cluster, open_workers
 
 log = logging.getLogger(__name__)
@@ -82,8 +82,10 @@ def _summaries(
 def _without_distances(space: Space, cut: Cut) -> np.ndarray:
     if isinstance(cut, ShapedCut):
         # Such a cluster is no subtree to descend, so its first row stands for it.
-        clusters, firsts = np.unique(cut.by_row, return_index=True)
-        return firsts[clusters >= 0]
+        firsts = np.full(cut.n_clusters + 1, cut.tree.n_rows)
+        for start, stop in row_ranges(cut.tree.n_rows, BATCH_ROWS):
+            np.minimum.at(firsts, cut.of_range(start, stop), np.arange(start, stop))
+        return firsts[:-1]
     whole = Cut(cut.tree, cut.number, cut.n_clusters)
     rows = space.central_rows(whole)
     rows = _heaviest_descent(cut.tree, whole) if rows is None else rows

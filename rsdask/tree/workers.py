@@ -21,7 +21,7 @@ from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT, Run, level_part
-from rsdask.tree.stored import Cut, ShapedCut, Tree, numbering_of
+from rsdask.tree.stored import Cut, Tree, numbering_of
 
 log = logging.getLogger(__name__)
 
@@ -150,8 +150,6 @@ def _numbering(parent: Array, chunk: int) -> tuple[int, int]:
 
 def label_rows(session: Session, cuts: Sequence[Cut]) -> list[StoredLabels]:
     """Each cut's labels are handed down from level to level, unless the cut before it is the level below."""
-    if isinstance(cuts[0], ShapedCut):
-        return [StoredLabels(Array.save(session.scratch("shaped"), cuts[0].by_row), cuts[0].n_clusters)]
     parents = checked_parents(session, cuts[0].tree, max(cut.number for cut in cuts))
     found: list[StoredLabels] = []
     for at, cut in enumerate(cuts):

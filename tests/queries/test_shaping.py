@@ -1,5 +1,7 @@
 """The kept neighbour graph, and cuts that are polished, weighed and held within sizes."""
 
+import tracemalloc
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -12,7 +14,9 @@ import rsdask
 from rsdask.cli import main
 from rsdask.core import votes
 from rsdask.errors import InputError
+from rsdask.options import Resources
 from rsdask.tree import voting
+from rsdask.tree.limiting import within_limits
 from tests.jobs.home import Home
 
 
@@ -151,6 +155,32 @@ def test_both_limits_hold_under_any_cut(copied, least, most, polish):
         sizes = np.bincount(labels)
         assert least <= sizes.min() and sizes.max() <= (most or len(labels))
         assert np.all(np.diff(np.unique(labels, return_index=True)[1]) > 0)
+
+
+@pytest.mark.parametrize("limits", [{"min_size": 60}, {"max_size": 20}, {"min_size": 30, "max_size": 80}])
+def test_workers_and_batches_change_no_limit(sharded, client, limits, tmp_path, monkeypatch):
+    wanted = sharded.labels(n_clusters=40, **limits)
+    assert len(set(wanted)) != 40
+    sharded.export(f"{tmp_path}/parts/", n_clusters=40, client=client, **limits)
+    assert np.array_equal(pd.read_parquet(tmp_path / "parts")["cluster"], wanted)
+    assert np.array_equal(sharded.assign(ROWS[50:], n_clusters=40, client=client, **limits), wanted[50:600])
+    monkeypatch.setattr("rsdask.tree.limiting.BATCH_ROWS", 50)
+    assert np.array_equal(sharded.labels(n_clusters=40, client=client, **limits), wanted)
+
+
+def test_limits_hold_nothing_for_each_row(tmp_path, monkeypatch):
+    monkeypatch.setattr("rsdask.store.arrays.CHUNK_VALUES", 2**11)
+    tree = rsdask.cluster(np.random.default_rng(0).random((200_000, 2)), tmp_path / "tree")._tree()
+    cut = tree.cut(n_clusters=20)
+    within_limits(cut, 1, 5000, Resources())
+    tracemalloc.start()
+    try:
+        limited = within_limits(cut, 1, 5000, Resources())
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert limited.sizes().max() <= 5000 < cut.sizes().max()
+    assert peak < 6 * tree.n_rows  # the sizes of all levels' clusters take 3.6 bytes a row, and labels would take 4
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "precomputed"])

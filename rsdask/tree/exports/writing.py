@@ -71,7 +71,7 @@ def export(
             write_table(target, cluster_batches(cuts["cluster"], request, target.parts), exact_ids)
         elif names_of:
             _write_named_labels(tree, target, cuts, exact_ids, names_of(list(cuts.values())))
-        elif cuts and not isinstance(cuts.get("cluster"), ShapedCut) and names_cluster(tree, resources):
+        elif cuts and not (shape and shape.strength) and names_cluster(tree, resources):
             _write_labels_on_workers(tree, target, cuts, exact_ids, resources)
         else:
             _write_labels(tree, target, cuts, exact_ids)

@@ -28,18 +28,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rsdask.overlap import CONNECTIONS
+from rsdask.store.arrays import CHUNK_VALUES
 
 WORKERS = (10, 100, 1000)
+_CHUNK_BYTES = 8 * CHUNK_VALUES
 
 
 class Work(NamedTuple):
-    """Of the bytes and requests, the overlapped ones wait alongside others."""
+    """Of the bytes and requests, the overlapped ones wait alongside others; see `rsdask.usage.Usage`."""
 
     cpu_seconds: float
     n_bytes: float
     requests: float
     overlapped_bytes: float = 0
     overlapped_requests: float = 0
+    bursts: float = 0
+    turns: float = 0
 
     def times(self, factors: "Work") -> "Work":
         return Work(*(amount * factor for amount, factor in zip(self, factors, strict=True)))
@@ -69,9 +73,13 @@ class Cluster:
     connections: float = CONNECTIONS
 
     def waiting(self, work: Work) -> float:
-        saved = 1 - 1 / self.connections
-        n_bytes = work.n_bytes - saved * min(work.n_bytes, work.overlapped_bytes)
-        requests = work.requests - saved * min(work.requests, work.overlapped_requests)
+        """A burst shares the connections only as far as it has requests, and ends in a turn that is not full."""
+        # In a projection, an array of one chunk has grown to many.
+        overlapped = max(work.overlapped_requests, work.overlapped_bytes / _CHUNK_BYTES)
+        turns = work.turns + (overlapped - work.overlapped_requests) / self.connections + work.bursts
+        width = min(self.connections, max(1, overlapped / max(1, work.bursts)))
+        n_bytes = max(0, work.n_bytes - work.overlapped_bytes) + work.overlapped_bytes / width
+        requests = max(0, work.requests - work.overlapped_requests) + min(overlapped, turns)
         return n_bytes / self.bandwidth + requests * self.latency
 
     def parts(self, step: Step, n_workers: int) -> tuple[float, float]:
@@ -96,7 +104,7 @@ def read_trace(path: Path) -> list[Step]:
     """The steps of the last run in the file."""
 
     def work(entry: dict) -> Work:
-        overlapped = (entry["overlapped"].get(key, 0) for key in ("bytes", "requests"))
+        overlapped = (entry["overlapped"].get(key, 0) for key in ("bytes", "requests", "bursts", "turns"))
         return Work(entry["cpu_seconds"], entry["read"] + entry["written"], entry["requests"], *overlapped)
 
     lines = [json.loads(line) for line in path.read_text().splitlines()]
@@ -126,9 +134,7 @@ def projected(steps: list[Step], scale: float, smaller: list[Step] | None = None
             return Work(*[scale] * len(Work._fields))
         pairs = zip(_totals(steps, stage, of_tasks), _totals(smaller, stage, of_tasks), strict=True)
         slopes = ((1 - small / large) / (1 - share) if large else 0.0 for large, small in pairs)
-        # The overlapped share starts from nothing in a small run, so it may grow faster, up to the whole.
-        bounded = zip(slopes, (1.0, 1.0, 1.0, math.inf, math.inf), strict=True)
-        return Work(*(1 + min(most, max(0.0, slope)) * (scale - 1) for slope, most in bounded))
+        return Work(*(1 + min(1.0, max(0.0, slope)) * (scale - 1) for slope in slopes))
 
     factors = {stage: (growth(stage, False), growth(stage, True)) for stage in {step.stage for step in steps}}
     larger = []

@@ -7,7 +7,7 @@ from contextvars import copy_context
 from functools import partial
 from typing import TypeVar
 
-from rsdask.usage import is_overlapped
+from rsdask.usage import burst
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,7 +22,8 @@ def overlapped(
     """A lazy `map`. Local files are taken one by one, but counted alike, so that a trace tells of an object store."""
 
     def call(at: int, item: Item) -> Result:
-        is_overlapped.set(is_overlapped.get() or (at > 0 and at_once > 1))
+        if burst.get()[0] == 1:
+            burst.set((at_once, at == 0))
         return request(item)
 
     calls = (partial(copy_context().run, call, *numbered) for numbered in enumerate(items))

@@ -23,7 +23,8 @@ _SCRATCH = re.compile(r"/run-\d+/scratch(/|$)")
 @dataclass(eq=False)
 class Usage:
     """requests : operations on files, each of which is a round trip to an object store.
-    overlapped : of the "bytes" and "requests", those that an object store is asked for alongside others.
+    overlapped : of the "bytes" and "requests", those that an object store is asked for several at a time; the
+        "bursts" in which they come; and the "turns" that they take if every burst is full.
     scratch : in order, each scratch file written and its size, and each path deleted, with None.
     """
 
@@ -79,7 +80,8 @@ class _Process:
 
 _process = _Process()
 _task: ContextVar[Usage | None] = ContextVar("task", default=None)
-is_overlapped: ContextVar[bool] = ContextVar("is_overlapped", default=False)
+# The requests that may be in flight together with the present one, and whether it is the first of them.
+burst: ContextVar[tuple[int, bool]] = ContextVar("burst", default=(1, False))
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_process.__init__)  # type: ignore[misc]
 
@@ -104,13 +106,15 @@ def task_usage() -> Iterator[Usage]:
 
 def count(key: str | None = None, n_bytes: int = 0, requests: int = 1) -> None:
     """Without a key, a request that moves no data, such as a listing."""
+    at_once, is_first = burst.get()
     with _process.lock:
         for usage in _process.payers():
             usage.requests += requests
             if key and n_bytes:
                 usage.bytes[key] += n_bytes
-            if is_overlapped.get():
-                usage.overlapped.update(bytes=n_bytes, requests=requests)
+            if at_once > 1:
+                usage.overlapped.update(bytes=n_bytes, requests=requests, bursts=is_first * requests)
+                usage.overlapped["turns"] += requests / at_once  # type: ignore[assignment]
 
 
 def _where(location: str) -> str:

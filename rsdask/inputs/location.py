@@ -17,11 +17,10 @@ from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.inputs.outages import detail, find_outage, retrying
 from rsdask.inputs.remote import RemoteFile, Seen
 from rsdask.options import did_you_mean
-from rsdask.overlap import overlapped
+from rsdask.overlap import SMALL_AT_ONCE, overlapped
 from rsdask.usage import count, open_input
 
 T = TypeVar("T")
-_REQUESTS_AT_ONCE = 16
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
 # These begin with a count, which may happen to spell a compression signature.
 _UNSIGNED_SUFFIXES = (".fvecs", ".bvecs", ".ivecs", ".fbin", ".u8bin", ".i8bin")
@@ -223,7 +222,7 @@ class Files:
 
 def map_files(look: Callable[[Location], T], files: list[Location]) -> list[T]:
     """A short look at each file; at several at once if they are remote, where each waits for a round trip."""
-    return list(overlapped(look, files, _REQUESTS_AT_ONCE, all(file.is_local for file in files)))
+    return list(overlapped(look, files, SMALL_AT_ONCE, all(file.is_local for file in files)))
 
 
 def client_of(collection: Any) -> Any:

@@ -13,6 +13,7 @@ import google_crc32c
 import numpy as np
 
 from rsdask.errors import StoreDamagedError
+from rsdask.overlap import SMALL_AT_ONCE
 from rsdask.store.arrays import Array, as_bytes, row_ranges
 from rsdask.store.documents import Record, damaged
 from rsdask.store.run import Run, level_part
@@ -24,7 +25,6 @@ PAGE_ROWS = 1024
 
 # Pieces this close are read together, since a request costs as much as these bytes.
 _LOCAL_GAP_BYTES, _REMOTE_GAP_BYTES = 2**14, 2**19
-_REQUESTS_AT_ONCE = 16
 
 
 def index_damage(error: StoreDamagedError) -> StoreDamagedError:
@@ -84,7 +84,7 @@ def read_pieces(array: Array, chunk: int, starts: np.ndarray, stops: np.ndarray)
             raise damaged(folder, name, "has the wrong length")
         return [content[lows[at] - origin : highs[at] - origin] for at in range(first, last)]
 
-    runs = folder.overlapped(lambda run: read(*run), itertools.pairwise(bounds), _REQUESTS_AT_ONCE)
+    runs = folder.overlapped(lambda run: read(*run), itertools.pairwise(bounds), SMALL_AT_ONCE)
     return [piece for pieces in runs for piece in pieces]
 
 

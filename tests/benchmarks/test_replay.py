@@ -20,7 +20,14 @@ def test_a_schedule_worked_by_hand():
     steps = [step(Work(1, 50, 1)), step(Work(1, 0, 0), *tasks), step(NOTHING, Work(1, 0, 0))]
     assert [CLUSTER.seconds(steps, n_workers) for n_workers in (1, 2, 100)] == [10, 7, 6]
     assert Cluster(100, 20, 0.5, 0).seconds(steps, 100) == 2 + 200 / 20 + 1
-    assert CLUSTER.waiting(Work(0, 900, 18, 800, 16)) == 1 + 1 + (8 + 8) / 8
+
+
+def test_overlapped_requests_wait_together_as_far_as_their_bursts_allow():
+    # 100 bytes in 2 requests alone; 800 bytes in one burst of 16, which takes 2 full turns and begins a third.
+    assert CLUSTER.waiting(Work(0, 900, 18, 800, 16, 1, 2)) == (1 + 1) + (8 / 8 + 3 * 0.5)
+    assert CLUSTER.waiting(Work(0, 800, 16, 800, 16, 16, 2)) == CLUSTER.waiting(Work(0, 800, 16))
+    # One chunk that a projection has grown to 80 takes their requests.
+    assert Cluster(math.inf, latency=1).waiting(Work(0, 80 * 2**23, 1, 80 * 2**23, 1, 1, 1 / 8)) == 11
 
 
 def test_a_projection_keeps_fixed_costs_fixed_if_it_has_two_sizes():

@@ -40,7 +40,7 @@ def test_chunks_of_an_object_store_are_read_and_written_several_at_a_time(monkey
     with task_usage() as usage:
         array.write(0, values)
         assert np.array_equal(array.read(1, 63), values[1:63])
-    assert (usage.requests, usage.overlapped["requests"]) == (32, 30)
+    assert (usage.requests, *map(usage.overlapped.get, ("requests", "bursts", "turns"))) == (32, 32, 2, 4)
 
 
 @pytest.mark.parametrize("lengths", [[3], [8], [1, 0, 20, 3, 8], [7, 1, 8]])

@@ -28,6 +28,7 @@ from rsdask.spaces.space import Space
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, RunRecord
+from rsdask.store.run import level_part
 
 log = logging.getLogger(__name__)
 
@@ -154,7 +155,8 @@ def _count_oddities(space: Space) -> RunRecord:
     run = space.run
     numbers = range(1, run.n_levels() + 1)
     n_negative = sum(run.level_record(number).get("n_negative", 0) for number in numbers)
-    n_parts = 1 + sum(int(np.isinf(run.level(number).distance).sum()) for number in numbers)
+    distances = (chunk for number in numbers for chunk in run.array(level_part(number), "distance").chunks())
+    n_parts = 1 + sum(int(np.isinf(chunk).sum()) for chunk in distances)
     if n_negative:
         log.info(
             "The distances are not Euclidean: %s links between roots had a negative square, and are reported as 0",

@@ -206,7 +206,7 @@ def _new_owners(session: Session, stage: str, pieces: Pieces, labels: np.ndarray
     )
     for at, (nodes, degrees) in enumerate(found):
         old[labels[nodes]] = at
-        np.add.at(load, labels[nodes], degrees)
+        np.add.at(load, labels[nodes], degrees.astype(np.int64))
     del found
     totals, first, number, filled = np.bincount(old, load, len(pieces)), np.empty(len(pieces), np.int32), 0, 0
     for at, total in enumerate(totals.astype(np.int64).tolist()):

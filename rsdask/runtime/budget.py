@@ -17,6 +17,11 @@ MOST_TASK_BYTES = 1_000_000_000
 PLANNED_TASKS = 2
 
 
+def coordinator_bytes(n_rows: int) -> int:
+    """Twice as much once a row's number takes eight bytes."""
+    return COORDINATOR_BYTES_PER_ROW * n_rows * (1 if n_rows < 2**31 - 1 else 2)
+
+
 @dataclass(frozen=True)
 class Demand:
     """What a job needs at the least."""

@@ -128,7 +128,8 @@ def blocks_of(rows: Any, step: int) -> Iterator[tuple[int, Any]]:
 
 def spans_within(weights: np.ndarray, most: int) -> list[tuple[int, int]]:
     """Consecutive ranges that each weigh at most `most`, or hold a single item."""
-    ends, spans, start = np.cumsum(weights), [], 0
+    ends, spans, start = weights.astype(np.result_type(weights, np.int64)), [], 0
+    np.cumsum(ends, out=ends)
     while start < len(weights):
         stop = max(start + 1, int(np.searchsorted(ends, ends[start] - weights[start] + most, side="right")))
         spans.append((start, stop))

@@ -177,7 +177,8 @@ class Array:
             raise damaged(self.folder, name, "fails its checksum")
         if trailer[4:] != seal or (self.digests and not self._has_digest(index, content[: n_rows * row_bytes])):
             raise damaged(self.folder, name, MISPLACED)
-        values = content.view(self.dtype.newbyteorder("<")).astype(self.dtype, copy=False)
+        # NumPy's own instance of the type: with an equal one, `ufunc.at` takes twenty times as long.
+        values = content.view(self.dtype.newbyteorder("<")).astype(self.dtype, copy=False).view(self.dtype.type)
         return values.reshape(self.chunk_rows, *self.shape[1:])[:n_rows]
 
     def _has_digest(self, index: int, content: np.ndarray) -> bool:
@@ -187,7 +188,7 @@ class Array:
         stop = len(self) if stop is None else min(stop, len(self))
         if start % self.chunk_rows == 0 and start < stop == min(start + self.chunk_rows, len(self)):
             return self.read_chunk(start // self.chunk_rows)
-        values = np.empty((max(0, stop - start), *self.shape[1:]), self.dtype)
+        values = np.empty((max(0, stop - start), *self.shape[1:]), self.dtype.type)
         spans = row_ranges(stop, self.chunk_rows, start - start % self.chunk_rows) if len(values) else []
         for (first, last), chunk in zip(
             spans, self.chunks(first // self.chunk_rows for first, _ in spans), strict=True

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import rsdask
 from benchmarks.measure import measure
@@ -120,19 +121,41 @@ def test_nothing_in_a_plan_grows_with_the_square_of_the_blocks():
 
 
 @pytest.mark.parametrize(
-    ("linkage", "copies"), [("midpoint", False), ("midpoint", True), ("graph", True), ("ward", False)]
+    ("linkage", "copies", "kind"),
+    [
+        *(
+            ("midpoint", False, "dense"),
+            ("midpoint", True, "dense"),
+            ("graph", True, "dense"),
+            ("ward", False, "dense"),
+        ),
+        *(("midpoint", True, "manhattan"), ("graph", False, "manhattan")),
+        *(("midpoint", True, "sparse"), ("graph", False, "sparse"), ("ward", False, "sparse")),
+    ],
 )
-def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, linkage, copies):
+def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, linkage, copies, kind):
     """On points in a plane, which leave the most clusters, and with islands. The graph takes a round of merges."""
     monkeypatch.setattr("rsdask.store.arrays.CHUNK_VALUES", 2**13)
     monkeypatch.setattr("rsdask.core.graph_linkage.EXACT_ENTRIES", 300_000)
+    monkeypatch.setattr("rsdask.runtime.session._RESULTS_AT_ONCE", 1)
     n_rows, peaks, run_tasks = 400_000, [], Threads.run
     rows = np.random.default_rng(0).random((n_rows, 2))
     rows[::2] += 1.5
     rows[1:60:2] = 5 + rows[1:60:2] / 1e4
     rows[::30] = rows[0] if copies else rows[::30]
-    np.save(tmp_path / "rows.npy", rows)
-    rsdask.cluster(rows[:2000], block_rows=500, linkage=linkage)
+    np.save(data := tmp_path / "rows.npy", rows)
+    options = {
+        "linkage": linkage,
+        "metric": "manhattan" if kind == "manhattan" else "euclidean",
+        "effort": "normal" if kind == "dense" else "low",
+    }
+    if kind == "sparse":
+        monkeypatch.setattr("rsdask.spaces.sparse.rows._CHUNK_ENTRIES", 2**13)
+        monkeypatch.setattr("rsdask.spaces.sparse.ingest._MOST_BATCH_BYTES", 2**17)
+        # A hundred rows share each pair of columns.
+        columns = (np.arange(n_rows)[:, None] // 100 * 2 + [0, 1]).ravel()
+        data = rows = sparse.csr_array((rows.ravel(), columns, 2 * np.arange(n_rows + 1)))
+    rsdask.cluster(rows[:2000], block_rows=500, **options)
 
     def run_tasks_uncounted(*arguments):
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -143,7 +166,7 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
     monkeypatch.setattr(Threads, "run", run_tasks_uncounted)
     tracemalloc.start()
     try:
-        rsdask.cluster(tmp_path / "rows.npy", tmp_path / "store", block_rows=50_000, workers=1, linkage=linkage)
+        rsdask.cluster(data, tmp_path / "store", block_rows=50_000, workers=1, **options)
     finally:
         tracemalloc.stop()
     assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW

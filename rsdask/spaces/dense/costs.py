@@ -9,7 +9,7 @@ import numpy as np
 from rsdask.neighbours.costs import PlannedLevel, finding_copies, sampling, searching
 from rsdask.neighbours.sizing import neighbour_count
 from rsdask.options import Options
-from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, PROCESS_BYTES, Demand
+from rsdask.runtime.budget import LEAST_TASK_BYTES, PROCESS_BYTES, Demand, coordinator_bytes
 from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
 from rsdask.search import costs
 from rsdask.search.kdtree import TREE_FEATURES
@@ -29,7 +29,7 @@ _WARD_NEIGHBOURS, _WARD_SHRINK, _WARD_EXACT_NODES = 6, 0.62, 3000
 def dense_demand(options: Options, n_rows: int, n_features: int) -> Demand:
     descent = options.search == "pynndescent"
     return Demand(
-        coordinator_bytes=COORDINATOR_BYTES_PER_ROW * n_rows * (1 if n_rows < 2**31 - 1 else 2),
+        coordinator_bytes=coordinator_bytes(n_rows),
         least_task_bytes=max(
             LEAST_TASK_BYTES, 2 * costs.FIXED_BYTES + 16 * n_features * min(n_rows, _LEAST_BLOCK_ROWS)
         ),

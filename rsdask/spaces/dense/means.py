@@ -6,19 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from rsdask.core.graph import places_in
-from rsdask.core.level import NO_LINK, id_dtype
+from rsdask.core.level import id_dtype
 from rsdask.core.scaling import Transform, unit_rows
 from rsdask.core.totals import add_rows
-from rsdask.core.ward import cheapest_candidates, squared_distances
+from rsdask.core.ward import squared_distances
 from rsdask.neighbours import sizing
 from rsdask.neighbours.codec import Codec, CodedPart
-from rsdask.neighbours.graph import NeighbourGraph
-from rsdask.neighbours.lookup import look_up
 from rsdask.neighbours.nodes import Nodes, Part, Region, map_shares
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.spaces.clusters import cheapest_listed
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 
 _MEANS = "means"
@@ -167,13 +165,7 @@ class DenseCentroids:
 
     def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         graph = neighbour_graph(session, f"{stage}/graph", Nodes.of(session, self.means), k)
-        askers = [partial(graph.rows_of, at) for at in range(graph.n_shards)]
-        found = look_up(session, stage, askers, size=Array.save(session.scratch(stage) / "sizes", sizes))
-        link, cost = np.full(len(sizes), NO_LINK, np.int32), np.full(len(sizes), np.inf)
-        tasks = [(graph, at, inbox) for at, inbox in enumerate(found) if len(inbox)]
-        for nodes, links, costs in session.compute(f"{stage}/link", _cheapest, tasks):
-            link[nodes], cost[nodes] = links, costs
-        return link, cost
+        return cheapest_listed(session, stage, graph, sizes)
 
     def nearest(self, session: Session, stage: str, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
         tasks = [(self.means, wanted[start:stop], hosts) for start, stop in row_ranges(len(wanted), _WANTED_AT_ONCE)]
@@ -182,12 +174,6 @@ class DenseCentroids:
     def squared_distances(self) -> np.ndarray:
         points = self.means.read().astype(np.float64, copy=False)
         return squared_distances(points, points)
-
-
-def _cheapest(graph: NeighbourGraph, number: int, found: Inbox) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    (ids, neighbours, squared), (rows, sizes) = graph.shard(number), found.columns("row", "size")
-    own, theirs = sizes[places_in(rows, ids)], sizes[places_in(rows, neighbours)]
-    return ids, *cheapest_candidates(neighbours, squared, own, theirs)
 
 
 def _nearest_hosts(means: Array, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:

@@ -40,8 +40,8 @@ from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
 
 _ROWS_AT_ONCE = 2**14
-# While a sparse matrix is checked and made symmetric, for each entry as it was given.
-_SPARSE_ENTRY_BYTES = 130
+# While a sparse matrix is checked and made symmetric, for each entry as it was given; and while it is reduced.
+_SPARSE_ENTRY_BYTES, _SPARSE_ROW_BYTES = 130, 48
 
 
 def open_matrix_space(data: Any, options: Options, reading: ReadOptions) -> Space:
@@ -120,7 +120,7 @@ class MatrixSpace(DistancesSpace):
             self.session.once(stage, partial(reduce_to_roots, self.session, self._squares(number), number))
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
-        return TiledCentroids(self._squares(1)).of_groups(self.session, stage, groups[self.run.level(1).parent])
+        return TiledCentroids(self._squares(1)).of_rows(self.session, stage, groups)
 
     def between(self, a: Any, b: Any) -> np.ndarray:
         return between_stored(self.run, a, b)
@@ -142,7 +142,8 @@ class SparseMatrixSpace(DistancesSpace):
 
     def demand(self, record: InputRecord | None = None) -> Demand:
         n_rows = self.source.shape[0]
-        return sizing.rows_demand(self.options, n_rows, n_rows, 0, _SPARSE_ENTRY_BYTES * self.source.n_entries)
+        held = _SPARSE_ENTRY_BYTES * self.source.n_entries + 2 * list_bytes(n_rows, sizing.list_length(self.options))
+        return sizing.rows_demand(self.options, n_rows, 0, 0, held + _SPARSE_ROW_BYTES * n_rows)
 
     def plan(self, budget: Budget) -> Plan:
         """No task runs but those of graph linkage."""

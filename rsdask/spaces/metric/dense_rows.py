@@ -12,6 +12,7 @@ from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.spaces.moves import Moves
 from rsdask.store.arrays import Array, rows_per_chunk
 from rsdask.store.folder import Folder
 
@@ -55,16 +56,14 @@ class CanonicalRows:
         return (packed_bytes if self.packed else canonical)(values, self.metric)
 
 
-def gather_rows(session: Session, stage: str, folder: Folder, rows: Rows, sources: np.ndarray) -> Array:
-    """Write the rows `sources` to `folder`, in that order."""
+def gather_rows(session: Session, stage: str, folder: Folder, rows: Rows, moves: Moves) -> Array:
+    """Write the moves' targets to `folder`. Each gets one row."""
     nodes = Nodes.of(session, rows)
     step = nodes.part_rows
     chunk_rows = min(step, max(1, rows_per_chunk(rows.shape[1:]) // 8))
-    gathered = Array.new(folder, (len(sources), rows.shape[1]), rows.dtype, chunk_rows).create()
-    shuffle = nodes.shuffle(session, stage, -(-len(sources) // step))
-    order = np.argsort(sources, kind="stable")
-    bounds = np.searchsorted(sources[order], [start for start, _ in nodes.ranges()][1:])
-    tasks = [(rows, sources[targets], targets, step, shuffle) for targets in np.split(order, bounds) if len(targets)]
+    gathered = Array.new(folder, (moves.n_targets, rows.shape[1]), rows.dtype, chunk_rows).create()
+    shuffle = nodes.shuffle(session, stage, -(-moves.n_targets // step))
+    tasks = [(rows, span, moves, step, shuffle) for span in nodes.ranges()]
     inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/collect", _send, tasks))
     session.map(f"{stage}/roots", _place, [(inbox, at * step, gathered) for at, inbox in enumerate(inboxes)])
     return gathered
@@ -79,7 +78,10 @@ def gathering_costs(n_bytes: float, share: float, task_bytes: int) -> Iterator[S
     yield StageCost("roots", 0, keeps={"roots": 0, "nodes": moved})
 
 
-def _send(rows: Rows, sources: np.ndarray, targets: np.ndarray, step: int, shuffle: Shuffle) -> Sent:
+def _send(rows: Rows, span: tuple[int, int], moves: Moves, step: int, shuffle: Shuffle) -> Sent:
+    sources, targets, _ = moves.within(*span)
+    if not len(sources):
+        return []
     first = int(sources[0])
     points = rows.read(first, int(sources[-1]) + 1)[sources - first]
     return shuffle.send(first, targets // step, id=targets, point=points)

@@ -5,6 +5,7 @@ double with each level; a lone node's rows are repeated. The mean of the squared
 less each node's spread, is exactly what the paper's formulas give level by level.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,10 +115,15 @@ def paired_mean_squares(measure: Measure, rows: np.ndarray, slots: int, a: np.nd
     return means
 
 
-def sample_members(groups: np.ndarray, most: int, seed: int) -> np.ndarray:
-    """The ascending numbers of up to `most` random rows of each group."""
-    shuffled = np.random.default_rng(seed).permutation(len(groups))
-    order = shuffled[np.argsort(groups[shuffled], kind="stable")]
-    counts = np.bincount(groups)
-    rank = np.arange(len(groups)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.sort(order[rank < most])
+def sample_members(chunks: Iterable[np.ndarray], most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `most` random rows of each group, ascending, and their groups. chunks : the groups of consecutive rows."""
+    rng, start = np.random.default_rng(seed), 0
+    rows, groups, lots = np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0)
+    for chunk in chunks:
+        shuffled = rng.permutation(len(chunk))
+        rows, groups = np.append(rows, start + shuffled), np.append(groups, chunk[shuffled])
+        lots, start = np.append(lots, (np.arange(len(chunk)) + 0.5) / len(chunk)), start + len(chunk)
+        order, counts = np.lexsort((lots, groups)), np.bincount(groups)
+        kept = order[np.arange(len(groups)) - np.repeat(np.cumsum(counts) - counts, counts) < most]
+        rows, groups, lots = rows[kept], groups[kept], lots[kept]
+    return np.sort(rows), groups[np.argsort(rows)]

@@ -18,7 +18,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
 from rsdask.inputs.source import Source
 from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes, save_first_copies
-from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
+from rsdask.neighbours.graph import NeighbourGraph, stored_lists
 from rsdask.options import COORDINATE_METRICS, Options, Resources
 from rsdask.runtime.budget import LEAST_TASK_BYTES, PROCESS_BYTES, Budget, Demand
 from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
@@ -26,7 +26,7 @@ from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Sent
 from rsdask.search import costs
-from rsdask.spaces.clusters import nodes_stage, supporting_pairs, tree_bytes
+from rsdask.spaces.clusters import nodes_stage, tree_bytes
 from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied
 from rsdask.spaces.dense.vectors import open_vectors
@@ -35,13 +35,14 @@ from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows, gatherin
 from rsdask.spaces.metric.measures import Measure, answers_alike, can_pickle, probe
 from rsdask.spaces.metric.queries import MeasuredRows, tally_sampled
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
+from rsdask.spaces.moves import Moves, groups_of_rows, to_roots, to_selection
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, take_rows
 from rsdask.spaces.space import DROP_CURE, Centroids, Space
-from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, LevelRecord
 from rsdask.store.run import Run
@@ -114,9 +115,9 @@ class MetricSpace(Space):
         """How many consecutive rows are sure to take no more than `n_bytes`."""
         return max(1, n_bytes // (rows.shape[1] * 8))
 
-    def _gather(self, stage: str, folder: Folder, rows: Any, sources: np.ndarray) -> Any:
-        """Write the rows `sources` to `folder`, in that order."""
-        return gather_rows(self.session, stage, folder, rows, sources)
+    def _gather(self, stage: str, folder: Folder, rows: Any, moves: Moves) -> Any:
+        """Write the rows to their targets in `folder`."""
+        return gather_rows(self.session, stage, folder, rows, moves)
 
     def _open_gathered(self, folder: Folder) -> Any:
         return Array.open(folder)
@@ -236,12 +237,12 @@ class MetricSpace(Space):
         others = np.append(rows if equal is None else equal.read(), zeros)
         return save_first_copies(folder, first_joined(len(rows), np.append(rows, rows), others))
 
-    def _distinct_rows(self, stage: str, rows: Any, copies: Copies) -> tuple[Any, np.ndarray | None]:
-        """The rows to scan and their ids. Copies stay behind, so that ten values in a million rows cost ten rows."""
+    def _distinct_rows(self, stage: str, rows: Any, copies: Copies) -> Any:
+        """The rows to scan. Copies stay behind, so that ten values in a million rows cost ten rows."""
         if copies.counts is None:
-            return rows, None
-        ids = np.flatnonzero(copies.counts.read())
-        return self._gather(f"{stage}/distinct", self.session.scratch(stage) / "rows", rows, ids), ids
+            return rows
+        moves = to_selection(self.session, stage, rows.shape[0], (counts > 0 for counts in copies.counts.chunks()))
+        return self._gather(f"{stage}/distinct", self.session.scratch(stage) / "rows", rows, moves)
 
     def _is_exact(self, n_rows: int) -> bool:
         cheap = sizing.is_cheap(n_rows, self.rows.shape[1], self.options.metric)
@@ -273,9 +274,9 @@ class MetricSpace(Space):
             return replace(graph, record=graph.record | form)
 
         def search(work: str) -> LevelRecord:
-            rows, ids = self._distinct_rows(work, sets.rows, copies)
+            rows = self._distinct_rows(work, sets.rows, copies)
             squares = computed_squares(session, work, self._sets_of(rows, sets.slots))
-            store_lists(session, stage, scan(session, work, squares, k, ids), sets.n_nodes)
+            scan(session, stage, work, squares, k, copies)
             return {"engine": "exact", "recall": 1.0} | form
 
         return stored_lists(session, stage, sets.n_nodes, k, session.once(stage, search))
@@ -289,35 +290,37 @@ class MetricSpace(Space):
             reduce_to_roots(self.session, SetSquares.open(self._folder(number)), number, work)
             return _TABLE
         rows, slots = self._level_rows(number), form["slots"]
-        pairs = np.column_stack(supporting_pairs(self.run, number))
-        sources = (pairs[:, :, None] * slots + np.arange(slots)).reshape(len(pairs), 2 * slots)
-        too_many = 2 * slots > sizing.MOST_SLOTS or sources.size > rows.shape[0]
-        table = self._suits_table(*sources.shape) or (too_many and self._is_exact(rows.shape[0]))
+        moves = replace(to_roots(self.session, number, work, side_by_side=True), slots=slots)
+        too_many = 2 * slots > sizing.MOST_SLOTS or moves.n_targets > rows.shape[0]
+        table = self._suits_table(moves.n_places // 2, 2 * slots) or (too_many and self._is_exact(rows.shape[0]))
         thinned = not table and 2 * slots > sizing.MOST_SLOTS
-        sources = sources[:, ::2] if thinned else sources
+        moves, slots = (replace(moves, stride=2), slots) if thinned else (moves, 2 * slots)
         folder = self.session.scratch(work) if table else self._folder(number + 1)
-        roots = self._gather(f"{work}/move", folder / "rows", rows, sources.ravel())
+        roots = self._gather(f"{work}/move", folder / "rows", rows, moves)
         if table:
-            return self._tabulate(work, number + 1, self._sets_of(roots, sources.shape[1]))
-        return {"slots": sources.shape[1], "thinned": thinned or form.get("thinned", False)}
+            return self._tabulate(work, number + 1, self._sets_of(roots, slots))
+        return {"slots": slots, "thinned": thinned or form.get("thinned", False)}
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
-        squares, of_members = self._members(f"{stage}-members", groups[self.run.level(1).parent])
-        return TiledCentroids(squares).of_groups(self.session, stage, of_members)
+        squares, of_members = self._members(f"{stage}-members", groups)
+        return TiledCentroids(squares).pooled(self.session, stage, of_members, np.ones(len(of_members)))
 
     def _members(self, stage: str, groups: np.ndarray) -> tuple[Squares, np.ndarray]:
-        """The squares between a few random rows of each group, which are all of them in a small input."""
+        """The squares between a few random rows of each group, which are all in a small input; and their groups."""
+        session, n_rows, folder = self.session, self.rows.shape[0], self.session.scratch(stage)
         most = sizing.MEMBERS_FOR_FUNCTION if callable(self.options.metric) else sizing.MEMBERS
-        chosen = sample_members(groups, most if len(groups) <= most else max(1, most // (groups.max() + 1)), 0)
-        folder = self.session.scratch(stage)
+        most = most if n_rows <= most else max(1, most // (groups.max() + 1))
+        chosen, of_chosen = sample_members(groups_of_rows(session, groups), most, 0)
 
         def gather_and_tabulate(work: str) -> None:
-            rows = self._gather(f"{work}/move", self.session.scratch(work) / "rows", self.rows, chosen)
+            masks = (np.isin(np.arange(*span), chosen) for span in row_ranges(n_rows, rows_per_chunk(())))
+            moves = to_selection(session, work, n_rows, masks)
+            rows = self._gather(f"{work}/move", session.scratch(work) / "rows", self.rows, moves)
             grid = Grid.for_storing(len(chosen), self.options.block_rows)
-            tabulate(self.session, work, folder, ComputedMeans(self._sets_of(rows), grid))
+            tabulate(session, work, folder, ComputedMeans(self._sets_of(rows), grid))
 
-        self.session.once(stage, gather_and_tabulate)
-        return SetSquares.open(folder), groups[chosen]
+        session.once(stage, gather_and_tabulate)
+        return SetSquares.open(folder), of_chosen
 
     @property
     def _searches_points(self) -> bool:

@@ -3,18 +3,21 @@
 Each strip sums its columns by group and sends its rows to their groups' strip, where they are summed in turn.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rsdask.core.squares import add_rows, fold_columns
-from rsdask.core.ward import cheapest_candidates
+from rsdask.neighbours.copies import Copies
+from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.spaces.clusters import SHRINK, nodes_stage, supporting_pairs
-from rsdask.spaces.pairwise.scan import scan
+from rsdask.spaces.clusters import SHRINK, cheapest_listed, nodes_stage
+from rsdask.spaces.moves import Moves, rows_to_centroids, to_centroids, to_roots
+from rsdask.spaces.pairwise.scan import matrix_neighbours
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares, Triangle, whole_matrix
 from rsdask.store.folder import Folder
 
@@ -25,14 +28,24 @@ class TiledCentroids:
 
     squares: Squares
 
-    def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "TiledCentroids":
-        folder, weights = session.scratch(stage), shares_of(groups, sizes)
-        session.once(stage, lambda work: reduce_squares(session, work, folder, self.squares, groups, weights))
+    def combined(self, session: Session, stage: str, moves_at: Callable[[str], Moves]) -> "TiledCentroids":
+        """The weighted means of these centroids. `moves_at` takes the stage under which to keep the moves."""
+        folder = session.scratch(stage)
+        session.once(stage, lambda work: reduce_squares(session, work, folder, self.squares, moves_at(work)))
         return TiledCentroids(SetSquares.open(folder))
 
+    def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "TiledCentroids":
+        return self.combined(session, stage, partial(to_centroids, session, groups, sizes))
+
+    def of_rows(self, session: Session, stage: str, groups: np.ndarray) -> "TiledCentroids":
+        """`pooled`, where these centroids are the input's rows, and `groups` are those of level 1's clusters."""
+        return self.combined(session, stage, partial(rows_to_centroids, session, groups))
+
     def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        lists = scan(session, stage, self.squares, k)
-        return cheapest_candidates(lists.neighbours, lists.squared, sizes, sizes[lists.neighbours])
+        return cheapest_listed(session, stage, self.neighbours(session, f"{stage}/graph", k), sizes)
+
+    def neighbours(self, session: Session, stage: str, k: int) -> NeighbourGraph:
+        return matrix_neighbours(session, stage, self.squares, k, Copies())
 
     def nearest(self, session: Session, stage: str, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
         grid = self.squares.grid
@@ -45,15 +58,6 @@ class TiledCentroids:
 
     def squared_distances(self) -> np.ndarray:
         return whole_matrix(self.squares)
-
-    def of_groups(self, session: Session, stage: str, groups: np.ndarray) -> "TiledCentroids":
-        """`pooled`, where each of these centroids is a single row."""
-        return self.pooled(session, stage, groups, np.ones(len(groups)))
-
-
-def shares_of(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Each cluster's share of the rows of its group."""
-    return sizes / np.bincount(groups, sizes)[groups]
 
 
 def _nearest_hosts(squares: Squares, i: int, hosts: np.ndarray) -> np.ndarray:
@@ -81,17 +85,12 @@ def reduction_costs(grid: Grid, share: float, read: float, task_bytes: int) -> I
     yield StageCost("roots", n_strips, 8 * grid.side * n_groups, 0, half, {"roots": half}, ("sums", "graph"))
 
 
-def reduce_squares(
-    session: Session, stage: str, folder: Folder, squares: Squares, groups: np.ndarray, weights: np.ndarray
-) -> None:
-    """Write the groups' `SetSquares` to `folder`.
-
-    groups : each node's group, from 0. weights : float64, summing to 1 in each group; 0 for a node with no say.
-    """
-    grid = Grid.for_storing(int(groups.max()) + 1, squares.grid.side)
+def reduce_squares(session: Session, stage: str, folder: Folder, squares: Squares, moves: Moves) -> None:
+    """Write the `SetSquares` of the moves' targets to `folder`. The weights of each target sum to 1."""
+    grid = Grid.for_storing(moves.n_targets, squares.grid.side)
     means = SetSquares.start(folder, grid)
     shuffle = Shuffle.of(session.scratch(stage), grid.n_strips, place=np.int64, sums=(np.float64, (grid.side,)))
-    tasks = [(squares, i, groups, weights, grid, shuffle) for i in range(squares.grid.n_strips)]
+    tasks = [(squares, i, moves, grid, shuffle) for i in range(squares.grid.n_strips)]
     inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/fold", _fold_strip, tasks))
     diagonals = session.map(f"{stage}/roots", _sum_strip, [(means, i, inbox) for i, inbox in enumerate(inboxes)])
     SetSquares.finish(folder, diagonals)
@@ -99,15 +98,14 @@ def reduce_squares(
 
 def reduce_to_roots(session: Session, squares: Squares, number: int, stage: str) -> None:
     """From the squares of a committed level's nodes, write those of its roots."""
-    parent = session.run.level(number).parent
-    weights = np.bincount(np.concatenate(supporting_pairs(session.run, number)), minlength=len(parent)) / 2
-    reduce_squares(session, stage, session.scratch(nodes_stage(number + 1)), squares, parent, weights)
+    reduce_squares(session, stage, session.scratch(nodes_stage(number + 1)), squares, to_roots(session, number, stage))
 
 
-def _fold_strip(
-    squares: Squares, i: int, groups: np.ndarray, weights: np.ndarray, reduced: Grid, shuffle: Shuffle
-) -> Sent:
+def _fold_strip(squares: Squares, i: int, moves: Moves, reduced: Grid, shuffle: Shuffle) -> Sent:
     grid = squares.grid
+    sources, targets, shares = moves.within(0, grid.n_nodes)
+    groups, weights = np.zeros(grid.n_nodes, np.int32), np.bincount(sources, shares, grid.n_nodes)
+    groups[sources] = targets
     rows = np.flatnonzero(weights[grid.strip(i)])
     sums = np.zeros((reduced.n_strips * reduced.side, len(rows)))
     for j in range(grid.n_strips):

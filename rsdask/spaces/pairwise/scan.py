@@ -5,20 +5,18 @@ import numpy as np
 from rsdask.core.agglomeration import join_links
 from rsdask.core.level import id_dtype
 from rsdask.neighbours.copies import Copies
-from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
+from rsdask.neighbours.graph import Found, GraphWriter, NeighbourGraph, stored_lists
 from rsdask.runtime.costs import StageCost
 from rsdask.runtime.session import Session
-from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
+from rsdask.search.lists import empty_lists, offer_tile
 from rsdask.spaces.pairwise.tiles import Grid, Squares
-from rsdask.store.arrays import Array, row_ranges
-from rsdask.store.folder import Folder
 
 # Every task lists neighbours for all nodes, so more tasks would mean more to merge.
 MOST_TASKS = 32
 
 
 def list_bytes(n_nodes: int, k: int) -> int:
-    """What each task of a scan holds of neighbour lists. The coordinator holds twice as much."""
+    """What each task of a scan holds of neighbour lists, and as much again while it sends them."""
     return n_nodes * (9 + 16 * k)
 
 
@@ -30,17 +28,12 @@ def deal_strips(grid: Grid) -> list[list[int]]:
     return shares
 
 
-def scan(session: Session, stage: str, squares: Squares, k: int, ids: np.ndarray | None = None) -> Lists:
-    """Each node's k nearest. `ids` gives the nodes' numbers in their level, and -1 for those to leave out."""
-    seed, folder = session.options.seed, session.scratch(stage)
-    lists = empty_lists(np.arange(squares.grid.n_nodes) if ids is None else ids, k, seed)
-    tasks = [(squares, share, ids, k, seed, folder / at) for at, share in enumerate(deal_strips(squares.grid))]
-    session.map(f"{stage}/search", _scan_strips, tasks)
-    for at in range(len(tasks)):
-        neighbours, squared = (Array.open(folder / at / name) for name in ("neighbours", "squared"))
-        for start, stop in row_ranges(len(neighbours), neighbours.chunk_rows):
-            merge_lists(lists, np.arange(start, stop), neighbours.read(start, stop), squared.read(start, stop))
-    return lists
+def scan(session: Session, stage: str, work: str, squares: Squares, k: int, copies: Copies) -> None:
+    """Write each node's k nearest as the graph of `stage`. The copies may be among the squares, or left out."""
+    n_nodes = squares.grid.n_nodes if copies.counts is None else len(copies.counts)
+    writer = GraphWriter.of(session, session.scratch(stage), work, (n_nodes, k))
+    tasks = [(squares, share, copies, writer) for share in deal_strips(squares.grid)]
+    writer.merge(session, work, session.map(f"{work}/search", _scan_strips, tasks))
 
 
 def scan_cost(grid: Grid, k: int, tile_bytes: float, read: float) -> StageCost:
@@ -51,16 +44,17 @@ def scan_cost(grid: Grid, k: int, tile_bytes: float, read: float) -> StageCost:
     return StageCost("search", n_tasks, tile_bytes + lists, read + moved, moved, keeps, ("lists",))
 
 
-def _scan_strips(
-    squares: Squares, strips: list[int], ids: np.ndarray | None, k: int, seed: int, folder: Folder
-) -> None:
-    grid = squares.grid
-    lists = empty_lists(np.arange(grid.n_nodes) if ids is None else ids, k, seed)
+def _scan_strips(squares: Squares, strips: list[int], copies: Copies, writer: GraphWriter) -> Found:
+    grid, ids = squares.grid, np.arange(writer.n_rows)
+    if copies.counts is not None:
+        is_first = copies.counts.read() > 0
+        ids = np.where(is_first, ids, -1) if grid.n_nodes == len(ids) else ids[is_first]
+    lists = empty_lists(ids, writer.k, writer.seed)
     for i in strips:
         for j in range(i, grid.n_strips):
             offer_tile(lists, squares.tile(i, j), i * grid.side, j * grid.side)
-    Array.save(folder / "neighbours", lists.neighbours)
-    Array.save(folder / "squared", lists.squared)
+    lists.neighbours[ids < 0] = -1
+    return writer.send(strips[0], lists)
 
 
 def zero_distance_copies(session: Session, stage: str, squares: Squares) -> np.ndarray:
@@ -89,11 +83,5 @@ def _zero_pairs(squares: Squares, strips: list[int]) -> np.ndarray:
 
 def matrix_neighbours(session: Session, stage: str, squares: Squares, k: int, copies: Copies) -> NeighbourGraph:
     """The kNN graph of stored squares. Resumable."""
-    n_nodes = squares.grid.n_nodes
-
-    def search(work: str) -> None:
-        ids = None if copies.counts is None else np.where(copies.counts.read(), np.arange(n_nodes), -1)
-        store_lists(session, stage, scan(session, work, squares, k, ids), n_nodes)
-
-    session.once(stage, search)
-    return stored_lists(session, stage, n_nodes, k, {"engine": "matrix", "recall": 1.0})
+    session.once(stage, lambda work: scan(session, stage, work, squares, k, copies))
+    return stored_lists(session, stage, squares.grid.n_nodes, k, {"engine": "matrix", "recall": 1.0})

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from rsdask.neighbours.sizing import USUAL_NEIGHBOURS, part_rows
 from rsdask.options import Options
-from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, LEAST_TASK_BYTES, Demand
+from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand, coordinator_bytes
 from rsdask.runtime.costs import Plan, StageCost
 from rsdask.spaces.clusters import SHRINK
 from rsdask.spaces.pairwise.scan import list_bytes, scan_cost
@@ -27,8 +27,6 @@ _CHEAP_FUNCTION_ROWS = 4000
 _MOST_ROWS_AT_ONCE = 2048
 _TILE_COPIES = 6
 
-# Numbering the rows that move into roots, and hashing the rows to find copies.
-_MOVING_BYTES_PER_ROW = 48
 # The share of the clusters that a round of Ward's linkage leaves.
 _WARD_SHRINK = 0.62
 
@@ -58,10 +56,10 @@ def list_length(options: Options) -> int:
 
 
 def rows_demand(options: Options, n_rows: int, n_scanned: int, least_task_bytes: int, more: int = 0) -> Demand:
-    """n_scanned : the most nodes in an exact search, whose lists every task and the coordinator hold."""
+    """n_scanned : the most nodes in an exact search, whose lists every task holds."""
     lists = list_bytes(n_scanned, list_length(options))
     return Demand(
-        coordinator_bytes=(COORDINATOR_BYTES_PER_ROW + _MOVING_BYTES_PER_ROW) * n_rows + 2 * lists + more,
+        coordinator_bytes=coordinator_bytes(n_rows) + more,
         least_task_bytes=max(LEAST_TASK_BYTES, least_task_bytes) + 2 * lists,
     )
 

@@ -1,6 +1,6 @@
 """Sparse rows in the store, as the three arrays of the CSR form, and new rows as weighted sums of stored ones."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.spaces.moves import Moves
 from rsdask.store.arrays import Array, Rechunker, row_ranges
 from rsdask.store.documents import read_record, write_record
 from rsdask.store.folder import Folder
@@ -90,44 +91,46 @@ class SparseRows:
         )
         return sparse.csr_array(parts, (len(indptr) - 1, self.shape[1]))
 
-    def lengths(self) -> np.ndarray:
-        """The number of stored entries in each row."""
-        return np.concatenate([np.diff(Array.open(part / _COLUMNS[0]).read()) for part in self.parts])
+    def lengths(self) -> Iterator[np.ndarray]:
+        """The number of stored entries in each row, a chunk at a time."""
+        for part in self.parts:
+            last = np.empty(0, np.int64)
+            for starts in Array.open(part / _COLUMNS[0]).chunks():
+                yield np.diff(np.append(last, starts))
+                last = starts[-1:]
+
+    def rows_within(self, most_entries: int) -> int:
+        return _rows_within(self.lengths(), self.shape[0], most_entries)
 
 
-def rows_within(lengths: np.ndarray, most_entries: int) -> int:
+def _rows_within(lengths: Iterable[np.ndarray], n_rows: int, most_entries: int) -> int:
     """A number of rows such that no run of that many has more than `most_entries`; 1 at the least."""
-    ends = np.concatenate([[0], np.cumsum(lengths)])
-    step = len(lengths)
-    while step > 1 and (ends[step:] - ends[:-step]).max() > most_entries:
-        step = step * 3 // 4
+    # No more than a chunk, so that the lengths that are held stay few even if the rows are short.
+    step, held = min(n_rows, _CHUNK_ENTRIES), np.empty(0, np.int64)
+    for chunk in filter(len, lengths):
+        held = np.append(held[-step:], chunk)
+        ends = np.append(0, np.cumsum(held))
+        while step > 1 and (ends[min(step, len(held)) :] - ends[: -min(step, len(held))]).max() > most_entries:
+            step = step * 3 // 4
     return step
 
 
-def combine_rows(
-    session: Session,
-    stage: str,
-    folder: Folder,
-    rows: SparseRows,
-    sources: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-) -> SparseRows:
-    """Write to `folder` the rows in which row targets[i] has weights[i] times row sources[i] added."""
-    order = np.argsort(sources, kind="stable")
-    sources, targets, weights = sources[order], targets[order], weights[order]
-    lengths, most = rows.lengths(), min(_MOST_ENTRIES, session.budget.task_bytes // _BYTES_PER_ENTRY)
-    uses = np.maximum(np.bincount(sources, minlength=len(lengths)), 1)
-    step = min(rows_within(lengths * uses, most), session.options.block_rows or len(lengths))
-    sums = np.minimum(np.bincount(targets, lengths[sources]), rows.shape[1])
-    part_rows = min(rows_within(sums, most), session.options.block_rows or len(sums))
+def combine_rows(session: Session, stage: str, folder: Folder, rows: SparseRows, moves: Moves) -> SparseRows:
+    """Write to `folder` the moves' targets: the weighted sums of the rows that go to them."""
+    most, start = min(_MOST_ENTRIES, session.budget.task_bytes // _BYTES_PER_ENTRY), 0
+    step = min(rows.rows_within(most // moves.places.shape[1]), session.options.block_rows or rows.shape[0])
+    # How many entries a target may come to have. Sizes need no more digits than these.
+    sums = np.zeros(moves.n_targets, np.float32)
+    for lengths in rows.lengths():
+        sources, targets, _ = moves.within(start, start + len(lengths))
+        np.add.at(sums, targets, lengths[sources - start].astype(np.float32))
+        start += len(lengths)
+    filled = (sums[slice(*span)].clip(0, rows.shape[1]).astype(int) for span in row_ranges(len(sums), _CHUNK_ENTRIES))
+    part_rows = min(_rows_within(filled, len(sums), most), session.options.block_rows or len(sums))
 
     parts = row_ranges(len(sums), part_rows)
     shuffle = Shuffle.of(session.scratch(stage), len(parts), row=np.int32, column=np.int32, value=np.float64)
-    tasks = []
-    for start, stop in row_ranges(len(lengths), step):
-        span = slice(*np.searchsorted(sources, [start, stop]))
-        tasks.append((rows, start, stop, sources[span], targets[span], weights[span], part_rows, shuffle))
+    tasks = [(rows, *span, moves, part_rows, shuffle) for span in row_ranges(rows.shape[0], step)]
     inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/send", _send_entries, tasks))
     shapes = [(stop - start, rows.shape[1]) for start, stop in parts]
     session.map(
@@ -152,16 +155,8 @@ def open_combined(folder: Folder) -> SparseRows:
     return replace(rows, parts=tuple(folder / at for at in range(-(-rows.shape[0] // rows.part_rows))))
 
 
-def _send_entries(
-    rows: SparseRows,
-    start: int,
-    stop: int,
-    sources: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    part_rows: int,
-    shuffle: Shuffle,
-) -> Sent:
+def _send_entries(rows: SparseRows, start: int, stop: int, moves: Moves, part_rows: int, shuffle: Shuffle) -> Sent:
+    sources, targets, weights = moves.within(start, stop)
     if not len(sources):
         return []
     entries, (targets, places) = (

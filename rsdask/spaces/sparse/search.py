@@ -183,7 +183,7 @@ def approximate_graph(
 
 def _search(session: Session, stage: str, nodes: _Nodes, k: int, work: str) -> Record:
     options, effort, n_rows = session.options, EFFORT[session.options.effort], nodes.rows.shape[0]
-    filled = np.maximum(1, -(-nodes.rows.lengths() // _WIDTH))
+    filled = np.concatenate([np.maximum(1, -(-chunk // _WIDTH)).astype(np.int32) for chunk in nodes.rows.lengths()])
     n_records = max(nodes.n_searched, int(filled.sum()) * nodes.n_searched // n_rows)
     sizing = Sizing(options, session.budget.task_bytes, nodes.n_searched, n_records, nodes.dtype.itemsize, k)
     spans = spans_within(filled, sizing.part_entries // _WIDTH)

@@ -1,33 +1,32 @@
 """Sparse vectors, under any metric."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rsdask.core.level import NO_LINK
 from rsdask.core.sparse_metrics import hash_sparse_rows, squared_euclidean, unit_rows
-from rsdask.core.ward import cheapest_candidates
 from rsdask.errors import InputError
 from rsdask.neighbours.copies import Copies
-from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
+from rsdask.neighbours.graph import NeighbourGraph, stored_lists
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import Plan, StageCost
 from rsdask.runtime.session import Session
-from rsdask.spaces.clusters import nodes_stage, supporting_pairs, tree_bytes
+from rsdask.spaces.clusters import nodes_stage, tree_bytes
 from rsdask.spaces.metric.space import MetricSpace, marked_by_function
+from rsdask.spaces.moves import Moves, to_roots
 from rsdask.spaces.pairwise import sizing
-from rsdask.spaces.pairwise.centroids import TiledCentroids, shares_of
+from rsdask.spaces.pairwise.centroids import TiledCentroids
 from rsdask.spaces.pairwise.scan import scan
 from rsdask.spaces.pairwise.tiles import Grid
 from rsdask.spaces.queries import Grouping, Limits, Search, Tally
 from rsdask.spaces.space import Centroids
 from rsdask.spaces.sparse import queries as sparse_queries
 from rsdask.spaces.sparse.ingest import ingest_sparse_rows, open_sparse_rows
-from rsdask.spaces.sparse.rows import SparseRows, combine_rows, combining_costs, open_combined, rows_within
+from rsdask.spaces.sparse.rows import SparseRows, combine_rows, combining_costs, open_combined
 from rsdask.spaces.sparse.search import EXACT_NODES, approximate_graph, is_exact, plan_search
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -62,10 +61,10 @@ class SparseMetricSpace(MetricSpace):
     hash_rows = staticmethod(hash_sparse_rows)
 
     def rows_within(self, rows: SparseRows, n_bytes: int) -> int:
-        return rows_within(rows.lengths(), n_bytes // ENTRY_BYTES)
+        return rows.rows_within(n_bytes // ENTRY_BYTES)
 
-    def _gather(self, stage: str, folder: Folder, rows: SparseRows, sources: np.ndarray) -> SparseRows:
-        return combine_rows(self.session, stage, folder, rows, sources, np.arange(len(sources)), np.ones(len(sources)))
+    def _gather(self, stage: str, folder: Folder, rows: SparseRows, moves: Moves) -> SparseRows:
+        return combine_rows(self.session, stage, folder, rows, moves)
 
     def _open_gathered(self, folder: Folder) -> SparseRows:
         return open_combined(folder)
@@ -147,24 +146,21 @@ class SparseSpace(SparseMetricSpace):
             return approximate_graph(session, stage, nodes, self._dtype, k, copies)
 
         def scan_all(work: str) -> Record:
-            rows, ids = self._distinct_rows(work, nodes, copies)
-            store_lists(session, stage, scan(session, work, SparseSquares.of(session, rows), k, ids), nodes.shape[0])
+            scan(session, stage, work, SparseSquares.of(session, self._distinct_rows(work, nodes, copies)), k, copies)
             return {"engine": "exact", "recall": 1.0}
 
         return stored_lists(session, stage, nodes.shape[0], k, session.once(stage, scan_all))
 
     def form_roots(self, number: int) -> None:
         def average(work: str) -> None:
-            sources = np.column_stack(supporting_pairs(self.run, number)).ravel()
-            targets, halves = np.arange(len(sources)) // 2, np.full(len(sources), 0.5)
-            folder = self.session.scratch(nodes_stage(number + 1))
-            combine_rows(self.session, work, folder, self._nodes(number), sources, targets, halves)
+            moves = to_roots(self.session, number, work)
+            combine_rows(self.session, work, self._folder(number + 1), self._nodes(number), moves)
 
         self.session.once(nodes_stage(number + 1), average)
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
         rows = SparseCentroids(SparseSquares.of(self.session, self.rows), self._dtype)
-        return rows.of_groups(self.session, stage, groups[self.run.level(1).parent])
+        return rows.of_rows(self.session, stage, groups)
 
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
         stored = self._measured(limits)
@@ -181,10 +177,7 @@ class SparseSquares:
     @classmethod
     def of(cls, session: Session, rows: SparseRows) -> "SparseSquares":
         task_bytes = session.budget.task_bytes
-        side = min(
-            sizing.rows_at_once(task_bytes),
-            rows_within(rows.lengths(), task_bytes // sizing.STRIP_SHARE // ENTRY_BYTES),
-        )
+        side = min(sizing.rows_at_once(task_bytes), rows.rows_within(task_bytes // sizing.STRIP_SHARE // ENTRY_BYTES))
         return cls(rows, Grid.even(rows.shape[0], min(side, session.options.block_rows or side)))
 
     def tile(self, i: int, j: int) -> np.ndarray:
@@ -198,16 +191,12 @@ class SparseCentroids(TiledCentroids):
     squares: SparseSquares
     dtype: np.dtype
 
-    def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "SparseCentroids":
-        folder, sums = session.scratch(stage), (np.arange(len(groups)), groups, shares_of(groups, sizes))
-        session.once(stage, lambda work: len(combine_rows(session, work, folder, self.squares.rows, *sums).parts))
+    def combined(self, session: Session, stage: str, moves_at: Callable[[str], Moves]) -> "SparseCentroids":
+        folder, rows = session.scratch(stage), self.squares.rows
+        session.once(stage, lambda work: len(combine_rows(session, work, folder, rows, moves_at(work)).parts))
         return replace(self, squares=SparseSquares.of(session, open_combined(folder)))
 
-    def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        if is_exact(session.options, len(sizes)):
-            return super().cheapest_links(session, stage, sizes, k)
-        graph = approximate_graph(session, f"{stage}/graph", self.squares.rows, self.dtype, k, Copies())
-        link, cost = np.full(len(sizes), NO_LINK, np.int32), np.full(len(sizes), np.inf)
-        for ids, neighbours, squared in map(graph.shard, range(graph.n_shards)):
-            link[ids], cost[ids] = cheapest_candidates(neighbours, squared, sizes[ids], sizes[neighbours])
-        return link, cost
+    def neighbours(self, session: Session, stage: str, k: int) -> NeighbourGraph:
+        if is_exact(session.options, self.squares.grid.n_nodes):
+            return super().neighbours(session, stage, k)
+        return approximate_graph(session, stage, self.squares.rows, self.dtype, k, Copies())

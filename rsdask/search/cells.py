@@ -25,6 +25,7 @@ from rsdask.search.routing import (
     thinned,
 )
 from rsdask.search.shortlists import Routes, Shortlists
+from rsdask.search.sketches import Sketch
 from rsdask.search.tiles import Side, compare, side_of
 
 SAMPLE_ROWS_PER_CELL = 24
@@ -90,9 +91,11 @@ def _in_a_chain(router: Router) -> Router:
     return router.grouped(numbers)
 
 
-def search_by_cells(points: np.ndarray, lists: Lists, plan: CellPlan, threads: int = 1) -> None:
+def search_by_cells(
+    points: np.ndarray, lists: Lists, plan: CellPlan, threads: int = 1, sketch: Sketch | None = None
+) -> None:
     routes = _route(points, plan.router, plan.margin, plan.most_probes, threads)
-    unsure = _compare_by_estimates(points, lists, plan.router.frame, routes, threads)
+    unsure = _compare_by_estimates(points, lists, plan.router.frame, routes, threads, sketch)
     if unsure.any():
         _compare_exactly(Side(points, lists, plan.router.frame), routes, unsure, threads)
 
@@ -201,15 +204,18 @@ def _reaching(routes: Routes, chosen: np.ndarray | None = None) -> Iterator[list
         yield [(cell, routes.order[found]) for (cell, _), found in zip(batch, places, strict=True) if len(found)]
 
 
-def _compare_by_estimates(points: np.ndarray, lists: Lists, frame: Frame, routes: Routes, threads: int) -> np.ndarray:
+def _compare_by_estimates(
+    points: np.ndarray, lists: Lists, frame: Frame, routes: Routes, threads: int, sketch: Sketch | None
+) -> np.ndarray:
     """Returns, for each place, whether the estimates were too coarse for it."""
     k = lists.squared.shape[1]
-    shortlists = Shortlists(points, frame, routes, shortlist_length(k), threads)
+    rows, length = sketch or (points, shortlist_length(k))
+    shortlists = Shortlists(rows, Frame.around(rows) if sketch else frame, routes, length, threads)
     # Homes first: they give every shortlist a tight bound, so that few visitors enter it.
     map_threads(shortlists.compare_at_home, np.flatnonzero(np.diff(routes.starts)).tolist(), threads)
     for batch in _visitors(routes, np.arange(len(points))):
         map_threads(lambda visit: shortlists.compare_visitors(*visit), batch, threads)
-    shortlists.rescore(lists)
+    shortlists.rescore(points, lists, length if sketch else k)
     return shortlists.unsure(k)
 
 

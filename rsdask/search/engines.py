@@ -10,6 +10,7 @@ from rsdask.search.descent import search_by_descent
 from rsdask.search.effort import EFFORT
 from rsdask.search.kdtree import TREE_FEATURES, search_by_tree
 from rsdask.search.lists import Lists, as_points, empty_lists
+from rsdask.search.sketches import fit_sketch
 from rsdask.search.tiles import search_between, search_exactly
 
 EXACT_ENGINES = ("tree", "exact")
@@ -28,7 +29,7 @@ _LEAST_CALIBRATION_ROWS, _CALIBRATION_PRODUCTS = 500, 2 * 10**10
 class Request:
     """seed : breaks ties. variant : varies the random choices from pass to pass.
     calibration_rows : rows searched exactly, to learn how widely to probe.
-    task_bytes : `auto` takes pynndescent only if it fits.
+    task_bytes : pynndescent and sketches are taken only if they fit.
     """
 
     k: int
@@ -81,11 +82,13 @@ def _search_calibrated(points: np.ndarray, lists: Lists, request: Request, rng: 
     sample = rng.choice(n_rows, min(n_rows, request.calibration_rows, enough, affordable_rows), replace=False)
     truth = empty_lists(sample, request.k, request.seed)
     search_between(points[sample], truth, points, np.arange(n_rows), request.threads)
-    plan = plan_cells(points, np.column_stack([sample, truth.neighbours]), effort, rng, request.threads)
-    if request.search == "auto":
-        exact_pairs = n_rows / 2
-        affordable = not plan.meets_target and exact_pairs <= _EXACTNESS_PREMIUM * effort.most_pairs
-        exact = affordable or exact_pairs <= _EXACTNESS_PREMIUM * plan.pairs
+    pairs, exact_pairs = np.column_stack([sample, truth.neighbours]), n_rows / 2
+    plan = plan_cells(points, pairs, effort, rng, request.threads)
+    affordable = not plan.meets_target and exact_pairs <= _EXACTNESS_PREMIUM * effort.most_pairs
+    exact = request.search == "auto" and (affordable or exact_pairs <= _EXACTNESS_PREMIUM * plan.pairs)
+    spare = costs.sketch_room(request.task_bytes, n_rows, n_features, points.itemsize, request.k)
+    sketch = None if exact else fit_sketch(points, pairs, plan.pairs, effort, spare, rng, request.threads)
+    if request.search == "auto" and sketch is None:
         work = n_rows * (exact_pairs if exact else plan.pairs) * costs.pair_work(n_features, plan.router.coded)
         room = costs.DESCENT_FIXED_BYTES + n_rows * costs.row_bytes(
             "pynndescent", n_features, points.itemsize, request.k
@@ -98,5 +101,5 @@ def _search_calibrated(points: np.ndarray, lists: Lists, request: Request, rng: 
         if exact:
             search_exactly(points, lists, request.threads)
             return "exact"
-    search_by_cells(points, lists, plan, request.threads)
+    search_by_cells(points, lists, plan, request.threads, sketch)
     return "cells"

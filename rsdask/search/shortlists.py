@@ -98,9 +98,9 @@ class Shortlists:
         """For each place, whether the codes were too coarse to tell its nearer neighbours from those left out."""
         return (self.keys[:, -1] < self.keys[:, (k - 1) // 2] + self.doubts) & (self.keys[:, -1] < np.inf)
 
-    def rescore(self, lists: Lists) -> None:
-        """Score each row's first k candidates and those within doubt of them, and offer each pair to both its ends."""
-        points, cuts = self._points, self.keys[:, lists.squared.shape[1] - 1] + self.doubts
+    def rescore(self, points: np.ndarray, lists: Lists, count: int) -> None:
+        """Score each row's first candidates and those within doubt of them, and offer each pair to both its ends."""
+        cuts = self.keys[:, count - 1] + self.doubts
         np.minimum(cuts, self.keys[:, -1], out=cuts)
 
         def rescore_from(start: int) -> None:

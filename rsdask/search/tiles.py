@@ -120,7 +120,7 @@ def search_between(queries: np.ndarray, lists: Lists, points: np.ndarray, ids: n
     asking = side_of(queries, lists, len(queries) * len(points), Frame.around(points))
 
     def offer_tile(rows: np.ndarray) -> None:
-        part = points[rows[0] : rows[-1] + 1]
+        part = np.ascontiguousarray(points[rows[0] : rows[-1] + 1])
         codes = None if asking.codes is None else encode(asking.frame, part)
         members = Side(part, empty_lists(ids[rows], 0, lists.seed), asking.frame, codes)
         compare(asking, np.arange(len(queries)), members, rows - rows[0], mutual=False)

@@ -149,6 +149,8 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
         "metric": "manhattan" if kind == "manhattan" else "euclidean",
         "effort": "normal" if kind == "dense" else "low",
     }
+    # A task answers for a shard, which for sparse rows is a range of up to four blocks.
+    block_rows = 15_000 if kind == "sparse" else 50_000
     if kind == "sparse":
         monkeypatch.setattr("rsdask.spaces.sparse.rows._CHUNK_ENTRIES", 2**13)
         monkeypatch.setattr("rsdask.spaces.sparse.ingest._MOST_BATCH_BYTES", 2**17)
@@ -166,7 +168,7 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
     monkeypatch.setattr(Threads, "run", run_tasks_uncounted)
     tracemalloc.start()
     try:
-        rsdask.cluster(data, tmp_path / "store", block_rows=50_000, workers=1, **options)
+        rsdask.cluster(data, tmp_path / "store", block_rows=block_rows, workers=1, **options)
     finally:
         tracemalloc.stop()
     assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW

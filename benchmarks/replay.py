@@ -18,6 +18,7 @@ import itertools
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -51,7 +52,7 @@ class Work(NamedTuple):
 
 @dataclass(frozen=True)
 class Step:
-    """seconds : as measured. n_tasks : how many to run; `tasks` is repeated to give them."""
+    """stage : its whole path. seconds : as measured. n_tasks : how many to run; `tasks` is repeated to give them."""
 
     stage: str
     seconds: float
@@ -112,38 +113,40 @@ def read_trace(path: Path) -> list[Step]:
     for line in lines:
         if line["run"] == lines[-1]["run"]:
             own, tasks = line["coordinator"], list(map(work, line["tasks"]))
-            steps.append(Step(line["stage"].rsplit("/", 1)[-1], own["seconds"], work(own), tasks, len(tasks)))
+            stage = re.sub(r"\d+-tasks/", "", line["stage"])
+            steps.append(Step(stage, own["seconds"], work(own), tasks, len(tasks)))
     return steps
 
 
-def _totals(steps: list[Step], stage: str, of_tasks: bool) -> Work:
-    parts = [work for step in steps if step.stage == stage for work in (step.tasks if of_tasks else [step.coordinator])]
-    return Work(*map(sum, zip(Work(0, 0, 0), *parts, strict=True)))
+def _by_place(steps: list[Step]) -> dict[tuple[str, str, int], Step]:
+    """The coordinator's steps between stages all have one name, so a step is also known by the one after it."""
+    places, seen = {}, Counter()
+    for step, following in zip(steps, [*(step.stage for step in steps[1:]), ""], strict=True):
+        seen[step.stage, following] += 1
+        places[step.stage, following, seen[step.stage, following]] = step
+    return places
 
 
 def projected(steps: list[Step], scale: float, smaller: list[Step] | None = None, share: float = 0.0) -> list[Step]:
     """The run on `scale` times the rows: more tasks of the same size, and more work for the coordinator.
 
-    smaller : the trace of the same job on a `share` of the rows. With it, each stage's totals follow the line through
-        both runs, so that fixed costs stay fixed, but never grow faster than the rows. Without it they all grow as the
-        rows do. The number of barriers stays as recorded.
+    smaller : the trace of the same job on a `share` of the rows. With it, the coordinator's work in each step follows
+        the line through both runs, so that fixed costs stay fixed, but never grows faster than the rows. A step that
+        has as many tasks in both keeps them. All else grows as the rows do. The barriers stay as recorded.
     """
-
-    def growth(stage: str, of_tasks: bool) -> Work:
-        if smaller is None:
-            return Work(*[scale] * len(Work._fields))
-        pairs = zip(_totals(steps, stage, of_tasks), _totals(smaller, stage, of_tasks), strict=True)
-        slopes = ((1 - small / large) / (1 - share) if large else 0.0 for large, small in pairs)
-        return Work(*(1 + min(1.0, max(0.0, slope)) * (scale - 1) for slope in slopes))
-
-    factors = {stage: (growth(stage, False), growth(stage, True)) for stage in {step.stage for step in steps}}
-    larger = []
-    for step in steps:
-        own, of_tasks = factors[step.stage]
-        n_tasks = round(step.n_tasks * max(of_tasks))
-        each = Work(*(factor * step.n_tasks / max(1, n_tasks) for factor in of_tasks))
-        tasks = [task.times(each) for task in step.tasks]
-        larger.append(replace(step, coordinator=step.coordinator.times(own), tasks=tasks, n_tasks=n_tasks))
+    earlier, larger = _by_place(smaller or []), []
+    for place, step in _by_place(steps).items():
+        if like := earlier.get(place):
+            pairs = zip(step.coordinator, like.coordinator, strict=True)
+            slopes = [min(1, max(0, (1 - small / large) / (1 - share))) if large else 0 for large, small in pairs]
+            growth = Work(*(1 + slope * (scale - 1) for slope in slopes))
+        elif smaller:
+            # A further round of merges. More rows make its arrays longer, not its records more.
+            growth = Work(scale, scale, 1, scale, 1, 1, 1)
+        else:
+            growth = Work(*[scale] * len(Work._fields))
+        n_tasks = step.n_tasks if like and like.n_tasks == step.n_tasks else round(scale * step.n_tasks)
+        larger.append(replace(step, coordinator=step.coordinator.times(growth), n_tasks=n_tasks))
     return larger
 
 
@@ -155,7 +158,7 @@ def table(steps: list[Step], cluster: Cluster) -> Iterator[str]:
         for step in steps:
             parts = cluster.parts(step, n_workers)
             serial += parts[0]
-            stages[step.stage] += sum(parts)
+            stages[step.stage.rsplit("/", 1)[-1]] += sum(parts)
         longest = ", ".join(f"{stage} {seconds / stages.total():.0%}" for stage, seconds in stages.most_common(3))
         efficiency = alone / (n_workers * stages.total())
         yield f"| {n_workers:,} | {stages.total():,.0f} | {efficiency:.0%} | {serial:,.0f} | {longest} |"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from functools import partial
+from itertools import chain, islice
 from typing import TypeVar
 
 from rsdask.usage import burst
@@ -26,8 +27,12 @@ def overlapped(
             burst.set((at_once, at == 0))
         return request(item)
 
-    calls = (partial(copy_context().run, call, *numbered) for numbered in enumerate(items))
-    if is_local or at_once == 1:
+    calls: Iterator[Callable[[], Result]] = (
+        partial(copy_context().run, call, *numbered) for numbered in enumerate(items)
+    )
+    first = [] if is_local or at_once == 1 else list(islice(calls, 2))
+    calls = chain(first, calls)
+    if len(first) < 2:
         yield from (one() for one in calls)
         return
     with ThreadPoolExecutor(at_once) as pool:

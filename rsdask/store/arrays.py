@@ -143,19 +143,21 @@ class Array:
         stop = start + len(values)
         if start % self.chunk_rows or (stop % self.chunk_rows and stop != len(self)):
             raise ValueError(f"rows {start}..{stop} are not whole chunks of {self.chunk_rows}")
-        if len(values) > self.chunk_rows:
-            self.write_chunks((values[slice(*span)] for span in row_ranges(len(values), self.chunk_rows)), start)
-        elif len(values):
-            chunk = values.astype(self.dtype, copy=False)
-            if len(chunk) < self.chunk_rows:
-                chunk = np.concatenate([chunk, np.zeros((self.chunk_rows - len(chunk), *self.shape[1:]), self.dtype)])
-            content, name = as_bytes(chunk), self.chunk_name(start // self.chunk_rows)
-            self.folder.write(name, [content, _crc(content) + self._seal(name, len(content))])
+        self.write_chunks([values[slice(*span)] for span in row_ranges(len(values), self.chunk_rows)], start)
 
     def write_chunks(self, chunks: Iterable[np.ndarray], start: int = 0) -> None:
         """Consecutive ones, which must stay as they are once they have been yielded."""
-        starts = range(start, len(self), self.chunk_rows)
-        list(self.folder.overlapped(lambda one: self.write(*one), zip(starts, chunks, strict=False), self._at_once))
+        numbered = zip(range(start // self.chunk_rows, self.n_chunks), chunks, strict=False)
+        list(self.folder.overlapped(lambda one: self._write_chunk(*one), numbered, self._at_once))
+
+    def _write_chunk(self, index: int, values: np.ndarray) -> None:
+        chunk, n_rows = values.astype(self.dtype, copy=False), min(self.chunk_rows, len(self) - index * self.chunk_rows)
+        if len(chunk) not in (n_rows, self.chunk_rows):
+            raise ValueError(f"chunk {index} has {n_rows} rows, not {len(chunk)}")
+        if len(chunk) < self.chunk_rows:
+            chunk = np.concatenate([chunk, np.zeros((self.chunk_rows - len(chunk), *self.shape[1:]), self.dtype)])
+        content, name = as_bytes(chunk), self.chunk_name(index)
+        self.folder.write(name, [content, _crc(content) + self._seal(name, len(content))])
 
     @property
     def _at_once(self) -> int:
@@ -187,7 +189,8 @@ class Array:
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = len(self) if stop is None else min(stop, len(self))
         if start % self.chunk_rows == 0 and start < stop == min(start + self.chunk_rows, len(self)):
-            return self.read_chunk(start // self.chunk_rows)
+            [chunk] = self.chunks([start // self.chunk_rows])
+            return chunk
         values = np.empty((max(0, stop - start), *self.shape[1:]), self.dtype.type)
         spans = row_ranges(stop, self.chunk_rows, start - start % self.chunk_rows) if len(values) else []
         for (first, last), chunk in zip(
@@ -206,8 +209,8 @@ class Array:
         values = np.empty((len(rows), *self.shape[1:]), self.dtype)
         order = np.argsort(rows, kind="stable")
         indices, starts = np.unique(rows[order] // self.chunk_rows, return_index=True)
-        for index, places in zip(indices.tolist(), np.split(order, starts[1:]), strict=False):
-            values[places] = self.read_chunk(index)[rows[places] - index * self.chunk_rows]
+        for chunk, places in zip(self.chunks(indices.tolist()), np.split(order, starts[1:]), strict=False):
+            values[places] = chunk[rows[places] % self.chunk_rows]
         return values
 
     def faults(self) -> Iterator[StoreDamagedError]:

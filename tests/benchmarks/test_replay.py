@@ -41,6 +41,12 @@ def test_a_projection_keeps_fixed_costs_fixed_if_it_has_two_sizes():
     assert CLUSTER.seconds(projected(run(4), 100), 10) == pytest.approx(500 + 500 + 120)
 
 
+def test_a_round_that_only_the_larger_run_has_keeps_its_requests():
+    small = [step(Work(1, 0, 3))]
+    [_, further] = projected([*small, step(Work(1, 10, 4), Work(1, 0, 0), stage="round 2")], 100, small, 0.5)
+    assert (further.coordinator[:3], further.n_tasks) == ((100, 1000, 4), 100)
+
+
 def test_the_last_run_of_a_real_trace_is_read(tmp_path, monkeypatch):
     monkeypatch.setenv("RSDASK_TRACE", str(tmp_path / "trace"))
     for n_rows in (300, 600):

@@ -11,6 +11,7 @@ from rsdask.errors import InputError, import_extra
 from rsdask.inputs.location import Location
 
 _EXPORT = "Write its current rows to Parquet, or give its Arrow stream to rsdask.cluster in Python."
+_SCAN = f"{_EXPORT} deltalake.DeltaTable(path).scan() is that stream, in no fixed order."
 _MAPPED = re.compile(r"cache-[0-9a-f]{16}.*\.arrow")
 
 
@@ -79,16 +80,14 @@ def _delta_files(folder: Location) -> list[str]:
     table = deltalake.DeltaTable(folder.url)
     features = set(table.protocol().reader_features or ())
     if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
-        raise InputError(f"The Delta table {folder.name} renames the columns of its files.", _EXPORT, kind="manifest")
+        raise InputError(f"The Delta table {folder.name} renames the columns of its files.", _SCAN, kind="manifest")
     if "deletionVectors" in features and any(batch.num_rows for batch in table.deletion_vectors()):
         raise InputError(
             f"The Delta table {folder.name} marks deleted rows in deletion vectors, which rsdask does not apply.",
-            f"Run REORG TABLE ... APPLY (PURGE) on it. Or: {_EXPORT[0].lower()}{_EXPORT[1:]}",
+            _SCAN,
             kind="manifest",
         )
     paths = [unquote(path) for path in pa.table(table.get_add_actions()).column("path").to_pylist()]
     if any(":/" in path or posixpath.isabs(path) for path in paths):
-        raise InputError(
-            f"The Delta table {folder.name} is a clone whose files lie elsewhere.", _EXPORT, kind="manifest"
-        )
+        raise InputError(f"The Delta table {folder.name} is a clone whose files lie elsewhere.", _SCAN, kind="manifest")
     return paths

@@ -2,6 +2,8 @@
 
 import base64
 import json
+import string
+import struct
 
 import numpy as np
 import pandas as pd
@@ -239,6 +241,39 @@ def test_delta(tmp_path):
     for data in (path, tmp_path, path / "*/*.parquet", *path.glob("day=*")):
         result = read(data, id_column="id")
         assert result.ids == IDS[:39] and np.array_equal(result.values, ROWS[:39])
+
+
+def test_deletion_vectors_are_refused_and_the_cure_leaves_out_the_deleted_rows(tmp_path):
+    deltalake = pytest.importorskip("deltalake")
+    features = {"delta.enableDeletionVectors": "true"}
+    deltalake.write_deltalake(tmp_path, beside_a_count(list(ROWS)), configuration=features)
+    assert_whole(read(tmp_path, id_column="id"))
+    # deltalake writes none, so this commit does: a bitmap of the row 39, as the protocol lays it out, in Z85.
+    actions = map(json.loads, (tmp_path / f"_delta_log/{0:020}.json").read_text().splitlines())
+    added = next(action["add"] for action in actions if "add" in action)
+    bitmap = struct.pack("<IQIIIHHIH", 1681511377, 1, 0, 12346, 1, 0, 0, 16, 39)
+    digits = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
+    words = struct.unpack(">9I", bitmap + bytes(2))
+    inline = "".join(digits[word // 85**power % 85] for word in words for power in range(4, -1, -1))
+    vector = {"storageType": "i", "pathOrInlineDv": inline, "sizeInBytes": len(bitmap), "cardinality": 1}
+    commit = [{"remove": {"path": added["path"], "dataChange": True}}, {"add": added | {"deletionVector": vector}}]
+    (tmp_path / f"_delta_log/{1:020}.json").write_text(lines(commit))
+    assert "deletion vectors" in (message := refusal(tmp_path)) and "DeltaTable(path).scan()" in message
+    result = read(deltalake.DeltaTable(tmp_path).scan(), id_column="id")
+    assert result.ids == IDS[:39] and np.array_equal(result.values, ROWS[:39])
+
+
+@pytest.mark.parametrize(("stray", "words"), [(None, "1 missing value"), ("n/a", "is not a number, at item 1")])
+def test_a_stray_value_in_an_object_of_vectors_is_pointed_at(save, stray, words):
+    vectors = dict(zip(IDS, ROWS.tolist(), strict=True)) | {"d00": [stray, *ROWS[0, 1:]]}
+    assert words in refusal(save(json.dumps(vectors), "vectors.json"))
+
+
+@pytest.mark.parametrize(("count", "blank"), [("40 12\n", "\xa0"), ("", "\xa0"), ("40 12\n", "")])
+def test_an_odd_first_word_vector_is_not_skipped_as_a_title(save, count, blank):
+    rows = [f"{word} " + " ".join(map(str, row)) for word, row in zip(IDS, ROWS, strict=True)]
+    text = count + "\n".join([rows[0].replace(" ", blank), *rows[1:]])
+    assert f"Line {1 + bool(count)} " in refusal(save(text, "words.txt"))
 
 
 @pytest.mark.parametrize(

@@ -203,3 +203,16 @@ def test_a_large_input_is_sized_without_reading_it(tmp_path):
     np.save(tmp_path / "dense.npy", np.full((1200, 1200), -1, np.int8))
     assert open_network(tmp_path / "edges.txt", ReadOptions()).estimate[1] == 600_001
     assert open_network(tmp_path / "dense.npy", ReadOptions()).estimate == (1200, 720_000)
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_an_adjacency_table_may_end_its_lines_in_a_separator(tmp_path, labelled):
+    text = nx.to_pandas_adjacency(nx.cycle_graph("abcdefg")).to_csv(header=labelled, index=labelled)
+    plain = ties(read_text(tmp_path, text, "plain.csv"))
+    assert len(plain) == 7 and ties(read_text(tmp_path, text.replace("\n", ",\n"), "ended.csv")) == plain
+
+
+def test_an_adjacency_table_whose_names_differ_is_told_so(tmp_path):
+    text = nx.to_pandas_adjacency(nx.cycle_graph("abcdefg")).to_csv().replace("\na,", "\nA,")
+    with pytest.raises(InputError, match="must spell the nodes as its header does"):
+        read_text(tmp_path, text, "matrix.csv")

@@ -81,7 +81,7 @@ def _ends(table: Table, usable: list[int]) -> tuple[int, int]:
         raise InputError(
             f"{table.name} has {len(names)} columns, and none are called source and target.",
             "If it is an edge list, name them with --columns SOURCE,TARGET[,WEIGHT]; if its rows are points, leave "
-            "out --network.",
+            f"out --network.{_matrix_cure(table)}",
         )
     return usable[0], usable[1]
 
@@ -100,9 +100,14 @@ def _weight(table: Table, others: list[int], cells: list[list[str]], reasons: di
         raise InputError(
             f"In {table.name}, any of the columns {', '.join(table.names[at] for at in candidates[:5])} could be the "
             "weight.",
-            "Choose with --columns SOURCE,TARGET[,WEIGHT], or ignore them with --exclude weight.",
+            f"Choose with --columns SOURCE,TARGET[,WEIGHT], or ignore them with --exclude weight.{_matrix_cure(table)}",
         )
     return candidates[0] if candidates else None
+
+
+def _matrix_cure(table: Table) -> str:
+    is_squarish = abs(len(table.head()[0]) - len(table.names)) <= 2
+    return " If it is an adjacency matrix, its first column must spell the nodes as its header does." * is_squarish
 
 
 def _are_times(cells: list[str]) -> bool:

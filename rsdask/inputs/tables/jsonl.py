@@ -201,7 +201,10 @@ class JsonTable(Table):
 
 
 def _is_vector(value: Any) -> bool:
-    return isinstance(value, list) and len(value) > 1 and all(type(entry) in (int, float) for entry in value[:50])
+    """A stray null or word among the numbers is left for the reader to point at."""
+    if not isinstance(value, list) or len(value) < 2:
+        return False
+    return 4 * sum(type(entry) in (int, float) for entry in value[:50]) > 3 * len(value[:50])
 
 
 def _has_vector(value: Any) -> bool:

@@ -75,6 +75,10 @@ def detect_layout(records: list[Record], header: str, name: str, comments: str =
             )
     after = [record for record in usable if head is None or record.line > head.line]
     first = next((record for record in after if not _is_preamble(record, first_data, head, width, numeric, rows)), None)
+    # Titles come before the line that counts the rows. What follows that is a row, however odd.
+    counted = (below for line, below in pairwise(after) if _counts_rows(line.fields, width, rows))
+    if head is None and first is not None:
+        first = min(first, next(counted, first), key=lambda record: record.line)
     first_line = first.line if first else records[-1].line + 1 + sum(cell.count("\n") for cell in records[-1].fields)
     skipped = [record.line for record in records if record.line < first_line and (not head or record.line != head.line)]
     notes = [] if head else ["There is no header row, so columns go by position, from 1."]
@@ -215,14 +219,21 @@ def _is_preamble(
     if head is not None:
         return len(fields) == width and _is_units(fields, numeric)
     if all(is_number(cell) or is_missing(cell) for cell in fields):
-        # The line "rows columns" that word2vec and others write first.
-        counts_rows = re.fullmatch("[0-9]{1,12}", fields[0]) is not None and int(fields[0]) >= len(rows)
-        return len(fields) == 2 < width and counts_rows and fields[1] in (str(width), str(width - 1))
+        return _counts_rows(fields, width, rows)
     n_numbers, n_words = _counts(fields, numeric)
     if len(fields) != width:
-        return n_numbers < 2 or n_words > n_numbers
+        # A row whose fields are parted by some other blank is no title.
+        words = " ".join(fields).split()
+        is_row = len(words) == width > 3 and _counts(words, numeric) == (len(numeric), 0)
+        return not is_row and (n_numbers < 2 or n_words > n_numbers)
     filled = [cell for cell in fields if cell.strip()]
     return len(filled) == 1 < width and not n_numbers and (" " in filled[0] or (n_words == 1 and width > 2))
+
+
+def _counts_rows(fields: list[str], width: int, rows: list[list[str]]) -> bool:
+    """Whether it is the line "rows columns" that word2vec and others write first."""
+    is_count = re.fullmatch("[0-9]{1,12}", fields[0]) is not None and int(fields[0]) >= len(rows)
+    return len(fields) == 2 < width and is_count and fields[1] in (str(width), str(width - 1))
 
 
 def is_counting(cells: list[str]) -> bool:

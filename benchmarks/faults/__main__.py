@@ -14,7 +14,7 @@ from random import Random
 
 from benchmarks.faults import damage, interruptions, publishing
 from benchmarks.faults.commands import BrokenPromiseError
-from benchmarks.faults.workloads import LINKAGES, OTHER_KINDS, prepare
+from benchmarks.faults.workloads import INDEXED, LINKAGES, OTHER_KINDS, prepare
 from rsdask.errors import RsdaskError
 
 # Called with a path that does not exist yet and a seeded generator.
@@ -64,6 +64,7 @@ def plan_trials(root: Path, long: bool, seed: int, n_trials: int | None) -> dict
         "kill-other-inputs": rotate(interruptions.killed, OTHER_KINDS, 6, 180),
         "kill-overwrite": rotate(interruptions.killed_overwriting, LINKAGES, 3, 66),
         "kill-pipeline": pipelines(publishing.pipeline_killed, 6, 100),
+        "kill-index": rotate(interruptions.killed_indexing, INDEXED, 2, 20),
         "stop": rotate(interruptions.stopped, LINKAGES, 3, 15),
         "twice": rotate(interruptions.tasks_twice, (*LINKAGES, *OTHER_KINDS), 3, 18),
         "damage": each_file,

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from random import Random
 
@@ -19,6 +20,7 @@ from benchmarks.faults.commands import (
     every_task_twice,
     expect,
     kill_in_cluster,
+    rsdask,
     signal_after,
 )
 from benchmarks.faults.workloads import Workload, tree_digest
@@ -64,6 +66,26 @@ def _signalled(workload: Workload, store: Path, random: Random, number: int) -> 
         command, lambda: shutil.rmtree(store, ignore_errors=True), workload.undisturbed.steps, number, random
     )
     return _finish(workload, store, stopped)
+
+
+def killed_indexing(workload: Workload, store: Path, random: Random) -> Counter[str]:
+    def reset() -> None:
+        shutil.rmtree(store, ignore_errors=True)
+        shutil.copytree(workload.finished, store)
+
+    def index_files() -> dict[Path, bytes]:
+        return {path: path.read_bytes() for path in store.glob("run-*/index/*/*")}
+
+    reset()
+    steps, undisturbed = rsdask("index", store).expect(0).steps, index_files()
+    before = interrupt(partial(rsdask, "index", store), reset, steps, signal.SIGKILL, random)
+    workload.expect_its_tree(store)
+    after = rsdask("index", store).expect(0)
+    workload.expect_its_tree(store)
+    expect(undisturbed and index_files() == undisturbed, "the index differs from that of the undisturbed command")
+    redone = before.finished & after.started
+    expect(not redone, f"finished tasks were run again: {sorted(redone)[:3]}")
+    return Counter({"finished tasks, none run again": len(before.finished)})
 
 
 def killed(workload: Workload, store: Path, random: Random) -> Counter[str]:

@@ -15,6 +15,7 @@ from rsdask.store.folder import Folder
 from rsdask.store.store import open_run
 
 LINKAGES = ("midpoint", "ward", "graph")
+INDEXED = ("graph", "cosine")
 OTHER_KINDS = ("cosine", "manhattan", "sparse", "matrix", "network", "network-graph")
 
 _BLOCKS = {"block_rows": 128, "search": "cells"}
@@ -94,7 +95,9 @@ def prepare(name: str, root: Path) -> Workload:
     folder.mkdir()
     data, options = write_input(name, folder)
     # Once in this process, so that every fork finds the imports done and the kernels loaded.
-    library.cluster(data, folder / "warm", **options)
+    tree = library.cluster(data, folder / "warm", **options)
+    if name in INDEXED:
+        tree.index()
     shutil.rmtree(folder / "warm")
     flags = tuple(
         f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}") for key, value in options.items()

@@ -50,7 +50,9 @@ def merge_centroids(session: Session, stage: str, centroids: Centroids, sizes: n
 def _choose_links(session: Session, centroids: Centroids, sizes: np.ndarray, stage: str) -> Merges:
     link, cost = centroids.cheapest_links(session, stage, sizes, CANDIDATES)
     nodes = cheapest_links(link, cost, COARSE_SHARE)
-    return Merges(nodes, link[nodes], np.sqrt(cost[nodes].clip(0)))
+    heights = cost[nodes]
+    del cost
+    return Merges(nodes, link[nodes], np.sqrt(heights.clip(0)))
 
 
 def _merge_exactly(centroids: Centroids, sizes: np.ndarray) -> Merges:

@@ -117,10 +117,12 @@ def searching(level: PlannedLevel) -> Iterator[StageCost]:
     if how in ("boxes", "blocks"):
         yield from _routing(level)
     per_row = costs.row_bytes(name, level.n_features, level.point_size, level.k)
+    n_held = level.n_rows * level.overlap / level.n_blocks
+    if name == "cells" and how == "blocks" and costs.most_axes(level.n_features):
+        sketched = costs.sketched_row_bytes(level.n_features, level.point_size, level.k)
+        per_row = max(per_row, sketched * (costs.FIXED_BYTES + n_held * sketched <= level.task_bytes))
     read = level.n_bytes * {"whole": 1, "all pairs": level.n_blocks + 1}.get(how, 0)
-    yield StageCost(
-        "search", level.n_blocks, costs.FIXED_BYTES + level.n_rows * level.overlap / level.n_blocks * per_row, read
-    )
+    yield StageCost("search", level.n_blocks, costs.FIXED_BYTES + n_held * per_row, read)
     yield from _merging(level)
 
 

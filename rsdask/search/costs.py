@@ -5,6 +5,7 @@ from rsdask.search.byte_products import byte_instructions
 # Tiles, scores and calibration samples.
 FIXED_BYTES = 32_000_000
 _ROUTE_BYTES = 160
+_LEAST_SKETCHED_FEATURES, _MOST_AXES = 256, 256
 # pynndescent's compiled code and its scratch space.
 DESCENT_FIXED_BYTES = 450_000_000
 
@@ -58,6 +59,20 @@ def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:
     return held + max(n_features + 128, 8 * shortlist_length(k) + _ROUTE_BYTES, lists + 32)
 
 
+def most_axes(n_features: int) -> int:
+    """Of a sketch: about a quarter of the features, and none if they are few."""
+    return min(_MOST_AXES, n_features // 128 * 32) if n_features >= _LEAST_SKETCHED_FEATURES else 0
+
+
+def sketched_row_bytes(n_features: int, itemsize: int, k: int) -> int:
+    """As `row_bytes`, with a sketch and a shortlist of the usual size."""
+    return _routed_row_bytes(n_features, itemsize, k) + 4 * most_axes(n_features) + 16 * shortlist_length(k)
+
+
 def sketch_room(task_bytes: int, n_rows: int, n_features: int, itemsize: int, k: int) -> int:
     """What a task has left for a block's sketch and shortlists, beside its rows, their lists and their routes."""
-    return task_bytes - 2 * FIXED_BYTES - n_rows * (n_features * itemsize + 16 * k + 9 + _ROUTE_BYTES)
+    return task_bytes - 2 * FIXED_BYTES - n_rows * _routed_row_bytes(n_features, itemsize, k)
+
+
+def _routed_row_bytes(n_features: int, itemsize: int, k: int) -> int:
+    return n_features * itemsize + 16 * k + 9 + _ROUTE_BYTES

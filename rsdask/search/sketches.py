@@ -14,7 +14,6 @@ from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.lists import empty_lists, map_threads
 from rsdask.search.tiles import search_between, tile_rows, tiles_of
 
-_LEAST_FEATURES, _MOST_AXES = 256, 256
 _FITTING_VALUES, _ROUNDS = 2**22, 2
 _LONGEST_OVER_USUAL = 3
 # Axes that hold less than this share of the neighbours' squared distances seldom rank them well.
@@ -43,9 +42,9 @@ def fit_sketch(
     pairs : places in `points`: a sampled row, then its true neighbours. n_compared : with each row.
     """
     (n_rows, n_features), usual = points.shape, costs.shortlist_length(pairs.shape[1] - 1)
-    work, widest = partial(costs.shortlisting_work, n_compared, n_features), min(_MOST_AXES, n_features // 128 * 32)
+    work, widest = partial(costs.shortlisting_work, n_compared, n_features), costs.most_axes(n_features)
     widths = [width for width in (widest // 2, widest) if n_rows * (4 * width + 8 * usual) <= room]
-    if n_features < _LEAST_FEATURES or not widths or not effort.cell_misses:
+    if not widest or not widths or not effort.cell_misses:
         return None
     if work(widest, 2 * usual) + costs.sketching_work(n_features, widest) > work(n_features, usual):
         return None

@@ -71,7 +71,8 @@ def _is_sound(session: Session) -> bool:
 def _start(session: Session) -> str:
     """The stage to work under. An earlier attempt is resumed only if it cut the work into tasks of the same size."""
     run, stage = session.run, f"index-{LAYOUT}-{session.budget.task_bytes}"
-    if run.has_part(INDEX) or run.scratch.names() != [stage] or not run.part(INDEX).names():
+    is_deleted = session.is_done(f"{stage}/fit") and not run.part(INDEX).names()
+    if run.has_part(INDEX) or run.scratch.names() != [stage] or is_deleted:
         run.guard()
         run.scratch.remove()
         # The record goes first, so that what a kill leaves behind cannot pass for an index.

@@ -15,6 +15,7 @@ from rsdask.errors import InputError
 from rsdask.store import remote
 from rsdask.store.access import StorageError
 from rsdask.store.folder import Folder
+from rsdask.usage import task_usage
 from tests.clusters.helpers import IN_BLOCKS, LOOPBACK, assert_is_the_tree, cluster_file, command, rows
 from tests.clusters.s3 import KEY_ID, SECRET
 
@@ -108,6 +109,17 @@ def test_s3_reads_and_writes_take_one_request_each(s3):
     folder.read("file", 1, 2)
     (folder / "empty").names()
     assert [method for method, _ in s3.requests] == ["PUT", "GET", "GET", "GET"]
+
+
+def test_an_index_on_s3_finds_the_stored_rows_without_reading_them(s3):
+    values = np.random.default_rng(0).normal(size=(3000, 12)).astype(np.float32)
+    tree = rsdask.cluster(values, f"{s3.url}/store", linkage="graph")
+    tree.index()
+    with task_usage() as usage:
+        labels, distances = tree.assign(values[:50], n_clusters=20, return_distance=True)
+    assert np.array_equal(labels, tree.labels(n_clusters=20)[:50]) and not distances.any()
+    assert usage.bytes["store_remote_read"] > 0
+    assert not [key for method, key in s3.requests[-usage.requests :] if "input/vectors/c." in key]
 
 
 def test_s3_listings_and_removal_go_past_one_page(s3):

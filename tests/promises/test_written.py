@@ -3,6 +3,7 @@
 import json
 import pickle
 import pickletools
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -55,6 +56,16 @@ def test_a_store_gives_the_same_answers_and_its_command_leaves_it_alone(written,
     stores.run(inputs, data, store, flags)
     assert contents(store) == before
     assert_same(stores.answers(rsdask.open(store), new and inputs / new), expected["finished"][name])
+
+
+@pytest.mark.parametrize("name", ["table-graph", "cosine-midpoint"])
+def test_a_store_can_be_indexed_and_then_gives_the_same_answers(written, expected, tmp_path, name):
+    store = shutil.copytree(written / "finished" / name, tmp_path / "store")
+    printed("index", store)
+    printed("verify", store)
+    tree, new = rsdask.open(store), written / "inputs" / stores.FINISHED[name][2]
+    assert tree.info()["index"] and tree.info()["format_version"] == 1
+    assert_same(stores.answers(tree, new), expected["finished"][name])
 
 
 def test_a_store_made_under_a_function(written, expected):

@@ -126,30 +126,37 @@ class DenseSpace(Space):
             group_means(session, stage, self._nodes(number), groups, self._routed(number), self.transform.normalise)
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
-        session, nodes, routed = self.session, self._nodes(1), self._routed(1)
-        parent, n_groups = self.run.array(level_part(1), "parent"), int(groups.max()) + 1
-        if routed is None and not (
-            "recall_rows" in self.run.level_record(1) and are_few(n_groups, nodes) and n_groups < len(groups)
-        ):
-            # By way of the first level's centroids, so that the sums of an exact tree have one order.
-            first = DenseCentroids(group_means(session, "2/centroids", nodes, Groups(parent, len(groups))))
-            return (
-                first if n_groups == len(groups) else first.pooled(session, stage, groups, cluster_sizes(self.run, 1))
-            )
+        n_groups = int(groups.max()) + 1
+        is_rough = "recall_rows" in self.run.level_record(1) and n_groups < len(groups)
+        if self._routed(1) is None and not (is_rough and are_few(n_groups, self._nodes(1))):
+            return self._exact_centroids(stage, groups)
         if self._finest is not None:
             finer, centroids = self._finest
             coarser = np.zeros(int(finer.max()) + 1, np.int32)
             coarser[finer] = groups
             if np.array_equal(coarser[finer], groups):
-                return centroids.pooled(session, stage, coarser, np.bincount(finer, cluster_sizes(self.run, 1)))
+                return centroids.pooled(self.session, stage, coarser, np.bincount(finer, cluster_sizes(self.run, 1)))
+        self._finest = groups, self._centroids_of_rows(stage, groups)
+        return self._finest[1]
+
+    def _exact_centroids(self, stage: str, groups: np.ndarray) -> Centroids:
+        """By way of the first level's centroids, so that the sums of an exact tree have one order."""
+        session, clusters = self.session, Groups(self.run.array(level_part(1), "parent"), len(groups))
+        first = DenseCentroids(group_means(session, "2/centroids", self._nodes(1), clusters))
+        if groups.max() + 1 == len(groups):
+            return first
+        return first.pooled(session, stage, groups, cluster_sizes(self.run, 1))
+
+    def _centroids_of_rows(self, stage: str, groups: np.ndarray) -> DenseCentroids:
+        session, nodes, routed = self.session, self._nodes(1), self._routed(1)
+        parent, n_groups = self.run.array(level_part(1), "parent"), int(groups.max()) + 1
         by_row = Array.new(session.scratch(stage) / "groups", parent.shape, np.int32, parent.chunk_rows).create()
         by_row.write_chunks(groups[chunk] for chunk in parent.chunks())
         grouping = Groups(by_row, n_groups, self.copies().counts, in_any_order=True)
         if routed and self.options.linkage == "graph":
             # Here centroids only place islands and order the parts that nothing connects.
             routed = enough_parts(routed, nodes.part_rows, grouping, np.bincount(groups, cluster_sizes(self.run, 1)))
-        self._finest = groups, DenseCentroids(group_means(session, stage, nodes, grouping, routed))
-        return self._finest[1]
+        return DenseCentroids(group_means(session, stage, nodes, grouping, routed))
 
     def query_bytes(self, values: Any, search: Search) -> int:
         return dense_queries.query_bytes(self, values, search)

@@ -42,7 +42,7 @@ def plane(n_rows: int, seed: int = 0) -> Batches:
     return _flat_gaussians(n_rows, 2, 2, 30.0, 0.3, seed)
 
 
-def embed(n_rows: int, seed: int = 0) -> Batches:
+def embed(n_rows: int, seed: int = 0, only_topics: int = 200) -> Batches:
     """768 features of unit length, like sentence embeddings: 200 topics of 50 subtopics, with 2% near copies."""
     rng, n_features, n_topics, n_subtopics, rank = np.random.default_rng(seed), 768, 200, 50, 24
     deviations = np.arange(10, 10 + n_features, dtype=np.float32) ** -0.5
@@ -54,7 +54,7 @@ def embed(n_rows: int, seed: int = 0) -> Batches:
 
     means = draw(0.35, 1, 1) + draw(0.55, n_topics, 1) + draw(0.3, n_topics, n_subtopics)
     axes = draw(0.4 * np.arange(3, 3 + rank, dtype=np.float32)[:, None] ** -0.5, n_topics, rank)
-    weights = 1 / np.arange(5, 5 + n_topics)
+    weights = (np.arange(n_topics) < only_topics) / np.arange(5, 5 + n_topics)
     for size in _batch_sizes(n_rows, 20_000):
         topics = rng.choice(n_topics, size, p=weights / weights.sum())
         rows = means[topics, rng.integers(n_subtopics, size=size)] + draw(0.35, size)

@@ -121,7 +121,7 @@ def read_trace(path: Path) -> list[Step]:
 def _by_place(steps: list[Step]) -> dict[tuple[str, str, int], Step]:
     """The coordinator's steps between stages all have one name, so a step is also known by the one after it."""
     places, seen = {}, Counter()
-    for step, following in zip(steps, [*(step.stage for step in steps[1:]), ""], strict=True):
+    for step, following in itertools.zip_longest(steps, [step.stage for step in steps[1:]], fillvalue=""):
         seen[step.stage, following] += 1
         places[step.stage, following, seen[step.stage, following]] = step
     return places

@@ -273,7 +273,14 @@ class Cut:
     @property
     def _narrow(self) -> np.dtype:
         """The narrowest type for labels, since a table of them has an entry for each cluster of level 1."""
-        return np.min_scalar_type(-self.n_groups)
+        return np.min_scalar_type(min(UNLABELLED, -self.n_groups))
+
+    def require_clusters(self) -> None:
+        if not self.n_clusters:
+            raise InputError(
+                f"Every {self.tree.row_noun} is noise, so there is no cluster to describe.",
+                "Lower --min-size, or leave out --noise.",
+            )
 
     def only(self, clusters: np.ndarray) -> "Cut":
         return replace(self, chosen=np.asarray(clusters, np.int64))

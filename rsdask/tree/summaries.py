@@ -34,6 +34,7 @@ class Summary(NamedTuple):
 
 def summarise(tree: Tree, cut: Cut, resources: Resources | None = None, scratch: Folder | None = None) -> Summary:
     """On the cluster that `resources` names, if any. `scratch` is then where to keep scratch space."""
+    cut.require_clusters()
     if resources is None or not names_cluster(tree, resources):
         return summarise_many(tree, [cut], resources)[0]
     space = tree.space()

@@ -21,7 +21,7 @@ from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT, Run, level_part
-from rsdask.tree.stored import Cut, Tree, numbering_of
+from rsdask.tree.stored import UNLABELLED, Cut, Tree, numbering_of
 
 log = logging.getLogger(__name__)
 
@@ -131,7 +131,8 @@ class StoredLabels:
 
 
 def _count_labels(labels: Array, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.unique(labels.read(start, stop), return_counts=True)
+    own = labels.read(start, stop)
+    return np.unique(own[own != UNLABELLED], return_counts=True)
 
 
 def checked_parents(session: Session, tree: Tree, n_levels: int) -> list[Array]:

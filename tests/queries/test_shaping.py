@@ -1,6 +1,7 @@
 """The kept neighbour graph, and cuts that are polished, weighed and held within sizes."""
 
 import tracemalloc
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -166,6 +167,37 @@ def test_workers_and_batches_change_no_limit(sharded, client, limits, tmp_path, 
     assert np.array_equal(sharded.assign(ROWS[50:], n_clusters=40, client=client, **limits), wanted[50:600])
     monkeypatch.setattr("rsdask.tree.limiting.BATCH_ROWS", 50)
     assert np.array_equal(sharded.labels(n_clusters=40, client=client, **limits), wanted)
+
+
+@pytest.mark.parametrize("rows_per_sum", [1, 10**9], ids=["sums travel", "rows travel"])
+def test_workers_leave_noise_out_of_every_cluster(sharded, client, monkeypatch, rows_per_sum):
+    monkeypatch.setattr("rsdask.spaces.dense.queries._ROWS_PER_SUM", rows_per_sum)
+    monkeypatch.setattr("rsdask.tree.workers.TASK_ROWS", 100)
+    options = {"n_clusters": 5, "noise": True, "polish": True}
+    labels = sharded.labels(**options)
+    assert (labels < 0).any() and np.array_equal(sharded.labels(**options, client=client), labels)
+    here, there = (sharded.cluster_table(**options, **where).to_pandas() for where in ({}, {"client": client}))
+    assert there["size"].tolist() == np.bincount(labels[labels >= 0]).tolist()
+    pd.testing.assert_frame_equal(here, there)
+
+
+@pytest.mark.parametrize("shape", [{"max_size": 50}, {"min_size": 40, "noise": True}, {"min_size": 999, "noise": True}])
+def test_an_index_gives_stored_rows_their_reshaped_labels(tmp_path, client, shape):
+    rows = np.insert(ROWS, 7, np.nan, axis=0)
+    tree = rsdask.cluster(rows, tmp_path / "tree", linkage="graph", missing="drop")
+    tree.index()
+    wanted = tree.labels(n_clusters=12, **shape)
+    assert (wanted == -1).all() == (shape.get("min_size") == 999)
+    for where in ({}, {"client": client}):
+        assert np.array_equal(tree.labels(n_clusters=12, **shape, **where), wanted)
+        assert np.array_equal(tree.assign(rows, n_clusters=12, **shape, **where), wanted)
+
+
+def test_without_any_cluster_there_is_none_to_describe(tree, tmp_path):
+    named = {"describe": "kind", "table": {"kind": CLASSES.astype(str)}}
+    for ask in (tree.cluster_table, tree.representatives, partial(tree.export, tmp_path / "labels.csv", **named)):
+        with pytest.raises(InputError, match="Every row is noise"):
+            ask(min_size=999, noise=True)
 
 
 def test_limits_hold_nothing_for_each_row(tmp_path, monkeypatch):

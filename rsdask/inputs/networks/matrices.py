@@ -69,17 +69,19 @@ def read_matrix_market(location: Location, options: ReadOptions) -> Edges:
 
 def is_matrix(table: Table) -> bool:
     """Whether the header repeats the first column, or the table is as long as it is wide and all numbers."""
-    head, width = table.head()[: _width(table)], _width(table)
+    head, width = table.head(), len(table.names)
     if _row_labels(table) is not None:
         return True
-    square = len(head[0]) == width or (width > len(head[0]) and width * len(head[0]) >= SAMPLE_CELLS / 2)
+    square = len(head[0]) in (width, width - _ends_blank(table)) or (
+        width > len(head[0]) and width * len(head[0]) >= SAMPLE_CELLS / 2
+    )
     numeric = all(is_number(cell) for column in head[:20] for cell in cells_of(column))
     return square and numeric and width >= _NARROWEST_UNLABELLED
 
 
 def table_edges(table: Table, options: ReadOptions) -> Edges:
     label_at = _row_labels(table)
-    numeric = [at for at in range(_width(table)) if at != label_at]
+    numeric = [at for at in range(len(table.names)) if at != label_at]
     sample = (cell for column in table.head()[label_at is not None :][:200] for cell in cells_of(column))
     style = detect_style(sample, table.delimiter, options.decimal, table.name)
     blocks, labels = [], []
@@ -91,6 +93,8 @@ def table_edges(table: Table, options: ReadOptions) -> Edges:
             labels += [str(label).strip() for label in piece.column(label_at).to_pylist()]
     matrix = scipy.sparse.vstack(blocks, format="csr")
     header = [table.names[at].strip() for at in numeric]
+    if len(header) == matrix.shape[0] + 1 and _ends_blank(table) and not matrix[:, [-1]].nnz:
+        matrix, header = matrix[:, :-1], header[:-1]
     if label_at is not None and len(labels) == len(header):
         if sorted(labels) != sorted(set(header)):
             raise InputError(f"The rows and the columns of {table.name} must name the same nodes, each once.")
@@ -99,15 +103,15 @@ def table_edges(table: Table, options: ReadOptions) -> Edges:
     return matrix_edges(matrix, table.name, options, strings(header) if table.has_header else None)
 
 
-def _width(table: Table) -> int:
-    """Without the empty column that a separator at the end of each line makes."""
-    is_surplus = not (table.has_header and table.names[-1].strip()) and not cells_of(table.head()[-1])
-    return len(table.names) - (is_surplus and len(table.names) > 1 and len(table.head()[0]) != len(table.names))
+def _ends_blank(table: Table) -> bool:
+    """Whether the last column looks like the one that a separator at the end of each line makes."""
+    return not (table.has_header and table.names[-1].strip()) and not cells_of(table.head()[-1])
 
 
 def _row_labels(table: Table) -> int | None:
     at = table.index or 0
     labels = [str(label).strip() for label in table.head()[at].to_pylist()]
-    header = {name.strip() for column, name in enumerate(table.names[: _width(table)]) if column != at}
+    names = table.names[: len(table.names) - _ends_blank(table)]
+    header = {name.strip() for column, name in enumerate(names) if column != at}
     whole = len(labels) == len(header) or len(header) > len(labels) >= 10
     return at if table.has_header and whole and len(set(labels)) == len(labels) and set(labels) <= header else None

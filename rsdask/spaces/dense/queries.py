@@ -182,10 +182,17 @@ def tally_on_workers(session: Session, rows: Rows, cut: Grouping) -> Tally:
     return tally
 
 
+def _labelled(cut: Grouping, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places in this range of the rows that are no noise, and their clusters."""
+    labels = cut.of_range(start, stop).astype(np.int64)
+    return np.flatnonzero(labels >= 0), labels[labels >= 0]
+
+
 def _send_sums(rows: Rows, cut: Grouping, start: int, stop: int, step: int, shuffle: Shuffle) -> Sent:
-    clusters, own = np.unique(cut.of_range(start, stop), return_inverse=True)
+    places, labels = _labelled(cut, start, stop)
+    clusters, own = np.unique(labels, return_inverse=True)
     totals, sizes = np.zeros((len(clusters), rows.shape[1])), np.zeros(len(clusters))
-    add_rows(as_points(rows.read(start, stop)), np.arange(len(own)), own, np.ones(len(own)), totals, sizes)
+    add_rows(as_points(rows.read(start, stop)), places, own, np.ones(len(own)), totals, sizes)
     return shuffle.send(start, clusters // step, label=clusters, size=sizes, total=totals)
 
 
@@ -199,9 +206,10 @@ def _average(inbox: Inbox, first: int, centroids: Array) -> None:
 
 
 def _measure_range(rows: Rows, cut: Grouping, start: int, stop: int, centroids: Array) -> Tally:
-    labels, squared, tally = cut.of_range(start, stop).astype(np.int64), np.empty(stop - start), Tally(cut.n_groups)
-    _measure(as_points(rows.read(start, stop)), np.arange(len(labels)), labels, centroids.read(), squared)
-    tally.offer(labels, np.arange(start, stop), squared)
+    (places, labels), tally = _labelled(cut, start, stop), Tally(cut.n_groups)
+    squared = np.empty(len(places))
+    _measure(as_points(rows.read(start, stop)), places, labels, centroids.read(), squared)
+    tally.offer(labels, start + places, squared)
     return tally
 
 

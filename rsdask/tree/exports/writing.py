@@ -101,6 +101,8 @@ def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLab
 def _names(request: Request, cuts: list[Cut]) -> list[Any]:
     from rsdask.tree.describing.naming import describe_cuts
 
+    for cut in cuts:
+        cut.require_clusters()
     return [table["name"] for table in describe_cuts(cuts, request, facts=False)]
 
 
@@ -138,6 +140,7 @@ def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -
     from rsdask.tree.describing.naming import described_columns
     from rsdask.tree.summaries import summarise
 
+    cut.require_clusters()
     described = described_columns(cut, request)
     summary = summarise(cut.tree, cut, request.resources, scratch)
     for start, stop in row_ranges(cut.n_clusters, BATCH_ROWS):

@@ -157,7 +157,8 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
         # A hundred rows share each pair of columns.
         columns = (np.arange(n_rows)[:, None] // 100 * 2 + [0, 1]).ravel()
         data = rows = sparse.csr_array((rows.ravel(), columns, 2 * np.arange(n_rows + 1)))
-    rsdask.cluster(rows[:2000], block_rows=500, **options)
+    # The whole job once untraced: the compiler keeps memory, and fewer rows would be searched by other kernels.
+    rsdask.cluster(data, block_rows=block_rows, **options)
 
     def run_tasks_uncounted(*arguments):
         peaks.append(tracemalloc.get_traced_memory()[1])

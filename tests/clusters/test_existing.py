@@ -1,9 +1,11 @@
 """A scheduler and workers started apart from rsdask, and a caller's own client."""
 
 import contextlib
+import gc
 import json
 import os
 import shutil
+import threading
 import time
 from functools import partial
 from pathlib import Path
@@ -105,6 +107,21 @@ def test_no_scheduler_is_an_error_within_the_deadline(tmp_path, refusing_port, c
     with pytest.raises(ClusterError, match=message):
         rsdask.cluster(rows(), tmp_path / "store", cluster=cluster_file(tmp_path, kind="scheduler", timeout=1, **keys))
     assert not (tmp_path / "store").exists()
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "tls"])
+def test_a_failed_connection_leaves_no_thread_and_nothing_to_finalise(tmp_path, refusing_port, monkeypatch, protocol):
+    """A client that the garbage collector closes while the next one starts waits for ever for Dask's lock on loops."""
+    cluster = cluster_file(tmp_path, kind="scheduler", address=f"{protocol}://{LOOPBACK}:{refusing_port}", timeout=1)
+    gc.collect()
+    threads, stopped = set(threading.enumerate()), []
+    with pytest.raises((ClusterError, InputError)) as raised:
+        rsdask.cluster(rows(), cluster=cluster)
+    assert "IO loop" not in {thread.name for thread in set(threading.enumerate()) - threads}
+    monkeypatch.setattr("distributed.utils.LoopRunner.stop", lambda runner, **_: stopped.append(runner))
+    del raised
+    gc.collect()
+    assert not stopped
 
 
 def test_no_workers_is_one_clear_line_within_the_deadline(scheduler, tmp_path):

@@ -165,14 +165,31 @@ def own_client(address: str, timeout: float, security: Any = None) -> Iterator[A
     from distributed import Client
     from distributed.versions import VersionMismatchWarning
 
+    class OwnClient(Client):
+        def start(self, **keywords: Any) -> None:
+            try:
+                super().start(**keywords)
+            except BaseException:
+                self.release()
+                raise
+
+        def release(self) -> None:
+            with contextlib.suppress(OSError, RuntimeError):
+                self.close(timeout=2)
+            # Dask leaves the loop's thread running if connecting or closing failed.
+            with contextlib.suppress(TimeoutError):
+                self._loop_runner.stop(timeout=2)
+
+        def __del__(self) -> None:
+            """Dask's closes the client, which deadlocks if garbage is collected while another client starts."""
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", VersionMismatchWarning)
-        client = Client(address, timeout=timeout, security=security, set_as_default=False, name="rsdask")
+        client = OwnClient(address, timeout=timeout, security=security, set_as_default=False, name="rsdask")
     try:
         yield client
     finally:
-        with contextlib.suppress(OSError, RuntimeError):
-            client.close(timeout=2)
+        client.release()
 
 
 def tls_keywords(ca_file: str, cert: str, key: str | None) -> dict[str, Any]:

@@ -3,6 +3,12 @@ from pathlib import Path
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+# Each takes minutes. They start first, so that no core idles at the end while the other finishes one.
+LONG_FILES = ("test_stores.py", "test_harness.py", "test_engines.py", "test_hosts.py", "test_docs.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONG_FILES)
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from numba.core.event import install_recorder
 from scipy import sparse
 
 import rsdask
@@ -157,8 +158,7 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
         # A hundred rows share each pair of columns.
         columns = (np.arange(n_rows)[:, None] // 100 * 2 + [0, 1]).ravel()
         data = rows = sparse.csr_array((rows.ravel(), columns, 2 * np.arange(n_rows + 1)))
-    # The whole job once untraced: the compiler keeps memory, and fewer rows would be searched by other kernels.
-    rsdask.cluster(data, block_rows=block_rows, **options)
+    rsdask.cluster(rows[:2000], block_rows=500, **options)
 
     def run_tasks_uncounted(*arguments):
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -167,11 +167,17 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
         return iter(results)
 
     monkeypatch.setattr(Threads, "run", run_tasks_uncounted)
-    tracemalloc.start()
-    try:
-        rsdask.cluster(data, tmp_path / "store", block_rows=block_rows, workers=1, **options)
-    finally:
-        tracemalloc.stop()
+    # Again if the job needed a kernel that the small one did not, since the compiler keeps memory.
+    for store in ("first", "second"):
+        peaks.clear()
+        tracemalloc.start()
+        try:
+            with install_recorder("numba:compile") as compiled:
+                rsdask.cluster(data, tmp_path / store, block_rows=block_rows, workers=1, **options)
+        finally:
+            tracemalloc.stop()
+        if not compiled.buffer:
+            break
     assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW
 
 

@@ -19,7 +19,7 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COMMANDS = """
 rsdask init
 rsdask plan digits.csv --exclude digit --id-column id
-rsdask run digits.csv tree.zarr --linkage graph --id-column id --exclude digit --cluster cluster_configs/local.yaml
+rsdask run digits.csv tree.zarr --id-column id --exclude digit --cluster cluster_configs/local.yaml
 rsdask info tree.zarr
 rsdask show tree.zarr
 rsdask verify tree.zarr

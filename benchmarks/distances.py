@@ -51,8 +51,8 @@ def against_brute_force(rows: np.ndarray | sparse.csr_array, metric: str) -> str
 def matrix(folder: Path, scale: float) -> Iterator[str]:
     rows = workload("plane", int(40_000 * scale)).rows
     write_matrix(folder / "matrix.npy", rows)
-    store, figures = run(folder / "matrix.npy", "--metric", "precomputed")
-    tree, expected = rsdask.open(store), rsdask.cluster(rows)
+    store, figures = run(folder / "matrix.npy", "--metric", "precomputed", "--linkage", "midpoint")
+    tree, expected = rsdask.open(store), rsdask.cluster(rows, linkage="midpoint")
     levels = range(1, min(len(tree.n_clusters), len(expected.n_clusters)) + 1)
     agreement = min(adjusted_rand_score(tree.labels(level=at), expected.labels(level=at)) for at in levels)
     yield f"{len(rows):,} x {len(rows):,} float32: {figures}; least ARI with the coordinates' levels {agreement:.4f}"
@@ -111,7 +111,7 @@ def under_metric(name: str, n_rows: int, metric: str) -> Case:
     def case(folder: Path, scale: float) -> Iterator[str]:
         rows = workload(name, int(n_rows * scale)).rows
         np.save(folder / "rows.npy", rows)
-        store, figures = run(folder / "rows.npy", "--metric", metric, memory="1GB")
+        store, figures = run(folder / "rows.npy", "--metric", metric, "--linkage", "midpoint", memory="1GB")
         stored = open_run(Folder.at(store))
         recalls = [round(stored.level_record(at + 1)["recall"], 3) for at in range(min(3, stored.n_levels()))]
         peer = against_brute_force(rows.astype(np.float32), metric)

@@ -32,7 +32,9 @@ def scores(graph, classes: np.ndarray, seed: int) -> list[float]:
     random.seed(seed)  # igraph draws from Python's generator
     leiden = np.array(as_igraph(graph).community_leiden("modularity").membership)
     linked, n_classes = tree(linkage="graph"), len(set(classes))
-    papers = [tree(commute_order=order).labels(n_clusters=n_classes) for order in ("written", "reversed")]
+    papers = [
+        tree(linkage="midpoint", commute_order=order).labels(n_clusters=n_classes) for order in ("written", "reversed")
+    ]
     found = [linked.labels(n_clusters=n_classes), leiden, linked.labels(), *papers]
     modularities = [score_partition(graph, labels).modularity for labels in (linked.labels(), leiden)]
     return [adjusted_mutual_info_score(classes, labels) for labels in found] + modularities

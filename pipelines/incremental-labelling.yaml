@@ -6,7 +6,6 @@ output: results/incremental
 id_column: id
 missing: drop           # such rows get cluster -1
 scale: standard
-linkage: graph
 
 incremental:
   max_growth: 0.25      # rows labelled since the rebuild, over the rows of the tree

@@ -4,7 +4,6 @@ input: network/edges.tsv
 output: results/communities
 
 network: true
-linkage: graph
 
 exports: [labels.csv, clusters.csv, levels.parquet]
 keep: 4

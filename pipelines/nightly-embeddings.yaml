@@ -5,7 +5,6 @@ output: results/embeddings
 
 id_column: id
 metric: cosine
-linkage: graph
 clusters: 20            # leave out for the suggested cut
 
 exports: [labels.parquet, clusters.csv, report.html]

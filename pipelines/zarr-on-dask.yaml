@@ -6,7 +6,6 @@ output: results/zarr
 cluster: ../cluster_configs/local.yaml    # or scheduler.yaml, ssh.yaml, slurm.yaml, kubernetes.yaml
 copy_input: false       # read in place; `assign` and clusters.csv then need this array, unchanged
 search: pynndescent
-linkage: graph
 
 exports: [labels.parquet, levels.parquet]
 keep: 2

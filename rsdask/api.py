@@ -1,5 +1,6 @@
 """The functions behind `rsdask.cluster` and `rsdask.open`."""
 
+import logging
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading
 from rsdask.inputs.stamps import watch_input
 from rsdask.options import Options, Resources, split_keywords, whole_number
-from rsdask.runtime.coordinator import Job, run_job
+from rsdask.runtime.coordinator import Job, recorded_linkage, run_job
 from rsdask.runtime.costs import Plan
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.plan import plan_job
@@ -22,6 +23,8 @@ from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import check_writable, open_run
 
+log = logging.getLogger(__name__)
+
 StorePath = str | os.PathLike[str]
 
 
@@ -29,7 +32,7 @@ def cluster(
     data: Any,
     store: StorePath | None = None,
     client: Any = None,
-    linkage: str = "midpoint",
+    linkage: str | None = None,
     *,
     overwrite: bool = False,
     **options: Any,
@@ -40,13 +43,23 @@ def cluster(
     store : where to persist the result. An unfinished run of the same job there is resumed. Without a store,
         the result lives in memory, or above 100 MB in a temporary folder that goes when the result does.
     client : a `distributed.Client` to run on; it is left open.
-    linkage : "midpoint" (the paper's method), "ward" or "graph".
+    linkage : "graph", "ward" or "midpoint" (the paper's method). By default "graph", or that of an existing store.
     overwrite : replace a store that was made from other data or options, once the new tree is whole.
     options : the flags of `rsdask run` as keywords, such as metric="cosine" or memory="2GB".
     """
+    job = make_job(data, client, linkage=linkage_for(store, linkage, overwrite), **options)
+    return cluster_job(job, store, overwrite)._made_from(data)
+
+
+def linkage_for(store: StorePath | None, given: str | None, overwrite: bool) -> str:
+    """The linkage that was given, else the store's own, else the default. Refuses a place that cannot be a store."""
+    recorded = None
     if store is not None:
         check_writable(Folder.at(store))
-    return cluster_job(make_job(data, client, linkage=linkage, **options), store, overwrite)._made_from(data)
+        recorded = recorded_linkage(Folder.at(store), overwrite) if given is None else None
+    if recorded not in (None, Options.linkage):
+        log.info("Keeping the store's linkage, %s; --linkage with --overwrite changes it", recorded)
+    return recorded or (Options.linkage if given is None else given)
 
 
 def open_store(store: StorePath) -> Hierarchy:

@@ -58,7 +58,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         *,
         distance_threshold: float | None = None,
         min_cluster_size: int | None = None,
-        linkage: str = "midpoint",
+        linkage: str | None = None,
         metric: Any = "euclidean",
         alpha: float = 1.5,
         scale: str = "none",

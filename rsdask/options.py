@@ -11,7 +11,7 @@ from typing import Any
 
 from rsdask.errors import InputError
 
-LINKAGES = ("midpoint", "ward", "graph")
+LINKAGES = ("graph", "ward", "midpoint")
 COORDINATE_METRICS = ("euclidean", "cosine", "haversine")
 METRICS = (*COORDINATE_METRICS, "precomputed", "manhattan", "chebyshev", "correlation", "hamming", "jaccard")
 SCALES = ("none", "minmax", "standard")
@@ -80,7 +80,9 @@ def format_size(n_bytes: float) -> str:
 class Options:
     """What decides the tree. A store is resumed only under equal options."""
 
-    linkage: str = option("midpoint", "How clusters merge; midpoint is the paper's method.", choices=LINKAGES)
+    linkage: str = option(
+        "graph", "How clusters merge; midpoint is the paper's method. A STORE keeps its own.", choices=LINKAGES
+    )
     metric: str | Callable[..., float] = option("euclidean", "The distance between rows.", choices=METRICS)
     network: bool = option(False, "Read the input as a network and find its communities.")
     commute_order: str = option(
@@ -112,7 +114,7 @@ class Options:
             if getattr(self, name) and (self.network or self.linkage != "graph"):
                 raise InputError(
                     f"{flag(name)} is about the neighbour graph, which only --linkage graph makes, from rows.",
-                    "Leave it out." if self.network else "Add --linkage graph, or leave it out.",
+                    "Leave it out." if self.network else "Use --linkage graph, or leave it out.",
                 )
         if not isinstance(self.alpha, numbers.Real) or not 1 < float(self.alpha) < math.inf:
             raise InputError(f"--alpha must be a finite number above 1, not {self.alpha!r}.")
@@ -126,7 +128,9 @@ class Options:
         if self.network and self.metric != "euclidean":
             raise InputError("A network has its own distance; leave out --metric or --network.")
         if self.commute_order != "written" and not (self.network and self.linkage == "midpoint"):
-            raise InputError("--commute-order applies only with --network and --linkage midpoint; leave it out.")
+            raise InputError(
+                "--commute-order applies only with --network and --linkage midpoint.", "Give both, or leave it out."
+            )
 
     def n_coordinates(self, n_features: int) -> int:
         """Of a row as it is clustered: a point on a sphere has three, and a packed byte eight."""

@@ -8,11 +8,11 @@ import numpy as np
 from rsdask.api import cluster
 
 
-def linkage(data: Any, method: str = "midpoint", metric: Any = "euclidean", **options: Any) -> np.ndarray:
+def linkage(data: Any, method: str | None = None, metric: Any = "euclidean", **options: Any) -> np.ndarray:
     """Cluster the rows of `data` and return a SciPy linkage matrix: float64, shape (n_rows - 1, 4).
 
     data : whatever `rsdask.cluster` takes. As in SciPy, a 1-D array is a condensed distance matrix.
-    method : the linkage, "midpoint", "ward" or "graph".
+    method : the linkage: "graph" (the default), "ward" or "midpoint".
     options : further keywords of `rsdask.cluster`.
     """
     if isinstance(data, list | tuple) and data and isinstance(data[0], numbers.Real):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rsdask.api import cluster
+from rsdask.api import cluster, linkage_for
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
 from rsdask.options import Shape, did_you_mean, whole_number
@@ -20,7 +20,7 @@ def cluster_anndata(
     key_added: str = "rsdask",
     restrict_to: tuple[str, Sequence[str]] | None = None,
     all_levels: bool = False,
-    linkage: str = "graph",
+    linkage: str | None = None,
     **options: Any,
 ) -> Hierarchy:
     """Cluster the observations, write categorical columns to `adata.obs`, and return the hierarchy.
@@ -46,6 +46,7 @@ def cluster_anndata(
             whole_number("n_clusters", count, 1, adata.n_obs if cells is None else len(cells))
     if use_rep is not None and neighbors_key is not None:
         raise InputError("use_rep and neighbors_key each say what to cluster; give only one.")
+    linkage = linkage_for(options.get("store"), linkage, options.get("overwrite", False))
     if use_rep is None and (neighbors_key is not None or _graph_suits(adata, linkage, options)):
         source = {"neighbors_key": neighbors_key or "neighbors"}
         graph = _connectivities(adata, source["neighbors_key"])

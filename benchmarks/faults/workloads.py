@@ -94,6 +94,7 @@ def prepare(name: str, root: Path) -> Workload:
     folder = root / name
     folder.mkdir()
     data, options = write_input(name, folder)
+    options = {"linkage": "midpoint"} | options
     # Once in this process, so that every fork finds the imports done and the kernels loaded.
     tree = library.cluster(data, folder / "warm", **options)
     if name in INDEXED:

@@ -15,7 +15,7 @@ NEARLY = 0.01
 
 
 def best_level(data: Labelled, alpha: float) -> float:
-    tree = rsdask.cluster(data.rows, alpha=alpha, search="exact")
+    tree = rsdask.cluster(data.rows, alpha=alpha, search="exact", linkage="midpoint")
     return max(rand_score(data.classes, tree.labels(level=level)) for level in range(1, len(tree.n_clusters) + 1))
 
 

@@ -19,7 +19,7 @@ PEOPLE_SHOWN = 5
 
 def draw_tree(matrix: np.ndarray, images: np.ndarray, people: np.ndarray) -> Figure:
     """The faces on a circle, with one ring of clusters for each level and the root in the middle."""
-    tree = rsdask.cluster(matrix, metric="precomputed")
+    tree = rsdask.cluster(matrix, metric="precomputed", linkage="midpoint")
     levels = [np.arange(len(images)), *(tree.labels(level=level + 1) for level in range(len(tree.n_clusters)))]
     angle = np.argsort(np.lexsort(levels)) * 2 * np.pi / len(images)
     places = [
@@ -48,7 +48,7 @@ def section(images: Path) -> str:
     matrices = {count: cwssim.distances(faces, orientations=count) for count in ORIENTATIONS}
     rows = [["The paper, level 2", "39", "0.976", "", ""]]
     for count, matrix in matrices.items():
-        labels = rsdask.cluster(matrix, metric="precomputed").labels(level=2)
+        labels = rsdask.cluster(matrix, metric="precomputed", linkage="midpoint").labels(level=2)
         met = abs(labels.max() + 1 - 39) <= 2 and rand_score(people, labels) >= 0.975
         rows.append([f"rsdask, level 2, {count} orientations", *scores(people, labels), verdict(met)])
     matrix, n_people = matrices[ORIENTATIONS[0]], len(set(people))

@@ -57,7 +57,11 @@ def row(name: str, times: dict[int, float], recall: float | None = None) -> list
 def time_rsdask(sizes: Sequence[int], dimensions: int, effort: str) -> tuple[dict[int, float], dict[int, float]]:
     """CPU seconds and sampled recall, by size."""
     trees = {}
-    times = cpu_seconds(lambda rows: trees.update({len(rows): rsdask.cluster(rows, effort=effort)}), sizes, dimensions)
+    times = cpu_seconds(
+        lambda rows: trees.update({len(rows): rsdask.cluster(rows, effort=effort, linkage="midpoint")}),
+        sizes,
+        dimensions,
+    )
     return times, {size: tree.info()["recall"] for size, tree in trees.items()}
 
 

@@ -30,7 +30,7 @@ class Outcome:
 
 def run_paper(graph, order: str) -> Outcome:
     with TemporaryDirectory() as store:
-        tree = rsdask.cluster(graph, store, network=True, commute_order=order)
+        tree = rsdask.cluster(graph, store, network=True, commute_order=order, linkage="midpoint")
         record = open_run(Folder.at(store)).record()
         counts = range(1, record["suggested_clusters"] + 1)
         tpr = {count: score_partition(graph, tree.labels(n_clusters=count)).tpr for count in counts}

@@ -33,7 +33,7 @@ def curve(data: Labelled, labellings: list[np.ndarray]) -> Curve:
 
 def measure(data: Labelled) -> tuple[Curve, dict[str, Curve]]:
     """The Rand index of our levels, and of every method by K."""
-    tree = rsdask.cluster(data.rows, search="exact")
+    tree = rsdask.cluster(data.rows, search="exact", linkage="midpoint")
     levels = curve(data, [tree.labels(level=level) for level in range(1, len(tree.n_clusters) + 1)])
     curves = {"RS": curve(data, [tree.labels(n_clusters=count) for count in COUNTS])}
     return levels, curves | {name: curve(data, run(data.rows, COUNTS)) for name, run in baselines.BASELINES.items()}

@@ -30,7 +30,7 @@ COMMANDS = (
 
 _EXAMPLES = """\b
 Examples:
-  rsdask run vectors.npy tree.zarr --linkage graph
+  rsdask run vectors.npy tree.zarr
   rsdask info tree.zarr
   rsdask labels tree.zarr --clusters 10 -o labels.csv
 

@@ -35,23 +35,19 @@ def run(
     If STORE holds an unfinished run of the same job, it is resumed.
 
     Examples:
-      rsdask run vectors.npy tree.zarr --linkage graph --memory 2GB
+      rsdask run vectors.npy tree.zarr --memory 2GB
       rsdask run table.csv tree.zarr --id-column name --exclude class --scale standard
-      rsdask run 'embeddings/*.parquet' tree.zarr --linkage graph --metric cosine
-      rsdask run edges.tsv tree.zarr --network --linkage graph
+      rsdask run 'embeddings/*.parquet' tree.zarr --metric cosine
+      rsdask run edges.tsv tree.zarr --network
     """
     started = time.perf_counter()
-    from rsdask.api import cluster_job, make_job
-    from rsdask.store.folder import Folder
-    from rsdask.store.store import check_writable
+    from rsdask.api import cluster_job, linkage_for, make_job
     from rsdask.tree.overview import overview
 
-    check_writable(Folder.at(store))
+    keywords["linkage"] = linkage_for(store, keywords.get("linkage"), overwrite)
     with show_progress() as progress:
         tree = cluster_job(make_job(data, **keywords), store, overwrite, progress)
     log.info("%s", closing_summary(overview(tree._run), time.perf_counter() - started))
-    if "linkage" not in keywords and not keywords.get("network"):
-        log.info("This is the paper's linkage, midpoint; --linkage graph usually finds classes better")
     log.info("Next: rsdask labels %s -o labels.csv", _as_argument(store))
 
 

@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
-from rsdask.jobs.output import LATEST, STATE, VERSIONS
+from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_linkage
 from rsdask.options import COORDINATE_METRICS, Options, Resources, Shape, did_you_mean, split_keywords
 from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in
 from rsdask.store.folder import Folder
@@ -153,7 +153,10 @@ def read_job_file(path: str) -> JobFile:
     log = report(keys.log, "pipeline.log")
     if keys.log and not log.is_local:
         faults.append("log must be a local file, since it is appended to.")
-    options, reading, resources = _run_options(by_key(given), home, faults)
+    given = by_key(given)
+    if given.get("linkage") is None and keys.output:
+        given["linkage"] = recorded_linkage(output)
+    options, reading, resources = _run_options(given, home, faults)
     job = JobFile(
         name=os.path.splitext(os.path.basename(path))[0],
         home=home,

@@ -209,6 +209,21 @@ def latest(root: Folder) -> Version | None:
     return Version(root / VERSIONS, int(name)) if _VERSION_NAME.fullmatch(name) else None
 
 
+def _numbered(root: Folder) -> list[Version]:
+    """Newest first."""
+    numbers = (int(name) for name in (root / VERSIONS).names() if _VERSION_NAME.fullmatch(name))
+    return [Version(root / VERSIONS, number) for number in sorted(numbers, reverse=True)]
+
+
+def recorded_linkage(root: Folder) -> str | None:
+    """That of the newest whole version, else of one that was begun."""
+    versions = _numbered(root) if root.has(STATE) else []
+    if versions:
+        _refuse_newer_layout(root)
+    documents = (version.document(name) for name in (MANIFEST, PLAN) for version in versions)
+    return next((str(document["options"]["linkage"]) for document in documents if document), None)
+
+
 def _refuse_newer_layout(root: Folder) -> None:
     try:
         version = int(json.loads(root.read(STATE).tobytes())["layout_version"])
@@ -257,17 +272,13 @@ class Output:
             write_document(self.root, self.state | entries, STATE)
             self.state |= entries
 
-    def _numbered(self) -> list[Version]:
-        numbers = (int(name) for name in (self.root / VERSIONS).names() if _VERSION_NAME.fullmatch(name))
-        return [Version(self.root / VERSIONS, number) for number in sorted(numbers, reverse=True)]
-
     def whole_versions(self) -> Iterator[tuple[Version, Record]]:
         """With their manifests, newest first."""
-        return ((version, manifest) for version in self._numbered() if (manifest := version.document(MANIFEST)))
+        return ((version, manifest) for version in _numbered(self.root) if (manifest := version.document(MANIFEST)))
 
     def draft(self) -> Version | None:
         """The version that an interrupted run was making."""
-        newest = self._numbered()[:1]
+        newest = _numbered(self.root)[:1]
         if (
             newest
             and newest[0].document(PLAN)
@@ -280,7 +291,7 @@ class Output:
     def start_version(self, plan: Record) -> Version:
         """Numbers are never reused, so a writer that lost its lease cannot write into another plan's version."""
         abandoned = self.draft()
-        used = [self.state.get("last_number", 0), *(known.number for known in self._numbered())]
+        used = [self.state.get("last_number", 0), *(known.number for known in _numbered(self.root))]
         version = Version(self.root / VERSIONS, max(used) + 1, uuid.uuid4().hex)
         self.remember(last_number=version.number)
         version.write(PLAN, plan)
@@ -319,7 +330,9 @@ class Output:
         kept = list(self.whole_versions())[:keep]
         needed = {number for version, manifest in kept for number in (version.number, manifest["tree_version"])}
         published = latest(self.root)
-        doomed = [one for one in self._numbered() if one.number not in needed and one != published and one.is_ours()]
+        doomed = [
+            one for one in _numbered(self.root) if one.number not in needed and one != published and one.is_ours()
+        ]
         for version in doomed:
             self.guard()
             version.remove()

@@ -24,7 +24,7 @@ from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, JobRecord, RunRecord
 from rsdask.store.run import INPUT, Run, part_faults
-from rsdask.store.store import StoreWriter, write_store
+from rsdask.store.store import StoreWriter, stored_runs, write_store
 from rsdask.store.verify import file_faults, tree_faults
 from rsdask.version import __version__
 
@@ -113,6 +113,15 @@ def _is_complete(run: Run) -> bool:
         return bool(run.record()["complete"])
     except StoreDamagedError:
         return True
+
+
+def recorded_linkage(folder: Folder, overwrite: bool) -> str | None:
+    """That of the store's result; under `overwrite`, that of the run which was about to replace it, if any."""
+    runs = stored_runs(folder)
+    for run in runs if overwrite else sorted(runs, key=_is_complete, reverse=True):
+        if identity := run.job():
+            return str(identity["options"]["linkage"])
+    return None
 
 
 def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -> Run | None:

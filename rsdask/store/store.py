@@ -23,7 +23,7 @@ def _run_numbers(folder: Folder) -> list[int]:
     return sorted((int(match[1]) for match in map(_RUN_NAME.fullmatch, folder.names()) if match), reverse=True)
 
 
-def _runs(folder: Folder) -> list[Run]:
+def stored_runs(folder: Folder) -> list[Run]:
     return [Run(folder / f"run-{number}") for number in _run_numbers(folder)]
 
 
@@ -35,7 +35,7 @@ def _is_leftover(name: str) -> bool:
 def _remove_drafts(folder: Folder) -> None:
     """The lease clears up after itself, and a contender may be writing its claim, so its files stay."""
     folder.remove_drafts_of(METADATA)
-    for run in _runs(folder):
+    for run in stored_runs(folder):
         run.folder.remove_drafts()
 
 
@@ -78,7 +78,7 @@ def is_store(folder: Folder) -> bool:
             f"Upgrade rsdask to use it.{_doubt_about_version(folder)}",
             kind="newer-format",
         )
-    return version is not None or any(run.job() for run in _runs(folder))
+    return version is not None or any(run.job() for run in stored_runs(folder))
 
 
 def open_run(folder: Folder, expected_id: str | None = None) -> Run:
@@ -97,7 +97,7 @@ def _newest_run(folder: Folder) -> Run:
         fault = "is not an rsdask store" if folder.is_file() or _contents(folder) else "holds no store"
         raise InputError(f"{folder} {fault}.", "Give the STORE path of an `rsdask run`.", kind="no-store")
     _read_root(folder)
-    runs = [run for run in _runs(folder) if run.folder.has(METADATA) or run.has_part(INPUT)]
+    runs = [run for run in stored_runs(folder) if run.folder.has(METADATA) or run.has_part(INPUT)]
     for run in runs:
         if run.record()["complete"]:
             return run
@@ -138,7 +138,7 @@ class StoreWriter:
 
     def runs(self) -> list[Run]:
         """Newest first."""
-        return [Run(run.folder, self._guard) for run in _runs(self.folder)]
+        return [Run(run.folder, self._guard) for run in stored_runs(self.folder)]
 
     def new_run(self) -> Run:
         self._declare(FORMAT_VERSION)

@@ -38,7 +38,9 @@ def test_cwssim_forgives_a_shift_and_a_change_of_brightness():
 
 def test_the_faces_have_the_papers_second_level(shared):
     with np.load(shared / "data/faces/olivetti.npz") as faces:
-        labels = rsdask.cluster(cwssim.distances(faces["images"], orientations=8), metric="precomputed").labels(level=2)
+        labels = rsdask.cluster(
+            cwssim.distances(faces["images"], orientations=8), metric="precomputed", linkage="midpoint"
+        ).labels(level=2)
         assert abs(labels.max() + 1 - 39) <= 2
         assert rand_score(faces["labels"], labels) >= 0.975
 

@@ -50,7 +50,9 @@ def test_a_round_that_only_the_larger_run_has_keeps_its_requests():
 def test_the_last_run_of_a_real_trace_is_read(tmp_path, monkeypatch):
     monkeypatch.setenv("RSDASK_TRACE", str(tmp_path / "trace"))
     for n_rows in (300, 600):
-        info = rsdask.cluster(np.random.default_rng(0).normal(size=(n_rows, 4)), block_rows=200).info()
+        info = rsdask.cluster(
+            np.random.default_rng(0).normal(size=(n_rows, 4)), block_rows=200, linkage="midpoint"
+        ).info()
     steps = read_trace(tmp_path / "trace")
     moved = sum(work.n_bytes for one in steps for work in (one.coordinator, *one.tasks))
     assert moved == sum(stage["read"] + stage["written"] for stage in info["stage_bytes"].values())

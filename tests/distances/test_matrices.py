@@ -11,8 +11,8 @@ from rsdask.linkages import ward
 from tests.distances.oracle import assert_levels, assert_same_tree, levels_of, oracle_levels
 
 
-def cluster(matrix, **options):
-    return rsdask.cluster(matrix, metric="precomputed", **options)
+def cluster(matrix, linkage="midpoint", **options):
+    return rsdask.cluster(matrix, metric="precomputed", linkage=linkage, **options)
 
 
 def points(seed, n_rows=200, n_features=3):
@@ -33,7 +33,7 @@ def test_euclidean_distances_give_the_tree_of_the_coordinates(seed):
     options = {"alpha": rng.choice([1.2, 1.5, 2, 5]), "seed": seed}
     matrix = pdist(rows) if seed % 3 == 0 else squareform(pdist(rows))
     tree = cluster(matrix, block_rows=rng.choice([32, 100, 1000]), **options)
-    assert_levels(tree, levels_of(rsdask.cluster(rows, **options)))
+    assert_levels(tree, levels_of(rsdask.cluster(rows, linkage="midpoint", **options)))
 
 
 @pytest.mark.parametrize("linkage", ["midpoint", "ward", "graph"])
@@ -50,7 +50,7 @@ def test_ward_in_rounds_gives_the_merges_of_the_coordinates(monkeypatch):
 
 def test_ties_on_a_grid_are_broken_as_for_coordinates():
     rows = np.indices((13, 11)).reshape(2, -1).T @ np.array([[1, 1], [1, -1]])
-    assert_levels(cluster(pdist(rows), seed=4), levels_of(rsdask.cluster(rows, seed=4)))
+    assert_levels(cluster(pdist(rows), seed=4), levels_of(rsdask.cluster(rows, seed=4, linkage="midpoint")))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -78,7 +78,7 @@ def test_parts_that_are_infinitely_far_apart_are_reported_and_kept_apart(caplog,
 def test_a_knn_graph_needs_only_one_direction_and_graph_linkage_finds_its_classes():
     rows, classes = blobs(400, gap=6)
     tree = cluster(kneighbors_graph(rows, 10, mode="distance"), linkage="graph")
-    assert tree.labels(level=1).tolist() == rsdask.cluster(rows).labels(level=1).tolist()
+    assert tree.labels(level=1).tolist() == rsdask.cluster(rows, linkage="midpoint").labels(level=1).tolist()
     assert adjusted_rand_score(classes, tree.labels(n_clusters=4)) > 0.95
 
 

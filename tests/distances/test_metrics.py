@@ -65,7 +65,7 @@ def test_the_kernels_agree_with_scipy(metric):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_sets_of_rows_follow_the_three_formulas(no_early_matrix, tmp_path, metric, form):
     rows = rows_for(metric, 150)
-    tree = rsdask.cluster(form(rows), tmp_path / "store", metric=metric, block_rows=64)
+    tree = rsdask.cluster(form(rows), tmp_path / "store", metric=metric, block_rows=64, linkage="midpoint")
     assert_levels(tree, oracle_levels(scipy_distances(rows, rows, metric)))
     assert level_records(tmp_path / "store")[1]["slots"] == 2
 
@@ -74,7 +74,7 @@ def test_sets_of_rows_follow_the_three_formulas(no_early_matrix, tmp_path, metri
 def test_a_small_input_gives_the_first_level_of_its_matrix(metric):
     rows = rows_for(metric, 120)
     expected = oracle_levels(scipy_distances(rows, rows, metric))
-    assert rsdask.cluster(rows, metric=metric).labels(level=1).tolist() == expected[0].tolist()
+    assert rsdask.cluster(rows, metric=metric, linkage="midpoint").labels(level=1).tolist() == expected[0].tolist()
 
 
 @pytest.mark.parametrize("linkage", ["midpoint", "graph"])
@@ -88,22 +88,24 @@ def test_a_function_a_name_and_a_matrix_give_one_tree(linkage):
 
 def test_a_function_is_called_about_once_for_each_pair():
     calls = []
-    rsdask.cluster(rows_for("manhattan", 100), metric=lambda a, b: calls.append(0) or cityblock(a, b))
+    rsdask.cluster(
+        rows_for("manhattan", 100), metric=lambda a, b: calls.append(0) or cityblock(a, b), linkage="midpoint"
+    )
     assert 4950 <= len(calls) <= 5100
 
 
 def test_a_store_is_not_reused_for_another_function_of_the_same_name(tmp_path):
     rows = rows_for("manhattan", 20)
     for _ in range(2):
-        rsdask.cluster(rows, tmp_path / "store", metric=lambda a, b: abs(a - b).sum())
+        rsdask.cluster(rows, tmp_path / "store", metric=lambda a, b: abs(a - b).sum(), linkage="midpoint")
     with pytest.raises(InputError, match="--overwrite"):
-        rsdask.cluster(rows, tmp_path / "store", metric=lambda a, b: abs(a - b).max())
+        rsdask.cluster(rows, tmp_path / "store", metric=lambda a, b: abs(a - b).max(), linkage="midpoint")
 
 
 def test_a_function_gets_sparse_rows_as_sparse_vectors():
     rows = rows_for("manhattan", 15)
-    tree = rsdask.cluster(sparse.csr_array(rows), metric=lambda a, b: abs(a - b).sum())
-    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan"))
+    tree = rsdask.cluster(sparse.csr_array(rows), metric=lambda a, b: abs(a - b).sum(), linkage="midpoint")
+    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan", linkage="midpoint"))
 
 
 def test_a_function_gets_worker_processes_if_it_can_be_pickled():
@@ -120,29 +122,35 @@ def test_a_function_that_workers_cannot_reproduce_stays_in_this_process(client, 
     def metric(a, b):
         return abs(a - b).sum() if os.getpid() == here else abs(a - b).max()
 
-    tree = rsdask.cluster(rows, tmp_path / "store", metric=metric, client=client)
+    tree = rsdask.cluster(rows, tmp_path / "store", metric=metric, client=client, linkage="midpoint")
     assert "same distances on the workers" in caplog.text
-    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan"))
+    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan", linkage="midpoint"))
 
 
 def test_a_function_runs_on_workers(client, tmp_path):
     rows = rows_for("manhattan", 70)
-    tree = rsdask.cluster(rows, tmp_path / "store", client, metric=lambda a, b: abs(a - b).sum(), block_rows=32)
-    assert_levels(tree, levels_of(rsdask.cluster(rows, metric="manhattan")))
+    tree = rsdask.cluster(
+        rows, tmp_path / "store", client, metric=lambda a, b: abs(a - b).sum(), block_rows=32, linkage="midpoint"
+    )
+    assert_levels(tree, levels_of(rsdask.cluster(rows, metric="manhattan", linkage="midpoint")))
 
 
 @pytest.mark.parametrize("alpha", [1.5, 30])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_sets_keep_copies_together_and_match_the_matrix(no_early_matrix, form, alpha):
     rows = rows_for("manhattan", 90)[np.random.default_rng(1).integers(90, size=200)]
-    expected = rsdask.cluster(pdist(rows, "cityblock"), metric="precomputed", alpha=alpha)
-    assert_same_tree(rsdask.cluster(form(rows), metric="manhattan", alpha=alpha, block_rows=50), expected)
+    expected = rsdask.cluster(pdist(rows, "cityblock"), metric="precomputed", alpha=alpha, linkage="midpoint")
+    assert_same_tree(
+        rsdask.cluster(form(rows), metric="manhattan", alpha=alpha, block_rows=50, linkage="midpoint"), expected
+    )
 
 
 def test_rows_with_the_same_nonzero_columns_are_copies_under_jaccard():
     which = np.arange(300) % 7
     rows = rows_for("jaccard", 7)[which] * np.random.default_rng(0).uniform(1, 2, (300, 64))
-    assert rsdask.cluster(rows, metric="jaccard", alpha=9).labels(level=1).tolist() == which.tolist()
+    assert (
+        rsdask.cluster(rows, metric="jaccard", alpha=9, linkage="midpoint").labels(level=1).tolist() == which.tolist()
+    )
 
 
 @pytest.mark.parametrize("metric", ["manhattan", "hamming"])
@@ -153,29 +161,29 @@ def test_approximate_search_in_blocks_measures_its_recall(monkeypatch, tmp_path,
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 40))
     rows = np.round(rows) if metric == "hamming" else rows
-    tree = rsdask.cluster(rows, tmp_path / "store", metric=metric, block_rows=700, search="cells")
+    tree = rsdask.cluster(rows, tmp_path / "store", metric=metric, block_rows=700, search="cells", linkage="midpoint")
     records = level_records(tmp_path / "store")
     assert records[0]["blocks"] > 1
     assert all(record["recall"] >= 0.95 for record in records)
     assert (records[1]["thinned"], records[2]["thinned"]) == (False, True)
-    exact = rsdask.cluster(rows, metric=metric, search="exact")
+    exact = rsdask.cluster(rows, metric=metric, search="exact", linkage="midpoint")
     assert adjusted_rand_score(exact.labels(level=1), tree.labels(level=1)) > 0.95
 
 
 def test_a_block_is_searched_exactly_where_euclidean_candidates_mislead(monkeypatch, tmp_path):
     monkeypatch.setattr(sizing, "_CHEAP_WORK", 4e7)
     rows = np.random.default_rng(0).normal(size=(1200, 200))
-    tree = rsdask.cluster(rows, tmp_path / "store", metric="chebyshev")
+    tree = rsdask.cluster(rows, tmp_path / "store", metric="chebyshev", linkage="midpoint")
     first = level_records(tmp_path / "store")[0]
     assert (first["engine"], first["recall"], first["blocks"]) == ("exact", 1, 1)
-    assert_same_tree(tree, rsdask.cluster(pdist(rows, "chebyshev"), metric="precomputed"))
+    assert_same_tree(tree, rsdask.cluster(pdist(rows, "chebyshev"), metric="precomputed", linkage="midpoint"))
 
 
 def test_pynndescent_searches_under_the_metric_itself(tmp_path):
     rows = np.random.default_rng(0).normal(size=(400, 5))
-    tree = rsdask.cluster(rows, tmp_path / "store", metric="manhattan", search="pynndescent")
+    tree = rsdask.cluster(rows, tmp_path / "store", metric="manhattan", search="pynndescent", linkage="midpoint")
     assert level_records(tmp_path / "store")[0]["engine"] == "pynndescent"
-    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan"))
+    assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan", linkage="midpoint"))
 
 
 def test_a_failing_search_is_told_and_its_negative_squares_are_counted(monkeypatch, tmp_path, caplog):
@@ -189,7 +197,10 @@ def test_a_failing_search_is_told_and_its_negative_squares_are_counted(monkeypat
     np.fill_diagonal(table, 0)
     with caplog.at_level(logging.INFO, "rsdask"):
         tree = rsdask.cluster(
-            np.arange(700)[:, None], tmp_path / "store", metric=lambda a, b: table[int(a[0]), int(b[0])]
+            np.arange(700)[:, None],
+            tmp_path / "store",
+            metric=lambda a, b: table[int(a[0]), int(b[0])],
+            linkage="midpoint",
         )
     records = level_records(tmp_path / "store")
     assert records[0]["recall"] < 0.9
@@ -231,5 +242,5 @@ def test_rows_that_a_metric_cannot_measure_are_refused(form):
 def test_unsigned_rows_do_not_wrap_around():
     rows = np.random.default_rng(0).integers(256, size=(60, 30), dtype=np.uint8)
     expected = oracle_levels(squareform(pdist(rows.astype(float), "cityblock")))
-    assert_levels(rsdask.cluster(rows, metric="manhattan"), expected)
-    assert_levels(rsdask.cluster(rows, metric=lambda a, b: np.abs(a - b).sum()), expected)
+    assert_levels(rsdask.cluster(rows, metric="manhattan", linkage="midpoint"), expected)
+    assert_levels(rsdask.cluster(rows, metric=lambda a, b: np.abs(a - b).sum(), linkage="midpoint"), expected)

@@ -16,13 +16,13 @@ from tests.distances.oracle import assert_same_tree
 ROWS = np.random.default_rng(0).normal(size=(90, 4)) + 50 * (np.arange(90) % 2)[:, None]
 ROWS[7] = ROWS[2]
 JOBS = {
-    "matrix": (pdist(ROWS), {"metric": "precomputed"}),
+    "matrix": (pdist(ROWS), {"metric": "precomputed", "linkage": "midpoint"}),
     "matrix, ward": (pdist(ROWS), {"metric": "precomputed", "linkage": "ward"}),
-    "kNN graph": (kneighbors_graph(ROWS, 20, mode="distance"), {"metric": "precomputed"}),
-    "manhattan": (ROWS, {"metric": "manhattan"}),
-    "manhattan, approximate": (ROWS, {"metric": "manhattan", "search": "cells"}),
+    "kNN graph": (kneighbors_graph(ROWS, 20, mode="distance"), {"metric": "precomputed", "linkage": "midpoint"}),
+    "manhattan": (ROWS, {"metric": "manhattan", "linkage": "midpoint"}),
+    "manhattan, approximate": (ROWS, {"metric": "manhattan", "search": "cells", "linkage": "midpoint"}),
     "manhattan, graph": (ROWS, {"metric": "manhattan", "linkage": "graph"}),
-    "sparse": (sparse.csr_array(ROWS), {"metric": "cosine"}),
+    "sparse": (sparse.csr_array(ROWS), {"metric": "cosine", "linkage": "midpoint"}),
     "sparse, graph": (sparse.csr_array(ROWS), {"linkage": "graph"}),
 }
 

@@ -112,17 +112,17 @@ def test_every_linkage_finds_the_topics_and_records_a_true_recall(approximate, m
 
 def test_small_inputs_and_exact_search_stay_exact(monkeypatch):
     rows = documents(300)[0]
-    expected = rsdask.cluster(rows)
+    expected = rsdask.cluster(rows, linkage="midpoint")
     monkeypatch.setattr(search, "EXACT_NODES", 100)
     assert expected.info()["levels"][0]["engine"] == "exact"
-    assert_same_tree(rsdask.cluster(rows, search="exact"), expected)
+    assert_same_tree(rsdask.cluster(rows, search="exact", linkage="midpoint"), expected)
 
 
 def test_rows_that_share_nothing_find_the_shortest(approximate):
     rows = sparse.diags_array(np.random.default_rng(0).uniform(1, 2, 400), format="csr")
     wide = sparse.csr_array((rows.data, rows.indices * 2_000_000, rows.indptr), (400, 10**9))
     wide = sparse.vstack([wide, sparse.csr_array((1, 10**9))], format="csr")
-    link = tree_level(rsdask.cluster(wide)).link
+    link = tree_level(rsdask.cluster(wide, linkage="midpoint")).link
     assert np.count_nonzero(link == 400) >= 399
 
 
@@ -185,7 +185,9 @@ def test_workers_and_resuming_give_the_same_tree(approximate, client, tmp_path):
 
 
 def test_the_planned_work_grows_with_the_rows_and_a_task_does_not():
-    small, large = (search.plan_search(rsdask.options.Options(), 10**9, n, 120, 4, 15) for n in (10**7, 10**8))
+    small, large = (
+        search.plan_search(rsdask.options.Options("midpoint"), 10**9, n, 120, 4, 15) for n in (10**7, 10**8)
+    )
     assert large["pairs"] == 10 * small["pairs"]
     assert max(stage.task_bytes for stage in large["stages"]) <= 10**9
     rows = sparse.eye_array(40_000, format="csr")

@@ -40,23 +40,29 @@ def test_sparse_rows_give_the_tree_of_dense_rows(linkage, metric, block_rows):
 
 def test_counts_with_ties_and_empty_rows_give_the_tree_of_dense_rows():
     rows = np.random.default_rng(0).poisson(0.08, (300, 40)).astype(np.int16)
-    assert_levels(rsdask.cluster(sparse.csc_matrix(rows), block_rows=70), levels_of(rsdask.cluster(rows)))
+    assert_levels(
+        rsdask.cluster(sparse.csc_matrix(rows), block_rows=70, linkage="midpoint"),
+        levels_of(rsdask.cluster(rows, linkage="midpoint")),
+    )
 
 
 @pytest.mark.parametrize("scale", ["minmax", "standard"])
 def test_scaling_gives_the_tree_of_dense_rows(scale):
     rows = documents(2, 120) * np.random.default_rng(0).uniform(-100, 100, 300)
-    assert_same_tree(rsdask.cluster(sparse.csr_array(rows), scale=scale), rsdask.cluster(rows, scale=scale))
+    assert_same_tree(
+        rsdask.cluster(sparse.csr_array(rows), scale=scale, linkage="midpoint"),
+        rsdask.cluster(rows, scale=scale, linkage="midpoint"),
+    )
     with pytest.raises(InputError, match="makes sparse rows dense"):
-        rsdask.cluster(sparse.csr_array(rows), scale=scale, metric="cosine")
+        rsdask.cluster(sparse.csr_array(rows), scale=scale, metric="cosine", linkage="midpoint")
 
 
 def test_a_billion_columns_cost_no_memory():
     narrow = sparse.csr_array(documents(3, 150))
     wide = sparse.csr_array((narrow.data, narrow.indices * 3_000_000, narrow.indptr), (150, 10**9))
-    expected = rsdask.cluster(narrow, metric="cosine")
+    expected = rsdask.cluster(narrow, metric="cosine", linkage="midpoint")
     tracemalloc.start()
-    tree = rsdask.cluster(wide, metric="cosine")
+    tree = rsdask.cluster(wide, metric="cosine", linkage="midpoint")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert_same_tree(tree, expected)
@@ -66,8 +72,10 @@ def test_a_billion_columns_cost_no_memory():
 def test_workers_give_the_same_tree_from_a_file(client, tmp_path):
     rows = sparse.csr_array(documents(4, 150).astype(np.float32))
     sparse.save_npz(tmp_path / "rows.npz", rows)
-    tree = rsdask.cluster(tmp_path / "rows.npz", tmp_path / "store", client, metric="cosine", block_rows=40)
-    assert_same_tree(tree, rsdask.cluster(rows, metric="cosine"))
+    tree = rsdask.cluster(
+        tmp_path / "rows.npz", tmp_path / "store", client, metric="cosine", block_rows=40, linkage="midpoint"
+    )
+    assert_same_tree(tree, rsdask.cluster(rows, metric="cosine", linkage="midpoint"))
 
 
 @pytest.mark.parametrize("linkage", ["midpoint", "ward", "graph"])

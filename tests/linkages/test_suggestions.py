@@ -53,10 +53,7 @@ def test_description_length_overrules_modularity_where_there_are_communities():
     assert random.info()["has_structure"] is False
 
 
-def test_a_run_names_the_next_command_and_hints_at_graph_only_by_default(tmp_path, capsys):
+def test_a_run_names_the_next_command(tmp_path, capsys):
     np.save(tmp_path / "rows.npy", np.random.default_rng(0).random((40, 2)))
-    for store, flags in (("a b", []), ("c", ["--linkage", "midpoint"])):
-        assert main(["run", str(tmp_path / "rows.npy"), str(tmp_path / store), *flags]) == 0
-        said = capsys.readouterr().err
-        assert ("usually finds classes better" in said) == (not flags)
-        assert said.splitlines()[-1].startswith("Next: rsdask labels " + "'" * (not flags) + str(tmp_path))
+    assert main(["run", str(tmp_path / "rows.npy"), str(tmp_path / "a b")]) == 0
+    assert capsys.readouterr().err.splitlines()[-1].startswith(f"Next: rsdask labels '{tmp_path}/a b'")

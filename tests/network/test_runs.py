@@ -21,7 +21,7 @@ from rsdask.store.run import INPUT
 from rsdask.store.store import open_run
 from tests.network.graphs import adjacency, partition, random_network
 
-METHODS = [{}, {"commute_order": "reversed"}, {"linkage": "graph"}]
+METHODS = [{"linkage": "midpoint"}, {"linkage": "midpoint", "commute_order": "reversed"}, {"linkage": "graph"}]
 SHAPES = {
     "one node": nx.empty_graph(1),
     "no edges": nx.empty_graph(4),
@@ -53,7 +53,9 @@ def test_every_cut_exists_and_nests(shape, method):
 
 def test_the_largest_component_joins_last():
     network = nx.disjoint_union_all([nx.path_graph(2), nx.path_graph(9), nx.path_graph(1), nx.path_graph(3)])
-    assert frozenset(range(2, 11)) in partition(rsdask.cluster(network, network=True).labels(n_clusters=2))
+    assert frozenset(range(2, 11)) in partition(
+        rsdask.cluster(network, network=True, linkage="midpoint").labels(n_clusters=2)
+    )
 
 
 def test_levels_are_scored_and_the_cut_is_the_best_by_modularity(tmp_path):
@@ -99,7 +101,9 @@ def test_graph_linkage_is_as_good_as_leiden(request, name):
 )
 def test_the_papers_networks(shared, tmp_path, name, order, least, most):
     """Tied distances leave a range."""
-    rsdask.cluster(shared / "data" / "networks" / f"{name}.tsv", tmp_path, network=True, commute_order=order)
+    rsdask.cluster(
+        shared / "data" / "networks" / f"{name}.tsv", tmp_path, network=True, commute_order=order, linkage="midpoint"
+    )
     stop = open_run(Folder.at(tmp_path)).record()["network"]["before_absorbing"]
     assert least <= stop["n_clusters"] <= most
     if (name, order) == ("jazz", "reversed"):
@@ -114,7 +118,7 @@ def large():
 
 
 def test_workers_and_resuming_do_not_change_an_estimated_tree(large, client, tmp_path, monkeypatch):
-    options = {"network": True, "effort": "low"}
+    options = {"network": True, "linkage": "midpoint", "effort": "low"}
     expected = rsdask.cluster(large, tmp_path / "cluster", client=client, **options).linkage()
     assert open_run(Folder.at(tmp_path / "cluster")).record()["network"]["projections"] == 32
 
@@ -131,10 +135,10 @@ def test_workers_and_resuming_do_not_change_an_estimated_tree(large, client, tmp
 def test_too_little_memory_names_a_figure_that_does(tmp_path):
     graph = adjacency(nx.karate_club_graph())
     with pytest.raises(InputError, match="--memory") as refusal:
-        rsdask.cluster(graph, tmp_path / "store", network=True, memory="50MB")
+        rsdask.cluster(graph, tmp_path / "store", network=True, memory="50MB", linkage="midpoint")
     assert not (tmp_path / "store").exists()
     enough = re.search(r"with --memory (\S+)", str(refusal.value))[1]
-    assert rsdask.cluster(graph, network=True, memory=enough).n_clusters[-1] == 1
+    assert rsdask.cluster(graph, network=True, memory=enough, linkage="midpoint").n_clusters[-1] == 1
 
 
 def test_other_weights_are_other_data(tmp_path):

@@ -1,10 +1,9 @@
-"""Has the release, taken from git, write `interface.json` and `written.tar.xz`: python -m tests.promises.record
+"""Has the release, taken from git, write `written.tar.xz`: python -m tests.promises.record
 
 Run it only to add a case. The work tree's own rsdask takes no part.
 """
 
 import contextlib
-import dataclasses
 import json
 import os
 import pickle
@@ -17,12 +16,11 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import yaml
 
 import rsdask
 from benchmarks.same_tree import RELEASE, ROOT, check_out
 from rsdask.store.folder import Folder
-from tests.promises import interface, stores
+from tests.promises import stores
 
 HERE = Path(__file__).parent
 # Stores hold the paths of their inputs, so these are made in a place that tells nothing of the machine.
@@ -55,7 +53,7 @@ def finished_stores():
     for name, (data, flags, new) in stores.FINISHED.items():
         stores.run(INPUTS, data, PLACE / "finished" / name, flags)
         expected[name] = stores.answers(rsdask.open(PLACE / "finished" / name), new and INPUTS / new)
-    rsdask.cluster(INPUTS / "float32.npy", PLACE / "finished/function", metric=stores.FUNCTION)
+    rsdask.cluster(INPUTS / "float32.npy", PLACE / "finished/function", metric=stores.FUNCTION, linkage="midpoint")
     tree = rsdask.open(PLACE / "finished/function")
     expected["function"] = stores.answers(tree, INPUTS / "new.npy", metric=stores.FUNCTION)
     rows = stores.write_large_input(PLACE / "large.npy")
@@ -99,7 +97,7 @@ def pickles():
     rows, new = np.load(INPUTS / "float32.npy"), np.load(INPUTS / "new.npy")
     trees = {
         "in-memory": rsdask.cluster(INPUTS / "table.csv", id_column="name", missing="drop", linkage="graph"),
-        "function": rsdask.cluster(rows, metric=stores.FUNCTION),
+        "function": rsdask.cluster(rows, metric=stores.FUNCTION, linkage="midpoint"),
         "on-disk": rsdask.open(PLACE / "finished/cosine-graph"),
     }
     expected = {
@@ -115,27 +113,6 @@ def pickles():
     return expected
 
 
-def cluster_settings(temporary):
-    """Checks that `files.yaml` uses every key, and returns the plain settings that each cluster file comes to."""
-    from rsdask.execution.clusters.config import KINDS, load_config
-
-    from rsdask.jobs import jobfile
-
-    files, settings = yaml.safe_load((HERE / "files.yaml").read_text()), []
-    used = {key for job in files["jobs"] for key in job}
-    assert used >= {*jobfile.RUN_KEYS, *jobfile._OWN_KEYS, *jobfile._REPORT_KEYS}
-    assert {given["kind"] for given in files["clusters"]} == set(KINDS)
-    for shape in set(KINDS.values()):
-        used = {key for given in files["clusters"] if KINDS[given["kind"]] is shape for key in given}
-        assert used == {field.name for field in dataclasses.fields(shape)}, shape
-    (temporary / "file").touch()
-    for given in files["clusters"]:
-        (temporary / "cluster.yaml").write_text(yaml.safe_dump(given))
-        values = vars(load_config(temporary / "cluster.yaml")).items()
-        settings.append({key: value for key, value in values if isinstance(value, int | float)})
-    return settings
-
-
 def anonymous(member):
     return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
 
@@ -148,21 +125,6 @@ def record(temporary):
     (PLACE / "expected.json").write_text(json.dumps(expected | {"place": str(PLACE)}))
     with tarfile.open(HERE / "written.tar.xz", "w:xz") as archive:
         archive.add(PLACE, ".", filter=anonymous)
-    (temporary / "outputs").mkdir()
-    described = {"declared": interface.declared(), "outputs": interface.outputs(temporary / "outputs")}
-    described["cluster settings"] = cluster_settings(temporary)
-    (HERE / "interface.json").write_text(one_entry_a_line(described) + "\n")
-
-
-def one_entry_a_line(value, depth=0):
-    """JSON that is short, yet whose changes can be read."""
-    text, margin = json.dumps(value), "\n" + " " * (depth + 1)
-    if len(text) < 1000 and depth > 1:
-        return text
-    if isinstance(value, list):
-        return "[" + ",".join(margin + json.dumps(inner) for inner in value) + "]"
-    entries = (f"{margin}{json.dumps(key)}: {one_entry_a_line(inner, depth + 1)}" for key, inner in value.items())
-    return "{" + ",".join(entries) + "}"
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The jobs whose results the release wrote, and the questions that are put to them."""
 
+import contextlib
+import io
 import json
 from pathlib import Path
 
@@ -8,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist, cityblock
 
-from tests.promises.interface import printed
+from rsdask.cli import main
 
 ALL, NO_WARD = ("midpoint", "ward", "graph"), ("midpoint", "graph")
 BLOCKS = "--block-rows 64"
@@ -59,6 +61,14 @@ incremental: {max_growth: 5, max_drift: 1}
 exports: [labels.csv, clusters.csv]
 """
 FUNCTION = cityblock
+
+
+def printed(*arguments):
+    """What a command that must succeed prints."""
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        status = main([*map(str, arguments), "--quiet"])
+    assert status == 0, arguments
+    return output.getvalue()
 
 
 def write_inputs(folder):

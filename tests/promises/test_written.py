@@ -14,7 +14,7 @@ import pytest
 
 import rsdask
 from tests.promises import stores
-from tests.promises.interface import printed
+from tests.promises.stores import printed
 
 MEASURED = ("linkage", "distances", "distances_")
 

@@ -27,7 +27,7 @@ def test_the_dendrogram_is_scipy_s_truncation_with_our_numbers(ax, n_clusters):
 
 def test_links_and_roots_are_the_paper_s(ax):
     points = np.array([[0, 0], [1, 0], [3, 0], [10, 0], [10, 2]], float)
-    rsdask.plot_links(rsdask.cluster(points), points, ax=ax)
+    rsdask.plot_links(rsdask.cluster(points, linkage="midpoint"), points, ax=ax)
     _, arrows, roots = ax.collections
     drawn = {(x, y, x + u, y + v) for (x, y), u, v in zip(arrows.XY, arrows.U, arrows.V, strict=True)}
     assert drawn == {(0, 0, 1, 0), (1, 0, 0, 0), (3, 0, 1, 0), (10, 0, 10, 2), (10, 2, 10, 0)}

@@ -41,8 +41,10 @@ def classes(n_classes, size, width=32, seed=0):
     return np.vstack(rows).astype(np.float32)[order], order // size
 
 
-def session_at(path, **options):
-    return Session(Options(**options), share_memory(Demand(0), Resources()), Threads(1, 1)).on(Run(Folder.at(path)))
+def session_at(path, linkage="midpoint", **options):
+    return Session(Options(linkage, **options), share_memory(Demand(0), Resources()), Threads(1, 1)).on(
+        Run(Folder.at(path))
+    )
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from tests.oracle import all_levels, rs_levels
 
 
 def valid_tree(rows, **options):
-    tree = rsdask.cluster(rows, **options)
+    tree = rsdask.cluster(rows, linkage="midpoint", **options)
     assert list(tree_faults(tree._run)) == []
     assert tree.n_clusters[-1] == 1
     return tree
@@ -83,7 +83,7 @@ def sorted_classes():
 
 
 def found_share(tree, rows):
-    exact = rsdask.cluster(rows, search="exact")
+    exact = rsdask.cluster(rows, search="exact", linkage="midpoint")
     return np.mean(tree._run.level(1).distance == exact._run.level(1).distance)
 
 

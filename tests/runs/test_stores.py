@@ -76,7 +76,7 @@ def test_other_data_or_options_need_overwrite(tmp_path):
 
 @pytest.mark.parametrize("stop_at", [(1, "search", 2), (1, "link", 0), (1, "commit", 1), (2, "roots", 0)])
 def test_a_second_run_resumes_without_repeating_work(tmp_path, stop_at):
-    options, seen = {"search": "cells", "block_rows": 200, "workers": 1}, []
+    options, seen = {"linkage": "midpoint", "search": "cells", "block_rows": 200, "workers": 1}, []
 
     def stop(level, stage, done, total):
         if (level, stage, done) == stop_at:
@@ -111,8 +111,9 @@ def test_a_budget_too_small_is_refused_with_one_that_does(tmp_path):
 
 
 @pytest.mark.parametrize(("shape", "gigabytes"), [((10**6, 128), 1), ((10**7, 128), 2), ((10**8, 2), 6)])
-def test_a_plan_stays_within_its_budget(shape, gigabytes):
-    assert plan_shape(*shape, memory=f"{gigabytes}GB")["peak_bytes"] <= gigabytes * 1e9
+@pytest.mark.parametrize("linkage", ["graph", "midpoint"])
+def test_a_plan_stays_within_its_budget(shape, gigabytes, linkage):
+    assert plan_shape(*shape, linkage=linkage, memory=f"{gigabytes}GB")["peak_bytes"] <= gigabytes * 1e9
 
 
 def test_nothing_in_a_plan_grows_with_the_square_of_the_blocks():

@@ -120,5 +120,4 @@ class NetworkSpace(Space):
             log.info("Commute distances are estimated from %d random projections", measured["projections"])
         if measured["sampled_sources"]:
             log.info("Betweenness is estimated from %d sources", measured["sampled_sources"])
-        log.info("This is the paper's method; --linkage graph usually finds better communities")
         return found, measured

@@ -25,10 +25,6 @@ class Lines(NamedTuple):
     data: np.ndarray
 
 
-# numba unpickles the index of a stale cache before it sees that it is stale, and that may name the class so.
-_Lines = Lines
-
-
 def lines_of(block: sparse.csr_array | sparse.csc_array) -> Lines:
     return Lines(block.indptr.astype(np.int64), block.indices.astype(np.int32, copy=False), block.data)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rsdask.errors import InputError
+from rsdask.errors import InputError, credentials_hidden
 from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 StorePath = str | os.PathLike[str]
 
 
+@credentials_hidden()
 def cluster(
     data: Any,
     store: StorePath | None = None,
@@ -62,6 +63,7 @@ def linkage_for(store: StorePath | None, given: str | None, overwrite: bool) -> 
     return recorded or (Options.linkage if given is None else given)
 
 
+@credentials_hidden()
 def open_store(store: StorePath) -> Hierarchy:
     """Open the hierarchy in a store."""
     return Hierarchy(open_run(Folder.at(store)))

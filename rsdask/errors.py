@@ -1,7 +1,10 @@
 """The errors that rsdask raises on purpose. Each message names the cause and the cure."""
 
+import contextlib
 import importlib
 import re
+import traceback
+from collections.abc import Iterator
 from types import ModuleType
 
 _USER = re.compile(
@@ -26,8 +29,8 @@ class RsdaskError(Exception):
     kind = "failure"
 
     def __init__(self, cause: object = "", cure: str = "", *, kind: str | None = None) -> None:
-        super().__init__(f"{cause} {cure}" if cure else cause)
-        self.cause, self.cure, self.kind = str(cause), cure, kind or self.kind
+        self.cause, self.cure, self.kind = without_credentials(str(cause)), without_credentials(cure), kind or self.kind
+        super().__init__(f"{self.cause} {self.cure}" if cure else self.cause)
 
 
 class InputError(RsdaskError, ValueError):
@@ -59,6 +62,33 @@ class ClusterError(RsdaskError):
 def without_credentials(text: str) -> str:
     """`text` with the user, password and query of every URL in it removed."""
     return _QUERY.sub(r"\1\2", _USER.sub("", text))
+
+
+@contextlib.contextmanager
+def credentials_hidden() -> Iterator[None]:
+    """A library's error may quote a URL whole, and a traceback shows every error in the chain."""
+    try:
+        yield
+    except Exception as error:
+        if (safe := _safe_chain(error, set())) is error:
+            raise
+        raise safe from safe.__cause__
+
+
+def _safe_chain(error: BaseException, seen: set[int]) -> BaseException:
+    """An error that shows a credential gives way to one of the nearest built-in class, with its traceback."""
+    seen.add(id(error))
+    cause, context = (
+        None if one is None or id(one) in seen else _safe_chain(one, seen)
+        for one in (error.__cause__, error.__context__)
+    )
+    safe, text = error, "".join(traceback.format_exception_only(error)).strip()
+    if without_credentials(text) != text:
+        family = next(one for one in (FileNotFoundError, OSError, ValueError, BaseException) if isinstance(error, one))
+        safe = (RuntimeError if family is BaseException else family)(without_credentials(text))
+    is_suppressed = error.__suppress_context__
+    safe.__cause__, safe.__context__, safe.__suppress_context__ = cause, context, is_suppressed
+    return safe.with_traceback(error.__traceback__)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -164,20 +164,31 @@ class Hierarchy:
 
         return neighbour_matrix(self._tree(), *split_keywords(options, QueryResources))
 
-    def dedupe(self, within: float, **options: Any) -> "pa.Table":
-        """An Arrow table of id, group and keep: the connected groups of rows within this distance of each other.
+    def dedupe(
+        self,
+        within: float | None = None,
+        *,
+        similarity: float | None = None,
+        keep_by: str | None = None,
+        table: Any = None,
+        **options: Any,
+    ) -> "pa.Table":
+        """An Arrow table of id, group, keep and kept_id. Its schema's metadata holds the sampled "recall", as JSON.
 
-        within : in the metric's own unit; 1 - cos under cosine. options : where to run, as for `labels`.
-        The schema's metadata holds the sampled "recall", as JSON.
+        Each dropped row lies within the distance of the kept row that it names, and no two kept rows do.
+
+        within : in the metric's own unit; 1 - cos under cosine. similarity : 1 less that, such as 0.95.
+        keep_by : the column whose largest value stays, or with "COLUMN:min" its smallest; by default the first row.
+        table, options : as for `cluster_table`.
         """
         import pyarrow as pa
 
-        from rsdask.tree.duplicates import find_duplicates
+        from rsdask.tree.duplicates import asked_distance, find_duplicates, ranking_request
         from rsdask.tree.exports.curated import duplicate_batches
         from rsdask.tree.exports.tables import as_table
 
-        tree = self._tree()
-        found = find_duplicates(tree, within, *split_keywords(options, QueryResources))
+        tree, request = self._tree(), ranking_request(keep_by, table, self._clustered and self._clustered(), options)
+        found = find_duplicates(tree, asked_distance(tree.options["metric"], within, similarity), request)
         table = pa.concat_tables(map(as_table, duplicate_batches(tree, found)))
         return table.replace_schema_metadata({"recall": json.dumps(found.recall)})
 
@@ -328,6 +339,7 @@ class Hierarchy:
         n_clusters: int | None = None,
         *,
         exact_ids: bool = False,
+        overwrite: bool = False,
         describe: Describe = None,
         table: Any = None,
         **options: Any,
@@ -339,12 +351,15 @@ class Hierarchy:
         what : the tables "labels", "levels" or "clusters", in the format of the path's suffix; or the tree as
             "newick" or "json", down to the rows unless a cut is given.
         exact_ids : in CSV, put no ' before an id that begins like a spreadsheet formula.
+        overwrite : replace a file that rsdask did not write.
         describe, table, options : as for `cluster_table`. With `describe`, each export carries the clusters' names.
         """
+        from rsdask.tree.exports.target import Destination
         from rsdask.tree.exports.writing import export
 
         shape = Shape.taken_from(options, what == "labels")
-        export(self._tree(), path, what, level, n_clusters, exact_ids, self._request(describe, table, options), shape)
+        request = self._request(describe, table, options)
+        export(self._tree(), Destination(path, exact_ids, overwrite), what, level, n_clusters, request, shape)
 
     def show(
         self,

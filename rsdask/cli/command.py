@@ -12,8 +12,8 @@ import typer
 from typer.core import TyperCommand
 
 from rsdask.cli.flags import keyword
-from rsdask.cli.messages import show_messages
-from rsdask.errors import RsdaskError
+from rsdask.cli.messages import printable, show_messages
+from rsdask.errors import RsdaskError, without_credentials
 from rsdask.jobs.stopping import stop_on_signals
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
                 raise
             except (Exception, KeyboardInterrupt) as error:
                 if debug:
-                    traceback.print_exc()
+                    print(printable(without_credentials(traceback.format_exc())), end="", file=sys.stderr)
                 _drop_unwritable_output()
                 if not isinstance(error, BrokenPipeError):
                     log.error("%s", explain(error))

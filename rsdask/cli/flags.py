@@ -31,6 +31,7 @@ DescribingTable = Annotated[
     str | None,
     typer.Option("--table", metavar="FILE", help="Where the described columns are; by default the run's input."),
 ]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an output file that rsdask did not write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 _HEADINGS = {

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from rsdask.errors import without_credentials
+
 if TYPE_CHECKING:
     from rsdask.runtime.session import Progress
 
@@ -41,11 +43,12 @@ class _StandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
         with contextlib.suppress(OSError):  # a closed terminal must not cost the run
-            print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+            print(prefix + printable(without_credentials(record.getMessage())), file=sys.stderr, flush=True)
 
 
-def _log_warning(message: Warning | str, *place: Any) -> None:
+def _log_warning(message: Warning | str, category: type, file: str, line: int, *rest: Any) -> None:
     log.warning("%s", message)
+    log.debug("That was a %s from %s:%d", category.__name__, file, line)
 
 
 @contextlib.contextmanager
@@ -56,8 +59,7 @@ def show_messages(level: int) -> Iterator[None]:
     log.setLevel(min(level, log.getEffectiveLevel()))
     try:
         with warnings.catch_warnings():
-            if level > logging.DEBUG:
-                warnings.showwarning = _log_warning  # type: ignore[assignment]
+            warnings.showwarning = _log_warning  # type: ignore[assignment]
             yield
     finally:
         log.handlers = handlers

@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rsdask.cli.flags import Clusters, Describe, DescribingTable, Input, Json, Level, Store, output_flag, with_flags
+from rsdask.cli.flags import (
+    Clusters,
+    Describe,
+    DescribingTable,
+    Input,
+    Json,
+    Level,
+    Overwrite,
+    Store,
+    output_flag,
+    with_flags,
+)
 from rsdask.cli.inspecting import describe_index
 from rsdask.cli.messages import columns, show_progress
 from rsdask.errors import InputError
@@ -40,12 +51,6 @@ def _open(store: str) -> "Hierarchy":
     return open_store(store)
 
 
-def _export(
-    store: str, output: str | None, what: str, level: int | None, n_clusters: int | None, exact_ids: bool, **where: Any
-) -> None:
-    _open(store).export(output, what, level, n_clusters, exact_ids=exact_ids, **where)
-
-
 @with_flags(Resources, only=WHERE)
 @with_flags(Shape)
 def labels(
@@ -54,6 +59,7 @@ def labels(
     n_clusters: Clusters = None,
     output: Table = None,
     exact_ids: ExactIds = False,
+    overwrite: Overwrite = False,
     **where: Any,
 ) -> None:
     """Write each row's cluster: "id,cluster", in input order.
@@ -68,7 +74,7 @@ def labels(
       rsdask labels tree.zarr --polish --strength --min-size 20
       rsdask labels s3://bucket/tree.zarr --cluster slurm.yaml -o s3://bucket/labels/
     """
-    _export(store, output, "labels", level, n_clusters, exact_ids, **where)
+    _open(store).export(output, "labels", level, n_clusters, exact_ids=exact_ids, overwrite=overwrite, **where)
 
 
 @with_flags(ReadOptions, only=TABLE_OPTIONS)
@@ -80,6 +86,7 @@ def clusters(
     n_clusters: Clusters = None,
     output: Table = None,
     exact_ids: ExactIds = False,
+    overwrite: Overwrite = False,
     describe: Describe = None,
     table: DescribingTable = None,
     **where: Any,
@@ -91,7 +98,17 @@ def clusters(
       rsdask clusters tree.zarr --describe text --describe price
       rsdask clusters tree.zarr --level 1 -o clusters.parquet
     """
-    _export(store, output, "clusters", level, n_clusters, exact_ids, describe=describe, table=table, **where)
+    _open(store).export(
+        output,
+        "clusters",
+        level,
+        n_clusters,
+        exact_ids=exact_ids,
+        overwrite=overwrite,
+        describe=describe,
+        table=table,
+        **where,
+    )
 
 
 @with_flags(ReadOptions)
@@ -103,6 +120,7 @@ def assign(
     n_clusters: Clusters = None,
     output: Table = None,
     exact_ids: ExactIds = False,
+    overwrite: Overwrite = False,
     search: Annotated[str, typer.Option(metavar="NAME", help="One of auto, exact.")] = "auto",
     effort: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(EFFORTS)}.")] = "normal",
     **keywords: Any,
@@ -117,9 +135,12 @@ def assign(
       rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
     """
     from rsdask.tree.assigning import export_assigned
+    from rsdask.tree.exports.target import Destination
 
     keywords |= {"search": search, "effort": effort}
-    export_assigned(_open(store)._tree(), data, output, level, n_clusters, exact_ids=exact_ids, **keywords)
+    export_assigned(
+        _open(store)._tree(), data, Destination(output, exact_ids, overwrite), level, n_clusters, **keywords
+    )
 
 
 @with_flags(Resources, only=WHERE)
@@ -157,6 +178,7 @@ def export(
         str | None, output_flag("Write this file, or with a final / a folder of Parquet parts, instead of stdout.")
     ] = None,
     exact_ids: ExactIds = False,
+    overwrite: Overwrite = False,
     describe: Describe = None,
     table: DescribingTable = None,
     **where: Any,
@@ -171,7 +193,17 @@ def export(
     what = what or _EXPORT_BY_SUFFIX.get((output or "").rpartition(".")[2].lower(), "levels")
     if what not in _EXPORTS:
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(_EXPORTS)}.{did_you_mean(what, _EXPORTS)}")
-    _export(store, output, what, level, n_clusters, exact_ids, describe=describe, table=table, **where)
+    _open(store).export(
+        output,
+        what,
+        level,
+        n_clusters,
+        exact_ids=exact_ids,
+        overwrite=overwrite,
+        describe=describe,
+        table=table,
+        **where,
+    )
 
 
 @with_flags(ReadOptions, only=TABLE_OPTIONS)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rsdask.cli.flags import Clusters, Describe, DescribingTable, Level, Store, output_flag, with_flags
+from rsdask.cli.flags import Clusters, Describe, DescribingTable, Level, Overwrite, Store, output_flag, with_flags
 from rsdask.cli.messages import printable
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Resources
@@ -47,6 +47,7 @@ def report(
     n_clusters: Clusters = None,
     describe: Describe = None,
     table: DescribingTable = None,
+    overwrite: Overwrite = False,
     **keywords: Any,
 ) -> None:
     """Write an explorer of the tree: one HTML file that works offline.
@@ -60,5 +61,7 @@ def report(
     from rsdask.api import open_store
     from rsdask.report.page import write_report
 
-    write_report(open_store(store), output, level, n_clusters, describe=describe, table=table, **keywords)
+    write_report(
+        open_store(store), output, level, n_clusters, describe=describe, table=table, overwrite=overwrite, **keywords
+    )
     log.info("Wrote %s; open it in a browser", output)

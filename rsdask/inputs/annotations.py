@@ -21,7 +21,7 @@ from rsdask.inputs.naming import Columns, unique_names
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.opening import open_file
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.cells import to_ids
+from rsdask.inputs.tables.cells import written_ids
 from rsdask.inputs.tables.frames import ArraysTable
 from rsdask.inputs.tables.table import Table
 
@@ -54,7 +54,7 @@ class Annotated:
         with reading_errors(self.table.name):
             for parse in self.table.parts(max_bytes, [*self.wanted, *([] if self.ids is None else [self.ids])]):
                 piece = parse()
-                ids = None if self.ids is None else to_ids(piece.column(self.ids))
+                ids = None if self.ids is None else written_ids(piece.column(self.ids), bool(self.table.delimiter))
                 yield ids, [piece.column(index) for index in self.wanted]
         for warning in self.table.warnings:
             log.warning("%s", warning)

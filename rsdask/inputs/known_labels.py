@@ -15,7 +15,7 @@ from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.naming import Columns, argument, listed, unique_names
 from rsdask.inputs.opening import open_file
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.cells import cell_text, to_ids
+from rsdask.inputs.tables.cells import cell_text, to_ids, written_ids
 from rsdask.inputs.tables.table import Table
 
 USUAL_NAMES = ("label", "labels", "class", "cluster", "target", "category", "group", "community", "species")
@@ -85,7 +85,7 @@ def _from_table(file: Location, table: Table, column: str | None, options: ReadO
     for parse in table.parts(_PIECE_BYTES, wanted):
         piece = parse()
         for cells, index in zip(found, wanted, strict=False):
-            cells += to_ids(piece.column(index)).to_pylist()
+            cells += written_ids(piece.column(index), bool(table.delimiter)).to_pylist()
     return found[0], found[1]
 
 

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar, cast
 
-from rsdask.errors import InputError, RsdaskError, without_credentials
+from rsdask.errors import InputError, RsdaskError, credentials_hidden, without_credentials
 from rsdask.inputs.outages import detail, find_outage, retrying
 from rsdask.inputs.remote import RemoteFile, Seen
 from rsdask.options import did_you_mean
@@ -37,6 +37,12 @@ _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 
 @contextmanager
 def reading_errors(name: str) -> Iterator[None]:
+    with credentials_hidden(), _as_input_errors(name):
+        yield
+
+
+@contextmanager
+def _as_input_errors(name: str) -> Iterator[None]:
     """Report whatever a library raises on a damaged or unreachable input as an error about that input."""
     try:
         yield
@@ -108,6 +114,7 @@ class Location:
         stem, suffix = os.path.splitext(self.name.split("::")[0].rstrip("/").lower())
         return os.path.splitext(stem)[1] if suffix in COMPRESSED_SUFFIXES else suffix
 
+    @credentials_hidden()
     def filesystem(self) -> tuple[Any, str]:
         import fsspec
 

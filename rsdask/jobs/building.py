@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from rsdask.api import make_job
 from rsdask.errors import InputError, StoreDamagedError
-from rsdask.hierarchy import Hierarchy
 from rsdask.jobs.inventory import InputFile, check_unchanged
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.output import STORE, Output, Version, latest, size_and_digest
@@ -28,6 +27,7 @@ from rsdask.jobs.rows import (
     to_lasting,
     write_rows,
 )
+from rsdask.options import Resources, Shape
 from rsdask.runtime.coordinator import run_job
 from rsdask.runtime.session import Progress
 from rsdask.store.documents import Record
@@ -40,7 +40,7 @@ from rsdask.tree.describing.naming import MOST_ROWS, described_columns
 from rsdask.tree.describing.request import TABLE_OPTIONS, Request
 from rsdask.tree.exports.curated import export_duplicates, sample_batches
 from rsdask.tree.exports.tables import Columns, write_array, write_table
-from rsdask.tree.exports.target import Target
+from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.exports.writing import export as export_tree
 from rsdask.tree.indexing import build_index
 from rsdask.tree.sampling import balanced_sample
@@ -208,39 +208,33 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
     run = version.open_tree(manifest)
     tree, clusters = Tree.of(run), None
     reading: Record = {} if job.table else {key: getattr(job.reading, key) for key in TABLE_OPTIONS}
-    request = replace(Request.of(job.describe, job.table, **reading), resources=job.resources)
+    request = replace(Request.of(job.describe, job.table if job.describe else None, **reading), resources=job.resources)
     shaped = cache(partial(_cut, job, tree, job.shape.strength))
     for name in job.exports:
         guard()
-        path = (version.folder / name).location
+        output = Destination((version.folder / name).location, job.exact_ids, is_managed=True)
         if name == "labels.npy":
-            write_array(Target.at(path), manifest["n_rows"], (rows.clusters for rows in read_rows(version)))
+            write_array(Target.at(output), manifest["n_rows"], (rows.clusters for rows in read_rows(version)))
         elif name.startswith("labels."):
-            write_table(Target.at(path), _labels(version, shaped() if job.shape.strength else None), job.exact_ids)
+            write_table(Target.at(output), _labels(version, shaped() if job.shape.strength else None))
         elif name.startswith("clusters."):
             clusters = clusters or _clusters(job, version, shaped(), request)
-            write_table(Target.at(path), [clusters], job.exact_ids)
+            write_table(Target.at(output), [clusters])
         elif name.startswith("duplicates."):
-            export_duplicates(tree, path, job.within, job.exact_ids, job.resources)
+            ranking = Request.of(job.keep_by, job.table if job.keep_by else None, **reading)
+            export_duplicates(tree, output, job.within or 0.0, replace(ranking, resources=job.resources))
         elif name.startswith("sample."):
-            write_table(Target.at(path), _sample(job, version, shaped()), job.exact_ids)
+            write_table(Target.at(output), _sample(job, version, shaped()))
         elif name in _TREE_EXPORTS:
             named = Request(resources=job.resources) if _TREE_EXPORTS[name] == "newick" else request
-            export_tree(tree, path, _TREE_EXPORTS[name], None, None, job.exact_ids, named)
+            export_tree(tree, output, _TREE_EXPORTS[name], None, None, named, Shape())
         else:
-            from rsdask.report.page import write_report
+            from rsdask.report.page import export_report
 
             can_show = tree.cut(job.level, job.clusters).n_clusters <= MOST_ROWS
             level, count = (job.level, job.clusters) if can_show else (None, None)
-            write_report(
-                Hierarchy(run),
-                path,
-                level,
-                count,
-                describe=job.describe,
-                table=job.table,
-                memory=job.resources.memory,
-                **reading,
+            export_report(
+                tree, output, level, count, replace(request, resources=Resources(memory=job.resources.memory))
             )
     return {name: size_and_digest(version.folder, name) for name in job.exports}
 

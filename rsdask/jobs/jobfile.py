@@ -13,7 +13,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_linkage
 from rsdask.options import COORDINATE_METRICS, Options, Resources, Shape, did_you_mean, split_keywords
-from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in
+from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in, text
 from rsdask.store.folder import Folder
 
 EXPORTS = (
@@ -22,6 +22,9 @@ EXPORTS = (
     *("duplicates.csv", "duplicates.parquet", "sample.csv", "sample.parquet"),
 )
 RUN_KEYS = tuple(field.name for group in (Options, ReadOptions, Resources) for field in fields(group))
+# How a pipeline's own reports begin. A scheduler may have sent other lines to the log.
+_LOG = re.compile(rb"\A\Z|^\d{4}-\d\d-\d\dT[\d:]+\+00:00 [A-Z]+ |^(Error|Warning): ", re.MULTILINE)
+_SUMMARY, _METRICS = re.compile(rb'\A(\Z|{\s*"pipeline":)'), re.compile(rb"\A(\Z|# HELP rsdask_pipeline_)")
 _LONGEST_DEADLINE = 365 * 86400
 
 
@@ -92,6 +95,8 @@ class _Keys(Struct):
     min_size: Count | None = None
     max_size: Count | None = None
     within: Annotated[float, Meta(ge=0, le=1e300, description="a distance of 0 or more")] | None = None
+    similarity: Annotated[float, Meta(ge=0, le=1, description="a number from 0 to 1")] | None = None
+    keep_by: Annotated[str, text(".+", "the name of a column")] | None = None
     sample_rows: Count | None = None
     exports: _Exports = ("labels.csv",)
     exact_ids: Switch = False
@@ -121,6 +126,7 @@ class JobFile:
     clusters: int | None
     shape: Shape
     within: float | None
+    keep_by: str | None
     sample_rows: int | None
     exports: tuple[str, ...]
     exact_ids: bool
@@ -172,7 +178,8 @@ def read_job_file(path: str) -> JobFile:
         describe=keys.describe,
         table=_pattern(keys.table, home) if keys.table else None,
         shape=_shape(keys, faults),
-        within=keys.within,
+        within=_within(keys, options, faults),
+        keep_by=keys.keep_by,
         sample_rows=keys.sample_rows,
         deadline_seconds=keys.deadline,
         log=log if log.is_local else None,
@@ -218,6 +225,18 @@ def _shape(keys: _Keys, faults: list[str]) -> Shape:
         return Shape()
 
 
+def _within(keys: _Keys, options: Options, faults: list[str]) -> float | None:
+    if keys.similarity is None:
+        return keys.within
+    from rsdask.tree.duplicates import asked_distance
+
+    try:
+        return asked_distance(str(options.metric), keys.within, keys.similarity)
+    except InputError as error:
+        faults.append(_with_keys(error))
+        return 0.0
+
+
 def _curation_conflicts(job: JobFile) -> Iterator[str]:
     shape, options = job.shape, job.options
     has_graph = options.network or (options.linkage == "graph" and not options.discard_graph)
@@ -229,6 +248,8 @@ def _curation_conflicts(job: JobFile) -> Iterator[str]:
             yield f"{key} and the export {stem}.csv or {stem}.parquet go together; give both or neither."
         if is_given and job.incremental:
             yield f"{key} needs every row in the tree, and incremental leaves new rows out of it; give only one."
+    if job.keep_by and job.within is None:
+        yield "keep_by chooses among duplicates; give within or similarity too."
     if job.within is not None and options.network:
         yield "within needs distances, which a network lacks."
 
@@ -249,7 +270,7 @@ def _cluster_file(value: Any, home: str) -> str:
 def _conflicts(job: JobFile) -> Iterator[str]:
     if job.level is not None and job.clusters is not None:
         yield "level and clusters each choose the cut; give only one."
-    if job.table and not job.describe:
+    if job.table and not (job.describe or job.keep_by):
         yield "table holds the columns that describe the clusters; name one under describe."
     if job.incremental and (job.options.network or job.options.metric not in COORDINATE_METRICS):
         yield f"incremental needs vectors under the metric {' or '.join(COORDINATE_METRICS)}."
@@ -262,6 +283,10 @@ def _conflicts(job: JobFile) -> Iterator[str]:
         taken = f"{(job.output / name).location}/"
         yield from (f"{file} is kept for results." for file in files if f"{file.location}/".startswith(taken))
     yield from (f"{file} is a folder; name a file." for file in files if file.is_local and os.path.isdir(file.location))
+    for file, form in ((job.log, _LOG), (job.summary, _SUMMARY), (job.prometheus, _METRICS)):
+        is_there = file and file.is_local and os.path.isfile(file.location) and not file.location.startswith("/dev/")
+        if file and is_there and not form.search(file.parent.read(file.name, 0, 4096).tobytes()):
+            yield f"{file} is a file that rsdask did not write. Name another, or delete it."
 
 
 def _path(place: str, home: str) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from dataclasses import asdict, replace
 
 import msgspec
@@ -11,12 +12,14 @@ from rsdask.inputs.listing import list_files
 from rsdask.inputs.stamps import InputChangedError, stamp
 from rsdask.jobs.inventory import InputFile, remembered_digests, take_inventory
 from rsdask.jobs.jobfile import JobFile
-from rsdask.jobs.output import PLAN, Output, Version, check_output, hold_output, latest
+from rsdask.jobs.output import PLAN, VERSIONS, Output, Version, check_output, hold_output, latest
 from rsdask.jobs.reporting import Explain, now, reporting
 from rsdask.jobs.stopping import stop_at_deadline
 from rsdask.options import Options
 from rsdask.runtime.session import Progress, no_progress
+from rsdask.store.access import disk_errors
 from rsdask.store.documents import METADATA, Record
+from rsdask.store.privacy import restrict
 
 log = logging.getLogger(__name__)
 
@@ -67,9 +70,11 @@ def _make_plan(job: JobFile, files: list[InputFile]) -> Record:
         "files": {file.name: file.digest for file in files},
         "order": [file.name for file in files],
     }
-    if job.describe:
+    if job.describe or job.keep_by:
         stamps = [stamp(file) for file in list_files(job.table)] if job.table else []
         plan["describe"] = {"columns": job.describe, "table": [found and found.mark for found in stamps]}
+    if job.within is not None:
+        plan["describe"] = plan.get("describe", {}) | {"keep_by": job.keep_by}
     return dict(json.loads(json.dumps(plan)))
 
 
@@ -85,6 +90,7 @@ def _same_tree(plan: Record, other: Record) -> bool:
 
 def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> None:
     files = take_inventory(job, output.state.get("digests", {}))
+    _keep_private(job, files)
     output.remember(digests=remembered_digests(files))
     plan = _make_plan(job, files)
     current, manifest = next(output.whole_versions(), (None, {}))
@@ -115,6 +121,17 @@ def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> N
         _rebuild(
             job, output, plan | {"mode": "rebuild", "reason": reason}, files, draft if resumable else None, progress
         )
+
+
+def _keep_private(job: JobFile, files: list[InputFile]) -> None:
+    """The log may quote cells. The top folder stays open, so that a monitor can read the metrics."""
+    sources = [file.source for file in files] + [file.url for file in (list_files(job.table) if job.table else ())]
+    if job.output.is_local:
+        with disk_errors("write", str(job.output / VERSIONS)):
+            os.makedirs((job.output / VERSIONS).location, exist_ok=True)
+    restrict(job.output / VERSIONS, sources)
+    if job.log and os.path.isfile(job.log.location):
+        restrict(job.log, sources)
 
 
 def _why_rebuild(job: JobFile, plan: Record, manifest: Record) -> str | None:

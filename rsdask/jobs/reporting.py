@@ -11,11 +11,12 @@ from logging.handlers import RotatingFileHandler
 
 from rsdask.errors import RsdaskError, StoreBusyError, without_credentials
 from rsdask.jobs.jobfile import JobFile
-from rsdask.jobs.output import MANIFEST, Output, latest
+from rsdask.jobs.output import MANIFEST, VERSIONS, Output, latest
 from rsdask.jobs.stopping import DeadlinePassed, before_forced_exit
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.tree.exports.drafts import start_draft
 
 log = logging.getLogger(__name__)
 
@@ -77,10 +78,10 @@ def _open_log(file: Folder | None) -> logging.Handler:
         return _LogFile(file.location, maxBytes=_LOG_BYTES * plain, backupCount=_OLD_LOGS, encoding="utf-8")
 
 
-def _replace(file: Folder, text: str) -> None:
-    folder = Folder(file.location.rpartition("/")[0])
-    folder.write_durably(file.name, [text.encode()])
-    folder.remove_drafts_of(file.name)
+def _replace(file: Folder, text: str, sources: list[str]) -> None:
+    draft = start_draft(file, sources, 0o666) if file.is_local else None
+    file.parent.write_durably(file.name, [text.encode()], draft)
+    file.parent.remove_drafts_of(file.name)
 
 
 def prometheus_text(summary: Record) -> str:
@@ -158,7 +159,8 @@ def reporting(job: JobFile, output: Output, explain: Explain) -> Iterator[Record
             output.remember(last_success=summary["last_success"])
         for file, text in ((job.prometheus, prometheus_text(summary)), (job.summary, json.dumps(summary, indent=1))):
             with contextlib.suppress(*() if succeeded else (Exception,)):
-                _replace(file, text)
+                # The summary's warnings may quote cells; the metrics hold only counts.
+                _replace(file, text, [(output.root / VERSIONS).location] if file == job.summary else [])
 
     def report_failure(error: BaseException) -> None:
         summary.update(_failure(error, explain))

@@ -181,6 +181,7 @@ def _listing(names: list[str]) -> str:
 
 
 def _options(about: Record) -> list[tuple[str, str]]:
+    """Without the run's notes, warnings and reasons, which may quote any cell of the input."""
     reading = about["reading"]
     given = {name: value for name, value in about["options"].items() if value is not None and value is not False}
     if not about["options"]["network"]:
@@ -190,9 +191,8 @@ def _options(about: Record) -> list[tuple[str, str]]:
         "input": f"{_shorten(about['input'])} ({reading['format']})",
         "ids from": _shorten(reading.get("id_column") or ""),
         "columns used": _listing(reading.get("columns") or []),
-        "left out": _listing([f"{column} ({reason})" for column, reason in reading.get("left_out", {}).items()]),
+        "left out": _listing(list(reading.get("left_out", ()))),
         "dropped": f"{about['n_dropped']:,} rows with missing values" if about["n_dropped"] else "",
-        "notes": _listing([*reading.get("notes", ()), *reading.get("warnings", ())]),
         "ran on": about["executor"],
         "finished": f"{about['finished']}, by rsdask {about['rsdask_version']}",
     }

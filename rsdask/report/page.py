@@ -11,8 +11,9 @@ from typing import Any
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
 from rsdask.report.contents import as_json, report_contents
-from rsdask.tree.describing.request import Describe
-from rsdask.tree.exports.target import Target
+from rsdask.tree.describing.request import Describe, Request
+from rsdask.tree.exports.target import Destination, Target
+from rsdask.tree.stored import Tree
 
 _SCRIPTS = ("d3.js", "model.js", "tree.js", "map.js", "labels.js", "details.js", "page.js")
 
@@ -29,18 +30,25 @@ def write_report(
     *,
     describe: Describe = None,
     table: Any = None,
+    overwrite: bool = False,
     **options: Any,
 ) -> None:
     """Write an explorer of `tree` to `path`, which ends in .html. It is one file, and works offline.
 
     level, n_clusters : the cut at which it opens; by default the suggested one.
     describe, table, options : as for `Hierarchy.cluster_table`. The file holds the cells of the described columns.
+    overwrite : replace a file that rsdask did not write.
     """
-    if not os.fspath(path).lower().endswith((".html", ".htm")):
+    export_report(
+        tree._tree(), Destination(path, overwrite=overwrite), level, n_clusters, tree._request(describe, table, options)
+    )
+
+
+def export_report(tree: Tree, output: Destination, level: int | None, n_clusters: int | None, request: Request) -> None:
+    if not os.fspath(output.path or "").lower().endswith((".html", ".htm")):
         raise InputError("A report is an HTML file; give a name that ends in .html.")
-    request = tree._request(describe, table, options)
-    target = Target.at(path, tree._tree(), request.files)
-    contents, script = report_contents(tree._tree(), request, level, n_clusters), "\n".join(map(_asset, _SCRIPTS))
+    target = Target.at(output, tree, request.files)
+    contents, script = report_contents(tree, request, level, n_clusters), "\n".join(map(_asset, _SCRIPTS))
     page = Template(_asset("page.html")).substitute(
         title=html.escape(contents["title"]),
         style=_asset("page.css"),

@@ -73,7 +73,11 @@ def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progres
     """Bring the store at `folder` to hold this job's finished tree."""
     started = time.perf_counter()
     budget = job.budget()
-    with write_store(folder) as store, _open_executor(job, budget, folder) as executor, threadpool_limits(1, "blas"):
+    with (
+        write_store(folder, job.watch.files) as store,
+        _open_executor(job, budget, folder) as executor,
+        threadpool_limits(1, "blas"),
+    ):
         budget = share_memory(budget.demand, job.resources, executor.task_bytes)
         session = Session(job.options, budget, executor, progress, ledger=job.ledger)
         run = _find_run(job, session, store, overwrite)

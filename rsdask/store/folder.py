@@ -96,6 +96,10 @@ class Folder:
     def name(self) -> str:
         return self.location.rsplit("/", 1)[-1]
 
+    @property
+    def parent(self) -> "Folder":
+        return Folder(self.location.rpartition("/")[0])
+
     def _remote(self) -> Remote:
         return s3.S3(self.location) if self.location.startswith(s3.SCHEMES) else Remote(self.location)
 
@@ -125,20 +129,23 @@ class Folder:
 
     def write(self, name: str, parts: Iterable[Any]) -> None:
         """Replace a file, atomically, by the given buffers."""
-        self._replace(name, parts, flush=False)
+        self._replace(name, parts, False, None)
 
-    def write_durably(self, name: str, parts: Iterable[Any]) -> None:
-        """The same, but not even a power loss leaves the file half written. For files that no run can repair."""
-        self._replace(name, parts, flush=True)
+    def write_durably(self, name: str, parts: Iterable[Any], draft: str | None = None) -> None:
+        """The same, but not even a power loss leaves the file half written. For files that no run can repair.
+
+        draft : the local path to write under meanwhile.
+        """
+        self._replace(name, parts, True, draft)
         self.flush_names()
 
-    def _replace(self, name: str, parts: Iterable[Any], flush: bool) -> None:
+    def _replace(self, name: str, parts: Iterable[Any], flush: bool, draft: str | None) -> None:
         target = f"{self.location}/{name}"
         if not self.is_local:
             (self / name)._remote().write(content := b"".join(parts))
             count_written(target, len(content))
             return
-        draft = new_draft(target)
+        draft = draft or new_draft(target)
         with disk_errors("write", target):
             os.makedirs(os.path.dirname(target), exist_ok=True)
             try:

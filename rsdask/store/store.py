@@ -7,12 +7,13 @@ import contextlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from rsdask.errors import InputError, StoreDamagedError
 from rsdask.store.documents import CONSOLIDATED, METADATA, MISPLACED, damaged, read_document, record_in, write_record
 from rsdask.store.folder import Folder, draft_target
 from rsdask.store.lease import LEASE_PREFIX, hold_lease
+from rsdask.store.privacy import restrict
 from rsdask.store.run import FORMAT_VERSION, INPUT, Run
 
 _RUN_NAME = re.compile(r"run-([1-9]\d*)")
@@ -189,12 +190,16 @@ def check_writable(folder: Folder) -> None:
 
 
 @contextlib.contextmanager
-def write_store(folder: Folder) -> Iterator[StoreWriter]:
-    """Open or create a store for writing. A store that ends up without a run is removed again."""
+def write_store(folder: Folder, sources: Iterable[str] = ()) -> Iterator[StoreWriter]:
+    """Open or create a store for writing. A store that ends up without a run is removed again.
+
+    sources : the input's files, than which it is to be no more readable.
+    """
     check_writable(folder)
     existed = not folder.is_local or os.path.isdir(folder.location)
     try:
         with hold_lease(folder) as guard:
+            restrict(folder, sources)
             _remove_drafts(folder)
             try:
                 writer = StoreWriter(folder, guard, *_read_root(folder))

@@ -32,7 +32,7 @@ from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
-from rsdask.tree.exports.target import OutputPath, Target
+from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.indexing import PagedLabels
 from rsdask.tree.overview import index_overview
 from rsdask.tree.stored import UNLABELLED, Cut, Tree, from_numpy
@@ -385,14 +385,13 @@ def _load(folder: Folder, name: str) -> dict[str, np.ndarray]:
 def export_assigned(
     tree: Tree,
     data: Any,
-    path: OutputPath,
+    output: Destination,
     level: int | None = None,
     n_clusters: int | None = None,
-    exact_ids: bool = False,
     **options: Any,
 ) -> None:
     """Label new rows and write id, cluster and distance; to .npy, the clusters alone."""
-    target = Target.of_table(path, tree, data if isinstance(data, list | tuple) else [data])
+    target = Target.of_table(output, tree, data if isinstance(data, list | tuple) else [data])
     check_format(target, ".npy")
     batches = assign_batches(tree, tree.cut(level, n_clusters), data, target.parts, **options)
     with target.filling(), contextlib.closing(batches):
@@ -400,4 +399,4 @@ def export_assigned(
             labels = [batch.labels for batch in batches]
             write_array(target, sum(map(len, labels)), labels)
         else:
-            write_table(target, (batch.columns() for batch in batches), exact_ids)
+            write_table(target, (batch.columns() for batch in batches))

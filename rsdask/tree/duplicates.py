@@ -1,241 +1,240 @@
-"""Groups of near duplicates: the connected parts of the graph that joins all rows within a distance of each other.
-
-The stored neighbours give most of that graph. They can miss a pair only if both its rows are crowded, that is if all
-their listed neighbours are within the distance. So the crowded rows of different groups are compared afresh.
-"""
+"""Near duplicates. Every dropped row lies within the distance of a kept row, and no two kept rows do."""
 
 import logging
 import math
 import numbers
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rsdask.core.compiled import lean_kernel
 from rsdask.core.cuts import number_by_first
 from rsdask.core.graph import distinct, places_in
 from rsdask.core.level import NO_LINK, id_dtype
-from rsdask.core.merges import find_leader
 from rsdask.errors import InputError
 from rsdask.neighbours.kept import KeptGraph
-from rsdask.options import Resources, format_size
+from rsdask.options import format_size
 from rsdask.runtime.session import Session
 from rsdask.spaces.opening import space_of
-from rsdask.spaces.space import Space
+from rsdask.spaces.sphere import EARTH_RADIUS_KM
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.run import Run, level_part
+from rsdask.tree.describing.preference import preferred_order
+from rsdask.tree.describing.request import Request
 from rsdask.tree.graph import graph_session
+from rsdask.tree.keepers import keepers_by_distance, keepers_by_pairs, unite
 from rsdask.tree.stored import BATCH_ROWS, Tree
 
 log = logging.getLogger(__name__)
 
 # Stored distances are float32, and a pair at exactly the distance must count.
 _SLACK = 1 + 2e-7
-_HELD_ROW_BYTES = 24
-_TILE_ROWS = 1024
-_TRIANGLE_METRICS = ("euclidean", "cosine", "manhattan", "chebyshev", "hamming", "jaccard")
+_HELD_ROW_BYTES, _PAIR_BYTES = 24, 48
+_SIMILARITY_METRICS = ("cosine", "correlation", "jaccard")
+# Rows that are this share of the data's extent apart are no copies of each other.
+_WIDEST_SHARE, _EXTENT_ROWS = 1 / 3, 256
 # The recall is sampled on as many rows as this many distances allow, within these bounds.
-_RECALL_PAIRS, _RECALL_ROWS = 2 * 10**7, (64, 1000)
+_RECALL_PAIRS, _RECALL_ROWS, _TILE_ROWS = 4 * 10**6, (64, 1000), 1024
 
 
 class Duplicates(NamedTuple):
-    """groups : for each clustered row, numbered by first row. keep : whether it is that row.
+    """For each clustered row. keeper : the kept row that stands for it, or itself. groups : numbered by first row.
 
-    recall : of the sampled pairs within the distance, the share that is in one group; None if none could be sampled.
+    recall : of the rows that should go, the share that did, by a sample; None if none could be taken.
     """
 
+    keeper: np.ndarray
     groups: np.ndarray
-    keep: np.ndarray
     recall: float | None
 
 
-def checked_distance(within: Any) -> float:
-    if isinstance(within, bool) or not isinstance(within, numbers.Real) or not 0 <= float(within) < math.inf:
-        raise InputError(f"--within must be a distance of 0 or more, not {within!r}.")
-    return float(within)
+class _Listed(NamedTuple):
+    """a, b : the listed pairs that are within the distance. n_pairs : of how many.
+
+    crowded : the rows that may have more. first : for each row, the first of its exact copies, which alone is listed.
+    """
+
+    a: np.ndarray
+    b: np.ndarray
+    n_pairs: int
+    crowded: np.ndarray
+    first: np.ndarray
 
 
-def find_duplicates(tree: Tree, within: Any, resources: Resources, place: Folder | None = None) -> Duplicates:
-    """within : in the metric's own unit."""
-    length = checked_distance(within)
+def asked_distance(metric: str, within: Any, similarity: Any) -> float:
+    """In the metric's own unit."""
+    if (within is None) == (similarity is None):
+        raise InputError("Give either --within or --similarity, such as --within 0.05 or --similarity 0.95.")
+    given, most = (within, math.inf) if similarity is None else (similarity, 1)
+    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not (is_number and math.isfinite(given) and 0 <= float(given) <= most):
+        rule = "--within must be a distance of 0 or more" if similarity is None else "--similarity must be from 0 to 1"
+        raise InputError(f"{rule}, not {given!r}.")
+    if similarity is not None and metric not in _SIMILARITY_METRICS:
+        raise InputError(
+            f"--similarity needs a tree under the metric {', '.join(_SIMILARITY_METRICS)}, and this one has {metric}.",
+            "Give a distance as --within, or cluster again with --metric cosine.",
+        )
+    return float(within) if similarity is None else 1 - float(similarity)
+
+
+def ranking_request(keep_by: Any, table: Any, clustered: Any, options: dict[str, Any]) -> Request:
+    if not isinstance(keep_by, str | None) or (table is not None and keep_by is None):
+        raise InputError("--keep-by takes the name of one column, which may be in a --table.")
+    return Request.of(keep_by, table, clustered, **options)
+
+
+def find_duplicates(tree: Tree, distance: float, request: Request, place: Folder | None = None) -> Duplicates:
+    """distance : in the metric's own unit. request : the column that says who stays, if any, and where to run."""
     if tree.options.get("network"):
         raise InputError("A network has no distances between its nodes.", "Use `rsdask labels` for its communities.")
     tree.require_complete("dedupe")
-    length = (math.sqrt(2 * length) if tree.options["metric"] == "cosine" else length) * _SLACK
-    graph, leader = KeptGraph.open(tree.run), np.arange(tree.n_rows, dtype=id_dtype(tree.n_rows))
-    with graph_session(tree, graph, resources, _HELD_ROW_BYTES * tree.n_rows, place) as session:
-        crowded = _join_listed(session, graph, length, leader) if graph else _join_linked(tree, length, leader)
-        if len(distinct(_flattened(leader)[crowded])) > 1:
-            _join_crowded(tree, crowded, length, leader, session.budget.spare_bytes)
-        keep = _flattened(leader) == np.arange(len(leader), dtype=leader.dtype)
-        groups = number_by_first(leader)
-        recall = _sampled_recall(session, tree, groups, keep, length)
-    n_groups = int(np.count_nonzero(keep))
-    log.info("%s rows in %s groups: %s to drop", *(f"{n:,}" for n in (len(keep), n_groups, len(keep) - n_groups)))
-    return Duplicates(groups, keep, recall)
+    graph, length = KeptGraph.open(tree.run), _as_stored(tree.options["metric"], distance) * _SLACK
+    with graph_session(tree, graph, request.resources, _HELD_ROW_BYTES * tree.n_rows, place) as session:
+        listed = _from_graph(session, graph, length) if graph else _from_links(tree, length)
+        if 2 * len(listed.a) > listed.n_pairs and length > _WIDEST_SHARE * _extent(tree):
+            raise _too_wide(tree, distance, len(listed.a) / listed.n_pairs)
+        keeper = _keepers(tree, listed, length, request, session.budget.spare_bytes)
+        keep = keeper == np.arange(len(keeper), dtype=keeper.dtype)
+        n_kept = int(np.count_nonzero(keep))
+        log.info("%s rows in %s groups: %s to drop", *(f"{n:,}" for n in (len(keep), n_kept, len(keep) - n_kept)))
+        return Duplicates(keeper, number_by_first(keeper), _sampled_recall(session, tree, keep, length))
 
 
-@lean_kernel
-def _join(leader: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    """A group's leader is its first row."""
-    for at in range(len(a)):
-        one, other = find_leader(leader, a[at]), find_leader(leader, b[at])
-        leader[max(one, other)] = min(one, other)
+def _as_stored(metric: str, distance: float) -> float:
+    """The inverse of `Space.in_metric_units`."""
+    if metric == "haversine":
+        return 2 * EARTH_RADIUS_KM * math.sin(min(distance / EARTH_RADIUS_KM, math.pi) / 2)
+    return math.sqrt(2 * distance) if metric == "cosine" else distance
 
 
-def _unite(leader: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    _join(leader, a.astype(np.int64), b.astype(np.int64))
+def _extent(tree: Tree) -> float:
+    """How far a typical row is from the farthest of a sample. Unlike a mean, it holds up if most rows are copies."""
+    space = tree.space()
+    values = space.take(distinct(np.random.default_rng(0).integers(tree.n_rows, size=_EXTENT_ROWS)))
+    lengths = space.between(values, values)
+    return float(np.median(lengths.max(axis=1, initial=0, where=np.isfinite(lengths))))
 
 
-def _flattened(leader: np.ndarray) -> np.ndarray:
-    while not np.array_equal(higher := leader[leader], leader):
-        leader[:] = higher
-    return leader
+def _too_wide(tree: Tree, distance: float, share: float) -> InputError:
+    could_be_similarity = tree.options["metric"] in _SIMILARITY_METRICS and 0.5 < distance <= 1
+    return InputError(
+        f"A distance of {distance:g} takes in {share:.0%} of all neighbours, and rows that are nothing alike.",
+        f"For rows that are {distance:.0%} alike, give --similarity {distance:g}, or --within {1 - distance:.6g}."
+        if could_be_similarity
+        else "Give a smaller --within. To thin the rows out, use `rsdask sample`.",
+    )
 
 
-def _join_listed(session: Session, graph: KeptGraph, length: float, leader: np.ndarray) -> np.ndarray:
-    """Returns the crowded rows."""
-    found = []
-    for a, b, crowded in session.stream("pairs", _near_pairs, [(graph, at, length) for at in range(graph.n_shards)]):
-        _unite(leader, a, b)
-        found.append(crowded)
-    if graph.has_copies:
-        for span in row_ranges(graph.n_rows, BATCH_ROWS):
-            _unite(leader, np.arange(*span), graph.array("first").read(*span))
-    return np.sort(np.concatenate(found))
-
-
-def _near_pairs(graph: KeptGraph, shard: int, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Only as many pairs as connect the same rows, and the shard's crowded rows."""
-    ids, neighbours, distances = graph.shard(shard)
-    is_near = (distances <= np.float64(length)) & (neighbours >= 0)
-    a, b = np.repeat(ids, is_near.sum(axis=1)), neighbours[is_near]
-    rows = distinct(np.append(a, b))
-    leader = np.arange(len(rows), dtype=ids.dtype)
-    _unite(leader, places_in(rows, a), places_in(rows, b))
-    return rows, rows[leader], ids[is_near[:, -1]]
-
-
-def _join_linked(tree: Tree, length: float, leader: np.ndarray) -> np.ndarray:
-    """Without a graph, the links of level 1 are lists of one neighbour. Returns the crowded rows."""
-    links, lengths = (tree.run.array(level_part(1), name) for name in ("link", "distance"))
-    is_crowded, is_known, is_copy = np.zeros((3, tree.n_rows), bool)
-    trusts_roots = not tree.run.level_record(1).get("chains_grouped")
-    for start, stop in row_ranges(tree.n_rows, BATCH_ROWS):
-        link, distance = links.read(start, stop), lengths.read(start, stop)
-        near = np.flatnonzero((link != NO_LINK) & (distance <= length))
-        _unite(leader, near + start, link[near])
-        is_crowded[near + start] = is_crowded[link[near]] = True
-        is_copy[start:stop] = (link != NO_LINK) & (distance == 0)
-        # A root's nearest row links to it. Where a pruned row's nearest is, nobody has recorded.
-        is_known[start:stop] |= link != NO_LINK
-        is_known[link[(link != NO_LINK) & (distance > 0)]] |= trusts_roots
-    # In a matrix, rows at distance 0 may still differ in their distances to others.
-    return np.flatnonzero((is_crowded | ~is_known) & ~(is_copy & (tree.options["metric"] != "precomputed")))
-
-
-def _join_crowded(tree: Tree, rows: np.ndarray, length: float, leader: np.ndarray, spare_bytes: int) -> None:
-    """The rows of a group are gathered in balls, and only balls that come within the distance are compared in full."""
-    space, source = tree.space(), tree.source
-    width = 1.5 * source["n_entries"] / tree.n_rows if "n_entries" in source else source["n_features"] or 1
-    if (needed := 16 * len(rows) * (width + 4)) > spare_bytes:
+def _require_memory(needed: float, spare_bytes: int, what: str) -> None:
+    if needed > spare_bytes:
         raise InputError(
-            f"{len(rows):,} rows have all their stored neighbours within this distance, and comparing them takes "
-            f"{format_size(needed)}, where {format_size(spare_bytes)} is free.",
+            f"{what} within this distance, and comparing them takes {format_size(needed)}, where "
+            f"{format_size(spare_bytes)} is free.",
             "Give a smaller --within, or more --memory.",
         )
-    log.info("Comparing %s rows whose stored neighbours are all within the distance", f"{len(rows):,}")
-    values, order = space.take(rows), np.argsort(leader[rows], kind="stable")
-    balls = [(np.array([place]), 0.0) for place in order.tolist()]
-    if tree.options["metric"] in _TRIANGLE_METRICS:
-        groups = np.split(order, np.flatnonzero(np.diff(leader[rows[order]])) + 1)
-        balls = [ball for group in groups for ball in _balls(space, values, group, length)]
-    centres, radii = np.array([members[0] for members, _ in balls]), np.array([radius for _, radius in balls])
-    for low, high in row_ranges(len(balls), _TILE_ROWS):
-        tile = values[centres[low:high]]
-        for start, stop in row_ranges(len(balls), _TILE_ROWS, low):
-            own, other = leader[rows[centres[low:high]]], leader[rows[centres[start:stop]]]
-            if own.min() == own.max() == other.min() == other.max():
-                continue
-            gaps = space.between(tile, values[centres[start:stop]])
-            a, b = np.nonzero((gaps <= (radii[low:high, None] + length) + radii[start:stop]) & (own[:, None] != other))
-            sure, a, b = gaps[a, b] <= length, a + low, b + start
-            _unite(leader, rows[centres[a[sure]]], rows[centres[b[sure]]])
-            for i, j in zip(a[~sure].tolist(), b[~sure].tolist(), strict=True):
-                ends = rows[centres[[i]]], rows[centres[[j]]]
-                is_apart = i < j and _root(leader, ends[0][0]) != _root(leader, ends[1][0])
-                if is_apart and space.between(values[balls[i][0]], values[balls[j][0]]).min() <= length:
-                    _unite(leader, *ends)
 
 
-def _root(leader: np.ndarray, row: int) -> int:
-    while leader[row] != row:
-        row = leader[row]
-    return row
+def _from_graph(session: Session, graph: KeptGraph, length: float) -> _Listed:
+    found, n_near = [], 0
+    for shard in session.stream("pairs", _near_pairs, [(graph, at, length) for at in range(graph.n_shards)]):
+        found.append(shard)
+        n_near += len(shard[0])
+        _require_memory(_PAIR_BYTES * n_near, session.budget.spare_bytes, f"Over {n_near:,} pairs are")
+    a, b, counts, crowded = zip(*found, strict=True)
+    rows = np.arange(graph.n_rows, dtype=id_dtype(graph.n_rows))
+    first = graph.array("first").read().astype(rows.dtype, copy=False) if graph.has_copies else rows
+    return _Listed(np.concatenate(a), np.concatenate(b), sum(counts), np.concatenate(crowded), first)
 
 
-def _balls(space: Space, values: Any, group: np.ndarray, length: float) -> Iterator[tuple[np.ndarray, float]]:
-    """The members and the radius of each; the first member is its centre. A ball is either narrow or small."""
-    waiting = [group]
-    while waiting:
-        members = waiting.pop()
-        if len(members) <= 2:
-            yield from ((members[at : at + 1], 0.0) for at in range(len(members)))
-            continue
-        own = values[members]
-        lengths = space.between(own[:1], own)[0]
-        if len(members) <= (_TILE_ROWS if lengths.max() <= 2 * length else _TILE_ROWS // 8):
-            yield members, float(lengths.max()) * _SLACK
-        else:
-            far = int(lengths.argmax())
-            waiting += np.array_split(members[np.argsort(space.between(own[far : far + 1], own)[0])], 2)
+def _near_pairs(graph: KeptGraph, shard: int, length: float) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+    ids, neighbours, distances = graph.shard(shard)
+    is_near = (distances <= np.float64(length)) & (neighbours >= 0)
+    return np.repeat(ids, is_near.sum(axis=1)), neighbours[is_near], int(np.sum(neighbours >= 0)), ids[is_near[:, -1]]
 
 
-def _sampled_recall(session: Session, tree: Tree, groups: np.ndarray, keep: np.ndarray, length: float) -> float | None:
-    """By brute force, from rows of which half are known duplicates: random rows alone would seldom have a pair."""
+def _from_links(tree: Tree, length: float) -> _Listed:
+    """Without a graph, the links of level 1 are lists of one neighbour."""
+    link, distance = (tree.run.array(level_part(1), name).read() for name in ("link", "distance"))
+    first, is_linked = np.arange(tree.n_rows, dtype=link.dtype), link != NO_LINK
+    # In a matrix, rows at distance 0 may still differ in their distances to others.
+    is_copy = is_linked & (distance == 0) & (tree.options["metric"] != "precomputed")
+    unite(first, np.flatnonzero(is_copy), link[is_copy])
+    near = np.flatnonzero(is_linked & ~is_copy & (distance <= length))
+    # A root's nearest row links to it. Nobody has recorded that of a pruned row, or what lies beyond a root's copy.
+    is_crowded = ~is_linked
+    is_crowded[link[is_linked & (distance > 0)]] &= bool(tree.run.level_record(1).get("chains_grouped"))
+    is_crowded[link[is_copy]] = ~is_linked[link[is_copy]]
+    is_crowded[near] = is_crowded[link[near]] = True
+    return _Listed(first[near], first[link[near]], int(np.sum(is_linked & ~is_copy)), first[is_crowded], first)
+
+
+def _keepers(tree: Tree, listed: _Listed, length: float, request: Request, spare_bytes: int) -> np.ndarray:
+    keeper = np.arange(tree.n_rows, dtype=listed.first.dtype)
+    copies = keeper[listed.first != keeper]
+    rows = distinct(np.concatenate([listed.a, listed.b, listed.crowded, copies, listed.first[copies]]))
+    ranked = rows[preferred_order(tree, rows, request, spare_bytes)].astype(keeper.dtype)
+    if not len(ranked):
+        return keeper
+    # Among exact copies the best one competes, with the first one's neighbours.
+    originals, best = places_in(ranked, listed.first[ranked]), np.arange(len(ranked))
+    np.minimum.at(best, originals, best.copy())
+    a, b, crowded = (best[places_in(ranked, some)] for some in (listed.a, listed.b, listed.crowded))
+    found = keepers_by_pairs(len(ranked), a, b)
+    if len(distinct(crowded)) > 1:
+        part = np.arange(len(ranked))
+        unite(part, a, b)
+        members = np.flatnonzero(np.isin(part, part[crowded]))
+        space, values = tree.space(), _take(tree, ranked[members], spare_bytes)
+        part, is_crowded = np.searchsorted(members, part[members]), np.isin(members, crowded)
+        found[members] = members[keepers_by_distance(space, values, part, is_crowded, length)]
+    keeper[ranked] = ranked[found[best[originals]]]
+    return keeper
+
+
+def _take(tree: Tree, rows: np.ndarray, spare_bytes: int) -> Any:
+    """These rows, in the given order."""
+    source = tree.source
+    width = 1.5 * source["n_entries"] / tree.n_rows if "n_entries" in source else source["n_features"] or 1
+    _require_memory(16 * len(rows) * (width + 4), spare_bytes, f"{len(rows):,} rows may have unlisted neighbours")
+    log.info("Comparing %s rows that may have more duplicates than their stored neighbours", f"{len(rows):,}")
+    ascending = np.sort(rows)
+    return tree.space().take(ascending)[np.searchsorted(ascending, rows)]
+
+
+def _sampled_recall(session: Session, tree: Tree, keep: np.ndarray, length: float) -> float | None:
+    """Some kept rows are compared with all kept rows. Of each pair that is too close, one should have gone."""
     if "recall_rows" not in tree.run.level_record(1):
         log.info("The neighbours were found exactly, so no pair is missed")
         return 1.0
-    rng, count = np.random.default_rng(0), int(np.clip(_RECALL_PAIRS // len(keep), *_RECALL_ROWS))
-    known = np.flatnonzero(~keep)
-    known = rng.choice(known, min(count // 2, len(known)), replace=False)
-    sample = distinct(np.append(known, rng.integers(len(keep), size=count - len(known))))
+    kept = np.flatnonzero(keep)
+    count = min(len(kept), int(np.clip(_RECALL_PAIRS // len(kept), *_RECALL_ROWS)))
+    sample = np.sort(np.random.default_rng(0).choice(kept, count, replace=False))
     try:
-        asked = tree.run, tree.function, sample, tree.space().take(sample), groups[sample], length
-        tasks = [(*asked, start, groups[start:stop]) for start, stop in row_ranges(len(keep), BATCH_ROWS // 4)]
+        asked = tree.run, tree.function, sample, tree.space().take(sample), length
+        tasks = [(*asked, kept[start:stop]) for start, stop in row_ranges(len(kept), BATCH_ROWS // 4)]
         # The tasks fill the cores already.
         with threadpool_limits(1, "blas"):
-            n_found, n_pairs = np.sum(session.compute("recall", _count_pairs, tasks), axis=0)
+            n_close = int(np.any(session.compute("recall", _have_duplicates, tasks), axis=0).sum())
     except InputError as error:
         log.warning("The recall was not sampled. %s", error)
         return None
-    if not n_pairs:
-        log.info("None of %s sampled rows has another within the distance", f"{len(sample):,}")
-        return None
-    log.info("Sampled recall: %.4f, of the %s pairs of %s rows", n_found / n_pairs, f"{n_pairs:,}", f"{len(sample):,}")
-    return float(n_found / n_pairs)
+    n_dropped, n_missed = len(keep) - len(kept), n_close / 2 * len(kept) / count
+    recall = n_dropped / (n_dropped + n_missed) if n_missed else 1.0
+    log.info("Sampled recall: %.4f; %d of %d kept rows have another within the distance", recall, n_close, count)
+    return recall
 
 
-def _count_pairs(
-    run: Run,
-    function: Any,
-    sample: np.ndarray,
-    values: Any,
-    own: np.ndarray,
-    length: float,
-    start: int,
-    groups: np.ndarray,
-) -> tuple[int, int]:
-    """Of the sample's pairs with the rows from `start` on: those in one group, and all."""
-    space, n_found, n_pairs = space_of(run, function), 0, 0
-    for low, high in row_ranges(len(groups), 8 * _TILE_ROWS):
-        stored = space.take(np.arange(start + low, start + high))
+def _have_duplicates(
+    run: Run, function: Any, sample: np.ndarray, values: Any, length: float, rows: np.ndarray
+) -> np.ndarray:
+    """For each sampled row, whether another among `rows` is within the distance."""
+    space, found = space_of(run, function), np.zeros(len(sample), bool)
+    for low, high in row_ranges(len(rows), 8 * _TILE_ROWS):
+        stored = space.take(rows[low:high])
         # In tiles that stay in the cache.
-        near = [space.between(values, stored[slice(*span)]) <= length for span in row_ranges(high - low, _TILE_ROWS)]
-        a, b = np.divmod(np.flatnonzero(np.hstack(near)), high - low)
-        is_pair = sample[a] != start + low + b
-        n_found, n_pairs = n_found + int(np.sum(is_pair & (own[a] == groups[low + b]))), n_pairs + int(is_pair.sum())
-    return int(n_found), int(n_pairs)
+        for start, stop in row_ranges(high - low, _TILE_ROWS):
+            a, b = np.nonzero(space.between(values, stored[start:stop]) <= length)
+            found[a[sample[a] != rows[low + start + b]]] = True
+    return found

@@ -1,3 +1,4 @@
+import asyncio
 import logging
 import os
 import signal
@@ -12,6 +13,7 @@ import pytest
 
 import rsdask
 from rsdask.errors import ClusterError, InputError, StoreDamagedError
+from rsdask.runtime.clusters.connection import temporary_tls
 from rsdask.runtime.clusters.executor import MOST_ATTEMPTS
 from tests.clusters.helpers import (
     LOOPBACK,
@@ -52,6 +54,23 @@ def executor(tmp_path_factory):
     with executor_for(tmp_path_factory.mktemp("store"), workers=2) as executor:
         wait_until(lambda: len(executor.connection.workers()) == 2, "both workers have started")
         yield executor
+
+
+def test_nobody_without_the_runs_key_can_connect(executor):
+    from distributed import Security
+    from distributed.comm import connect
+
+    async def knock(address, security):
+        await connect(address, timeout=0.3, **security.get_connection_args("client"))
+
+    client = executor.connection.client
+    strangers = Security(**temporary_tls() | {"tls_ca_file": client.security.tls_ca_file})
+    for address in (client.scheduler.address, *executor.connection.workers()):
+        assert address.startswith(f"tls://{LOOPBACK}:")
+        for tried, security in ((address, strangers), (address.replace("tls", "tcp"), Security())):
+            with pytest.raises(OSError):
+                asyncio.run(knock(tried, security))
+        asyncio.run(knock(address, client.security))
 
 
 def meet(folder, size):

@@ -39,7 +39,7 @@ def test_the_dashboard_task_names_worker_retries_and_lost_workers(s3, tmp_path, 
         # The store stays down until the warning has arrived, so that it cannot have come with the task's result.
         s3.fault = lambda method, path: "On the worker" not in caplog.text and (503, "SlowDown")
         results(executor, [partial(Folder.at(s3.url).write, "file", [b""])])
-        assert re.search(r"On the worker tcp://\S+ Trying again to write s3://.*SlowDown", caplog.text)
+        assert re.search(r"On the worker tls://\S+ Trying again to write s3://.*SlowDown", caplog.text)
 
         (worker,) = wait_until(executor.connection.workers, "the worker is there")
         results(executor, [die_once])

@@ -14,7 +14,7 @@ import rsdask
 from benchmarks.regular_store import write_regular_store
 from rsdask.store import arrays
 from rsdask.tree import stored
-from rsdask.tree.exports.target import Target
+from rsdask.tree.exports.target import Destination, Target
 from tests.queries.data import blobs
 
 PLAIN = [
@@ -190,7 +190,7 @@ def test_nothing_is_written_over_an_input_or_into_a_store(frame, tmp_path, monke
         with pytest.raises(rsdask.InputError, match=r"is an input|files of a store|is a folder"):
             tree.export(name, "labels" if name in inputs else "json", level=1)
     with pytest.raises(rsdask.InputError, match="is an input"):
-        export_assigned(tree._tree(), "../new*.parquet", "../new.parquet", 1)
+        export_assigned(tree._tree(), "../new*.parquet", Destination("../new.parquet", overwrite=True), 1)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     tree.export("labels.csv", level=1)
     assert rsdask.open(tmp_path / "store").n_clusters == tree.n_clusters
@@ -221,7 +221,7 @@ def test_late_damage_leaves_the_earlier_file_and_prints_nothing(frame, tmp_path,
         if path:
             path.write_text("earlier")
         with pytest.raises(rsdask.StoreDamagedError, match="id_ends"):
-            tree.export(path, level=1)
+            tree.export(path, level=1, overwrite=True)
         assert path is None or path.read_text() == "earlier"
     assert capfd.readouterr().out == ""
     assert sorted(os.listdir(tmp_path)) == ["labels.csv", "labels.parquet", "store"]
@@ -234,7 +234,7 @@ def test_a_link_a_mode_and_a_pipe_are_kept(tmp_path):
     os.mkfifo(pipe)
     reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
     for path in (link, pipe):
-        Target.at(path).write([b"new"])
+        Target.at(Destination(path)).write([b"new"])
     assert link.is_symlink() and private.read_text() == "new" and stat.S_IMODE(private.stat().st_mode) == 0o600
     assert pipe.is_fifo() and os.read(reader, 9) == b"new"
     os.close(reader)

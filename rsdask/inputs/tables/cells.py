@@ -55,6 +55,15 @@ def to_ids(column: pa.Array) -> pa.Array:
     return strings([cell_text(value) for value in column.to_pylist()])
 
 
+def written_ids(column: pa.Array, is_delimited: bool) -> pa.Array:
+    """Ids as they were before we wrote them: in a text file, one that is like a formula has a ' in front."""
+    if not is_delimited:
+        return to_ids(column)
+    from rsdask.inputs.formulas import unmarked
+
+    return unmarked(to_ids(column))
+
+
 def cell_text(value: object) -> str:
     """A value as a spreadsheet would write it."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:

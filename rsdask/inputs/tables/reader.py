@@ -18,7 +18,7 @@ from rsdask.inputs.location import Files, Location, reading_errors
 from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Findings, Granules, RawBatch, Reading, Span
-from rsdask.inputs.tables.cells import Feature, stray_word, to_ids, to_numbers
+from rsdask.inputs.tables.cells import Feature, stray_word, to_ids, to_numbers, written_ids
 from rsdask.inputs.tables.selection import EMPTY, INNER, Selection, is_empty, select_columns
 from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.numbers import POINT, NumberStyle, count_numbers, detect_style, is_missing, is_number, own_mark
@@ -208,7 +208,7 @@ class TableDecoder:
                 [positions[name] for name in plainly],
                 "." if table.typed else style().decimal,
             )
-            calls = (partial(self._convert, part, positions, style) for part in parts)
+            calls = (partial(self._convert, part, positions, style, bool(table.delimiter)) for part in parts)
             converted = _tallied(_in_order(calls, threads), positions, findings)
             yield from without_totals(converted, table) if table.may_have_totals else (b for b, _ in converted)
         findings.notes |= dict.fromkeys(table.notes if span.is_first else ())
@@ -267,7 +267,11 @@ class TableDecoder:
         return detect_style(cells, table.delimiter, self.options.decimal, table.name, earlier)
 
     def _convert(
-        self, parse: Callable[[], Piece], positions: dict[str, int], style: Callable[[], NumberStyle]
+        self,
+        parse: Callable[[], Piece],
+        positions: dict[str, int],
+        style: Callable[[], NumberStyle],
+        is_delimited: bool,
     ) -> _Converted:
         piece, selection = parse(), self.selection
         columns, arrow_type = [], pa.from_numpy_dtype(self._dtype)
@@ -279,7 +283,7 @@ class TableDecoder:
             self._check_precision(column.type, feature.name, piece)
             is_text = not (is_numeric(column.type) or pa.types.is_nested(column.type))
             columns.append(to_numbers(column, feature, style() if is_text else self.style, piece.place))
-        ids = to_ids(piece.column(positions[selection.id_column])) if selection.id_column else None
+        ids = written_ids(piece.column(positions[selection.id_column]), is_delimited) if selection.id_column else None
         numbers, filled = Counter[str](), Counter[str]()
         for name in filter(positions.__contains__, selection.watched):
             numbers[name], filled[name] = count_numbers(to_ids(piece.column(positions[name])))

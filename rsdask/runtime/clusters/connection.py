@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from rsdask.errors import ClusterError, InputError, import_extra, without_credentials
+from rsdask.errors import ClusterError, InputError, without_credentials
 from rsdask.runtime.clusters.worker import LOOPBACK, PATIENT_SETTINGS
 
 log = logging.getLogger(__name__)
@@ -202,7 +202,6 @@ def tls_keywords(ca_file: str, cert: str, key: str | None) -> dict[str, Any]:
 
 def temporary_tls() -> dict[str, Any]:
     """A certificate made for this run. Without one, whoever reaches a Dask port can run code."""
-    import_extra("cryptography", "clusters", "TLS between the scheduler and its workers")
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec

@@ -184,8 +184,9 @@ def connect_local(config: LocalConfig, budget: Budget) -> Iterator[Connection]:
         )
         for number in range(budget.process_slots)
     ]
-    with WorkerProcesses(launches) as workers, own_scheduler(LOOPBACK, None, {}, config.timeout) as client:
-        workers.connect(client.scheduler.address, {"require_encryption": False})
+    tls = temporary_tls()
+    with WorkerProcesses(launches) as workers, own_scheduler(LOOPBACK, None, tls, config.timeout) as client:
+        workers.connect(client.scheduler.address, tls)
         try:
             yield Connection(
                 client,

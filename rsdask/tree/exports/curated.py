@@ -8,19 +8,25 @@ import pyarrow as pa
 
 from rsdask.options import Resources
 from rsdask.store.arrays import row_ranges
+from rsdask.tree.describing.request import Request
 from rsdask.tree.duplicates import Duplicates, find_duplicates
 from rsdask.tree.exports.tables import Columns, check_format, write_table
-from rsdask.tree.exports.target import OutputPath, Target
+from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.sampling import balanced_sample
-from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
+from rsdask.tree.stored import BATCH_ROWS, UNLABELLED, Cut, Tree, from_numpy
 
 
 def duplicate_batches(tree: Tree, found: Duplicates) -> Iterator[Columns]:
     """A row that was dropped for missing values is in no group, and nobody's duplicate."""
     for span in tree.position_ranges():
-        groups = span.labels(lambda start, stop: found.groups[start:stop])
-        keep = span.labels(lambda start, stop: found.keep[start:stop].astype(np.int8))
-        yield {"id": tree.ids(span.start, span.stop), "group": groups, "keep": from_numpy(keep).cast(pa.bool_())}
+        own, keeper = np.arange(span.start, span.stop), span.labels(lambda start, stop: found.keeper[start:stop])
+        kept = np.where(keeper == UNLABELLED, own, tree.positions(keeper.clip(0)))
+        yield {
+            "id": tree.ids(span.start, span.stop),
+            "group": span.labels(lambda start, stop: found.groups[start:stop]),
+            "keep": from_numpy((kept == own).astype(np.int8)).cast(pa.bool_()),
+            "kept_id": tree.ids_of(kept),
+        }
 
 
 def sample_batches(cut: Cut, rows: np.ndarray) -> Iterator[Columns]:
@@ -28,15 +34,13 @@ def sample_batches(cut: Cut, rows: np.ndarray) -> Iterator[Columns]:
         yield {"id": cut.tree.ids_of(cut.tree.positions(rows[start:stop])), "cluster": cut.of_rows(rows[start:stop])}
 
 
-def export_duplicates(tree: Tree, path: OutputPath, within: Any, exact_ids: bool, resources: Resources) -> Duplicates:
-    check_format(target := Target.of_table(path, tree))
+def export_duplicates(tree: Tree, output: Destination, distance: float, request: Request) -> None:
+    check_format(target := Target.of_table(output, tree, request.files))
     with target.filling():
-        found = find_duplicates(tree, within, resources, target.parts)
-        write_table(target, duplicate_batches(tree, found), exact_ids)
-    return found
+        write_table(target, duplicate_batches(tree, find_duplicates(tree, distance, request, target.parts)))
 
 
-def export_sample(cut: Cut, path: OutputPath, n_rows: Any, seed: Any, exact_ids: bool, resources: Resources) -> None:
-    check_format(target := Target.of_table(path, cut.tree))
+def export_sample(cut: Cut, output: Destination, n_rows: Any, seed: Any, resources: Resources) -> None:
+    check_format(target := Target.of_table(output, cut.tree))
     with target.filling():
-        write_table(target, sample_batches(cut, balanced_sample(cut, n_rows, seed, resources)), exact_ids)
+        write_table(target, sample_batches(cut, balanced_sample(cut, n_rows, seed, resources)))

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single, strings, to_mask
+from rsdask.inputs.formulas import marked
 from rsdask.store.folder import Folder
 from rsdask.tree.exports.target import Target
 from rsdask.tree.stored import from_numpy
@@ -21,9 +22,6 @@ log = logging.getLogger(__name__)
 Columns = Mapping[str, "np.ndarray | pa.Array"]
 
 _SEPARATORS = {"": ",", ".csv": ",", ".tsv": "\t"}
-# Leading apostrophes count too, so that taking one off again restores every id.
-_LIKE_FORMULA = r"^'*(?:[\t\r]|\s*[=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}])"
-_NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
 # Some spreadsheets split at semicolons, which would expose what follows one.
 _NEEDS_QUOTES = r'[",;\t\r\n]|^ | $'
 _TEXT_ROWS = 2**17
@@ -41,7 +39,7 @@ def check_format(target: Target, *others: str) -> None:
         raise InputError(f"The name of {target.file} does not say what to write; end it in {', '.join(suffixes)}.")
 
 
-def write_table(target: Target, batches: Iterable[Columns], exact_ids: bool = False) -> None:
+def write_table(target: Target, batches: Iterable[Columns]) -> None:
     """There must be one batch at least. CSV text that begins like a formula gets a '; with `exact_ids`, no id does."""
     check_format(target)
     if target.parts is not None:
@@ -49,7 +47,8 @@ def write_table(target: Target, batches: Iterable[Columns], exact_ids: bool = Fa
             write_part(target.parts, at, batch)
         return
     tables = map(as_table, batches)
-    target.write(_parquet(tables) if target.suffix == ".parquet" else _text(tables, target.suffix, exact_ids))
+    is_parquet = target.suffix == ".parquet"
+    target.write(_parquet(tables) if is_parquet else _text(tables, target.suffix, target.output.exact_ids))
 
 
 def write_part(folder: Folder, number: int, columns: Columns) -> None:
@@ -96,17 +95,17 @@ def _parquet(tables: Iterator[pa.Table]) -> Iterator[bytes]:
 def _text(tables: Iterator[pa.Table], suffix: str, exact_ids: bool) -> Iterator[Any]:
     """Arrow's own CSV writer quotes every string, which `cut`, `join` and `awk` would then pass on."""
     first, n_marked = next(tables), 0
-    header = _quoted(_defused(strings(first.column_names).cast(pa.large_string()))[0])
+    header = _quoted(marked(strings(first.column_names).cast(pa.large_string()))[0])
     yield (_SEPARATORS[suffix].join(header.to_pylist()) + "\n").encode()
     for table in chain([first], tables):
         for start in range(0, len(table), _TEXT_ROWS):
             cells = []
             for name, column in zip(first.column_names, table.slice(start, _TEXT_ROWS).columns, strict=True):
-                column, is_id = single(column), name in ("id", "representative_id")
+                column, is_id = single(column), name in ("id", "representative_id", "kept_id")
                 text = column.cast(pa.large_string())
                 if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-                    text, count = (text, 0) if exact_ids and is_id else _defused(text)
-                    text, n_marked = _quoted(text), n_marked + count * is_id
+                    text, count = (text, 0) if exact_ids and is_id else marked(text)
+                    text, n_marked = _quoted(text), n_marked + count * (is_id and name != "kept_id")
                 cells.append(text)
             lines = _joined(_joined(*cells, separator=_SEPARATORS[suffix]), _scalar("\n"))
             _, ends, content = lines.buffers()
@@ -125,14 +124,6 @@ def _scalar(text: str) -> pa.Scalar:
 
 def _joined(*parts: Any, separator: str = "") -> pa.Array:
     return pc.binary_join_element_wise(*parts, _scalar(separator), null_handling="replace")
-
-
-def _defused(text: pa.Array) -> tuple[pa.Array, int]:
-    risky = pc.match_substring_regex(text, _LIKE_FORMULA)
-    if not to_mask(risky).any():
-        return text, 0
-    risky = pc.and_not(risky, pc.match_substring_regex(text, _NUMBER))
-    return pc.if_else(risky, _joined(_scalar("'"), text), text), int(to_mask(risky).sum())
 
 
 def _quoted(text: pa.Array) -> pa.Array:

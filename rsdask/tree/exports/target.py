@@ -1,4 +1,4 @@
-"""Where an export goes: standard output, a file that appears whole, or a folder of parts. No input is replaced."""
+"""Where an export goes: standard output, a file that appears whole, or a folder of parts. Nobody's work is lost."""
 
 import contextlib
 import os
@@ -15,10 +15,11 @@ from rsdask.store.access import disk_errors
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
 from rsdask.store.lease import LEASE_PREFIX
+from rsdask.store.privacy import allowed_mode, restrict
 from rsdask.store.store import is_store
+from rsdask.tree.exports.drafts import remove_abandoned_drafts, start_draft
+from rsdask.tree.exports.receipts import own_digest, with_receipt
 from rsdask.tree.stored import Tree
-
-OutputPath = str | os.PathLike[str] | None
 
 _ZARR_FILES = (METADATA, ".zarray", ".zgroup", ".zattrs")
 # Readers of Parquet folders pass over names that begin with an underscore.
@@ -29,28 +30,76 @@ _STREAMS = re.compile(r"/dev/(stdout|stderr|fd/\d+)")
 
 
 @dataclass(frozen=True)
-class Target:
-    """file : None for standard output. suffix : of the path as given, in lower case; empty for a stream.
-    parts : the same place as `file`, if that is a folder for Parquet parts.
+class Destination:
+    """What the user asked for. path : None for standard output; a table's may end in /, for Parquet parts.
+
+    exact_ids : in CSV, an id that begins like a formula gets no '. overwrite : replace somebody else's file.
+    is_managed : a pipeline keeps track of the file, which then needs no receipt.
     """
 
+    path: str | os.PathLike[str] | None
+    exact_ids: bool = False
+    overwrite: bool = False
+    is_managed: bool = False
+
+
+@dataclass(frozen=True)
+class Target:
+    """file : None for standard output. suffix : of the path as given, in lower case; empty for a stream.
+
+    parts : the same place as `file`, if that is a folder for Parquet parts.
+    sources : what it must be no more readable than. earlier : the receipt of the file that is there now.
+    """
+
+    output: Destination
     file: Folder | None
     suffix: str = ""
     parts: Folder | None = None
+    sources: tuple[str, ...] = ()
+    earlier: bytes | None = None
 
     @classmethod
-    def of_table(cls, path: OutputPath, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
-        """As `at`, but a path that ends in / is a folder of parts. It must be new, empty, or an unfinished export."""
-        if path is None or not os.fspath(path).endswith("/"):
-            return cls.at(path, tree, inputs)
-        folder = Folder.at(path)
-        cls.at((folder / _FINISHED).location, tree, inputs)
-        if folder.is_file() or (folder.names() and not folder.has(_UNFINISHED)):
+    def of_table(cls, output: Destination, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
+        """As `at`, but a path that ends in / is a folder of parts. It must be new, empty, or an earlier export."""
+        if output.path is None or not os.fspath(output.path).endswith("/"):
+            return cls.at(output, tree, inputs)
+        folder, files = Folder.at(output.path), _input_files(tree, inputs)
+        names = [] if folder.is_file() else folder.names()
+        for name in [_FINISHED, *names[-1:]]:
+            _refuse_harm(folder / name, folder, files)
+        only_parts = all(name == _FINISHED or _OWN_NAME.fullmatch(name) for name in names)
+        if folder.is_file() or (names and _UNFINISHED not in names and not (only_parts and output.overwrite)):
             raise InputError(
                 f"{folder} exists and is not an empty folder, so it is left untouched.",
-                "Give a new folder for the parts, or delete this one.",
+                f"Give a new folder for the parts, or {'--overwrite' if names and only_parts else 'delete this one'}.",
             )
-        return cls(folder, ".parquet", folder)
+        return cls(output, folder, ".parquet", folder, _sources(tree, files))
+
+    @classmethod
+    def at(cls, output: Destination, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
+        """Refuses a folder, a store's own files, the input of `tree`, `inputs`, and a file that is not rsdask's."""
+        if output.path is None or os.fspath(output.path) in ("-", "/dev/stdout"):
+            return cls(output, None)
+        given = Folder.at(output.path)
+        if given.is_local and _is_stream(given.location):
+            return cls(output, given)
+        file = Folder(os.path.realpath(given.location)) if given.is_local else given
+        if os.fspath(output.path).endswith("/") or (file.is_local and os.path.isdir(file.location)):
+            raise InputError(
+                f"{given} is a folder.",
+                "Give the name of a file as output, or for Parquet parts of a table a new folder and a final /.",
+            )
+        _refuse_harm(file, given, files := _input_files(tree, inputs))
+        # An empty file, such as one from mktemp, has nothing to lose.
+        is_taken = not (output.overwrite or output.is_managed) and file.is_file()
+        earlier = own_digest(file) if is_taken else None
+        if is_taken and earlier is None and len(file.parent.read(file.name, 0, 1)):
+            raise InputError(
+                f"{given} exists, and rsdask did not write it or it was changed since, so it is left untouched.",
+                "Give another file as output, or --overwrite to replace it.",
+                kind="exists",
+            )
+        return cls(output, file, os.path.splitext(given.name)[1].lower(), None, _sources(tree, files), earlier)
 
     @contextlib.contextmanager
     def filling(self) -> Iterator[None]:
@@ -58,8 +107,10 @@ class Target:
         if (folder := self.parts) is None:
             yield
             return
-        _clear(folder)
         folder.write(_UNFINISHED, [b""])
+        restrict(folder, self.sources)
+        folder.remove_file(_FINISHED)
+        _clear(folder)
         try:
             yield
         except BaseException:
@@ -69,30 +120,6 @@ class Target:
             raise
         folder.remove_file(_UNFINISHED)
         folder.write(_FINISHED, [b""])
-
-    @classmethod
-    def at(cls, path: OutputPath, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
-        """Refuses a folder, a store's own files, the input of `tree`, and the paths or globs among `inputs`."""
-        if path is None or os.fspath(path) in ("-", "/dev/stdout"):
-            return cls(None)
-        given = Folder.at(path)
-        if given.is_local and _is_stream(given.location):
-            return cls(given)
-        file = Folder(os.path.realpath(given.location)) if given.is_local else given
-        if os.fspath(path).endswith("/") or (file.is_local and os.path.isdir(file.location)):
-            raise InputError(
-                f"{given} is a folder.",
-                "Give the name of a file as output, or for Parquet parts of a table a new folder and a final /.",
-            )
-        if file.is_local and any(above.is_file() for above in Path(file.location).parents):
-            raise InputError(f"{given} cannot be made, as part of its path is a file.", "Give another path as output.")
-        if _is_in_zarr(file):
-            raise InputError(
-                f"{given} lies among the files of a store, so nothing is written.", "Give a path outside it."
-            )
-        if any(_belongs_to(file, other) for other in _input_files(tree, inputs)):
-            raise InputError(f"{given} is an input, so it is left untouched.", "Give another file as output.")
-        return cls(file, os.path.splitext(given.name)[1].lower())
 
     @property
     def is_stream(self) -> bool:
@@ -106,11 +133,36 @@ class Target:
             with disk_errors("write", str(self.file), (BrokenPipeError,)), open(self.file.location, "ab") as stream:
                 stream.writelines(parts)
         else:
-            mode = os.stat(self.file.location).st_mode if self.file.is_local and self.file.is_file() else None
-            _above(self.file).write_durably(self.file.name, parts)
-            if mode is not None:
-                with contextlib.suppress(OSError):  # not every file system has modes
-                    os.chmod(self.file.location, stat.S_IMODE(mode))
+            self._replace(self.file, parts)
+
+    def _replace(self, file: Folder, parts: Iterable[Any]) -> None:
+        draft = mode = None
+        if file.is_local:
+            remove_abandoned_drafts(file)
+            mode = stat.S_IMODE(os.stat(file.location).st_mode) if file.is_file() else None
+            draft = start_draft(file, self.sources, 0o666 if mode is None else mode)
+        if not self.output.is_managed:
+            parts = with_receipt(parts, file, draft, self.earlier)
+        file.parent.write_durably(file.name, parts, draft)
+        if mode is not None:
+            with contextlib.suppress(OSError):  # not every file system has modes
+                os.chmod(file.location, mode & allowed_mode(file.location, os.stat(file.location).st_gid, self.sources))
+
+
+def _refuse_harm(file: Folder, shown: Folder, inputs: list[Folder]) -> None:
+    """What not even --overwrite allows."""
+    if file.is_local and any(above.is_file() for above in Path(file.location).parents):
+        raise InputError(f"{shown} cannot be made, as part of its path is a file.", "Give another path as output.")
+    if _is_in_zarr(file):
+        raise InputError(f"{shown} lies among the files of a store, so nothing is written.", "Give a path outside it.")
+    if any(_belongs_to(file, other) for other in inputs):
+        raise InputError(f"{shown} is an input, so it is left untouched.", "Give another file as output.")
+
+
+def _sources(tree: Tree | None, inputs: list[Folder]) -> tuple[str, ...]:
+    """The store too, which is as private as an input that has since moved."""
+    store = [tree.run.folder] if tree is not None and tree.memory is None else []
+    return tuple(source.location for source in (*store, *inputs))
 
 
 def _clear(folder: Folder) -> None:
@@ -146,20 +198,16 @@ def _is_stream(path: str) -> bool:
     )
 
 
-def _above(file: Folder) -> Folder:
-    return Folder(file.location.rpartition("/")[0])
-
-
 def _is_in_zarr(file: Folder) -> bool:
     """The top folder of a store may take other files. Its runs, and any Zarr array, may not."""
-    folder = _above(file)
+    folder = file.parent
     if file.name in _ZARR_FILES or file.name.startswith(LEASE_PREFIX):
         return True
     above = file.location.partition("://")[2].split("/")[:-1] if not file.is_local else file.location.split("/")[1:-1]
     for name in reversed(above):
-        if (re.fullmatch(r"run-\d+", name) and is_store(_above(folder))) or (file.is_local and _is_zarr_array(folder)):
+        if (re.fullmatch(r"run-\d+", name) and is_store(folder.parent)) or (file.is_local and _is_zarr_array(folder)):
             return True
-        folder = _above(folder)
+        folder = folder.parent
     return False
 
 

@@ -15,66 +15,69 @@ from rsdask.store.rownames import RowNames
 from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
 from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
-from rsdask.tree.exports.target import OutputPath, Target
+from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, ShapedCut, Tree, from_numpy
 from rsdask.tree.workers import StoredLabels, label_rows, names_cluster, open_workers
 
 log = logging.getLogger(__name__)
 
-EXPORTS = ("labels", "levels", "clusters", "newick", "json")
+_NESTED = {"newick": newick, "json": nested_json}
+EXPORTS = ("labels", "levels", "clusters", *_NESTED)
 
 
 def export(
     tree: Tree,
-    path: OutputPath,
-    what: str = "labels",
-    level: int | None = None,
-    n_clusters: int | None = None,
-    exact_ids: bool = False,
-    request: Request | None = None,
-    shape: Shape | None = None,
+    output: Destination,
+    what: str,
+    level: int | None,
+    n_clusters: int | None,
+    request: Request,
+    shape: Shape,
 ) -> None:
     if what not in EXPORTS:
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(str(what), EXPORTS)}")
-    if shape and shape.given() and what not in ("labels", "clusters"):
+    if shape.given() and what not in ("labels", "clusters"):
         raise InputError(f"{shape.flags} reshapes one cut, and {what} holds the tree itself.", "Export the labels.")
-    request, has_cut = request or Request(), level is not None or n_clusters is not None
-    resources, names_of = request.resources, partial(_names, request) if request.columns else None
-    if what in ("newick", "json"):
-        target = Target.at(path, tree, request.files)
-        if target.suffix in (".csv", ".tsv", ".parquet", ".npy"):
-            raise InputError(f"{target.file} is named like a table, and {what} is none.", "Give it another name.")
-        if names_cluster(tree, resources):
-            log.info("The %s export is one nested text, so it is written by this process alone", what)
-        if what == "newick" and names_of and not has_cut:
-            raise InputError("Names go on the leaves, which are clusters only in a cut.", "Add --clusters or --level.")
-        cut = tree.cut(level, n_clusters) if has_cut else None
-        target.write(in_parts((newick if what == "newick" else nested_json)(tree, cut, names_of)))
-        return
-    target = Target.of_table(path, tree, request.files)
-    check_format(target, *([] if what == "clusters" or (shape and shape.strength) else [".npy"]))
-    if names_of and target.suffix == ".npy":
-        raise InputError("A .npy file holds only numbers, and so no names.", "Write .csv or .parquet.")
-    if what != "levels":
-        cuts = {"cluster": tree.cut(level, n_clusters)}
-    elif has_cut:
+    has_cut = level is not None or n_clusters is not None
+    if what == "levels" and has_cut:
         raise InputError("The export of levels holds all of them.", "Leave out the level or the number of clusters.")
-    else:
-        tree.require_complete("an export of all levels")
-        cuts = {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
+    if what in _NESTED:
+        _export_nested(tree, output, what, tree.cut(level, n_clusters) if has_cut else None, request)
+        return
+    target = Target.of_table(output, tree, request.files)
+    check_format(target, *([] if what == "clusters" or shape.strength else [".npy"]))
+    if request.columns and target.suffix == ".npy":
+        raise InputError("A .npy file holds only numbers, and so no names.", "Write .csv or .parquet.")
+    cuts = _levels(tree) if what == "levels" else {"cluster": tree.cut(level, n_clusters)}
     with target.filling():
-        if shape and shape.given():
+        if shape.given():
             from rsdask.tree.shaping import shape_cut
 
-            cuts = {"cluster": shape_cut(cuts["cluster"], shape, resources, target.parts)}
+            cuts = {"cluster": shape_cut(cuts["cluster"], shape, request.resources, target.parts)}
         if what == "clusters":
-            write_table(target, cluster_batches(cuts["cluster"], request, target.parts), exact_ids)
-        elif names_of:
-            _write_named_labels(tree, target, cuts, exact_ids, names_of(list(cuts.values())))
-        elif cuts and not (shape and shape.strength) and names_cluster(tree, resources):
-            _write_labels_on_workers(tree, target, cuts, exact_ids, resources)
+            write_table(target, cluster_batches(cuts["cluster"], request, target.parts))
+        elif request.columns:
+            _write_named_labels(tree, target, cuts, request)
+        elif cuts and not shape.strength and names_cluster(tree, request.resources):
+            _write_labels_on_workers(tree, target, cuts, request.resources)
         else:
-            _write_labels(tree, target, cuts, exact_ids)
+            _write_labels(tree, target, cuts)
+
+
+def _export_nested(tree: Tree, output: Destination, what: str, cut: Cut | None, request: Request) -> None:
+    target = Target.at(output, tree, request.files)
+    if target.suffix in (".csv", ".tsv", ".parquet", ".npy"):
+        raise InputError(f"{target.file} is named like a table, and {what} is none.", "Give it another name.")
+    if what == "newick" and request.columns and cut is None:
+        raise InputError("Names go on the leaves, which are clusters only in a cut.", "Add --clusters or --level.")
+    if names_cluster(tree, request.resources):
+        log.info("The %s export is one nested text, so it is written by this process alone", what)
+    target.write(in_parts(_NESTED[what](tree, cut, partial(_names, request) if request.columns else None)))
+
+
+def _levels(tree: Tree) -> dict[str, Cut]:
+    tree.require_complete("an export of all levels")
+    return {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
 
 
 def _label_columns(names: RowNames, cuts: Mapping[str, Cut | StoredLabels], span: Positions) -> Columns:
@@ -85,7 +88,7 @@ def _label_columns(names: RowNames, cuts: Mapping[str, Cut | StoredLabels], span
     return columns
 
 
-def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLabels], exact_ids: bool) -> None:
+def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLabels]) -> None:
     spans = tree.position_ranges()
     if target.suffix == ".npy":
         batches = ([span.labels(cut.of_range) for cut in cuts.values()] for span in spans)
@@ -95,7 +98,7 @@ def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLab
     # What has gone down a pipe cannot be taken back, so damage must be met first.
     for span in spans[1:] if target.is_stream and tree.names.has_ids else ():
         tree.ids(span.start, span.stop)
-    write_table(target, (_label_columns(tree.names, cuts, span) for span in spans), exact_ids)
+    write_table(target, (_label_columns(tree.names, cuts, span) for span in spans))
 
 
 def _names(request: Request, cuts: list[Cut]) -> list[Any]:
@@ -106,7 +109,9 @@ def _names(request: Request, cuts: list[Cut]) -> list[Any]:
     return [table["name"] for table in describe_cuts(cuts, request, facts=False)]
 
 
-def _write_named_labels(tree: Tree, target: Target, cuts: dict[str, Cut], exact_ids: bool, names: list[Any]) -> None:
+def _write_named_labels(tree: Tree, target: Target, cuts: dict[str, Cut], request: Request) -> None:
+    names = _names(request, list(cuts.values()))
+
     def batch(span: Positions) -> Columns:
         columns = dict(_label_columns(tree.names, cuts, span))
         for key, own in zip(cuts, names, strict=True):
@@ -114,17 +119,15 @@ def _write_named_labels(tree: Tree, target: Target, cuts: dict[str, Cut], exact_
             columns["name" if key == "cluster" else f"{key}_name"] = own.take(clusters)
         return columns
 
-    write_table(target, map(batch, tree.position_ranges()), exact_ids)
+    write_table(target, map(batch, tree.position_ranges()))
 
 
-def _write_labels_on_workers(
-    tree: Tree, target: Target, cuts: dict[str, Cut], exact_ids: bool, resources: Resources
-) -> None:
+def _write_labels_on_workers(tree: Tree, target: Target, cuts: dict[str, Cut], resources: Resources) -> None:
     """Workers write the parts of a folder. A single file is written by this process, from their labels."""
     with open_workers(list(cuts.values()), resources, target.parts) as session:
         labels = dict(zip(cuts, label_rows(session, list(cuts.values())), strict=True))
         if target.parts is None:
-            _write_labels(tree, target, labels, exact_ids)
+            _write_labels(tree, target, labels)
         else:
             tasks = [(target.parts, at, tree.names, labels, span) for at, span in enumerate(tree.position_ranges())]
             session.compute("write", _write_label_part, tasks)

@@ -1,0 +1,48 @@
+"""What is made from an input is no more readable than that input."""
+
+import logging
+import os
+import stat
+from collections.abc import Iterable
+from pathlib import Path
+
+from rsdask.store.folder import Folder
+
+log = logging.getLogger(__name__)
+
+
+def allowed_mode(place: str, group: int, sources: Iterable[str]) -> int:
+    """The permission bits that something at `place`, which belongs to `group`, may have.
+
+    A source is guarded by its own mode and by the folders above it, apart from those that guard `place` too.
+    One on a server counts as private, since nobody can tell who else may read it.
+    """
+    allowed, shared = 0o7777, set(Path(os.path.realpath(place)).parents)
+    for source in sources:
+        if "://" in source:
+            allowed &= 0o7777 if source.startswith("memory://") else 0o7700
+        elif os.path.exists(source):
+            path = Path(os.path.realpath(source))
+            for guard in (path, *(folder for folder in path.parents if folder not in shared)):
+                allowed &= _admitted(guard.stat(), group)
+    return allowed
+
+
+def _admitted(guard: os.stat_result, group: int) -> int:
+    right = stat.S_IXOTH if stat.S_ISDIR(guard.st_mode) else stat.S_IROTH
+    if not guard.st_mode & right << 3:
+        return 0o7700
+    return 0o7777 if guard.st_mode & right else 0o7770 if guard.st_gid == group else 0o7700
+
+
+def restrict(place: Folder, sources: Iterable[str]) -> None:
+    """Take from a local file or folder the permissions that its sources withhold. None is ever added."""
+    if not place.is_local:
+        return
+    found = os.stat(place.location)
+    mode = stat.S_IMODE(found.st_mode)
+    if (allowed := mode & allowed_mode(place.location, found.st_gid, sources)) != mode:
+        try:
+            os.chmod(place.location, allowed)
+        except OSError as error:  # a file system without modes, or a folder that someone else owns
+            log.warning("%s cannot be made as private as its input: %s", place, error.strerror)

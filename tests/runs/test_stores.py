@@ -13,7 +13,7 @@ from benchmarks.measure import measure
 from benchmarks.workloads import save_workload
 from rsdask.api import cluster_job, make_job, plan_shape
 from rsdask.errors import InputError
-from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW
+from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, PROCESS_BYTES
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.plan import plan_job
 
@@ -110,16 +110,13 @@ def test_a_budget_too_small_is_refused_with_one_that_does(tmp_path):
     assert rsdask.cluster(ROWS, tmp_path / "store", memory=str(refusal.value).split()[-3]).complete
 
 
-@pytest.mark.parametrize(("shape", "gigabytes"), [((10**6, 128), 1), ((10**7, 128), 2), ((10**8, 2), 6)])
 @pytest.mark.parametrize("linkage", ["graph", "midpoint"])
-def test_a_plan_stays_within_its_budget(shape, gigabytes, linkage):
-    assert plan_shape(*shape, linkage=linkage, memory=f"{gigabytes}GB")["peak_bytes"] <= gigabytes * 1e9
-
-
-def test_nothing_in_a_plan_grows_with_the_square_of_the_blocks():
-    small, large = (plan_shape(n_rows, 128, memory="100GB", block_rows=10**5) for n_rows in (10**8, 10**9))
-    for name in ("blocks", "tasks", "shuffled_bytes", "shuffle_segments"):
-        assert large[name] < 25 * small[name]
+@pytest.mark.parametrize(("shape", "gigabytes"), [((10**6, 128), 0.7), ((10**7, 128), 0.85), ((10**8, 2), 2.3)])
+def test_every_stage_sizes_its_tasks_so_that_two_fit_in_the_budget(shape, gigabytes, linkage):
+    """The peak of a plan cannot tell, since it counts only as many tasks at a time as fit."""
+    tight, roomy = (plan_shape(*shape, linkage=linkage, memory=f"{size}GB") for size in (gigabytes, 8 * gigabytes))
+    assert PROCESS_BYTES + tight["coordinator_bytes"] + 2 * tight["task_peak_bytes"] <= gigabytes * 1e9
+    assert tight["task_peak_bytes"] < roomy["task_peak_bytes"]
 
 
 @pytest.mark.parametrize(

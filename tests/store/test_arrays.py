@@ -7,6 +7,7 @@ import zarr
 
 from rsdask.errors import StoreDamagedError
 from rsdask.options import Options, Resources
+from rsdask.runtime import costs
 from rsdask.runtime import shuffle as shuffling
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.runtime.executors import Threads
@@ -78,3 +79,17 @@ def test_a_shuffle_delivers_in_order_through_any_number_of_rounds(tmp_path, monk
         got_ids, got_points = parcel.columns("id", "point")
         assert np.array_equal(got_ids, ids[destinations == destination])
         assert np.array_equal(got_points, points[got_ids])
+
+
+@pytest.mark.parametrize("n_blocks", [16, 64])
+def test_a_shuffle_among_blocks_takes_the_planned_segments_and_not_their_square(tmp_path, monkeypatch, n_blocks):
+    written, write, task_bytes = [], shuffling.write_segments, 2**14
+    for module in (shuffling, costs):
+        monkeypatch.setattr(module, "FAN_OUT", 4)
+    monkeypatch.setattr(shuffling, "write_segments", lambda *given: written.extend(found := write(*given)) or found)
+    budget = share_memory(Demand(0), Resources(), recorded=task_bytes)
+    session = Session(Options(), budget, Threads(1, 1)).on(Run(Folder.at(tmp_path)))
+    shuffle, ids = shuffling.Shuffle.of(session.scratch("sent"), n_blocks, id=np.int32), np.arange(512)
+    shuffle.deliver(session, "1/test", [shuffle.send(at, ids % n_blocks, id=ids) for at in range(n_blocks)])
+    planned = costs.shuffle_cost("sent", n_blocks * len(ids) * shuffle.record.itemsize, n_blocks, n_blocks, task_bytes)
+    assert len(written) == planned.segments <= 12 * n_blocks

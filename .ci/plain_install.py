@@ -2,9 +2,10 @@
 
     python .ci/plain_install.py SIDE
 
-SIDE is a folder with pandas, with which some pages make their data. Only those pages' own Python sees it.
+SIDE is a folder with pandas, with which some pages make their data. Only those pages see it.
 """
 
+import contextlib
 import importlib.util
 import os
 import re
@@ -15,7 +16,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+# Not the checkout itself, whose rsdask would hide the installed one.
+sys.path.append(str(ROOT / "tests/project"))
+from run_page import BLOCK, run_page, run_shell  # noqa: E402
+
 COMMANDS = """
 rsdask init
 rsdask plan digits.csv --exclude digit --id-column id
@@ -45,39 +50,39 @@ def run_commands() -> None:
     examples = [code for page in PAGES for language, code in BLOCK.findall(page.read_text()) if language == "sh"]
     for name in typer.main.get_command(app).commands:
         assert f"rsdask {name}" in "".join([COMMANDS, *examples]), f"`rsdask {name}` is not run"
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["bash", "-exc", COMMANDS], cwd=folder, check=True)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        run_shell(COMMANDS)
 
 
-def run_page(page: Path, side: str) -> None:
+def run_example(page: Path) -> None:
     """Up to the first example that imports a missing library, or that rsdask refuses for want of an extra."""
-    namespace = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(page.read_text()):
-        if language == "sh":
-            subprocess.run(["bash", "-exc", code], check=True, stdin=subprocess.DEVNULL)
-            continue
-        imported = re.findall(r"(?m)^(?:import|from) (\w+)", code)
-        if "pandas" in imported:
-            sys.path.append(side)
+    text = page.read_text()
+    for block in BLOCK.finditer(text):
+        imported = re.findall(r"(?m)^(?:import|from) (\w+)", block[2]) if block[1] == "python" else []
         if missing := [name for name in imported if importlib.util.find_spec(name) is None]:
-            return print(f"Skipped: the rest of {page.name}, which needs {missing[0]}")
-        try:
-            exec(compile(code, page, "exec"), namespace)
-        except Exception as error:
-            if getattr(error, "kind", None) != "missing-extra":
-                raise
-            return print(f"Skipped: the rest of {page.name}. {error}")
+            print(f"Skipped: the rest of {page.name}, which needs {missing[0]}")
+            text = text[: block.start()]
+            break
+    try:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            run_page(text, page)
+    except Exception as error:
+        if getattr(error, "kind", None) != "missing-extra":
+            raise
+        print(f"Skipped: the rest of {page.name}. {error}")
 
 
-def main(side: str, page: str | None = None) -> None:
-    if page:
-        return run_page(Path(page), side)
-    assert not [name for name in ("pandas", "matplotlib", "s3fs", "h5py") if importlib.util.find_spec(name)]
-    run_commands()
-    for path in PAGES:
-        with tempfile.TemporaryDirectory() as folder:
-            subprocess.run([sys.executable, os.path.abspath(__file__), side, path], cwd=folder, check=True)
+def main(side: str) -> None:
+    has_pandas = side in sys.path
+    if not has_pandas:
+        assert not [name for name in ("pandas", "matplotlib", "s3fs", "h5py") if importlib.util.find_spec(name)]
+        run_commands()
+    for page in PAGES:
+        if has_pandas == ("import pandas" in page.read_text()):
+            run_example(page)
+    if not has_pandas:
+        subprocess.run([sys.executable, __file__, side], env=os.environ | {"PYTHONPATH": side}, check=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1])

@@ -1,3 +1,5 @@
+import logging
+import sys
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,19 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the data sets in ../shared")
     return SHARED
+
+
+@pytest.fixture
+def example_folder(tmp_path, monkeypatch):
+    """An empty current folder for a page's examples, whose figures and logging end with the test."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    logger = logging.getLogger("rsdask")
+    level = logger.level
+    yield
+    logger.setLevel(level)
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it covers the public surface."""
 
-import os
 import re
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,31 +9,21 @@ import typer
 
 import rsdask
 from rsdask.cli.app import app
-from tests.project import run_page
+from tests.project.run_page import BLOCK, run_page
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def run_examples(page, folder):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    command = [sys.executable, run_page.__file__, page]
-    environment["MPLBACKEND"] = "agg"
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=900)
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda p: p.stem)
+def test_examples_run(page, example_folder):
+    run_page(page.read_text(), page)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if run_page.BLOCK.search(page.read_text())], ids=lambda p: p.stem
-)
-def test_examples_run(page, tmp_path):
-    result = run_examples(page, tmp_path)
-    assert result.returncode == 0, result.stderr[-4000:]
-
-
-@pytest.mark.parametrize("block", ["```sh\nfalse\ntrue\n```", "```python\n1 / 0\n```"])
-def test_a_broken_example_is_noticed(block, tmp_path):
-    (tmp_path / "page.md").write_text(block)
-    assert run_examples(tmp_path / "page.md", tmp_path).returncode == 1
+@pytest.mark.parametrize("block", ["sh\nfalse\ntrue", "sh\nrsdask info absent\ntrue", "python\n1 / 0"])
+def test_a_broken_example_is_noticed(block, example_folder):
+    with pytest.raises((subprocess.CalledProcessError, ZeroDivisionError)):
+        run_page(f"```{block}\n```", "page")
 
 
 def anchors(page):
@@ -62,13 +50,22 @@ def test_the_index_lists_every_page():
     assert "(docs/index.md" in PAGES[0].read_text()
 
 
+def words_of_code(page):
+    """Whole words, and only from code, so that neither --clusters nor the prose can pass for --cluster or `cluster`."""
+    code = " ".join(re.findall(r"```.*?```|`[^`\n]*`", (ROOT / page).read_text(), re.DOTALL))
+    return {*re.findall(r"[\w-]+", code), *re.findall(r"rsdask [a-z]+", code)}
+
+
 def test_every_command_and_flag_is_documented():
-    page = (ROOT / "docs/command-line.md").read_text()
+    wanted = set()
     for name, command in typer.main.get_command(app).commands.items():
-        flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")]
-        assert [word for word in (f"rsdask {name}", *flags) if word not in page] == []
+        wanted |= {f"rsdask {name}", *(flag for one in command.params for flag in one.opts if flag.startswith("--"))}
+    assert wanted - words_of_code("docs/command-line.md") == set()
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs/python.md").read_text()
-    assert [name for name in rsdask.__all__ if name not in page or getattr(rsdask, name) is None] == []
+    methods = [name for name in vars(rsdask.Hierarchy) if not name.startswith("_")]
+    assert set(rsdask.__all__) - words_of_code("docs/python.md") == set()
+    assert set(methods).difference(*map(words_of_code, PAGES)) == set()
+    for name in rsdask.__all__:
+        getattr(rsdask, name)

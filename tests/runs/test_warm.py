@@ -1,15 +1,22 @@
-import os
+import subprocess
+import sys
 
-import numpy as np
+# In a process of its own, where a kernel's first use shows whether or not the cache on disk has it.
+PROGRAM = """
+import gc, numba, numpy as np, rsdask
+from rsdask.cli import main
 
-from tests.clusters.helpers import command
+def loaded():
+    kernels = [one for one in gc.get_objects() if isinstance(one, numba.core.dispatcher.Dispatcher)]
+    return {(kernel.py_func, signature) for kernel in kernels for signature in kernel.signatures}
+
+assert main(["warm"]) == 0
+warmed = loaded()
+rsdask.cluster(np.random.default_rng(0).integers(0, 255, (30_000, 300), np.uint8))
+assert warmed and loaded() == warmed, loaded() - warmed
+"""
 
 
-def test_a_run_after_warming_compiles_nothing(tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    assert command("warm", env=environment).returncode == 0
-    compiled = set((tmp_path / "cache").rglob("*.nbc"))
-    np.save(tmp_path / "rows.npy", np.random.default_rng(0).integers(0, 255, (30_000, 300), np.uint8))
-    run = command("run", tmp_path / "rows.npy", tmp_path / "store", "--linkage", "graph", env=environment)
+def test_a_run_after_warming_needs_no_other_kernel():
+    run = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert compiled and set((tmp_path / "cache").rglob("*.nbc")) == compiled

@@ -29,7 +29,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-RELEASE = "92d6c80"
+RELEASE = "416f536"
 ROOT = Path(__file__).resolve().parents[1]
 ALL, NO_WARD = ("midpoint", "ward", "graph"), ("midpoint", "graph")
 

@@ -48,10 +48,6 @@ class RSClustering(ClusterMixin, BaseEstimator):
     hierarchy_ : Hierarchy. The whole tree, for other cuts without another fit.
     """
 
-    # For estimators that were pickled without them.
-    min_cluster_size: int | None = None
-    _cut: int | None = None
-
     def __init__(
         self,
         n_clusters: int | None = None,
@@ -108,7 +104,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         """Label new rows through their nearest fitted rows."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
-        return self.hierarchy_.assign(X, n_clusters=self._cut or self.n_clusters_, min_size=self.min_cluster_size)
+        return self.hierarchy_.assign(X, n_clusters=self._cut, min_size=self.min_cluster_size)
 
     @property
     def children_(self) -> np.ndarray:

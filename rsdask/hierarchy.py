@@ -4,10 +4,8 @@ import contextlib
 import dataclasses
 import json
 import os
-import sys
 import weakref
 from collections.abc import Callable
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
@@ -397,8 +395,6 @@ class Hierarchy:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Reads no store, so that a fitted model loads even where its store is not."""
-        if "_opened" in state:
-            state = state["_opened"].plain_state()
         folder, memory = Folder(state["run"]), None
         if state["files"] is not None:
             # A tree in memory is pickled with its files, which come back at a new address.
@@ -421,24 +417,3 @@ class Hierarchy:
         tree = self._tree()
         is_named = tree.complete and tree.n_rows <= _MOST_ROWS_NAMED_UNASKED
         return as_html(tree) + (self.show()._repr_html_() if is_named else "")
-
-
-class _ReleasedTree:
-    """Takes the place of the class that pickles of release 0.1 hold. Its attributes are that release's."""
-
-    def plain_state(self) -> dict[str, Any]:
-        fields = vars(self)
-        return {
-            "run": fields["run"].folder.location,
-            "files": None if fields["memory"] is None else fields["memory"].contents(),
-            "input": fields["source"],
-            "n_clusters": fields["counts"],
-            "suggested_clusters": fields["suggested"],
-            "complete": fields["complete"],
-            "metric": fields["function"],
-        }
-
-
-# Such a pickle names `Hierarchy` first, so this module is loaded before that class is looked for.
-_RELEASED = "rsdask.execution.queries.tree"
-vars(sys.modules.setdefault(_RELEASED, ModuleType(_RELEASED)))["Tree"] = _ReleasedTree

@@ -95,6 +95,9 @@ def _merge_first_level(space: Space) -> None:
     if space.run.n_levels() == 0:
         _commit_level(space, 1, linkage.first_level_neighbours(space))
     if space.run.level_record(1)["n_clusters"] > 1:
+        if not space.session.is_done("2/tree"):
+            # The merges behind any higher levels are lost, and another release may find others.
+            space.run.discard_levels_above(1)
         commit_merges(space.session, merges_once(space.session, "2/tree", linkage.all_merges, space))
     elif linkage is graph:
         # There is nothing to merge, but weighing is what keeps the graph.

@@ -18,7 +18,7 @@ def _remove(folder: Folder, owner: int) -> None:
 
 
 class MemoryFolder:
-    """Owns a folder, by default in fsspec's memory file system. Pickles of release 0.1 name this class."""
+    """Owns a folder, by default in fsspec's memory file system."""
 
     def __init__(self, files: dict[str, Any] | None = None, folder: Folder | None = None) -> None:
         self.folder = folder or Folder(f"memory://rsdask-{uuid.uuid4().hex}")

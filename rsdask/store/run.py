@@ -204,6 +204,13 @@ class Run:
         self.commit(level_part(number), {"n_nodes": n_nodes, "n_clusters": n_clusters, **(record or {})})
         return n_clusters
 
+    def discard_levels_above(self, number: int) -> None:
+        """Of an unfinished run. From the top, and each record first, so that a kill leaves only whole levels."""
+        for above in range(self.n_levels(), number, -1):
+            self.guard()
+            self.part(level_part(above)).remove_file(METADATA)
+            self.part(level_part(above)).remove()
+
     def _named_parts(self) -> list[str]:
         return [name for name in self.folder.names() if name not in ("levels", "scratch") and "." not in name]
 

@@ -158,7 +158,7 @@ class Tree:
             count = self._count(n_clusters)
             number = next(at + 1 for at, found in enumerate(self.counts) if found <= count)
         if not self.complete:
-            log.warning("%s is unfinished; this cut is among its committed levels, which are final", self.store)
+            log.warning("%s is unfinished; this cut is among its committed levels", self.store)
         return Cut(self, number, count)
 
     def _count(self, n_clusters: Any) -> int:

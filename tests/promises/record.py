@@ -1,6 +1,6 @@
-"""Has the release, taken from git, write `written.tar.xz`: python -m tests.promises.record
+"""Has a release, taken from git, write `format-N.tar.xz`: python -m tests.promises.record N [CACHE]
 
-Run it only to add a case. The work tree's own rsdask takes no part.
+Run it for a new format, or to add a case. The work tree's own rsdask takes no part.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ from unittest import mock
 import numpy as np
 
 import rsdask
-from benchmarks.same_tree import RELEASE, ROOT, check_out
+from benchmarks.same_tree import ROOT, check_out
 from rsdask.store.folder import Folder
 from tests.promises import stores
 
@@ -53,7 +53,7 @@ def finished_stores():
     for name, (data, flags, new) in stores.FINISHED.items():
         stores.run(INPUTS, data, PLACE / "finished" / name, flags)
         expected[name] = stores.answers(rsdask.open(PLACE / "finished" / name), new and INPUTS / new)
-    rsdask.cluster(INPUTS / "float32.npy", PLACE / "finished/function", metric=stores.FUNCTION, linkage="midpoint")
+    rsdask.cluster(INPUTS / "float32.npy", PLACE / "finished/function", metric=stores.FUNCTION)
     tree = rsdask.open(PLACE / "finished/function")
     expected["function"] = stores.answers(tree, INPUTS / "new.npy", metric=stores.FUNCTION)
     rows = stores.write_large_input(PLACE / "large.npy")
@@ -61,6 +61,15 @@ def finished_stores():
     assert not (PLACE / "finished/in-place/run-1/input/vectors").exists()
     expected["in-place"] = stores.answers(rsdask.open(PLACE / "finished/in-place"), rows[:3] + 1)
     (PLACE / "large.npy").unlink()
+    return expected
+
+
+def indexed_stores():
+    expected = {}
+    for name, (data, flags, new) in stores.INDEXED.items():
+        stores.run(INPUTS, data, PLACE / "indexed" / name, flags)
+        tree = rsdask.open(PLACE / "indexed" / name)
+        expected[name] = {"index": tree.index(), "answers": stores.answers(tree, INPUTS / new)}
     return expected
 
 
@@ -78,19 +87,19 @@ def unfinished_stores(temporary):
     return expected
 
 
-def pipelines(temporary):
+def pipelines(temporary, name):
     """One output holds a tree and a labelling. The other was killed in its first build."""
-    home, killed = PLACE / "pipeline", PLACE / "killed-pipeline"
+    home, killed = PLACE / name, PLACE / f"killed-{name}"
     (home / "incoming").mkdir(parents=True)
-    (home / "job.yaml").write_text(stores.JOB)
+    (home / "job.yaml").write_text(stores.JOB + stores.PIPELINES[name])
     shutil.copy(INPUTS / "day-1.csv", home / "incoming")
     with snapshots(home) as taken:
         first = stores.published(home)
     restore(next(files for files in taken if any("levels/1/zarr.json" in name for name in files)), killed)
     shutil.copy(INPUTS / "day-2.csv", home / "incoming")
     stores.published(home)
-    shutil.copytree(home, temporary / "pipeline", symlinks=True)
-    return {"first": first, "later": stores.carry_on(temporary / "pipeline", INPUTS)}
+    shutil.copytree(home, temporary / name, symlinks=True)
+    return {"first": first, "later": stores.carry_on(temporary / name, INPUTS)}
 
 
 def pickles():
@@ -117,18 +126,22 @@ def anonymous(member):
     return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
 
 
-def record(temporary):
+def record(version, temporary):
     INPUTS.mkdir()
     stores.write_inputs(INPUTS)
     expected = {"finished": finished_stores(), "unfinished": unfinished_stores(temporary)}
-    expected |= {"pipeline": pipelines(temporary), "pickles": pickles()}
+    expected |= {name: pipelines(temporary, name) for name in (stores.PIPELINES if version > 1 else ["pipeline"])}
+    if version > 1:
+        later = {name: stores.later_answers(rsdask.open(PLACE / "finished" / name)) for name in stores.FINISHED}
+        expected |= {"later": later, "indexed": indexed_stores(), "pickles": pickles()}
     (PLACE / "expected.json").write_text(json.dumps(expected | {"place": str(PLACE)}))
-    with tarfile.open(HERE / "written.tar.xz", "w:xz") as archive:
+    with tarfile.open(HERE / f"format-{version}.tar.xz", "w:xz") as archive:
         archive.add(PLACE, ".", filter=anonymous)
 
 
 if __name__ == "__main__":
-    release = check_out(RELEASE, Path(sys.argv[1]) if sys.argv[1:] else ROOT / "build/same-tree")
+    version = int(sys.argv[1])
+    release = check_out(stores.RELEASES[version], Path(sys.argv[2]) if sys.argv[2:] else ROOT / "build/same-tree")
     if not Path(rsdask.__file__).is_relative_to(release):
         path = os.pathsep.join([str(release), str(ROOT)])
         command = [sys.executable, "-P", "-m", "tests.promises.record", *sys.argv[1:]]
@@ -136,6 +149,6 @@ if __name__ == "__main__":
     PLACE.mkdir()
     try:
         with tempfile.TemporaryDirectory() as folder:
-            record(Path(folder))
+            record(version, Path(folder))
     finally:
         shutil.rmtree(PLACE)

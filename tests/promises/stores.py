@@ -1,4 +1,4 @@
-"""The jobs whose results the release wrote, and the questions that are put to them."""
+"""The jobs whose results the releases wrote, and the questions that are put to them."""
 
 import contextlib
 import io
@@ -11,6 +11,9 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, cityblock
 
 from rsdask.cli import main
+
+# The commit that wrote each format.
+RELEASES = {1: "92d6c80", 2: "416f536"}
 
 ALL, NO_WARD = ("midpoint", "ward", "graph"), ("midpoint", "graph")
 BLOCKS = "--block-rows 64"
@@ -51,15 +54,23 @@ UNFINISHED = {
     for linkage in linkages
 }
 
+# Format 1 has neither an index nor a kept graph.
+INDEXED = {
+    "wide-graph": ("wide.npy", f"{BLOCKS} --search cells --linkage graph", "wide.npy"),
+    "table-graph": FINISHED["table-graph"],
+    "cosine-midpoint": FINISHED["cosine-midpoint"],
+}
+
 JOB = """\
 input: incoming
 output: results
 id_column: name
-linkage: ward
 clusters: 3
 incremental: {max_growth: 5, max_drift: 1}
 exports: [labels.csv, clusters.csv]
 """
+# name: the rest of its job file. Format 1 has only the first.
+PIPELINES = {"pipeline": "linkage: ward", "default-pipeline": "", "graph-pipeline": "linkage: graph\nindex: true"}
 FUNCTION = cityblock
 
 
@@ -101,7 +112,10 @@ def write_large_input(path):
 
 
 def run(inputs, data, store, flags):
-    printed("run", inputs / data, store, *flags.split(), "--workers", 1, "--memory", "2GB")
+    """Midpoint was the releases' default, so their users did not name it."""
+    printed(
+        "run", inputs / data, store, *flags.replace("--linkage midpoint", "").split(), "--workers", 1, "--memory", "2GB"
+    )
 
 
 def levels(tree):
@@ -124,6 +138,15 @@ def answers(tree, new=None, **options):
     if new is not None:
         labels, distances = tree.assign(new, level=1, return_distance=True, **options)
         found |= {"assigned": labels.tolist(), "distances": distances.tolist()}
+    return found
+
+
+def later_answers(tree):
+    """What format 2 added."""
+    found, info = {"suggested_cuts": tree.suggested_cuts}, tree.info()
+    if info["options"]["linkage"] == "graph":
+        graph = tree.neighbours()
+        found |= {"starts": graph.indptr.tolist(), "neighbours": graph.indices.tolist(), "lengths": graph.data.tolist()}
     return found
 
 

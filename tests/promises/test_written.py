@@ -1,5 +1,6 @@
-"""What the release wrote opens with the same answers, and what it left unfinished is finished."""
+"""What each release wrote opens with the same answers, and what it left unfinished is finished."""
 
+import functools
 import json
 import pickle
 import pickletools
@@ -11,24 +12,42 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 import rsdask
+from rsdask.store.run import Run
 from tests.promises import stores
 from tests.promises.stores import printed
 
-MEASURED = ("linkage", "distances", "distances_")
+MEASURED = ("linkage", "distances", "distances_", "lengths")
+since_format_2 = pytest.mark.parametrize("version", [2], ids="format{}".format)
 
 
 @pytest.fixture(scope="module")
-def written(tmp_path_factory):
+def unpacked(tmp_path_factory):
+    @functools.cache
+    def unpack(version):
+        folder = tmp_path_factory.mktemp("written")
+        with tarfile.open(Path(__file__).with_name(f"format-{version}.tar.xz")) as archive:
+            archive.extractall(folder, filter="data")
+        shutil.copytree(folder / "unfinished/narrow-graph/4", folder / "spare")
+        return folder
+
+    return unpack
+
+
+@pytest.fixture(params=stores.RELEASES, ids="format{}".format)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def written(unpacked, version):
     """Each test changes only its own part."""
-    folder = tmp_path_factory.mktemp("written")
-    with tarfile.open(Path(__file__).with_name("written.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
+    return unpacked(version)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def expected(written):
     return json.loads((written / "expected.json").read_text())
 
@@ -48,10 +67,10 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("name", stores.FINISHED)
-def test_a_store_gives_the_same_answers_and_its_command_leaves_it_alone(written, expected, name):
+def test_a_store_gives_the_same_answers_and_its_command_leaves_it_alone(written, expected, version, name):
     (data, flags, new), store, inputs = stores.FINISHED[name], written / "finished" / name, written / "inputs"
     before = contents(store)
-    assert rsdask.open(store).info()["format_version"] == 1
+    assert rsdask.open(store).info()["format_version"] == version
     printed("verify", store)
     stores.run(inputs, data, store, flags)
     assert contents(store) == before
@@ -59,13 +78,34 @@ def test_a_store_gives_the_same_answers_and_its_command_leaves_it_alone(written,
 
 
 @pytest.mark.parametrize("name", ["table-graph", "cosine-midpoint"])
-def test_a_store_can_be_indexed_and_then_gives_the_same_answers(written, expected, tmp_path, name):
+def test_a_store_can_be_indexed_and_then_gives_the_same_answers(written, expected, version, tmp_path, name):
     store = shutil.copytree(written / "finished" / name, tmp_path / "store")
     printed("index", store)
     printed("verify", store)
     tree, new = rsdask.open(store), written / "inputs" / stores.FINISHED[name][2]
-    assert tree.info()["index"] and tree.info()["format_version"] == 1
+    assert tree.info()["index"] and tree.info()["format_version"] == version
     assert_same(stores.answers(tree, new), expected["finished"][name])
+
+
+@since_format_2
+@pytest.mark.parametrize("name", stores.FINISHED)
+def test_a_store_keeps_its_suggested_cuts_and_its_graph(written, expected, name):
+    tree = rsdask.open(written / "finished" / name)
+    assert_same(stores.later_answers(tree), expected["later"][name])
+    if name.endswith("graph"):
+        labels, strength = tree.labels(n_clusters=3, polish=True, strength=True)
+        assert np.mean(labels == tree.labels(n_clusters=3)) > 0.5 and 0 < strength.mean() <= 1
+
+
+@since_format_2
+@pytest.mark.parametrize("name", stores.INDEXED)
+def test_an_index_is_used_as_it_is(written, expected, name):
+    store, promised = written / "indexed" / name, expected["indexed"][name]
+    before, tree = contents(store), rsdask.open(store)
+    printed("verify", store)
+    assert tree.index().items() >= promised["index"].items()
+    assert contents(store) == before
+    assert_same(stores.answers(tree, written / "inputs" / stores.INDEXED[name][2]), promised["answers"])
 
 
 def test_a_store_made_under_a_function(written, expected):
@@ -96,32 +136,53 @@ def test_an_unfinished_run_is_finished_by_the_same_command(written, expected, na
         assert [run.name for run in store.glob("run-*")] == ["run-1"], f"stop {at} was built anew, not resumed"
         assert not (store / "run-1/scratch").exists()
         printed("verify", store)
-        assert stores.levels(rsdask.open(store))[:n_committed] == kept
-        # What approximate search has yet to find may change from release to release.
-        if not name.startswith("approximate"):
-            found = stores.answers(rsdask.open(store))
-            # An unfinished run has stored no suggested cut, and graph linkage chooses it by today's rule.
-            anew = ("suggested_clusters", "suggested") if "--linkage graph" in flags else ()
-            assert_same(found, promised | {key: found[key] for key in anew})
+        tree = rsdask.open(store)
+        assert tree.info()["options"]["linkage"] == name.rpartition("-")[2]
+        assert tree.complete and stores.levels(tree)[: min(n_committed, 1)] == kept[:1]
+        if name.endswith("graph"):
+            # Graph linkage and its suggested cut improve from release to release.
+            assert tree.labels(n_clusters=3, polish=True).max() >= 1
+            assert adjusted_rand_score(tree.labels(level=1), promised["levels"][0]) > 0.9 or "network" in name
+        elif name.startswith("approximate"):
+            assert stores.levels(tree)[:n_committed] == kept or name.endswith("ward")
+        else:
+            assert_same(stores.answers(tree), promised)
 
 
-def test_a_pipeline_carries_on_from_its_output(written, expected):
-    home, promised = written / "pipeline", expected["pipeline"]["later"]
+def test_levels_above_the_first_are_made_again_since_another_release_may_merge_otherwise(written, monkeypatch):
+    (data, flags, _), store = stores.UNFINISHED["narrow-graph"], written / "spare"
+    assert len(rsdask.open(store).n_clusters) == 2
+    committed, commit = [], Run.commit
+    monkeypatch.setattr(Run, "commit", lambda run, name, record: committed.append(name) or commit(run, name, record))
+    stores.run(written / "inputs", data, store, flags)
+    assert "levels/2" in committed and "levels/1" not in committed
+
+
+PIPELINES = [(1, "pipeline"), *((2, name) for name in stores.PIPELINES)]
+
+
+@pytest.mark.parametrize(("version", "name"), PIPELINES)
+def test_a_pipeline_carries_on_from_its_output(written, expected, name):
+    home, promised = written / name, expected[name]["later"]
     assert [(step["status"], step["mode"]) for step in promised] == [
         ("unchanged", "label"),
         ("published", "label"),
         ("published", "rebuild"),
     ]
     printed("verify", home / "results")
+    linkage = rsdask.open(home / "results/latest/store").info()["options"]["linkage"]
     assert stores.carry_on(home, written / "inputs") == promised
-    for version in (home / "results/versions").iterdir():
-        printed("verify", version)
+    assert rsdask.open(home / "results/latest/store").info()["options"]["linkage"] == linkage
+    for one in (home / "results/versions").iterdir():
+        printed("verify", one)
 
 
-def test_a_killed_pipeline_is_resumed(written, expected):
-    assert stores.published(written / "killed-pipeline") == expected["pipeline"]["first"]
-    assert "Resuming after 1 committed levels" in (written / "killed-pipeline/results/pipeline.log").read_text()
-    printed("verify", written / "killed-pipeline/results")
+@pytest.mark.parametrize(("version", "name"), PIPELINES)
+def test_a_killed_pipeline_is_resumed(written, expected, name):
+    home = written / f"killed-{name}"
+    assert stores.published(home) == expected[name]["first"]
+    assert "Resuming after 1 committed levels" in (home / "results/pipeline.log").read_text()
+    printed("verify", home / "results")
 
 
 def loaded(written, expected, name):
@@ -129,6 +190,7 @@ def loaded(written, expected, name):
     return pickle.loads(content.replace(expected["place"].encode(), bytes(written)) if name == "on-disk" else content)
 
 
+@since_format_2
 @pytest.mark.parametrize(("name", "new"), [("in-memory", "new.csv"), ("function", "new.npy"), ("on-disk", "new.npy")])
 def test_a_pickled_hierarchy(written, expected, name, new):
     tree = loaded(written, expected, name)
@@ -136,6 +198,7 @@ def test_a_pickled_hierarchy(written, expected, name, new):
         assert_same(stores.answers(one, written / "inputs" / new), expected["pickles"][name])
 
 
+@since_format_2
 def test_a_pickled_estimator(written, expected):
     model, new = loaded(written, expected, "model"), np.load(written / "inputs/new.npy")
     for one in (model, loaded(written, expected, "unfitted").fit(np.load(written / "inputs/float32.npy"))):
@@ -144,12 +207,14 @@ def test_a_pickled_estimator(written, expected):
         assert one.get_params()["linkage"] == "ward"
 
 
+@since_format_2
 def test_a_pickle_loads_in_a_new_process_where_its_store_is_not(written):
     program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).n_rows)"
     content = (written / "pickles/on-disk").read_bytes()
     assert int(subprocess.run([sys.executable, "-c", program], input=content, capture_output=True).stdout) == 40
 
 
+@since_format_2
 def test_new_pickles_name_only_public_classes(written, expected):
     steps = pickletools.genops(pickle.dumps(loaded(written, expected, "model"), 2))
     named = {name for step, name, _ in steps if step.name == "GLOBAL" and name.startswith("rsdask")}

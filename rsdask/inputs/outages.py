@@ -1,34 +1,28 @@
 """Failures of an input's server that may well pass: telling them from others, and trying again."""
 
 import errno
-import logging
-import random
 import re
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from rsdask.errors import without_credentials
-
-log = logging.getLogger(__name__)
+from rsdask.retries import Attempts, detail
 
 Result = TypeVar("Result")
 
-MOST_ATTEMPTS = 6
-FIRST_PAUSE_SECONDS = 0.2
-_PATIENCE_SECONDS = 60.0
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 _PASSING_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH)
 _PASSING_CLASSES = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStreaming")
 
 
-def detail(error: BaseException) -> str:
-    return without_credentials(" ".join(str(error).split()))[:300].rstrip(".") or type(error).__name__
+def was_replaced(error: BaseException) -> bool:
+    """Whether s3fs found the file changed since it was opened. It gives that the errno of a busy server."""
+    return type(error).__name__ == "FileExpired"
 
 
 def find_outage(error: BaseException | None) -> BaseException | None:
     """The cause, if any, that may well pass. fsspec reports a web server that is down as a missing file."""
-    if error is None:
+    if error is None or was_replaced(error):
         return None
     reply = getattr(error, "response", None)  # botocore's; aiohttp's errors have a status of their own
     status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(reply, dict) else None
@@ -40,22 +34,15 @@ def find_outage(error: BaseException | None) -> BaseException | None:
     return error if passing else find_outage(error.__cause__)
 
 
-class Pauses:
-    """The pauses between the attempts at one request."""
-
+class Pauses(Attempts):
     def __init__(self, url: str) -> None:
-        self._url, self._attempts, self._started = url, 0, time.monotonic()
+        super().__init__("read", url)
 
     def after(self, error: Exception) -> float:
         """Seconds to wait. Raises the error if it will not pass, or has not."""
-        self._attempts += 1
-        spent = self._attempts == MOST_ATTEMPTS or time.monotonic() - self._started > _PATIENCE_SECONDS
-        if (outage := find_outage(error)) is None or spent:
+        if (outage := find_outage(error)) is None or (pause := self.pause_after(detail(outage))) is None:
             raise error
-        # One failure is routine.
-        level = logging.WARNING if self._attempts == 2 else logging.DEBUG
-        log.log(level, "Trying again to read %s: %s.", without_credentials(self._url), detail(outage))
-        return float(FIRST_PAUSE_SECONDS * 2 ** (self._attempts - 1) * random.uniform(0.5, 1.5))
+        return pause
 
 
 def retrying(url: str, request: Callable[[], Result]) -> Result:

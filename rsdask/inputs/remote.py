@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from rsdask.inputs.outages import retrying
+from rsdask.errors import InputError
+from rsdask.inputs.outages import retrying, was_replaced
 from rsdask.usage import count_input
 
 _LEAST_FETCH_BYTES = 2**12
@@ -134,7 +135,12 @@ class RemoteFile(io.RawIOBase):
             if self._file is None:
                 self._file = self._connect()
             self._file.seek(start)
-            content: bytes = retrying(self._url, lambda: self._file.read(min(stop, self._size) - start))
+            try:
+                content: bytes = retrying(self._url, lambda: self._file.read(min(stop, self._size) - start))
+            except OSError as error:
+                if was_replaced(error):
+                    raise InputError(f"{self._url} was replaced while it was being read.", "Run again.") from None
+                raise
         count_input(self._url, len(content))
         if not content:
             raise EOFError("it was cut short while it was being read")

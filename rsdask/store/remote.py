@@ -1,9 +1,6 @@
 """The files under an fsspec URL. Every request is retried for a bounded time, then reported in plain words."""
 
 import contextlib
-import logging
-import math
-import random
 import re
 import time
 from collections.abc import Callable
@@ -11,30 +8,17 @@ from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
+from rsdask.retries import Attempts
 from rsdask.store.access import ABSENT, StorageError
-
-log = logging.getLogger(__name__)
-
-MOST_ATTEMPTS = 8
-FIRST_PAUSE_SECONDS = 0.1
-PATIENCE_SECONDS = 120.0
-_ROUTINE_SECONDS = 2.0
-_WARNING_SECONDS = 10.0
 
 Result = TypeVar("Result")
 
 
-_last_warning = -math.inf
-
-
-def _report_retry(attempt: int, waited: float, verb: str, url: str, cause: str) -> None:
-    """One quick failure is routine, and an outage fails many requests at once, so few retries get a warning."""
-    global _last_warning
-    warns = (attempt > 1 or waited > _ROUTINE_SECONDS) and time.monotonic() - _last_warning > _WARNING_SECONDS
-    if warns:
-        _last_warning = time.monotonic()
-    level = logging.WARNING if warns else logging.DEBUG
-    log.log(level, "Trying again to %s %s after attempt %d of %d: %s.", verb, url, attempt, MOST_ATTEMPTS, cause)
+def _is_refusal(error: Exception) -> bool:
+    """gcsfs reports a 403 as a bare OSError; it, aiohttp and Azure's client each have their own name for a status."""
+    statuses = (getattr(error, name, None) for name in ("status", "status_code", "code"))
+    is_forbidden = isinstance(error, PermissionError) or str(error).startswith("Forbidden: ")
+    return is_forbidden or any(status in (401, 403) for status in statuses)
 
 
 class Remote:
@@ -73,7 +57,7 @@ class Remote:
         """What to raise if another attempt cannot help."""
         if isinstance(error, (*ABSENT, IsADirectoryError, RsdaskError, MemoryError)):
             return error
-        if isinstance(error, PermissionError):
+        if _is_refusal(error):
             return StorageError(
                 f"Cannot {verb} {self.shown}: access denied.", "Check the credentials and their rights."
             )
@@ -84,23 +68,20 @@ class Remote:
         return None
 
     def retrying(self, verb: str, request: Callable[[], Result]) -> Result:
-        started = time.monotonic()
-        attempt = 0
+        attempts = Attempts(verb, self.url)
         while True:
-            attempt += 1
             try:
                 return request()
             except Exception as error:  # the clients of the many services share no narrower base class
                 # Never chained: a library's own message may quote the URL with its credentials.
                 if lasting := self.lasting_error(error, verb):
                     raise lasting from None
-                if attempt == MOST_ATTEMPTS or time.monotonic() - started > PATIENCE_SECONDS:
+                if (pause := attempts.pause_after(self.describe(error))) is None:
                     raise StorageError(
-                        f"Cannot {verb} {self.shown} after {attempt} attempts: {self.describe(error)}.",
+                        f"Cannot {verb} {self.shown} after {attempts.count} attempts: {self.describe(error)}.",
                         "Check the service and its address, and run the same command again to resume.",
                     ) from None
-                _report_retry(attempt, time.monotonic() - started, verb, self.shown, self.describe(error))
-            time.sleep(FIRST_PAUSE_SECONDS * 2 ** (attempt - 1) * random.uniform(0.5, 1.5))
+            time.sleep(pause)
 
     def read(self, start: int, length: int | None) -> bytes:
         end = None if length is None else start + length

@@ -2,6 +2,7 @@
 
 s3fs supplies the session and its configuration. Its file operations are not used: they list the parent of an empty
 folder, ask for a size before each read, ignore failed deletions, and nest three loops of retries.
+obstore hangs in a forked process, and takes a missing bucket for a missing file.
 """
 
 import base64
@@ -19,14 +20,7 @@ SCHEMES = ("s3://", "s3a://")
 
 _MOST_KEYS_PER_DELETE = 1000
 # A reply to HEAD has no body, so its status stands in for its code, and a bare 400 may be any of these.
-_PASSING_CODES = (
-    "400",
-    "RequestTimeout",
-    "OperationAborted",
-    "BadDigest",
-    "IncompleteBody",
-    "XAmzContentSHA256Mismatch",
-)
+_PASSING_CODES = ("400", "RequestTimeout", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch")
 _PASSING_STATUSES = (408, 409, 429)
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _CREDENTIALS_CURE = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, here and on every worker."
@@ -129,11 +123,8 @@ class S3(Remote):
                 return "file"
         except FileNotFoundError:
             pass
-        return (
-            "directory"
-            if self._call("list", "list_objects_v2", Prefix=self._prefix, MaxKeys=1).get("Contents")
-            else None
-        )
+        # A page can be empty and yet not the last, as behind many delete markers.
+        return "directory" if any(self._keys(MaxKeys=1)) else None
 
     def modified(self) -> float:
         return float(self._head()["LastModified"].timestamp())

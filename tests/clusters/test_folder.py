@@ -11,8 +11,8 @@ import pytest
 import zarr
 
 import rsdask
+from rsdask import retries
 from rsdask.errors import InputError
-from rsdask.store import remote
 from rsdask.store.access import StorageError
 from rsdask.store.folder import Folder
 from rsdask.usage import task_usage
@@ -22,7 +22,7 @@ from tests.clusters.s3 import KEY_ID, SECRET
 
 @pytest.fixture(autouse=True)
 def _short_pauses(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setattr(retries, "FIRST_PAUSE_SECONDS", 0.001)
 
 
 @pytest.fixture(params=["disk", "memory", "s3"])
@@ -133,11 +133,42 @@ def test_s3_listings_and_removal_go_past_one_page(s3):
     assert folder.names() == []
 
 
+def test_an_empty_page_does_not_end_a_listing(s3, monkeypatch):
+    """S3 may give one, as when it has passed over many delete markers."""
+    import s3fs
+
+    folder, call = Folder.at(s3.url) / "store", s3fs.S3FileSystem._call_s3
+
+    async def empty_at_first(self, method, *given, **arguments):
+        if method == "list_objects_v2" and arguments.pop("ContinuationToken", None) is None:
+            return {"IsTruncated": True, "NextContinuationToken": "more"}
+        return await call(self, method, *given, **arguments)
+
+    folder.write("file", [b""])
+    filesystem = folder._remote().filesystem
+    monkeypatch.setattr(filesystem, "call_s3", fsspec.asyn.sync_wrapper(empty_at_first.__get__(filesystem), filesystem))
+    assert (Folder.at(s3.url).has("store"), folder.names(), folder.files()) == (True, ["file"], ["file"])
+
+
+@pytest.mark.parametrize("error", [OSError("Forbidden: b/bucket/o"), type("HttpError", (Exception,), {"code": 401})()])
+def test_a_refusal_as_gcsfs_raises_it_is_not_retried(error, monkeypatch):
+    asked = []
+
+    def refuse(*arguments, **keywords):
+        asked.append(arguments)
+        raise error
+
+    monkeypatch.setattr("fsspec.implementations.memory.MemoryFileSystem.cat_file", refuse)
+    with pytest.raises(StorageError, match="access denied"):
+        Folder.at("memory://bucket").read("file")
+    assert len(asked) == 1
+
+
 @pytest.mark.parametrize(
     "ask", [lambda f: f.has("x"), lambda f: f.read("x"), Folder.is_file, Folder.names, Folder.files, Folder.remove]
 )
 def test_an_s3_failure_is_never_taken_for_absence(s3, ask, monkeypatch):
-    monkeypatch.setattr(remote, "MOST_ATTEMPTS", 3)
+    monkeypatch.setattr(retries, "MOST_ATTEMPTS", 3)
     s3.fault = lambda *request: (500, "InternalError")
     with pytest.raises(StorageError, match=r"after 3 attempts: S3 answered .*500"):
         ask(Folder.at(s3.url) / "store")

@@ -10,14 +10,15 @@ import pytest
 import zarr
 
 import rsdask
+from rsdask import retries
 from rsdask.errors import InputError, RsdaskError
-from rsdask.inputs import outages
+from rsdask.inputs.location import locate
 from tests.clusters.helpers import IN_BLOCKS, LOOPBACK, assert_is_the_tree, rows
 
 
 @pytest.fixture(autouse=True)
 def _short_pauses(monkeypatch):
-    monkeypatch.setattr(outages, "FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setattr(retries, "FIRST_PAUSE_SECONDS", 0.001)
 
 
 def test_a_zarr_array_on_the_web_is_read_through_failures_and_an_outage_is_not_bad_input(tmp_path):
@@ -58,6 +59,18 @@ def test_a_file_on_s3_is_read_through_failures(s3, tmp_path, monkeypatch):
     s3.fault = lambda *request: request[0] == "GET" and "npy" in request[1] and _each_other(reads) and (503, "SlowDown")
     assert_is_the_tree(rsdask.cluster(f"{s3.url}/rows.npy", tmp_path / "store", **IN_BLOCKS))
     assert len(reads) > 2
+
+
+def test_a_file_that_is_replaced_on_s3_is_no_outage(s3):
+    import s3fs
+
+    s3fs.S3FileSystem().pipe_file(url := f"{s3.url}/rows.npy", bytes(100))
+    with locate(url).open_stored() as file:
+        s3fs.S3FileSystem().pipe_file(url, b"new" * 100)
+        s3.requests.clear()
+        with pytest.raises(InputError, match="replaced while"):
+            file.read(10)
+    assert len(s3.requests) == 1
 
 
 def _each_other(reads):

@@ -8,7 +8,7 @@ from functools import partial
 import psutil
 import pytest
 
-from rsdask.store import remote
+from rsdask import retries
 from rsdask.store.access import StorageError
 from rsdask.store.folder import Folder
 from tests.clusters.helpers import LOOPBACK, executor_for, listening_hosts, results, wait_until
@@ -47,8 +47,8 @@ def test_the_dashboard_task_names_worker_retries_and_lost_workers(s3, tmp_path, 
 
 
 def test_an_outage_is_warned_of_once_and_in_whole_words(s3, monkeypatch, refusing_port, caplog):
-    monkeypatch.setattr(remote, "FIRST_PAUSE_SECONDS", 0.001)
-    monkeypatch.setattr(remote, "_last_warning", float("-inf"))
+    monkeypatch.setattr(retries, "FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setattr(retries, "_last_warning", float("-inf"))
     monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://{LOOPBACK}:{refusing_port}")
     with pytest.raises(StorageError, match=rf'URL: "http://{LOOPBACK}:{refusing_port}/[\w-]+"\.'):
         Folder.at(s3.url).names()

@@ -27,7 +27,7 @@ LAYERS = [
     {"neighbours"},
     {"runtime"},
     {"inputs", "store", "search", "network"},
-    {"core", "schema", "overlap"},
+    {"core", "schema", "overlap", "retries"},
     {"options"},
     {"errors", "usage", "version"},
 ]

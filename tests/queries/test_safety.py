@@ -172,8 +172,7 @@ def test_a_report_holds_no_cell_that_was_not_asked_for(frame, tmp_path):
 
 @pytest.mark.parametrize("status", [403, 404, 500])
 def test_no_traceback_shows_a_credential(tree, web, capsys, monkeypatch, status):  # noqa: F811
-    monkeypatch.setattr("rsdask.inputs.outages.FIRST_PAUSE_SECONDS", 0)
-    monkeypatch.setattr("rsdask.store.remote.FIRST_PAUSE_SECONDS", 0)
+    monkeypatch.setattr("rsdask.retries.FIRST_PAUSE_SECONDS", 0)
     web.status, secret = status, "hunter" + "2"
     url = f"http://ann:{secret}@127.0.0.1:{web.server_port}/rows.csv?signature={secret}"
     for call in (rsdask.cluster, rsdask.open, tree.assign, tree.scores, lambda url: tree.show(describe="a", table=url)):

@@ -1,0 +1,40 @@
+"""How long a request to a server is tried again, whether it is for a store or an input, and what is said meanwhile."""
+
+import logging
+import math
+import random
+import time
+
+from rsdask.errors import without_credentials
+
+log = logging.getLogger(__name__)
+
+MOST_ATTEMPTS = 8
+FIRST_PAUSE_SECONDS = 0.1
+_PATIENCE_SECONDS, _ROUTINE_SECONDS, _WARNING_SECONDS = 120.0, 2.0, 10.0
+
+_last_warning = -math.inf
+
+
+def detail(error: BaseException) -> str:
+    return without_credentials(" ".join(str(error).split()))[:300].rstrip(".") or type(error).__name__
+
+
+class Attempts:
+    """Those at one request."""
+
+    def __init__(self, verb: str, url: str) -> None:
+        self.count, self._request, self._started = 0, f"{verb} {without_credentials(url)}", time.monotonic()
+
+    def pause_after(self, cause: str) -> float | None:
+        """Seconds to wait after a failure; None if it is time to give up."""
+        global _last_warning
+        self.count, now = self.count + 1, time.monotonic()
+        if self.count == MOST_ATTEMPTS or now - self._started > _PATIENCE_SECONDS:
+            return None
+        # One quick failure is routine, and an outage fails many requests at once, so few retries get a warning.
+        warns = (self.count > 1 or now - self._started > _ROUTINE_SECONDS) and now - _last_warning > _WARNING_SECONDS
+        _last_warning = now if warns else _last_warning
+        report = log.warning if warns else log.debug
+        report("Trying again to %s after attempt %d of %d: %s.", self._request, self.count, MOST_ATTEMPTS, cause)
+        return float(FIRST_PAUSE_SECONDS * 2 ** (self.count - 1) * random.uniform(0.5, 1.5))

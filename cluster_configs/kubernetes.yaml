@@ -12,3 +12,4 @@ environment:
   NUMBA_CACHE_DIR: /cache/numba
 timeout: 10m
 # service_account: rsdask
+# tls: false                # only if you may not make Secrets: any pod could then run code on the workers

@@ -59,7 +59,7 @@ def run_pipeline(
 
 def _make_plan(job: JobFile, files: list[InputFile]) -> Record:
     """All that decides a version's content, apart from the versions before it."""
-    plan = {
+    plan: Record = {
         "options": job.options.to_json(),
         "reading": asdict(job.reading),
         "copy_input": job.resources.copy_input,

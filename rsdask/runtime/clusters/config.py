@@ -205,6 +205,7 @@ class KubernetesConfig(ClusterConfig, frozen=True, kw_only=True):
     environment: Variables = field(default_factory=dict)
     secrets: tuple[Resource, ...] = ()
     volumes: dict[Resource, MountPath] = field(default_factory=dict)
+    tls: Switch = True
     min_workers: Count = 1
     timeout: Duration = START_TIMEOUT
 

@@ -160,9 +160,9 @@ def quiet_dask() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def own_client(address: str, timeout: float, security: Any = None) -> Iterator[Any]:
-    """A client that does not become the process's default."""
-    from distributed import Client
+def own_client(address: str, timeout: float, tls: Mapping[str, Any]) -> Iterator[Any]:
+    """A client that does not become the process's default. With `tls` empty, Dask's configuration applies."""
+    from distributed import Client, Security
     from distributed.versions import VersionMismatchWarning
 
     class OwnClient(Client):
@@ -185,7 +185,7 @@ def own_client(address: str, timeout: float, security: Any = None) -> Iterator[A
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", VersionMismatchWarning)
-        client = OwnClient(address, timeout=timeout, security=security, set_as_default=False, name="rsdask")
+        client = OwnClient(address, timeout=timeout, security=Security(**tls), set_as_default=False, name="rsdask")
     try:
         yield client
     finally:
@@ -200,8 +200,10 @@ def tls_keywords(ca_file: str, cert: str, key: str | None) -> dict[str, Any]:
     return keywords
 
 
-def temporary_tls() -> dict[str, Any]:
+def temporary_tls(wanted: bool = True) -> dict[str, Any]:
     """A certificate made for this run. Without one, whoever reaches a Dask port can run code."""
+    if not wanted:
+        return {"require_encryption": False}
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec
@@ -217,6 +219,11 @@ def temporary_tls() -> dict[str, Any]:
     return tls_keywords(cert, cert, secret.decode())
 
 
+def key_files(tls: Mapping[str, Any]) -> dict[str, str]:
+    """The name and text of each file, for workers that get their keys from a private folder."""
+    return {"run.cert": tls["tls_worker_cert"], "run.key": tls["tls_worker_key"]} if tls["require_encryption"] else {}
+
+
 @contextlib.contextmanager
 def own_scheduler(host: str | None, interface: str | None, tls: Mapping[str, Any], timeout: float) -> Iterator[Any]:
     """Start a scheduler on a free port, and yield a client of it."""
@@ -224,12 +231,12 @@ def own_scheduler(host: str | None, interface: str | None, tls: Mapping[str, Any
         import dask
         from distributed import Scheduler, Security, SpecCluster
 
-        security = Security(**(tls or {"require_encryption": False}))
+        security = Security(**tls)
         options = {
             "host": host,
             "interface": None if host else interface,
             "port": 0,
-            "protocol": "tls" if tls else "tcp",
+            "protocol": "tls" if security.require_encryption else "tcp",
             "security": security,
             # It takes a second to start, and only the log gives its address.
             "dashboard": log.isEnabledFor(logging.INFO),
@@ -239,9 +246,7 @@ def own_scheduler(host: str | None, interface: str | None, tls: Mapping[str, Any
         try:
             cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
         except RuntimeError as error:
-            cause: BaseException = error
-            while cause.__cause__ is not None:
-                cause = cause.__cause__
+            *_, cause = causes(error)
             if host == LOOPBACK:
                 raise ClusterError(f"Cannot start a Dask scheduler on {host}: {cause}.") from error
             raise InputError(
@@ -249,4 +254,4 @@ def own_scheduler(host: str | None, interface: str | None, tls: Mapping[str, Any
                 "In the cluster file, `host` must be an address of this machine, and `interface` one of its own.",
             ) from error
         stack.enter_context(cluster)
-        yield stack.enter_context(own_client(cluster.scheduler_address, timeout, security))
+        yield stack.enter_context(own_client(cluster.scheduler_address, timeout, tls))

@@ -52,20 +52,20 @@ def named_scheduler(name: str) -> SchedulerConfig:
         raise InputError(f"--scheduler {error}") from None
 
 
-def _security(config: SchedulerConfig) -> Any:
+def _tls(config: SchedulerConfig) -> dict[str, Any]:
     from distributed import Security
 
     if config.tls is None:
-        return None
-    security = Security(**tls_keywords(config.tls.ca_file, config.tls.cert, config.tls.key))
+        return {}
+    tls = tls_keywords(config.tls.ca_file, config.tls.cert, config.tls.key)
     try:
-        security.get_connection_args("client")
+        Security(**tls).get_connection_args("client")
     except OSError as error:
         raise InputError(
             f"The TLS files of the cluster cannot be loaded ({last_line(str(error))}).",
             "Give PEM files, with a key that matches the certificate and has no passphrase.",
         ) from error
-    return security
+    return tls
 
 
 def _address_in(path: str) -> str | None:
@@ -78,7 +78,7 @@ def _address_in(path: str) -> str | None:
 
 def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack) -> Any:
     """Dask would wait for ever for a scheduler file. A stale one may be replaced, so each attempt reads it anew."""
-    security = _security(config)
+    tls = _tls(config)
     deadline = time.monotonic() + timeout
     while True:
         left = deadline - time.monotonic()
@@ -87,7 +87,7 @@ def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack)
         if address is not None:
             try:
                 patience = left if config.address else min(left, _ATTEMPT_SECONDS)
-                return stack.enter_context(own_client(address, max(patience, 1.0), security))
+                return stack.enter_context(own_client(address, max(patience, 1.0), tls))
             except (TypeError, RuntimeError, ValueError) as error:
                 raise InputError(
                     f"Cannot connect to {address}: {last_line(str(error))}.",
@@ -102,7 +102,7 @@ def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack)
                         "Use the authority that the scheduler was started with.",
                     ) from error
                 source = "" if config.address else f", the address in {config.scheduler_file},"
-                accepted = ", and that it accepts this certificate" if security else ", and whether it needs TLS"
+                accepted = ", and that it accepts this certificate" if tls else ", and whether it needs TLS"
                 failure = f"No Dask scheduler answered at {address}{source} within {timeout:g} s. Check it{accepted}."
         if time.monotonic() + _RETRY_SECONDS > deadline:
             raise ClusterError(failure, "`dask scheduler` starts one.")

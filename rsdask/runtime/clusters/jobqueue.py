@@ -22,6 +22,7 @@ from rsdask.runtime.clusters.config import A_PLAIN_PATH, BATCH_SYSTEMS, PLAIN_PA
 from rsdask.runtime.clusters.connection import (
     MOST_FAILED_STARTS,
     Connection,
+    key_files,
     last_line,
     own_scheduler,
     temporary_tls,
@@ -39,7 +40,6 @@ _COMMAND_SECONDS = 60.0
 _STATUS_SECONDS = 10.0
 # SGE would run the script under the queue's shell, which is often csh. HTCondor would copy this machine's shell.
 _OWN_DIRECTIVES = {"sge": ("-S /bin/bash",), "htcondor": ("transfer_executable = False",)}
-_KEY_FILES = {"tls_worker_cert": "run.cert", "tls_worker_key": "run.key"}
 
 
 def make_job(config: BatchConfig, name: str, address: str, folder: Path) -> Any:
@@ -48,7 +48,7 @@ def make_job(config: BatchConfig, name: str, address: str, folder: Path) -> Any:
     from distributed import Security
 
     system = BATCH_SYSTEMS[config.kind]
-    cert, key = (str(folder / file) for file in _KEY_FILES.values())
+    cert, key = f"{folder}/run.cert", f"{folder}/run.key"
     variables = {**PATIENT_VARIABLES, **config.environment}
     if config.kind == "htcondor":  # whose submit files take $(NAME) for a macro
         variables = {variable: value.replace("$", "$(DOLLAR)") for variable, value in variables.items()}
@@ -225,8 +225,8 @@ def _run_folder(parent: str, tls: Mapping[str, Any]) -> Iterator[Path]:
     with disk_errors("write", parent):
         Path(parent).mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=parent))
-        for keyword, file in _KEY_FILES.items() if tls else ():
-            (folder / file).write_text(tls[keyword])
+        for file, text in key_files(tls).items():
+            (folder / file).write_text(text)
     keep_logs = False
     try:
         yield folder
@@ -234,7 +234,7 @@ def _run_folder(parent: str, tls: Mapping[str, Any]) -> Iterator[Path]:
         keep_logs = any(folder.glob("*.log"))
         raise
     finally:
-        for file in _KEY_FILES.values():
+        for file in key_files(tls):
             (folder / file).unlink(missing_ok=True)
         if not keep_logs:
             shutil.rmtree(folder, ignore_errors=True)
@@ -243,7 +243,7 @@ def _run_folder(parent: str, tls: Mapping[str, Any]) -> Iterator[Path]:
 @contextlib.contextmanager
 def connect(config: BatchConfig) -> Iterator[Connection]:
     import_extra("dask_jobqueue", "clusters", f"A {config.kind} cluster")
-    tls = temporary_tls() if config.tls else {}
+    tls = temporary_tls(config.tls)
     with (
         _run_folder(config.log_directory or str(Path.home() / ".cache/rsdask/jobs"), tls) as folder,
         own_scheduler(config.host, config.interface, tls, _COMMAND_SECONDS) as client,

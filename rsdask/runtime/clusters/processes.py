@@ -1,6 +1,7 @@
 """Worker processes that a run starts and keeps running: on this machine's loopback, or through the system's own ssh.
 
-Dask's own nannies start workers with `multiprocessing`, which runs the caller's script again.
+Dask's own nannies start workers with `multiprocessing`, which runs the caller's script again. Its SSHCluster
+puts the keys on a command line, and replaces no worker.
 """
 
 import contextlib
@@ -12,10 +13,11 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError, Future
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import IO, Any
+from typing import Any
 
 from rsdask.errors import InputError
 from rsdask.options import format_size
@@ -27,133 +29,102 @@ from rsdask.runtime.clusters.worker import LOOPBACK, READY
 WORKER_MODULE = "rsdask.runtime.clusters.worker"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
-_POLL_SECONDS = 0.2
+_RETRY_SECONDS = 0.2
 # An sshd turns away more than ten logins at a time.
 _STAGGER_SECONDS = 0.03
 # Never ask a question that nobody is there to answer, and notice a dead link.
 _UNATTENDED = ("BatchMode=yes", "ConnectTimeout=15", "ServerAliveInterval=15", "ServerAliveCountMax=4")
 
 
-@dataclass(frozen=True)
-class Launch:
-    """How to start one worker. `environment` is set by the worker itself, `launcher_environment` around the command."""
+@dataclass
+class _Worker:
+    """One worker, and its successors. `environment` is set by the worker itself, `outer_environment` around it."""
 
     name: str
     command: Sequence[str]
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any]
     environment: Mapping[str, str] = field(default_factory=dict, repr=False)
-    launcher_environment: Mapping[str, str] = field(default_factory=dict, repr=False)
+    outer_environment: Mapping[str, str] = field(default_factory=dict, repr=False)
+    # What it said last, once it is given up.
+    failure: str | None = None
+    _process: "subprocess.Popen[bytes] | None" = None
+    _stopped: threading.Event = field(default_factory=threading.Event)
 
+    def keep_running(self, scheduler: "Future[dict[str, Any]]", pause: float) -> None:
+        """Linux sends its parent-death signal when the starting thread ends, so this one outlives each process."""
+        starts = failed_starts = 0
+        while failed_starts < MOST_FAILED_STARTS and not self._stopped.wait(pause):
+            try:
+                said = self._run(scheduler, f"{self.name}-{(starts := starts + 1)}")
+            except OSError as error:
+                said = str(error)
+            failed_starts = 0 if READY in said else failed_starts + 1
+            pause = _RETRY_SECONDS * failed_starts
+        if not self._stopped.is_set():
+            self.failure = last_line(said)
 
-class _Slot:
-    """One worker, and its successors."""
-
-    def __init__(self, launch: Launch, output: IO[bytes]) -> None:
-        self.launch = launch
-        self.process: subprocess.Popen[bytes] | None = None
-        self.starts = 0
-        self.failed_starts = 0
-        self.last_line = ""
-        self._output = output
-        self._addressed = False
-
-    def tend(self, settings: Mapping[str, Any] | None) -> None:
-        if self.process is not None and self.process.poll() is not None:
-            self._record_death(self.process.returncode)
-        if self.process is None and self.failed_starts < MOST_FAILED_STARTS:
-            self._start()
-        if self.process is not None and settings is not None and not self._addressed:
-            self._addressed = True
-            self._send({**settings, **self.launch.settings, "name": f"{self.launch.name}-{self.starts}"})
-
-    def stop(self) -> None:
-        if self.process is not None:
-            self.process.kill()
-            self.process.wait()
-            with contextlib.suppress(OSError):
-                self.process.stdin.close()  # type: ignore[union-attr]
-            self.process = None
-
-    def _start(self) -> None:
-        self.starts += 1
-        self._addressed = False
-        self._output.seek(0)
-        self._output.truncate()
-        try:
+    def _run(self, scheduler: "Future[dict[str, Any]]", name: str) -> str:
+        """Until it ends. Returns its output."""
+        with tempfile.TemporaryFile() as output:
             # In its own session, so that Ctrl-C reaches only the coordinator.
-            self.process = subprocess.Popen(
-                self.launch.command,
+            self._process = process = subprocess.Popen(
+                self.command,
                 stdin=subprocess.PIPE,
-                stdout=self._output,
-                stderr=self._output,
-                env={**os.environ, **self.launch.launcher_environment},
+                stdout=output,
+                stderr=output,
+                env={**os.environ, **self.outer_environment},
                 start_new_session=True,
             )
-        except OSError as error:
-            self.failed_starts, self.last_line = MOST_FAILED_STARTS, str(error)
-        else:
-            self._send(self.launch.environment)
-            time.sleep(_STAGGER_SECONDS)
-
-    def _send(self, message: Mapping[str, Any]) -> None:
-        assert self.process is not None and self.process.stdin is not None
-        with contextlib.suppress(BrokenPipeError):
-            self.process.stdin.write(json.dumps(dict(message)).encode() + b"\n")
-            self.process.stdin.flush()
-
-    def _record_death(self, status: int) -> None:
-        self._output.seek(0)
-        output = self._output.read().decode(errors="replace").strip()
-        served = READY in output
-        self.failed_starts = 0 if served else self.failed_starts + 1
-        self.last_line = last_line(output) or f"exit status {status}"
-        self.stop()
-        time.sleep(_POLL_SECONDS * self.failed_starts)
-
-
-class WorkerProcesses:
-    """Starts the workers at once, replaces any that dies, and kills them all on exit."""
-
-    def __init__(self, launches: Sequence[Launch]) -> None:
-        self._files = contextlib.ExitStack()
-        self._slots = [_Slot(launch, self._files.enter_context(tempfile.TemporaryFile())) for launch in launches]  # noqa: SIM115
-        self._settings: Mapping[str, Any] | None = None
-        self._wake = threading.Event()
-        self._stopping = False
-        # Linux sends its parent-death signal when the starting thread ends, so one thread starts and outlives them.
-        self._thread = threading.Thread(target=self._supervise, name="rsdask-workers", daemon=True)
-
-    def __enter__(self) -> "WorkerProcesses":
-        self._thread.start()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.stop()
+            with contextlib.suppress(BrokenPipeError, CancelledError), process:
+                if not self._stopped.is_set():
+                    _send(process, self.environment)
+                    _send(process, {**scheduler.result(), **self.settings, "name": name})
+                    process.wait()
+            output.seek(0)
+            return output.read().decode(errors="replace").strip() or f"exit status {process.returncode}"
 
     def stop(self) -> None:
-        self._stopping = True
-        self._wake.set()
-        self._thread.join()
+        self._stopped.set()
+        if self._process is not None:
+            self._process.kill()
 
-    def connect(self, address: str, tls: Mapping[str, Any]) -> None:
-        self._settings = {"scheduler_ip": address, "tls": tls}
-        self._wake.set()
 
-    def failures(self) -> dict[str, str]:
-        """What each worker that cannot be started said last."""
-        return {slot.launch.name: slot.last_line for slot in self._slots if slot.failed_starts >= MOST_FAILED_STARTS}
+def _send(process: Any, message: Mapping[str, Any]) -> None:
+    process.stdin.write(json.dumps(dict(message)).encode() + b"\n")
+    process.stdin.flush()
 
-    def _supervise(self) -> None:
-        with self._files:
-            try:
-                while not self._stopping:
-                    for slot in self._slots:
-                        slot.tend(self._settings)
-                    self._wake.wait(_POLL_SECONDS)
-                    self._wake.clear()
-            finally:
-                for slot in self._slots:
-                    slot.stop()
+
+@contextlib.contextmanager
+def _supervised(
+    workers: Sequence[_Worker], host: str | None, interface: str | None, is_secure: bool, timeout: float, **about: Any
+) -> Iterator[Connection]:
+    """The workers start before the scheduler, so that their imports overlap. All are killed on exit."""
+    scheduler: Future[dict[str, Any]] = Future()
+    threads = [
+        threading.Thread(target=worker.keep_running, args=(scheduler, at * _STAGGER_SECONDS), daemon=True)
+        for at, worker in enumerate(workers)
+    ]
+
+    def stop() -> None:
+        for worker in workers:
+            worker.stop()
+        scheduler.cancel()
+        for thread in filter(threading.Thread.is_alive, threads):
+            thread.join()
+
+    def failures() -> dict[str, str]:
+        return {worker.name: worker.failure for worker in workers if worker.failure}
+
+    with contextlib.ExitStack() as stack:
+        stack.callback(stop)
+        for thread in threads:
+            thread.start()
+        tls = temporary_tls(is_secure)
+        client = stack.enter_context(own_scheduler(host, interface, tls, timeout))
+        # Also before the scheduler goes, which would wait for them.
+        stack.callback(stop)
+        scheduler.set_result({"scheduler_ip": client.scheduler.address, "tls": tls})
+        yield Connection(client, timeout=timeout, n_started=len(workers), tend=failures, own_scheduler=True, **about)
 
 
 def _inherited_environment() -> dict[str, str]:
@@ -165,9 +136,8 @@ def _inherited_environment() -> dict[str, str]:
     return environment
 
 
-@contextlib.contextmanager
-def connect_local(config: LocalConfig, budget: Budget) -> Iterator[Connection]:
-    """The workers are still starting when this yields, so that reading the input overlaps with their imports."""
+def connect_local(config: LocalConfig, budget: Budget) -> AbstractContextManager[Connection]:
+    """The workers are still starting once it is open, so that reading the input overlaps with their imports."""
     budget = replace(budget, cores=config.workers or budget.cores)
     if budget.process_slots == 0:
         needed = budget.demand.bytes_with(budget.worker_bytes + SCHEDULER_BYTES)
@@ -175,31 +145,10 @@ def connect_local(config: LocalConfig, budget: Budget) -> Iterator[Connection]:
             "No worker process fits in the memory of this run.",
             f"Leave out --cluster, so that it runs on threads, or raise --memory to {format_size(2 * needed)}.",
         )
-    launches = [
-        Launch(
-            f"local-{number}",
-            [sys.executable, "-P", "-m", WORKER_MODULE],
-            {"host": LOOPBACK, "memory_limit": 0},
-            launcher_environment={**ONE_THREAD, **_inherited_environment(), **config.environment},
-        )
-        for number in range(budget.process_slots)
-    ]
-    tls = temporary_tls()
-    with WorkerProcesses(launches) as workers, own_scheduler(LOOPBACK, None, tls, config.timeout) as client:
-        workers.connect(client.scheduler.address, tls)
-        try:
-            yield Connection(
-                client,
-                "on this machine",
-                config.timeout,
-                1,
-                len(launches),
-                budget.cores,
-                workers.failures,
-                own_scheduler=True,
-            )
-        finally:
-            workers.stop()
+    command, settings = [sys.executable, "-P", "-m", WORKER_MODULE], {"host": LOOPBACK, "memory_limit": 0}
+    environment = {**ONE_THREAD, **_inherited_environment(), **config.environment}
+    workers = [_Worker(f"local-{at}", command, settings, {}, environment) for at in range(budget.process_slots)]
+    return _supervised(workers, LOOPBACK, None, True, config.timeout, place="on this machine", own_cores=budget.cores)
 
 
 def ssh_command(config: SshConfig, host: str) -> list[str]:
@@ -212,27 +161,15 @@ def ssh_command(config: SshConfig, host: str) -> list[str]:
     return [*command, "--", host, shlex.join(remote)]
 
 
-@contextlib.contextmanager
-def connect_ssh(config: SshConfig) -> Iterator[Connection]:
+def connect_ssh(config: SshConfig) -> AbstractContextManager[Connection]:
     if shutil.which("ssh") is None:
         raise InputError("An SSH cluster needs the ssh command, which is not on PATH.", "Install the OpenSSH client.")
     forwarded = {name: os.environ[name] for name in config.forward_environment if name in os.environ}
-    tls = temporary_tls() if config.tls else {}
     settings = {"memory_limit": config.memory_per_worker or "auto", "interface": config.interface}
-    launches = [
-        Launch(f"{host}-{at}-{number}", ssh_command(config, host), settings, {**forwarded, **config.environment})
+    workers = [
+        _Worker(f"{host}-{at}-{number}", ssh_command(config, host), settings, {**forwarded, **config.environment})
         for number in range(config.workers_per_host)
         for at, host in enumerate(config.hosts)
     ]
-    with (
-        WorkerProcesses(launches) as workers,
-        own_scheduler(config.host, config.interface, tls, config.timeout) as client,
-    ):
-        workers.connect(client.scheduler.address, tls or {"require_encryption": False})
-        try:
-            least = config.min_workers or len(launches)
-            yield Connection(
-                client, "over SSH", config.timeout, least, len(launches), tend=workers.failures, own_scheduler=True
-            )
-        finally:
-            workers.stop()
+    about = {"place": "over SSH", "min_workers": config.min_workers or len(workers)}
+    return _supervised(workers, config.host, config.interface, config.tls, config.timeout, **about)

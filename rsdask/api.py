@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading
 from rsdask.inputs.stamps import watch_input
 from rsdask.options import Options, Resources, split_keywords, whole_number
-from rsdask.runtime.coordinator import Job, recorded_linkage, run_job
+from rsdask.runtime.coordinator import Job, recorded_input, recorded_linkage, run_job
 from rsdask.runtime.costs import Plan
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.plan import plan_job
@@ -48,8 +48,19 @@ def cluster(
     overwrite : replace a store that was made from other data or options, once the new tree is whole.
     options : the flags of `rsdask run` as keywords, such as metric="cosine" or memory="2GB".
     """
-    job = make_job(data, client, linkage=linkage_for(store, linkage, overwrite), **options)
+    job = make_job(data, client, **keywords_for(store, overwrite, options | {"linkage": linkage}))
     return cluster_job(job, store, overwrite)._made_from(data)
+
+
+def keywords_for(store: StorePath | None, overwrite: bool, given: dict[str, Any]) -> dict[str, Any]:
+    """What was decided for a store that is kept is not decided anew."""
+    keywords = given | {"linkage": linkage_for(store, given.get("linkage"), overwrite)}
+    if store is not None and not overwrite and (record := recorded_input(Folder.at(store))):
+        # Release 0.1 took every input as it was.
+        keywords["as_is"] = given.get("as_is") or record["reading"].get("as_is", True)
+        if given.get("scale", "auto") == "auto":
+            keywords["scale"] = record["job"]["options"]["scale"]
+    return keywords
 
 
 def linkage_for(store: StorePath | None, given: str | None, overwrite: bool) -> str:
@@ -76,7 +87,8 @@ def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
 
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
     ledger, watch = Ledger(), watch_input(data)
-    return Job(Pipeline(open_space(data, options, reading, resources)), options, resources, client, watch, ledger)
+    space = open_space(data, options, reading, resources)
+    return Job(Pipeline(space), space.options, resources, client, watch, ledger)
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:
@@ -131,5 +143,6 @@ def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords:
         numeric = False
     if not numeric:
         raise InputError(f"{dtype!r} is not a type of real numbers; give one such as float32 or uint8.")
+    options = replace(options, scale="none") if options.scale == "auto" else options
     shape = _Shape(whole_number("--rows", n_rows, 1), whole_number("--features", n_features, 1), np.dtype(dtype))
     return plan_job(Job(Pipeline(vector_space(shape, options, resources)), options, resources))

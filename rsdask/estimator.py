@@ -3,7 +3,6 @@
 import numbers
 import os
 import sys
-import warnings
 from functools import cached_property
 from typing import Any, Self
 
@@ -34,7 +33,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         between rows; for groups of near rows see `Hierarchy.dedupe`.
     min_cluster_size : int or None
         A smaller cluster joins its nearest relative, so there may be fewer than `n_clusters`.
-    linkage, metric, alpha, scale, search, effort, workers, memory, store, overwrite
+    linkage, metric, alpha, scale, as_is, search, effort, workers, memory, store, overwrite
         As for `rsdask.cluster`. `memory` is a size such as "2GB", not a cache.
     random_state : int, RandomState or None
         The seed for ties and approximate search.
@@ -48,6 +47,8 @@ class RSClustering(ClusterMixin, BaseEstimator):
     hierarchy_ : Hierarchy. The whole tree, for other cuts without another fit.
     """
 
+    as_is = True  # of an estimator that release 0.1 pickled
+
     def __init__(
         self,
         n_clusters: int | None = None,
@@ -57,7 +58,8 @@ class RSClustering(ClusterMixin, BaseEstimator):
         linkage: str | None = None,
         metric: Any = "euclidean",
         alpha: float = 1.5,
-        scale: str = "none",
+        scale: str = "auto",
+        as_is: bool = False,
         search: str = "auto",
         effort: str = "normal",
         random_state: Any = 0,
@@ -73,6 +75,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         self.metric = metric
         self.alpha = alpha
         self.scale = scale
+        self.as_is = as_is
         self.search = search
         self.effort = effort
         self.random_state = random_state
@@ -92,7 +95,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         wanted = self.n_clusters
         if self.distance_threshold is not None:
             wanted = 1 + int(np.count_nonzero(self.distances_ >= self.distance_threshold))
-            self._warn_of_units(self.distance_threshold, wanted)
+            self._check_units(self.distance_threshold, wanted)
         self._cut = wanted or self.hierarchy_.suggested_clusters
         self.labels_ = self.hierarchy_.labels(n_clusters=self._cut, min_size=self.min_cluster_size)
         self.n_clusters_ = int(self.labels_.max()) + 1
@@ -131,7 +134,14 @@ class RSClustering(ClusterMixin, BaseEstimator):
         """Data that may exceed memory is left to rsdask, which checks it block by block."""
         if isinstance(X, str | os.PathLike) or type(X).__module__.partition(".")[0] in _OUT_OF_CORE_LIBRARIES:
             return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=self.metric != "precomputed")
+        is_matrix = self.metric == "precomputed"
+        rows = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=not is_matrix)
+        if is_matrix or not hasattr(self, "feature_names_in_") or not isinstance(rows, np.ndarray):
+            return rows
+        import pyarrow as pa
+
+        # The names say which column is a longitude, or holds ids.
+        return pa.table(list(rows.T), list(self.feature_names_in_))
 
     def _check_cut(self, X: Any) -> None:
         """Refuse a bad cut before the work, not after it."""
@@ -147,16 +157,16 @@ class RSClustering(ClusterMixin, BaseEstimator):
             if isinstance(n_samples, int) and n_clusters > n_samples:
                 raise InputError(f"n_clusters={n_clusters} is more than the {n_samples} sample(s) given.")
 
-    def _warn_of_units(self, threshold: float, n_clusters: int) -> None:
+    def _check_units(self, threshold: float, n_clusters: int) -> None:
         """A cosine distance is at most 1 between rows that are at all alike, so such a threshold is likely one."""
         merges_nothing = 1 < n_clusters == self.hierarchy_.n_rows
-        if threshold > 0 and (merges_nothing or (self.metric == "cosine" and threshold < 1)):
-            warnings.warn(
+        if not self.as_is and threshold > 0 and (merges_nothing or (self.metric == "cosine" and threshold < 1)):
+            raise InputError(
                 f"distance_threshold={threshold} {'merges no rows' if merges_nothing else 'is not 1 - cos'}: it is a "
                 f"height of the tree, and those run from {self.distances_.min(initial=np.inf):.3g} to "
                 f"{self.distances_.max(initial=0):.3g}. For the groups of rows within {threshold} of each other, in "
                 f"the metric's own unit, use hierarchy_.dedupe({threshold}) or `rsdask dedupe STORE --within`.",
-                stacklevel=3,
+                f"If a height is meant, give as_is=True or n_clusters={n_clusters}.",
             )
 
     def _seed(self) -> int:

@@ -133,7 +133,7 @@ class Hierarchy:
         return labels_on_workers(cut, resources) if names_cluster(cut.tree, resources) else cut.labels()
 
     def ids(self, rows: Any = None) -> np.ndarray:
-        """The ids of the given rows, or of all, as `str` objects. If the input had no ids, the row numbers."""
+        """The ids of the given rows, or of all, in the input's type. If the input had no ids, the row numbers."""
         tree = self._tree()
         ids = (
             tree.ids(0, tree.names.n_input_rows) if rows is None else tree.ids_of(stored.checked_positions(tree, rows))

@@ -14,7 +14,7 @@ from rsdask.errors import InputError
 LINKAGES = ("graph", "ward", "midpoint")
 COORDINATE_METRICS = ("euclidean", "cosine", "haversine")
 METRICS = (*COORDINATE_METRICS, "precomputed", "manhattan", "chebyshev", "correlation", "hamming", "jaccard")
-SCALES = ("none", "minmax", "standard")
+SCALES = ("auto", "none", "minmax", "standard")
 SEARCHES = ("auto", "exact", "cells", "pynndescent")
 EFFORTS = ("low", "normal", "high")
 SMALLEST_BLOCK_ROWS = 32
@@ -90,7 +90,9 @@ class Options:
     )
     alpha: float = option(1.5, "Pruning base, above 1; larger values cut trees shallower.")
     seed: int = option(0, "Seed for ties and approximate search.")
-    scale: str = option("none", "Scale each column before clustering.", choices=SCALES)
+    scale: str = option(
+        "auto", "Scale each column; auto is standard if their units plainly differ, else none.", choices=SCALES
+    )
     search: str = option("auto", "The nearest-neighbour engine.", choices=SEARCHES)
     effort: str = option("normal", "How much time approximate search trades for recall.", choices=EFFORTS)
     block_rows: int | None = option(None, "Most rows in a block; by default it follows from --memory.", metavar="N")
@@ -105,6 +107,8 @@ class Options:
         object.__setattr__(self, "packed_bits", bool(self.packed_bits))
         if self.packed_bits and self.metric not in ("hamming", "jaccard"):
             raise InputError("--packed-bits applies only with --metric hamming or jaccard.", "Add one of them.")
+        if self.scale == "auto" and (self.network or self.packed_bits or self.metric in ("haversine", "precomputed")):
+            object.__setattr__(self, "scale", "none")
         if self.scale != "none" and (self.packed_bits or self.metric == "haversine"):
             raise InputError(f"--scale would spoil {'packed bits' if self.packed_bits else 'degrees'}; leave it out.")
         object.__setattr__(self, "discard_graph", bool(self.discard_graph))

@@ -65,7 +65,7 @@ def _heading(about: Overview) -> str:
         size = f"{about['n_rows']:,} rows" + (f" x {about['n_features']:,} features" if about["n_features"] else "")
     if about["n_dropped"]:
         size += f"; {about['n_dropped']:,} more dropped for missing values"
-    defaults = Options().to_json()
+    defaults = Options(scale="none").to_json()
     options = [
         flag(name) if value is True else f"{flag(name)} {value}"
         for name, value in about["options"].items()

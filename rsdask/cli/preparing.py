@@ -23,7 +23,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to
 
     Examples:
       rsdask init demo
-      rsdask run demo/digits.csv demo/tree.zarr --id-column id --exclude digit
+      rsdask run demo/digits.csv demo/tree.zarr
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file.", "Give a folder.")

@@ -36,15 +36,15 @@ def run(
 
     Examples:
       rsdask run vectors.npy tree.zarr --memory 2GB
-      rsdask run table.csv tree.zarr --id-column name --exclude class --scale standard
+      rsdask run table.csv tree.zarr --exclude price
       rsdask run 'embeddings/*.parquet' tree.zarr --metric cosine
       rsdask run edges.tsv tree.zarr --network
     """
     started = time.perf_counter()
-    from rsdask.api import cluster_job, linkage_for, make_job
+    from rsdask.api import cluster_job, keywords_for, make_job
     from rsdask.tree.overview import overview
 
-    keywords["linkage"] = linkage_for(store, keywords.get("linkage"), overwrite)
+    keywords = keywords_for(store, overwrite, keywords)
     with show_progress() as progress:
         tree = cluster_job(make_job(data, **keywords), store, overwrite, progress)
     log.info("%s", closing_summary(overview(tree._run), time.perf_counter() - started))

@@ -1,6 +1,5 @@
 """Columns that say what rows are: from a table, the annotations of an AnnData, or the attributes of a network."""
 
-import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,22 +13,34 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.flat import open_npy
 from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.formats import detect_format
-from rsdask.inputs.known_labels import are_distinct, with_first_row
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, reading_errors
-from rsdask.inputs.naming import Columns, unique_names
+from rsdask.inputs.naming import Columns, argument, is_positional, listed, mention, unique_names
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.opening import open_file
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.cells import written_ids
+from rsdask.inputs.tables.cells import to_ids, written_ids
 from rsdask.inputs.tables.frames import ArraysTable
+from rsdask.inputs.tables.selection import INDEX_HEADERS, holds_row_numbers, plain_ids
 from rsdask.inputs.tables.table import Table
 
-log = logging.getLogger(__name__)
-
-_FLAG = "--describe"
-_UNNAMED_INDEX = ("index", "__index_level_0__")
+USUAL_NAMES = ("label", "labels", "class", "cluster", "target", "category", "group", "community", "species")
+UNKNOWN = ("", "?", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL")
 _CONTAINERS = ("npz", "hdf5", "zarr")
+_MOST_TRIED_COLUMNS = 20
+
+
+@dataclass(frozen=True)
+class RunIds:
+    """What a table is matched against.
+
+    column : that the run took its ids from. share : of some cells that are among them; None if it had no ids.
+    are_nodes : the rows' order means nothing.
+    """
+
+    column: str | None = None
+    share: Callable[[pa.Array], float] | None = None
+    are_nodes: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,50 +65,79 @@ class Annotated:
         with reading_errors(self.table.name):
             for parse in self.table.parts(max_bytes, [*self.wanted, *([] if self.ids is None else [self.ids])]):
                 piece = parse()
-                ids = None if self.ids is None else written_ids(piece.column(self.ids), bool(self.table.delimiter))
+                ids = None if self.ids is None else _ids_of(self.table, piece.column(self.ids))
                 yield ids, [piece.column(index) for index in self.wanted]
-        for warning in self.table.warnings:
-            log.warning("%s", warning)
 
 
-def open_annotations(
-    source: Any, columns: Sequence[str], options: ReadOptions, run_ids: str | None = None, nodes: bool = False
-) -> Iterator[Annotated]:
+def open_annotations(source: Any, columns: Sequence[str], options: ReadOptions, run: RunIds) -> Iterator[Annotated]:
     """source : a path, a list of paths, a mapping of columns, or an object such as a data frame.
 
-    The ids are `options.id_column`; or the column `run_ids`, an index, or the first of just two columns. With `nodes`,
-    whose order means nothing, they are the first of any number.
+    columns : with none, the one that holds known labels.
     """
     paths = source if isinstance(source, list | tuple) else [source]
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         with reading_errors("The table"):
-            yield _chosen(_of_object(source, columns, options), columns, options, run_ids, nodes)
+            yield _chosen(_of_object(source, columns, options), columns, options, run)
         return
     for file in (file for path in paths for file in list_files(path)):
         if file.is_local and len(paths) > 1 and not os.path.getsize(file.url):
             continue
         with reading_errors(file.name):
-            found = _chosen(_of_file(file, columns, options), columns, options, run_ids, nodes)
+            found = _chosen(_of_file(file, columns, options), columns, options, run)
         yield replace(found, folder=os.path.dirname(file.url) if file.is_local else "")
 
 
-def _chosen(table: Table, wanted: Sequence[str], options: ReadOptions, run_ids: str | None, nodes: bool) -> Annotated:
+def _chosen(table: Table, wanted: Sequence[str], options: ReadOptions, run: RunIds) -> Annotated:
     columns = Columns(unique_names(table.names), table.name)
-    indices = [columns.one(name, _FLAG) for name in wanted]
+    indices = [columns.one(name, "The request") for name in wanted] or [_label_column(columns)]
     if options.id_column is not None:
         return Annotated(table, indices, columns.one(options.id_column, "--id-column"))
-    ids = None if run_ids is None else columns.find(run_ids)
-    if ids is None or (not table.has_header and ids in indices):
-        ids = None if _index_counts_rows(table) else table.index
-    if ids is None and (nodes or len(table.names) == 2) and 0 not in indices and are_distinct(table.head()[0]):
-        ids = None if pa.types.is_floating(table.head()[0].type) else 0
-    return Annotated(table, indices, ids)
+    return Annotated(table, indices, _id_column(table, columns, indices, options, run))
 
 
-def _index_counts_rows(table: Table) -> bool:
-    """A frame that was sorted or filtered keeps its old row numbers, which are no ids."""
-    at = table.index
-    return at is not None and table.names[at] in _UNNAMED_INDEX and pa.types.is_integer(table.head()[at].type)
+def _label_column(columns: Columns) -> int:
+    usual = [index for name in USUAL_NAMES if (index := columns.find(name)) is not None]
+    if not usual and len(columns.names) > 2:
+        raise InputError(
+            f"{columns.source} has several columns: {listed(columns.names)}.",
+            f"Name the one that holds the labels, such as {argument(columns.names[-1])}.",
+        )
+    return usual[0] if usual else len(columns.names) - 1
+
+
+def _id_column(table: Table, columns: Columns, wanted: list[int], options: ReadOptions, run: RunIds) -> int | None:
+    """By the name of the run's; else by holding the run's ids; else by looking like ids, which then do not match."""
+    named = None if run.column is None else columns.find(run.column)
+    if named is not None and (table.has_header or named not in wanted) and not is_positional(str(run.column)):
+        return named
+    free = [index for index in range(len(table.names)) if index not in wanted]
+    # A frame that was sorted or filtered keeps its old row numbers, which are ids only if the run's were such.
+    if not (is_positional(run.column or "") or run.column in (*INDEX_HEADERS, "index")):
+        free = [index for index in free if not holds_row_numbers(table, index)]
+    plain = plain_ids(table, free)
+    if run.share is not None:
+        tried = [at for at in (named, plain) if at in free] + [at for at in free if _may_be_ids(table.head()[at])]
+        for at in list(dict.fromkeys(tried))[:_MOST_TRIED_COLUMNS]:
+            if at is not None and run.share(_ids_of(table, table.head()[at])) >= (0.1 if at in (named, plain) else 0.9):
+                return at
+        if plain is not None and not holds_row_numbers(table, plain):
+            options.doubt(
+                f"Hardly any of the ids in {mention(columns.names[plain])} of {table.name} are those of the run.",
+                "Name the column that holds them with --id-column. As it is, its rows would go by position.",
+            )
+    if table.index in free:
+        return None if run.share and options.as_is else table.index
+    is_first = (run.are_nodes or (len(table.names) == 2 and run.share is None)) and 0 in free
+    return 0 if is_first and _may_be_ids(table.head()[0]) else None
+
+
+def _may_be_ids(column: pa.Array) -> bool:
+    is_plain = not (pa.types.is_nested(column.type) or pa.types.is_floating(column.type))
+    return is_plain and len(to_ids(column).unique()) == len(column)
+
+
+def _ids_of(table: Table, column: pa.Array) -> pa.Array:
+    return written_ids(column, bool(table.delimiter))
 
 
 def _of_file(file: Location, columns: Sequence[str], options: ReadOptions) -> Table:
@@ -108,12 +148,16 @@ def _of_file(file: Location, columns: Sequence[str], options: ReadOptions) -> Ta
 
         return _of_nodes(partial(read_gml if format_name == "gml" else read_graphml, file), file.name, columns, options)
     if format_name == "npy" and not (rows := open_npy(file.unpacked())).dtype.names and rows.shape[1] == 1:
-        return ArraysTable({columns[0]: rows.read(0, rows.shape[0])[:, 0]}, file.name, "npy")
-    plain = replace(options, id_column=None) if format_name in _CONTAINERS else options
-    content = open_file(file, plain)
+        return ArraysTable({(*columns, "label")[0]: rows.read(0, rows.shape[0])[:, 0]}, file.name, "npy")
+    literal = replace(options, as_is=True) if format_name in _CONTAINERS else options
+    content = open_file(file, replace(literal, id_column=None) if format_name in _CONTAINERS else options)
     if isinstance(content, Matrix):
-        return _of_arrays(partial(open_file, file), file.name, columns, options)
-    return with_first_row(file, content, options)
+        return _of_arrays(partial(open_file, file), file.name, columns, literal)
+    # A table of words gives no other sign that it lacks a header.
+    is_guess = content.delimiter is not None and options.header == "auto" and content.has_header
+    if is_guess and len(content.names) <= 2 and content.names[-1] in content.head()[-1].to_pylist():
+        return open_file(file, replace(options, header="no"))  # type: ignore[return-value]
+    return content
 
 
 def _of_object(source: Any, columns: Sequence[str], options: ReadOptions) -> Table:
@@ -128,7 +172,7 @@ def _of_object(source: Any, columns: Sequence[str], options: ReadOptions) -> Tab
         read = partial(networkx_edges if library == "networkx" else igraph_edges, source, "the graph")
         return _of_nodes(read, "the graph", columns, options)
     if isinstance(source, list | tuple):
-        raise InputError("A list is no table.", f"Name its values, as in table={{{columns[0]!r}: values}}.")
+        raise InputError("A list is no table.", f"Name its values, as in table={{{(*columns, 'label')[0]!r}: values}}.")
     content = open_object(source, replace(options, id_column=None))
     if isinstance(content, Matrix):
         return _of_arrays(partial(open_object, source), content.name, columns, options)
@@ -152,6 +196,12 @@ def _of_arrays(
 ) -> Table:
     """Arrays with one entry a row, such as those of `obs`, and columns of a matrix, such as genes."""
     matrix = open_with(options)
+    if matrix.rows.shape[1] == 1 and (not columns or columns[0] == matrix.key):
+        return ArraysTable(
+            {matrix.key or "label": matrix.rows.read(0, matrix.rows.shape[0])[:, 0]}, name, matrix.format
+        )
+    if not columns:
+        raise InputError(f"Name the array or obs column of {name} that holds the labels.")
     arrays = {} if matrix.ids is None else {options.id_column or matrix.id_name: matrix.ids}
     index = next(iter(arrays), None)
     features = open_with(replace(options, array="X")) if has_genes(matrix) else matrix
@@ -185,4 +235,4 @@ def open_genes(source: Any) -> Matrix | None:
 
 
 def _reworded(error: InputError) -> InputError:
-    return InputError(error.cause.replace("--id-column", _FLAG), error.cure, kind=error.kind)
+    return InputError(error.cause.replace("--id-column", "The request"), error.cure, kind=error.kind)

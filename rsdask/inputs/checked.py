@@ -3,41 +3,41 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs import advice
+from rsdask.inputs.doubts import shape_doubt
 from rsdask.inputs.location import Files
 from rsdask.inputs.medians import column_medians
-from rsdask.inputs.metric_checks import DOUBTED_METRICS, UNMEASURABLE, check_form, metric_warnings, unmeasurable_rows
+from rsdask.inputs.metric_checks import DOUBTED_METRICS, UNMEASURABLE, check_form, metric_doubt, unmeasurable_rows
 from rsdask.inputs.naming import argument, listed, mention, positional
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Findings, RawBatch, Reader, Reading
+from rsdask.inputs.units import MOST_ARRAY_COLUMNS, swamping_column
 from rsdask.options import Options
 
-_CORNER = 64
-_MOST_ADVISED_COLUMNS = 5000
+_SCALED_METRICS = ("euclidean", "manhattan", "chebyshev", "cosine", "correlation")
+_MEASURED_ROWS, _NARROWEST_EMBEDDING = 8, 64
 
 
 @dataclass
 class Tally:
     """What checking some consecutive rows found.
 
-    sample : their first rows, for advice; None if none are wanted. first_gap : its place and its column.
+    first_gap : its place and its column. lengths : a place where rows have length 1, and one where they have not.
     """
 
-    sample: list[np.ndarray] | None = field(default_factory=list)
     n_rows: int = 0
     n_gapped_rows: int = 0
     n_unmeasurable: int = 0
     gaps: Counter[int] = field(default_factory=Counter)
     first_gap: tuple[str, int] | None = None
+    lengths: dict[bool, str] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
 
     def add(self, later: "Tally") -> None:
-        self.sample = (self.sample or []) + (later.sample or [])
+        self.lengths = later.lengths | self.lengths
         self.n_rows += later.n_rows
         self.n_gapped_rows += later.n_gapped_rows
         self.n_unmeasurable += later.n_unmeasurable
@@ -60,7 +60,6 @@ class Checker:
     dtype: np.dtype
     columns: list[str] | None
     sparse: bool
-    sample_shape: tuple[int, int]
     metric: str | None = None
 
     @property
@@ -74,9 +73,8 @@ class Checker:
             if not values.shape[0]:
                 continue
             rows, columns = self.find_gaps(block)
-            if tally.sample is not None and tally.n_rows < self.sample_shape[0]:
-                part = values[: self.sample_shape[0] - tally.n_rows, : self.sample_shape[1]]
-                tally.sample.append(part.toarray() if self.sparse else part.copy())
+            if not self.sparse and (are_unit := _have_unit_length(values)) is not None:
+                tally.lengths.setdefault(are_unit, block.place(0))
             tally.n_rows += values.shape[0]
             if len(rows):
                 found, counts = np.unique(columns, return_counts=True)
@@ -122,8 +120,20 @@ class Checker:
         return rows, columns
 
 
+def _have_unit_length(values: np.ndarray) -> bool | None:
+    """Of the first rows, if they may be embeddings and agree plainly."""
+    if values.dtype.kind != "f" or len(values) < _MEASURED_ROWS or values.shape[1] < _NARROWEST_EMBEDDING:
+        return None
+    with np.errstate(over="ignore"):
+        lengths = np.linalg.norm(values[:_MEASURED_ROWS].astype(np.float64), axis=1)
+    gaps = np.abs(lengths - 1)
+    return True if (gaps < 2e-3).all() else False if ((gaps > 0.05) & (lengths > 0)).all() else None
+
+
 class CheckedSource:
-    """A `Source`. `is_table`: the columns are separate measurements, about which advice makes sense.
+    """A `Source`. `scale` is the run's, with "auto" decided.
+
+    is_table : the features are separate columns, not an array or a column of vectors.
 
     Where workers read it, they use its `checker`, and their tallies are given to `conclude`.
     """
@@ -135,14 +145,13 @@ class CheckedSource:
         options: ReadOptions,
         stored: Reading | None,
         is_table: bool,
-        scaled: bool,
         files: Files | None = None,
         under: Options | None = None,
     ) -> None:
         self._under = under or Options()
         check_form(name, reader.width, reader.sparse, options.missing, self._under)
         self.reader, self.name, self._options, self.sparse, self.files = reader, name, options, reader.sparse, files
-        self._is_table, self._scaled, self._advising = is_table, scaled, stored is None
+        self._is_first_run = stored is None
         self._missing = options.missing
         self._medians = None
         if stored is not None and stored.medians is not None and options.missing != "drop":
@@ -151,20 +160,43 @@ class CheckedSource:
         self.reference = reader.reference if self._missing == "error" else None
         self._dtype = np.result_type(reader.dtype, np.float32) if self._missing == "median" else reader.dtype
         self._notes: list[str] = []
-        self._warnings: list[str] | None = None
+        self._warnings: list[str] = []
+        self.scale = "none" if self._under.scale == "auto" else self._under.scale
+        self._scale_notes: list[str] = []
+        if stored is None and not options.as_is:
+            self._look(is_table)
+
+    def _look(self, is_table: bool) -> None:
+        """Refuse rows that are no points under the metric, and scale columns whose units differ."""
+        under, (n_rows, width, _) = self._under, self.reader.estimate()
+        needed = n_rows == width or n_rows <= 4 or under.metric in DOUBTED_METRICS
+        may_differ = is_table or (width <= MOST_ARRAY_COLUMNS and not self.sparse)
+        sample = self.reader.sample(needed) if needed or may_differ else None
+        if sample is None or not sample.shape[0]:
+            return
+        if doubt := shape_doubt(self.name, sample, (n_rows, width), is_table) or metric_doubt(self.name, sample, under):
+            self._options.doubt(*doubt)
+        # The paper's method is left exactly as it is.
+        may_scale = under.scale == "auto" and under.metric in _SCALED_METRICS and under.linkage != "midpoint"
+        if may_scale and may_differ and not self.sparse and sample.shape[1] == width:
+            column = swamping_column(sample, self.reader.reading().columns if is_table else None)
+            if column is not None:
+                self.scale = "standard"
+                self._scale_notes.append(
+                    f"Every column is scaled to one standard deviation, or {mention(self.checker.column_name(column))} "
+                    "would swamp the others. --scale none turns that off."
+                )
 
     @property
     def checker(self) -> Checker:
-        width, gaps = self.reader.width, "drop" if self._missing == "drop" else "refuse"
+        gaps = "drop" if self._missing == "drop" else "refuse"
         if self._missing == "median" and (self._medians is not None or self._may_measure):
             gaps = "keep" if self._medians is None else "fill"
-        sample_rows = max(_CORNER, min(advice.SAMPLE_ROWS, advice.SAMPLE_VALUES // width))
-        sample_width = width if self._is_table and width <= _MOST_ADVISED_COLUMNS else _CORNER
         columns = self.reader.reading().columns
         # Scaling changes which rows are zero or constant.
-        metric = str(self._under.metric) if gaps == "drop" and self._under.scale == "none" else None
+        metric = str(self._under.metric) if gaps == "drop" and self.scale == "none" else None
         metric = metric if metric in UNMEASURABLE else None
-        return Checker(gaps, self._medians, self._dtype, columns, self.sparse, (sample_rows, sample_width), metric)
+        return Checker(gaps, self._medians, self._dtype, columns, self.sparse, metric)
 
     def estimate(self) -> tuple[int, int, np.dtype]:
         n_rows, width, _ = self.reader.estimate()
@@ -172,16 +204,12 @@ class CheckedSource:
 
     def reading(self) -> Reading:
         reading = self.reader.reading()
-        if self._warnings is None and self.reference is not None:
-            n_rows, width, _ = self.reader.estimate()
-            is_doubted = n_rows == width or self._under.metric in DOUBTED_METRICS
-            first = next(self.reader.blocks(16 * _CORNER * width), None) if is_doubted else None
-            self._warnings = [] if first is None else self._advise(first.values[:_CORNER], n_rows)
         return replace(
             reading,
             medians=None if self._medians is None else self._medians.tolist(),
-            notes=reading.notes + self._notes,
-            warnings=reading.warnings + (self._warnings or []),
+            notes=reading.notes + self._scale_notes + self._notes,
+            warnings=reading.warnings + self._warnings,
+            as_is=self._options.as_is,
         )
 
     def batches(self, max_bytes: int) -> Iterator[Batch]:
@@ -216,7 +244,7 @@ class CheckedSource:
 
     def _measure_medians(self, max_bytes: int) -> np.ndarray:
         def finite_or_missing() -> Iterator[np.ndarray]:
-            tally = Tally(None)
+            tally = Tally()
             yield from (batch.values for batch in self.checker.check(self.reader.blocks(max_bytes // 2), tally))
             if not tally.n_rows:
                 raise InputError(f"{self.name} has no rows.", kind="no-rows")
@@ -240,20 +268,23 @@ class CheckedSource:
         if not n_rows:
             raise InputError(f"{self.name} has no rows.", kind="no-rows")
         dropping = self._missing == "drop"
-        if dropping and n_gapped_rows == n_rows and self._advising:
+        if dropping and n_gapped_rows == n_rows and self._is_first_run:
             raise InputError(
                 f"Every row of {self.name} has a missing value, so --missing drop leaves nothing.",
                 "Leave out the emptiest columns with --exclude, or use --missing median.",
             )
         void = UNMEASURABLE.get(str(self._under.metric))
-        if tally.n_unmeasurable and n_gapped_rows + tally.n_unmeasurable == n_rows and self._advising:
+        if tally.n_unmeasurable and n_gapped_rows + tally.n_unmeasurable == n_rows and self._is_first_run:
             raise InputError(
                 f"Every complete row of {self.name} is {void}, so --missing drop leaves nothing.", "Use another metric."
             )
-        self._warnings = (
-            self._advise(np.concatenate(tally.sample)[: self.checker.sample_shape[0]], n_rows) if tally.sample else []
-        )
-        self._notes = []
+        if len(tally.lengths) > 1:
+            self._options.doubt(
+                f"The vectors have length 1 at {tally.lengths[True]}, but not at {tally.lengths[False]}, as if two "
+                "models had made them.",
+                "Embed all rows with one model, and normalise all or none.",
+            )
+        self._notes, self._warnings = [], []
         if tally.n_unmeasurable:
             self._notes.append(f"Dropped {_count(tally.n_unmeasurable, 'row')} for being {void}.")
         if n_gaps and not dropping:
@@ -264,22 +295,6 @@ class CheckedSource:
                 f"--missing drop left out {n_gapped_rows:,} of {n_rows:,} rows. To keep more, --exclude the emptiest "
                 "columns or use --missing median."
             )
-
-    def _advise(self, sample: Any, n_rows: int) -> list[str]:
-        if not self._advising:
-            return []
-        reading, width = self.reader.reading(), self.reader.width
-        names = reading.columns
-        warnings = advice.shape_warnings(sample, (n_rows, width), names, self._is_table)
-        if self.files and names is None and self._options.array is None:
-            paths = [file.url for file in self.files.locations]
-            warnings += advice.size_warnings((n_rows, width), self._dtype.itemsize, paths)
-        warnings += [] if self.sparse else metric_warnings(sample, self._under)
-        if self._under.packed_bits or self._under.metric == "haversine":
-            return warnings
-        if warnings or not self._is_table or names is None or width > _MOST_ADVISED_COLUMNS:
-            return warnings
-        return advice.column_warnings(sample, names, bool(self._options.columns), self._scaled)
 
 
 def _count(number: int, noun: str) -> str:

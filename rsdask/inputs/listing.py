@@ -4,15 +4,23 @@ import glob
 import os
 import posixpath
 import re
+from itertools import compress
 
 from rsdask.errors import InputError, without_credentials
 from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, is_lance, is_zarr
-from rsdask.inputs.location import Location, locate, reading_errors
+from rsdask.inputs.location import Location, locate, map_files, reading_errors
 from rsdask.inputs.manifests import counted_files
 
 _UNFINISHED = (".tmp", ".temp", ".partial", ".part", ".crc", ".crdownload", "~")
+# What Spark, Hive, Delta and the like keep beside the data. Other names may begin with _, as those of cameras do.
+_MARKER = re.compile(
+    r"(?i)_+(success|temporary|te?mp|(common_|spark_)?metadata|manifest|committed|started|delta_log|change_data"
+    r"|symlink_format_manifest|staging|checkpoints?|logs?|macosx|pycache)(?![a-z]).*"
+)
 # Usually notes about the data when they lie beside files of another format.
 _SIDE_SUFFIXES = (".txt", ".json")
+_TABLE_FORMATS = ("csv", "jsonl", "parquet", "arrow", "xlsx", "arff")
+_RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*(\[\s*[{\[]|[{\[].*[}\]]\s*\n\s*[{\[]|\{[^\n]{4000})")
 
 
 def natural_key(name: str) -> tuple[list[int | str], str]:
@@ -21,19 +29,23 @@ def natural_key(name: str) -> tuple[list[int | str], str]:
     return [int(part) if index % 2 else part.casefold() for index, part in enumerate(parts)], name
 
 
-def list_files(path: str | os.PathLike[str]) -> list[Location]:
-    """The files that an input names, in natural order. A Zarr store or a Lance data set counts as one file."""
+def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None) -> list[Location]:
+    """The files that an input names, in natural order. A Zarr store or a Lance data set counts as one file.
+
+    skipped : gets the names of a folder's other files.
+    """
+    skipped = [] if skipped is None else skipped
     given = os.fsdecode(path).removeprefix("file://")
     pattern = Location(given, without_credentials(given))
     with reading_errors(pattern.name):
         if _is_glob(pattern):
             matches = _still_counted([match for match in _matches(pattern) if not _is_hidden(match, given)])
-            found = [file for match in matches for file in _expand(match)]
+            found = [file for match in matches for file in _expand(match, skipped)]
             if not found:
                 raise InputError(f"No file matches {pattern.name}.", kind="missing-input")
         else:
             location = locate(given)
-            found = _expand(location)
+            found = _expand(location, skipped)
             found = found if found == [location] else _still_counted(found, location)
             if not found:
                 raise InputError(f"{pattern.name} is a folder with no data files in it.", kind="missing-input")
@@ -66,18 +78,41 @@ def _sibling(known: Location, known_path: str, path: str) -> Location:
     return Location(url, without_credentials(url))
 
 
-def _is_hidden(file: Location, asked: str = "") -> bool:
-    base = os.path.basename(file.name.split("::")[0].rstrip("/"))
-    marked = base.startswith((".", "_", "~$")) and not os.path.basename(asked).startswith(base[0])
-    return marked or (base.endswith(_UNFINISHED) and not asked.endswith(_UNFINISHED))
+def _is_hidden(file: Location, pattern: str = "") -> bool:
+    """pattern : that the file matched. It may spell out what is otherwise hidden, and its ** may pass through it."""
+    parts, asked = file.name.split("::")[0].rstrip("/").split("/"), pattern.split("::")[0].rstrip("/").split("/")
+    n_fixed = next((at for at, part in enumerate(asked) if glob.has_magic(part)), len(parts) - 1)
+    if pattern and file.is_local:
+        n_fixed = len(os.path.expanduser("/".join(asked[:n_fixed])).split("/")) if n_fixed else 0
+    hidden = (part for part in parts[n_fixed:] if part.startswith((".", "~$")) or _MARKER.fullmatch(part))
+    is_marked = any(not any(one.startswith(part[0]) for one in asked[n_fixed:]) for part in hidden)
+    return is_marked or (parts[-1].endswith(_UNFINISHED) and not pattern.endswith(_UNFINISHED))
 
 
-def _expand(location: Location) -> list[Location]:
+def _expand(location: Location, skipped: list[str]) -> list[Location]:
     if not _is_folder(location) or _is_store(location):
         return [location]
     files = _walk(location)
     known = [file for file in files if file.suffix in (*SUFFIXES, *NETWORK_SUFFIXES) or _is_folder(file)]
-    return [file for file in known if file.suffix not in _SIDE_SUFFIXES] or known or files
+    data = [file for file in known if file.suffix not in _SIDE_SUFFIXES] or known or files
+    others = sorted(set(files) - set(data), key=lambda file: file.name)
+    if all(SUFFIXES.get(file.suffix) in _TABLE_FORMATS for file in data):
+        data += compress(others, map_files(_holds_rows, others))
+    skipped += [file.name for file in sorted(set(others) - set(data), key=lambda file: file.name)]
+    return data
+
+
+def _holds_rows(file: Location) -> bool:
+    """Whether a file that its name does not give away begins as a table does: records, or like lines of numbers."""
+    try:
+        head = file.head(2**14)
+    except InputError:  # an archive, say
+        return False
+    lines = head.splitlines()[1:6]
+    if head.startswith((b"PAR1", b"ARROW1")) or _RECORDS.match(head):
+        return True
+    are_numbers = all(2 * len(re.findall(rb"[-0-9.,;\t ]", line)) > len(line) for line in lines)
+    return file.suffix in ("", ".txt") and bool(lines) and are_numbers and bool(re.search(rb"[0-9][,;\t ]", lines[0]))
 
 
 def _is_store(folder: Location) -> bool:

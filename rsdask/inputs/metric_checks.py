@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
+from rsdask.inputs.doubts import Doubt, is_whole
 from rsdask.options import Options
 
 # The rows that have no distance under a metric.
@@ -42,22 +43,25 @@ def check_form(name: str, width: int, sparse: bool, missing: str, options: Optio
         )
 
 
-def metric_warnings(sample: np.ndarray, options: Options) -> list[str]:
-    values = sample.astype(np.float64)
-    values = values[np.isfinite(values).all(axis=1)]
+def metric_doubt(name: str, sample: Any, options: Options) -> Doubt | None:
+    """Whether the first rows are in other units than the metric takes. Sparse rows are sets or counts."""
+    if options.metric not in DOUBTED_METRICS or options.packed_bits or not isinstance(sample, np.ndarray):
+        return None
+    values = sample[np.isfinite(sample).all(axis=1)].astype(np.float64)
     if not values.size:
-        return []
-    if options.metric == "haversine" and (np.abs(values) <= (np.pi / 2, 2 * np.pi)).all():
-        return [
-            "The latitudes and longitudes are so small that they look like radians, but were read as degrees. If they "
-            "are radians, convert them, as numpy.degrees does."
-        ]
-    if options.metric in ("hamming", "jaccard") and not options.packed_bits and _look_packed(values):
-        return [
-            f"The values look like bytes of packed bits, but --metric {options.metric} compared them as whole values. "
-            "To compare their bits, give --packed-bits."
-        ]
-    return []
+        return None
+    if options.metric == "haversine":
+        cause = f"The latitudes and longitudes of {name} are so small that they look like radians."
+        are_small = (np.abs(values) <= (np.pi / 2, 2 * np.pi)).all()
+        return (cause, "Convert them to degrees, as numpy.degrees does.") if are_small else None
+    if _look_packed(values):
+        return f"The values of {name} look like bytes of packed bits.", "To compare their bits, give --packed-bits."
+    cure = "For measurements, leave out --metric; for sets, save zeros and ones."
+    if options.metric == "jaccard" and np.count_nonzero(values) > 0.95 * values.size and len(np.unique(values)) > 2:
+        return f"--metric jaccard compares which values are not zero, and in {name} nearly none is zero.", cure
+    if options.metric == "jaccard" or is_whole(values) or len(np.unique(values)) <= max(32, 0.5 * values.size):
+        return None
+    return f"--metric hamming counts the values that differ, and in {name} nearly all do.", cure
 
 
 def _look_packed(values: np.ndarray) -> bool:

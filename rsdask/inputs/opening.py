@@ -24,10 +24,11 @@ from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Files, Location, map_files, reading_errors
 from rsdask.inputs.metric_checks import longitude_is_first
+from rsdask.inputs.naming import listed
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
 from rsdask.inputs.parts import PartRows, open_listed
-from rsdask.inputs.source import Decoder, Granules, Reader, Reading, Rows, Source
+from rsdask.inputs.source import UNJUDGED, Decoder, Granules, Reader, Reading, Rows
 from rsdask.options import Options
 
 if TYPE_CHECKING:
@@ -47,12 +48,11 @@ _CONTAINERS = ("npz", "hdf5", "zarr", "safetensors")
 
 
 def open_source(
-    data: Any, options: ReadOptions, stored: Reading | None = None, scaled: bool = False, under: Options | None = None
-) -> Source:
+    data: Any, options: ReadOptions, stored: Reading | None = None, under: Options | None = None
+) -> CheckedSource:
     """Checked rows from a path, a URL, a list of these or a Python object.
 
     stored : how a stored run read its input; new rows get its columns and its medians.
-    scaled : the run scales each column, so differences of scale need no warning.
     under : the options of the run, whose metric may ask more of the rows.
     """
     reader, name, files = _open(data, options, stored)
@@ -62,12 +62,12 @@ def open_source(
         reader, name, files = _open(data, options, stored)
     is_table = not isinstance(reader, ArrayReader | PartsReader)
     has_vectors = any(column.endswith("[0]") for column in reader.reading().columns or ())
-    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, scaled, files, under)
+    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, files, under)
 
 
 def open_reader(data: Any, options: ReadOptions) -> Reader:
-    """The rows as they are, with NaN and infinities left in."""
-    return _open(data, options, None)[0]
+    """The rows as they are, with NaN and infinities left in. No column is set aside for its values."""
+    return _open(data, options, UNJUDGED)[0]
 
 
 def open_reference(reference: dict[str, Any], max_bytes: int = 2**26) -> Rows:
@@ -162,32 +162,33 @@ def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Read
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         with reading_errors("The input"):
             content = _as_stored(partial(open_object, data), options, stored)
-        return _reader(content, None, options, stored), content.name, None
-    files = [file for path in paths for file in list_files(path)]
+        return _reader(content, None, options, stored, []), content.name, None
+    skipped: list[str] = []
+    files = [file for path in paths for file in list_files(path, skipped)]
     name = files[0].name if len(files) == 1 else without_credentials(os.fsdecode(paths[0]))
     name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
     if len(files) > 1:  # Spark and others leave parts of no bytes
         files = list(compress(files, map_files(_has_bytes, files))) or files
-    files = without_lists(files)
+    files, notes = without_lists(files), [f"Skipped, as no part of the data: {listed(skipped)}."] * bool(skipped)
     if shards := as_shards(open_file, files, options, stored):
-        return _named(*shards, "shard", stored, name)
+        return _named(*shards, "shard", stored, name, notes)
     first = _as_stored(partial(open_file, files[0]), options, stored)
     if files[1:] and isinstance(first, Matrix) and first.format.endswith(ITEMS) and first.rows.shape[0] == 1:
         first = open_file(files[0], replace(options, id_column=None))  # a file's only array is named by the file
     if items := as_items(open_file, files, first, options, stored):
-        return _named(items, replace(options, array=first.key), "item", stored, name)
+        return _named(items, replace(options, array=first.key), "item", stored, name, notes)
     while len(files) > 1 and not isinstance(first, Matrix) and not _has_rows(first):
         files = files[1:]
         first = _as_stored(partial(open_file, files[0]), options, stored)
     opened = Files(files, Opener.after(first, files[0], options))
-    return _reader(first, opened, options, stored), name, opened
+    return _reader(first, opened, options, stored, notes), name, opened
 
 
 def _named(
-    files: list[Location], options: ReadOptions, naming: str, stored: Reading | None, name: str
+    files: list[Location], options: ReadOptions, naming: str, stored: Reading | None, name: str, notes: list[str]
 ) -> tuple[Reader, str, Files]:
     opened = Files(files, Opener(options, options, True, files[0].name, naming))
-    return _reader(opened.open(files[0], True), opened, options, stored), name, opened
+    return _reader(opened.open(files[0], True), opened, options, stored, notes), name, opened
 
 
 def _has_bytes(file: Location) -> bool:
@@ -204,9 +205,10 @@ def _has_rows(table: "Table") -> bool:
 
 def _as_stored(open_with: Any, options: ReadOptions, stored: Reading | None) -> "Matrix | Table":
     """Arrays of one length are items or columns as those of a stored run were, however few the new rows."""
-    content = _stored_array(open_with, options, stored)
     if stored is None or options.id_column is not None:
-        return content
+        return _stored_array(open_with, options, stored)
+    may_be_either = stored.format.endswith(ITEMS) or (stored.columns and stored.format in _CONTAINERS)
+    content = _stored_array(open_with, replace(options, as_is=True) if may_be_either else options, stored)
     if stored.format.endswith(ITEMS) and content.format in _CONTAINERS:
         is_vectors = not isinstance(content, Matrix) or len(content.rows.stored_shape) == 1
         return _stored_array(open_with, replace(options, id_column=NAME), stored) if is_vectors else content
@@ -225,9 +227,12 @@ def _stored_array(open_with: Any, options: ReadOptions, stored: Reading | None) 
     return open_with(options)
 
 
-def _reader(first: "Matrix | Table", files: Files | None, options: ReadOptions, stored: Reading | None) -> Reader:
+def _reader(
+    first: "Matrix | Table", files: Files | None, options: ReadOptions, stored: Reading | None, notes: list[str]
+) -> Reader:
     found = files.locations if files else []
-    notes = [f"There are {len(found):,} files, read from {found[0].name} to {found[-1].name}."] if found[1:] else []
+    if found[1:]:
+        notes = [f"There are {len(found):,} files, read from {found[0].name} to {found[-1].name}.", *notes]
     if not isinstance(first, Matrix):
         from rsdask.inputs.tables.reader import TableReader
 

@@ -44,6 +44,9 @@ class ReadOptions:
     encoding: str | None = option(None, "The encoding of text, such as cp1252.", metavar="NAME")
     header: str = option("auto", "Whether a table's first row names its columns.", choices=("auto", "yes", "no"))
     skip_rows: int = option(0, "Lines to skip above the table.", metavar="N")
+    as_is: bool = option(
+        False, "Take the input literally: use every column of numbers, unscaled, and refuse nothing as doubtful."
+    )
 
     def __post_init__(self) -> None:
         self._set("decimal", {".": "point", ",": "comma"}.get(str(self.decimal), self.decimal))
@@ -62,6 +65,11 @@ class ReadOptions:
             self._set("delimiter", _delimiter(self.delimiter))
         if self.encoding is not None:
             self._set("encoding", _encoding(self.encoding))
+
+    def doubt(self, cause: str, cure: str) -> None:
+        """Refuse an input that is probably not what it would be read as, unless the user vouches for it."""
+        if not self.as_is:
+            raise InputError(cause, f"{cure} To take the input as it is, give --as-is.", kind="ambiguous")
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

@@ -39,6 +39,13 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     array: str | None = None  # which of a file's arrays or sheets
+    id_type: str | None = None  # the Arrow type of the ids, which are stored as text; None for text
+    model: str | None = None  # that made the vectors, if a column says so
+    as_is: bool = False
+
+
+# In place of a stored run's reading: every column of numbers is wanted, as in a matrix of distances.
+UNJUDGED = Reading("unjudged")
 
 
 class Rows(Protocol):
@@ -156,7 +163,12 @@ class Granules:
 
 @dataclass
 class Findings:
-    """What some rows of a table showed, to be judged once all are read. The last three are by watched column."""
+    """What some rows of a table showed, to be judged once all are read.
+
+    numbers, filled, first_words : by watched column.
+    models : the first two that a column names. n_first_id : the rows that have the first row's id.
+    odd_ids : some do not fit the type of the first.
+    """
 
     wants_ids: bool = True
     notes: dict[str, None] = field(default_factory=dict)
@@ -164,6 +176,9 @@ class Findings:
     numbers: Counter[str] = field(default_factory=Counter)
     filled: Counter[str] = field(default_factory=Counter)
     first_words: dict[str, Exception] = field(default_factory=dict)
+    models: list[str] = field(default_factory=list)
+    n_first_id: int = 0
+    odd_ids: bool = False
 
     def add(self, later: "Findings") -> None:
         self.notes |= later.notes
@@ -171,6 +186,9 @@ class Findings:
         self.numbers.update(later.numbers)
         self.filled.update(later.filled)
         self.first_words = later.first_words | self.first_words
+        self.models = list(dict.fromkeys(self.models + later.models))[:2]
+        self.n_first_id += later.n_first_id
+        self.odd_ids |= later.odd_ids
 
 
 class Decoder(Protocol):
@@ -201,6 +219,9 @@ class Reader(Protocol):
     def blocks(self, max_bytes: int) -> Iterator[RawBatch]: ...
 
     def reading(self) -> Reading: ...
+
+    def sample(self, needed: bool) -> Any:
+        """The first rows, with NaN where unknown; None if they cost much to read and are not `needed`."""
 
     @property
     def decoder(self) -> Decoder: ...

@@ -33,6 +33,7 @@ from rsdask.runtime.session import Progress
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.index import INDEX
+from rsdask.store.rownames import typed_ids
 from rsdask.store.run import Run, level_part
 from rsdask.store.store import open_run
 from rsdask.tree.assigning import assign_batches
@@ -216,7 +217,8 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
         if name == "labels.npy":
             write_array(Target.at(output), manifest["n_rows"], (rows.clusters for rows in read_rows(version)))
         elif name.startswith("labels."):
-            write_table(Target.at(output), _labels(version, shaped() if job.shape.strength else None))
+            labels = _labels(version, tree.names.id_type, shaped() if job.shape.strength else None)
+            write_table(Target.at(output), labels)
         elif name.startswith("clusters."):
             clusters = clusters or _clusters(job, version, shaped(), request)
             write_table(Target.at(output), [clusters])
@@ -248,13 +250,13 @@ def _sample(job: JobFile, version: Version, cut: Cut) -> Iterator[Columns]:
         yield {"id": batch["id"], "cluster": to_lasting(lasting, np.asarray(batch["cluster"]))}
 
 
-def _labels(version: Version, cut: Cut | None) -> Iterator[Columns]:
+def _labels(version: Version, id_type: str | None, cut: Cut | None) -> Iterator[Columns]:
     """With the strengths of a shaped cut. Rows that were labelled after the tree was built have none."""
     start, strength = 0, None
     if isinstance(cut, ShapedCut):
         strength = np.concatenate(list(map(cut.strength_at, cut.tree.position_ranges())))
     for ids, clusters in read_rows(version):
-        names = np.arange(start, start + len(clusters)) if ids is None else ids
+        names = np.arange(start, start + len(clusters)) if ids is None else typed_ids(ids, id_type)
         columns = {"id": names, "cluster": clusters}
         if strength is not None:
             known = strength[start : start + len(clusters)]

@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
-from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_linkage
+from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_choices
 from rsdask.options import COORDINATE_METRICS, Options, Resources, Shape, did_you_mean, split_keywords
 from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in, text
 from rsdask.store.folder import Folder
@@ -160,8 +160,10 @@ def read_job_file(path: str) -> JobFile:
     if keys.log and not log.is_local:
         faults.append("log must be a local file, since it is appended to.")
     given = by_key(given)
-    if given.get("linkage") is None and keys.output:
-        given["linkage"] = recorded_linkage(output)
+    if keys.output:
+        given |= {key: value for key, value in recorded_choices(output).items() if given.get(key) is None}
+    if given.get("as_is") is True and given.get("scale") is None:
+        given["scale"] = "none"
     options, reading, resources = _run_options(given, home, faults)
     job = JobFile(
         name=os.path.splitext(os.path.basename(path))[0],

@@ -215,13 +215,15 @@ def _numbered(root: Folder) -> list[Version]:
     return [Version(root / VERSIONS, number) for number in sorted(numbers, reverse=True)]
 
 
-def recorded_linkage(root: Folder) -> str | None:
-    """That of the newest whole version, else of one that was begun."""
+def recorded_choices(root: Folder) -> Record:
+    """What the newest whole version, else one that was begun, settles for a job file that is silent on it."""
     versions = _numbered(root) if root.has(STATE) else []
     if versions:
         _refuse_newer_layout(root)
     documents = (version.document(name) for name in (MANIFEST, PLAN) for version in versions)
-    return next((str(document["options"]["linkage"]) for document in documents if document), None)
+    found = next(filter(None, documents), None)
+    # Release 0.1 took every input as it was.
+    return {"linkage": found["options"]["linkage"], "as_is": found["reading"].get("as_is", True)} if found else {}
 
 
 def _refuse_newer_layout(root: Folder) -> None:

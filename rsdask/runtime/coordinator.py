@@ -128,6 +128,15 @@ def recorded_linkage(folder: Folder, overwrite: bool) -> str | None:
     return None
 
 
+def recorded_input(folder: Folder) -> InputRecord | None:
+    """That of the store's result, or else of its unfinished run."""
+    for run in sorted(stored_runs(folder), key=_is_complete, reverse=True):
+        with contextlib.suppress(StoreDamagedError):
+            if run.has_part(INPUT):
+                return run.input_record()
+    return None
+
+
 def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -> Run | None:
     """The stored run of this very job, if there is one to go on with."""
     stored = [(run, identity) for run in store.runs() if (identity := run.job())]

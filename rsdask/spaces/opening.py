@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from rsdask.errors import InputError
@@ -41,7 +41,8 @@ def open_space(data: Any, options: Options, reading: ReadOptions, resources: Res
         return open_matrix_space(data, options, reading)
     from rsdask.inputs.opening import open_source
 
-    return vector_space(open_source(data, reading, scaled=options.scale != "none", under=options), options, resources)
+    source = open_source(data, reading, under=options)
+    return vector_space(source, replace(options, scale=source.scale), resources)
 
 
 def vector_space(source: Source, options: Options, resources: Resources) -> Space:

@@ -1,5 +1,6 @@
 """The user's id for each input row, and which rows were clustered."""
 
+import re
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -64,6 +65,16 @@ class RowNamesWriter:
             self._appenders[name].append(values)
 
 
+def typed_ids(ids: "pa.Array", id_type: str | None) -> "pa.Array":
+    """Ids, which are kept as text, in the type that `Reading.id_type` names."""
+    import pyarrow as pa
+
+    if id_type is None:
+        return ids
+    zoned = re.fullmatch(r"timestamp\[(\w+), tz=(.+)\]", id_type)
+    return ids.cast(pa.timestamp(*zoned.groups()) if zoned else pa.type_for_alias(id_type))
+
+
 class RowNames:
     """Reads them back. Positions count every input row, dropped ones included."""
 
@@ -72,6 +83,7 @@ class RowNames:
         self.has_ids: bool = record.get("has_ids", False)
         self.n_dropped: int = record.get("n_dropped", 0)
         self.n_input_rows: int = record["n_rows"] + self.n_dropped
+        self.id_type: str | None = record.get("reading", {}).get("id_type")
         self._digest = record.get("names_digest")
 
     @cached_property
@@ -93,6 +105,10 @@ class RowNames:
         """The input positions of clustered rows."""
         dropped = self.dropped()
         return rows + np.searchsorted(dropped - np.arange(len(dropped)), rows, side="right")
+
+    def typed(self, start: int, stop: int) -> "pa.Array":
+        """As `ids`, in the type that the input had."""
+        return typed_ids(self.ids(start, stop), self.id_type)
 
     def ids(self, start: int, stop: int) -> "pa.Array":
         """The ids at positions start..stop, as Arrow strings. Needs `has_ids`."""

@@ -31,6 +31,7 @@ from rsdask.spaces.queries import Limits, Matches, Search, stacked
 from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
+from rsdask.store.rownames import typed_ids
 from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.indexing import PagedLabels
@@ -69,9 +70,10 @@ class Assigned(NamedTuple):
     labels: np.ndarray
     distances: np.ndarray
     nearest: np.ndarray
+    id_type: str | None = None
 
     def columns(self) -> Columns:
-        return {"id": self.ids, "cluster": self.labels, "distance": self.distances}
+        return {"id": typed_ids(self.ids, self.id_type), "cluster": self.labels, "distance": self.distances}
 
 
 class _Labels(Protocol):
@@ -90,16 +92,19 @@ def assign_batches(
     limits = Limits.of(resources, cut.loaded_bytes if index or is_remote else cut.held_bytes)
     search = Search(limits, exact, searching.effort, index)
     source = open_source(data, reading, stored=space.stored_reading(), under=space.options)
+    id_type = source.reading().id_type
     if is_remote:
         with open_workers([cut], resources, parts) as session:
             search = replace(search, limits=Limits(session.budget.task_bytes, 1))
             labels = PagedLabels.of(cut, session) if index else label_rows(session, [cut])[0]
             n_rows = yield from _on_workers(
-                session, _Assigner(space, source.name, search, labels, cut.dtype), source, parts
+                session, _Assigner(space, source.name, search, labels, cut.dtype, id_type), source, parts
             )
     else:
         labels_here = PagedLabels.of(cut) if index else cut
-        n_rows = yield from _in_process(_Assigner(space, source.name, search, labels_here, cut.dtype), source, parts)
+        n_rows = yield from _in_process(
+            _Assigner(space, source.name, search, labels_here, cut.dtype, id_type), source, parts
+        )
     log.info("Assigned %s row%s from %s", f"{n_rows:,}", "s" * (n_rows != 1), source.name)
     read = source.reading()
     for note in read.notes:
@@ -126,6 +131,7 @@ class _Assigner:
     search: Search
     labels: _Labels
     dtype: np.dtype
+    id_type: str | None
 
     def prepare(self, values: Any, kept: np.ndarray, start: int) -> Any:
         if not values.shape[0]:
@@ -162,7 +168,11 @@ class _Assigner:
         count, near = len(kept), found.rows != UNLABELLED
         ids = from_numpy(np.arange(start, start + count)) if ids is None else ids
         result = Assigned(
-            ids, np.full(count, UNLABELLED, self.dtype), np.full(count, np.nan), np.full(count, UNLABELLED)
+            ids,
+            np.full(count, UNLABELLED, self.dtype),
+            np.full(count, np.nan),
+            np.full(count, UNLABELLED),
+            self.id_type,
         )
         result.labels[kept], result.distances[kept] = labels, found.distances
         result.nearest[np.flatnonzero(kept)[near]] = self.space.run.row_names().positions(found.rows[near])
@@ -315,7 +325,7 @@ def _read_part(
     assigner: _Assigner, folder: Folder, part: Part, most_rows: float, start: int | None = None
 ) -> tuple[list[_Saved], Tally] | None:
     """None if a row cannot be measured, and for want of `start` cannot be named either."""
-    tally = Tally(None)
+    tally = Tally()
     batches = _gathered(assigner, lambda max_bytes: part.batches(max_bytes, 1, tally), most_rows, start or 0)
     try:
         return [_save_batch(assigner, folder, batch) for batch in batches], tally

@@ -1,9 +1,7 @@
 """How well each level agrees with known labels."""
 
-import contextlib
 import logging
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +9,16 @@ from scipy import sparse
 
 from rsdask.core.agreement import agreement
 from rsdask.errors import InputError
-from rsdask.inputs.known_labels import read_labels
+from rsdask.inputs.annotations import UNKNOWN, open_annotations
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.tables.cells import to_ids
 from rsdask.store.documents import Record
+from rsdask.tree.matching import run_ids
 from rsdask.tree.stored import UNLABELLED, Tree
 
 log = logging.getLogger(__name__)
+
+_PIECE_BYTES = 2**26
 
 
 def score_levels(tree: Tree, known: Any, column: str | None, options: ReadOptions) -> list[Record]:
@@ -51,16 +53,18 @@ def _scored(tree: Tree, level: int | None, table: sparse.coo_array) -> Record:
 def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -> np.ndarray:
     """A class number for each input position; UNLABELLED where it is not known."""
     ids = None
-    if isinstance(known, str | os.PathLike):
+    if tree.names.has_ids and hasattr(known, "iloc") and known.ndim == 1:
+        known, column = known.to_frame("label"), "label"
+    if isinstance(known, str | os.PathLike) or (column is not None and hasattr(known, "columns")):
         known, ids = _read(tree, known, column, options)
     elif column is not None:
-        raise InputError("A column can be named only in a file; give the labels themselves, one for each row.")
+        raise InputError("A column can be named only in a table; give the labels themselves, one for each row.")
     values = np.asarray(known, object if isinstance(known, list | tuple) else None)
     if values.ndim != 1:
         raise InputError(f"The known labels have the shape {values.shape}; give one label for each row.")
     classes = _numbered(values)
     if ids is not None and tree.names.has_ids:
-        return _by_id(classes, ids, tree.ids(0, tree.names.n_input_rows).to_numpy(zero_copy_only=False))
+        return _by_id(classes, ids, tree.names.ids(0, tree.names.n_input_rows).to_numpy(zero_copy_only=False))
     if len(classes) != tree.names.n_input_rows:
         raise InputError(
             f"There are {len(classes):,} known labels for {tree.names.n_input_rows:,} rows.",
@@ -91,16 +95,16 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def _read(tree: Tree, path: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, np.ndarray | None]:
-    """A file that has the run's id column is matched by it, or a sorted copy of the input would be misread."""
-    stored = tree.source["reading"].get("id_column")
-    if options.id_column is None and stored is not None:
-        with contextlib.suppress(InputError):
-            labels, ids = read_labels(path, column, replace(options, id_column=stored))
-            # Without a header, the column in the ids' place may be that of the labels.
-            if ids is not None and not np.all((ids == labels) | np.equal(labels, np.array(None))):
-                return labels, ids
-    return read_labels(path, column, options)
+def _read(tree: Tree, table: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, np.ndarray | None]:
+    """The labels as text, with None for unknown ones, and the ids if the table has any."""
+    labels: list[str] = []
+    ids: list[str] = []
+    for part in open_annotations(table, [] if column is None else [column], options, run_ids(tree)):
+        for names, (cells,) in part.pieces(_PIECE_BYTES):
+            labels += to_ids(cells).to_pylist()
+            ids += [] if names is None else names.to_pylist()
+    meant = {label: None if label.strip() in UNKNOWN else label.strip() for label in set(labels)}
+    return np.array([meant[label] for label in labels], object), np.array(ids, object) if ids else None
 
 
 def _by_id(classes: np.ndarray, ids: np.ndarray, stored: np.ndarray) -> np.ndarray:

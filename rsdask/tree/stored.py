@@ -189,8 +189,8 @@ class Tree:
         ]
 
     def ids(self, start: int, stop: int) -> "pa.Array":
-        """The ids at these positions: strings, or the positions themselves if the input had none."""
-        return self.names.ids(start, stop) if self.names.has_ids else from_numpy(np.arange(start, stop))
+        """The ids at these positions, in their own type; the positions themselves if the input had none."""
+        return self.names.typed(start, stop) if self.names.has_ids else from_numpy(np.arange(start, stop))
 
     def ids_of(self, positions: np.ndarray) -> "pa.Array":
         import pyarrow as pa

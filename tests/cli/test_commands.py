@@ -31,14 +31,14 @@ def test_run_reports_on_stderr_alone(iris_store):
 
 def test_quiet_keeps_only_warnings(cli):
     assert cli("run iris.csv tree --quiet").err == ""
-    Path("numbered.csv").write_text("id,x\n" + "".join(f"{at},{at % 7 / 3}\n" for at in range(100)))
-    assert cli("run numbered.csv other -q").err.startswith("Warning: ")
+    Path("numbered.csv").write_text("id,x\n" + "".join(f"{at},{'NA' if at % 4 else at / 3}\n" for at in range(100)))
+    assert cli("run numbered.csv other -q --missing drop").err.startswith("Warning: ")
 
 
 def test_flags_reach_the_run(cli):
     cli("run iris.csv tree --alpha 2 --seed 5 --linkage ward --exclude sepal --exclude petal --block-rows 64")
     facts = json.loads(cli("info tree --json").out)
-    assert facts["options"] == Options(alpha=2, seed=5, linkage="ward", block_rows=64).to_json()
+    assert facts["options"] == Options(alpha=2, seed=5, linkage="ward", block_rows=64, scale="none").to_json()
     assert facts["reading"]["columns"] == ["sepal_width", "petal_width"]
 
 

@@ -48,11 +48,11 @@ def test_packed_rows_are_clustered_and_assigned_as_bits(metric, search):
         tree.assign(np.full((1, 11), 300))
 
 
-def test_bytes_that_look_packed_draw_a_warning(tmp_path):
+def test_bytes_that_look_packed_are_refused(tmp_path):
     np.save(tmp_path / "a.npy", PACKED)
-    in_place = open_source(tmp_path / "a.npy", ReadOptions(), under=Options(metric="hamming"))
-    for source in (in_place, source_of(PACKED.view(np.int8), metric="jaccard")[0]):
-        assert "--packed-bits" in source.reading().warnings[0]
+    for data, metric in ((tmp_path / "a.npy", "hamming"), (PACKED.view(np.int8), "jaccard")):
+        with pytest.raises(rsdask.InputError, match="--packed-bits"):
+            source_of(data, metric=metric)
     for rows, packed in ((PACKED, True), (BITS, False), (PACKED % 20, False)):
         assert not source_of(rows, metric="hamming", packed_bits=packed)[0].reading().warnings
 
@@ -72,7 +72,8 @@ def test_haversine_takes_degrees_and_gives_kilometres():
     unnamed = source_of(PLACES, metric="haversine")[0].reading()
     [batch] = open_source(frame, ReadOptions(), unnamed, under=Options(metric="haversine")).batches(2**20)
     np.testing.assert_array_equal(batch.values, PLACES)
-    assert "radians" in source_of(np.radians(PLACES), metric="haversine")[0].reading().warnings[0]
+    with pytest.raises(rsdask.InputError, match="radians"):
+        source_of(np.radians(PLACES), metric="haversine")
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

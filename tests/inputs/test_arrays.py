@@ -64,13 +64,13 @@ def test_zarr(tmp_path, rows, layout):
 
 
 @pytest.mark.parametrize(
-    ("layout", "key", "words"), [({}, "c/1/0", "5 chunks"), ({"shards": (20, 4)}, "c/2/0", "3 shards")]
+    ("layout", "key", "words"), [({}, "c/1/0", "5 chunks"), ({"shards": (20, 4)}, "c/2/0", "3 chunks")]
 )
-def test_absent_chunks_are_counted(tmp_path, rows, layout, key, words):
+def test_absent_chunks_are_refused(tmp_path, rows, layout, key, words):
     zarr.open_group(tmp_path / "g").create_array("deep/x", data=rows, chunks=(10, 4), **layout)
     (tmp_path / "g/deep/x" / key).unlink()
-    source = open_source(tmp_path / "g", ReadOptions())
-    assert f"1 of the {words}" in source.reading().warnings[0]
+    assert f"lacks 1 of its {words}" in refusal(tmp_path / "g")
+    source = open_source(tmp_path / "g", ReadOptions(as_is=True))
     assert np.array_equal(open_reference(source.reference).read(0, 10), rows[:10])
 
 
@@ -238,9 +238,28 @@ def test_arrays_that_were_never_written(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("vast", (10**11, 100), "f4", chunks=(1000, 100))
         file.create_dataset("partial", (30, 2), "f4", chunks=(10, 2))[:10] = 1
-    assert "holds only 0 of" in refusal(tmp_path / "a.zarr")
-    assert "holds only 0 of" in refusal(tmp_path / "a.h5", array="vast")
-    assert "2 of the 3 chunks" in read(tmp_path / "a.h5", array="partial").warnings
+    assert "never fully written" in refusal(tmp_path / "a.zarr", as_is=True)
+    assert "never fully written" in refusal(tmp_path / "a.h5", array="vast")
+    assert "2 of its 3 chunks" in refusal(tmp_path / "a.h5", array="partial")
+
+
+def test_chunks_that_hold_only_missing_values_may_be_absent(tmp_path, rows):
+    rows[10:20] = np.nan
+    zarr.create_array(tmp_path / "a.zarr", data=rows, chunks=(10, 4), fill_value=np.nan)
+    assert not (tmp_path / "a.zarr/c/1/0").exists()
+    assert read(tmp_path / "a.zarr", missing="drop").kept.sum() == 40
+
+
+def test_a_virtual_data_set_needs_its_sources(tmp_path, rows):
+    layout = h5py.VirtualLayout((50, 4), "f4")
+    for at in (0, 25):
+        write_group(tmp_path / f"{at}.h5", {"x": rows[at : at + 25]})
+        layout[at : at + 25] = h5py.VirtualSource(f"{at}.h5", "x", (25, 4))
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        file.create_virtual_dataset("x", layout)
+    assert np.array_equal(read(tmp_path / "all.h5").values, rows)
+    (tmp_path / "25.h5").unlink()
+    assert "lacks 1 of its 2" in refusal(tmp_path / "all.h5")
 
 
 class MakesFolder:

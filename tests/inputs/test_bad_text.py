@@ -93,24 +93,23 @@ def test_an_unnamed_last_column_that_fills_late_is_not_dropped(save):
     assert read(path, columns="1-3", missing="median").values[0].tolist() == [1, 2, 3]
 
 
-def test_text_with_some_numbers_is_left_out_with_a_warning(save):
-    result = read(save("x,code\n" + "1.5,A\n2.5,B\n3.5,7\n" * 5))
-    assert result.reading.columns == ["x"]
-    assert "5 of the 15 cells in column 'code' are numbers" in result.warnings
+def test_text_with_some_numbers_is_refused(save):
+    path = save("x,code\n" + "1.5,A\n2.5,B\n3.5,7\n" * 5)
+    assert "5 of the 15 cells in column 'code' are numbers" in refusal(path)
+    assert read(path, exclude="code").reading.columns == ["x"]
 
 
 def test_doubtful_rows_draw_a_warning(save):
     kept = read(save("name 1.5 2.5\nthe 3.5 4.5\n"))
     assert (len(kept.values), "--header yes" in kept.warnings) == (2, True)
     assert "bare separators" in read(save("x,y\n1,2\n,\n3,4\n")).warnings
-    mixed = read(save("x,y\n1,5 kg\n2,6 g\n"))
-    assert (mixed.values.tolist(), "mix numbers with units" in mixed.warnings) == ([[1], [2]], True)
+    assert "mix numbers with several units" in refusal(save("x,y\n1,5 kg\n2,6 g\n"))
 
 
-def test_a_total_that_does_not_add_up_is_kept(save):
-    result = read(save("word,x\nsome,1\nmore,2\ntotal,9\n"))
-    assert result.values[:, 0].tolist() == [1, 2, 9]
-    assert "looks like a row of totals" in result.warnings
+def test_a_total_that_does_not_add_up_is_refused(save):
+    path = save("word,x\nsome,1\nmore,2\ntotal,9\n")
+    assert read(path, as_is=True).values[:, 0].tolist() == [1, 2, 9]
+    assert "looks like a row of totals" in refusal(path)
 
 
 def test_limits(save, monkeypatch):

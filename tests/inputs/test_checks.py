@@ -1,22 +1,14 @@
-"""Missing values, warnings, new rows for a stored run, and known labels."""
+"""Missing values, and new rows for a stored run."""
 
 import warnings
 
 import numpy as np
 import pytest
 
-from rsdask.errors import InputError
-from rsdask.inputs.known_labels import read_labels
 from rsdask.inputs.medians import column_medians
-from rsdask.inputs.opening import open_source
-from rsdask.inputs.options import ReadOptions
 from tests.inputs.reading import read, refusal
 
 GAPPED = "id,x,y,note\na,1,10,u\nb,NA,?,v\nc,3,,u\nd,8,20,v\n"
-
-
-def as_csv(**columns):
-    return "\n".join(",".join(map(str, row)) for row in [columns, *zip(*columns.values(), strict=True)])
 
 
 def test_missing_values(save):
@@ -72,56 +64,3 @@ def test_new_rows_without_a_header(save):
     new = read(save("9,5.5,6.5,1\n", "new.csv"), stored=stored)
     assert (new.values.tolist(), new.ids) == ([[5.5, 6.5]], ["9"])
     assert read(save("5.5,6.5\n", "new.csv"), stored=stored).values.tolist() == [[5.5, 6.5]]
-
-
-@pytest.mark.parametrize(
-    ("column", "flag"),
-    [
-        ({"patient_id": np.arange(50) // 2}, "--id-column patient_id"),
-        ({"n": np.arange(50)}, "--id-column n"),
-        ({"label": np.arange(50) % 3}, "--exclude label"),
-        ({"k": np.arange(50) % 3}, "--exclude k"),
-        ({"date": 45_000 + np.arange(50) % 7}, "--exclude date"),
-        ({"mass (g)": np.linspace(0, 999, 50)}, "--scale standard; or --exclude 'mass (g)'"),
-    ],
-)
-def test_suspect_columns_draw_a_warning(save, rows, column, flag):
-    plain = dict(zip("abcd", rows.T, strict=True))
-    assert not read(save(as_csv(**plain))).warnings
-    result = read(save(as_csv(**plain, **column)))
-    assert result.values.shape == (50, 5)
-    assert len(result.reading.warnings) == 1
-    assert flag in result.warnings
-
-
-def test_scaling_needs_no_warning_about_scale(save, rows):
-    source = open_source(save(as_csv(a=rows[:, 0], b=1e4 * rows[:, 1])), ReadOptions(), scaled=True)
-    list(source.batches(2**20))
-    assert source.reading().warnings == []
-
-
-def test_distances_and_edges_read_as_vectors(save, tmp_path, rows):
-    np.save(tmp_path / "d.npy", np.linalg.norm(rows[:, None] - rows, axis=2))
-    assert "--metric precomputed" in open_source(tmp_path / "d.npy", ReadOptions()).reading().warnings[0]
-    assert (
-        "--network"
-        in read(save("".join(f"{node} {(node * 7 + k) % 40}\n" for node in range(40) for k in (1, 3)))).warnings
-    )
-    assert "--network" in read(save("".join(f"n{node},n{(node + 1) % 20},0.5\n" for node in range(20)))).warnings
-    assert not read(save("".join(f"{x} {y}\n" for x in range(9) for y in range(9)))).warnings
-
-
-def test_known_labels(save, tmp_path):
-    def found(*arguments):
-        return tuple(None if part is None else part.tolist() for part in read_labels(*arguments))
-
-    assert found(save("node\tlabel\n01\t3\n02\tNA\n")) == (["3", None], ["01", "02"])
-    assert found(save("cat\ndog\ncat\n")) == (["cat", "dog", "cat"], None)
-    assert found(save("1\n0\n")) == (["1", "0"], None)
-    assert found(save(GAPPED), "note", ReadOptions(id_column="id")) == (list("uvuv"), list("abcd"))
-    np.save(tmp_path / "a.npy", np.array(["x", "y"]))
-    np.savez(tmp_path / "a.npz", images=np.ones((2, 3)), kinds=[4, 5])
-    assert found(tmp_path / "a.npy") == (["x", "y"], None)
-    assert found(tmp_path / "a.npz", "kinds") == (["4", "5"], None)
-    with pytest.raises(InputError, match="Name the one"):
-        read_labels(save(GAPPED))

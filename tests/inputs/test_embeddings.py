@@ -195,13 +195,15 @@ def test_one_column_with_decimal_commas(save):
 
 def test_an_implausible_shape(tmp_path):
     table = beside_a_count([np.random.default_rng(row).bytes(200 + row) for row in range(40)])
-    assert "above all column 'it'" in read(table).warnings
-    assert not read(table, columns="tokens").warnings
-    assert "transposed" in read(np.arange(1000.0).reshape(2, -1)).warnings
-    assert "end to end" in read(np.arange(12800.0)).warnings
+    assert "above all column 'it'" in refusal(table)
+    assert read(table, columns="tokens").values.ravel().tolist() == COUNTS
+    assert "--transpose" in refusal(np.arange(2002.0).reshape(2, -1))
+    vectors = np.random.default_rng(0).normal(size=(50, 96))
+    assert "reshape(-1, 96)" in refusal((vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).ravel())
+    assert read(vectors.ravel()).values.shape == (4800, 1)
     np.savez(tmp_path / "a.npz", xy=ROWS[:, :2], packed=np.zeros(2**17, np.uint8))
-    assert "small part" in read(tmp_path / "a.npz").warnings
-    assert not read(tmp_path / "a.npz", array="xy").warnings
+    assert "sliver" in refusal(tmp_path / "a.npz")
+    assert np.array_equal(read(tmp_path / "a.npz", array="xy").values, ROWS[:, :2])
 
 
 class Stream:

@@ -103,8 +103,8 @@ def test_array_picks_the_items_among_other_arrays(tmp_path, rows):
 
 def test_pieces_of_a_column_and_single_rows_are_items_only_on_request(tmp_path, rows):
     pieces = save_arrays(tmp_path / "pieces", {f"part-{at}": rows[at] for at in range(3)})
-    assert_rows(found := read(pieces), rows[:3].reshape(-1, 1))
-    assert "--id-column name" in found.warnings
+    assert_rows(read(pieces, as_is=True), rows[:3].reshape(-1, 1))
+    assert "--id-column name" in refusal(pieces)
     assert_rows(read(pieces, id_column="name"), rows[:3], ["part-0", "part-1", "part-2"])
     singles = save_arrays(tmp_path / "singles", dict(zip(IDS, rows[:, None], strict=True)))
     assert_rows(read(singles), rows)
@@ -119,11 +119,11 @@ def test_columns_stay_columns_and_each_doubt_has_its_cure(tmp_path, rows):
     assert_rows(read([tmp_path / "a.npz", few]), np.concatenate([rows, rows[:2]]))
     wide = np.random.default_rng(0).normal(size=(20, 64))
     path = save_arrays(tmp_path / "wide.npz", dict(zip(IDS, wide, strict=False)))
-    assert_rows(found := read(path), wide, IDS[:20])
-    assert "--columns 1-20" in found.warnings
+    assert_rows(read(path, id_column="name"), wide, IDS[:20])
+    assert "--columns 1-20" in refusal(path)
     assert_rows(read(path, columns=["1-20"]), wide.T)
     path = save_arrays(tmp_path / "five.npz", dict(zip(IDS, wide[:5], strict=False)))
-    assert "--id-column name" in read(path).warnings
+    assert "--id-column name" in refusal(path)
     assert_rows(read(path, id_column="name"), wide[:5], IDS[:5])
 
 
@@ -166,9 +166,9 @@ def test_absent_chunks_of_sparse_and_packed_arrays(tmp_path, rows):
     encoding = {"v": {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -999, "chunks": (10, 4)}}
     xarray.Dataset({"v": (("y", "x"), rows)}).to_zarr(tmp_path / "packed.zarr", encoding=encoding, zarr_format=3)
     for store, array in (("cells.zarr", "X/data"), ("packed.zarr", "v")):
-        assert "absent" not in read(tmp_path / store).warnings
+        assert read(tmp_path / store).values.shape == rows.shape
         next(path for path in (tmp_path / store / array).rglob("0") if path.is_file()).unlink()
-        assert "absent" in read(tmp_path / store, missing="drop").warnings
+        assert "lacks 1 of" in refusal(tmp_path / store)
 
 
 COUNTS = np.random.default_rng(0).poisson(2, (50, 4))
@@ -182,7 +182,7 @@ def test_tenx_folder(tmp_path, prefix, ending):
 
     entries = "".join(f"{gene + 1} {cell + 1} {n}\n" for (cell, gene), n in np.ndenumerate(COUNTS))
     write("matrix.mtx", f"%%MatrixMarket matrix coordinate integer general\n%\n4 50 200\n{entries}")
-    assert "they are genes" in read(tmp_path).warnings
+    assert "its rows are genes" in refusal(tmp_path)
     write("barcodes.tsv", "\n".join(IDS))
     write("features.tsv", "".join(f"E{at}\tg{at}\t{kind}\n" for at, kind in enumerate(KINDS)))
     for given in (tmp_path, tmp_path / f"{prefix}matrix.mtx{ending}"):
@@ -210,7 +210,7 @@ def test_matrix_market_as_vectors(tmp_path, form):
     assert_rows(read(tmp_path / "a.mtx"), COUNTS / 4)
     scipy.io.mmwrite(tmp_path / "square.mtx", form(COUNTS.T @ COUNTS))
     assert "--format mtx" in refusal(tmp_path / "square.mtx")
-    assert_rows(read(tmp_path / "square.mtx", format="mtx"), COUNTS.T @ COUNTS)
+    assert_rows(read(tmp_path / "square.mtx", format="mtx", as_is=True), COUNTS.T @ COUNTS)
 
 
 class Tensor:

@@ -33,6 +33,33 @@ def test_natural_order_and_columns_by_name(save, tmp_path):
     assert "No file matches" in refusal(tmp_path / "in/*.parquet")
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("b.json", '[{"x": 3, "y": 4}]'),
+        ("_DSC2.csv", "x,y\n3,4\n"),
+        ("b.txt", "x,y\n3,4\n"),
+        ("_2024/b.csv", "x,y\n3,4"),
+    ],
+)
+def test_a_folder_loses_no_rows(save, tmp_path, name, text):
+    save('{"x": 1, "y": 2}\n', "in/a.jsonl")
+    save(text, f"in/{name}")
+    save('{\n "rows": 2\n}', "in/stats.json")
+    found = read(tmp_path / "in")
+    assert sorted(found.values.tolist()) == [[1, 2], [3, 4]]
+    assert f"Skipped, as no part of the data: {tmp_path}/in/stats.json." in found.reading.notes
+
+
+@pytest.mark.parametrize("hidden", ["_temporary/0", "_change_data", ".staging"])
+def test_a_glob_does_not_pass_through_working_folders(save, tmp_path, hidden):
+    save("x\n1\n", "out/a.csv")
+    save("x\n2\n", f"out/{hidden}/b.csv")
+    for data in (tmp_path / "out", tmp_path / "out/**/*.csv"):
+        assert read(data).values.tolist() == [[1]]
+    assert read(tmp_path / "out" / hidden / "*.csv").values.tolist() == [[2]]
+
+
 def test_mismatched_files(save, tmp_path):
     save("x,y\n1,2\n", "in/a.csv")
     save("x,z\n3,4\n", "in/b.csv")
@@ -112,7 +139,8 @@ def test_a_web_server_without_ranges(served, tmp_path, rows):
     zarr.create_array(tmp_path / "a.zarr", data=rows, chunks=(10, 4))
     result = read(f"http://{served}/a.zarr")
     assert np.array_equal(open_reference(result.source.reference).read(0, 50), rows)
-    assert not result.warnings
+    (tmp_path / "a.zarr/c/3/0").unlink()
+    assert "lacks 1 of its 5 chunks" in refusal(f"http://{served}/a.zarr")
 
 
 def test_a_zarr_store_is_one_file(tmp_path, rows):

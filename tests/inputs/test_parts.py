@@ -55,7 +55,7 @@ def workers(client, tmp_path):
 def ingested(data, tmp_path, executor=None, keep=True, in_place=False, **reading):
     """The record, the survey and the input's folder. Without an executor, the rows are streamed."""
     run = Run(Folder.at(tmp_path / f"store-{uuid.uuid4().hex}"))
-    options, source = Options(scale="standard"), open_source(data, ReadOptions(**reading), scaled=True)
+    options, source = Options(scale="standard"), open_source(data, ReadOptions(**reading))
     session = Session(options, Budget(Demand(0), 2**26, 2**27, 2, False), executor or Threads(1, 1))
     if executor is None:
         source.reference = None

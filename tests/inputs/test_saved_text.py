@@ -156,7 +156,6 @@ def test_ids_survive_exactly(save):
         "9223372036854775807123",
         "1e5",
         "NA",
-        "",
         " padded ",
         "007",
         "#1",

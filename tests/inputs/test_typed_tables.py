@@ -113,7 +113,7 @@ def test_pandas_objects_and_sparse_frames():
     mixed = pd.DataFrame({0: [1, "?", 2.5], 1: pd.array([1, 2, None], "Int64"), "zip": ["01", "02", "03"]})
     result = read(mixed, missing="median")
     assert result.values.tolist() == [[1, 1], [1.75, 2], [2.5, 1.5]]
-    assert "'zip' are stored as text" in result.warnings
+    assert result.ids == ["01", "02", "03"]
     assert read(mixed["zip"], columns="zip").values.tolist() == [[1], [2], [3]]
     result = read(pd.DataFrame.sparse.from_spmatrix(sparse.eye(3, 5, dtype=int), index=list("abc")))
     assert (result.source.sparse, result.ids, result.values.tolist()) == (True, list("abc"), np.eye(3, 5).tolist())

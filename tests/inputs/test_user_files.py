@@ -14,7 +14,7 @@ def files(shared):
     ("name", "shape", "first", "n_left_out"),
     [
         ("vehicle.arff", (846, 18), 95, 1),
-        ("ecoli.data", (336, 7), 0.49, 2),
+        ("ecoli.data", (336, 7), 0.49, 1),
         ("synthetic_control.data", (600, 60), 28.7812, 0),
         ("10x_pbmc68k_reduced.h5ad", (700, 765), -0.326, 0),
         ("siftsmall_query.fvecs", (100, 128), 1, 0),
@@ -31,36 +31,33 @@ def test_autos(files):
     result = read(files / "autos.arff", missing="median")
     assert (result.values.shape, len(result.reading.left_out)) == ((205, 15), 11)
     assert result.reading.left_out["symboling"] == "declared nominal"
-    assert "--scale" in result.warnings
+    assert result.source.scale == "standard"
 
 
 def test_breast_cancer(files):
     path = files / "breast-cancer-wisconsin.data"
     assert "16 missing values (NaN or empty) in 16 of its 699 rows (column 7: 16)" in refusal(path)
-    assert all(flag in read(path, missing="drop").warnings for flag in ("--id-column 1", "--exclude 11"))
-    result = read(path, missing="drop", id_column=1, exclude=11)
+    result = read(path, missing="drop")
     assert (result.values.shape, len(result.ids), len(set(result.ids)), result.warnings) == ((683, 9), 699, 645, "")
 
 
 def test_horse_colic(files):
     path = files / "horse-colic.data"
-    assert "1,605 missing values" in refusal(path)
-    dropped = read(path, missing="drop")
-    assert len(dropped.values) == 6
-    assert all(f"--exclude {column}" in dropped.warnings for column in (3, 25, 26, 27, 28))
+    assert "--id-column 3" in refusal(path)
+    assert "1,605 missing values" in refusal(path, as_is=True)
+    assert {"column 25", "column 26", "column 27"} <= set(read(path, missing="median", id_column=3).reading.left_out)
     result = read(path, missing="median", id_column=3, exclude="23-28")
     assert (result.values.shape, len(set(result.ids))) == ((300, 21), 284)
 
 
 def test_wine_quality(files):
-    assert "--exclude quality" in read(files / "winequality-red.csv").warnings
-    assert read(files / "winequality-red.csv", exclude="quality").values.shape == (1599, 11)
+    assert read(files / "winequality-red.csv").values.shape == (1599, 11)
 
 
 def test_penguins(files):
     path = files / "penguins-raw.csv"
     assert "35 missing values (NaN or empty) in 14 of" in refusal(path)
-    assert "--exclude 'Sample Number'" in read(path, missing="drop").warnings
+    assert read(path, missing="drop").values.shape == (330, 6)
     result = read(path, missing="drop", exclude="Sample Number", id_column="Individual ID")
     assert (result.values.shape, result.ids[0], len(result.ids)) == ((330, 6), "N1A1", 344)
 
@@ -75,7 +72,7 @@ def test_old_anndata(files):
 
 
 def test_matrices_and_networks_name_their_flag(files):
-    assert "--metric precomputed" in read(files / "moving_pictures_dm.tsv").warnings
-    assert "--network" in read(files / "graph.dat").warnings
+    assert "--metric precomputed" in refusal(files / "moving_pictures_dm.tsv")
+    assert "--network" in refusal(files / "graph.dat")
     for name in ("jazz.net", "netscience.gml", "socfb-Haverford76.mtx"):
         assert "--network" in refusal(files / name)

@@ -59,7 +59,7 @@ def test_batches_keep_rows_ids_and_gaps_in_step(monkeypatch, work_bytes):
     tree = rsdask.cluster(frame, id_column="name", missing="drop")
     monkeypatch.setattr(Limits, "of", lambda *_: Limits(work_bytes, 1))
     batches = list(assign_batches(tree._tree(), tree._tree().cut(1), frame))
-    ids, labels, distances, positions = map(np.concatenate, zip(*batches, strict=True))
+    ids, labels, distances, positions = map(np.concatenate, zip(*(one[:4] for one in batches), strict=True))
     assert (len(batches) > 3) == (work_bytes < 10**6)
     assert ids.tolist() == frame["name"].tolist()
     assert np.array_equal(labels, tree.labels(1))

@@ -59,6 +59,25 @@ def test_a_file_of_labels_is_matched_by_id(frame, tree, tmp_path):
     assert tree.scores(tmp_path / "pairs.csv") == expected
     assert tree.scores(tmp_path / "table.csv", "kind", id_column="name") == expected
     assert tree.scores(tmp_path / "table.csv", "kind") == expected
+    other = frame.sample(frac=1, random_state=2).rename(columns={"name": "specimen"})
+    assert tree.scores(other.assign(id=range(200)), "kind") == expected
+    assert tree.scores(other.set_index("specimen")["kind"]) == expected
+    described = [tree.cluster_table(describe="kind", table=table)["name"] for table in (frame, other)]
+    assert list(described[0]) == list(described[1])
+
+
+def test_labels_without_ids_go_by_position(frame, tree, tmp_path):
+    kinds = frame["kind"].to_numpy(str)
+    (tmp_path / "words.txt").write_text("\n".join(kinds))
+    (tmp_path / "digits.txt").write_text("\n".join(kind[1:] for kind in kinds))
+    frame[["x0", "kind"]].rename(columns={"kind": "label"}).to_csv(tmp_path / "indexed.csv")
+    np.save(tmp_path / "a.npy", kinds)
+    np.savez(tmp_path / "a.npz", images=np.ones((200, 3)), kinds=kinds)
+    expected = [pytest.approx(one) for one in tree.scores(kinds)]
+    for name in ("words.txt", "digits.txt", "indexed.csv", "a.npy"):
+        assert tree.scores(tmp_path / name) == expected
+    assert tree.scores(tmp_path / "a.npz", "kinds") == expected
+    assert tree.scores(frame["kind"].set_axis(range(199, -1, -1))) == expected
 
 
 def test_labels_that_do_not_fit_are_refused(frame, tree, tmp_path):
@@ -67,7 +86,7 @@ def test_labels_that_do_not_fit_are_refused(frame, tree, tmp_path):
     for known, options, message in [
         ([1, 2], {}, "2 known labels for 200 rows"),
         (frame, {}, "one label for each row"),
-        (tmp_path / "others.csv", {}, "No clustered row"),
+        (tmp_path / "others.csv", {}, "Hardly any of the ids"),
         (tmp_path / "twice.csv", {"id_column": "name"}, "'0001' has more than one"),
     ]:
         with pytest.raises(rsdask.InputError, match=message):

@@ -121,15 +121,15 @@ def test_a_table_is_matched_by_id_or_by_position(tree, tmp_path, caplog):
         tree.export(tmp_path / "table.csv", "clusters", describe="kinds", table=tmp_path / "table.csv")
 
 
-def test_dropped_rows_keep_their_places_and_a_changed_input_is_noticed(tmp_path, caplog):
+def test_dropped_rows_keep_their_places_and_a_changed_input_is_noticed(tmp_path):
     path = tmp_path / "rows.csv"
     FRAME.drop(columns="id").assign(width=FRAME.width.where(FRAME.index != 2)).to_csv(path, index=False)
     tree = rsdask.cluster(path, linkage="ward", missing="drop", exclude="price")
     assert table_of(tree, describe="kind")["kind_top"] == ["plant", "plant", "road", "rail"]
-    assert "changed" not in caplog.text
     os.utime(path, (2**32, 2**32))
-    table_of(tree, describe="kind")
-    assert "has changed since the run" in caplog.text
+    with pytest.raises(rsdask.InputError, match=r"has changed since the run.*--table"):
+        table_of(tree, describe="kind")
+    assert table_of(tree, describe="kind", table=path)["kind_top"] == ["plant", "plant", "road", "rail"]
     path.unlink()
     with pytest.raises(rsdask.InputError, match=r"is gone.*--table"):
         table_of(tree, describe="kind")

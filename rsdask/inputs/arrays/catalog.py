@@ -8,6 +8,7 @@ from typing import Any
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.rows import is_number
 from rsdask.inputs.naming import argument, listed
+from rsdask.inputs.options import ReadOptions
 from rsdask.options import did_you_mean
 
 
@@ -41,12 +42,12 @@ class Catalog:
         shapes = {tuple(array.shape) for array in self.arrays.values()}
         return not self.matrices() and len(self.arrays) > 1 and len(shapes) == 1 and len(shapes.pop()) == 1
 
-    def choose(self, wanted: str | None) -> str:
-        if wanted is not None:
-            return self.find(wanted, "--array", self.arrays, self.matrices() or self.arrays)
+    def choose(self, options: ReadOptions) -> str:
+        if options.array is not None:
+            return self.find(options.array, "--array", self.arrays, self.matrices() or self.arrays)
         numeric = {path: array for path, array in self.arrays.items() if array.shape and is_number(array.dtype)}
         candidates = self.matrices() or numeric
-        if self.default in self.arrays:
+        if self.default in self.arrays and (self.format == "AnnData" or len(candidates) > 1):
             return str(self.default)
         if not candidates:
             raise InputError(f"{self.name} holds no array of numbers. It has: {describe(self.arrays) or 'nothing'}.")
@@ -56,7 +57,14 @@ class Catalog:
                 f"{self.name} holds several arrays: {describe(candidates)}.",
                 f"Pick one, as with --array {argument(largest)}.",
             )
-        return next(iter(candidates))
+        (path, array), *_ = candidates.items()
+        larger = {
+            other: one for other, one in self.arrays.items() if math.prod(one.shape) > 16 * math.prod(array.shape)
+        }
+        if larger and math.prod(array.shape[1:]) <= 2:
+            cause = f"The only matrix in {self.name}, {describe(candidates)}, is a sliver beside {describe(larger)}."
+            options.doubt(cause, f"Save the vectors with a row for each, or confirm with --array {argument(path)}.")
+        return path
 
     def find(self, wanted: str, flag: str, among: Mapping[str, Any], shown: Mapping[str, Any]) -> str:
         """The path that is `wanted`, or the only one that ends in it: "X_pca" finds "obsm/X_pca"."""

@@ -1,5 +1,6 @@
 """The matrix or table that an array file holds."""
 
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +10,10 @@ from rsdask.errors import InputError, import_extra
 from rsdask.inputs.arrays.catalog import Catalog, describe
 from rsdask.inputs.arrays.flat import open_npy, open_vectors
 from rsdask.inputs.arrays.groups import group_catalog, without_pickle
-from rsdask.inputs.arrays.items import items_of, refuse_uneven_items, table_doubts
+from rsdask.inputs.arrays.items import doubt_table, items_of, refuse_uneven_items
 from rsdask.inputs.arrays.npz import npz_catalog
 from rsdask.inputs.arrays.reader import Matrix
-from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks, is_bare_pair, working_dtype
+from rsdask.inputs.arrays.rows import SlicedRows, count_chunks, is_bare_pair, refuse_absent, working_dtype
 from rsdask.inputs.arrays.sparse import SparseInput
 from rsdask.inputs.arrays.tensors import safetensors_catalog
 from rsdask.inputs.arrays.tenx import open_matrix_market
@@ -69,15 +70,18 @@ def from_zarr(node: Any, name: str, options: ReadOptions, location: Location | N
 
 
 def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
+    is_checked = location is not None and location.checked
     if items := items_of(catalog, options):
         return items
     if options.array is None and catalog.is_table():
+        for path, column in () if is_checked else catalog.arrays.items():
+            _require_chunks(column, f"{path} in {catalog.name}", options)
         table = as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
-        table.warnings += table_doubts(catalog, options)
+        doubt_table(catalog, options)
         return table
     if options.array is None:
         refuse_uneven_items(catalog)
-    key = "" if "" in catalog.arrays and options.array is None else catalog.choose(options.array)
+    key = "" if "" in catalog.arrays and options.array is None else catalog.choose(options)
     array, name = catalog.arrays[key], f"{key} in {catalog.name}" if key else catalog.name
     if array.dtype.names:
         table = as_table(array, name, catalog.format)
@@ -96,10 +100,10 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
 
         add_reference(matrix, array, location)
     _doubt_type(matrix, array.dtype)
-    if not (location and location.checked):
+    if not is_checked:
         for stored in getattr(array, "stored", [array]):
             part = f"{stored.name.rpartition('/')[2]} of " if rows is array and hasattr(stored, "name") else ""
-            matrix.warnings += _absent_chunks(stored, part + name)
+            _require_chunks(stored, part + name, options)
     return matrix
 
 
@@ -107,19 +111,33 @@ def _is_zarr(array: Any) -> bool:
     return "zarr" in sys.modules and isinstance(array, sys.modules["zarr"].Array)
 
 
-def _absent_chunks(array: Any, name: str) -> list[str]:
+def _require_chunks(array: Any, name: str, options: ReadOptions) -> None:
     """HDF5, like Zarr, reads what was never written as the fill value."""
-    if _is_zarr(array):
-        from rsdask.inputs.arrays.zarr_store import absent_chunks
+    if _is_zarr(array) and array.size:
+        from rsdask.inputs.arrays.zarr_store import count_absent
 
-        return absent_chunks(array, name) if array.size else []
-    if not ("h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset)):
-        return []
-    if array.is_virtual or array.external or not array.size:
-        return []
-    n_chunks = count_chunks(array.shape, array.chunks or array.shape)
-    n_absent = n_chunks - (array.id.get_num_chunks() if array.chunks else bool(array.id.get_storage_size()))
-    return [absent_chunks_warning(array, name, n_absent, n_chunks, "chunks", array.fillvalue)] if n_absent > 0 else []
+        refuse_absent(array, name, *count_absent(array), array.fill_value, options)
+    elif "h5py" in sys.modules and isinstance(array, sys.modules["h5py"].Dataset) and array.size and not array.external:
+        refuse_absent(array, name, *_count_unwritten(array), array.fillvalue, options)
+
+
+def _count_unwritten(dataset: Any) -> tuple[int, int]:
+    """The chunks of an HDF5 data set that are absent, and all. Those of a virtual one are its sources."""
+    if dataset.is_virtual:
+        sources = dataset.virtual_sources()
+        return sum(not _has_source(dataset.file, one.file_name, one.dset_name) for one in sources), len(sources) or 1
+    n_chunks = count_chunks(dataset.shape, dataset.chunks or dataset.shape)
+    return n_chunks - (dataset.id.get_num_chunks() if dataset.chunks else bool(dataset.id.get_storage_size())), n_chunks
+
+
+def _has_source(file: Any, file_name: str, path: str) -> bool:
+    """HDF5 looks beside the virtual file, and then in the current folder."""
+    folder = os.path.dirname(file.filename)
+    places = (os.path.join(folder, file_name), file_name, os.path.join(folder, os.path.basename(file_name)))
+    if (found := next(filter(os.path.isfile, places), None)) is None:
+        return file_name == "." and path in file
+    with type(file)(found, "r") as source:
+        return path in source
 
 
 def _doubt_type(matrix: Matrix, dtype: Any) -> None:

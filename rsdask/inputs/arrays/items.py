@@ -41,11 +41,11 @@ def as_item(matrix: Matrix, name: str) -> Matrix:
     n_rows, width = rows.shape
     whole = Sliced((1, n_rows * width), rows.dtype, lambda wanted: rows.read(0, n_rows).reshape(1, -1)[wanted])
     item = Matrix(SlicedRows(whole, matrix.name), matrix.name, matrix.format + FILES, matrix.key, None, [name], NAME)
-    item.notes, item.warnings = ["Each file is one row, and its name is the id."], matrix.warnings
+    item.notes = ["Each file is one row, and its name is the id."]
     return item
 
 
-def files_are_items(names: Sequence[str], shapes: Sequence[tuple[int, ...]], warnings: list[str]) -> bool:
+def files_are_items(names: Sequence[str], shapes: Sequence[tuple[int, ...]], options: ReadOptions) -> bool:
     """Files of one dimension are vectors, unless their names or lengths show them to be pieces of one column."""
     rows = [shape[1:] if shape[:-1] == (1,) else shape for shape in shapes]
     usual, count = Counter(rows).most_common(1)[0]
@@ -62,8 +62,10 @@ def files_are_items(names: Sequence[str], shapes: Sequence[tuple[int, ...]], war
             "Correct it or leave it out. If the files are pieces of one column, save each with the shape (n, 1).",
         )
     if odd is None or not are_shards:
-        cure = f"give --id-column {NAME}" if odd is None else "they must have one length"
-        warnings.append(f"The files have one dimension and were joined into one column. If each is a row, {cure}.")
+        options.doubt(
+            f"{names[0]} and the files after it have one dimension, so they may be rows or pieces of one column.",
+            f"If each is a row, {f'give --id-column {NAME}' if odd is None else 'they must have one length'}.",
+        )
     return False
 
 
@@ -101,25 +103,28 @@ def items_of(catalog: Catalog, options: ReadOptions) -> Matrix | None:
     rows = SlicedRows(Sliced((len(paths), width), dtype, read), catalog.name)
     ids = np.array(short_names(paths), object)
     matrix = Matrix(rows, catalog.name, catalog.format + ITEMS, options.array, None, ids, NAME)
-    said = f"Each of the {len(paths):,} arrays in {catalog.name} is one row, and its name is the id."
-    if may_be_table and not asked:
-        said += f" If they are the columns of a table, give --columns 1-{len(paths)}."
-    (matrix.warnings if may_be_table and not asked and len(paths) < width else matrix.notes).append(said)
+    if may_be_table and not asked and len(paths) < min(width, _MOST_COLUMNS):
+        options.doubt(*_rows_or_columns(catalog))
+    matrix.notes.append(f"Each of the {len(paths):,} arrays in {catalog.name} is one row, and its name is the id.")
     return matrix
 
 
-def table_doubts(catalog: Catalog, options: ReadOptions) -> list[str]:
-    """For arrays that were taken for columns, and might be items."""
+def doubt_table(catalog: Catalog, options: ReadOptions) -> None:
+    """For arrays that are taken for columns, and might be items."""
     paths, length = list(catalog.arrays), next(iter(catalog.arrays.values())).shape[0]
     if options.columns or options.exclude or catalog.row_names or len(paths) < _FEWEST_ITEMS:
-        return []
+        return
     doubtful = len(paths) >= min(length, _MANY_ITEMS) or _is_embedding_width(length)
-    if not doubtful or not all(is_number(array.dtype) for array in catalog.arrays.values()):
-        return []
-    return [
-        f"The {len(paths):,} arrays in {catalog.name} were read as the columns of a table. If each is one item's "
-        f"vector, give --id-column {NAME}."
-    ]
+    are_numbered = all(_COLUMN_NAME.fullmatch(path) for path in paths)
+    if doubtful and not are_numbered and all(array.dtype.kind == "f" for array in catalog.arrays.values()):
+        options.doubt(*_rows_or_columns(catalog))
+
+
+def _rows_or_columns(catalog: Catalog) -> tuple[str, str]:
+    return (
+        f"The {len(catalog.arrays):,} arrays in {catalog.name} may be the columns of a table, or a vector each.",
+        f"For columns, give --columns 1-{len(catalog.arrays)}; for vectors, --id-column {NAME}.",
+    )
 
 
 def refuse_uneven_items(catalog: Catalog) -> None:

@@ -84,7 +84,7 @@ def as_items(
             first.notes.append(f"If each file is one row, --id-column {NAME} names the rows after their files.")
         return None
     stems = [_stem(file) for file in files]
-    if not asked and not files_are_items(stems, map_files(shape_of, files), first.warnings):
+    if not asked and not files_are_items(stems, map_files(shape_of, files), options):
         return None
     bases = [stem.rpartition("/")[2] for stem in stems]
     names = bases if len(set(bases)) == len(bases) else short_names(stems)
@@ -176,12 +176,15 @@ class _Ids:
     """Slices like an array. It holds the row groups that were last asked for, or all of a table without any."""
 
     def __init__(self, table: "Table", column: str, first_row: int) -> None:
+        from rsdask.inputs.tables.roles import id_type
+
         self.table, self._first_row = table, first_row
         self._index = Columns(unique_names(table.names), table.name).one(column, "--id-column")
         with reading_errors(table.name):
             groups = table.row_groups()
         self._granules = None if groups is None else Granules.of_groups(groups)
         self._start, self._held = 0, self._read(table) if groups is None else []
+        self.id_type = id_type(table.head()[self._index], True)
         self.n_rows = len(self._held) if groups is None else sum(groups)
 
     def __getitem__(self, rows: slice) -> np.ndarray:

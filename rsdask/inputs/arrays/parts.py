@@ -1,7 +1,7 @@
 """Several array files as one input."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,21 +20,22 @@ class PartsReader:
         self._first, self._files = ArrayReader(first, options, stored, files.locations[0]), files
         self.sparse, self.width, self.decoder = self._first.sparse, self._first.width, self._first.decoder
 
-        def look(file: Location) -> tuple[list[Granules | None], np.dtype, list[str]]:
+        def look(file: Location) -> tuple[list[Granules | None], np.dtype]:
             reader = self.decoder.reader(files.open(file, False), file=file)
-            return reader.granules(), reader.dtype, reader.matrix.warnings
+            return reader.granules(), reader.dtype
 
-        granules, dtypes, warnings = zip(*files.map(look, start=1), strict=True)
+        granules, dtypes = zip(*files.map(look, start=1), strict=True)
         self._granules = self._first.granules() + [one for (one,) in granules]
         self.dtype = np.result_type(self._first.dtype, *set(dtypes))
-        reading = self._first.reading()
-        self._reading = replace(reading, warnings=reading.warnings + [one for some in warnings for one in some])
 
     def estimate(self) -> tuple[int, int, np.dtype]:
         return sum(one.n_rows for one in self._granules if one), self.width, self.dtype
 
     def reading(self) -> Reading:
-        return self._reading
+        return self._first.reading()
+
+    def sample(self, needed: bool) -> Any:
+        return self._first.sample(needed)
 
     def granules(self) -> list[Granules | None]:
         return self._granules

@@ -14,6 +14,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Findings, Granules, RawBatch, Reading, Span, numbered_rows
 
 _MOST_BLOCK_BYTES = 2**26
+_SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**16, 64
 _MOST_BAND_BYTES = 2**28  # of chunks side by side; a larger band is read in slices
 
 
@@ -35,7 +36,6 @@ class Matrix:
     id_name: str | None = None
     reference: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     unused: dict[int, str] = field(default_factory=dict)
     whole: bool = False
 
@@ -136,9 +136,26 @@ class ArrayReader:
             matrix.id_name if names is None or self._id_index is None else names[self._id_index],
             self._left_out,
             notes=notes,
-            warnings=list(matrix.warnings),
             array=matrix.key,
+            id_type=self._id_type(),
         )
+
+    def _id_type(self) -> str | None:
+        dtype = getattr(self.matrix.ids, "dtype", None) if self._id_index is None else self.matrix.rows.dtype
+        if not isinstance(dtype, np.dtype):
+            return getattr(self.matrix.ids, "id_type", None)
+        return dtype.name if dtype.kind in "iu" else "timestamp[ns]" if dtype.kind == "M" else None
+
+    def sample(self, needed: bool) -> Any:
+        rows = self.matrix.rows
+        if self.sparse:
+            return next((block.values for block in self.blocks(_MOST_BLOCK_BYTES, with_ids=False)), None)
+        is_lazy = hasattr(getattr(rows, "array", None), "dask")
+        if not needed and (is_lazy or rows.chunk_rows * rows.shape[1] * rows.dtype.itemsize > _MOST_BLOCK_BYTES):
+            return None
+        n_rows = max(_SAMPLE_VALUES // self.width, min(_LEAST_SAMPLE_ROWS, _MOST_BLOCK_BYTES // (8 * self.width) + 1))
+        blocks = [block.values for block in self.blocks(_MOST_BLOCK_BYTES, 0, n_rows, with_ids=False)]
+        return np.concatenate(blocks) if blocks else None
 
     @property
     def decoder(self) -> ArrayDecoder:

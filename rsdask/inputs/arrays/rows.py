@@ -10,6 +10,7 @@ import numpy as np
 from rsdask.errors import InputError
 from rsdask.inputs.limits import MAX_ABSENT_BYTES, MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
 from rsdask.inputs.location import reading_errors
+from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.remote import COLLECTOR_PAUSE
 from rsdask.usage import count
 
@@ -57,18 +58,16 @@ def flat_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:
     return n_rows, n_features
 
 
-def absent_chunks_warning(array: Any, name: str, n_absent: int, n_chunks: int, unit: str, fill: Any) -> str:
-    """Refuses instead where a vast array is hardly more than its header."""
+def refuse_absent(array: Any, name: str, n_absent: int, n_chunks: int, fill: Any, options: ReadOptions) -> None:
+    """A chunk that is not there reads as the fill value. That is safe only if it is NaN, and so a missing value."""
+    cause = f"{name} lacks {n_absent:,} of its {n_chunks:,} chunks"
     if n_absent > 0.999 * n_chunks and math.prod(array.shape) * array.dtype.itemsize > MAX_ABSENT_BYTES:
-        raise InputError(
-            f"{name} claims the shape {tuple(array.shape)}, but holds only {n_chunks - n_absent:,} of its "
-            f"{n_chunks:,} {unit}. It was never fully written or copied."
+        raise InputError(f"{cause}. It was never fully written or copied.")
+    if n_absent and fill == fill:
+        options.doubt(
+            f"{cause}, which would be read as {fill}.",
+            f"If it was not fully written or copied, do that again. Writers may also omit chunks that are all {fill}.",
         )
-    return (
-        f"{n_absent:,} of the {n_chunks:,} {unit} of {name} {'is' if n_absent == 1 else 'are'} absent and read as "
-        f"the fill value, {fill}. Chunks that hold nothing else are often not stored; but if the array was not fully "
-        "written or copied, the result is wrong."
-    )
 
 
 def count_chunks(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> int:

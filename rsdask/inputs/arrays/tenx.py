@@ -62,10 +62,10 @@ def open_matrix_market(location: Location, options: ReadOptions) -> Matrix:
     if barcodes is not None:
         return _with_names(Matrix(stored, name, "10x"), location, barcodes)
     matrix = Matrix(stored, name, "mtx")
-    if _MATRIX.search(name):
-        matrix.warnings.append(
-            f"The rows of {name} were clustered. If it is from 10x they are genes; for cells, put barcodes.tsv "
-            "beside it."
+    if _MATRIX.search(name) and options.format is None:
+        options.doubt(
+            f"If {name} is from 10x, its rows are genes.",
+            "For cells, put barcodes.tsv beside it; for its rows, give --format mtx.",
         )
     return matrix
 

@@ -6,14 +6,17 @@ import re
 from typing import Any
 from urllib.parse import parse_qsl
 
+import numpy as np
 import zarr
+from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import Matrix
-from rsdask.inputs.arrays.rows import SlicedRows, absent_chunks_warning, count_chunks
+from rsdask.inputs.arrays.rows import SlicedRows, count_chunks
 from rsdask.inputs.location import Location
 from rsdask.inputs.outages import Pauses
+from rsdask.overlap import SMALL_AT_ONCE
 from rsdask.usage import count_input
 
 _CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
@@ -84,25 +87,21 @@ def add_reference(matrix: Matrix, array: Any, location: Location | None) -> None
         matrix.reference = {"format": "zarr", "url": location.url, "path": array.path}
 
 
-def absent_chunks(array: Any, name: str) -> list[str]:
-    """A warning, if there are any."""
-    n_absent, n_chunks = _count_absent(array)
-    unit = "shards" if array.shards else "chunks"
-    return [absent_chunks_warning(array, name, n_absent, n_chunks, unit, array.fill_value)] if n_absent else []
+def count_absent(array: Any) -> tuple[int, int]:
+    """Chunks or shards that are not stored, and all. `nchunks_initialized` miscounts shards at the array's edge."""
+    prefix, unit = f"{array.path}/" if array.path else "", array.shards or array.chunks
+    n_chunks = count_chunks(array.shape, unit)
 
+    async def count_listed() -> int:
+        keys = array.store.list_prefix(prefix)
+        return sum([bool(_CHUNK_KEY.fullmatch(key.lstrip("/").removeprefix(prefix))) async for key in keys])
 
-def _count_absent(array: Any) -> tuple[int, int]:
-    """Not by `nchunks_initialized`, which counts whole shards' worth of chunks even past the array's edge."""
-    prefix = f"{array.path}/" if array.path else ""
-    n_chunks = count_chunks(array.shape, array.shards or array.chunks)
-
-    async def count_stored() -> tuple[int, int]:
-        n_keys = n_stored = 0
-        async for key in array.store.list_prefix(prefix):
-            n_keys += 1
-            n_stored += bool(_CHUNK_KEY.fullmatch(key.lstrip("/").removeprefix(prefix)))
-        return n_keys, n_stored
+    async def count_asked() -> int:
+        places = np.ndindex(*(-(-length // size) for length, size in zip(array.shape, unit, strict=True)))
+        keys = [(prefix + array.metadata.encode_chunk_key(place),) for place in places]
+        return sum(await concurrent_map(keys, array.store.exists, SMALL_AT_ONCE))
 
     is_web = "http" in getattr(getattr(array.store, "fs", None), "protocol", ())
-    n_keys, n_stored = sync(count_stored()) if array.store.supports_listing and not is_web else (0, 0)
-    return max(0, n_chunks - n_stored) if n_keys else 0, n_chunks
+    return max(
+        0, n_chunks - sync(count_listed() if array.store.supports_listing and not is_web else count_asked())
+    ), n_chunks

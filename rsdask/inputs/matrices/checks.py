@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from rsdask.errors import InputError
 
@@ -12,6 +13,8 @@ SMALLEST_DISTANCE, LARGEST_DISTANCE = 1e-150, 1e140
 # By bytes in a float: the share of a typical distance that passes for zero, and the share by which the squares of
 # two mirrored entries may differ. Distances made from dot products keep only half of their digits near zero.
 _ROUNDING = {2: (3e-3, 4e-3), 4: (3e-3, 2e-5), 8: (1e-6, 2e-6)}
+
+_SAMPLED_ROWS = 200
 
 Places = Callable[[int], tuple[int, int]]
 
@@ -91,6 +94,26 @@ class Checker:
                 f"{mirrored.flat[wrong[0]]:.9g} across the diagonal.",
                 "Make it symmetric: (D + D.T) / 2, or D + D.T if it holds only one triangle.",
             )
+
+
+def not_distances(graph: sparse.csr_array) -> str | None:
+    """What shows that a symmetric graph of neighbours holds something else.
+
+    Of a row's neighbours, the nearer ones share more of its other neighbours. So their values must be the smaller.
+    """
+    if graph.nnz > 2 and (graph.data == 1).all():
+        return "every entry is 1"
+    pattern = sparse.csr_array((np.ones(graph.nnz, np.float32), graph.indices, graph.indptr), graph.shape)
+    agreements = []
+    for row in range(0, graph.shape[0], -(-graph.shape[0] // _SAMPLED_ROWS)):
+        entries = slice(graph.indptr[row], min(graph.indptr[row + 1], graph.indptr[row] + _SAMPLED_ROWS))
+        others, values = graph.indices[entries], graph.data[entries].astype(np.float64)
+        theirs = pattern[others]
+        shared = (theirs @ pattern[[row]].T).toarray().ravel() / np.diff(theirs.indptr)
+        if len(others) > 2 and np.ptp(shared) and np.ptp(values):
+            agreements.append(np.corrcoef(shared, values.argsort().argsort())[0, 1])
+    is_clear = len(agreements) >= 20 and np.mean(agreements) > max(0.1, 4 * np.std(agreements) / len(agreements) ** 0.5)
+    return "its largest entries join the rows that share most neighbours" if is_clear else None
 
 
 def block_places(first_row: int, first_column: int, width: int) -> Places:

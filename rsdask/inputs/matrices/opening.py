@@ -25,6 +25,11 @@ _BLOCK_BYTES = 2**24
 
 
 def open_matrix(data: Any, options: ReadOptions) -> DenseMatrix | SparseMatrix:
+    matrix = _open_matrix(data, options)
+    return replace(matrix, reading=replace(matrix.reading, as_is=options.as_is))
+
+
+def _open_matrix(data: Any, options: ReadOptions) -> DenseMatrix | SparseMatrix:
     for option in ("exclude", "columns", "missing"):
         if getattr(options, option) != getattr(ReadOptions(), option):
             raise InputError(f"{flag(option)} does not apply to a distance matrix, which is read whole; leave it out.")

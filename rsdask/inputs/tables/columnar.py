@@ -18,7 +18,7 @@ from rsdask.inputs.tables.cells import cell_text
 from rsdask.inputs.tables.nested import field_of, inner_fields
 from rsdask.inputs.tables.table import Table, sample_rows
 
-_MOST_HEAD_ROWS = 100
+_LARGE_HEAD_ROWS = 100  # where a cell may be a vector or an image
 _MOST_PIECE_BYTES = 2**24
 _WIDE = 64
 # The stored columns that an inner one comes from, and a call that takes their slices and the first row's number.
@@ -29,6 +29,7 @@ class ColumnarTable(Table):
     """`stored` names the columns that `slices` gives; `names` goes on with the inner ones."""
 
     typed = True
+    _has_large_cells = False
 
     def __init__(self, name: str, names: list[str]) -> None:
         super().__init__()
@@ -48,7 +49,8 @@ class ColumnarTable(Table):
 
     @cached_property
     def _head(self) -> list[pa.Array]:
-        first = self.first_slice(min(_MOST_HEAD_ROWS, sample_rows(len(self.stored))))
+        n_rows = sample_rows(len(self.stored))
+        first = self.first_slice(min(_LARGE_HEAD_ROWS, n_rows) if self._has_large_cells else n_rows)
         if first is None:
             return [pa.nulls(0)] * len(self.names)
         return first + [make([first[at] for at in sources], 0) for sources, make in self._recipes.values()]
@@ -87,6 +89,9 @@ class ColumnarTable(Table):
             self._adopt_range(saved[0]["name"], range(saved[0]["start"], saved[0]["stop"], saved[0]["step"]))
 
     def adopt_fields(self, types: Sequence[pa.DataType]) -> None:
+        self._has_large_cells = any(
+            kind.num_fields or "binary" in str(kind) or "extension" in str(kind) for kind in types
+        )
         for name, column, path in inner_fields(self.stored, types):
             self._add(name, [column], partial(_field, path))
 

@@ -25,7 +25,7 @@ _PAGE_COPIES = 3  # an open column holds a page as stored, the same unpacked, an
 _OPEN_COLUMNS_BYTES = 2**27
 _BANDS_AT_ONCE = 2
 _FETCHED_BYTES = 2**25
-_REMOTE_HEAD_COLUMNS = 20
+_REMOTE_HEAD_COLUMNS, _LAST_WHOLE_COLUMNS = 20, 8
 
 
 class ParquetTable(ColumnarTable):
@@ -64,7 +64,9 @@ class ParquetTable(ColumnarTable):
         """Opening a column costs a page, so past the first few numeric columns stand as nulls of their type."""
         n_opened = _BANDS_AT_ONCE * self._band_width if self._location.is_local else _REMOTE_HEAD_COLUMNS
         types, first = self._schema.types, list(range(min(len(self.stored), n_opened)))
-        wanted = first + [index for index in range(len(first), len(types)) if not is_numeric(types[index])]
+        rest = range(len(first), len(types))
+        whole = [index for index in rest if pa.types.is_integer(types[index])]  # the last may be ids or classes
+        wanted = sorted(first + whole[-_LAST_WHOLE_COLUMNS:] + [at for at in rest if not is_numeric(types[at])])
         found: dict[int, pa.Array] = {}
         for band in self._bands(wanted):
             batch = next(self._band(n_rows, band, None, threaded=True), None)

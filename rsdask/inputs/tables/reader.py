@@ -1,7 +1,8 @@
 """Rows of numbers from one table, or from several with the same columns."""
 
+import contextlib
 import re
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
@@ -17,24 +18,19 @@ from rsdask.inputs.arrow_arrays import Piece, is_list, is_numeric, numpy_dtype, 
 from rsdask.inputs.location import Files, Location, reading_errors
 from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Findings, Granules, RawBatch, Reading, Span
+from rsdask.inputs.source import UNJUDGED, Findings, Granules, RawBatch, Reading, Span
 from rsdask.inputs.tables.cells import Feature, stray_word, to_ids, to_numbers, written_ids
-from rsdask.inputs.tables.selection import EMPTY, INNER, Selection, is_empty, select_columns
+from rsdask.inputs.tables.kinds import EMPTY, TEXT, judge
+from rsdask.inputs.tables.roles import are_integers, id_type
+from rsdask.inputs.tables.selection import PIVOT, Selection, label_columns, model_column, select_columns, settle_roles
 from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.numbers import POINT, NumberStyle, count_numbers, detect_style, is_missing, is_number, own_mark
 
 T = TypeVar("T")
 _MOST_THREADS = 8
 _TILE_BYTES = 2**19
+_MOST_JUDGED_COLUMNS, _CORNER = 5000, 64
 _LABEL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|suma|итого|合计|合計)\W*", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class _Converted:
-    block: RawBatch
-    numbers: Counter[str]  # in each watched column
-    filled: Counter[str]
-    piece: Piece
 
 
 class TableReader:
@@ -50,16 +46,45 @@ class TableReader:
         files: Files | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        self.first, self._files = first, files
+        self.first, self._files, self._options, self._stored = first, files, options, stored
         with reading_errors(first.name):
-            self.selection = select_columns(first, options, stored)
-            chosen = bool(options.columns or (stored and stored.columns))
-            self.decoder = TableDecoder(self.selection, options, chosen, first.name).styled_by(first)
-        self.selection, self.sparse = self.decoder.selection, self.selection.features[0].sparse
-        self.dtype, self.width = self.selection.dtype, len(self.selection.feature_names)
-        self._notes = dict.fromkeys([*notes, *self.selection.notes, *first.notes])
-        self._warnings = dict.fromkeys([*self.selection.warnings, *_warnings(first, self.decoder.style)])
-        self._left_out = dict(self.selection.left_out)
+            decoder = TableDecoder(select_columns(first, options, stored), options, first.name).styled_by(first)
+            self.selection = selection = decoder.selection
+            self._sample = decoder.first_rows(first)
+            if (
+                not (selection.chosen or options.as_is or stored == UNJUDGED)
+                and self._sample.shape[1] == selection.width
+            ):
+                names = selection.feature_names
+                settle_roles(selection, first, self._sample, options)
+                self._sample = self._sample[:, np.isin(names, selection.feature_names)]
+            self.decoder = self._with_checks(decoder)
+        self.sparse, self.dtype, self.width = selection.features[0].sparse, selection.dtype, selection.width
+        units = [
+            f"The unit {f.unit.strip()!r} was dropped from {mention(f.name)}." for f in selection.features if f.unit
+        ]
+        marks = [
+            f"Unlike the others, {mention(f.name)} has {f.decimal!r} as its decimal mark."
+            for f in selection.features
+            if f.decimal
+        ]
+        self._found = Findings(notes=dict.fromkeys([*notes, *units, *marks, *first.notes]))
+        self._found.warnings = dict.fromkeys(_warnings(first, self.decoder.style))
+
+    def _with_checks(self, decoder: "TableDecoder") -> "TableDecoder":
+        """Set what every row is to be checked for."""
+        selection, stored, first_id = self.selection, self._stored, None
+        selection.model_column = None if self._options.as_is else model_column(selection)
+        if selection.id_column is not None:
+            ids = self.first.head()[selection.names.index(selection.id_column)]
+            # Digits in a text file are integers if those of the stored run were.
+            selection.id_type = id_type(ids, self.first.typed or (stored is not None and stored.id_type != "int64"))
+            if selection.width == 1 and label_columns(selection) and len(ids) and stored is None:
+                first_id = to_ids(ids)[0].as_py()
+        return replace(decoder, first_id=first_id, fixed_id_type=stored is not None)
+
+    def sample(self, needed: bool) -> Any:
+        return None if self.sparse else self._sample
 
     def estimate(self) -> tuple[int, int, np.dtype]:
         return self._n_rows, self.width, self.dtype
@@ -86,15 +111,17 @@ class TableReader:
         return [first, *files.map(lambda file: _granules(files.open(file, False), file), start=1)]
 
     def reading(self) -> Reading:
-        selection = self.selection
+        selection, found = self.selection, self._found
         return Reading(
             self.first.format,
             selection.feature_names,
             selection.id_column,
-            self._left_out,
-            notes=list(self._notes),
-            warnings=list(self._warnings),
+            {name: TEXT if why == EMPTY and found.filled[name] else why for name, why in selection.left_out.items()},
+            notes=list(found.notes),
+            warnings=list(found.warnings),
             array=self.first.key,
+            id_type=None if found.odd_ids else selection.id_type,
+            model=next(iter(found.models), None),
         )
 
     def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
@@ -105,23 +132,33 @@ class TableReader:
         self.conclude(findings)
 
     def conclude(self, findings: Findings) -> None:
-        """A column that only began with text or nothing must not be lost in silence."""
-        numbers, filled, words = findings.numbers, findings.filled, findings.first_words
-        self._notes |= findings.notes
-        self._warnings |= findings.warnings
-        for name in self.selection.watched:
-            if numbers[name] and 2 * numbers[name] >= filled[name]:
-                raise words.get(name) or InputError(
-                    f"In {self.first.name}, {mention(name)} is empty at first but holds numbers further on.",
-                    f"Name the columns to use in --columns, or give --exclude {argument(name)}.",
+        name, selection, doubt = self.first.name, self.selection, self._options.doubt
+        for column in selection.watched:  # one that only began with text or nothing must not be lost in silence
+            n_numbers, n_filled, cure = (
+                findings.numbers[column],
+                findings.filled[column],
+                f"--exclude {argument(column)}",
+            )
+            if n_numbers and 2 * n_numbers >= n_filled:
+                raise findings.first_words.get(column) or InputError(
+                    f"In {name}, {mention(column)} is empty at first but holds numbers further on.",
+                    f"Name the columns to use in --columns, or give {cure}.",
                 )
-            if self._left_out[name] == EMPTY and filled[name]:
-                self._left_out[name] = "text"
-            if 10 * numbers[name] > filled[name]:
-                self._warnings[
-                    f"{numbers[name]:,} of the {filled[name]:,} cells in {mention(name)} are numbers, but it is left "
-                    f"out as text. To use it, mend the other cells; to confirm, give --exclude {argument(name)}."
-                ] = None
+            if 4 * n_numbers > n_filled:
+                cause = f"In {name}, {n_numbers:,} of the {n_filled:,} cells in {mention(column)} are numbers."
+                doubt(cause, f"To use it, mend the other cells; to leave it out, give {cure}.")
+        known = [self._stored.model] if self._stored and self._stored.model and findings.models else []
+        if len(models := list(dict.fromkeys(known + findings.models))) > 1:
+            doubt(
+                f"{'The stored and the new vectors' if known else f'The vectors of {name}'} come from different "
+                f"models, {models[0][:80]!r} and {models[1][:80]!r}, so distances between them mean nothing.",
+                "Embed all rows with one model. If that column means something else, give "
+                f"--exclude {argument(str(selection.model_column))}.",
+            )
+        if findings.n_first_id > 1:
+            doubt(f"{name} has one value in each line, and several lines for an id, not a row for each item.", PIVOT)
+        notes, warnings = self._found.notes | findings.notes, self._found.warnings | findings.warnings
+        self._found = replace(findings, notes=notes, warnings=warnings)
 
 
 def _granules(table: Table, file: Location) -> Granules | None:
@@ -138,14 +175,18 @@ def _warnings(table: Table, style: NumberStyle) -> list[str]:
 
 @dataclass(frozen=True)
 class TableDecoder:
-    """Reads any table of an input as its first was read. chosen : the columns were named, so others are ignored."""
+    """Reads any table of an input as its first was read.
+
+    first_id : an id whose rows are counted. fixed_id_type : ids are handed on as they are read, so all must fit.
+    """
 
     selection: Selection
     options: ReadOptions
-    chosen: bool
     first_name: str
     style: NumberStyle = POINT
     row_bytes: float | None = None
+    first_id: str | None = None
+    fixed_id_type: bool = False
 
     def styled_by(self, first: Table) -> "TableDecoder":
         positions = self._positions(first, True)
@@ -156,13 +197,20 @@ class TableDecoder:
         style = self._number_style(first, positions, None)
         if self.options.decimal is None:
             features = [_with_own_mark(feature, head[positions[feature.name]], style) for feature in features]
-        notes = [
-            f"Unlike the others, {mention(f.name)} has {f.decimal!r} as its decimal mark."
-            for f in features
-            if f.decimal
-        ]
-        selection = replace(self.selection, features=features, notes=self.selection.notes + notes)
-        return replace(self, selection=selection, style=style, row_bytes=row_bytes)
+        return replace(self, selection=replace(self.selection, features=features), style=style, row_bytes=row_bytes)
+
+    def first_rows(self, first: Table) -> np.ndarray:
+        """The features in the head; only a corner of a very wide table. A fault is left for the reading to report."""
+        features, head, positions = self.selection.features, first.head(), self._positions(first, True)
+        columns = []
+        for feature in features if len(features) <= _MOST_JUDGED_COLUMNS else features[:_CORNER]:
+            values = np.full((len(head[0]), 1 if feature.sparse else feature.size or 1), np.nan)
+            with contextlib.suppress(InputError):
+                values = (
+                    values if feature.sparse else to_numbers(head[positions[feature.name]], feature, self.style, str)
+                )
+            columns.append(values)
+        return np.column_stack(columns).astype(np.float64)
 
     def to_json(self) -> dict[str, Any]:
         features = [asdict(feature) | {"dtype": feature.dtype.name} for feature in self.selection.features]
@@ -177,11 +225,9 @@ class TableDecoder:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "TableDecoder":
         features = [Feature(**feature | {"dtype": np.dtype(feature["dtype"])}) for feature in fields["features"]]
-        selection, options = (
-            Selection([feature.name for feature in features], features),
-            ReadOptions(**fields["options"]),
-        )
-        return cls(selection, options, True, fields["name"], NumberStyle(**fields["style"]), fields["row_bytes"])
+        selection = Selection([feature.name for feature in features], features, chosen=True)
+        options, style = ReadOptions(**fields["options"]), NumberStyle(**fields["style"])
+        return cls(selection, options, fields["name"], style, fields["row_bytes"])
 
     def blocks(self, content: Any, span: Span, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
         whole: Table = content
@@ -210,7 +256,10 @@ class TableDecoder:
             )
             calls = (partial(self._convert, part, positions, style, bool(table.delimiter)) for part in parts)
             converted = _tallied(_in_order(calls, threads), positions, findings)
-            yield from without_totals(converted, table) if table.may_have_totals else (b for b, _ in converted)
+            if table.may_have_totals:
+                yield from _without_totals(converted, self.options, findings)
+            else:
+                yield from (block for block, _ in converted)
         findings.notes |= dict.fromkeys(table.notes if span.is_first else ())
         findings.warnings |= dict.fromkeys(_warnings(table, styles[0] if styles else POINT))
 
@@ -220,8 +269,9 @@ class TableDecoder:
 
     def _wanted(self, positions: dict[str, int]) -> list[int]:
         selection = self.selection
-        names = [*(feature.name for feature in selection.features), *selection.watched, selection.id_column]
-        return [positions[name] for name in names if name is not None and name in positions]
+        names = [*(feature.name for feature in selection.features), *selection.watched]
+        names += filter(None, (selection.id_column, selection.model_column))
+        return [positions[name] for name in names if name in positions]
 
     def _positions(self, table: Table, is_first: bool) -> dict[str, int]:
         """Where each column of the first table is in this one."""
@@ -232,18 +282,13 @@ class TableDecoder:
         found = {name: index for name in self.selection.names if (index := columns.find(name)) is not None}
         if is_first:
             return found
-        # A trailing separator or an excluded column may be in only some of the files.
-        left_out = self.selection.left_out
-        spare = {
-            name for name, why in left_out.items() if why in ("--exclude", EMPTY, INNER) or why.startswith("not in")
-        }
-        spare |= self.selection.tucked & set(left_out)
-        lacking = [name for name in self.selection.names if name not in found and name not in spare]
-        unmatched = [] if self.chosen else sorted(set(range(len(names))) - {*found.values(), *table.inner})
+        used = [*(feature.name for feature in self.selection.features), self.selection.id_column]
+        lacking = [name for name in used if name is not None and name not in found]
+        unmatched = [] if self.selection.chosen else sorted(set(range(len(names))) - {*found.values(), *table.inner})
         extra = [
             names[index]
             for index in unmatched
-            if names[index] not in self.options.exclude and (table.names[index] or not is_empty(table.head()[index]))
+            if names[index] not in self.options.exclude and self._would_use(table.head()[index])
         ]
         if lacking or extra:
             differences = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"adds {listed(extra)}"] * bool(extra)
@@ -252,6 +297,11 @@ class TableDecoder:
                 "Files of one input need the same columns; --columns picks those that they share.",
             )
         return found
+
+    def _would_use(self, sample: pa.Array) -> bool:
+        """Whether a column that the first table lacks would have been among its features."""
+        feature = judge("", sample).feature
+        return feature is not None and (feature.size is not None or self.selection.features[0].size is None)
 
     def _number_style(self, table: Table, positions: dict[str, int], earlier: NumberStyle | None) -> NumberStyle:
         used = [feature for feature in self.selection.features if feature.size is None]
@@ -272,7 +322,7 @@ class TableDecoder:
         positions: dict[str, int],
         style: Callable[[], NumberStyle],
         is_delimited: bool,
-    ) -> _Converted:
+    ) -> tuple[RawBatch, Piece, Findings]:
         piece, selection = parse(), self.selection
         columns, arrow_type = [], pa.from_numpy_dtype(self._dtype)
         for feature in selection.features:
@@ -283,12 +333,34 @@ class TableDecoder:
             self._check_precision(column.type, feature.name, piece)
             is_text = not (is_numeric(column.type) or pa.types.is_nested(column.type))
             columns.append(to_numbers(column, feature, style() if is_text else self.style, piece.place))
-        ids = written_ids(piece.column(positions[selection.id_column]), is_delimited) if selection.id_column else None
-        numbers, filled = Counter[str](), Counter[str]()
+        found = Findings()
+        ids = self._ids(piece, positions[selection.id_column], is_delimited, found) if selection.id_column else None
         for name in filter(positions.__contains__, selection.watched):
-            numbers[name], filled[name] = count_numbers(to_ids(piece.column(positions[name])))
+            found.numbers[name], found.filled[name] = count_numbers(to_ids(piece.column(positions[name])))
+        if selection.model_column in positions:
+            models = to_ids(piece.column(positions[selection.model_column])).unique()[:3].to_pylist()
+            found.models = list(filter(None, models))
         values = _as_sparse(columns[0]) if selection.features[0].sparse else _side_by_side(columns, self._dtype)
-        return _Converted(RawBatch(values, ids, piece.place), numbers, filled, piece)
+        return RawBatch(values, ids, piece.place), piece, found
+
+    def _ids(self, piece: Piece, position: int, is_delimited: bool, found: Findings) -> pa.Array:
+        column, name, kind = piece.column(position), str(self.selection.id_column), self.selection.id_type
+        ids = written_ids(column, is_delimited)
+        lengths = np.diff(np.frombuffer(ids.buffers()[1], np.int32, len(ids) + 1, 4 * ids.offset)) if len(ids) else ()
+        if has_blank := not np.all(lengths):
+            cure = f"Fill it in, or go by position with --exclude {argument(name)}."
+            self.options.doubt(
+                f"The id at {piece.place(int(np.argmin(lengths)))}, in {mention(name)}, is missing.", cure
+            )
+        fits = kind in (None, str(plain(column).type)) or (kind == "int64" and are_integers(ids))
+        found.odd_ids = kind is not None and (has_blank or not fits)
+        if found.odd_ids and self.fixed_id_type:
+            raise InputError(
+                f"From {piece.place(0)} on, not all ids in {mention(name)} are of the type {kind}, as the first are.",
+                "Give these rows apart from the others.",
+            )
+        found.n_first_id = 0 if self.first_id is None else ids.to_pylist().count(self.first_id)
+        return ids
 
     def _check_precision(self, kind: pa.DataType, name: str, piece: Piece) -> None:
         if self._dtype == np.float64:
@@ -315,15 +387,14 @@ def _as_sparse(rows: Any) -> Any:
 
 
 def _tallied(
-    parts: Iterable[_Converted], positions: dict[str, int], findings: Findings
+    parts: Iterable[tuple[RawBatch, Piece, Findings]], positions: dict[str, int], findings: Findings
 ) -> Iterator[tuple[RawBatch, Piece]]:
-    for part in parts:
-        findings.numbers.update(part.numbers)
-        findings.filled.update(part.filled)
-        for name in (part.filled - part.numbers).keys() - findings.first_words.keys():
-            if word := _first_word(part.piece, positions[name], name):
-                findings.first_words[name] = word
-        yield part.block, part.piece
+    for block, piece, found in parts:
+        for name in (found.filled - found.numbers).keys() - findings.first_words.keys():
+            if word := _first_word(piece, positions[name], name):
+                found.first_words[name] = word
+        findings.add(found)
+        yield block, piece
 
 
 def _first_word(piece: Piece, position: int, name: str) -> InputError | None:
@@ -360,7 +431,9 @@ def _in_order(calls: Iterator[Callable[[], T]], n_threads: int) -> Iterator[T]:
             yield running.popleft().result()
 
 
-def without_totals(parts: Iterable[tuple[RawBatch, Piece]], table: Table) -> Iterator[RawBatch]:
+def _without_totals(
+    parts: Iterable[tuple[RawBatch, Piece]], options: ReadOptions, findings: Findings
+) -> Iterator[RawBatch]:
     """The blocks, less a last row that is both labelled as a total and the sum of the rest."""
     last, sums, n_rows = None, np.zeros(1), 0
     for block, piece in parts:
@@ -379,12 +452,10 @@ def without_totals(parts: Iterable[tuple[RawBatch, Piece]], table: Table) -> Ite
     adds_up = np.isclose(row[filled], sums[filled] - row[filled], rtol=1e-3, atol=0)
     texts = [column[-1].as_py() for column in piece.columns if column is not None and column.type == pa.string()]
     labelled = any(_LABEL.fullmatch(text) for text in texts if text)
+    place = block.place(len(block.values) - 1)
     if labelled and adds_up.any():
-        table.warnings.append(f"The row of totals at {block.place(len(block.values) - 1)} was left out.")
+        findings.notes[f"The row of totals at {place} was left out."] = None
         block = RawBatch(block.values[:-1], block.ids and block.ids[:-1], block.place)
-    elif labelled or (n_rows > 4 and adds_up.any() and adds_up.all()):
-        table.warnings.append(
-            f"The last row, at {block.place(len(block.values) - 1)}, looks like a row of totals but was read as "
-            "data. If it is one, delete it."
-        )
+    elif (labelled and len(row) < _CORNER) or (n_rows > 4 and adds_up.any() and adds_up.all() and sums.min() > 0):
+        options.doubt(f"The last row, at {place}, looks like a row of totals.", "If it is one, delete it.")
     yield block

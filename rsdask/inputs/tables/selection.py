@@ -1,137 +1,96 @@
-"""Which columns of a table are used, and why the others are not."""
+"""Which columns of a table are used, which one names the rows, and why the others are left out."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.advice import EDGE_LIST_WARNING
-from rsdask.inputs.arrow_arrays import is_list, is_numeric, numpy_dtype, plain
+from rsdask.inputs.arrow_arrays import is_list, is_numeric, plain
+from rsdask.inputs.doubts import EDGES, is_whole, lists_edges
 from rsdask.inputs.limits import MAX_DENSE_FEATURES, check_limit
 from rsdask.inputs.naming import Columns, argument, is_positional, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
-from rsdask.inputs.tables.cells import TRUTH, Feature, list_entries
-from rsdask.inputs.tables.nested import FEWEST_VALUES, SparkVectors, is_spark_vector, is_vector_struct, unread_vectors
+from rsdask.inputs.tables import roles
+from rsdask.inputs.tables.cells import Feature, to_ids
+from rsdask.inputs.tables.kinds import EMPTY, FLOAT, TEXT, Verdict, is_empty, judge
+from rsdask.inputs.tables.nested import FEWEST_VALUES, unread_vectors
 from rsdask.inputs.tables.table import Table, sample_rows
-from rsdask.inputs.text.numbers import is_missing, is_number, split_loosely, split_unit, split_vector
 
-EMPTY, TEXT, INNER = "empty", "text", "inside another column"
-_FLOAT = np.dtype(np.float64)
-_DATE = re.compile(r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[ -]\w{3,9}[ -]\d{2,4}|\d{1,2}:\d\d)")
-_INDEX_HEADERS = ("", "Unnamed: 0", "...1", "__index_level_0__", "__null_dask_index__")
+INNER, EXCLUDED, CATEGORIES = "inside another column", "--exclude", "categories"
+PIVOT = "If each line is one value of an item, pivot it to a row for each, as pandas.DataFrame.pivot does."
+INDEX_HEADERS = ("", "Unnamed: 0", "...1", "__index_level_0__", "__null_dask_index__")
+_MODEL = re.compile(r"(?i)(.*[\W_])?(model|encoder|embedder)([\W_]?(name|id|version))?")
 _SEARCH_BYTES = 2**24
-_FEW_COLUMNS = 4
 _LEAST_LEFT_OUT_BYTES = 64  # in a row, for each column used
-_LONGEST_MADE_DENSE = 4096
-_ENDS_IN_NUMBER = re.compile(r".*[^\d\s]([,;|\t]) ?-?\d+\.\d+([eE][-+]?\d+)?")
 
 
 @dataclass
 class Selection:
-    """`watched`: columns left out as text or as empty on the strength of their first rows.
+    """chosen : the features were named, by --columns or by a stored run.
 
-    `tucked`: vectors inside other columns or in an unusual form, which are used only if nothing plainer is as large.
+    watched : columns left out as text or as empty on the strength of their first rows.
+    model_column : says which model made the vectors.
     """
 
     names: list[str]
     features: list[Feature] = field(default_factory=list)
     id_column: str | None = None
+    id_type: str | None = None
     left_out: dict[str, str] = field(default_factory=dict)
     watched: list[str] = field(default_factory=list)
-    tucked: set[str] = field(default_factory=set)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    model_column: str | None = None
+    chosen: bool = False
 
     @property
     def dtype(self) -> np.dtype:
         common = np.result_type(*{feature.dtype for feature in self.features})
-        return _FLOAT if common.itemsize == 8 else common
+        return FLOAT if common.itemsize == 8 else common
 
     @property
     def feature_names(self) -> list[str]:
         return [name for feature in self.features for name in feature.feature_names]
 
+    @property
+    def width(self) -> int:
+        return sum(feature.size or 1 for feature in self.features)
+
+    def leave_out(self, reasons: dict[str, str]) -> None:
+        self.features = [feature for feature in self.features if feature.name not in reasons]
+        reasons = self.left_out | reasons
+        self.left_out = {name: reasons[name] for name in self.names if name in reasons and name != self.id_column}
+
 
 def select_columns(table: Table, options: ReadOptions, stored: Reading | None) -> Selection:
-    names = unique_names(table.names)
-    columns, selection = Columns(names, table.name), Selection(names)
-    id_index = _id_index(table, columns, options, stored)
-    selection.id_column = None if id_index is None else names[id_index]
-    chosen = columns.select(options.columns, "--columns")
-    reasons = dict.fromkeys(columns.select(options.exclude, "--exclude"), "--exclude")
-    excluded = [names[index] for index in reasons]
-    sizes = _stored_features(stored, columns)
-    if sizes is not None:
-        chosen, reasons = _match_stored(table, columns, sizes, chosen, {*reasons, id_index}), {}
-    for index in set(range(len(names))) - set(chosen) - set(reasons):
-        if chosen:
-            reasons[index] = "not in --columns" if sizes is None else "not in the stored run"
-        elif index in table.inner and _is_within(names[index], excluded):
-            reasons[index] = "--exclude"
-        elif index in table.inner and not _may_be_vectors(table.head()[index].type):
-            reasons[index] = INNER
-        elif pa.types.is_dictionary(table.head()[index].type):
-            reasons[index] = "categories"
-        elif index in table.declared:
-            reasons[index] = table.declared[index]
-    candidates = [index for index in chosen or range(len(names)) if index not in reasons and index != id_index]
-    reasons |= _add_features(selection, table, candidates, bool(chosen), sizes or {})
-    selection.left_out = {names[index]: reasons[index] for index in sorted(reasons) if index != id_index}
-    if not chosen:
-        selection.tucked |= {names[index] for index in table.inner}
-        _weigh_tucked(selection)
-        _refuse_unread_vectors(selection, table)
-        _prefer_vectors(selection, table.name)
+    """By the columns' types and names. `settle_roles` goes on from here, once their numbers can be read."""
+    columns = Columns(unique_names(table.names), table.name)
+    selection, names = Selection(list(columns.names)), columns.names
+    excluded, picked = columns.select(options.exclude, "--exclude"), columns.select(options.columns, "--columns")
+    id_index = _id_index(table, columns, options, stored, {*excluded, *picked})
+    if id_index is not None:
+        selection.id_column = names[id_index]
+    free = [index for index in picked or range(len(names)) if index not in excluded and index != id_index]
+    if stored is not None and stored.columns is not None:
+        _take_stored(selection, table, columns, stored.columns, free)
+    elif picked:
+        _take(selection, table, dict.fromkeys(free), "not in --columns")
+    else:
+        _find(selection, table, free, [names[index] for index in excluded], options)
+    selection.leave_out(
+        {names[at]: EXCLUDED for at in excluded if names[at] in selection.left_out or not selection.chosen}
+    )
     if len(selection.features) > 1:
         selection.features = [replace(feature, sparse=False) for feature in selection.features]
-    if not selection.features:
-        raise _nothing_numeric(table, selection)
-    if stored is None and _lists_named_edges(table, selection):
-        selection.warnings.append(EDGE_LIST_WARNING)
-    width = sum(feature.size or 1 for feature in selection.features)
-    if not chosen and width <= _FEW_COLUMNS:
-        selection.warnings += _mostly_left_out(table, selection, width)
-    check_limit(table.name, "values in a row", width, MAX_DENSE_FEATURES)
-    if sizes is not None and [feature.size for feature in selection.features] != list(sizes.values()):
-        raise InputError(
-            f"{table.name} gives {width:,} values a row in {listed(sizes)}, but the stored run had "
-            f"{sum(size or 1 for size in sizes.values()):,}."
-        )
+    _require_features(table, selection)
+    check_limit(table.name, "values in a row", selection.width, MAX_DENSE_FEATURES)
     return selection
 
 
-def _add_features(
-    selection: Selection, table: Table, candidates: list[int], required: bool, sizes: dict[str, int | None]
-) -> dict[int, str]:
-    """Add the candidates that hold numbers, and say why each of the others was passed over."""
-    reasons = {}
-    # Where numbers are stored as numbers, digits stored as text were meant as text.
-    typed = table.typed and not required and any(is_numeric(c.type) or is_list(c.type) for c in table.head())
-    for index, sample in _samples(table, candidates).items():
-        name = selection.names[index]
-        judged = _judge(name, sample, typed, selection)
-        must_be_numbers = required or (index in table.declared_numeric and judged != EMPTY)
-        if isinstance(judged, Feature):
-            selection.features.append(judged)
-        elif not must_be_numbers:
-            reasons[index] = judged
-            selection.watched += [name] * (judged.startswith((EMPTY, TEXT)) and index not in table.inner)
-        elif plain(sample).type == pa.string():  # reading it will name the first cell that is not a number
-            selection.features.append(Feature(name, _FLOAT, sizes.get(name)))
-        else:
-            inside = [other for other in selection.names if other.startswith(f"{name}.")]
-            raise InputError(
-                f"In {table.name}, {mention(name)} cannot be used: it holds {unread_vectors(name, sample) or judged}.",
-                f"Its fields are columns of their own: {listed(inside)}." if inside else "",
-            )
-    return reasons
-
-
-def _id_index(table: Table, columns: Columns, options: ReadOptions, stored: Reading | None) -> int | None:
+def _id_index(
+    table: Table, columns: Columns, options: ReadOptions, stored: Reading | None, taken: set[int]
+) -> int | None:
     if options.id_column is not None:
         return columns.one(options.id_column, "--id-column")
     if stored is not None and stored.id_column is not None:
@@ -139,43 +98,111 @@ def _id_index(table: Table, columns: Columns, options: ReadOptions, stored: Read
         only_features = not table.has_header and len(columns.names) == len(stored.columns or ())
         if index is not None and not only_features:
             return index
-    unnamed_first = (
-        table.has_header and len(table.names) - len(table.inner) > 1 and table.names[0].strip() in _INDEX_HEADERS
-    )
-    index = 0 if table.index in (None, *table.inner) and unnamed_first else table.index
-    named = columns.select(options.columns, "--columns") + columns.select(options.exclude, "--exclude")
-    if index is None or index in named:
-        return None
-    all_empty = not table.typed and not any(cell.strip() for cell in table.head()[index].to_pylist())
-    return None if all_empty else index
+    if options.as_is or (stored is not None and stored.columns and stored.id_column is None):
+        return None if (index := index_of(table)) in taken else index
+    taken = taken | {at for name in (stored and stored.columns) or () if (at := columns.find(name)) is not None}
+    return plain_ids(table, [index for index in range(len(columns.names)) if index not in taken])
 
 
-def _stored_features(stored: Reading | None, columns: Columns) -> dict[str, int | None] | None:
-    """The columns of a stored run, with the size of those that held vectors."""
-    if stored is None or stored.columns is None:
-        return None
-    sizes: dict[str, int | None] = {}
-    for name in stored.columns:
-        entry = re.fullmatch(r"(.*)\[([0-9]+)\]", name, re.DOTALL)
-        if entry and columns.find(name) is None and columns.find(entry[1]) is not None:
-            sizes[entry[1]] = int(entry[2]) + 1
-        else:
-            sizes[name] = None
-    return sizes
+def index_of(table: Table) -> int | None:
+    """The column that the format marks as naming the rows, or an unnamed first one, as pandas and R write."""
+    has_others = len(table.names) - len(table.inner) > 1
+    is_unnamed = table.has_header and has_others and table.names[0].strip() in INDEX_HEADERS
+    index = 0 if table.index in (None, *table.inner) and is_unnamed else table.index
+    if index is None or table.typed:
+        return index
+    return index if any(cell.strip() for cell in table.head()[index].to_pylist()) else None
 
 
-def _match_stored(
-    table: Table, columns: Columns, sizes: dict[str, int | None], chosen: list[int], set_aside: set[int | None]
-) -> list[int]:
+def plain_ids(table: Table, among: list[int]) -> int | None:
+    """An index, unless it only holds old row numbers and a column holds ids."""
+    index = index_of(table)
+    index = index if index in among else None
+    if index is not None and not holds_row_numbers(table, index):
+        return index
+    found = roles.id_column(table, unique_names(table.names), (at for at in among if at not in (index, *table.inner)))
+    return index if found is None else found
+
+
+def holds_row_numbers(table: Table, index: int) -> bool:
+    is_unnamed = table.names[index].strip() in (*INDEX_HEADERS, "index")
+    return is_unnamed and "int" in (roles.id_type(table.head()[index], table.typed) or "")
+
+
+def _take_stored(selection: Selection, table: Table, columns: Columns, stored: list[str], free: list[int]) -> None:
     """By name; failing that, in order, if one side has no names and the numeric columns are just as many."""
-    if any(columns.find(name) is None for name in sizes):
-        rest = [index for index in chosen or range(len(columns.names)) if index not in set_aside]
-        head, unused = table.head(), Selection([])
-        rest = [index for index in rest if isinstance(_judge("", head[index], False, unused), Feature)]
-        unnamed = not table.has_header or all(map(is_positional, sizes))
-        if unnamed and len(rest) == len(sizes):
-            return rest
-    return columns.matching(list(sizes))
+    sizes: dict[str, int | None] = {}
+    for name in stored:
+        entry = re.fullmatch(r"(.*)\[([0-9]+)\]", name, re.DOTALL)
+        is_entry = entry and columns.find(name) is None and columns.find(entry[1]) is not None
+        sizes |= {entry[1]: int(entry[2]) + 1} if entry and is_entry else {name: None}
+    by_order = None in map(columns.find, sizes) and (not table.has_header or all(map(is_positional, sizes)))
+    numeric = [index for index in free if judge("", table.head()[index]).feature] if by_order else []
+    matching = numeric if len(numeric) == len(sizes) else columns.matching(list(sizes))
+    _take(selection, table, dict(zip(matching, sizes.values(), strict=True)), "not in the stored run")
+    if [feature.size for feature in selection.features] != list(sizes.values()):
+        raise InputError(
+            f"{table.name} gives {selection.width:,} values a row in {listed(sizes)}, but the stored run had "
+            f"{len(stored):,}."
+        )
+
+
+def _take(selection: Selection, table: Table, sizes: dict[int, int | None], why_not: str) -> None:
+    """sizes : for each column to use, the length of its vectors, if that is known."""
+    for index, sample in _samples(table, list(sizes)).items():
+        name = selection.names[index]
+        selection.features.append(
+            judge(name, sample).feature or _as_numbers(selection, table, name, sample, sizes[index])
+        )
+    selection.leave_out({name: why_not for index, name in enumerate(selection.names) if index not in sizes})
+    selection.chosen = True
+
+
+def _as_numbers(selection: Selection, table: Table, name: str, sample: pa.Array, size: int | None = None) -> Feature:
+    """For a column that must be used but does not look it. Reading it will name the first cell that is no number."""
+    if plain(sample).type == pa.string():
+        return Feature(name, FLOAT, size)
+    inside = [other for other in selection.names if other.startswith(f"{name}.")]
+    holds = unread_vectors(name, sample) or judge(name, sample).why
+    raise InputError(
+        f"In {table.name}, {mention(name)} cannot be used: it holds {holds}.",
+        f"Its fields are columns of their own: {listed(inside)}." if inside else "",
+    )
+
+
+def _find(selection: Selection, table: Table, free: list[int], excluded: list[str], options: ReadOptions) -> None:
+    """Use a column of vectors if there is one, and else the columns of numbers."""
+    names = selection.names
+    ruled_out = {index: why for index in free if (why := _ruled_out(table, index, names[index], excluded))}
+    text_is_declared = table.typed and any(is_numeric(one.type) or is_list(one.type) for one in table.head())
+    verdicts = {}
+    for index, sample in _samples(table, [index for index in free if index not in ruled_out]).items():
+        name = names[index]
+        verdict = judge(name, sample, text_is_declared)
+        if index in table.declared_numeric and not verdict.feature and verdict.why != EMPTY:
+            verdict = Verdict(_as_numbers(selection, table, name, sample))
+        verdicts[name] = replace(verdict, tucked=True) if index in table.inner else verdict
+    verdicts |= _outweighed(verdicts) | ({} if options.as_is else _codes(verdicts))
+    selection.features = [verdict.feature for verdict in verdicts.values() if verdict.feature]
+    selection.leave_out({names[index]: why for index, why in ruled_out.items()} | dict.fromkeys(excluded, EXCLUDED))
+    selection.leave_out({name: verdict.why for name, verdict in verdicts.items() if not verdict.feature})
+    _refuse_unread_vectors(selection, table)
+    if _prefer_vectors(selection, table.name):
+        return
+    selection.watched = [name for name, one in verdicts.items() if one.why in (EMPTY, TEXT) and not one.tucked]
+    for name, verdict in verdicts.items():
+        if verdict.doubt and selection.features:
+            cause, cure = verdict.doubt
+            options.doubt(f"In {table.name}, {cause}.", f"{cure} To leave it out, give --exclude {argument(name)}.")
+
+
+def _ruled_out(table: Table, index: int, name: str, excluded: list[str]) -> str | None:
+    kind = table.head()[index].type
+    if index in table.inner and _is_within(name, excluded):
+        return EXCLUDED
+    if index in table.inner and not pa.types.is_nested(getattr(kind, "storage_type", kind)):
+        return INNER
+    return CATEGORIES if pa.types.is_dictionary(kind) else table.declared.get(index)
 
 
 def _samples(table: Table, candidates: list[int]) -> dict[int, pa.Array]:
@@ -186,142 +213,37 @@ def _samples(table: Table, candidates: list[int]) -> dict[int, pa.Array]:
     empty = [i for i in candidates if is_empty(samples[i]) and (i != last or table.names[i].strip())]
     for parse in table.parts(_SEARCH_BYTES, empty) if empty else ():
         piece = parse()
-        for index in list(empty):
-            if not is_empty(column := piece.column(index)):
-                cells = plain(column).drop_null()
-                if cells.type == pa.string():
-                    cells = cells.unique()
-                samples[index] = cells[: sample_rows(len(head)) + 30]
-                empty.remove(index)
+        for index in [index for index in empty if not is_empty(piece.column(index))]:
+            cells = plain(piece.column(index)).drop_null()
+            samples[index] = (cells.unique() if cells.type == pa.string() else cells)[: sample_rows(len(head)) + 30]
+            empty.remove(index)
         if not empty:
             break
     return samples
 
 
-def is_empty(column: pa.Array) -> bool:
-    if is_numeric(column.type):
-        return False
-    if column.null_count == len(column):
-        return True
-    if column.type != pa.string() or not is_missing(column[0].as_py() or ""):
-        return False
-    return all(is_missing(cell or "") for cell in column.unique().to_pylist())
+def _codes(verdicts: dict[str, Verdict]) -> dict[str, Verdict]:
+    """Numbers with leading zeros, unless that is how the table writes its numbers."""
+    padded = [name for name, verdict in verdicts.items() if verdict.padded]
+    are_usual = 2 * len(padded) > sum(verdict.feature is not None for verdict in verdicts.values())
+    return {} if are_usual else dict.fromkeys(padded, Verdict(why=f"{roles.IDS}; --columns would use them"))
 
 
-def _judge(name: str, sample: pa.Array, text_is_declared: bool, selection: Selection) -> Feature | str:
-    """How to read a column, or why it is left out."""
-    if is_empty(sample):
-        return EMPTY
-    sample = plain(sample)
-    if is_numeric(sample.type):
-        return Feature(name, numpy_dtype(sample.type))
-    if is_list(sample.type):
-        return _judge_lists(name, sample, selection)
-    if is_vector_struct(sample.type):
-        return _judge_structs(name, sample, selection)
-    if pa.types.is_nested(sample.type):
-        return "nested values"
-    if sample.type != pa.string():
-        return "dates or times" if pa.types.is_temporal(sample.type) else f"values of type {sample.type}"
-    cells = [cell for cell in sample.to_pylist() if cell is not None and not is_missing(cell)]
-    if text_is_declared and len(cells) + sample.null_count == len(sample) and all(map(str.isdigit, cells)):
-        selection.warnings.append(
-            f"The digits in {mention(name)} are stored as text, so it is left out. To use it, name it in --columns; "
-            f"to name rows by it, give --id-column {argument(name)}."
-        )
-        return "digits stored as text"
-    return _judge_text(name, cells, selection)
-
-
-def _may_be_vectors(kind: pa.DataType) -> bool:
-    return pa.types.is_nested(getattr(kind, "storage_type", kind))
-
-
-def _commonest(lengths: np.ndarray) -> int:
-    return Counter(lengths[lengths > 0].tolist()).most_common(1)[0][0]
-
-
-def _judge_lists(name: str, sample: pa.Array, selection: Selection) -> Feature | str:
-    entries, lengths = list_entries(sample)
-    if is_numeric(entries.type) and lengths.any():
-        if isinstance(sample, pa.ListViewArray | pa.LargeListViewArray):
-            selection.tucked.add(name)
-        return Feature(name, numpy_dtype(entries.type), _commonest(lengths))
-    cells = entries[:200].drop_null().to_pylist() if entries.type == pa.string() else []
-    if any("." in cell for cell in cells) and all(map(is_number, cells)) and len(set(lengths) - {0}) == 1:
-        selection.tucked.add(name)
-        return Feature(name, _FLOAT, _commonest(lengths))
-    return "lists of something other than numbers"
-
-
-def _judge_structs(name: str, sample: pa.Array, selection: Selection) -> Feature | str:
-    selection.tucked.add(name)
-    if not is_spark_vector(sample.type):
-        return Feature(name, np.result_type(*{numpy_dtype(one.type) for one in sample.type}), len(sample.type))
-    vectors = SparkVectors(sample)
-    if not vectors.sizes.any():
-        return "vectors of no length"
-    size = _commonest(vectors.sizes)
-    return Feature(name, _FLOAT, size, sparse=size > _LONGEST_MADE_DENSE and bool(vectors.is_sparse.any()))
-
-
-def _judge_text(name: str, cells: list[str], selection: Selection) -> Feature | str:
-    counts = Counter(cells)
-    if 2 * sum(count for cell, count in counts.items() if is_number(cell)) >= len(cells):
-        if any(re.fullmatch(r"\s*0[0-9]+\s*", cell) for cell in counts):
-            selection.warnings.append(
-                f"The numbers in {mention(name)} have leading zeros, as codes do. If they are not measurements, "
-                f"give --exclude {argument(name)} or --id-column {argument(name)}."
-            )
-        return Feature(name, _FLOAT)
-    if 2 * sum(count for cell, count in counts.items() if cell.strip().lower() in TRUTH) > len(cells):
-        return Feature(name, _FLOAT, truth=True)
-    sizes = Counter(len(vector) for cell in cells[:30] if (vector := split_vector(cell)))
-    if 2 * sizes.total() > len(cells[:30]):
-        return Feature(name, _FLOAT, sizes.most_common(1)[0][0])
-    sizes = Counter(len(vector) for cell in cells[:30] if (vector := split_loosely(cell)))
-    if sizes and 2 * (usual := sizes.most_common(1)[0])[1] > len(cells[:30]):
-        selection.tucked.add(name)
-        return Feature(name, _FLOAT, usual[0])
-    if all(glued := [_ENDS_IN_NUMBER.fullmatch(cell) for cell in cells[:30]]) and glued:
-        selection.warnings.append(
-            f"The cells of {mention(name)} end in a number, as in {cells[0][-40:]!r}, and are left out as text. If the "
-            f"lines were split wrongly, give --delimiter; to confirm, give --exclude {argument(name)}."
-        )
-    units = Counter(unit for cell in cells if (unit := split_unit(cell)))
-    if len(units) == 1 and 2 * units.total() >= len(cells):
-        (unit,) = units
-        selection.notes.append(f"The unit {unit.strip()!r} was dropped from the numbers in {mention(name)}.")
-        return Feature(name, _FLOAT, unit=unit)
-    if 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells):
-        return "dates or times"
-    if 2 * sum(bool(re.fullmatch(r"\s*\W{0,2}[0-9][0-9.,]* ?[^\s\d]{0,4}\s*", cell)) for cell in cells) > len(cells):
-        selection.warnings.append(
-            f"The cells of {mention(name)} mix numbers with units or signs, as in {cells[0]!r}, so it is left out. "
-            f"To use it, write bare numbers; to confirm, give --exclude {argument(name)}."
-        )
-    if selection.id_column is None and len(cells) > 2 and len(counts) > 0.95 * len(cells):
-        return f"{TEXT}; --id-column {argument(name)} would name the rows by it"
-    return TEXT
-
-
-def _weigh_tucked(selection: Selection) -> None:
+def _outweighed(verdicts: dict[str, Verdict]) -> dict[str, Verdict]:
     """A few numbers in a corner, or a list of tokens, do not displace a table's columns or its embeddings."""
-    tucked = [feature for feature in selection.features if feature.name in selection.tucked]
-    rest = [feature for feature in selection.features if feature.name not in selection.tucked]
+    rest = [verdict.feature for verdict in verdicts.values() if verdict.feature and not verdict.tucked]
     rest = [feature for feature in rest if feature.size] or rest
-    width = sum(feature.size or 1 for feature in rest)
-    has_fractions = any(feature.dtype.kind == "f" for feature in rest)
-    for feature in tucked:
-        is_whole = feature.dtype.kind != "f"
-        if (feature.size or 0) <= width and (has_fractions or is_whole) or (is_whole and has_fractions and width > 2):  # noqa: RUF021
-            selection.features.remove(feature)
-            selection.left_out[feature.name] = f"vectors of {feature.size} values; --columns would use them"
-            if (feature.size or 0) >= FEWEST_VALUES and rest[0].size is None:
-                selection.warnings.append(
-                    f"The vectors in {mention(feature.name)} are left out. To cluster them in place of the other "
-                    f"columns, give --columns {argument(feature.name)}; to confirm, --exclude {argument(feature.name)}."
-                )
+    width, has_fractions = sum(one.size or 1 for one in rest), any(one.dtype.kind == "f" for one in rest)
+    outweighed = {}
+    for feature in (verdict.feature for verdict in verdicts.values() if verdict.feature and verdict.tucked):
+        size, is_whole = feature.size or 0, feature.dtype.kind != "f"
+        if (size <= width and (has_fractions or is_whole)) or (is_whole and has_fractions and width > 2):
+            cause = f"{mention(feature.name)} holds vectors, beside other columns of numbers"
+            doubt = (cause, f"To cluster them, give --columns {argument(feature.name)}.")
+            is_rival = size >= FEWEST_VALUES and not is_whole
+            why = f"vectors of {size} values; --columns would use them"
+            outweighed[feature.name] = Verdict(why=why, doubt=doubt if is_rival else None)
+    return outweighed
 
 
 def _refuse_unread_vectors(selection: Selection, table: Table) -> None:
@@ -329,13 +251,11 @@ def _refuse_unread_vectors(selection: Selection, table: Table) -> None:
     if any(feature.size and feature.dtype.kind == "f" for feature in selection.features):
         return
     reasons = selection.left_out
-    settled = [name for name, why in reasons.items() if why == "--exclude"]
-    parents = [name for name in reasons if any(selection.names[at].startswith(f"{name}.") for at in table.inner)]
+    settled = [name for name, why in reasons.items() if why == EXCLUDED or why.startswith("vectors of")]
+    known = settled + [feature.name for feature in selection.features]
     for name, sample in zip(selection.names, table.head(), strict=True):
-        if name not in reasons or reasons[name].startswith("vectors of") or _is_within(name, settled):
-            continue
         # A struct is judged by its fields, unless no single one of them is to blame.
-        if name in parents and any(_is_within(other, [name]) for other in (*settled, *_found(selection))):
+        if name not in reasons or _is_within(name, settled) or any(_is_within(other, [name]) for other in known):
             continue
         if found := unread_vectors(name, sample):
             holds, _, cure = found.partition(". ")
@@ -346,16 +266,11 @@ def _refuse_unread_vectors(selection: Selection, table: Table) -> None:
             )
 
 
-def _found(selection: Selection) -> list[str]:
-    passed_over = [name for name, why in selection.left_out.items() if why.startswith("vectors of")]
-    return passed_over + [feature.name for feature in selection.features]
-
-
 def _is_within(name: str, columns: list[str]) -> bool:
     return any(name == column or name.startswith(f"{column}.") for column in columns)
 
 
-def _prefer_vectors(selection: Selection, name: str) -> None:
+def _prefer_vectors(selection: Selection, name: str) -> bool:
     """Numbers beside a column of embeddings describe the rows; they are not more dimensions."""
     vectors = [feature for feature in selection.features if feature.size is not None]
     if len(vectors) > 1:
@@ -367,42 +282,102 @@ def _prefer_vectors(selection: Selection, name: str) -> None:
         )
     if vectors:
         reason = f"beside the vectors in {vectors[0].name}; --columns would add it"
-        selection.left_out |= {feature.name: reason for feature in selection.features if feature.size is None}
-        selection.features, selection.watched, selection.warnings, selection.notes = vectors, [], [], []
+        selection.leave_out({feature.name: reason for feature in selection.features if feature.size is None})
+    return bool(vectors)
 
 
-def _mostly_left_out(table: Table, selection: Selection, width: int) -> list[str]:
-    """The last guard against vectors in a form that nothing above knows."""
-    head = dict(zip(selection.names[: len(table.names) - len(table.inner)], table.head(), strict=False))
-    sizes = {name: head[name].nbytes for name, why in selection.left_out.items() if why != "--exclude" and name in head}
-    used = [feature.name for feature in selection.features]
-    sizes = {name: size for name, size in sizes.items() if not any(_is_within(one, [name]) for one in used)}
-    if sum(sizes.values()) <= _LEAST_LEFT_OUT_BYTES * width * len(table.head()[0]):
-        return []
-    largest = max(sizes, key=lambda name: sizes[name])
-    return [
-        f"Only {listed(used)} {'are' if used[1:] else 'is'} used, but most of {table.name} is in columns that are left "
-        f"out, above all {mention(largest)}. If the vectors are there, save them as lists of numbers; to confirm, give "
-        f"--columns {argument(','.join(map(argument, used)) if all(map(is_positional, used)) else ','.join(used))}."
-    ]
-
-
-def _lists_named_edges(table: Table, selection: Selection) -> bool:
-    """Two columns of text that draw on the same names, and then a weight."""
-    if len(selection.names) != 3 or selection.watched != selection.names[:2]:
-        return False
-    first, second = (set(plain(column).to_pylist()) for column in table.head()[:2])
-    return len(first & second) > max(1, 0.2 * min(len(first), len(second)))
-
-
-def _nothing_numeric(table: Table, selection: Selection) -> InputError:
+def _require_features(table: Table, selection: Selection) -> None:
+    if selection.features:
+        return
     if not len(table.head()[0]):
-        why = "" if table.typed else ": there is only a header"
-        return InputError(f"{table.name} has no rows{why}.", kind="no-rows")
-    found = listed((f"{name} ({reason.split(';')[0]})" for name, reason in selection.left_out.items()), 8)
-    cure = "If it lists edges, add --network. " if len(table.names) in (2, 3) else ""
+        raise InputError(
+            f"{table.name} has no rows{'' if table.typed else ': there is only a header'}.", kind="no-rows"
+        )
+    reasons = selection.left_out | ({selection.id_column: "ids"} if selection.id_column else {})
+    found = listed((f"{name} ({reason.split(';')[0]})" for name, reason in reasons.items()), 8)
+    cures = ["If it lists edges, add --network."] * (len(table.names) in (2, 3))
+    cures += ["--columns names those to use."] * any("--columns" in why or why == "ids" for why in reasons.values())
     if table.delimiter is not None:
-        cure += "If its fields were split wrongly, give --delimiter; if it begins further down, --skip-rows."
-    return InputError(
-        f"{table.name} has no numeric column left to cluster. Left out: {found or 'none'}.", cure.rstrip()
+        cures.append("If its fields were split wrongly, give --delimiter; if it begins further down, --skip-rows.")
+    raise InputError(
+        f"{table.name} has no numeric column left to cluster. Left out: {found or 'none'}.", " ".join(cures)
     )
+
+
+def settle_roles(selection: Selection, table: Table, sample: np.ndarray, options: ReadOptions) -> None:
+    """Set aside the numbers that are no measurements, and refuse a table whose lines are not items.
+
+    sample : the features' first rows.
+    """
+    names = selection.feature_names
+    if len(selection.features) < len(names) or len(selection.names) == 1:
+        return
+    if lists_edges(sample, names):
+        options.doubt(
+            f"The first two columns of {table.name} look like the ends of edges, not like measurements.", EDGES
+        )
+    found = roles.unmeasured_columns(sample, names, table.has_header)
+    for name, role in found.items():
+        values = sample[:, names.index(name)]
+        if role == roles.MAYBE_IDS:
+            cure = (
+                f"Give --id-column {argument(name)} or --exclude {argument(name)}; to use them, name them in --columns."
+            )
+            options.doubt(f"In {table.name}, the large whole numbers of {mention(name)} may be ids.", cure)
+        is_distinct = is_whole(values) and len(np.unique(values)) >= 0.9 * len(values)
+        if role == roles.IDS and is_distinct and selection.id_column is None:
+            selection.id_column = name
+    selection.leave_out({name: f"{role}; --columns would use them" for name, role in found.items()})
+    _require_features(table, selection)
+    _refuse_pairs(selection, table, options)
+    _refuse_remainder(selection, table, options)
+
+
+def label_columns(selection: Selection) -> list[str]:
+    """Those that are left out and could say what a line's value is a value of."""
+    kinds = (TEXT, CATEGORIES, roles.IDS, roles.DATES)
+    return [name for name, why in selection.left_out.items() if why.startswith(kinds)]
+
+
+def _refuse_pairs(selection: Selection, table: Table, options: ReadOptions) -> None:
+    """Two columns of names, and one value for each pair."""
+    labels = label_columns(selection) + [selection.id_column] * bool(selection.id_column)
+    at = sorted(selection.names.index(name) for name in labels if name)
+    if selection.width > 1 or len(at) < 2:
+        return
+    first, second = (to_ids(table.head()[index]).to_pylist() for index in at[:2])
+    ones, others, n_rows = set(first), set(second), len(first)
+    share_names = len(ones & others) > max(1, 0.2 * min(len(ones), len(others)))
+    cross = 3 * max(len(ones), len(others)) <= 2 * n_rows and len(set(zip(first, second, strict=True))) == n_rows
+    if share_names or cross:
+        pair = " and ".join(mention(selection.names[index]) for index in at[:2])
+        options.doubt(
+            f"{table.name} has one value for each pair of {pair}, not a row for each item.", f"{EDGES} {PIVOT}"
+        )
+
+
+def _refuse_remainder(selection: Selection, table: Table, options: ReadOptions) -> None:
+    """The last guard against vectors in an unknown form. Beside several measurements, long text is no surprise."""
+    head, used = (
+        dict(zip(selection.names, table.head()[: table.inner.start or None], strict=False)),
+        selection.feature_names,
+    )
+    sizes = {
+        name: head[name].nbytes
+        for name, why in selection.left_out.items()
+        if why != EXCLUDED and name in head and (len(used) == 1 or why not in (TEXT, CATEGORIES))
+    }
+    if len(used) <= 4 and sum(sizes.values()) > _LEAST_LEFT_OUT_BYTES * len(used) * len(table.head()[0]):
+        largest = max(sizes, key=lambda name: sizes[name])
+        options.doubt(
+            f"Only {listed(used)} would be used, but most of {table.name} is in other columns, above all "
+            f"{mention(largest)}.",
+            f"If the vectors are there, save them as lists of numbers. If not, give --exclude {argument(largest)}.",
+        )
+
+
+def model_column(selection: Selection) -> str | None:
+    """Beside embeddings, the column that names their model."""
+    are_vectors = selection.width >= 64 or any(feature.size for feature in selection.features)
+    found = (name for name, why in selection.left_out.items() if why != EXCLUDED and _MODEL.fullmatch(name))
+    return next(found, None) if are_vectors else None

@@ -46,7 +46,6 @@ ALWAYS_COPIED_BYTES = 2**22
 _STREAMED_BYTES = 2**22  # less than tasks are worth
 _LARGE_COPY_BYTES = 10**9
 _MOST_BATCH_BYTES = 2**26
-_SAMPLED_PARTS = 4
 _SAFE_MAGNITUDES = (2.0**-300, 2.0**400)
 
 Survey = Callable[[tuple[int, ...], np.dtype], Visit | None]
@@ -213,7 +212,7 @@ class _Pass:
             return None
         scanner = self._counted(scanner, n_rows) if counted else scanner
         threads = 1 if collection else executor.threads_per_task(len(parts))
-        calls = [partial(scanner.read_part, at, threads, at < _SAMPLED_PARTS) for at in range(len(parts))]
+        calls = [partial(scanner.read_part, at, threads) for at in range(len(parts))]
         if collection:
             self.scratch.write("seen", [b""])
             calls = [partial(if_store_seen, self.scratch, "seen", call) for call in calls]

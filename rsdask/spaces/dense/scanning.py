@@ -105,7 +105,7 @@ class Scanned:
     fragments: list[Fragment] = field(default_factory=list)
     visited: list[tuple[int, Any]] = field(default_factory=list)
     n_rows: int = 0
-    tally: Tally = field(default_factory=lambda: Tally(None))
+    tally: Tally = field(default_factory=Tally)
     names: tuple[Folder, Any] | None = None
 
 
@@ -138,8 +138,8 @@ class Scanner:
         ranges = row_ranges(stop, self.piece_rows, start)
         return self._scan(start, (rows.read(first, last) for first, last in ranges))
 
-    def read_part(self, index: int, threads: int, sampled: bool, part: Part) -> Scanned:
-        folder, tally = self.scratch / index, Tally([] if sampled else None)
+    def read_part(self, index: int, threads: int, part: Part) -> Scanned:
+        folder, tally = self.scratch / index, Tally()
         names = RowNamesWriter(folder)
 
         def values() -> Iterator[np.ndarray]:

@@ -10,9 +10,10 @@ import numpy as np
 import xxhash
 from scipy import sparse
 
-from rsdask.inputs.matrices.checks import block_places
+from rsdask.inputs.matrices.checks import block_places, not_distances
 from rsdask.inputs.matrices.dense import DenseMatrix
 from rsdask.inputs.matrices.sparse import SparseMatrix, symmetric_distances
+from rsdask.inputs.options import ReadOptions
 from rsdask.runtime.budget import Budget
 from rsdask.runtime.costs import StageCost
 from rsdask.runtime.session import Session
@@ -76,6 +77,11 @@ def ingest_sparse(session: Session, matrix: SparseMatrix, folder: Folder | None)
         entries, ids = matrix.load()
         distances = symmetric_distances(entries, matrix.name, ids)
         del entries
+        if sign := not_distances(distances):
+            ReadOptions(as_is=matrix.reading.as_is).doubt(
+                f"{matrix.name} seems to hold similarities, not distances: {sign}.",
+                'Give --network, not --metric; or, from scikit-learn\'s kneighbors_graph, ask for mode="distance".',
+            )
         digest = xxhash.xxh3_128(distances.dtype.name.encode())
         for values in (distances.indptr.astype(np.int64), distances.indices.astype(np.int32), distances.data):
             digest.update(as_bytes(values).data)
@@ -84,11 +90,6 @@ def ingest_sparse(session: Session, matrix: SparseMatrix, folder: Folder | None)
             writer.append(distances)
             writer.finish()
     record = _record(SPARSE_KIND, matrix, matrix.shape[0], ids, digest, folder)
-    if distances.nnz > 2 and (distances.data == 1).all():
-        record["reading"]["warnings"].append(
-            f"Every distance in {matrix.name} is 1. If it is an adjacency matrix, use --network; from "
-            'scikit-learn\'s kneighbors_graph, ask for mode="distance".'
-        )
     return record | {"n_entries": matrix.n_entries}
 
 

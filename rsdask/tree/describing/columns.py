@@ -14,15 +14,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsdask.errors import InputError
-from rsdask.inputs.annotations import Annotated, open_annotations
+from rsdask.inputs.annotations import UNKNOWN, USUAL_NAMES, Annotated, open_annotations
 from rsdask.inputs.arrow_arrays import strings, to_mask, to_numpy
-from rsdask.inputs.known_labels import UNKNOWN, USUAL_NAMES
 from rsdask.inputs.options import FORMATS, ReadOptions
 from rsdask.inputs.tables.cells import to_ids
 from rsdask.inputs.text.numbers import detect_style
 from rsdask.tree.describing.request import Request
 from rsdask.tree.describing.sample import Sample
 from rsdask.tree.describing.terms import tokenise
+from rsdask.tree.matching import run_ids
 from rsdask.tree.stored import Tree, from_numpy
 
 log = logging.getLogger(__name__)
@@ -94,7 +94,7 @@ def _open(tree: Tree, request: Request) -> Iterator[Annotated]:
             raise InputError(f"The run's input, {gone[0]}, is gone.", cure, kind="no-table")
         options = _as_the_run_read(options, reading, is_network)
     names = [name for name, _ in request.columns]
-    return open_annotations(source, names, options, reading.get("id_column"), is_network)
+    return open_annotations(source, names, options, run_ids(tree))
 
 
 def _is_gone(path: str) -> bool:
@@ -107,6 +107,7 @@ def _as_the_run_read(options: ReadOptions, reading: Any, is_network: bool) -> Re
     return replace(
         options,
         format=options.format or known,
+        as_is=options.as_is or reading.get("as_is", True),
         array=options.array or reading.get("array"),
         id_column=options.id_column or ids,
     )
@@ -181,7 +182,10 @@ class _Matcher:
                 "Give --table with one row for each, in input order, or with the ids that the run had (--id-column).",
             )
         if is_own and not unchanged and not (self.has_ids and tree.names.has_ids):
-            log.warning("%s has changed since the run. Its rows go by position, so their order must be the same", name)
+            raise InputError(
+                f"{name} has changed since the run, and its rows have no ids to be matched by.",
+                "If they are still in the same order, give it with --table.",
+            )
         return [self.by_position[place] for place in range(len(self.sample))]
 
     def _rows_by_id(self, name: str) -> list[Row | None]:

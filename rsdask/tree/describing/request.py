@@ -10,7 +10,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.options import Resources, split_keywords
 
 KINDS = ("text", "category", "number", "image")
-TABLE_OPTIONS = ("id_column", "array", "format", "delimiter", "encoding", "header", "skip_rows")
+TABLE_OPTIONS = ("id_column", "array", "format", "delimiter", "encoding", "header", "skip_rows", "as_is")
 
 Describe = str | Iterable[str] | None
 

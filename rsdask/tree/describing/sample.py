@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.errors import InputError
+from rsdask.inputs.tables.cells import to_ids
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.store.arrays import row_ranges
 from rsdask.store.run import INPUT
@@ -109,7 +110,7 @@ class Sample:
 
     @cached_property
     def ids(self) -> list[str]:
-        return [str(name) for name in self.tree.ids_of(self.positions).to_pylist()]
+        return to_ids(self.tree.ids_of(self.positions)).to_pylist()
 
     def spans(self, nodes: np.ndarray) -> list[Span]:
         outline, families = self.outline, self.outline.families(nodes)

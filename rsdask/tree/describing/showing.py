@@ -138,7 +138,7 @@ def _positions_of(tree: Tree, name: str) -> list[int]:
         return [int(name)]
     wanted = name.encode(errors="backslashreplace").decode()
     spans = row_ranges(last + 1, BATCH_ROWS)
-    masks = ((start, to_mask(pc.equal(tree.ids(start, stop), wanted))) for start, stop in spans)
+    masks = ((start, to_mask(pc.equal(tree.names.ids(start, stop), wanted))) for start, stop in spans)
     if found := [start + at for start, mask in masks for at in np.flatnonzero(mask).tolist()]:
         return found
     raise InputError(f"No {tree.row_noun} has the id {name!r}.", f"The first id is {tree.ids(0, 1)[0].as_py()!r}.")

@@ -88,7 +88,7 @@ def nested_json(tree: Tree, cut: Cut | None, names_of: Namer | None = None) -> I
                 waiting += ["," if at else "]}", (node[0] - 1, child)]
 
 
-_compact = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+_compact = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=str).encode
 
 
 class _Members:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single, strings, to_mask
 from rsdask.inputs.formulas import marked
+from rsdask.inputs.tables.cells import to_ids
 from rsdask.store.folder import Folder
 from rsdask.tree.exports.target import Target
 from rsdask.tree.stored import from_numpy
@@ -102,7 +103,7 @@ def _text(tables: Iterator[pa.Table], suffix: str, exact_ids: bool) -> Iterator[
             cells = []
             for name, column in zip(first.column_names, table.slice(start, _TEXT_ROWS).columns, strict=True):
                 column, is_id = single(column), name in ("id", "representative_id", "kept_id")
-                text = column.cast(pa.large_string())
+                text = (to_ids(column) if pa.types.is_timestamp(column.type) else column).cast(pa.large_string())
                 if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
                     text, count = (text, 0) if exact_ids and is_id else marked(text)
                     text, n_marked = _quoted(text), n_marked + count * (is_id and name != "kept_id")

@@ -81,7 +81,7 @@ def _levels(tree: Tree) -> dict[str, Cut]:
 
 
 def _label_columns(names: RowNames, cuts: Mapping[str, Cut | StoredLabels], span: Positions) -> Columns:
-    ids = names.ids(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
+    ids = names.typed(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
     columns = {"id": ids} | {name: span.labels(cut.of_range) for name, cut in cuts.items()}
     if isinstance(cut := cuts.get("cluster"), ShapedCut) and cut.strength is not None:
         columns["strength"] = cut.strength_at(span)

@@ -1,10 +1,9 @@
 """The functions behind `rsdask.cluster` and `rsdask.open`."""
 
 import logging
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading
 from rsdask.inputs.stamps import watch_input
+from rsdask.keywords import RunKeywords, StorePath
 from rsdask.options import Options, Resources, split_keywords, whole_number
 from rsdask.runtime.coordinator import Job, recorded_input, recorded_linkage, run_job
 from rsdask.runtime.costs import Plan
@@ -25,8 +25,6 @@ from rsdask.store.store import check_writable, open_run
 
 log = logging.getLogger(__name__)
 
-StorePath = str | os.PathLike[str]
-
 
 @credentials_hidden()
 def cluster(
@@ -36,7 +34,7 @@ def cluster(
     linkage: str | None = None,
     *,
     overwrite: bool = False,
-    **options: Any,
+    **options: Unpack[RunKeywords],
 ) -> Hierarchy:
     """Cluster the rows of `data` and return the hierarchy.
 
@@ -48,7 +46,7 @@ def cluster(
     overwrite : replace a store that was made from other data or options, once the new tree is whole.
     options : the flags of `rsdask run` as keywords, such as metric="cosine" or memory="2GB".
     """
-    job = make_job(data, client, **keywords_for(store, overwrite, options | {"linkage": linkage}))
+    job = make_job(data, **keywords_for(store, overwrite, {**options, "client": client, "linkage": linkage}))
     return cluster_job(job, store, overwrite)._made_from(data)
 
 
@@ -80,7 +78,7 @@ def open_store(store: StorePath) -> Hierarchy:
     return Hierarchy(open_run(Folder.at(store)))
 
 
-def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
+def make_job(data: Any, **keywords: Any) -> Job:
     # Imported here, so that opening a store loads no compiler.
     from rsdask.pipeline import Pipeline
     from rsdask.spaces.opening import open_space
@@ -88,7 +86,7 @@ def make_job(data: Any, client: Any = None, **keywords: Any) -> Job:
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
     ledger, watch = Ledger(), watch_input(data)
     space = open_space(data, options, reading, resources)
-    return Job(Pipeline(space), space.options, resources, client, watch, ledger)
+    return Job(Pipeline(space), space.options, resources, watch, ledger)
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:

@@ -12,8 +12,9 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rsdask.api import StorePath, cluster
+from rsdask.api import cluster
 from rsdask.errors import InputError
+from rsdask.keywords import Metric, StorePath
 from rsdask.options import whole_number
 
 _OUT_OF_CORE_LIBRARIES = ("dask", "zarr", "h5py")
@@ -56,7 +57,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         distance_threshold: float | None = None,
         min_cluster_size: int | None = None,
         linkage: str | None = None,
-        metric: Any = "euclidean",
+        metric: Metric = "euclidean",
         alpha: float = 1.5,
         scale: str = "auto",
         as_is: bool = False,

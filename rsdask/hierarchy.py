@@ -1,17 +1,27 @@
 """A stored hierarchy, as users see it."""
 
 import contextlib
-import dataclasses
 import json
 import os
 import weakref
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, overload
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 import numpy as np
 
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import Shape, split_keywords
+from rsdask.keywords import (
+    AssignKeywords,
+    CutKeywords,
+    CutTableKeywords,
+    ExportKeywords,
+    QueryKeywords,
+    ReadKeywords,
+    TableKeywords,
+)
+from rsdask.options import Resources, Shape, split_keywords
+from rsdask.runtime.opening import one_cluster
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
@@ -19,7 +29,7 @@ from rsdask.tree import stored
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.overview import as_html, describe, overview, suggested_cuts
 from rsdask.tree.stored import Cut, ShapedCut, Tree
-from rsdask.tree.workers import QueryResources, labels_on_workers, names_cluster
+from rsdask.tree.workers import open_labels, reachable
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -60,8 +70,12 @@ class Hierarchy:
             self._clustered = None if isinstance(data, os.PathLike) else weakref.ref(data)
         return self
 
-    def _request(self, describe: Describe, table: Any, options: dict[str, Any]) -> Request:
-        return Request.of(describe, table, self._clustered() if self._clustered else None, **options)
+    def _request(self, describe: Describe, table: Any, options: Mapping[str, Any]) -> Request:
+        request = Request.of(describe, table, self._clustered() if self._clustered else None, **options)
+        return replace(request, resources=reachable(self._opened, request.resources))
+
+    def _resources(self, options: Mapping[str, Any]) -> Resources:
+        return reachable(self._opened, *split_keywords(options, Resources))
 
     @property
     def n_rows(self) -> int:
@@ -92,15 +106,13 @@ class Hierarchy:
         """What `rsdask info --json` prints."""
         return overview(self._tree().run)
 
-    def _cut(self, level: Any, n_clusters: Any, options: dict[str, Any], has_strength: bool = False) -> Cut:
-        """Takes the options that reshape it out of `options`."""
-        cut, shape = self._tree().cut(level, n_clusters), Shape.taken_from(options, has_strength)
+    def _cut(self, level: Any, n_clusters: Any, shape: Shape, resources: Resources) -> Cut:
+        cut = self._tree().cut(level, n_clusters)
         if not shape.given():
             return cut
         from rsdask.tree.shaping import shape_cut
 
-        where = {one.name: options[one.name] for one in dataclasses.fields(QueryResources) if one.name in options}
-        return shape_cut(cut, shape, QueryResources(**where))
+        return shape_cut(cut, shape, resources)
 
     @overload
     def labels(
@@ -109,16 +121,27 @@ class Hierarchy:
         n_clusters: int | None = None,
         *,
         strength: Literal[False] = False,
-        **options: Any,
+        **options: Unpack[CutKeywords],
     ) -> np.ndarray: ...
 
     @overload
     def labels(
-        self, level: int | None = None, n_clusters: int | None = None, *, strength: Literal[True], **options: Any
+        self,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        strength: Literal[True],
+        **options: Unpack[CutKeywords],
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
+    @one_cluster()
     def labels(
-        self, level: int | None = None, n_clusters: int | None = None, *, strength: bool = False, **options: Any
+        self,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        strength: bool = False,
+        **options: Unpack[CutKeywords],
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Each input row's cluster; -1 for noise, and for a row dropped for missing values.
 
@@ -126,11 +149,12 @@ class Hierarchy:
         options : `polish`, `noise`, `min_size` and `max_size`, which reshape the clusters; and where to run, as for
             `rsdask.cluster`: `memory`, `workers`, and `client`, `scheduler` or `cluster`.
         """
-        resources, _ = split_keywords(options, QueryResources, Shape)
-        cut = self._cut(level, n_clusters, options | {"strength": strength}, has_strength=True)
+        shape, others = Shape.split_from({**options, "strength": strength}, has_strength=True)
+        cut = self._cut(level, n_clusters, shape, resources := self._resources(others))
         if strength and isinstance(cut, ShapedCut):
             return cut.labels(), np.concatenate(list(map(cut.strength_at, cut.tree.position_ranges())))
-        return labels_on_workers(cut, resources) if names_cluster(cut.tree, resources) else cut.labels()
+        with open_labels([cut], resources, more_bytes=cut.dtype.itemsize * cut.tree.n_rows) as (_, [labels]):
+            return cut.labels(labels.of_range)
 
     def ids(self, rows: Any = None) -> np.ndarray:
         """The ids of the given rows, or of all, in the input's type. If the input had no ids, the row numbers."""
@@ -152,7 +176,7 @@ class Hierarchy:
 
         return leaf_order(self._tree())
 
-    def neighbours(self, **options: Any) -> "sparse.csr_matrix":
+    def neighbours(self, **options: Unpack[QueryKeywords]) -> "sparse.csr_matrix":
         """The neighbour graph of a `graph` run: row i holds the distances to its nearest other rows, nearest first.
 
         They are in the metric's own unit, and copies are at an explicit 0. A network gives its own weighted edges.
@@ -160,7 +184,7 @@ class Hierarchy:
         """
         from rsdask.tree.graph import neighbour_matrix
 
-        return neighbour_matrix(self._tree(), *split_keywords(options, QueryResources))
+        return neighbour_matrix(self._tree(), self._resources(options))
 
     def dedupe(
         self,
@@ -169,7 +193,7 @@ class Hierarchy:
         similarity: float | None = None,
         keep_by: str | None = None,
         table: Any = None,
-        **options: Any,
+        **options: Unpack[TableKeywords],
     ) -> "pa.Table":
         """An Arrow table of id, group, keep and kept_id. Its schema's metadata holds the sampled "recall", as JSON.
 
@@ -181,17 +205,24 @@ class Hierarchy:
         """
         import pyarrow as pa
 
-        from rsdask.tree.duplicates import asked_distance, find_duplicates, ranking_request
+        from rsdask.tree.duplicates import asked_distance, check_ranking, find_duplicates
         from rsdask.tree.exports.curated import duplicate_batches
         from rsdask.tree.exports.tables import as_table
 
-        tree, request = self._tree(), ranking_request(keep_by, table, self._clustered and self._clustered(), options)
+        check_ranking(keep_by, table)
+        tree, request = self._tree(), self._request(keep_by, table, options)
         found = find_duplicates(tree, asked_distance(tree.options["metric"], within, similarity), request)
         table = pa.concat_tables(map(as_table, duplicate_batches(tree, found)))
         return table.replace_schema_metadata({"recall": json.dumps(found.recall)})
 
     def sample(
-        self, rows: int, level: int | None = None, n_clusters: int | None = None, *, seed: int = 0, **options: Any
+        self,
+        rows: int,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        seed: int = 0,
+        **options: Unpack[QueryKeywords],
     ) -> "pa.Table":
         """An Arrow table of id, cluster and row, for so many distinct rows spread evenly over the tree.
 
@@ -204,25 +235,32 @@ class Hierarchy:
         from rsdask.tree.sampling import balanced_sample
 
         cut = self._tree().cut(level, n_clusters)
-        drawn = balanced_sample(cut, rows, seed, *split_keywords(options, QueryResources))
+        drawn = balanced_sample(cut, rows, seed, self._resources(options))
         table = pa.concat_tables(map(as_table, sample_batches(cut, drawn)))
         return table.append_column("row", stored.from_numpy(cut.tree.positions(drawn)))
 
-    def sizes(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
+    def sizes(
+        self, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
+    ) -> np.ndarray:
         """The number of rows in each cluster. options : as for `labels`."""
-        split_keywords(options, QueryResources, Shape)
-        return self._cut(level, n_clusters, options).sizes()
+        shape, others = Shape.split_from(options)
+        return self._cut(level, n_clusters, shape, self._resources(others)).sizes()
 
-    def representatives(self, level: int | None = None, n_clusters: int | None = None, **options: Any) -> np.ndarray:
+    @one_cluster()
+    def representatives(
+        self, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
+    ) -> np.ndarray:
         """For each cluster, the number of the member row that is nearest its centroid.
 
         options : as for `labels`.
         """
         from rsdask.tree.summaries import summarise
 
-        cut = self._cut(level, n_clusters, options)
-        return summarise(cut.tree, cut, *split_keywords(options, QueryResources)).representatives
+        shape, others = Shape.split_from(options)
+        cut = self._cut(level, n_clusters, shape, resources := self._resources(others))
+        return summarise(cut.tree, cut, resources).representatives
 
+    @one_cluster()
     def cluster_table(
         self,
         level: int | None = None,
@@ -230,7 +268,7 @@ class Hierarchy:
         *,
         describe: Describe = None,
         table: Any = None,
-        **options: Any,
+        **options: Unpack[CutTableKeywords],
     ) -> "pa.Table":
         """An Arrow table of cluster, size, representative (a row), representative_id and spread.
 
@@ -245,7 +283,9 @@ class Hierarchy:
         from rsdask.tree.exports.tables import as_table
         from rsdask.tree.exports.writing import cluster_batches
 
-        batches = cluster_batches(self._cut(level, n_clusters, options), self._request(describe, table, options))
+        shape, others = Shape.split_from(options)
+        request = self._request(describe, table, others)
+        batches = cluster_batches(self._cut(level, n_clusters, shape, request.resources), request)
         return pa.concat_tables(map(as_table, batches))
 
     @overload
@@ -256,7 +296,7 @@ class Hierarchy:
         n_clusters: int | None = None,
         *,
         return_distance: Literal[False] = False,
-        **options: Any,
+        **options: Unpack[AssignKeywords],
     ) -> np.ndarray: ...
 
     @overload
@@ -267,9 +307,10 @@ class Hierarchy:
         n_clusters: int | None = None,
         *,
         return_distance: Literal[True],
-        **options: Any,
+        **options: Unpack[AssignKeywords],
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
+    @one_cluster()
     def assign(
         self,
         data: Any,
@@ -277,7 +318,7 @@ class Hierarchy:
         n_clusters: int | None = None,
         *,
         return_distance: bool = False,
-        **options: Any,
+        **options: Unpack[AssignKeywords],
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Give each new row the cluster of its nearest stored row.
 
@@ -286,14 +327,15 @@ class Hierarchy:
         options : how to read `data`, such as missing="drop"; `search` ("auto" or "exact"), `effort`; those of
             `labels`; and `metric`, for a reopened store that was clustered under a function.
         """
-        from rsdask.tree.assigning import assign_batches
+        from rsdask.tree.assigning import Assignment, assign_batches
 
-        cut = self._cut(level, n_clusters, options)
-        batches = assign_batches(cut.tree, cut, data, **options)
+        shape, others = Shape.split_from(options)
+        assignment = Assignment.of(self._tree(), others)
+        batches = assign_batches(self._cut(level, n_clusters, shape, assignment.resources), data, assignment)
         labels, distances = map(np.concatenate, zip(*((one.labels, one.distances) for one in batches), strict=True))
         return (labels, distances) if return_distance else labels
 
-    def index(self, **options: Any) -> dict[str, Any]:
+    def index(self, **options: Unpack[QueryKeywords]) -> dict[str, Any]:
         """Save an index in the store, through which `assign` reads only a little for each new row.
 
         Returns what `info()["index"]` then holds, with the sampled recall of each effort.
@@ -301,7 +343,7 @@ class Hierarchy:
         """
         from rsdask.tree.indexing import build_index
 
-        return build_index(self._tree(), *split_keywords(options, QueryResources))
+        return build_index(self._tree(), self._resources(options))
 
     def parent(self, cluster: int, level: int) -> int | None:
         """The cluster of the next level that holds this one; None for the root."""
@@ -319,7 +361,7 @@ class Hierarchy:
         """A row's cluster at each level, level 1 first."""
         return stored.path_of(self._tree(), row)
 
-    def scores(self, known: Any, column: str | None = None, **options: Any) -> list[dict[str, Any]]:
+    def scores(self, known: Any, column: str | None = None, **options: Unpack[ReadKeywords]) -> list[dict[str, Any]]:
         """For each level and the suggested cut: level, n_clusters, rand, ari, ami and suggested.
 
         known : a label for each input row (None or NaN if unknown), or the path of a file of labels.
@@ -329,6 +371,7 @@ class Hierarchy:
 
         return score_levels(self._tree(), known, column, *split_keywords(options, ReadOptions))
 
+    @one_cluster()
     def export(
         self,
         path: str | os.PathLike[str] | None,
@@ -340,7 +383,7 @@ class Hierarchy:
         overwrite: bool = False,
         describe: Describe = None,
         table: Any = None,
-        **options: Any,
+        **options: Unpack[ExportKeywords],
     ) -> None:
         """Write a file, whole or not at all; with None as the path, write to standard output.
 
@@ -355,8 +398,8 @@ class Hierarchy:
         from rsdask.tree.exports.target import Destination
         from rsdask.tree.exports.writing import export
 
-        shape = Shape.taken_from(options, what == "labels")
-        request = self._request(describe, table, options)
+        shape, others = Shape.split_from(options, what == "labels")
+        request = self._request(describe, table, others)
         export(self._tree(), Destination(path, exact_ids, overwrite), what, level, n_clusters, request, shape)
 
     def show(
@@ -367,7 +410,7 @@ class Hierarchy:
         *,
         describe: Describe = None,
         table: Any = None,
-        **options: Any,
+        **options: Unpack[TableKeywords],
     ) -> "Shown":
         """The named top of the tree, or the path and neighbours of the row with this id. Print it, or display it.
 

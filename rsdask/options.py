@@ -6,7 +6,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 from rsdask.errors import InputError
@@ -26,6 +26,11 @@ _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 def option(default: Any, text: str, *, choices: tuple[str, ...] = (), metavar: str | None = None) -> Any:
     """A dataclass field that carries its own help text and allowed values."""
     return field(default=default, metadata={"help": text, "choices": choices, "metavar": metavar})
+
+
+def declared_options(group: Any) -> list[Field[Any]]:
+    """The fields that are also flags and keys of job files."""
+    return [declared for declared in fields(group) if declared.metadata]
 
 
 def flag(name: str) -> str:
@@ -160,6 +165,8 @@ class Resources:
     )
     copy_input: bool = option(False, "Copy the rows into the store even if they can be read in place.")
     in_place: bool = option(False, "Keep no copy of the rows in the store, if the input's format lets them be reread.")
+    # A `distributed.Client`, which only Python can give.
+    client: Any = None
 
     def __post_init__(self) -> None:
         check_choices(self)
@@ -167,10 +174,16 @@ class Resources:
             object.__setattr__(self, "workers", whole_number("--workers", self.workers, 1))
         if self.memory is not None:
             parse_size(self.memory)
+        if self.client is not None and (self.scheduler is not None or self.cluster is not None):
+            raise InputError("client, scheduler and cluster each name a cluster; give only one.")
         if self.scheduler is not None and self.cluster is not None:
             raise InputError("--scheduler and --cluster each name a cluster; give only one.")
         if self.copy_input and self.in_place:
             raise InputError("--copy-input and --in-place are opposites.", "Give only one.")
+
+    @property
+    def names_cluster(self) -> bool:
+        return self.client is not None or self.scheduler is not None or self.cluster is not None
 
     @property
     def memory_bytes(self) -> int | None:
@@ -196,12 +209,13 @@ class Shape:
             raise InputError(f"--min-size {self.min_size} is above --max-size {self.max_size}.", "Swap them.")
 
     @classmethod
-    def taken_from(cls, keywords: dict[str, Any], has_strength: bool = False) -> "Shape":
-        """Removes its own from the keywords. has_strength : whether the answer has a place for that column."""
-        shape = cls(**{one.name: keywords.pop(one.name) for one in fields(cls) if one.name in keywords})
+    def split_from(cls, keywords: Mapping[str, Any], has_strength: bool = False) -> tuple["Shape", dict[str, Any]]:
+        """With the other keywords. has_strength : whether the answer has a place for that column."""
+        others = dict(keywords)
+        shape = cls(**{one.name: others.pop(one.name) for one in fields(cls) if one.name in others})
         if shape.strength and not has_strength:
             raise InputError("--strength is a column of the labels only.", "Leave it out, or ask for the labels.")
-        return shape
+        return shape, others
 
     def given(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in fields(self) if getattr(self, one.name)}

@@ -1,14 +1,17 @@
 """A stand-in for `scipy.cluster.hierarchy.linkage`."""
 
 import numbers
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from rsdask.api import cluster
+from rsdask.keywords import LinkageKeywords, Metric
 
 
-def linkage(data: Any, method: str | None = None, metric: Any = "euclidean", **options: Any) -> np.ndarray:
+def linkage(
+    data: Any, method: str | None = None, metric: Metric = "euclidean", **options: Unpack[LinkageKeywords]
+) -> np.ndarray:
     """Cluster the rows of `data` and return a SciPy linkage matrix: float64, shape (n_rows - 1, 4).
 
     data : whatever `rsdask.cluster` takes. As in SciPy, a 1-D array is a condensed distance matrix.
@@ -19,4 +22,5 @@ def linkage(data: Any, method: str | None = None, metric: Any = "euclidean", **o
         data = np.asarray(data)
     if getattr(data, "ndim", None) == 1:
         metric = "precomputed"
-    return cluster(data, **{"linkage": method, "metric": metric, **options}).linkage()
+    keywords: dict[str, Any] = {"linkage": method, "metric": metric, **options}
+    return cluster(data, **keywords).linkage()

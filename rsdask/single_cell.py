@@ -1,13 +1,14 @@
 """Cluster the cells of an AnnData object, in the manner of `scanpy.tl.leiden`."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from rsdask.api import cluster, linkage_for
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
+from rsdask.keywords import CellKeywords
 from rsdask.options import Shape, did_you_mean, whole_number
 
 
@@ -21,7 +22,7 @@ def cluster_anndata(
     restrict_to: tuple[str, Sequence[str]] | None = None,
     all_levels: bool = False,
     linkage: str | None = None,
-    **options: Any,
+    **keywords: Unpack[CellKeywords],
 ) -> Hierarchy:
     """Cluster the observations, write categorical columns to `adata.obs`, and return the hierarchy.
 
@@ -33,10 +34,10 @@ def cluster_anndata(
     restrict_to : a column of `obs` and some of its categories. Only those cells are clustered, into categories
         like "2,0" and "2,1"; the others keep theirs. The default column is then "rsdask_R".
     all_levels : also write a column for each level, named like "rsdask_level2".
-    options : further keywords of `rsdask.cluster`; and `polish`, `noise`, `min_size`, `max_size` and `strength`, as
+    keywords : further keywords of `rsdask.cluster`; and `polish`, `noise`, `min_size`, `max_size` and `strength`, as
         for `Hierarchy.labels`. Noise is missing, and strengths go to a column named like "rsdask_strength".
     """
-    shape, cells = Shape.taken_from(options, has_strength=True), _chosen_cells(adata, restrict_to)
+    (shape, options), cells = Shape.split_from(keywords, has_strength=True), _chosen_cells(adata, restrict_to)
     key_added += "_R" * (cells is not None and key_added == "rsdask")
     wanted: dict[str, Any] = {key_added: None if isinstance(n_clusters, Iterable) else n_clusters}
     if isinstance(n_clusters, Iterable):

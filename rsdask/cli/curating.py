@@ -8,7 +8,7 @@ from rsdask.cli.flags import Clusters, Level, Overwrite, Store, output_flag, wit
 from rsdask.cli.results import WHERE, ExactIds
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Resources
-from rsdask.tree.describing.request import TABLE_OPTIONS
+from rsdask.tree.describing.request import TABLE_OPTIONS, Request
 
 Table = Annotated[
     str | None, output_flag("Instead of CSV on stdout: a .csv, .tsv or .parquet file, or FOLDER/ for Parquet parts.")
@@ -48,11 +48,12 @@ def dedupe(
       rsdask dedupe tree.zarr --within 0
     """
     from rsdask.api import open_store
-    from rsdask.tree.duplicates import asked_distance, ranking_request
+    from rsdask.tree.duplicates import asked_distance, check_ranking
     from rsdask.tree.exports.curated import export_duplicates
     from rsdask.tree.exports.target import Destination
 
-    tree, request = open_store(store)._tree(), ranking_request(keep_by, table, None, keywords)
+    check_ranking(keep_by, table)
+    tree, request = open_store(store)._tree(), Request.of(keep_by, table, **keywords)
     distance = asked_distance(tree.options["metric"], within, similarity)
     export_duplicates(tree, Destination(output, exact_ids, overwrite), distance, request)
 

@@ -2,13 +2,13 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import Field, fields
+from dataclasses import Field
 from typing import Annotated, Any, get_args
 
 import typer
 
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import Options, Resources, Shape, flag
+from rsdask.options import Options, Resources, Shape, declared_options, flag
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The folder or URL that holds the hierarchy.")]
 INPUT_HELP = "A file, folder, quoted glob or URL; - is standard input."
@@ -54,7 +54,7 @@ def keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
 
 def with_flags(*groups: type, only: tuple[str, ...] = ()) -> Callable[[Command], Command]:
     """Give a command a flag for each field of these classes. Those that the user set reach its `**keywords`."""
-    flags = {field.name: _parameter(field, _HEADINGS[group]) for group in groups for field in fields(group)}
+    flags = {field.name: _parameter(field, _HEADINGS[group]) for group in groups for field in declared_options(group)}
     flags = {name: flags[name] for name in only or flags}
 
     def decorate(function: Command) -> Command:

@@ -134,13 +134,12 @@ def assign(
       rsdask assign tree.zarr new.csv --clusters 10
       rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
     """
-    from rsdask.tree.assigning import export_assigned
+    from rsdask.tree.assigning import Assignment, export_assigned
     from rsdask.tree.exports.target import Destination
 
-    keywords |= {"search": search, "effort": effort}
-    export_assigned(
-        _open(store)._tree(), data, Destination(output, exact_ids, overwrite), level, n_clusters, **keywords
-    )
+    tree = _open(store)._tree()
+    assignment = Assignment.of(tree, keywords | {"search": search, "effort": effort})
+    export_assigned(tree.cut(level, n_clusters), data, Destination(output, exact_ids, overwrite), assignment)
 
 
 @with_flags(Resources, only=WHERE)
@@ -153,10 +152,9 @@ def index(store: Store, **where: Any) -> None:
       rsdask index tree.zarr --memory 2GB
     """
     from rsdask.tree.indexing import build_index
-    from rsdask.tree.workers import QueryResources
 
     with show_progress() as progress:
-        record = build_index(_open(store)._tree(), QueryResources(**where), progress)
+        record = build_index(_open(store)._tree(), Resources(**where), progress)
     log.info("Index: %s", describe_index(record))
 
 

@@ -36,7 +36,7 @@ from rsdask.store.index import INDEX
 from rsdask.store.rownames import typed_ids
 from rsdask.store.run import Run, level_part
 from rsdask.store.store import open_run
-from rsdask.tree.assigning import assign_batches
+from rsdask.tree.assigning import Assignment, AssignOptions, assign_batches
 from rsdask.tree.describing.naming import MOST_ROWS, described_columns
 from rsdask.tree.describing.request import TABLE_OPTIONS, Request
 from rsdask.tree.exports.curated import export_duplicates, sample_batches
@@ -160,14 +160,14 @@ def label_new_rows(
     gap, counts = _usual_gap(run, tree), {key: manifest[key] for key in ("n_added", "n_far")}
     filled = [file for file in new if has_rows(file, job.reading)]
     file_rows = list(record["file_rows"])
-    options = asdict(job.reading) | asdict(job.resources)
+    assignment = Assignment(AssignOptions(), job.reading, job.resources)
 
     def rows() -> Iterator[LabelledRows]:
         yield from read_rows(current)
         if not filled:
             return
         n_rows = 0
-        for batch in assign_batches(tree, _cut(job, tree), [one.source for one in filled], **options):
+        for batch in assign_batches(_cut(job, tree), [one.source for one in filled], assignment):
             n_rows += len(batch.labels)
             counts["n_added"] += int(np.count_nonzero(batch.labels >= 0))
             counts["n_far"] += int(np.count_nonzero(batch.distances > gap))

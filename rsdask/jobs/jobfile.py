@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_choices
-from rsdask.options import COORDINATE_METRICS, Options, Resources, Shape, did_you_mean, split_keywords
+from rsdask.options import COORDINATE_METRICS, Options, Resources, Shape, declared_options, did_you_mean, split_keywords
 from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in, text
 from rsdask.store.folder import Folder
 
@@ -21,7 +21,7 @@ EXPORTS = (
     *("levels.csv", "levels.parquet", "tree.nwk", "tree.json", "report.html"),
     *("duplicates.csv", "duplicates.parquet", "sample.csv", "sample.parquet"),
 )
-RUN_KEYS = tuple(field.name for group in (Options, ReadOptions, Resources) for field in fields(group))
+RUN_KEYS = tuple(field.name for group in (Options, ReadOptions, Resources) for field in declared_options(group))
 # How a pipeline's own reports begin. A scheduler may have sent other lines to the log.
 _LOG = re.compile(rb"\A\Z|^\d{4}-\d\d-\d\dT[\d:]+\+00:00 [A-Z]+ |^(Error|Warning): ", re.MULTILINE)
 _SUMMARY, _METRICS = re.compile(rb'\A(\Z|{\s*"pipeline":)'), re.compile(rb"\A(\Z|# HELP rsdask_pipeline_)")

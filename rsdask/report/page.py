@@ -6,10 +6,11 @@ import html
 import os
 from importlib import resources
 from string import Template
-from typing import Any
+from typing import Any, Unpack
 
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
+from rsdask.keywords import TableKeywords
 from rsdask.report.contents import as_json, report_contents
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.exports.target import Destination, Target
@@ -31,7 +32,7 @@ def write_report(
     describe: Describe = None,
     table: Any = None,
     overwrite: bool = False,
-    **options: Any,
+    **options: Unpack[TableKeywords],
 ) -> None:
     """Write an explorer of `tree` to `path`, which ends in .html. It is one file, and works offline.
 

@@ -4,10 +4,9 @@ import contextlib
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 from threadpoolctl import threadpool_limits
 
@@ -17,8 +16,9 @@ from rsdask.inputs.stamps import Watch
 from rsdask.options import Options, Resources, flag
 from rsdask.runtime.budget import Budget, Demand, share_memory
 from rsdask.runtime.costs import Plan
-from rsdask.runtime.executors import Executor, Threads, release_memory
+from rsdask.runtime.executors import Threads, release_memory
 from rsdask.runtime.ledger import Ledger
+from rsdask.runtime.opening import open_session
 from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -51,22 +51,17 @@ class Job:
     work: Work
     options: Options
     resources: Resources
-    client: Any = None
     watch: Watch = field(default_factory=Watch)
     # Made before the input is opened, which already reads some of it.
     ledger: Ledger = field(default_factory=Ledger)
-
-    @property
-    def names_cluster(self) -> bool:
-        return self.client is not None or self.resources.scheduler is not None or self.resources.cluster is not None
 
     def budget(self) -> Budget:
         return share_memory(self.work.demand(), self.resources)
 
     def starts_cluster(self, budget: Budget) -> bool:
         """Worker processes take seconds to start, so they are kept for several blocks that threads cannot share."""
-        wanted = budget.demand.holds_gil or self.resources.workers is not None
-        return not self.names_cluster and wanted and budget.process_slots > 1 and self.work.plan(budget)["blocks"] > 1
+        wanted = not self.resources.names_cluster and (budget.demand.holds_gil or self.resources.workers is not None)
+        return wanted and budget.process_slots > 1 and self.work.plan(budget)["blocks"] > 1
 
 
 def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progress = no_progress) -> Run:
@@ -75,11 +70,10 @@ def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progres
     budget = job.budget()
     with (
         write_store(folder, job.watch.files) as store,
-        _open_executor(job, budget, folder) as executor,
+        open_session(job.options, budget, job.resources, folder, on_processes=job.starts_cluster(budget)) as session,
         threadpool_limits(1, "blas"),
     ):
-        budget = share_memory(budget.demand, job.resources, executor.task_bytes)
-        session = Session(job.options, budget, executor, progress, ledger=job.ledger)
+        session = replace(session, progress=progress, ledger=job.ledger)
         run = _find_run(job, session, store, overwrite)
         if run is None:
             run = _build(job, session, store, _start_run(job, session, store), started)
@@ -87,17 +81,6 @@ def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progres
             run = _resume(job, session, store, run, started)
         store.keep_only(run)
     return Run(run.folder, known_id=run.id)
-
-
-@contextlib.contextmanager
-def _open_executor(job: Job, budget: Budget, folder: Folder) -> Iterator[Executor]:
-    if job.names_cluster or job.starts_cluster(budget):
-        from rsdask.runtime.clusters.opening import open_cluster
-
-        with open_cluster(job.client, job.resources, budget, folder) as executor:
-            yield executor
-    else:
-        yield Threads(budget.cores, budget.thread_slots)
 
 
 def _ingest(job: Job, session: Session, folder: Folder | None) -> InputRecord:

@@ -9,7 +9,7 @@ def plan_job(job: Job) -> Plan:
     """The work's own figures, with the executor and the peak memory of this machine's processes."""
     budget = job.budget()
     plan, demand = job.work.plan(budget), budget.demand
-    if job.names_cluster:
+    if job.resources.names_cluster:
         executor, workers, idle, tasks = "cluster", None, SCHEDULER_BYTES, 0
     elif job.starts_cluster(budget):
         executor, workers = "processes", budget.process_slots

@@ -9,7 +9,7 @@ import io
 import logging
 import math
 import zipfile
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import accumulate, islice
 from typing import Any, NamedTuple, Protocol
@@ -25,7 +25,7 @@ from rsdask.inputs.opening import open_source
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.parts import Part, UnseenError, divide_files
 from rsdask.inputs.source import Batch, Source
-from rsdask.options import EFFORTS, check_choices, option, split_keywords
+from rsdask.options import EFFORTS, Resources, check_choices, option, split_keywords
 from rsdask.runtime.session import Session
 from rsdask.spaces.queries import Limits, Matches, Search, stacked
 from rsdask.spaces.space import Space
@@ -37,7 +37,7 @@ from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.indexing import PagedLabels
 from rsdask.tree.overview import index_overview
 from rsdask.tree.stored import UNLABELLED, Cut, Tree, from_numpy
-from rsdask.tree.workers import QueryResources, label_rows, names_cluster, open_workers
+from rsdask.tree.workers import label_rows, query_session, reachable
 
 log = logging.getLogger(__name__)
 
@@ -80,21 +80,35 @@ class _Labels(Protocol):
     def of_rows(self, rows: np.ndarray) -> np.ndarray: ...
 
 
+@dataclass(frozen=True)
+class Assignment:
+    """How new rows are read and searched, and where."""
+
+    searching: AssignOptions
+    reading: ReadOptions
+    resources: Resources
+
+    @classmethod
+    def of(cls, tree: Tree, keywords: Mapping[str, Any]) -> "Assignment":
+        # Rows like those that the run dropped are dropped again, unless the caller says otherwise.
+        keywords = {"missing": "drop" if tree.names.n_dropped else "error", **keywords}
+        searching, reading, resources = split_keywords(keywords, AssignOptions, ReadOptions, Resources)
+        return cls(searching, reading, reachable(tree, resources))
+
+
 def assign_batches(
-    tree: Tree, cut: Cut, data: Any, parts: Folder | None = None, /, **options: Any
+    cut: Cut, data: Any, assignment: Assignment, parts: Folder | None = None
 ) -> Generator[Assigned, None, None]:
     """With `parts`, each batch is written there as a Parquet file, and none is yielded."""
-    # Rows like those that the run dropped are dropped again, unless the caller says otherwise.
-    options = {"missing": "drop" if tree.names.n_dropped else "error"} | options
-    searching, reading, resources = split_keywords(options, AssignOptions, ReadOptions, QueryResources)
+    tree, searching, resources = cut.tree, assignment.searching, assignment.resources
     space, exact = _with_metric(tree, searching.metric).space(), searching.search == "exact"
-    index, is_remote = None if exact else index_overview(tree.run), names_cluster(tree, resources)
+    index, is_remote = None if exact else index_overview(tree.run), resources.names_cluster
     limits = Limits.of(resources, cut.loaded_bytes if index or is_remote else cut.held_bytes)
     search = Search(limits, exact, searching.effort, index)
-    source = open_source(data, reading, stored=space.stored_reading(), under=space.options)
+    source = open_source(data, assignment.reading, stored=space.stored_reading(), under=space.options)
     id_type = source.reading().id_type
     if is_remote:
-        with open_workers([cut], resources, parts) as session:
+        with query_session(tree, resources, cut.loaded_bytes, parts) as session:
             search = replace(search, limits=Limits(session.budget.task_bytes, 1))
             labels = PagedLabels.of(cut, session) if index else label_rows(session, [cut])[0]
             n_rows = yield from _on_workers(
@@ -392,18 +406,11 @@ def _load(folder: Folder, name: str) -> dict[str, np.ndarray]:
         ) from None
 
 
-def export_assigned(
-    tree: Tree,
-    data: Any,
-    output: Destination,
-    level: int | None = None,
-    n_clusters: int | None = None,
-    **options: Any,
-) -> None:
+def export_assigned(cut: Cut, data: Any, output: Destination, assignment: Assignment) -> None:
     """Label new rows and write id, cluster and distance; to .npy, the clusters alone."""
-    target = Target.of_table(output, tree, data if isinstance(data, list | tuple) else [data])
+    target = Target.of_table(output, cut.tree, data if isinstance(data, list | tuple) else [data])
     check_format(target, ".npy")
-    batches = assign_batches(tree, tree.cut(level, n_clusters), data, target.parts, **options)
+    batches = assign_batches(cut, data, assignment, target.parts)
     with target.filling(), contextlib.closing(batches):
         if target.suffix == ".npy":
             labels = [batch.labels for batch in batches]

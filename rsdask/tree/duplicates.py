@@ -79,10 +79,9 @@ def asked_distance(metric: str, within: Any, similarity: Any) -> float:
     return float(within) if similarity is None else 1 - float(similarity)
 
 
-def ranking_request(keep_by: Any, table: Any, clustered: Any, options: dict[str, Any]) -> Request:
+def check_ranking(keep_by: Any, table: Any) -> None:
     if not isinstance(keep_by, str | None) or (table is not None and keep_by is None):
         raise InputError("--keep-by takes the name of one column, which may be in a --table.")
-    return Request.of(keep_by, table, clustered, **options)
 
 
 def find_duplicates(tree: Tree, distance: float, request: Request, place: Folder | None = None) -> Duplicates:

@@ -1,8 +1,6 @@
 """The neighbour graph that a run has kept: as a matrix, and as the ground for queries whose tasks take a shard each."""
 
-import contextlib
-import tempfile
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,9 +11,9 @@ from rsdask.options import Resources
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.runtime.session import Session
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT, Run
+from rsdask.store.run import INPUT
 from rsdask.tree.stored import Tree
-from rsdask.tree.workers import names_cluster, open_scratch, open_session
+from rsdask.tree.workers import query_session
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -45,21 +43,12 @@ def kept_graph(tree: Tree, purpose: str) -> KeptGraph:
     )
 
 
-@contextlib.contextmanager
 def graph_session(
     tree: Tree, graph: KeptGraph | None, resources: Resources, held_bytes: int, place: Folder | None = None
-) -> Iterator[Session]:
-    """Scratch space lies in `place` or the run on a cluster, and otherwise among this machine's temporary files."""
-    shard_rows = max(len(graph.array("ids", at)) for at in range(graph.n_shards)) if graph else 0
-    task_bytes = _ENTRY_BYTES * shard_rows * graph.k if graph else 0
-    with contextlib.ExitStack() as stack:
-        if names_cluster(tree, resources):
-            scratch = stack.enter_context(open_scratch(tree, place))
-        else:
-            scratch = Folder.at(stack.enter_context(tempfile.TemporaryDirectory(prefix="rsdask-")))
-        yield stack.enter_context(
-            open_session(tree, resources, scratch, Run(scratch), held_bytes, task_bytes=task_bytes)
-        )
+) -> AbstractContextManager[Session]:
+    """With room for a shard in each task."""
+    n_entries = graph.k * max(len(graph.array("ids", at)) for at in range(graph.n_shards)) if graph else 0
+    return query_session(tree, resources, held_bytes, place, _ENTRY_BYTES * n_entries)
 
 
 def neighbour_matrix(tree: Tree, resources: Resources) -> "sparse.csr_matrix":

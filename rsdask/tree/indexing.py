@@ -2,7 +2,7 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,7 +19,7 @@ from rsdask.store.run import Run
 from rsdask.store.store import write_store
 from rsdask.tree.overview import index_overview
 from rsdask.tree.stored import Cut, Tree
-from rsdask.tree.workers import checked_parents, node_labels, open_session
+from rsdask.tree.workers import checked_parents, node_labels, query_session
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,8 @@ def build_index(tree: Tree, resources: Resources, progress: Progress = no_progre
     with write_store(store) as writer:
         # Under the lease, nothing can replace the tree any more.
         run = writer.runs()[writer.runs().index(tree.refreshed().run)]
-        with open_session(tree, resources, store, run, progress=progress) as session, threadpool_limits(1, "blas"):
+        with query_session(tree, resources, writing=run) as opened, threadpool_limits(1, "blas"):
+            session = replace(opened, progress=progress)
             if not _is_sound(session):
                 rows = space.points()
                 stage = _start(session)

@@ -16,7 +16,7 @@ from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
 from rsdask.tree.stored import BATCH_ROWS, Cut, ShapedCut, Tree
-from rsdask.tree.workers import label_rows, names_cluster, open_workers
+from rsdask.tree.workers import label_rows, query_session
 
 log = logging.getLogger(__name__)
 
@@ -35,10 +35,10 @@ class Summary(NamedTuple):
 def summarise(tree: Tree, cut: Cut, resources: Resources | None = None, scratch: Folder | None = None) -> Summary:
     """On the cluster that `resources` names, if any. `scratch` is then where to keep scratch space."""
     cut.require_clusters()
-    if resources is None or not names_cluster(tree, resources):
+    if resources is None or not resources.names_cluster:
         return summarise_many(tree, [cut], resources)[0]
     space = tree.space()
-    with open_workers([cut], resources, scratch, _CLUSTER_BYTES * cut.n_groups) as session:
+    with query_session(tree, resources, cut.loaded_bytes + _CLUSTER_BYTES * cut.n_groups, scratch) as session:
         labels = label_rows(session, [cut])[0]
         sizes = labels.sizes(session)
 

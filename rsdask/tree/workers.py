@@ -1,22 +1,24 @@
-"""A query on a Dask cluster: its session, and the labels of all rows, worked out by tasks."""
+"""A query's session, and the labels of all rows as a cluster's tasks work them out."""
 
 import contextlib
 import logging
 import re
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from rsdask.errors import ClusterError, RsdaskError
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand, share_memory
-from rsdask.runtime.executors import Threads
-from rsdask.runtime.session import Progress, Session, no_progress
-from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.runtime.opening import open_session
+from rsdask.runtime.session import Session
+from rsdask.runtime.shuffle import Inbox
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
@@ -33,64 +35,43 @@ _SCRATCH_NAME = re.compile(r"_query\.(\d+)\.[0-9a-f]{32}")
 _ABANDONED_SECONDS = 7 * 24 * 3600
 
 
-@dataclass(frozen=True)
-class QueryResources(Resources):
-    """With the `distributed.Client` that a caller in Python may give."""
-
-    client: Any = None
-
-
-def names_cluster(tree: Tree, resources: Resources) -> bool:
-    named = any(getattr(resources, name, None) is not None for name in ("client", "scheduler", "cluster"))
-    if named and tree.memory is not None:
+def reachable(tree: Tree, resources: Resources) -> Resources:
+    """Without the cluster, if its workers could not read this tree."""
+    if resources.names_cluster and tree.memory is not None:
         log.info("This tree has no store that workers could read, so the query runs in this process")
-        return False
-    return named
+        return Resources(resources.workers, resources.memory)
+    return resources
 
 
 @contextlib.contextmanager
-def open_session(
+def query_session(
     tree: Tree,
     resources: Resources,
-    shared: Folder,
-    writing: Run,
     held_bytes: int = 0,
-    progress: Progress = no_progress,
-    task_bytes: int = 0,
+    place: Folder | None = None,
+    task_bytes: int = LEAST_TASK_BYTES,
+    writing: Run | None = None,
 ) -> Iterator[Session]:
-    """On the cluster that `resources` names, or else on threads. Workers must be able to write in `shared`."""
-    demand = Demand(held_bytes, max(task_bytes, LEAST_TASK_BYTES))
-    options, budget = Options(seed=tree.options["seed"]), share_memory(demand, resources)
-    if not names_cluster(tree, resources):
-        yield Session(options, budget, Threads(budget.cores, budget.thread_slots), progress, writing)
-        return
-    from rsdask.runtime.clusters.opening import open_cluster
-
-    with open_cluster(getattr(resources, "client", None), resources, budget, shared) as executor:
-        session = Session(
-            options, share_memory(budget.demand, resources, executor.task_bytes), executor, progress, writing
-        )
+    """Its scratch space ends with it, and on a cluster lies in `place` or the run. writing : the run, under a lease."""
+    budget = share_memory(Demand(held_bytes, max(task_bytes, LEAST_TASK_BYTES)), resources)
+    with contextlib.ExitStack() as stack:
+        if writing is not None:
+            shared = writing.folder.parent
+        elif resources.names_cluster:
+            shared = stack.enter_context(_shared_scratch(place or tree.run.folder))
+        else:
+            shared = Folder.at(stack.enter_context(tempfile.TemporaryDirectory(prefix="rsdask-")))
+        session = stack.enter_context(open_session(Options(seed=tree.options["seed"]), budget, resources, shared))
         if not session.compute("open", Folder.has, [(tree.run.part(INPUT), METADATA)])[0]:
             raise ClusterError(
                 f"The Dask workers do not see the store {tree.store}.",
                 "Put it where every worker can read it under the same path: a shared disk, or S3.",
             )
-        yield session
+        yield session.on(writing or Run(shared))
 
 
 @contextlib.contextmanager
-def open_workers(
-    cuts: Sequence[Cut], resources: Resources, place: Folder | None = None, more_bytes: int = 0
-) -> Iterator[Session]:
-    """A session for a query on these cuts. Its scratch space lies in `place`, or else in the run, until it ends."""
-    tree, held = cuts[0].tree, more_bytes + max(cut.loaded_bytes for cut in cuts)
-    with open_scratch(tree, place) as scratch, open_session(tree, resources, scratch, Run(scratch), held) as session:
-        yield session
-
-
-@contextlib.contextmanager
-def open_scratch(tree: Tree, place: Folder | None) -> Iterator[Folder]:
-    place = place or tree.run.folder
+def _shared_scratch(place: Folder) -> Iterator[Folder]:
     scratch = place / f"_query.{int(time.time())}.{uuid.uuid4().hex}"
     for name in place.names():
         if (match := _SCRATCH_NAME.fullmatch(name)) and time.time() - int(match[1]) > _ABANDONED_SECONDS:
@@ -107,6 +88,22 @@ def open_scratch(tree: Tree, place: Folder | None) -> Iterator[Folder]:
     finally:
         with contextlib.suppress(RsdaskError):
             scratch.remove()
+
+
+class Labels(Protocol):
+    def of_range(self, start: int, stop: int) -> np.ndarray: ...
+
+
+@contextlib.contextmanager
+def open_labels(
+    cuts: Sequence[Cut], resources: Resources, place: Folder | None = None, more_bytes: int = 0
+) -> Iterator[tuple[Session | None, Sequence[Labels]]]:
+    """On a cluster, its session and the labels that its tasks stored. Otherwise the cuts, which label as they go."""
+    if not (cuts and resources.names_cluster):
+        yield None, cuts
+        return
+    with query_session(cuts[0].tree, resources, more_bytes + max(cut.loaded_bytes for cut in cuts), place) as session:
+        yield session, label_rows(session, cuts)
 
 
 @dataclass(frozen=True)
@@ -168,51 +165,29 @@ def node_labels(session: Session, cut: Cut) -> Array:
 
 
 def _look_up(session: Session, stage: str, keys: Array, table: Array, dtype: np.dtype) -> Array:
-    """table[keys]. If the table is too long for a task, the keys travel to it and the values travel back."""
-    step, folder = TASK_ROWS, session.scratch(stage)
-    found, spans = Array.new(folder / "found", keys.shape, dtype, step), row_ranges(len(keys), step)
-    if len(table) <= step:
-        session.compute(f"{stage}/label", _take, [(keys, *span, table, found) for span in spans])
-        return found
-    asking = Shuffle.of(folder / "asking", -(-len(table) // step), place=dtype, key=keys.dtype)
-    answering = Shuffle.of(folder / "answering", len(spans), place=dtype, value=dtype)
-    sent = session.compute(f"{stage}/ask", _ask, [(keys, *span, step, asking) for span in spans])
-    tasks = [
-        (inbox, span, table, at, step, answering)
-        for at, inbox in enumerate(asking.deliver(session, f"{stage}/ask", sent))
-        for span in row_ranges(len(inbox), step)
-    ]
-    inboxes = answering.deliver(session, f"{stage}/answer", session.compute(f"{stage}/answer", _answer, tasks))
+    """table[keys]. If the table is too long for a task, each gets only the entries that it names."""
+    found = Array.new(session.scratch(stage) / "found", keys.shape, dtype, TASK_ROWS)
+    spans = row_ranges(len(keys), TASK_ROWS)
+    tables: Sequence[Array | Inbox] = [table] * len(spans)
+    if len(table) > TASK_ROWS:
+        # Imported here, since it brings the kernels.
+        from rsdask.neighbours.lookup import look_up
+
+        tables = look_up(session, f"{stage}/asked", [partial(_distinct, keys, *span) for span in spans], label=table)
     session.compute(
-        f"{stage}/label", _place, [(inbox, span[0], found) for inbox, span in zip(inboxes, spans, strict=True)]
+        f"{stage}/label", _take, [(keys, *span, own, found) for span, own in zip(spans, tables, strict=True)]
     )
-    for shuffle in (asking, answering):
-        shuffle.folder.remove()
+    session.scratch(f"{stage}/asked").remove()
     return found
 
 
-def _take(keys: Array, start: int, stop: int, table: Array, found: Array) -> None:
-    found.write(start, table.read()[keys.read(start, stop)])
+def _distinct(keys: Array, start: int, stop: int) -> np.ndarray:
+    return np.unique(keys.read(start, stop))
 
 
-def _ask(keys: Array, start: int, stop: int, step: int, asking: Shuffle) -> Sent:
-    own = keys.read(start, stop)
-    return asking.send(start, own // step, place=np.arange(start, stop), key=own)
-
-
-def _answer(inbox: Inbox, span: tuple[int, int], table: Array, at: int, step: int, answering: Shuffle) -> Sent:
-    places, keys = inbox.columns("place", "key", spans=[span])
-    values = table.read(at * step, (at + 1) * step)[keys - at * step]
-    return answering.send(f"{at}-{span[0]}", places // step, place=places, value=values)
-
-
-def _place(inbox: Inbox, start: int, found: Array) -> None:
-    places, values = inbox.columns("place", "value")
-    ordered = np.empty_like(values)
-    ordered[places - start] = values
-    found.write(start, ordered)
-
-
-def labels_on_workers(cut: Cut, resources: Resources) -> np.ndarray:
-    with open_workers([cut], resources, more_bytes=cut.dtype.itemsize * cut.tree.n_rows) as session:
-        return cut.labels(label_rows(session, [cut])[0].of_range)
+def _take(keys: Array, start: int, stop: int, table: Array | Inbox, found: Array) -> None:
+    if isinstance(table, Inbox):
+        rows, labels = table.columns("row", "label")
+        found.write(start, labels[np.searchsorted(rows, keys.read(start, stop))])
+    else:
+        found.write(start, table.read()[keys.read(start, stop)])

@@ -15,9 +15,9 @@ import pytest
 import yaml
 
 import rsdask
-from rsdask.options import Resources
+from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Demand, share_memory
-from rsdask.runtime.clusters.opening import open_cluster
+from rsdask.runtime.opening import open_session
 from rsdask.store.folder import Folder
 
 LOOPBACK = "127.0.0.1"
@@ -120,9 +120,12 @@ def cluster_file(folder, **keys):
     return path
 
 
+@contextlib.contextmanager
 def executor_for(folder, client=None, **resources):
-    resources = Resources(**resources)
-    return open_cluster(client, resources, share_memory(Demand(0), resources), Folder.at(folder))
+    resources = Resources(client=client, **resources)
+    budget = share_memory(Demand(0), resources)
+    with open_session(Options(), budget, resources, Folder.at(folder), on_processes=True) as session:
+        yield session.executor
 
 
 def results(executor, calls):

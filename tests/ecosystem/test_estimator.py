@@ -73,7 +73,7 @@ def test_children_and_distances_describe_the_labels_after_each_fit():
         ({"n_clusters": 301}, "more than the 300"),
         ({"n_clusters": 2.5}, "whole number"),
         ({"distance_threshold": float("nan")}, "at least 0"),
-        ({"linkage": "average"}, "choose from midpoint, ward, graph"),
+        ({"linkage": "average"}, "choose from graph, ward, midpoint"),
     ],
 )
 def test_bad_parameters(parameters, message):

@@ -29,7 +29,7 @@ LAYERS = [
     {"inputs", "store", "search", "network"},
     {"core", "schema", "overlap", "retries"},
     {"options"},
-    {"errors", "usage", "version"},
+    {"errors", "keywords", "usage", "version"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 HEAVY = {"dask", "distributed", "matplotlib", "numba", "numpy", "pandas", "pyarrow", "rich", "scipy", "sklearn", "zarr"}

@@ -9,7 +9,7 @@ import rsdask
 from rsdask.spaces.dense import nearest
 from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.queries import Limits, Search
-from rsdask.tree.assigning import assign_batches
+from rsdask.tree.assigning import Assignment, assign_batches
 from tests.queries.data import blobs
 
 
@@ -46,7 +46,10 @@ def test_columns_are_matched_by_name_and_get_the_stored_medians_and_scaling():
     frame.loc[100, "b"], rows[100, 1] = np.nan, np.median(rows[:100, 1])
     space, new = rows / np.ptp(rows[:100], axis=0), frame[100:][["other", "c", "name", "a", "b"]]
     check(tree, new, cdist(space[100:], space[:100]))
-    assert next(assign_batches(tree._tree(), tree._tree().cut(1), new)).ids.to_pylist() == new["name"].tolist()
+    assert (
+        next(assign_batches(tree._tree().cut(1), new, Assignment.of(tree._tree(), {}))).ids.to_pylist()
+        == new["name"].tolist()
+    )
     with pytest.raises(rsdask.InputError, match=r"\bb\b"):
         tree.assign(new.drop(columns="b"), 1)
 
@@ -58,7 +61,7 @@ def test_batches_keep_rows_ids_and_gaps_in_step(monkeypatch, work_bytes):
     frame = pd.DataFrame(rows).add_prefix("x").assign(name=[f"r{at}" for at in range(60)])
     tree = rsdask.cluster(frame, id_column="name", missing="drop")
     monkeypatch.setattr(Limits, "of", lambda *_: Limits(work_bytes, 1))
-    batches = list(assign_batches(tree._tree(), tree._tree().cut(1), frame))
+    batches = list(assign_batches(tree._tree().cut(1), frame, Assignment.of(tree._tree(), {})))
     ids, labels, distances, positions = map(np.concatenate, zip(*(one[:4] for one in batches), strict=True))
     assert (len(batches) > 3) == (work_bytes < 10**6)
     assert ids.tolist() == frame["name"].tolist()

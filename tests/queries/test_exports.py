@@ -173,7 +173,7 @@ def test_json_nests_the_levels(tree, tmp_path, n_clusters):
 def test_nothing_is_written_over_an_input_or_into_a_store(frame, tmp_path, monkeypatch):
     import zarr
 
-    from rsdask.tree.assigning import export_assigned
+    from rsdask.tree.assigning import Assignment, export_assigned
 
     monkeypatch.chdir(tmp_path)
     frame.dropna().to_parquet("input.parquet")
@@ -190,7 +190,12 @@ def test_nothing_is_written_over_an_input_or_into_a_store(frame, tmp_path, monke
         with pytest.raises(rsdask.InputError, match=r"is an input|files of a store|is a folder"):
             tree.export(name, "labels" if name in inputs else "json", level=1)
     with pytest.raises(rsdask.InputError, match="is an input"):
-        export_assigned(tree._tree(), "../new*.parquet", Destination("../new.parquet", overwrite=True), 1)
+        export_assigned(
+            tree._tree().cut(1),
+            "../new*.parquet",
+            Destination("../new.parquet", overwrite=True),
+            Assignment.of(tree._tree(), {}),
+        )
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     tree.export("labels.csv", level=1)
     assert rsdask.open(tmp_path / "store").n_clusters == tree.n_clusters

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 import rsdask
 from rsdask.cli import main
+from rsdask.options import Resources
 from rsdask.search.residuals import encode_residuals, scan_cells
 from rsdask.spaces.dense import indexing, ingest
 from rsdask.store import arrays
@@ -15,7 +16,6 @@ from rsdask.store.folder import Folder
 from rsdask.store.store import write_store
 from rsdask.store.verify import verify_store
 from rsdask.tree.indexing import build_index
-from rsdask.tree.workers import QueryResources
 from rsdask.usage import Meter
 from tests.queries.data import blobs
 
@@ -154,9 +154,9 @@ def test_an_interrupted_index_is_absent_and_then_resumed(plain, indexed, tmp_pat
 
     tree = rsdask.open(store)
     with pytest.raises(KeyboardInterrupt):
-        build_index(tree._tree(), QueryResources(workers=1), interrupt)
+        build_index(tree._tree(), Resources(workers=1), interrupt)
     assert tree.info()["index"] is None and verify_store(Folder.at(store)) == []
-    build_index(tree._tree(), QueryResources(), lambda level, name, done, total: begun.add(name))
+    build_index(tree._tree(), Resources(), lambda level, name, done, total: begun.add(name))
     assert "regions" not in begun
     assert index_files(store) == index_files(indexed)
     assert not (store / "run-1" / "scratch").exists()

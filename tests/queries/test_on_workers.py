@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import rsdask
 from rsdask.cli import main
+from rsdask.runtime.clusters import opening
 from rsdask.spaces.queries import Limits
 from rsdask.tree import assigning, stored, workers
 from rsdask.usage import Meter
@@ -43,7 +44,7 @@ def test_labels_are_the_same_under_every_kind_of_cut(tree, client):
     assert tree.n_clusters[0] > workers.TASK_ROWS
     for count in (3, tree.n_clusters[0] - 7, tree.n_clusters[0], 500):
         assert np.array_equal(tree.labels(n_clusters=count, client=client), tree.labels(n_clusters=count))
-    assert sorted(tree._run.folder.names()) == ["input", "levels", "zarr.json"]
+    assert sorted(tree._run.folder.names()) == ["input", "levels", "neighbours", "zarr.json"]
 
 
 @pytest.mark.parametrize("what", ["labels", "levels", "clusters"])
@@ -141,6 +142,17 @@ def test_workers_meet_a_chunk_in_the_wrong_place(client, tmp_path, monkeypatch):
     (parent / "c.0").write_bytes((parent / "c.2").read_bytes())
     with pytest.raises(rsdask.StoreDamagedError, match="another place"):
         tree.labels(2, client=client)
+
+
+def test_a_query_of_several_steps_connects_to_its_cluster_once(tree, frame, client, tmp_path, monkeypatch):
+    connections, connect = [], opening.connect
+    monkeypatch.setattr(opening, "connect", lambda *given: connections.append(given) or connect(*given))
+    options = {"n_clusters": 4, "polish": True, "client": client}
+    assert np.array_equal(tree.labels(**options), tree.labels(n_clusters=4, polish=True))
+    tree.export(f"{tmp_path}/parts/", **options)
+    tree.cluster_table(**options)
+    tree.assign(frame[:5], **options)
+    assert len(connections) == 4
 
 
 def test_a_tree_in_memory_is_queried_in_this_process(client):

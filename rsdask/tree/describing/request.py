@@ -36,9 +36,7 @@ class Request:
         columns = dict(map(_column, [] if describe is None else several))
         if table is not None and not columns:
             raise InputError("--table holds the columns that describe the clusters.", "Name one with --describe.")
-        from rsdask.tree.workers import QueryResources
-
-        reading, resources = split_keywords(options, ReadOptions, QueryResources)
+        reading, resources = split_keywords(options, ReadOptions, Resources)
         return cls(tuple(columns.items()), table, reading, resources, clustered)
 
     @property

@@ -17,7 +17,7 @@ from rsdask.tree.exports.nested import in_parts, nested_json, newick
 from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, ShapedCut, Tree, from_numpy
-from rsdask.tree.workers import StoredLabels, label_rows, names_cluster, open_workers
+from rsdask.tree.workers import Labels, open_labels
 
 log = logging.getLogger(__name__)
 
@@ -58,10 +58,9 @@ def export(
             write_table(target, cluster_batches(cuts["cluster"], request, target.parts))
         elif request.columns:
             _write_named_labels(tree, target, cuts, request)
-        elif cuts and not shape.strength and names_cluster(tree, request.resources):
-            _write_labels_on_workers(tree, target, cuts, request.resources)
         else:
-            _write_labels(tree, target, cuts)
+            # Strengths are held in this process.
+            _write_labels(tree, target, cuts, Resources() if shape.strength else request.resources)
 
 
 def _export_nested(tree: Tree, output: Destination, what: str, cut: Cut | None, request: Request) -> None:
@@ -70,7 +69,7 @@ def _export_nested(tree: Tree, output: Destination, what: str, cut: Cut | None, 
         raise InputError(f"{target.file} is named like a table, and {what} is none.", "Give it another name.")
     if what == "newick" and request.columns and cut is None:
         raise InputError("Names go on the leaves, which are clusters only in a cut.", "Add --clusters or --level.")
-    if names_cluster(tree, request.resources):
+    if request.resources.names_cluster:
         log.info("The %s export is one nested text, so it is written by this process alone", what)
     target.write(in_parts(_NESTED[what](tree, cut, partial(_names, request) if request.columns else None)))
 
@@ -80,7 +79,7 @@ def _levels(tree: Tree) -> dict[str, Cut]:
     return {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
 
 
-def _label_columns(names: RowNames, cuts: Mapping[str, Cut | StoredLabels], span: Positions) -> Columns:
+def _label_columns(names: RowNames, cuts: Mapping[str, Labels], span: Positions) -> Columns:
     ids = names.typed(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
     columns = {"id": ids} | {name: span.labels(cut.of_range) for name, cut in cuts.items()}
     if isinstance(cut := cuts.get("cluster"), ShapedCut) and cut.strength is not None:
@@ -88,7 +87,18 @@ def _label_columns(names: RowNames, cuts: Mapping[str, Cut | StoredLabels], span
     return columns
 
 
-def _write_labels(tree: Tree, target: Target, cuts: Mapping[str, Cut | StoredLabels]) -> None:
+def _write_labels(tree: Tree, target: Target, cuts: dict[str, Cut], resources: Resources) -> None:
+    """Workers write the parts of a folder. A single file is written by this process, from their labels."""
+    with open_labels(list(cuts.values()), resources, target.parts) as (session, found):
+        labels = dict(zip(cuts, found, strict=True))
+        if session is None or target.parts is None:
+            _write_label_file(tree, target, labels)
+        else:
+            tasks = [(target.parts, at, tree.names, labels, span) for at, span in enumerate(tree.position_ranges())]
+            session.compute("write", _write_label_part, tasks)
+
+
+def _write_label_file(tree: Tree, target: Target, cuts: Mapping[str, Labels]) -> None:
     spans = tree.position_ranges()
     if target.suffix == ".npy":
         batches = ([span.labels(cut.of_range) for cut in cuts.values()] for span in spans)
@@ -122,20 +132,7 @@ def _write_named_labels(tree: Tree, target: Target, cuts: dict[str, Cut], reques
     write_table(target, map(batch, tree.position_ranges()))
 
 
-def _write_labels_on_workers(tree: Tree, target: Target, cuts: dict[str, Cut], resources: Resources) -> None:
-    """Workers write the parts of a folder. A single file is written by this process, from their labels."""
-    with open_workers(list(cuts.values()), resources, target.parts) as session:
-        labels = dict(zip(cuts, label_rows(session, list(cuts.values())), strict=True))
-        if target.parts is None:
-            _write_labels(tree, target, labels)
-        else:
-            tasks = [(target.parts, at, tree.names, labels, span) for at, span in enumerate(tree.position_ranges())]
-            session.compute("write", _write_label_part, tasks)
-
-
-def _write_label_part(
-    folder: Folder, number: int, names: RowNames, labels: dict[str, StoredLabels], span: Positions
-) -> None:
+def _write_label_part(folder: Folder, number: int, names: RowNames, labels: dict[str, Labels], span: Positions) -> None:
     write_part(folder, number, _label_columns(names, labels, span))
 
 

@@ -60,7 +60,7 @@ def _kernel_rate(rows: np.ndarray) -> float:
     """With everything in the cache."""
     coded, everyone = codes.encode(Frame.around(rows), rows), np.arange(len(rows))
     arguments = (everyone[: codes.STRIP_ROWS], codes.pack(coded, everyone), *codes.strip_buffers(coded, len(rows)))
-    seconds = _seconds(lambda: [codes.multiply_strip(coded, *arguments) for _ in range(500)], 5)
+    seconds = _seconds(lambda: [codes.multiply_strip(coded, *arguments, codes.NO_DIAGONAL, N_COLUMNS) for _ in range(500)], 5)
     return 500 * codes.STRIP_ROWS * rows.size / seconds
 
 

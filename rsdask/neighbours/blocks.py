@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,16 @@ from rsdask.neighbours.sample import Known, Sample, Sampler, draw_samples, find_
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.engines import Request
-from rsdask.search.lists import Lists, empty_lists, merge_lists
-from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.arrays import row_ranges
 from rsdask.store.documents import Record, read_record, write_record
 from rsdask.store.folder import Folder
 
-# Errors of calibration average out over blocks and regions, so each needs a smaller sample than a lone one.
+# Errors of calibration average out over regions, so each needs a smaller sample than a lone one.
 _CALIBRATION_ROWS = 500
 # Regions are searched in this many waves, so that only that share of the rows is in scratch space twice.
 WAVES = 4
+# Up to so many blocks each take all threads, since some core would idle while the largest is searched.
+_FEW_BLOCKS = 8
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,17 @@ class Pass:
     request: Request
     writer: GraphWriter
     codes: Folder
+    n_searched: int
+
+
+class _Result(NamedTuple):
+    """Of a task. n_rows : of its block, if it is the block's first."""
+
+    found: Found
+    engine: str
+    n_pairs: int
+    n_shards: int
+    n_rows: int
 
 
 def search_blocks(session: Session, nodes: Nodes, sample: Sample, known: Known, search: Pass, stage: str) -> Record:
@@ -42,7 +55,7 @@ def search_blocks(session: Session, nodes: Nodes, sample: Sample, known: Known, 
     place_rows = first_step_rows(nodes.n_searched, block_rows)
     if place_rows > block_rows:
         routing = replace(routing, place_rows=place_rows, effort=shared_effort(routing.effort))
-    [(shuffle, sent)] = route(session, stage, search.codes, routing, [nodes.region()], [sample], [known])
+    [(shuffle, sent, n_cells)] = route(session, stage, search.codes, routing, [nodes.region()], [sample], [known])
     _save_layout(search.codes, routing.codec, shuffle, sent)
     places = [inbox for inbox in shuffle.deliver(session, stage, sent) if len(inbox)]
     if place_rows == block_rows:
@@ -51,23 +64,26 @@ def search_blocks(session: Session, nodes: Nodes, sample: Sample, known: Known, 
         effort = shared_effort(search.routing.effort, sum(map(len, places)) / nodes.n_searched)
         search, results = replace(search, routing=replace(search.routing, effort=effort)), []
         for wave in range(min(WAVES, len(places))):
-            work = partial(_search_regions, session, search, places[wave::WAVES], nodes.part_rows, len(results))
-            results += session.once(f"{stage}/wave-{wave}", work)
-    found, engines, sizes = zip(*results, strict=True)
-    n_shards, truth = search.writer.merge(session, stage, found, len(results)), known.truth()
+            first_shard = sum(result.n_shards for result in results)
+            work = partial(_search_regions, session, search, places[wave::WAVES], nodes.part_rows, first_shard)
+            results += itertools.starmap(_Result, session.once(f"{stage}/wave-{wave}", work))
+    found, engines, pairs, shards, sizes = zip(*results, strict=True)
+    n_shards, truth = search.writer.merge(session, stage, found, sum(shards)), known.truth()
+    n_pairs = sum(pairs) // nodes.n_searched
     link, squared = (search.writer.by_row[name].take(truth.ids) for name in ("link", "squared"))
     return truth.recall(link, squared, routing.codec.bits > 0) | {
         "shards": n_shards,
         "engine": "+".join(name for name, _ in Counter(engines).most_common()),
         "blocks": int(np.count_nonzero(sizes)),
         "overlap": round(sum(sizes) / nodes.n_searched, 3),
+        "pairs": n_pairs and n_pairs + n_cells + len(truth.ids),
         "code_bits": routing.codec.bits or None,
     }
 
 
 def _search_regions(
     session: Session, search: Pass, places: Sequence[Inbox], part_rows: int, first_shard: int, stage: str
-) -> list[tuple[Found, str, int]]:
+) -> list[_Result]:
     """The second step of routing: each region is sampled, calibrated and partitioned like a whole input."""
     routing, folder, task_bytes = search.routing, session.scratch(stage), session.budget.task_bytes
     codec, point = routing.codec, (routing.codec.dtype, (routing.codec.n_features,))
@@ -84,27 +100,26 @@ def _search_regions(
     if regions:
         queries, samples = zip(*draw_samples(session, stage, regions, samplers), strict=True)
         known = find_true_neighbours(session, f"{stage}/known", regions, queries, routing.engine, search.request.k)
-        for at, (shuffle, sent) in enumerate(route(session, stage, folder / "codes", routing, regions, samples, known)):
+        routed = route(session, stage, folder / "codes", routing, regions, samples, known)
+        for at, (shuffle, sent, _) in enumerate(routed):
             blocks += filter(len, shuffle.deliver(session, f"{stage}/{at}", sent))
     return _search_all(session, search, blocks, first_shard, stage)
 
 
-def _search_all(
-    session: Session, search: Pass, blocks: Sequence[Inbox], first_shard: int, stage: str
-) -> list[tuple[Found, str, int]]:
-    """For each shard, what its task found, the engine, and the rows of its block if it is the block's first."""
-    tasks = [(block, *slices) for block in blocks for slices in _slices(len(block), search.routing.engine.most_rows)]
-    request = replace(search.request, calibration_rows=min(search.request.calibration_rows, _CALIBRATION_ROWS))
+def _search_all(session: Session, search: Pass, blocks: Sequence[Inbox], first_shard: int, stage: str) -> list[_Result]:
+    engine, request = search.routing.engine, search.request
+    tasks = [(block, *slices) for block in blocks for slices in _slices(len(block), engine.most_rows)]
+    counts = [max(1, -((start - stop) // engine.shard_rows)) for *_, (start, stop) in tasks]
+    shards = [range(*span) for span in itertools.pairwise(itertools.accumulate(counts, initial=first_shard))]
     # The largest first, and more threads for the last, so that no core idles at the end. Shards keep the blocks' order.
     order, searches = sorted(range(len(tasks)), key=lambda at: -len(tasks[at][0])), []
     for turn, at in enumerate(order):
-        threads = session.executor.threads_per_task(1 if 1 < turn == len(tasks) - 1 else len(tasks))
-        searches.append((replace(search, request=replace(request, threads=threads)), first_shard + at, *tasks[at]))
+        threads = session.executor.threads_per_task(
+            1 if len(tasks) <= _FEW_BLOCKS or turn == len(tasks) - 1 else len(tasks)
+        )
+        searches.append((replace(search, request=replace(request, threads=threads)), shards[at], *tasks[at]))
     results = dict(zip(order, session.map(f"{stage}/search", _search, searches), strict=True))
-    return [
-        (results[at][0], results[at][1], len(block) * (home[0] == 0 < home[1]))
-        for at, (block, _, home) in enumerate(tasks)
-    ]
+    return [_Result(*results[at]) for at in range(len(tasks))]
 
 
 def _slices(n_rows: int, most_rows: int) -> list[tuple[tuple[tuple[int, int], ...], tuple[int, int]]]:
@@ -122,38 +137,31 @@ def _slices(n_rows: int, most_rows: int) -> list[tuple[tuple[tuple[int, int], ..
 
 
 def _search(
-    search: Pass, shard: int, block: Inbox, spans: Sequence[tuple[int, int]], home: tuple[int, int]
-) -> tuple[Found, str]:
-    codec = search.routing.codec
-    points, ids, is_home = codec.load(block, spans)
-    is_home[home[1] - home[0] :] = False
-    lists, name = search.routing.engine.search(points, ids, search.request)
-    del points
-    return search.writer.send(shard, _rounded(lists) if codec.bits else lists, shard, is_home), name
-
-
-def _rounded(lists: Lists) -> Lists:
-    """Distances between codes have fewer true digits than float32, so they are cut to fit it, and ties ordered anew."""
-    lists.squared.view(np.int64)[:] &= -1 << 29
-    tied = np.flatnonzero((lists.squared[:, 1:] == lists.squared[:, :-1]).any(axis=1))
-    anew = empty_lists(lists.ids[tied], lists.squared.shape[1], lists.seed)
-    merge_lists(anew, np.arange(len(tied)), lists.neighbours[tied], lists.squared[tied])
-    lists.neighbours[tied] = anew.neighbours
-    return lists
+    search: Pass, shards: range, block: Inbox, spans: Sequence[tuple[int, int]], home: tuple[int, int]
+) -> _Result:
+    codec, request = search.routing.codec, search.request
+    held = codec.load(block, spans, request.threads)
+    ids, is_home, shares = held[:3]
+    request = replace(request, shares=None if len(ids) == search.n_searched else shares)
+    lists, engine, n_pairs, cells = search.routing.engine.search(held.pop(), ids, request)
+    if codec.bits:
+        np.divide(lists.squared, codec.frame.gain**2, out=lists.squared)
+    own = np.flatnonzero(is_home[: home[1] - home[0]])
+    own = own if cells is None else own[np.argsort(cells[own], kind="stable")]
+    places = dict(zip(shards, map(np.sort, np.array_split(own, len(shards))), strict=True))
+    found = search.writer.send(shards[0], lists, places)
+    return _Result(found, engine, n_pairs, len(shards), len(block) * (home[0] == 0 < home[1]))
 
 
 def _save_layout(folder: Folder, codec: Codec, shuffle: Shuffle, sent: list[Sent]) -> None:
-    if codec.bits:
-        Array.save(folder / "origin", codec.origin)
-    write_record(folder, {"bits": codec.bits, "places": shuffle.n_destinations, "sent": sent}, "layout")
+    write_record(folder, {"bits": codec.save_frame(folder), "places": shuffle.n_destinations, "sent": sent}, "layout")
 
 
 def routed_parts(folder: Folder, nodes: Nodes) -> list[CodedPart] | None:
     """What a pass sent from each range of the nodes, which saves reading the input again. None if none was routed."""
     if not folder.has("layout"):
         return None
-    layout, codec = read_record(folder, "layout"), Codec.plain(nodes)
-    if layout["bits"]:
-        codec = replace(codec, bits=layout["bits"], origin=np.array(Array.open(folder / "origin").read()))
+    layout = read_record(folder, "layout")
+    codec = Codec.plain(nodes).narrowed(layout["bits"], folder)
     shuffle = Shuffle.of(folder / 0, layout["places"], **codec.columns(nodes.n_rows))
     return [CodedPart(str(at), shuffle.inbox([sent]), codec) for at, sent in enumerate(layout["sent"])]

@@ -1,6 +1,6 @@
 """What each stage of a search for neighbours will take, from the nodes' shape alone.
 
-Two things depend on the data, and are taken to be what is usual: the blocks' overlap and the width of the codes.
+Two things depend on the data, and are taken to be as on real embeddings: the blocks' overlap and the codes' width.
 """
 
 import math
@@ -11,19 +11,18 @@ from functools import cached_property
 from rsdask.neighbours import graph, sizing
 from rsdask.neighbours.blocks import WAVES
 from rsdask.neighbours.codec import LEAST_CODED_BYTES, WIDTHS, code_bytes
-from rsdask.neighbours.engine import Engine, euclidean_engine, planned_engine
+from rsdask.neighbours.engine import Engine, euclidean_engine, planned_engine, routed_engine, routed_row_bytes
 from rsdask.neighbours.routing import BLOCKS_A_REGION, first_step_rows
 from rsdask.neighbours.sample import MOST_KNOWN_NEIGHBOURS, ROWS_PER_QUERY
 from rsdask.neighbours.search import sample_sizes, strategy
 from rsdask.options import Options
 from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.search import costs
+from rsdask.search.effort import EFFORT
 
-# For each step of routing, on data that has clusters.
-_USUAL_OVERLAP = 1.1
-_USUAL_FILL = 0.8
-# Rounding errors cancel over more features, so from this width on the narrower codes usually do.
-_FEATURES_FOR_NARROW_CODES = 384
+# Measured on sentence embeddings, whose borders are never empty: each doubling of the blocks adds so much overlap.
+_OVERLAP_A_DOUBLING = 0.5
+_USUAL_FILL = 0.85
 
 
 @dataclass(frozen=True)
@@ -66,28 +65,56 @@ class PlannedLevel:
     @property
     def n_steps(self) -> int:
         """Of routing."""
-        return 1 + (first_step_rows(self.n_rows, self.engine.block_rows) > self.engine.block_rows)
+        return 1 + (first_step_rows(self.n_rows, self.most_rows) > self.most_rows)
+
+    @property
+    def code_bytes(self) -> int:
+        """0 unless the rows travel as codes."""
+        n_bytes, is_large = code_bytes(self.n_features, WIDTHS[0]), self.n_bytes >= LEAST_CODED_BYTES
+        is_coded = self.strategy == "blocks" and self.engine.geometry is None and self.point_size >= 4 and is_large
+        return n_bytes * (is_coded and n_bytes < self.n_features * self.stored_size)
+
+    @property
+    def row_bytes(self) -> int:
+        """The peak for each row of a block."""
+        if (name := planned_engine(self.options, self.n_features)) == "cells":
+            return routed_row_bytes(self.n_features, self.point_size, self.code_bytes, self.k)
+        return costs.row_bytes(name, self.n_features, self.point_bytes, self.k)
+
+    @cached_property
+    def most_rows(self) -> int:
+        """That a block aims at."""
+        routed = routed_engine(self.engine, self.options, self.task_bytes, self.row_bytes)
+        return (routed if self.strategy == "blocks" else self.engine).block_rows
 
     @property
     def overlap(self) -> float:
-        return _USUAL_OVERLAP**self.n_steps if self.strategy == "blocks" else 1.0
+        if self.strategy != "blocks" or self.n_rows <= self.most_rows:
+            return 1.0
+        overlap = 1.0
+        for _ in range(8):
+            overlap = 1 + _OVERLAP_A_DOUBLING * math.log2(
+                math.ceil(overlap * self.n_rows / _USUAL_FILL / self.most_rows)
+            )
+        return min(overlap, EFFORT[self.options.effort].most_overlap)
 
     @property
     def n_blocks(self) -> int:
-        fill = {"whole": math.inf, "all pairs": 0.5}.get(self.strategy, _USUAL_FILL)
-        return max(1, math.ceil(self.n_rows * self.overlap / (fill * self.engine.block_rows)))
+        fill = {"all pairs": 0.5}.get(self.strategy, _USUAL_FILL)
+        return 1 if self.n_rows <= self.most_rows else math.ceil(self.n_rows * self.overlap / (fill * self.most_rows))
+
+    @property
+    def n_shards(self) -> int:
+        return max(self.n_blocks, math.ceil(self.n_rows * self.overlap / self.engine.block_rows))
 
     @property
     def block_rows(self) -> int:
-        return max(1, min(self.n_rows, self.engine.block_rows))
+        return max(1, min(self.n_rows, self.most_rows))
 
     @property
     def routed_bytes(self) -> float:
         """Of a row on its way to a block."""
-        if self.strategy != "blocks" or self.n_bytes < LEAST_CODED_BYTES:
-            return self.n_features * self.stored_size + 8
-        bits = WIDTHS[self.n_features < _FEATURES_FOR_NARROW_CODES]
-        return min(code_bytes(self.n_features, bits), self.n_features * self.stored_size) + 8
+        return (self.code_bytes or self.n_features * self.stored_size) + 8
 
     def ranges(self, row_bytes: int) -> int:
         return max(1, math.ceil(self.n_rows / sizing.part_rows(row_bytes, self.task_bytes, self.options)))
@@ -111,18 +138,14 @@ def finding_copies(level: PlannedLevel) -> Iterator[StageCost]:
 
 def searching(level: PlannedLevel) -> Iterator[StageCost]:
     """Leaves the "graph" in scratch space, and the "codes" of an approximate search in blocks."""
-    name, how = planned_engine(level.options, level.n_features), level.strategy
+    how = level.strategy
     if how == "blocks":
         yield _recall(level, level.n_bytes)
     if how in ("boxes", "blocks"):
         yield from _routing(level)
-    per_row = costs.row_bytes(name, level.n_features, level.point_size, level.k)
-    n_held = level.n_rows * level.overlap / level.n_blocks
-    if name == "cells" and how == "blocks" and costs.most_axes(level.n_features):
-        sketched = costs.sketched_row_bytes(level.n_features, level.point_size, level.k)
-        per_row = max(per_row, sketched * (costs.FIXED_BYTES + n_held * sketched <= level.task_bytes))
+    n_held = min(level.block_rows, level.n_rows * level.overlap / level.n_blocks / _USUAL_FILL)
     read = level.n_bytes * {"whole": 1, "all pairs": level.n_blocks + 1}.get(how, 0)
-    yield StageCost("search", level.n_blocks, costs.FIXED_BYTES + n_held * per_row, read)
+    yield StageCost("search", level.n_blocks, costs.FIXED_BYTES + n_held * level.row_bytes, read)
     yield from _merging(level)
 
 
@@ -147,7 +170,7 @@ def _routing(level: PlannedLevel) -> Iterator[StageCost]:
             "codes" if level.strategy == "blocks" else "boxes", n_bytes, level.n_parts, level.n_blocks, task_bytes
         )
         return
-    first = n_bytes / _USUAL_OVERLAP
+    first = n_bytes / math.sqrt(level.overlap)
     yield shuffle_cost("codes", first, level.n_parts, math.ceil(level.n_blocks / BLOCKS_A_REGION), task_bytes)
     yield StageCost("sample", level.n_parts, level.part_bytes, first)
     yield _recall(level, first)
@@ -158,12 +181,10 @@ def _routing(level: PlannedLevel) -> Iterator[StageCost]:
 def _merging(level: PlannedLevel) -> Iterator[StageCost]:
     is_kept, n_rows = level.options.linkage == "graph", level.n_rows
     lists, by_row = n_rows * (4 + 12 * level.k), n_rows * (graph.ROW_BYTES if is_kept else 12)
-    shards = (
-        n_rows * (4 + 8 * level.k) if level.strategy == "blocks" and level.routed_bytes < level.point_bytes else lists
-    )
+    shards = n_rows * (4 + 8 * level.k) if level.code_bytes else lists
     tasks, sent, drafts = level.ranges(16 * level.k), lists * level.overlap * (level.strategy != "whole"), 0
     if is_kept and level.strategy in ("boxes", "blocks"):
-        tasks, sent, drafts = level.n_blocks, 2 * lists * (level.overlap - 1) + n_rows * (8 + graph.ROW_BYTES), shards
+        tasks, sent, drafts = level.n_shards, 2 * lists * (level.overlap - 1) + n_rows * (8 + graph.ROW_BYTES), shards
     yield shuffle_cost(
         "lists", sent, level.n_blocks, level.ranges(graph.ROW_BYTES if drafts else 16 * level.k), level.task_bytes
     )

@@ -79,7 +79,7 @@ def _search_box(
     shard: int, box: int, block: Inbox, boxes: Boxes, request: Request, writer: GraphWriter, away: Shuffle
 ) -> tuple[Found, Sent]:
     points, ids = block.columns("point", "id")
-    lists, _ = search_block(points, ids, request)
+    lists = search_block(points, ids, request).lists
     bound = np.ascontiguousarray(lists.squared[:, -1])
     sent: Sent = []
     waiting: list[tuple[int, np.ndarray]] = []
@@ -96,7 +96,7 @@ def _search_box(
             send_waiting()
     if waiting:
         send_waiting()
-    return writer.send(box, lists, shard), sent
+    return writer.send(box, lists, {shard: slice(None)}), sent
 
 
 def _answer_visitors(box: int, block: Inbox, visitors: Inbox, request: Request, writer: GraphWriter) -> Found:

@@ -1,12 +1,12 @@
 """The neighbour graph in the store, in shards, merged from the lists that blocks found.
 
-Where the whole graph is wanted, a shard holds the rows whose home is one block, so most of its edges stay inside it.
+Where the whole graph is wanted, a shard holds near rows whose home is one block, so most of its edges stay inside it.
 Otherwise a shard is a range of rows. What the forest needs, each row's first neighbour, is kept by row as well.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -134,18 +134,15 @@ class GraphWriter:
         claims = Shuffle.of(scratch / "claims", n_ranges, id=kind, home=np.int32) if by_blocks else None
         return cls(folder, scratch, n_rows, k, session.options.seed, step, by_row, lists, claims, previous)
 
-    def send(
-        self, sender: str | int, lists: Lists, shard: int | None = None, is_home: np.ndarray | None = None
-    ) -> Found:
-        """From a task. The rows that are at home, by default all, make up `shard`; the other lists are sent on."""
+    def send(self, sender: str | int, lists: Lists, shards: dict[int, Any] | None = None) -> Found:
+        """From a task. shards : the ascending places of the rows that are at home in each. The rest are sent on."""
         is_sent, claimed = lists.neighbours[:, 0] >= 0, []
-        if self.claims is not None and shard is not None and self.previous is None:
-            own = slice(None) if is_home is None else is_home
-            draft, is_sent[own] = Shard(lists.ids[own], lists.neighbours[own], lists.squared[own]), False
-            draft.save(self.work / "drafts" / shard, self.n_rows)
-            claimed = self.claims.send(
-                sender, draft.ids // self.step, id=draft.ids, home=np.full(len(draft.ids), shard)
-            )
+        if self.claims is not None and self.previous is None:
+            for shard, own in (shards or {}).items():
+                draft, is_sent[own] = Shard(lists.ids[own], lists.neighbours[own], lists.squared[own]), False
+                draft.save(self.work / "drafts" / shard, self.n_rows)
+                home = np.full(len(draft.ids), shard)
+                claimed += self.claims.send(shard, draft.ids // self.step, id=draft.ids, home=home)
         rows = np.flatnonzero(is_sent)
         columns: Record = {"id": lists.ids, "neighbours": lists.neighbours, "squared": lists.squared}
         return self.lists.send(sender, lists.ids[rows] // self.step, rows, **columns), claimed

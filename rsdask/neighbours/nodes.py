@@ -22,13 +22,14 @@ _GRANULES_A_TASK = 4
 class Batch(NamedTuple):
     """points : as they are compared. ids : int64, ascending. stored : the same rows as they were read.
 
-    is_home : for rows from a shuffle, false where the row only visits. None for rows from the input.
+    is_home, shares : for rows from a shuffle, as in `Visits`. None for rows from the input.
     """
 
     points: np.ndarray
     ids: np.ndarray
     stored: np.ndarray
     is_home: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
 
 class Part(Protocol):

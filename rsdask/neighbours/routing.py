@@ -18,7 +18,14 @@ from rsdask.search.byte_products import byte_instructions
 from rsdask.search.effort import Effort
 from rsdask.search.frame import Frame
 from rsdask.search.lists import as_points
-from rsdask.search.partition import MOST_BLOCKS, SAMPLE_ROWS_PER_CENTROID, Partition, centroid_count, fit_partition
+from rsdask.search.partition import (
+    MOST_BLOCKS,
+    SAMPLE_ROWS_PER_CENTROID,
+    Partition,
+    centroid_count,
+    fit_partition,
+    visits_to,
+)
 from rsdask.search.routing import Router
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
@@ -63,8 +70,8 @@ def route(
     regions: Sequence[Region],
     samples: Sequence[Sample],
     known: Sequence[Known],
-) -> list[tuple[Shuffle, list[Sent]]]:
-    """Partition each region, using up its sample. Returns its shuffle, in `folder`, and what each of its parts sent."""
+) -> list[tuple[Shuffle, list[Sent], int]]:
+    """Partition each region, using up its sample. Returns its shuffle in `folder`, what parts sent, its cells."""
     threads = session.executor.threads_per_task(len(regions))
     routers = [session.scratch(stage) / "routers" / at for at in range(len(regions))]
     sizes = [region.n_rows for region in regions]
@@ -78,20 +85,22 @@ def route(
         (routing, _StoredPartition(router, **record), shuffle)
         for router, record, shuffle in zip(routers, fitted, shuffles, strict=True)
     ]
-    return list(zip(shuffles, map_shares(session, f"{stage}/partition", _route, regions, arguments), strict=True))
+    sent = map_shares(session, f"{stage}/partition", _route, regions, arguments)
+    return list(zip(shuffles, sent, (record.get("cells", 0) for record in fitted), strict=True))
 
 
 @dataclass(frozen=True)
 class _StoredPartition:
-    """token : tells this fit from any other that was ever kept in the same folder."""
+    """token : tells this fit from any other that was ever kept in the same folder. A lone block needs no fit."""
 
     folder: Folder
-    token: str
-    blocks: int
-    margin: float
-    gain: float
-    angular: bool
-    coded: bool
+    token: str = ""
+    blocks: int = 1
+    cells: int = 0
+    fan_out: int = 1
+    gain: float = 1.0
+    angular: bool = False
+    coded: bool = False
 
 
 @lru_cache(maxsize=1)
@@ -99,10 +108,12 @@ def _load(stored: _StoredPartition) -> Partition:
     """Cached, since the centroids can be half as large as the part that a task routes."""
     origin, centroids, blocks = (Array.open(stored.folder / name).read() for name in ("origin", "centroids", "blocks"))
     coded = stored.coded and bool(byte_instructions())
-    return Partition(Router(Frame(origin, stored.gain), centroids, blocks, stored.angular, coded), stored.margin)
+    return Partition(Router(Frame(origin, stored.gain), centroids, stored.angular, coded), blocks, stored.fan_out)
 
 
 def _fit(routing: Routing, threads: int, n_rows: int, sample: Sample, known: Known, folder: Folder) -> Record:
+    if n_rows <= routing.place_rows:
+        return {"blocks": 1}
     pairs = known.pairs()
     points = routing.coordinates(np.concatenate([sample.load()[0], pairs.reshape(-1, pairs.shape[2])]))
     places = np.arange(len(sample), len(points)).reshape(pairs.shape[:2])
@@ -110,31 +121,39 @@ def _fit(routing: Routing, threads: int, n_rows: int, sample: Sample, known: Kno
     partition = fit_partition(
         points, np.arange(len(sample)), places, n_rows, routing.place_rows, routing.effort, rng, threads
     )
-    router = partition.router
-    for name, values in (
-        ("origin", router.frame.origin),
-        ("centroids", router.centroids),
-        ("blocks", router.region_of),
-    ):
+    router, n_blocks = partition.router, int(partition.block_of.max()) + 1
+    for name, values in {
+        "origin": router.frame.origin,
+        "centroids": router.centroids,
+        "blocks": partition.block_of,
+    }.items():
         Array.save(folder / name, values)
     scoring = {"gain": router.frame.gain, "angular": router.angular, "coded": router.coded}
-    return scoring | {"token": uuid.uuid4().hex, "blocks": router.n_regions, "margin": partition.margin}
+    return scoring | {
+        "token": uuid.uuid4().hex,
+        "blocks": n_blocks,
+        "cells": router.n_cells,
+        "fan_out": partition.fan_out,
+    }
 
 
 def _route(parts: Sequence[Part], routing: Routing, stored: _StoredPartition, shuffle: Shuffle) -> list[Sent]:
-    return [_route_part(part, routing, _load(stored), shuffle) for part in parts]
+    return [_route_part(part, routing, stored, shuffle) for part in parts]
 
 
-def _route_part(part: Part, routing: Routing, partition: Partition, shuffle: Shuffle) -> Sent:
+def _route_part(part: Part, routing: Routing, stored: _StoredPartition, shuffle: Shuffle) -> Sent:
     batch = part.read()
     if len(batch.ids) == 0:
         return []
-    rows, blocks, is_home = partition.route(routing.coordinates(batch.points), np.arange(len(batch.ids)))
-    if batch.is_home is not None:
-        is_home &= batch.is_home[rows]
+    if stored.blocks == 1:
+        rows, blocks, is_home, shares = visits_to(np.zeros((len(batch.ids), 1), np.int32))
+    else:
+        rows, blocks, is_home, shares = _load(stored).route(routing.coordinates(batch.points))
+    if batch.is_home is not None and batch.shares is not None:
+        is_home, shares = is_home & batch.is_home[rows], shares * batch.shares[rows]
     codes, ids = routing.codec.encode(batch), batch.ids
     del batch
-    return shuffle.send(part.name, blocks, rows, id=ids, code=codes, each={"is_home": is_home})
+    return shuffle.send(part.name, blocks, rows, id=ids, code=codes, each={"is_home": is_home, "share": shares})
 
 
 def shared_effort(effort: Effort, spent_overlap: float = 1.0) -> Effort:

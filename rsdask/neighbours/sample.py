@@ -4,7 +4,7 @@ A row is drawn by a hash of its number, so a sample can be taken while the input
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from rsdask.neighbours.engine import Engine
 from rsdask.neighbours.nodes import Part, Region, map_shares
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.search.frame import Frame
 from rsdask.search.lists import empty_lists, merge_lists
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
@@ -129,7 +128,7 @@ class Known:
         return self._read("pairs")
 
     def codec(self, plain: Codec) -> Codec:
-        return replace(plain, bits=self.bits, origin=np.array(self._read("origin"))) if self.bits else plain
+        return plain.narrowed(self.bits, self.folder)
 
     def _read(self, name: str) -> np.ndarray:
         return Array.open(self.folder / name).read()
@@ -209,8 +208,7 @@ def _collect(scan: _Scan, found: list[tuple[Sent, Sent]], folder: Folder, codec:
         places = np.searchsorted(batch["id"], wanted).clip(max=len(batch) - 1)
         here = batch["id"][places] == wanted
         pairs[:, 1:][here] = batch["point"][places[here]]
-    origin = Frame.around(queries).origin
-    saved = {"ids": ids, "neighbours": lists.neighbours, "squared": lists.squared, "pairs": pairs, "origin": origin}
+    saved = {"ids": ids, "neighbours": lists.neighbours, "squared": lists.squared, "pairs": pairs}
     for name, values in saved.items():
         Array.save(folder / name, values)
-    return 0 if codec is None else codec.narrowest(queries, np.ascontiguousarray(pairs[:, 1]), origin).bits
+    return 0 if codec is None else codec.narrowest(queries, np.ascontiguousarray(pairs[:, 1])).save_frame(folder)

@@ -1,7 +1,8 @@
 """The k nearest neighbours of every node, out of core: choose a strategy, then refine until recall is high enough."""
 
 import logging
-from dataclasses import replace
+import operator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from rsdask.neighbours import sizing
 from rsdask.neighbours.blocks import Pass, search_blocks
 from rsdask.neighbours.codec import Codec
-from rsdask.neighbours.engine import Engine, euclidean_engine
+from rsdask.neighbours.engine import Engine, euclidean_engine, routed_engine, routed_row_bytes
 from rsdask.neighbours.exhaustive import box_sample_rows, search_all_pairs, search_boxes
 from rsdask.neighbours.graph import GraphWriter, NeighbourGraph
 from rsdask.neighbours.nodes import Nodes
@@ -104,69 +105,85 @@ def _search(
 ) -> Record:
     options, task_bytes, effort = session.options, session.budget.task_bytes, EFFORT[session.options.effort]
     how = strategy(options, (nodes.n_searched, nodes.n_features), engine)
-    calibration_rows = sizing.sample_rows(effort.recall_rows, 2 * nodes.n_features * nodes.dtype.itemsize, task_bytes)
+    calibration_rows = sizing.sample_rows(
+        2 * effort.recall_rows, 6 * nodes.n_features * nodes.dtype.itemsize, task_bytes
+    )
     request = Request(k, options.seed, options.search, options.effort, task_bytes, calibration_rows)
-    if how in ("boxes", "blocks"):
-        queries, fitting = _samples(session, f"{work}/sample-1", nodes, engine, 1, samples)
-    if how == "blocks":
-        plain = Codec.plain(nodes)
-        lossy = plain if engine.geometry is None and plain.is_worth_narrowing(nodes.n_searched) else None
-        [known] = find_true_neighbours(session, f"{work}/known", [nodes.region()], [queries], engine, k, lossy)
-        routing = Routing(engine, known.codec(plain), nodes.n_rows, engine.block_rows, effort, ())
+    passes = _Passes(session, work, nodes, engine, samples, codes)
+    search = {"whole": passes.whole, "all pairs": passes.all_pairs, "boxes": passes.boxes, "blocks": passes.blocks}[how]
     previous = None
     for number in range(1, effort.most_passes + 1):
         step, folder = f"{work}/pass-{number}", session.scratch(stage) / number
         writer = GraphWriter.of(
             session, folder, f"{step}/work", (nodes.n_rows, k), how in ("boxes", "blocks"), previous
         )
-        request = replace(request, variant=number)
-        if how == "whole":
-            record = session.once(step, partial(_search_whole, session, nodes, engine, request, writer))
-        elif how == "all pairs":
-            record = session.once(step, partial(search_all_pairs, session, nodes, engine.block_rows, request, writer))
-        elif how == "boxes":
-            record = session.once(
-                step, partial(search_boxes, session, nodes, fitting, engine.block_rows, request, writer)
-            )
-        else:
-            if number > 1:
-                fitting = _samples(session, f"{work}/sample-{number}", nodes, engine, number)[1]
-            routed = codes if codes and number == 1 else session.scratch(f"{step}/work/codes")
-            search = Pass(replace(routing, seeds=(options.seed, number)), request, writer, routed)
-            record = session.once(step, partial(search_blocks, session, nodes, fitting, known, search))
+        record = session.once(step, partial(search, replace(request, variant=number), writer))
         if record["recall"] >= effort.enough_recall:
             break
         previous = NeighbourGraph(folder, nodes.n_rows, k, record["shards"])
     return record | {"passes": number}
 
 
-def _samples(
-    session: Session, stage: str, nodes: Nodes, engine: Engine, variant: int, drawn: list[Sample] | None = None
-) -> list[Sample]:
-    shape = nodes.n_searched, nodes.n_features
-    samplers = samplers_for(session, session.scratch(stage), shape, nodes.dtype, engine, variant)
-    wanted = [_ENOUGH_OF_SAMPLE * min(sampler.count, nodes.n_searched) for sampler in samplers]
-    if drawn and all(len(sample) >= least for sample, least in zip(drawn, wanted, strict=True)):
-        return drawn
-    return draw_samples(session, stage, [nodes.region()], [samplers])[0]
+@dataclass(frozen=True)
+class _Passes:
+    """A pass of each strategy. work : the stage under which they keep what later passes need too."""
 
+    session: Session
+    work: str
+    nodes: Nodes
+    engine: Engine
+    drawn: list[Sample] | None
+    codes: Folder | None
 
-def _search_whole(
-    session: Session, nodes: Nodes, engine: Engine, request: Request, writer: GraphWriter, stage: str
-) -> Record:
-    request = replace(request, threads=session.executor.threads_per_task(1))
-    return dict(session.map(f"{stage}/search", _search_in_one_task, [(nodes, engine, request, writer)])[0])
+    def whole(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+        task = (self.nodes, self.engine, replace(request, threads=self.session.executor.threads_per_task(1)), writer)
+        return dict(self.session.map(f"{stage}/search", _search_in_one_task, [task])[0])
+
+    def all_pairs(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+        return search_all_pairs(self.session, self.nodes, self.engine.block_rows, request, writer, stage)
+
+    def boxes(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+        sample = self._samples(1)[1]
+        return search_boxes(self.session, self.nodes, sample, self.engine.block_rows, request, writer, stage)
+
+    def blocks(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+        session, nodes, number, plain = self.session, self.nodes, request.variant, Codec.plain(self.nodes)
+        queries, fitting = self._samples(number)
+        lossy = plain if self.engine.geometry is None and plain.is_worth_narrowing(nodes.n_searched) else None
+        # Found once, so that all passes use one codec.
+        [known] = find_true_neighbours(
+            session, f"{self.work}/known", [nodes.region()], [queries], self.engine, request.k, lossy
+        )
+        codec = known.codec(plain)
+        row_bytes = routed_row_bytes(nodes.n_features, nodes.dtype.itemsize, codec.bits and codec.n_bytes, request.k)
+        engine = routed_engine(self.engine, session.options, request.task_bytes, row_bytes)
+        routing = Routing(
+            engine, codec, nodes.n_rows, engine.block_rows, EFFORT[request.effort], (request.seed, number)
+        )
+        routed = self.codes if self.codes and number == 1 else session.scratch(f"{stage}/codes")
+        search = Pass(routing, request, writer, routed, nodes.n_searched)
+        return search_blocks(session, nodes, fitting, known, search, stage)
+
+    def _samples(self, number: int) -> list[Sample]:
+        session, nodes, stage = self.session, self.nodes, f"{self.work}/sample-{number}"
+        shape = nodes.n_searched, nodes.n_features
+        samplers = samplers_for(session, session.scratch(stage), shape, nodes.dtype, self.engine, number)
+        wanted = [_ENOUGH_OF_SAMPLE * min(sampler.count, nodes.n_searched) for sampler in samplers]
+        if self.drawn and number == 1 and all(map(operator.ge, map(len, self.drawn), wanted)):
+            return self.drawn
+        return draw_samples(session, stage, [nodes.region()], [samplers])[0]
 
 
 def _search_in_one_task(nodes: Nodes, engine: Engine, request: Request, writer: GraphWriter) -> Record:
     points, ids = nodes.load(0, nodes.n_rows)
-    lists, name = engine.search(points, ids, request)
+    lists, name, n_pairs, _ = engine.search(points, ids, request)
     writer.write_whole(lists)
-    record = {"shards": 1, "engine": name, "blocks": 1, "recall": 1.0}
+    record: Record = {"shards": 1, "engine": name, "blocks": 1, "recall": 1.0}
     if name in EXACT_ENGINES:
         return record
     rng = np.random.default_rng([request.seed, nodes.n_rows])
     sample = np.sort(rng.choice(len(ids), min(len(ids), engine.recall_rows), replace=False))
     true = empty_lists(ids[sample], 2, request.seed)
     engine.compare(points[sample], true, points, ids, request.threads)
+    record["pairs"] = n_pairs // len(ids) or None
     return record | Truth.of(*true[:3]).recall(lists.neighbours[sample, 0], lists.squared[sample, 0])

@@ -13,7 +13,19 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 
-from rsdask.search.intrinsics import FLOAT, INDEX, WORD, call, intrinsic, load, row_pointer, shape_of, spread, store
+from rsdask.search.intrinsics import (
+    FLOAT,
+    INDEX,
+    WORD,
+    call,
+    intrinsic,
+    load,
+    pick,
+    row_pointer,
+    shape_of,
+    spread,
+    store,
+)
 
 # AVX2 adds two products with saturation at 16 bits: 2 * (2 * 90) * 90 fits.
 LARGEST_CODE = 90
@@ -25,7 +37,7 @@ PATCH_ROWS = 6
 
 @dataclass(frozen=True)
 class Machine:
-    """lanes : words in a vector. columns : of a panel, so that the sums of a patch just fill the registers."""
+    """lanes : words in a vector. columns : of a panel, so that the sums of a patch stay in registers."""
 
     lanes: int
     columns: int
@@ -74,7 +86,7 @@ class _Avx2(Machine):
 
 # By LLVM's name for the feature, best first.
 MACHINES = {
-    "avx512vnni": Machine(16, 64, LARGEST_CODE, "llvm.x86.avx512.vpdpbusd.512"),
+    "avx512vnni": Machine(16, 32, LARGEST_CODE, "llvm.x86.avx512.vpdpbusd.512"),
     "avxvnni": Machine(8, 16, LARGEST_CODE, "llvm.x86.avx512.vpdpbusd.256"),
     "avx2": _Avx2(8, 16, LARGEST_CODE, chunk_words=CHUNK_WORDS),
     "dotprod": Machine(4, 16, 0, "llvm.aarch64.neon.sdot.v4i32.v16i8"),
@@ -138,15 +150,51 @@ def emit_patch(builder: Any, machine: Machine, rows: list[Any], panel: Any, n_wo
     return [[builder.load(total) for total in row_totals] for row_totals in totals]
 
 
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Of as many vectors as they have lanes, or fewer: each square of that side is transposed."""
+    lanes, step = vectors[0].type.count, 1
+    while step < len(vectors):
+        lower = [lanes + lane - step if lane & step else lane for lane in range(lanes)]
+        upper = [lanes + lane if lane & step else lane + step for lane in range(lanes)]
+        vectors = [
+            pick(builder, vectors[at & ~step], vectors[at | step], upper if at & step else lower)
+            for at in range(len(vectors))
+        ]
+        step *= 2
+    return vectors
+
+
 @intrinsic
-def finish_panel(typing: Any, panels: Any, panel: Any, n_words: Any) -> Any:
-    """Write the last lines of panels[panel], whose first `n_words` lines are filled."""
+def fill_panel(typing: Any, words: Any, rows: Any, panels: Any, panel: Any) -> Any:
+    """Make panels[panel] of words[rows[panel * columns]] and those after. The last of `rows` fills any gap."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        emit_offset_lines(builder, MACHINE, row_pointer(context, builder, panels, *arguments[:2]), arguments[2])
+        words_at, rows_at, panels_at, which = arguments
+        target = row_pointer(context, builder, panels, panels_at, which)
+        n_words = shape_of(context, builder, words, words_at, 1)
+        last = builder.sub(shape_of(context, builder, rows, rows_at, 0), INDEX(1))
+
+        def source(column: Any) -> Any:
+            at = builder.add(builder.mul(which, INDEX(MACHINE.columns)), column)
+            at = builder.select(builder.icmp_signed("<", at, last), at, last)
+            row = load(builder, row_pointer(context, builder, rows, rows_at, at), 0, INDEX)
+            return row_pointer(context, builder, words, words_at, row)
+
+        # Rows are padded to four words, so each lane group takes four words of one row.
+        with cgutils.for_range_slice(builder, INDEX(0), INDEX(MACHINE.columns), INDEX(MACHINE.lanes)) as (left, _):
+            starts = [source(builder.add(left, INDEX(at))) for at in range(MACHINE.lanes)]
+            with cgutils.for_range_slice(builder, INDEX(0), n_words, INDEX(4)) as (word, _):
+                parts = [load(builder, start, word, ir.VectorType(WORD, 4)) for start in starts]
+                while len(parts) > 4:
+                    both = range(2 * parts[0].type.count)
+                    parts = [pick(builder, parts[at], parts[at + 4], both) for at in range(len(parts)) if not at & 4]
+                for line, vector in enumerate(_transposed(builder, parts)):
+                    at = builder.mul(builder.add(word, INDEX(line)), INDEX(MACHINE.columns))
+                    store(builder, vector, target, builder.add(at, left))
+        emit_offset_lines(builder, MACHINE, target, n_words)
         return context.get_dummy_value()
 
-    return types.void(panels, types.intp, types.intp), generate
+    return types.void(words, rows, panels, types.intp), generate
 
 
 @intrinsic

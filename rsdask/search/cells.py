@@ -1,251 +1,215 @@
-"""Approximate search: a row is compared with the rows of the k-means cells nearest to it.
+"""Approximate search: rows are compared inside small k-means cells, and each belongs to several.
 
-The rows of a block look for each other in `search_by_cells`, and new rows look among stored ones in `Probes`.
+Most misses befall the rows whose nearest neighbour is far. So all rows first join a part of the cells that the
+recall would take, which shows who those are, and then the harder a row is, the more cells it joins.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
-from rsdask.search.costs import shortlist_length
+from rsdask.search.block import Block
 from rsdask.search.effort import Effort
-from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.lists import Lists, empty_lists, map_threads
 from rsdask.search.routing import (
+    MOST_FAN_OUT,
     Router,
-    affordable_margin,
     choose_geometry,
-    compared_share,
+    enough_for,
     fit_router,
-    margin_for,
-    probing_margins,
-    thinned,
+    met_share,
+    needed_fan_outs,
 )
-from rsdask.search.shortlists import Routes, Shortlists
-from rsdask.search.sketches import Sketch
-from rsdask.search.tiles import Side, compare, side_of
+from rsdask.search.shortlists import Shortlists
+from rsdask.search.tiles import compare, side_of, tile_rows, tiles_of
 
-SAMPLE_ROWS_PER_CELL = 24
-LEAST_CELL_ROWS = 64
+SAMPLE_ROWS_PER_CELL = 16
+LEAST_CELL_ROWS = 32
 
-_MOST_MEAN_PROBES, _MOST_PROBES = 32, 96
-_CELLS_PER_ROOT = 2
-_FEWEST_CELLS = 16
-# Visitors are listed for this many times the block's rows at a time, to bound memory.
-_VISITS_PER_ROW = 4
-
-_PAIRS_PER_PROBE, _MOST_OVER_MEAN = 800, 4
-# For new rows, stored ones lie in several cells too. For the same recall, that takes a fraction of the comparisons.
-_MEAN_HOMES, _WIDEST_SPILL = 4, 0.5
+_CELLS_PER_ROOT, _FITTING_ROUNDS = 3, 3
+_COARSENING = 4
+_MEMBERS_AT_ONCE = 2**14
+# A cell this many times the size of an average one holds rows that the block's codes cannot tell apart.
+_CROWDED, _LEAST_CROWD = 32, 2**13
+# By the rank of a row's distance to its nearest: a row's cells go by the inverse root of the share of harder rows.
+_WEIGHTS = np.linspace(1.05, 0.05, 64, dtype=np.float32) ** -0.5
+_ESCALATIONS = np.geomspace(0.25, MOST_FAN_OUT, 64)
 
 
 @dataclass(frozen=True)
 class CellPlan:
-    """pairs : the expected comparisons for each row that asks. meets_target : false if effort capped the margin.
-
-    For new rows: `spill` is the margin of the stored ones, and `recall` is that of the known rows.
+    """fan_out : for all rows alike. met_share : of all pairs, those that are then compared.
+    misses : aimed at. recall : of the known rows. meets_target : false if effort capped the fan-out.
     """
 
     router: Router
-    margin: float
-    pairs: float
+    fan_out: int
+    met_share: float
+    misses: float
+    recall: float
     meets_target: bool
-    most_probes: int = _MOST_PROBES
-    spill: float = 0.0
-    recall: float | None = None
+
+
+def cell_count(n_rows: float, effort: Effort) -> int:
+    """Routing costs a product with each cell, and joining one with each member of a row's cells."""
+    return max(1, int(min(effort.fineness * _CELLS_PER_ROOT * math.sqrt(n_rows), n_rows / LEAST_CELL_ROWS)))
 
 
 def plan_cells(
-    points: np.ndarray, pairs: np.ndarray, effort: Effort, rng: np.random.Generator, threads: int
-) -> CellPlan:
-    """Fit cells and find how widely to probe. pairs[i] holds places: a sampled row, then its true neighbours."""
-    by_rows = int(effort.fineness * _CELLS_PER_ROOT * math.sqrt(len(points)))
-    n_cells = max(2, min(by_rows, len(points) // LEAST_CELL_ROWS))
-    template = choose_geometry(points, pairs, len(points) * n_cells, rng, threads)
-    while True:
-        fitting = rng.choice(len(points), min(len(points), n_cells * SAMPLE_ROWS_PER_CELL), replace=False)
-        router, shares = fit_router(points, fitting, n_cells, threads, template)
-        router = replace(router, by_borders=True)
-        margins, needed = probing_margins(router, points, thinned(pairs))
-        wanted = margin_for(needed, effort.cell_misses)
-        probes = min(_MOST_MEAN_PROBES, max(2.0, effort.most_pairs * router.n_regions / len(points)))
-        margin = affordable_margin(margins, wanted, probes)
-        n_pairs = compared_share(margins, margin, shares) * len(points) + router.n_regions
-        # Data that needs many probes gets fewer, larger cells, as far as the effort allows.
-        if margin == wanted or probes < _MOST_MEAN_PROBES or n_cells < 2 * _FEWEST_CELLS:
-            return CellPlan(_in_a_chain(router), margin, n_pairs, margin == wanted)
-        n_cells //= 2
-
-
-def _in_a_chain(router: Router) -> Router:
-    """Number the cells so that each is near the one before, whose visitors are then still in the cache."""
-    centroids, n_cells = router.centroids, router.n_regions
-    halves, numbers, cell = squared_norms(centroids) / 2, np.empty(n_cells, np.int64), 0
-    products = centroids @ centroids.T
-    for number in range(n_cells):
-        numbers[cell], halves[cell] = number, np.inf
-        cell = int((halves - products[cell]).argmin())
-    return router.grouped(numbers)
-
-
-def search_by_cells(
-    points: np.ndarray, lists: Lists, plan: CellPlan, threads: int = 1, sketch: Sketch | None = None
-) -> None:
-    routes = _route(points, plan.router, plan.margin, plan.most_probes, threads)
-    unsure = _compare_by_estimates(points, lists, plan.router.frame, routes, threads, sketch)
-    if unsure.any():
-        _compare_exactly(Side(points, lists, plan.router.frame), routes, unsure, threads)
-
-
-def mean_probes(effort: Effort) -> int:
-    """The most cells that new rows may probe on average."""
-    return effort.most_pairs // _PAIRS_PER_PROBE
-
-
-def plan_probes(
     sample: np.ndarray,
-    asking: np.ndarray,
-    answers: np.ndarray,
+    known: np.ndarray,
     n_cells: int,
     n_rows: int,
-    effort: Effort,
+    misses: float,
+    most_share: float,
     rng: np.random.Generator,
     threads: int,
 ) -> CellPlan:
-    """Fit cells on a sample of the `n_rows` stored rows, and learn how far `asking` must probe to meet `answers`."""
-    everyone = np.arange(len(asking))
-    pairs = len(sample) + np.column_stack([everyone, everyone + len(asking)])
-    template = choose_geometry(np.concatenate([sample, asking, answers]), pairs, n_rows * n_cells, rng, threads)
-    router, _ = fit_router(sample, rng.permutation(len(sample)), n_cells, threads, template)
-    typical = router.margins(sample, rng.choice(len(sample), min(len(sample), len(asking)), replace=False))
-    spill = affordable_margin(typical, _WIDEST_SPILL, _MEAN_HOMES)
-    homes = _reached(router.margins(answers, everyone), spill, _MOST_OVER_MEAN * _MEAN_HOMES)
-    margins = router.margins(asking, everyone)
-    needed = margins.min(axis=1, where=homes, initial=np.inf, keepdims=True)
-    wanted, most = margin_for(needed, effort.cell_misses), _MOST_OVER_MEAN * mean_probes(effort)
-    margin = affordable_margin(margins, wanted, mean_probes(effort))
-    recall = float((homes & _reached(margins, margin, most)).any(axis=1).mean())
-    share = compared_share(margins, margin, (typical <= spill).mean(axis=0))
-    return CellPlan(router, margin, share * n_rows, margin == wanted, most, spill, recall)
+    """Fit cells to a sample of the `n_rows`, and learn the fan-out that loses `misses` or compares `most_share`.
+
+    known : shape (n_known, 2 or 3, d). The points of a row, its nearest neighbour and perhaps a further one.
+    """
+    points, fitting = np.concatenate([sample, known.reshape(-1, known.shape[2])]), rng.permutation(len(sample))
+    pairs = np.arange(len(sample), len(points)).reshape(known.shape[:2])
+    template = choose_geometry(points, pairs, n_rows, n_cells, rng, threads)
+    while True:
+        router = fit_router(
+            points, fitting[: SAMPLE_ROWS_PER_CELL * n_cells], n_cells, threads, template, _FITTING_ROUNDS
+        )[0].in_a_chain()
+        cells = router.of_pairs(points, pairs)
+        needed, shares = needed_fan_outs(cells), [met_share(cells[:, 0, : at + 1]) for at in range(cells.shape[2])]
+        wanted, affordable = enough_for(needed, misses), max(1, int(np.searchsorted(shares, most_share, "right")))
+        fan_out = int(min(wanted, affordable))
+        # Data that needs more cells than a row can list gets fewer, larger ones, as far as the effort allows.
+        if fan_out == wanted or shares[-1] >= min(1, most_share / 2) or n_cells < _COARSENING:
+            recall = float(np.mean(needed[:, 0] <= fan_out))
+            return CellPlan(router, fan_out, shares[fan_out - 1], misses, recall, fan_out == wanted)
+        n_cells //= _COARSENING
 
 
-def _reached(margins: np.ndarray, margin: float, most: int) -> np.ndarray:
-    """As `Router.route` would have it."""
-    last = min(most, margins.shape[1] - 1)
-    return margins <= np.minimum(np.partition(margins, last, axis=1)[:, last, None], margin)
+def search_by_cells(
+    block: Block, shortlists: Shortlists, plan: CellPlan, pairs: np.ndarray, shares: np.ndarray, threads: int
+) -> tuple["Members", np.ndarray, int]:
+    """Fill the shortlists. Returns the cells' members, each row's nearest cell, and the products that it took.
+
+    pairs : the places of the plan's known rows. shares : of its fan-out, what each row spends in this block.
+    """
+    n_rows, n_cells = block.shape[0], plan.router.n_cells
+    cells = np.empty((n_rows, min(n_cells, MOST_FAN_OUT, 3 * plan.fan_out)), np.uint16)
+
+    def route(tile: np.ndarray) -> None:
+        cells[tile] = plan.router.nearest(block.take(tile), cells.shape[1])
+
+    map_threads(route, tiles_of(np.arange(n_rows), tile_rows(block.shape[1])), threads)
+    fan_outs = _fan_outs(min(plan.fan_out, math.ceil(plan.fan_out / 3) + 1), shares, cells)
+    members, n_pairs = _join(shortlists, cells, n_cells, np.zeros_like(fan_outs), fan_outs, threads)
+    if plan.fan_out >= 3:
+        del members
+        joined, fan_outs = fan_outs, _escalated(shortlists, cells, pairs, shares, fan_outs, plan)
+        members, more = _join(shortlists, cells, n_cells, joined, fan_outs, threads)
+        n_pairs += more
+    return members, cells[:, 0].copy(), n_pairs + n_rows * n_cells
+
+
+class Members(NamedTuple):
+    """rows[starts[i] : starts[i + 1]] : of cell i, int32. The first n_new[i] of them have just joined it."""
+
+    rows: np.ndarray
+    starts: np.ndarray
+    n_new: np.ndarray
+
+    @classmethod
+    def listed(cls, cells: np.ndarray, n_cells: int, joined: np.ndarray, fan_outs: np.ndarray) -> "Members":
+        """Row i is in cells[i, : fan_outs[i]], and was in the first joined[i] of them before."""
+        cursors = np.zeros((n_cells, 2), np.int64)
+        _list_members(cells, joined, fan_outs, cursors, np.empty(0, np.int32))
+        n_new, ends = cursors[:, 0].copy(), np.append(0, np.cumsum(cursors))
+        members = cls(np.empty(ends[-1], np.int32), ends[::2].copy(), n_new)
+        _list_members(cells, joined, fan_outs, ends[:-1].reshape(-1, 2), members.rows)
+        return members
+
+    def of(self, cell: int) -> np.ndarray:
+        return self.rows[self.starts[cell] : self.starts[cell + 1]]
+
+    def are_crowded(self) -> np.ndarray:
+        return np.diff(self.starts) > max(_LEAST_CROWD, _CROWDED * len(self.rows) / len(self.n_new))
+
+
+def _fan_outs(wanted: float | np.ndarray, shares: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    return np.ceil(wanted * shares - 1e-3).clip(1, cells.shape[1]).astype(np.uint8)
+
+
+def _join(
+    shortlists: Shortlists, cells: np.ndarray, n_cells: int, joined: np.ndarray, fan_outs: np.ndarray, threads: int
+) -> tuple[Members, int]:
+    """Compare the rows that join a cell with all of its members. Also returns the number of pairs."""
+    members = Members.listed(cells, n_cells, joined, fan_outs)
+    n_new, step = members.n_new * ~members.are_crowded(), max(1, _MEMBERS_AT_ONCE * n_cells // len(members.rows))
+
+    def join(some: np.ndarray) -> None:
+        shortlists.join((members.of(cell), n_new[cell]) for cell in some)
+
+    map_threads(join, tiles_of(np.flatnonzero(n_new), step), threads)
+    return members, int(n_new @ (2 * np.diff(members.starts) - n_new - 1)) // 2
+
+
+def _escalated(
+    shortlists: Shortlists,
+    cells: np.ndarray,
+    pairs: np.ndarray,
+    shares: np.ndarray,
+    joined: np.ndarray,
+    plan: CellPlan,
+) -> np.ndarray:
+    """The least fan-outs that grow with the rows' hardness and bring the known rows together, if any pay."""
+    nearest = shortlists.keys[:, 0]
+    typical = np.sort(nearest[:: 1 + len(nearest) // 4096])
+    weights = _WEIGHTS[np.searchsorted(typical[np.arange(1, len(_WEIGHTS)) * len(typical) // len(_WEIGHTS)], nearest)]
+    known = cells[pairs]
+    shared, needed = known[:, :1, :, None] == known[:, 1:, None, :], np.full(pairs[:, 1:].shape, np.inf)
+    row, other, own_rank, other_rank = np.nonzero(shared)
+    for scale in _ESCALATIONS[::-1]:
+        reach = np.maximum(joined[pairs], _fan_outs(scale * weights[pairs], shares[pairs], cells))
+        met = (own_rank < reach[row, 0]) & (other_rank < reach[row, other + 1])
+        needed[row[met], other[met]] = scale
+    choices = (min(enough_for(needed, plan.misses), MOST_FAN_OUT) * weights, plan.fan_out)
+    return min((np.maximum(joined, _fan_outs(wanted, shares, cells)) for wanted in choices), key=np.sum)
 
 
 class Probes:
-    """New rows, listed under the cells that they probe."""
+    """New rows, listed under their cells, for stored rows that stream past."""
 
-    def __init__(self, plan: CellPlan, queries: np.ndarray, lists: Lists, threads: int) -> None:
-        self._plan, self._threads, self._n_pairs = plan, threads, plan.pairs * len(queries)
-        self._queries = side_of(queries, lists, self._n_pairs, plan.router.frame)
-        routes = _route(queries, plan.router, plan.margin, plan.most_probes, threads)
-        self._asking = {cell: rows.astype(np.int32) for batch in _reaching(routes) for cell, rows in batch}
+    def __init__(self, plan: CellPlan, queries: np.ndarray, lists: Lists, n_stored: int, threads: int) -> None:
+        self._plan, self._threads, self._n_pairs = plan, threads, plan.met_share * n_stored * len(queries)
+        self._queries, self._asking = side_of(queries, lists, self._n_pairs, plan.router.frame), self._members(queries)
+
+    def _members(self, points: np.ndarray) -> Members:
+        cells = self._plan.router.nearest(points, self._plan.fan_out, threads=self._threads).astype(np.uint16)
+        joined = np.zeros(len(points), np.uint8)
+        return Members.listed(cells, self._plan.router.n_cells, joined, joined + np.uint8(cells.shape[1]))
 
     def offer(self, points: np.ndarray, rows: np.ndarray) -> None:
         """Compare a block of stored points, whose numbers are `rows`, with the new rows that share a cell."""
-        router, named = self._plan.router, empty_lists(rows, 0, self._queries.lists.seed)
-        routes = _route(points, router, self._plan.spill, _MOST_OVER_MEAN * _MEAN_HOMES, self._threads)
-        stored = side_of(points, named, self._n_pairs, router.frame)
-        for batch in _reaching(routes):
-            met = [(self._asking[cell], stored, members) for cell, members in batch if cell in self._asking]
-            map_threads(lambda sides: compare(self._queries, *sides, mutual=False), met, self._threads)
+        members, named = self._members(points), empty_lists(rows, 0, self._queries.lists.seed)
+        stored = side_of(points, named, self._n_pairs, self._plan.router.frame)
 
+        def meet(cell: int) -> None:
+            compare(self._queries, self._asking.of(cell), stored, members.of(cell), mutual=False)
 
-def _route(points: np.ndarray, router: Router, margin: float, most: int, threads: int) -> Routes:
-    def route(tile: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(part.astype(np.uint16) for part in router.route(points, tile, margin, most))
-
-    parts = map_threads(route, router.tiles(np.arange(len(points))), threads)
-    homes, counts, probes = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(homes, kind="stable")
-    del parts
-    routes = Routes(
-        order,
-        homes[order],
-        _offsets(np.bincount(homes, minlength=router.n_regions)),
-        _offsets(counts[order]),
-        np.empty_like(probes),
-    )
-    _copy_probes(probes, _offsets(counts), routes)
-    return routes
-
-
-def _offsets(counts: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-
-
-def _visitors(routes: Routes, places: np.ndarray) -> Iterator[list[tuple[int, np.ndarray]]]:
-    """In batches of cells: each cell, and those of `places` that probe it."""
-    n_cells, first = len(routes.starts) - 1, 0
-    counts = np.zeros(n_cells, np.int64)
-    _list_visitors(routes, places, 0, counts, np.empty(0, np.int32))
-    offsets = _offsets(counts)
-    while first < n_cells:
-        room = offsets[first] + _VISITS_PER_ROW * len(routes.order)
-        last = max(first + 1, int(np.searchsorted(offsets, room, "right")) - 1)
-        starts, visitors = offsets[first:last] - offsets[first], np.empty(offsets[last] - offsets[first], np.int32)
-        _list_visitors(routes, places, first, starts.copy(), visitors)
-        yield list(enumerate(np.split(visitors, starts[1:]), first))
-        first = last
-
-
-def _reaching(routes: Routes, chosen: np.ndarray | None = None) -> Iterator[list[tuple[int, np.ndarray]]]:
-    """In batches of cells: each that a chosen place, by default any, is at home in or probes, and those rows."""
-    chosen = np.ones(len(routes.order), bool) if chosen is None else chosen
-    for batch in _visitors(routes, np.flatnonzero(chosen)):
-        homes = (np.arange(*routes.starts[cell : cell + 2]) for cell, _ in batch)
-        places = (np.append(home[chosen[home]], visitors) for home, (_, visitors) in zip(homes, batch, strict=True))
-        yield [(cell, routes.order[found]) for (cell, _), found in zip(batch, places, strict=True) if len(found)]
-
-
-def _compare_by_estimates(
-    points: np.ndarray, lists: Lists, frame: Frame, routes: Routes, threads: int, sketch: Sketch | None
-) -> np.ndarray:
-    """Returns, for each place, whether the estimates were too coarse for it."""
-    k = lists.squared.shape[1]
-    rows, length = sketch or (points, shortlist_length(k))
-    shortlists = Shortlists(rows, Frame.around(rows) if sketch else frame, routes, length, threads)
-    # Homes first: they give every shortlist a tight bound, so that few visitors enter it.
-    map_threads(shortlists.compare_at_home, np.flatnonzero(np.diff(routes.starts)).tolist(), threads)
-    for batch in _visitors(routes, np.arange(len(points))):
-        map_threads(lambda visit: shortlists.compare_visitors(*visit), batch, threads)
-    shortlists.rescore(points, lists, length if sketch else k)
-    return shortlists.unsure(k)
-
-
-def _compare_exactly(block: Side, routes: Routes, chosen: np.ndarray, threads: int) -> None:
-    """Search the cells again for the chosen places, by true bounds instead of estimates."""
-
-    def visit(cell: int, asking: np.ndarray) -> None:
-        compare(block, asking, block, routes.order[slice(*routes.starts[cell : cell + 2])], mutual=True)
-
-    for batch in _reaching(routes, chosen):
-        map_threads(lambda entry: visit(*entry), batch, threads)
+        map_threads(meet, np.flatnonzero(self._asking.n_new), self._threads)
 
 
 @lean_kernel
-def _copy_probes(probes: np.ndarray, offsets: np.ndarray, routes: Routes) -> None:
-    """From the order of the rows into that of the places."""
-    for place, row in enumerate(routes.order):
-        for at in range(offsets[row + 1] - offsets[row]):
-            routes.probes[routes.offsets[place] + at] = probes[offsets[row] + at]
-
-
-@lean_kernel
-def _list_visitors(
-    routes: Routes, places: np.ndarray, first_cell: int, cursor: np.ndarray, visitors: np.ndarray
+def _list_members(
+    cells: np.ndarray, joined: np.ndarray, fan_outs: np.ndarray, cursors: np.ndarray, rows: np.ndarray
 ) -> None:
-    """Write each visit at its cell's cursor, and advance that. Without room for `visitors`, this counts them."""
-    for place in places:
-        for probe in range(routes.offsets[place], routes.offsets[place + 1]):
-            cell = routes.probes[probe] - first_cell
-            if 0 <= cell < len(cursor):
-                if len(visitors):
-                    visitors[cursor[cell]] = place
-                cursor[cell] += 1
+    """Write each row at its cells' cursors, for new members and for old, and advance those. Without room, count."""
+    for row in range(len(cells)):
+        for rank in range(fan_outs[row]):
+            cell, is_old = cells[row, rank], np.int64(rank < joined[row])
+            if len(rows):
+                rows[cursors[cell, is_old]] = row
+            cursors[cell, is_old] += 1

@@ -21,15 +21,19 @@ from rsdask.search.byte_products import (
     MACHINE,
     PATCH_ROWS,
     byte_instructions,
-    finish_panel,
+    fill_panel,
     multiply_patch,
 )
 from rsdask.search.frame import Frame, project_row
 from rsdask.search.intrinsics import FLOAT, INDEX, LANES, MASK_COLUMNS, WORD, intrinsic, prefetch_row
 
 # Columns of `terms`; `multiply_patch` relies on the first. FLOOR is the squared norm less the error allowance.
-SCALE, FLOOR, NORM = range(3)
+# STEP is what the values were rounded to. SCALE is the multiple of the code that lies nearest to them, which differs
+# where the errors all point one way, as with rows of zeros and ones.
+SCALE, FLOOR, NORM, STEP = range(4)
 STRIP_ROWS = 4 * PATCH_ROWS
+# For `multiply_strip`: a diagonal that leaves nothing out.
+NO_DIAGONAL = -STRIP_ROWS
 
 # |x.y - x'.y'| <= e(x)|y| + e(y)|x'|, and each e|y| <= (e * e / t + t|y|^2) / 2. This is t: about the usual e / |x|.
 _ERROR_SHARE = 0.014
@@ -43,7 +47,7 @@ _PREFETCHED_BYTES = 4096
 
 
 class Codes(NamedTuple):
-    """words : int32, four signed bytes each, padded with zeros to whole vectors. terms : float32, shape (m, 3)."""
+    """words : int32, four signed bytes each, padded with zeros to whole vectors. terms : float32, shape (m, 4)."""
 
     words: np.ndarray
     terms: np.ndarray
@@ -62,10 +66,18 @@ def worth_coding(n_pairs: float, n_features: int) -> bool:
 
 def encode(frame: Frame, points: np.ndarray, rows: np.ndarray | None = None) -> Codes:
     rows = np.arange(len(points)) if rows is None else np.ascontiguousarray(rows, np.int64)
-    values = np.zeros((1, -(-points.shape[1] // LANES) * LANES), np.float32)
-    codes = Codes(np.empty((len(rows), values.size // 4), np.int32), np.empty((len(rows), 3), np.float32))
-    _encode(points, rows, *frame.for_kernel(points.dtype), rows_ahead(points), values, *codes)
+    values = np.zeros((1, coded_width(points.shape[1])), np.float32)
+    codes = empty_codes(len(rows), points.shape[1])
+    _encode(points, rows, *frame.for_kernel(points.dtype), rows_ahead(points), values, codes)
     return codes
+
+
+def coded_width(n_features: int) -> int:
+    return -(-n_features // LANES) * LANES
+
+
+def empty_codes(n_rows: int, n_features: int) -> Codes:
+    return Codes(aligned((n_rows, coded_width(n_features) // 4), np.int32), np.empty((n_rows, 4), np.float32))
 
 
 def rows_ahead(points: np.ndarray) -> int:
@@ -73,19 +85,23 @@ def rows_ahead(points: np.ndarray) -> int:
     return 1 + _PREFETCHED_BYTES // (points.shape[1] * points.itemsize)
 
 
-def pack(codes: Codes, rows: np.ndarray) -> Panels:
-    n_panels, n_words = -(-len(rows) // _PANEL_COLUMNS), codes.words.shape[1]
+def empty_panels(codes: Codes, n_columns: int) -> Panels:
+    n_panels, n_words = -(-n_columns // _PANEL_COLUMNS), codes.words.shape[1]
     words = aligned((n_panels, n_words - (-n_words // MACHINE.chunk_words), _PANEL_COLUMNS), np.int32)
-    panels = Panels(words, np.zeros((n_panels, _PANEL_COLUMNS), np.float32))
-    _pack(codes, rows, panels)
+    return Panels(words, np.zeros((n_panels, _PANEL_COLUMNS), np.float32))
+
+
+def pack(codes: Codes, rows: np.ndarray) -> Panels:
+    panels = empty_panels(codes, len(rows))
+    pack_into(codes, rows, panels)
     return panels
 
 
 def strip_buffers(codes: Codes, n_columns: int) -> tuple[Codes, np.ndarray]:
     """Room for `multiply_strip`: the strip's own codes, and its products."""
-    strip = Codes(np.zeros((STRIP_ROWS, codes.words.shape[1]), np.int32), np.zeros((STRIP_ROWS, 3), np.float32))
+    strip = Codes(np.zeros((STRIP_ROWS, codes.words.shape[1]), np.int32), np.zeros((STRIP_ROWS, 4), np.float32))
     products = aligned((STRIP_ROWS, padded_width(n_columns)), np.float32)
-    products[:, n_columns:] = 0
+    products[:] = 0
     return strip, products
 
 
@@ -112,7 +128,7 @@ def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
 def _quantise(typing: Any, values: Any, words: Any, row: Any) -> Any:
     """Round values[0] into words[row] on the finest scale that the products allow.
 
-    Returns the scale, and the squared norms of the values and of their rounding errors.
+    Returns the scale, and the squared norms of the values, of their rounding errors and of the rounded values.
     """
     floats = ir.VectorType(FLOAT, LANES)
     # Rounding moves each of the 2 * CHUNK_WORDS codes of a half by 1/2 at the most.
@@ -133,7 +149,7 @@ def _quantise(typing: Any, values: Any, words: Any, row: Any) -> Any:
         def folded(held: Any, combine: Any) -> Any:
             return simd.fold(builder, combine, builder.load(held))
 
-        peak, halves, norm, error = zeros(LANES), zeros(4), zeros(4), zeros(LANES)
+        peak, halves, norm, error, kept = zeros(LANES), zeros(4), zeros(4), zeros(LANES), zeros(LANES)
         with cgutils.for_range_slice(builder, INDEX(0), width, INDEX(4 * CHUNK_WORDS)) as (first, _):
             end, squares = builder.add(first, INDEX(4 * CHUNK_WORDS)), zeros(LANES)
             end = builder.select(builder.icmp_signed("<", end, width), end, width)
@@ -156,12 +172,26 @@ def _quantise(typing: Any, values: Any, words: Any, row: Any) -> Any:
             rounded = builder.fadd(value, rounder)
             bits = builder.bitcast(rounded, ir.VectorType(WORD, LANES))
             simd.store(builder, builder.trunc(bits, ir.VectorType(cgutils.int8_t, LANES)), target, column)
-            gap = builder.fsub(builder.fsub(rounded, rounder), value)
+            code = builder.fsub(rounded, rounder)
+            gap = builder.fsub(code, value)
             update(error, builder.fadd, builder.fmul(gap, gap))
-        lost = builder.fmul(builder.fmul(folded(error, builder.fadd), scale), scale)
-        return context.make_tuple(builder, signature.return_type, [scale, folded(norm, builder.fadd), lost])
+            update(kept, builder.fadd, builder.fmul(code, code))
+        scaled = [builder.fmul(builder.fmul(folded(held, builder.fadd), scale), scale) for held in (error, kept)]
+        return context.make_tuple(builder, signature.return_type, [scale, folded(norm, builder.fadd), *scaled])
 
-    return types.UniTuple(types.float32, 3)(values, words, types.intp), generate
+    return types.UniTuple(types.float32, 4)(values, words, types.intp), generate
+
+
+@lean_kernel
+def encode_values(values: np.ndarray, codes: Codes, row: int) -> None:
+    """Make codes[row] of values[0], which are padded with zeros."""
+    step, norm, error, rounded = _quantise(values, codes.words, row)
+    # The factors cover |x'| > |x| and the rounding of float32.
+    allowance = norm * (_ERROR_SHARE + (values.shape[1] + 16) * 2.0**-22) + error * (1.05 / _ERROR_SHARE)
+    allowance += 2 * _ERROR_SHARE * math.sqrt(np.float64(norm) * error)
+    terms = codes.terms
+    terms[row, SCALE] = step * ((np.float64(norm) + rounded - error) / (2 * rounded) if rounded > 1e-30 else 1)
+    terms[row, FLOOR], terms[row, NORM], terms[row, STEP] = norm - allowance, norm, step
 
 
 @lean_kernel
@@ -172,41 +202,38 @@ def _encode(
     scaling: np.ndarray,
     ahead: int,
     values: np.ndarray,
-    words: np.ndarray,
-    terms: np.ndarray,
+    codes: Codes,
 ) -> None:
     for at in range(len(rows)):
         if at + ahead < len(rows):
             prefetch_row(points, rows[at + ahead])
         project_row(points[rows[at]], shift, scaling, values[0])
-        scale, norm, error = _quantise(values, words, at)
-        # The factors cover |x'| > |x| and the rounding of float32.
-        allowance = norm * (_ERROR_SHARE + (len(shift) + 16) * 2.0**-22) + error * (1.05 / _ERROR_SHARE)
-        allowance += 2 * _ERROR_SHARE * math.sqrt(np.float64(norm) * error)
-        terms[at, SCALE], terms[at, FLOOR], terms[at, NORM] = scale, norm - allowance, norm
+        encode_values(values, codes, at)
 
 
 @lean_kernel
-def _pack(codes: Codes, rows: np.ndarray, panels: Panels) -> None:
-    n_words = codes.words.shape[1]
+def pack_into(codes: Codes, rows: np.ndarray, panels: Panels) -> None:
+    """rows : int64."""
     for at in range(len(rows)):
-        panel, column, source = at // _PANEL_COLUMNS, at % _PANEL_COLUMNS, codes.words[rows[at]]
-        panels.scales[panel, column] = codes.terms[rows[at], SCALE]
-        for word in range(n_words):
-            panels.words[panel, word, column] = source[word]
-        if column == _PANEL_COLUMNS - 1 or at == len(rows) - 1:
-            finish_panel(panels.words, panel, n_words)
+        panels.scales[at // _PANEL_COLUMNS, at % _PANEL_COLUMNS] = codes.terms[rows[at], SCALE]
+    for panel in range(-(-len(rows) // _PANEL_COLUMNS)):
+        fill_panel(codes.words, rows, panels.words, panel)
 
 
 @lean_kernel
-def multiply_strip(codes: Codes, rows: np.ndarray, panels: Panels, strip: Codes, products: np.ndarray) -> None:
-    """products[i, j] = codes[rows[i]] . column j, for STRIP_ROWS rows at the most. strip.terms[i] is set too."""
+def multiply_strip(
+    codes: Codes, rows: np.ndarray, panels: Panels, strip: Codes, products: np.ndarray, diagonal: int, n_columns: int
+) -> None:
+    """products[i, j] = codes[rows[i]] . column j, for diagonal + i < j < n_columns at least.
+
+    It takes STRIP_ROWS rows at the most, and sets strip.terms[i] too.
+    """
     for at in range(len(rows)):
         source, target = codes.words[rows[at]], strip.words[at]
         for word in range(len(source)):
             target[word] = (source[word] ^ _FLIP) - _EXCESS
-        for term in range(3):
+        for term in range(4):
             strip.terms[at, term] = codes.terms[rows[at], term]
-    for panel in range(len(panels.words)):
-        for row in range(0, len(rows), PATCH_ROWS):
+    for panel in range(max(0, diagonal + 1) // _PANEL_COLUMNS, -(-n_columns // _PANEL_COLUMNS)):
+        for row in range(0, min(len(rows), (panel + 1) * _PANEL_COLUMNS - 1 - diagonal), PATCH_ROWS):
             multiply_patch(strip.words, strip.terms, row, panels.words, panels.scales, panel, products)

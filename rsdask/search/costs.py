@@ -1,35 +1,30 @@
 """What searching a block costs in memory and time. Counts, never clocks, so that a choice is repeatable."""
 
+import math
+
+import numpy as np
+
 from rsdask.search.byte_products import byte_instructions
+from rsdask.search.codes import coded_width
+from rsdask.search.effort import Effort
 
 # Tiles, scores and calibration samples.
 FIXED_BYTES = 32_000_000
-_ROUTE_BYTES = 160
-_LEAST_SKETCHED_FEATURES, _MOST_AXES = 256, 256
 # pynndescent's compiled code and its scratch space.
 DESCENT_FIXED_BYTES = 450_000_000
+# A row's nearest cells, its places in their lists, its id and its hardness.
+_CELL_BYTES = 128
 
 # Work is counted in multiply-adds of a float32 matrix product; one core does some 3e10 a second.
 _PAIR_OVERHEAD = 32
-# For each feature of a row that is fetched from afar and scored in float64; and for each axis that is tried.
-_SCORING_WORK, _TRYING_WORK = 8, 400
 _EXACT_WORK = 6e10
-_DESCENT_START_WORK = 3e11
-_BYTE_PRODUCT_SPEEDUP = {"avx512vnni": 4, "avxvnni": 4, "avx2": 4, "dotprod": 4, None: 1}
+_BYTE_PRODUCT_SPEEDUP = 4
+# A sample in which this many neighbours may be missed is large enough to calibrate by.
+_MISSES_TO_CALIBRATE = 30
 
 
 def pair_work(n_features: int, coded: bool = False) -> float:
-    return (n_features + _PAIR_OVERHEAD) / (_BYTE_PRODUCT_SPEEDUP[byte_instructions()] if coded else 1)
-
-
-def shortlisting_work(n_compared: float, n_features: int, width: int, length: int) -> float:
-    """For each row: comparing `width` of its features, and then scoring its shortlist on all of them."""
-    return n_compared * pair_work(width, coded=True) + length * n_features * _SCORING_WORK
-
-
-def sketching_work(n_features: int, width: int) -> float:
-    """For each row: projecting it, and trying the projection on a sample."""
-    return width * (n_features + _TRYING_WORK)
+    return (n_features + _PAIR_OVERHEAD) / (_BYTE_PRODUCT_SPEEDUP if coded and byte_instructions() else 1)
 
 
 def is_small(n_rows: int, n_features: int) -> bool:
@@ -37,42 +32,31 @@ def is_small(n_rows: int, n_features: int) -> bool:
     return n_rows**2 / 2 * pair_work(n_features) <= _EXACT_WORK
 
 
-def descent_work(n_rows: int, n_features: int) -> float:
-    """Fitted to `python -m benchmarks.engines`. It includes loading pynndescent."""
-    return _DESCENT_START_WORK + n_rows * (2e6 + 6e3 * n_features)
+def calibration_rows(n_rows: float, effort: Effort) -> int:
+    """Each costs a product with every row, as a cell does, so a small block has about as many as it has cells."""
+    return int(min(_MISSES_TO_CALIBRATE / effort.misses, 3 * math.sqrt(n_rows)) if effort.misses else n_rows) + 1
+
+
+def is_descent_cheaper(points: np.ndarray, n_pairs: float, k: int, task_bytes: int) -> bool:
+    """Than `n_pairs` products a row, loading it included. Fitted to `python -m benchmarks.engines`."""
+    n_rows, n_features = points.shape
+    held = DESCENT_FIXED_BYTES + n_rows * row_bytes("pynndescent", n_features, points[0].nbytes, k)
+    return held <= task_bytes and 3e11 / n_rows + 2e6 + 6e3 * n_features < n_pairs * pair_work(n_features, True)
 
 
 def shortlist_length(k: int) -> int:
-    """Room for k neighbours and for those that estimates put ahead of them, in whole vectors."""
-    return (k + max(4, k // 4) + 3) // 4 * 4
+    """Room for k neighbours and for some that estimates put ahead of them, in whole vectors."""
+    return max(8, (k + k // 16) // 4 * 4 + 4)
 
 
-def row_bytes(engine: str, n_features: int, itemsize: int, k: int) -> int:
-    """The peak for each row of a block, from loading it to sending its lists on."""
+def row_bytes(engine: str, n_features: int, point_bytes: int, k: int, is_coded: bool = False) -> int:
+    """The peak for each row of a block, from loading it to sending its lists on. point_bytes : as it is held."""
     lists = 16 * k + 9
-    held = n_features * itemsize + lists
     if engine == "tree":
-        return held + 2 * lists + 12 * n_features + 48
+        return point_bytes + 3 * lists + 12 * n_features + 48
     if engine == "pynndescent":
-        return held + 6 * n_features + 1400 + 40 * k
-    # The most of: codes for exact search, shortlists with the routes to cells, and the lists as they are sent.
-    return held + max(n_features + 128, 8 * shortlist_length(k) + _ROUTE_BYTES, lists + 32)
-
-
-def most_axes(n_features: int) -> int:
-    """Of a sketch: about a quarter of the features, and none if they are few."""
-    return min(_MOST_AXES, n_features // 128 * 32) if n_features >= _LEAST_SKETCHED_FEATURES else 0
-
-
-def sketched_row_bytes(n_features: int, itemsize: int, k: int) -> int:
-    """As `row_bytes`, with a sketch and a shortlist of the usual size."""
-    return _routed_row_bytes(n_features, itemsize, k) + 4 * most_axes(n_features) + 16 * shortlist_length(k)
-
-
-def sketch_room(task_bytes: int, n_rows: int, n_features: int, itemsize: int, k: int) -> int:
-    """What a task has left for a block's sketch and shortlists, beside its rows, their lists and their routes."""
-    return task_bytes - 2 * FIXED_BYTES - n_rows * _routed_row_bytes(n_features, itemsize, k)
-
-
-def _routed_row_bytes(n_features: int, itemsize: int, k: int) -> int:
-    return n_features * itemsize + 16 * k + 9 + _ROUTE_BYTES
+        return point_bytes + lists + 6 * n_features + 1400 + 40 * k
+    shortlists = 8 * shortlist_length(k)
+    if is_coded:
+        return max(point_bytes + shortlists + _CELL_BYTES, 3 * lists)
+    return point_bytes + max(coded_width(n_features) + 16 + max(shortlists + _CELL_BYTES, lists), 3 * lists)

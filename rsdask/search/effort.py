@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Effort:
-    """cell_misses, block_misses : the share of nearest neighbours that probing, and partitioning, may lose.
+    """misses, block_misses : the share of nearest neighbours that may be lost; of that, at the blocks' borders.
+    query_misses : the same where one neighbour decides an answer, as for a new row.
     most_pairs : comparisons for each row of a block.
     most_overlap : blocks that hold each row, on average.
     enough_recall : below this sampled recall, another pass with another partition refines the graph.
@@ -14,8 +15,9 @@ class Effort:
     recall_rows : the sample whose neighbours are found by brute force.
     """
 
-    cell_misses: float
+    misses: float
     block_misses: float
+    query_misses: float
     most_pairs: int
     most_overlap: float
     enough_recall: float
@@ -26,12 +28,12 @@ class Effort:
 
 
 EFFORT = {
-    "low": Effort(0.2, 0.05, 6_000, 2.0, 0.0, 1, 0.4, 10, 400),
+    "low": Effort(0.15, 0.05, 0.2, 6_000, 2.0, 0.0, 1, 0.4, 10, 400),
     # For candidates that are then refined under another metric.
-    "rough": Effort(0.06, 0.02, 6_000, 2.0, 0.0, 1, 1.0, 10),
-    "normal": Effort(0.006, 0.003, 50_000, 4.0, 0.982, 3, 1.0, 20),
-    "high": Effort(0.0, 0.0, 250_000, 6.0, 0.997, 5, 1.0, 30),
+    "rough": Effort(0.06, 0.02, 0.06, 6_000, 2.0, 0.0, 1, 1.0, 10),
+    "normal": Effort(0.02, 0.007, 0.006, 50_000, 6.0, 0.955, 3, 1.0, 20),
+    "high": Effort(0.0, 0.0, 0.0, 250_000, 8.0, 0.997, 5, 1.0, 30),
 }
 
-# Graph linkage is content with fewer of the further neighbours.
-FURTHER_NEIGHBOUR_MISSES = 0.1
+# Graph linkage is content if the further neighbours are missed this many times as often as the nearest.
+FURTHER_NEIGHBOUR_MISSES = 4

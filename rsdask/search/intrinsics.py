@@ -146,8 +146,10 @@ def hits(typing: Any, products: Any, row: Any, column: Any, floor: Any, floors: 
 
 
 @intrinsic
-def least_lower(typing: Any, products: Any, row: Any, floor: Any, floors: Any) -> Any:
-    """The least of the values that `hits` tests, over all columns."""
+def least_lower(typing: Any, products: Any, row: Any, floor: Any, floors: Any, lanes: Any) -> Any:
+    """The least of the values that `hits` tests. Unless it is None, lanes[j] gets the least of the columns that are j
+    modulo MASK_COLUMNS.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         line = row_pointer(context, builder, products, *arguments[:2])
@@ -157,9 +159,11 @@ def least_lower(typing: Any, products: Any, row: Any, floor: Any, floors: Any) -
         with cgutils.for_range_slice(builder, INDEX(0), width, INDEX(MASK_COLUMNS)) as (column, _):
             lower = _lower_bounds(builder, line, arguments[2], start, column)
             builder.store(smaller(builder, lower, builder.load(least)), least)
+        if lanes != types.none:
+            store(builder, builder.load(least), row_pointer(context, builder, lanes, arguments[4], INDEX(0)), 0)
         return fold(builder, partial(smaller, builder), builder.load(least))
 
-    return types.float32(products, types.intp, types.float32, floors), generate
+    return types.float32(products, types.intp, types.float32, floors, lanes), generate
 
 
 @intrinsic
@@ -192,6 +196,24 @@ def insert_key(typing: Any, keys: Any, row: Any, key: Any) -> Any:
         return builder.extract_element(builder.load(written), WORD(KEY_LANES - 1))
 
     return types.float64(keys, types.intp, types.float64), generate
+
+
+@intrinsic
+def has_key(typing: Any, keys: Any, row: Any, key: Any) -> Any:
+    """Whether the float64 keys[row] hold `key`, without a branch."""
+    doubles, answers = ir.VectorType(ir.DoubleType(), KEY_LANES), ir.VectorType(INDEX, KEY_LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start, new = row_pointer(context, builder, keys, *arguments[:2]), spread(builder, arguments[2], KEY_LANES)
+        found = cgutils.alloca_once_value(builder, ir.Constant(answers, None))
+        width = shape_of(context, builder, keys, arguments[0], 1)
+        with cgutils.for_range_slice(builder, INDEX(0), width, INDEX(KEY_LANES)) as (at, _):
+            same = builder.fcmp_ordered("==", load(builder, start, at, doubles), new)
+            builder.store(builder.or_(builder.load(found), builder.sext(same, answers)), found)
+        signs = builder.icmp_signed("<", builder.load(found), ir.Constant(answers, None))
+        return cgutils.is_not_null(builder, builder.bitcast(signs, ir.IntType(KEY_LANES)))
+
+    return types.boolean(keys, types.intp, types.float64), generate
 
 
 @intrinsic

@@ -18,6 +18,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _KERNEL_DTYPES = ("uint8", "int8", "uint16", "int16", "float32", "float64")
+# Distances between coded rows have fewer true digits than float32, so they are cut to these bits and stored as such.
+SINGLE_BITS = -1 << 29
+_ROWS_AT_ONCE = 2**15
 
 
 class Lists(NamedTuple):
@@ -96,6 +99,34 @@ def offer(lists: Lists, row: int, candidate: int, squared: float) -> None:
             neighbours[target], squares[target] = neighbours[source], squares[source]
         neighbours[place], squares[place] = candidate, squared
     unlock(lists.locks, row)
+
+
+def lists_of(
+    ids: np.ndarray, places: np.ndarray, squared: np.ndarray, k: int, seed: int, is_coded: bool, threads: int
+) -> Lists:
+    """The best k of each row's distinct candidates, which are places in `ids` or -1, and nearly in order."""
+    lists, bits = empty_lists(ids, k, seed), SINGLE_BITS if is_coded else -1
+    starts = range(0, len(ids), _ROWS_AT_ONCE)
+    map_threads(lambda at: _fill(lists, places, squared, bits, at, min(at + _ROWS_AT_ONCE, len(ids))), starts, threads)
+    return lists
+
+
+@lean_kernel
+def _fill(lists: Lists, places: np.ndarray, squared: np.ndarray, bits: int, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        node, neighbours, squares, count = lists.ids[row], lists.neighbours[row], lists.squared[row], 0
+        for rank in range(places.shape[1]):
+            if places[row, rank] < 0:
+                continue
+            other, at = lists.ids[places[row, rank]], count
+            square = np.int64(np.float64(squared[row, rank]).view(np.int64) & bits).view(np.float64)
+            while at and is_nearer(node, other, square, neighbours[at - 1], squares[at - 1], lists.seed):
+                if at < len(squares):
+                    neighbours[at], squares[at] = neighbours[at - 1], squares[at - 1]
+                at -= 1
+            if at < len(squares):
+                neighbours[at], squares[at] = other, square
+            count = min(count + 1, len(squares))
 
 
 def merge_lists(lists: Lists, rows: np.ndarray, neighbours: np.ndarray, squared: np.ndarray) -> None:

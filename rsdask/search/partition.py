@@ -1,58 +1,62 @@
 """Overlapping blocks for approximate search.
 
 Small k-means cells are joined into blocks along the data's own neighbourhoods, so that borders fall where few
-rows are. A row also goes to each block that is nearly as near as its own.
+rows are. A row goes to the blocks of its few nearest cells. In each it has a share, that of those cells which lie
+there, and it is searched there with that share of the effort. So more blocks add little work.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rsdask.core.agglomeration import join_links, reciprocal_links
 from rsdask.core.graph import Graph
 from rsdask.search.effort import Effort
-from rsdask.search.lists import map_threads
-from rsdask.search.routing import (
-    Router,
-    affordable_margin,
-    choose_geometry,
-    fit_router,
-    margin_for,
-    sharing_margins,
-    thinned,
-)
+from rsdask.search.routing import MOST_FAN_OUT, Router, choose_geometry, enough_for, fit_router, needed_fan_outs
 
-MOST_EXTRA_BLOCKS = 15
-SAMPLE_ROWS_PER_CENTROID = 24
+SAMPLE_ROWS_PER_CENTROID = 16
 
-_CENTROIDS_PER_BLOCK = 16
+# For each block that the rows would fill if none overlapped.
+_CENTROIDS_PER_BLOCK = 48
 # Finer cells give better borders, but their sample is written and read, so it should stay a small share of the rows.
-_CENTROIDS_PER_ROOT, _SAMPLE_SHARE = (1.5, 3), 0.05
+_CENTROIDS_PER_ROOT, _SAMPLE_SHARE = (1, 2), 0.015
 _ENOUGH_CENTROIDS, _MOST_CENTROIDS = 4096, 8192
-MOST_BLOCKS = _MOST_CENTROIDS // _CENTROIDS_PER_BLOCK
+MOST_BLOCKS = 256
 _ADJACENT_CELLS = 3
 _FILL, _TOLERATED_EXCESS = 0.9, 1.07
-_LOAD_SAMPLE_ROWS = 2000
+_FITTING_ROUNDS = 3
 _ATTEMPTS = 8
+
+
+class Visits(NamedTuple):
+    """An entry for each block that a row goes to, row after row."""
+
+    rows: np.ndarray
+    blocks: np.ndarray
+    is_home: np.ndarray
+    shares: np.ndarray
 
 
 @dataclass(frozen=True)
 class Partition:
+    """block_of : int32, each cell's block."""
+
     router: Router
-    margin: float
+    block_of: np.ndarray
+    fan_out: int
 
-    def route(self, points: np.ndarray, rows: np.ndarray, threads: int = 1) -> tuple[np.ndarray, ...]:
-        """(rows, blocks, is_home): an entry for each block that one of the given rows goes to, row after row."""
+    def route(self, points: np.ndarray) -> Visits:
+        return visits_to(self.block_of[self.router.nearest(points, self.fan_out)])
 
-        def route_tile(tile: np.ndarray) -> tuple[np.ndarray, ...]:
-            homes, counts, others = self.router.route(points, tile, self.margin, MOST_EXTRA_BLOCKS)
-            is_home, blocks = np.zeros(len(tile) + len(others), np.bool_), np.empty(len(tile) + len(others), np.int32)
-            is_home[np.cumsum(counts + 1) - counts - 1] = True
-            blocks[is_home], blocks[~is_home] = homes, others
-            return np.repeat(tile.astype(np.int32), counts + 1), blocks, is_home
 
-        return tuple(map(np.concatenate, zip(*map_threads(route_tile, self.router.tiles(rows), threads), strict=True)))
+def visits_to(blocks: np.ndarray) -> Visits:
+    """blocks : of each row's nearest cells."""
+    ordered = np.sort(blocks, axis=1)
+    firsts = np.flatnonzero(np.diff(ordered, axis=1, prepend=-1))
+    rows, counts, found = firsts // blocks.shape[1], np.diff(firsts, append=blocks.size), ordered.ravel()[firsts]
+    return Visits(rows, found, found == blocks[rows, 0], (counts / blocks.shape[1]).astype(np.float32))
 
 
 def centroid_count(n_rows: int, block_rows: int, effort: Effort) -> int:
@@ -75,45 +79,37 @@ def fit_partition(
 ) -> Partition:
     """Blocks of about `block_rows` at the most, overlap included, for `n_rows` rows like points[sample].
 
-    pairs : shape (n_known, 1 + k). Places in `points`: a row, then its true neighbours.
+    pairs : as in `routing`.
     """
     n_centroids = max(1, min(centroid_count(n_rows, block_rows, effort), len(sample) // 4))
-    sample, pairs = rng.permutation(sample), thinned(pairs)
-    template = choose_geometry(points, pairs, n_rows * n_centroids, rng, threads)
-    cells, shares = fit_router(points, sample, n_centroids, threads, template)
-    affinity = _affinity(cells, shares, points, sample, threads)
-    block_share = _FILL * block_rows / n_rows
+    sample = rng.permutation(sample)
+    template = choose_geometry(points, pairs, n_rows, n_centroids, rng, threads)
+    router, shares = fit_router(points, sample, n_centroids, threads, template, _FITTING_ROUNDS)
+    cells, known = router.nearest(points, MOST_FAN_OUT, sample, threads), router.of_pairs(points, pairs)
+    affinity, block_share = _affinity(cells, shares), _FILL * block_rows / n_rows
     capacity = block_share
     for _ in range(_ATTEMPTS):
-        block_of = _pack(_join(affinity, capacity), shares, capacity)
-        router = cells.grouped(block_of)
-        margin = margin_for(sharing_margins(router, points, pairs), effort.block_misses)
-        known = router.margins(points, pairs[:, 0])
-        partition = Partition(router, affordable_margin(known, margin, effort.most_overlap))
-        weighed = sample[: _LOAD_SAMPLE_ROWS * router.n_regions]
-        loads = np.bincount(partition.route(points, weighed, threads)[1], minlength=router.n_regions) / len(weighed)
+        block_of = _pack(_join(affinity, capacity), shares, capacity).astype(np.int32)
+        fan_out = int(min(enough_for(needed_fan_outs(block_of[known]), effort.block_misses), cells.shape[1]))
+        while (overlap := len(visits_to(block_of[known[:, 0, :fan_out]]).rows) / len(known)) > effort.most_overlap:
+            fan_out -= 1
+        loads = np.bincount(visits_to(block_of[cells[:, :fan_out]]).blocks, minlength=block_of.max() + 1) / len(cells)
         # The cells were fitted to the sample, so other rows lie near borders more often.
-        loads *= max(1, np.count_nonzero(known <= partition.margin) / len(known) / loads.sum())
+        loads *= max(1, overlap / loads.sum())
         # A block of one cell cannot shrink; if it overflows, its task takes it in slices.
         heaviest = loads.max(initial=0, where=np.bincount(block_of) > 1)
         if heaviest <= block_share * _TOLERATED_EXCESS:
             break
         capacity *= max(0.3, block_share / heaviest)
-    return partition
+    return Partition(router, block_of, fan_out)
 
 
-def _affinity(cells: Router, shares: np.ndarray, points: np.ndarray, sample: np.ndarray, threads: int) -> Graph:
+def _affinity(cells: np.ndarray, shares: np.ndarray) -> Graph:
     """The graph of the cells: an edge counts the rows of either end that have the other among their nearest."""
-    margin = affordable_margin(cells.margins(points, sample[:256]), 1e30, 2 * _ADJACENT_CELLS)
-
-    def adjacent(tile: np.ndarray) -> np.ndarray:
-        homes, counts, others = cells.route(points, tile, margin, _ADJACENT_CELLS)
-        homes = np.repeat(homes, counts)
-        return np.concatenate([homes * cells.n_regions + others, others * cells.n_regions + homes])
-
-    keys, counts = np.unique(np.concatenate(map_threads(adjacent, cells.tiles(sample), threads)), return_counts=True)
-    starts = np.searchsorted(keys, np.arange(cells.n_regions + 1) * cells.n_regions)
-    return Graph(starts, (keys % cells.n_regions).astype(np.int32), counts.astype(np.float64), shares)
+    n_cells, homes, others = len(shares), cells[:, :1], cells[:, 1 : 1 + _ADJACENT_CELLS]
+    keys, counts = np.unique([homes * n_cells + others, others * n_cells + homes], return_counts=True)
+    starts = np.searchsorted(keys, np.arange(n_cells + 1) * n_cells)
+    return Graph(starts, (keys % n_cells).astype(np.int32), counts.astype(np.float64), shares)
 
 
 def _join(graph: Graph, capacity: float) -> np.ndarray:

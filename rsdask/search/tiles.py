@@ -11,6 +11,7 @@ import numpy as np
 from rsdask.core.compiled import lean_kernel
 from rsdask.search.codes import (
     FLOOR,
+    NO_DIAGONAL,
     STRIP_ROWS,
     Codes,
     Panels,
@@ -158,7 +159,7 @@ def _sift_codes(
             prefetch_row(codes.words, coming)
             prefetch_row(codes.terms, coming)
             prefetch_row(lists.squared, coming)
-        multiply_strip(codes, rows, panels, strip, products)
+        multiply_strip(codes, rows, panels, strip, products, np.int64(NO_DIAGONAL), len(tile.rows))  # type: ignore[arg-type]
         false_alarms += _sift(products, queries, lists, rows, strip.terms, np.int64(FLOOR), tile)  # type: ignore[arg-type]
     return len(asking)
 
@@ -221,7 +222,7 @@ def bound_for_count(
     products: np.ndarray, row: int, floor: np.float32, floors: np.ndarray, wanted: int, guess: np.float32
 ) -> np.float32:
     """A bound with at least `wanted` hits and seldom many more, or infinity. Counting is cheap beside any hit."""
-    least = least_lower(products, row, floor, floors)
+    least = least_lower(products, row, floor, floors, None)
     low, high, bound = least, np.float32(np.inf), guess if guess > least else np.float32(least + abs(least))
     for _ in range(_GUESSES):
         count = 0

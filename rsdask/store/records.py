@@ -57,6 +57,7 @@ class LevelRecord(TypedDict, total=False):
     engine: str
     blocks: int
     overlap: float
+    pairs: int | None
     code_bits: int | None
     passes: int
     recall: float

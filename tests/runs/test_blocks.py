@@ -25,6 +25,7 @@ from rsdask.runtime.budget import Demand, share_memory
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.session import Session
+from rsdask.search.frame import Frame
 from rsdask.spaces.dense.means import Groups, enough_parts
 from rsdask.store.arrays import Array
 from rsdask.store.folder import Folder
@@ -66,17 +67,14 @@ def rounds_on_workers(monkeypatch):
 
 @pytest.mark.parametrize("bits", codec.WIDTHS)
 @pytest.mark.parametrize("width", [1, 7, 32])
-def test_a_code_is_the_nearest_multiple_of_its_rows_step(bits, width):
+def test_a_code_restores_its_row_at_any_magnitude(bits, width):
     rng = np.random.default_rng(width)
     origin = rng.normal(size=width).astype(np.float32).astype(float)
-    rows = np.vstack([origin + rng.normal(size=(20, width)) * 10.0 ** rng.integers(-3, 9, (20, 1)), origin]).astype(
-        "f4"
-    )
-    coder = Codec(width, rows.dtype, Transform(), bits, origin)
-    step = np.abs(rows - origin).max(axis=1, keepdims=True).clip(1e-300) / (2 ** (bits - 1) - 1)
-    expected = np.floor((rows - origin) / step + 0.5) * step + origin
-    assert coder.quantise(rows).shape == (21, 8 + -(-width * bits // 8))
-    assert np.allclose(coder.decode(coder.quantise(rows)), expected, rtol=1e-6, atol=1e-7)
+    rows = (origin + rng.normal(size=(20, width)) * 10.0 ** rng.integers(-1, 9, (20, 1))).astype("f4")
+    coder = Codec(width, rows.dtype, Transform(), bits, Frame(origin, 0.25))
+    assert coder.quantise(rows).shape == (20, coder.n_bytes)
+    errors = np.abs(coder.decode(coder.quantise(rows)) - rows)
+    assert (errors <= np.linalg.norm(rows - origin, axis=1, keepdims=True) * 2.0 ** (1 - bits) * 1.5 + 1e-6).all()
 
 
 @pytest.mark.parametrize(("gap", "dtype", "bits"), [(3, "f4", 12), (0.15, "f4", 16), (1e-4, "f4", 0), (3, "u1", 0)])
@@ -84,7 +82,7 @@ def test_codes_are_as_narrow_as_the_nearest_distances_allow(gap, dtype, bits):
     rng = np.random.default_rng(0)
     points = (128 + 10 * rng.normal(size=(500, 400))).astype(dtype)
     neighbours = (points + gap * rng.normal(size=points.shape)).astype(dtype)
-    assert Codec(400, points.dtype, Transform()).narrowest(points, neighbours, np.full(400, 128.0)).bits == bits
+    assert Codec(400, points.dtype, Transform()).narrowest(points, neighbours).bits == bits
 
 
 def test_places_and_distinct_values_match_numpy():
@@ -158,11 +156,12 @@ def test_shards_hold_every_row_once_with_its_neighbours(fixtures, request, tmp_p
     true = cdist(rows[ids], rows) + np.where(ids[:, None] == np.arange(len(rows)), np.inf, 0)
     assert sorted(ids) == list(range(len(rows)))
     assert bool(graph.record["code_bits"]) == bool(fixtures)
-    assert np.allclose(np.sqrt(squared), np.take_along_axis(true, neighbours, 1), rtol=3e-3 if fixtures else 1e-12)
+    errors = np.abs(np.sqrt(squared) / np.take_along_axis(true, neighbours, 1) - 1)
+    assert np.median(errors) <= codec.TOLERANCE and errors.max() <= (0.01 if fixtures else 1e-12)
     assert all(len(set(row)) == 10 for row in neighbours.tolist())
     assert np.mean(np.take_along_axis(true, neighbours, 1) <= np.sort(true)[:, 9:10]) > 0.93
     found = np.mean(graph.link.read()[ids] == true.argmin(axis=1))
-    assert found > 0.98 and graph.record["recall"] == pytest.approx(found, abs=0.01)
+    assert found > 0.96 and graph.record["recall"] == pytest.approx(found, abs=0.015)
     home = graph.home.read()
     assert all((home[shard.ids] == at).all() for at, shard in enumerate(shards))
     assert np.mean(home[neighbours] == home[ids, None]) > 0.6

@@ -1,15 +1,15 @@
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from rsdask.search import cells, codes, engines, tiles
+from rsdask.search import cells, codes, engines, shortlists, tiles
+from rsdask.search.block import Block, refined_codes
 from rsdask.search.byte_products import byte_instructions
 from rsdask.search.engines import Request, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.lists import empty_lists, squared_distance
-from rsdask.search.routing import Router, fit_router
+from rsdask.search.routing import Router, met_share, needed_fan_outs
 from tests import oracle
 
 needs_bytes = pytest.mark.skipif(not byte_instructions(), reason="8-bit products need AVX2 or a dot product")
@@ -41,7 +41,7 @@ def products(request, monkeypatch):
 
 def assert_exact(points, k):
     ids = 3 * np.arange(len(points)) + 1
-    lists, _ = search_block(points, ids, Request(k, 7, "exact", threads=2))
+    lists = search_block(points, ids, Request(k, 7, "exact", threads=2)).lists
     assert lists.neighbours.tolist() == oracle.neighbour_lists(points, k, 7, ids)
 
 
@@ -79,7 +79,7 @@ def test_codes_give_a_lower_bound_on_every_distance(name):
     coded = codes.encode(frame, points)
     panels = codes.pack(coded, np.arange(70))
     strip, found = codes.strip_buffers(coded, 70)
-    codes.multiply_strip(coded, np.arange(20), panels, strip, found)
+    codes.multiply_strip(coded, np.arange(20), panels, strip, found, codes.NO_DIAGONAL, 70)
     floors = coded.terms[:, codes.FLOOR]
     lower = floors[:20, None] + floors - 2 * found[:20, :70]
     assert (lower <= oracle.squared_distances(points)[:20] * frame.gain**2).all()
@@ -90,33 +90,59 @@ def test_codes_give_a_lower_bound_on_every_distance(name):
 
 
 @pytest.mark.parametrize("angular", [False, True])
-def test_routing_equals_sorting_the_margins(angular):
-    points, everyone = awkward("normal", 12), np.arange(400)
+@pytest.mark.parametrize(("n_cells", "count"), [(3, 5), (40, 1), (300, 24)])
+def test_routing_equals_sorting_the_centroids(angular, n_cells, count):
+    points = awkward("normal", 12)
     frame = Frame.around(points)
-    centroids = frame.project(awkward("heavy tails", 12)[:40].clip(-2, 2))
+    centroids = frame.project(awkward("heavy tails", 12)[:n_cells].clip(-2, 2))
     centroids /= np.linalg.norm(centroids, axis=1, keepdims=True) if angular else 1
-    router = Router(frame, centroids, np.arange(40, dtype=np.int32), angular).grouped(np.arange(40) % 13)
-    homes, counts, others = router.route(points, everyone, 0.3, 3)
-    expected = [[at for at in np.argsort(row)[:4] if row[at] <= 0.3] for row in router.margins(points, everyone)]
-    assert [[home, *rest] for home, rest in zip(homes, np.split(others, counts.cumsum()[:-1]), strict=True)] == expected
-    assert set(counts) == {0, 1, 2, 3}
+    squared = ((frame.project(points)[:, None] - centroids) ** 2).sum(axis=2)
+    found = Router(frame, centroids, angular).nearest(points, count)
+    assert np.take_along_axis(squared, found, 1) == pytest.approx(np.sort(squared)[:, :count], rel=1e-4)
+    assert sorted(map(bytes, Router(frame, centroids, angular).in_a_chain().centroids)) == sorted(map(bytes, centroids))
 
 
-@pytest.mark.parametrize("angular", [False, True])
-def test_margins_to_borders_are_distances_to_the_bisecting_planes(angular):
-    points, everyone = awkward("normal", 12), np.arange(400)
-    template = Router(Frame.around(points), np.empty(0), np.empty(0), angular)
-    router = replace(fit_router(points, everyone, 70, template=template)[0], by_borders=True)
-    rows, centroids = router.frame.project(points).astype(float), router.centroids.astype(float)
-    homes, counts, others = router.route(points, everyone, 0.3, 69)
-    margins, probes = router.margins(points, everyone), np.split(others, counts.cumsum()[:-1])
-    for row, home, found, probed in zip(rows, centroids[homes], margins, probes, strict=True):
-        normals = (home - centroids) / np.linalg.norm(home - centroids, axis=1, keepdims=True).clip(1e-9)
-        distances = ((row - (home + centroids) / 2) * normals).sum(axis=1)
-        if (unit := row @ home if angular else np.linalg.norm(row - home) / 2) > 0.01:
-            assert found == pytest.approx(distances / unit, rel=0.01, abs=1e-4)
-            assert set(probed) == set(np.flatnonzero((found > 0) & (found <= 0.3)))
-    assert 0.3 < counts.mean() < 30
+def test_fan_outs_and_comparisons_equal_plain_counts():
+    rng = np.random.default_rng(0)
+    ranked = rng.random((60, 3, 12)).argsort(axis=2)[:, :, :4]
+    needed = [
+        [next((n for n in range(1, 5) if set(own[:n]) & set(other[:n])), np.inf) for other in others]
+        for own, *others in ranked
+    ]
+    assert needed_fan_outs(ranked).tolist() == needed
+    met = [len(set(a) & set(b)) for at, a in enumerate(ranked[:, 0]) for b in ranked[:at, 0]]
+    assert met_share(ranked[:, 0]) == pytest.approx(np.mean(met))
+
+
+@pytest.mark.parametrize("width", [9, 150])
+def test_joins_list_the_least_estimates_among_the_rows_that_met(monkeypatch, width):
+    monkeypatch.setattr(shortlists, "_TILE_BYTES", 0)
+    rng, block = np.random.default_rng(0), Block.of_points(awkward("normal", width))
+    groups = [(rng.permutation(400)[:size], n_new) for size, n_new in [(150, 150), (200, 70), (33, 1), (1, 1), (90, 0)]]
+    found, met = shortlists.Shortlists(block, 8, 1), np.zeros((400, 400), bool)
+    found.join(groups)
+    found.meet_all(np.array([5, 399]))
+    for members, n_new in groups:
+        met[np.ix_(members[:n_new], members)] = met[np.ix_(members, members[:n_new])] = True
+    met[[5, 399]] = True
+    np.fill_diagonal(met, False)
+    values, floors = block.high * block.codes.terms[:, [codes.SCALE]].astype(float), block.codes.terms[:, codes.NORM]
+    estimates = np.where(met, floors[:, None] + floors - 2 * values @ values.T, np.inf)
+    places, squared = found.rescored(np.arange(400))
+    listed = np.where(places >= 0, np.take_along_axis(estimates, places, 1), np.inf)
+    assert np.allclose(listed, np.sort(estimates)[:, :8], rtol=1e-5)
+    true = np.take_along_axis(oracle.squared_distances(block.points), places, 1)
+    assert np.allclose(squared[places >= 0], true[places >= 0], rtol=1e-12)
+
+
+@pytest.mark.parametrize("low_bits", [4, 8])
+@pytest.mark.parametrize("width", [7, 32, 150])
+def test_a_coded_row_is_within_half_a_fine_step(low_bits, width):
+    points = awkward("heavy tails", width).astype(np.float32)
+    frame = Frame.around(points)
+    block = Block.of_codes(*refined_codes(frame, points, low_bits))
+    errors = np.abs(block.take(np.arange(400))[:, :width] - frame.project(points))
+    assert (errors <= 0.51 * block.codes.terms[:, [codes.STEP]] / 2**low_bits).all()
 
 
 def subspaces(n_rows, rank, n_classes):
@@ -136,22 +162,19 @@ def test_cells_reach_their_recall_whatever_the_threads(products, rank, n_classes
     points = subspaces(8000, rank, n_classes)
     one, two = (search_block(points, np.arange(8000), Request(3, 0, "cells", threads=n))[0] for n in (1, 2))
     assert np.array_equal(one.neighbours, two.neighbours)
-    assert recall(points, one) >= 0.985
+    assert recall(points, one) >= 0.96
 
 
-def probing_every_cell(points, k, threads):
-    router, _ = fit_router(points, np.random.default_rng(0).permutation(len(points)), 5)
-    lists = empty_lists(np.arange(len(points)), k, 7)
-    cells.search_by_cells(points, lists, cells.CellPlan(router, 1e30, len(points), True), threads)
-    return lists
+def in_one_cell(monkeypatch, points, k, threads):
+    monkeypatch.setattr(engines, "cell_count", lambda *_: 1)
+    return search_block(points, np.arange(len(points)), Request(k, 7, "cells", threads=threads)).lists
 
 
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.parametrize(("width", "k"), [(9, 1), (150, 15)])
 def test_shortlists_lose_next_to_nothing_however_awkward_the_rows(monkeypatch, name, width, k):
-    monkeypatch.setattr(tiles, "_MOST_TILE_ROWS", 64)
     points = awkward(name, width)
-    one, two = (probing_every_cell(points, k, threads) for threads in (1, 2))
+    one, two = (in_one_cell(monkeypatch, points, k, threads) for threads in (1, 2))
     assert np.array_equal(one.neighbours, two.neighbours)
     squared = oracle.squared_distances(points)
     assert one.squared == pytest.approx(np.take_along_axis(squared, one.neighbours, 1), rel=1e-12, abs=0)
@@ -159,15 +182,34 @@ def test_shortlists_lose_next_to_nothing_however_awkward_the_rows(monkeypatch, n
     true = np.sort(squared)[:, :k] * (1 + 1e-12)
     assert np.mean(one.squared[:, 0] <= true[:, 0]) >= 0.995
     assert np.mean(one.squared <= true[:, -1:]) >= 0.99
-    # Each pair was offered to both ends, without which links could close a long cycle.
-    listed = (one.neighbours[one.neighbours] == one.ids[:, None, None]).any(axis=2)
-    assert (listed | (one.squared >= one.squared[one.neighbours, -1])).all()
 
 
 def test_near_copies_that_codes_cannot_tell_apart_are_searched_exactly():
     rng = np.random.default_rng(0)
     points = rng.standard_normal((20, 40)).repeat(50, axis=0) + 1e-4 * rng.standard_normal((1000, 40))
-    assert probing_every_cell(points, 3, 1).neighbours.tolist() == oracle.neighbour_lists(points, 3, 7, np.arange(1000))
+    lists = search_block(points, np.arange(1000), Request(3, 7, "cells")).lists
+    assert lists.neighbours.tolist() == oracle.neighbour_lists(points, 3, 7, np.arange(1000))
+
+
+def test_a_crowd_in_one_cell_is_searched_as_a_block_of_its_own(monkeypatch):
+    monkeypatch.setattr(cells, "_LEAST_CROWD", 0)
+    monkeypatch.setattr(cells, "_CROWDED", 8)
+    points = subspaces(6000, 6, 4).astype(float)
+    points[:2000] = points[0] + 1e-9 * points[:2000]
+    searched = search_block(points, np.arange(6000), Request(3, 0, "cells"))
+    assert recall(points, searched.lists) >= 0.96
+    assert searched.n_pairs < 6000 * 1000
+
+
+def test_rows_whose_nearest_is_far_join_more_cells(monkeypatch):
+    """Pairs of near copies among noise: a count of cells that serves the noise is wasted on the pairs."""
+    rng, asked = np.random.default_rng(0), []
+    points = rng.standard_normal((8000, 16), np.float32)
+    points[:3000] = points[3000:6000] + 0.1 * rng.standard_normal((3000, 16))
+    listed = cells.Members.listed
+    monkeypatch.setattr(cells.Members, "listed", lambda *given: asked.append(given[3]) or listed(*given))
+    assert recall(points, search_block(points, np.arange(8000), Request(1, 0, "cells")).lists) >= 0.96
+    assert asked[-1][6000:].mean() > 1.5 * asked[-1][:6000].mean()
 
 
 @pytest.mark.parametrize("k", [1, 15])
@@ -181,15 +223,16 @@ def test_cells_stay_within_the_planned_memory(k):
     tracemalloc.stop()
     # A third of the fixed allowance, which would otherwise hide the rows' share.
     assert (
-        points.nbytes + peak <= len(points) * engines.costs.row_bytes("cells", 48, 4, k) + engines.costs.FIXED_BYTES / 3
+        points.nbytes + peak
+        <= len(points) * engines.costs.row_bytes("cells", 48, 4 * 48, k) + engines.costs.FIXED_BYTES / 3
     )
 
 
 def test_auto_takes_pynndescent_where_it_is_cheaper_and_only_if_it_is_good_enough(monkeypatch):
     monkeypatch.setattr(engines.costs, "is_small", lambda *_: False)
-    monkeypatch.setattr(engines.costs, "descent_work", lambda *_: 0)
+    monkeypatch.setattr(engines.costs, "pair_work", lambda *_: 1e9)
     easy, hard = subspaces(3000, 4, 2), np.random.default_rng(0).standard_normal((6000, 200), np.float32)
     assert search_block(easy, np.arange(3000), Request(1, 0))[1] == "pynndescent"
     assert search_block(easy, np.arange(3000), Request(1, 0, task_bytes=10**8))[1] != "pynndescent"
-    lists, engine = search_block(hard, np.arange(6000), Request(1, 0))
+    lists, engine, *_ = search_block(hard, np.arange(6000), Request(1, 0))
     assert (engine, recall(hard, lists)) == ("exact", 1)

@@ -41,4 +41,12 @@ def test_blocks_fit_though_the_cells_are_fitted_to_few_rows(seed):
     search_between(points[:1000], truth, points, everyone)
     pairs = np.column_stack([truth.ids, truth.neighbours])
     fitted = partition.fit_partition(points, everyone[-8000:], pairs, 40_000, 10_000, EFFORT["normal"], rng)
-    assert np.bincount(fitted.route(points, everyone)[1]).max() <= 10_000
+    assert np.bincount(fitted.route(points).blocks).max() <= 10_000
+
+
+def test_a_row_has_one_home_and_shares_its_cells_among_its_blocks():
+    visits = partition.visits_to(np.array([[2, 0, 2, 2], [1, 1, 1, 1], [3, 0, 1, 0]]))
+    assert list(zip(*visits, strict=True)) == [
+        *[(0, 0, False, 0.25), (0, 2, True, 0.75), (1, 1, True, 1)],
+        *[(2, 0, False, 0.5), (2, 1, False, 0.25), (2, 3, True, 0.25)],
+    ]

@@ -60,6 +60,7 @@ def plan_dense(options: Options, shape: tuple[int, int], dtype: np.dtype, copied
         "n_rows": n_rows,
         "n_features": n_features,
         "blocks": level.n_blocks,
+        "shards": level.n_shards,
         "block_rows": level.block_rows,
         "store_bytes": copy_bytes + tree_bytes(n_rows),
         "store_objects": (copy_bytes // stored_size + tree_bytes(n_rows) // 4) // CHUNK_VALUES + 9 * n_levels + 6,

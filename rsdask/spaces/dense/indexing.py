@@ -20,7 +20,7 @@ from rsdask.runtime.shuffle import FAN_OUT, Inbox, Sent, Shuffle
 from rsdask.search.effort import EFFORT, Effort
 from rsdask.search.lists import as_points, empty_lists
 from rsdask.search.residuals import encode_residuals, squared_distances
-from rsdask.search.routing import fit_router, margin_for
+from rsdask.search.routing import enough_for, fit_router
 from rsdask.search.tiles import search_between
 from rsdask.spaces.dense.index import CELL_ROWS, CENTROIDS, PIECES, SHARDS, Index, Layout, seals
 from rsdask.spaces.queries import Limits
@@ -226,7 +226,7 @@ def _calibrate(plan: _Plan, limits: Limits) -> Record:
 
 def _setting(index: Index, asking: np.ndarray, cells: np.ndarray, ranks: np.ndarray, effort: Effort) -> Record:
     """cells : where each asking row's nearest row lies. ranks : of its nearer region, for the first half."""
-    wanted_regions = max(_FEWEST_PROBES, int(margin_for(ranks[:, None], effort.cell_misses * _REGION_MISSES)))
+    wanted_regions = max(_FEWEST_PROBES, int(enough_for(ranks[:, None], effort.query_misses * _REGION_MISSES)))
     n_regions, needed = min(wanted_regions, effort.most_pairs // _PAIRS_PER_REGION), np.empty(len(asking))
     for reach in index.reach(asking, n_regions):
         own = slice(reach.first, reach.first + len(reach.cells))
@@ -234,7 +234,7 @@ def _setting(index: Index, asking: np.ndarray, cells: np.ndarray, ranks: np.ndar
         least = reach.squared.min(axis=1, where=holds, initial=np.inf)
         needed[own] = np.where(np.isfinite(least), (reach.squared < least[:, None]).sum(axis=1) + 1, np.inf)
     setting, testing = np.split(needed, [len(ranks)])
-    wanted = max(_FEWEST_PROBES, np.floor(margin_for(setting[:, None], effort.cell_misses)))
+    wanted = max(_FEWEST_PROBES, np.floor(enough_for(setting[:, None], effort.query_misses)))
     n_probes = int(min(wanted, effort.most_pairs // CELL_ROWS))
     recall, capped = float(np.mean(testing <= n_probes)), bool(n_probes < wanted)
     return {"regions": n_regions, "probes": n_probes, "recall": recall, "capped": capped}

@@ -11,10 +11,11 @@ import numpy as np
 from rsdask.core.copies import first_copies, hash_rows
 from rsdask.inputs.source import Rows
 from rsdask.search import costs
-from rsdask.search.cells import LEAST_CELL_ROWS, SAMPLE_ROWS_PER_CELL, CellPlan, Probes, mean_probes, plan_probes
+from rsdask.search.cells import LEAST_CELL_ROWS, SAMPLE_ROWS_PER_CELL, CellPlan, Probes, plan_cells
 from rsdask.search.effort import EFFORT, Effort
 from rsdask.search.kdtree import TREE_FEATURES, build_tree, query_tree
 from rsdask.search.lists import Lists, as_points, empty_lists, map_threads
+from rsdask.search.routing import MOST_FAN_OUT
 from rsdask.search.tiles import search_between
 from rsdask.spaces.queries import Matches, Search, blocks_of
 
@@ -24,14 +25,14 @@ CALIBRATION_ROWS = 1000
 
 # Routing a stored row costs a product with each cell, and comparing it one with each of the cells' new rows.
 _CELLS_SQUARED_PER_QUERY = 48
-_VISIT_BYTES = 20
+_VISIT_BYTES = 10
 _HASHED_ROWS = 2**14
 _WORTHWHILE_SHARE = 0.5
 
 
 def bytes_per_query(n_features: int, itemsize: int, search: Search) -> int:
     """A new row is held as read, as scaled, as searched and in 8-bit codes."""
-    probes = 0 if search.exact or n_features <= TREE_FEATURES else mean_probes(EFFORT[search.effort])
+    probes = 0 if search.exact or n_features <= TREE_FEATURES else MOST_FAN_OUT
     return (3 * itemsize + 1) * n_features + 160 + _VISIT_BYTES * probes
 
 
@@ -86,7 +87,7 @@ class EuclideanSearch:
         if plan is None:
             return self._search_exactly(queries)
         lists = self._lists(len(queries))
-        probes = Probes(plan, queries, lists, self._limits.threads)
+        probes = Probes(plan, queries, lists, self._rows.shape[0], self._limits.threads)
         for points, rows in self._blocks():
             probes.offer(points, rows)
         if len(unmet := np.flatnonzero(lists.neighbours[:, 0] < 0)):
@@ -118,8 +119,9 @@ class EuclideanSearch:
         rng = np.random.default_rng(self._seed)
         asking = queries[np.sort(rng.choice(len(queries), CALIBRATION_ROWS, replace=False))]
         answers, sample = self._survey(asking, n_cells * SAMPLE_ROWS_PER_CELL / n_rows, rng)
-        plan = plan_probes(sample, asking, answers, n_cells, n_rows, self._effort, rng, self._limits.threads)
-        saves_little = plan.pairs / n_rows + n_cells / len(queries) > _WORTHWHILE_SHARE
+        known, misses, most = np.stack([asking, answers], axis=1), self._effort.query_misses, self._effort.most_pairs
+        plan = plan_cells(sample, known, n_cells, n_rows, misses, most / n_rows, rng, self._limits.threads)
+        saves_little = plan.met_share + n_cells / len(queries) > _WORTHWHILE_SHARE
         return None if saves_little or (not plan.meets_target and exact_work <= BEARABLE_WORK) else plan
 
     def _survey(self, asking: np.ndarray, share: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ from rsdask.runtime.session import Session
 from rsdask.search import costs
 from rsdask.search.descent import descent_candidates, refined_lists
 from rsdask.search.effort import EFFORT
-from rsdask.search.engines import Request, search_block
+from rsdask.search.engines import Request, Searched, search_block
 from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
 from rsdask.spaces.metric.measures import Measure
 from rsdask.spaces.metric.sets import Sets, mean_squares, paired_mean_squares
@@ -91,11 +91,6 @@ class PlannedSets(PlannedLevel):
     def engine(self) -> Engine:
         shape = self.slots, self.n_features // self.slots, self.point_size
         return _engine(self.options, self.task_bytes, *shape, self.k)
-
-    @property
-    def routed_bytes(self) -> float:
-        """Rows are sent as they are, not as codes."""
-        return self.point_bytes + 8
 
     def plan(self) -> Plan:
         n_features = self.options.n_coordinates(self.n_features // self.slots)
@@ -191,11 +186,11 @@ class BlockSearch:
         for _, part in Block(self.measure, self.slots, packed, ids).parts():
             merge_lists(lists, everyone, np.tile(part.ids, (len(queries), 1)), asking.squares_to(part))
 
-    def search(self, packed: np.ndarray, ids: np.ndarray, request: Request) -> tuple[Lists, str]:
+    def search(self, packed: np.ndarray, ids: np.ndarray, request: Request) -> Searched:
         found, engine = self._search_places(Block(self.measure, self.slots, packed, ids), request)
         lists = empty_lists(ids, request.k, request.seed)
         merge_lists(lists, found.ids, np.where(found.neighbours >= 0, ids[found.neighbours], -1), found.squared)
-        return lists, engine
+        return Searched(lists, engine)
 
     def _search_places(self, block: Block, request: Request) -> tuple[Lists, str]:
         n_nodes, reach = len(block.ids), REACH[request.effort]
@@ -208,8 +203,8 @@ class BlockSearch:
 
         if can_descend and request.search == "pynndescent":
             return refined_lists(descend(), block.score, request.k, reach), "pynndescent"
-        rough = replace(request, k=min(width, max(1, n_nodes - 1)), search="auto", effort="rough")
-        candidates = search_block(self.geometry(block.packed), np.arange(n_nodes), rough)[0].neighbours
+        rough = replace(request, k=min(width, max(1, n_nodes - 1)), search="auto", effort="rough", shares=None)
+        candidates = search_block(self.geometry(block.packed), np.arange(n_nodes), rough).lists.neighbours
         found = refined_lists(candidates, block.score, request.k, reach)
         if callable(self.measure.metric) or request.search != "auto":
             return found, "refined"
@@ -217,7 +212,7 @@ class BlockSearch:
         sample = rng.choice(n_nodes, min(n_nodes, sample_size(self.measure, self.slots)), replace=False)
         if (
             recall(found.squared[sample, 0], block.part(sample).least_squares_to(block))
-            >= EFFORT[request.effort].enough_recall
+            >= 1 - EFFORT[request.effort].misses
         ):
             return found, "refined"
         if len(block.rows) <= _WORTH_EXACTNESS * most_cheap_rows(block.rows.shape[1], self.measure.metric):

@@ -195,7 +195,7 @@ def _search(session: Session, stage: str, nodes: _Nodes, k: int, work: str) -> R
     graph, least = replace(graph, n_shards=known["shards"]), np.array(known["least"]) * (1 + _ROUNDING)
     most_keys, recall = MOST_KEYS[options.effort], 0.0
     # The sample speaks for the first neighbour; further ones share lighter terms.
-    n_keys = max(_enough_keys(known["ranks"], most_keys, effort.cell_misses), most_keys // (2 if k > 1 else 4))
+    n_keys = max(_enough_keys(known["ranks"], most_keys, effort.query_misses), most_keys // (2 if k > 1 else 4))
     for number in range(1, effort.most_passes + 1):
         salt = np.random.default_rng([options.seed, n_rows, number]).integers(2**63, dtype=np.uint64)
         search = _Pass(min(most_keys, number * n_keys), GROUP_ROWS[options.effort] << (number - 1), salt, sizing)
@@ -205,7 +205,7 @@ def _search(session: Session, stage: str, nodes: _Nodes, k: int, work: str) -> R
             session.once(f"{work}/wave-{number}-{wave}", refine)
             previous.folder.remove()
         before, recall = recall, session.once(f"{work}/recall-{number}", partial(_recall, graph, sample, least))
-        if recall >= effort.enough_recall or recall - before < _LEAST_GAIN:
+        if recall >= 1 - effort.misses or recall - before < _LEAST_GAIN:
             break
     blocks = sizing.waves(search.n_keys) * sizing.blocks(search.n_keys)
     record = {"engine": "terms", "blocks": blocks, "keys": search.n_keys, "passes": number}

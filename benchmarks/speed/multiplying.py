@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from rsdask.search import codes
 from rsdask.search.byte_products import MACHINE, byte_instructions
-from rsdask.search.cells import plan_cells, search_by_cells
-from rsdask.search.effort import EFFORT
+from rsdask.search.engines import Request, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.intrinsics import INDEX, intrinsic, load, row_pointer, store
-from rsdask.search.lists import empty_lists
-from rsdask.search.tiles import search_between
 
 _CHAINS, _STEPS = 12, 10**7
 _BLOCK_ROWS, _PANEL_ROWS, _NEIGHBOURS = 250_000, 256, 15
@@ -60,17 +58,16 @@ def _kernel_rate(rows: np.ndarray) -> float:
     """With everything in the cache."""
     coded, everyone = codes.encode(Frame.around(rows), rows), np.arange(len(rows))
     arguments = (everyone[: codes.STRIP_ROWS], codes.pack(coded, everyone), *codes.strip_buffers(coded, len(rows)))
-    seconds = _seconds(lambda: [codes.multiply_strip(coded, *arguments, codes.NO_DIAGONAL, N_COLUMNS) for _ in range(500)], 5)
+    seconds = _seconds(
+        lambda: [codes.multiply_strip(coded, *arguments, codes.NO_DIAGONAL, len(rows)) for _ in range(500)], 5
+    )
     return 500 * codes.STRIP_ROWS * rows.size / seconds
 
 
 def _search_rate(rows: np.ndarray) -> float:
     """Over all of a block's routing and search: quantising, shortlists and exact scores are in the time."""
-    rng, ids = np.random.default_rng(0), np.arange(len(rows))
-    truth = empty_lists(rng.choice(len(rows), min(len(rows), 1000), replace=False), _NEIGHBOURS, 0)
-    search_between(rows[truth.ids], truth, rows, ids)
-    plan = plan_cells(rows, np.column_stack([truth.ids, truth.neighbours]), EFFORT["normal"], rng, 1)
-    return plan.pairs * rows.size / _seconds(lambda: search_by_cells(rows, empty_lists(ids, _NEIGHBOURS, 0), plan), 2)
+    search = partial(search_block, rows, np.arange(len(rows)), Request(_NEIGHBOURS, 0, "cells"))
+    return search().n_pairs * rows.shape[1] / _seconds(search, 2)
 
 
 def multiply_rates(paths: list[Path]) -> str:

@@ -199,7 +199,7 @@ class Probes:
         def meet(cell: int) -> None:
             compare(self._queries, self._asking.of(cell), stored, members.of(cell), mutual=False)
 
-        map_threads(meet, np.flatnonzero(self._asking.n_new), self._threads)
+        map_threads(meet, np.flatnonzero(self._asking.n_new).tolist(), self._threads)
 
 
 @lean_kernel

@@ -162,7 +162,7 @@ def _search_apart(
     block: Block, members: Members, is_unsure: np.ndarray, places: np.ndarray, squared: np.ndarray, request: Request
 ) -> None:
     """In each cell, the rows that the codes cannot tell apart are searched as a block of their own."""
-    for cell in np.flatnonzero(members.are_crowded()):
+    for cell in np.flatnonzero(members.are_crowded()).tolist():
         is_unsure[members.of(cell)] = True
     if not len(unsure := np.flatnonzero(is_unsure)):
         return
@@ -180,5 +180,5 @@ def _search_apart(
             merge_lists(lists, np.searchsorted(unsure, some), found.neighbours, found.squared)
 
     counts = np.add.reduceat(np.append(is_unsure[members.rows], False), members.starts[:-1], dtype=np.int64)
-    map_threads(search, np.flatnonzero(counts > 1), request.threads)
+    map_threads(search, np.flatnonzero(counts > 1).tolist(), request.threads)
     places[unsure], squared[unsure] = lists.neighbours, lists.squared

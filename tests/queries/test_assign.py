@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,7 +100,8 @@ def test_cells_find_nearly_all_nearest_rows_and_every_stored_one(approximate):
     assert squared[2_500:] == pytest.approx(distances[np.arange(2_000), found[2_500:]])
 
 
-def test_rows_that_defeat_the_cells_draw_a_warning(approximate, caplog):
+def test_rows_that_defeat_the_cells_draw_a_warning(approximate, caplog, monkeypatch):
+    monkeypatch.setitem(nearest.EFFORT, "low", replace(nearest.EFFORT["low"], most_pairs=1_000))
     rows = np.random.default_rng(0).normal(size=(6_500, 120))
     tree, distances = rsdask.cluster(rows[:5_000]), cdist(rows[5_000:], rows[:5_000])
     _, found = tree.assign(rows[5_000:], 1, return_distance=True, effort="low")

@@ -98,7 +98,7 @@ def test_rows_sorted_by_class_in_many_blocks(block_rows):
 
 
 def test_further_passes_make_up_for_a_poor_partition(monkeypatch):
-    monkeypatch.setattr("rsdask.search.partition.affordable_margin", lambda *_: 0.0)
+    monkeypatch.setattr("rsdask.search.partition.enough_for", lambda *_: 1)
     rows = sorted_classes()
     refined, single = (valid_tree(rows, search="cells", block_rows=400, effort=effort) for effort in ("normal", "low"))
     assert refined._run.level_record(1)["passes"] > 1

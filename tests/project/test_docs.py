@@ -13,6 +13,7 @@ from tests.project.run_page import BLOCK, run_page
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MEASUREMENTS = sorted((ROOT / "benchmarks/results").glob("*.md"))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda p: p.stem)
@@ -33,7 +34,7 @@ def anchors(page):
 
 def test_links_lead_somewhere():
     broken = []
-    for page in PAGES:
+    for page in PAGES + MEASUREMENTS:
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
         for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
             name, _, anchor = link.partition("#")

@@ -327,7 +327,7 @@ class Hierarchy:
         options : how to read `data`, such as missing="drop"; `search` ("auto" or "exact"), `effort`; those of
             `labels`; and `metric`, for a reopened store that was clustered under a function.
         """
-        from rsdask.tree.assigning import Assignment, assign_batches
+        from rsdask.tree.assigning.labelling import Assignment, assign_batches
 
         shape, others = Shape.split_from(options)
         assignment = Assignment.of(self._tree(), others)

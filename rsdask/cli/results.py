@@ -134,7 +134,7 @@ def assign(
       rsdask assign tree.zarr new.csv --clusters 10
       rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
     """
-    from rsdask.tree.assigning import Assignment, export_assigned
+    from rsdask.tree.assigning.labelling import Assignment, export_assigned
     from rsdask.tree.exports.target import Destination
 
     tree = _open(store)._tree()

@@ -36,7 +36,7 @@ from rsdask.store.index import INDEX
 from rsdask.store.rownames import typed_ids
 from rsdask.store.run import Run, level_part
 from rsdask.store.store import open_run
-from rsdask.tree.assigning import Assignment, AssignOptions, assign_batches
+from rsdask.tree.assigning.labelling import Assignment, AssignOptions, assign_batches
 from rsdask.tree.describing.naming import MOST_ROWS, described_columns
 from rsdask.tree.describing.request import TABLE_OPTIONS, Request
 from rsdask.tree.exports.curated import export_duplicates, sample_batches

@@ -10,7 +10,7 @@ import rsdask
 from rsdask import keywords
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Options, Resources, Shape
-from rsdask.tree.assigning import AssignOptions
+from rsdask.tree.assigning.labelling import AssignOptions
 
 
 @pytest.mark.parametrize(

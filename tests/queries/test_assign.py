@@ -11,7 +11,7 @@ import rsdask
 from rsdask.spaces.dense import nearest
 from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.queries import Limits, Search
-from rsdask.tree.assigning import Assignment, assign_batches
+from rsdask.tree.assigning.labelling import Assignment, assign_batches
 from tests.queries.data import blobs
 
 

@@ -173,7 +173,7 @@ def test_json_nests_the_levels(tree, tmp_path, n_clusters):
 def test_nothing_is_written_over_an_input_or_into_a_store(frame, tmp_path, monkeypatch):
     import zarr
 
-    from rsdask.tree.assigning import Assignment, export_assigned
+    from rsdask.tree.assigning.labelling import Assignment, export_assigned
 
     monkeypatch.chdir(tmp_path)
     frame.dropna().to_parquet("input.parquet")

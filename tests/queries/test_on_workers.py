@@ -11,7 +11,8 @@ import rsdask
 from rsdask.cli import main
 from rsdask.runtime.clusters import opening
 from rsdask.spaces.queries import Limits
-from rsdask.tree import assigning, stored, workers
+from rsdask.tree import stored, workers
+from rsdask.tree.assigning import labelling, tasks
 from rsdask.usage import Meter
 from tests.jobs.home import Home
 from tests.queries.data import blobs
@@ -34,8 +35,8 @@ def small_tasks(monkeypatch):
     """These sizes are all chosen in this process."""
     monkeypatch.setattr(workers, "TASK_ROWS", 100)
     monkeypatch.setattr(stored, "BATCH_ROWS", 256)
-    monkeypatch.setattr(assigning, "INDEXED_TASK_ROWS", 256)
-    monkeypatch.setattr(assigning, "SENT_BYTES", 0)
+    monkeypatch.setattr(tasks, "INDEXED_TASK_ROWS", 256)
+    monkeypatch.setattr(tasks, "SENT_BYTES", 0)
     monkeypatch.setattr("rsdask.inputs.parts.part_bytes", lambda _: 20_000)
     monkeypatch.setattr(Limits, "block_rows", lambda *_: 64)
 
@@ -167,7 +168,7 @@ def test_a_job_indexes_and_labels_on_its_cluster(client, tmp_path, monkeypatch):
     home.run()
     home.configure(**keys, index=True, scheduler=client.scheduler.address)
     home.add("b", [0, 1, 2, 3], seed=1)
-    monkeypatch.setattr(assigning, "_in_process", None)
+    monkeypatch.setattr(labelling, "_in_process", None)
     home.run()
     labels = home.labels()
     assert [labels[f"b{at}"] for at in range(4)] == [labels[f"a{at}"] for at in range(4)]

@@ -1,0 +1,116 @@
+"""From a cut and an input to batches of labels, or to a file of them."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rsdask.errors import InputError
+from rsdask.inputs.opening import open_source
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Source
+from rsdask.options import EFFORTS, Resources, check_choices, option, split_keywords
+from rsdask.spaces.queries import Limits, Search
+from rsdask.store.folder import Folder
+from rsdask.tree.assigning.assigner import Assigned, Assigner, RowLabels, gathered, report_recall
+from rsdask.tree.assigning.tasks import assign_in_tasks
+from rsdask.tree.exports.tables import check_format, write_array, write_part, write_table
+from rsdask.tree.exports.target import Destination, Target
+from rsdask.tree.indexing import PagedLabels
+from rsdask.tree.overview import index_overview
+from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.workers import label_rows, query_session, reachable
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class AssignOptions:
+    search: str = option("auto", "Whether new rows may be searched approximately.", choices=("auto", "exact"))
+    effort: str = option("normal", "How much time approximate search trades for recall.", choices=EFFORTS)
+    metric: Callable[..., float] | None = None
+
+    def __post_init__(self) -> None:
+        check_choices(self)
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """How new rows are read and searched, and where."""
+
+    searching: AssignOptions
+    reading: ReadOptions
+    resources: Resources
+
+    @classmethod
+    def of(cls, tree: Tree, keywords: Mapping[str, Any]) -> "Assignment":
+        # Rows like those that the run dropped are dropped again, unless the caller says otherwise.
+        keywords = {"missing": "drop" if tree.names.n_dropped else "error", **keywords}
+        searching, reading, resources = split_keywords(keywords, AssignOptions, ReadOptions, Resources)
+        return cls(searching, reading, reachable(tree, resources))
+
+
+def assign_batches(
+    cut: Cut, data: Any, assignment: Assignment, parts: Folder | None = None
+) -> Generator[Assigned, None, None]:
+    """With `parts`, each batch is written there as a Parquet file, and none is yielded."""
+    tree, searching, resources = cut.tree, assignment.searching, assignment.resources
+    space, exact = _with_metric(tree, searching.metric).space(), searching.search == "exact"
+    index = None if exact else index_overview(tree.run)
+    source = open_source(data, assignment.reading, stored=space.stored_reading(), under=space.options)
+
+    def assigner(limits: Limits, labels: RowLabels) -> Assigner:
+        search = Search(limits, exact, searching.effort, index)
+        return Assigner(space, source.name, search, labels, cut.dtype, source.reading().id_type)
+
+    if resources.names_cluster:
+        with query_session(tree, resources, cut.loaded_bytes, parts) as session:
+            labels = PagedLabels.of(cut, session) if index else label_rows(session, [cut])[0]
+            n_rows = yield from assign_in_tasks(
+                session, assigner(Limits(session.budget.task_bytes, 1), labels), source, parts
+            )
+    else:
+        limits = Limits.of(resources, cut.loaded_bytes if index else cut.held_bytes)
+        n_rows = yield from _in_process(assigner(limits, PagedLabels.of(cut) if index else cut), source, parts)
+    log.info("Assigned %s row%s from %s", f"{n_rows:,}", "s" * (n_rows != 1), source.name)
+    read = source.reading()
+    for note in read.notes:
+        log.info("%s", note)
+    for warning in read.warnings:
+        log.warning("%s", warning)
+
+
+def _with_metric(tree: Tree, metric: Any) -> Tree:
+    stored = tree.options["metric"]
+    if metric is None or metric == stored:
+        return tree
+    if callable(metric) and stored.startswith("callable:"):
+        return replace(tree, function=metric)
+    raise InputError(f"New rows are measured as the stored ones were, under {stored}.", "Leave out the metric.")
+
+
+def _in_process(assigner: Assigner, source: Source, parts: Folder | None) -> Generator[Assigned, None, int]:
+    n_rows, has_spoken = 0, False
+    for at, (start, values, ids, kept) in enumerate(gathered(assigner, source.batches)):
+        found, labels = assigner.match(assigner.prepare(values, kept, start))
+        has_spoken = has_spoken or report_recall(found.recall, found.capped)
+        assigned, n_rows = assigner.finish(ids, kept, start, found, labels), start + len(kept)
+        if parts is None:
+            yield assigned
+        else:
+            write_part(parts, at, assigned.columns())
+    return n_rows
+
+
+def export_assigned(cut: Cut, data: Any, output: Destination, assignment: Assignment) -> None:
+    """Label new rows and write id, cluster and distance; to .npy, the clusters alone."""
+    target = Target.of_table(output, cut.tree, data if isinstance(data, list | tuple) else [data])
+    check_format(target, ".npy")
+    batches = assign_batches(cut, data, assignment, target.parts)
+    with target.filling(), contextlib.closing(batches):
+        if target.suffix == ".npy":
+            labels = [batch.labels for batch in batches]
+            write_array(target, sum(map(len, labels)), labels)
+        else:
+            write_table(target, (batch.columns() for batch in batches))

@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist, cityblock, pdist, squareform
 from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import NearestNeighbors
 
 import rsdask
 from rsdask.api import make_job
@@ -179,10 +180,18 @@ def test_a_block_is_searched_exactly_where_euclidean_candidates_mislead(monkeypa
     assert_same_tree(tree, rsdask.cluster(pdist(rows, "chebyshev"), metric="precomputed", linkage="midpoint"))
 
 
-def test_pynndescent_searches_under_the_metric_itself(tmp_path):
+def test_pynndescent_is_asked_under_the_metric_itself(tmp_path, monkeypatch):
+    """It would compile for minutes under this metric, in every process, so an exact search takes its place."""
+    asked = []
+
+    def descend(floats, n_neighbours, seed, metric):
+        asked.append(metric)
+        return NearestNeighbors(n_neighbors=n_neighbours, metric=metric).fit(floats).kneighbors(floats)[1]
+
+    monkeypatch.setattr("rsdask.search.descent._descend", descend)
     rows = np.random.default_rng(0).normal(size=(400, 5))
     tree = rsdask.cluster(rows, tmp_path / "store", metric="manhattan", search="pynndescent", linkage="midpoint")
-    assert level_records(tmp_path / "store")[0]["engine"] == "pynndescent"
+    assert level_records(tmp_path / "store")[0]["engine"] == "pynndescent" and set(asked) == {"manhattan"}
     assert_same_tree(tree, rsdask.cluster(rows, metric="manhattan", linkage="midpoint"))
 
 

@@ -22,7 +22,7 @@ from rsdask import RSClustering
 X, TRUTH = make_blobs(300, centers=[[0, 0], [12, 0], [0, 20], [25, 25]], random_state=0)
 
 
-@parametrize_with_checks([RSClustering(), RSClustering(2, linkage="graph"), RSClustering(2, linkage="ward")])
+@parametrize_with_checks([RSClustering(), RSClustering(2, linkage="midpoint"), RSClustering(2, linkage="ward")])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -97,4 +97,5 @@ def test_a_run_that_will_not_unwind_is_ended_with_its_children(home, status):
     assert "without waiting for running tasks" in (home.output / "pipeline.log").read_text()
     assert running([child]) == []
     assert json.loads((home.output / "summary.json").read_text())["status"] == status
+    home.configure(deadline=None)
     assert home.run()["status"] == "published"

@@ -201,4 +201,4 @@ def test_a_notebook_shows_the_inputs_name_as_text(tmp_path):
     tree = rsdask.cluster(path)
     assert "&lt;img src=x&gt;&amp;" in tree._repr_html_() and "<img" not in tree._repr_html_()
     assert tree._repr_html_().count("<tr>") == len(tree.n_clusters) + 1
-    assert f"40 rows, midpoint linkage, n_clusters={tree.n_clusters}" in repr(tree)
+    assert f"40 rows, graph linkage, n_clusters={tree.n_clusters}" in repr(tree)

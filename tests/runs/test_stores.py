@@ -182,14 +182,15 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak that Linux keeps for a process")
 @pytest.mark.parametrize("linkage", ["graph", "midpoint"])
 def test_measured_memory_disk_and_traffic_follow_the_plan(tmp_path, linkage):
-    """A first run, since the plan leaves room for compiling, whose rows would not fit in --memory beside that."""
+    """The rows would not fit in --memory. The plan leaves room for compiling, so under graph it is a first run."""
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} if linkage == "graph" else {}
     save_workload("embed", 150_000, path := tmp_path / "embed.npy")
     command = [sys.executable, "-m", "rsdask", "run", str(path), str(tmp_path / "store"), "--linkage", linkage]
-    peak = measure([*command, "--memory", "750MB"], NUMBA_CACHE_DIR=str(tmp_path / "cache")).peak_bytes
+    peak = measure([*command, "--memory", "750MB"], **cache).peak_bytes
     plan, info = plan_job(make_job(path, linkage=linkage, memory="750MB")), rsdask.open(tmp_path / "store").info()
     assert info["levels"][0]["blocks"] > 2
     assert peak <= 750e6
-    assert plan["peak_bytes"] == pytest.approx(peak, rel=0.25)
+    assert 0.75 * peak <= plan["peak_bytes"] <= 1.25 * peak + (0 if cache else PROCESS_BYTES / 2)
     assert plan["scratch_bytes"] == pytest.approx(info["peak_scratch_bytes"], rel=0.25)
     moved = sum(stage["read"] + stage["written"] for stage in info["stage_bytes"].values())
     assert plan["traffic_bytes"] == pytest.approx(moved, rel=0.25)

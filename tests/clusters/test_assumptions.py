@@ -132,7 +132,7 @@ def stand_ins(folder, monkeypatch, **scripts):
         (folder / name).write_text(f"#!/bin/sh\n{script}\n")
         (folder / name).chmod(0o700)
     monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr(jobqueue, "_STATUS_SECONDS", 0)
+    monkeypatch.setattr(jobqueue, "_STATUS_SECONDS", 0.1)
     return cluster_file(folder, kind="lsf", host=LOOPBACK, log_directory="logs", timeout=3, **BATCH)
 
 

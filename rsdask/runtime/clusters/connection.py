@@ -1,4 +1,4 @@
-"""A client of a running cluster, whose questions cannot hang, and the scheduler of a cluster that a run starts."""
+"""A client of a running cluster, whose questions cannot hang, and the keys that guard one."""
 
 import contextlib
 import importlib.util
@@ -13,13 +13,12 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from rsdask.errors import ClusterError, InputError, without_credentials
-from rsdask.runtime.clusters.worker import LOOPBACK, PATIENT_SETTINGS
+from rsdask.errors import ClusterError, without_credentials
+from rsdask.runtime.clusters.worker import LOOPBACK
 
 log = logging.getLogger(__name__)
 
 RESUME = "Run the same command again to resume."
-MOST_FAILED_STARTS = 3
 
 _MOST_NAMED = 5
 _BUSY_SECONDS = 60.0
@@ -56,7 +55,7 @@ class Connection:
     min_workers : how many to wait for before work starts.
     n_started : how many workers this run asked for; 0 on a cluster that others run.
     own_cores : set if this process started the workers on this machine: the cores that they share.
-    tend : called every second or so. Replaces ended workers, and returns why others cannot be started.
+    failures : gives the workers that cannot be started, and why.
     own_scheduler : whether the scheduler runs in this process.
     """
 
@@ -66,7 +65,7 @@ class Connection:
     min_workers: int = 1
     n_started: int = 0
     own_cores: int | None = None
-    tend: Callable[[], dict[str, str]] = dict
+    failures: Callable[[], dict[str, str]] = dict
     own_scheduler: bool = False
 
     def ask(self, question: str, **keywords: Any) -> Any:
@@ -87,7 +86,7 @@ class Connection:
 
     def require_workers(self, least: int) -> None:
         """Fail now, rather than at the deadline, if that many can no longer come."""
-        failures = self.tend()
+        failures = self.failures()
         if failures and self.n_started - len(failures) < least:
             raise ClusterError(f"The Dask workers {self.place} cannot be started. {by_cause(failures)}.")
 
@@ -222,36 +221,3 @@ def temporary_tls(wanted: bool = True) -> dict[str, Any]:
 def key_files(tls: Mapping[str, Any]) -> dict[str, str]:
     """The name and text of each file, for workers that get their keys from a private folder."""
     return {"run.cert": tls["tls_worker_cert"], "run.key": tls["tls_worker_key"]} if tls["require_encryption"] else {}
-
-
-@contextlib.contextmanager
-def own_scheduler(host: str | None, interface: str | None, tls: Mapping[str, Any], timeout: float) -> Iterator[Any]:
-    """Start a scheduler on a free port, and yield a client of it."""
-    with quiet_dask(), contextlib.ExitStack() as stack:
-        import dask
-        from distributed import Scheduler, Security, SpecCluster
-
-        security = Security(**tls)
-        options = {
-            "host": host,
-            "interface": None if host else interface,
-            "port": 0,
-            "protocol": "tls" if security.require_encryption else "tcp",
-            "security": security,
-            # It takes a second to start, and only the log gives its address.
-            "dashboard": log.isEnabledFor(logging.INFO),
-            "dashboard_address": f"{LOOPBACK}:0",
-        }
-        stack.enter_context(dask.config.set(PATIENT_SETTINGS))
-        try:
-            cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
-        except RuntimeError as error:
-            *_, cause = causes(error)
-            if host == LOOPBACK:
-                raise ClusterError(f"Cannot start a Dask scheduler on {host}: {cause}.") from error
-            raise InputError(
-                f"Cannot start a Dask scheduler on {host or interface or 'this machine'}: {cause}.",
-                "In the cluster file, `host` must be an address of this machine, and `interface` one of its own.",
-            ) from error
-        stack.enter_context(cluster)
-        yield stack.enter_context(own_client(cluster.scheduler_address, timeout, tls))

@@ -1,7 +1,4 @@
-"""Workers in the jobs of a batch system. dask-jobqueue writes and submits the scripts.
-
-Its cluster classes are not used: they swallow a refused submission, and never replace a job that has ended.
-"""
+"""Workers in the jobs of a batch system. dask-jobqueue writes and submits the scripts."""
 
 import contextlib
 import logging
@@ -12,22 +9,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Mapping
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
 from rsdask.errors import ClusterError, InputError, import_extra
-from rsdask.runtime.clusters.config import A_PLAIN_PATH, BATCH_SYSTEMS, PLAIN_PATH, BatchConfig
-from rsdask.runtime.clusters.connection import (
-    MOST_FAILED_STARTS,
-    Connection,
-    key_files,
-    last_line,
-    own_scheduler,
-    temporary_tls,
-    tls_keywords,
-)
+from rsdask.runtime.clusters.config import A_PLAIN_PATH, BATCH_SYSTEMS, PLAIN_PATH, BatchConfig, BatchSystem
+from rsdask.runtime.clusters.connection import Connection, key_files, last_line, temporary_tls, tls_keywords
+from rsdask.runtime.clusters.supervision import Launcher, supervised
 from rsdask.runtime.clusters.worker import LOOPBACK, PATIENT_VARIABLES
 from rsdask.store.access import disk_errors
 
@@ -109,112 +99,55 @@ def _as_mapping(directives: list[str]) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in (line.partition("=") for line in directives)}
 
 
-@dataclass
-class _Slot:
-    """One job, and its successors."""
+class _Job(Launcher):
+    def __init__(self, config: BatchConfig, folder: Path, number: int) -> None:
+        super().__init__(f"job{number}", config.workers_per_job)
+        self._config, self._folder, self._number = config, folder, number
 
-    number: int
-    job: Any = None
-    submissions: int = 0
-    failed_starts: int = 0
-    last_seen: float | None = None
-    asked: float = 0.0
-    last_line: str = ""
-
-
-class _Jobs:
-    def __init__(self, config: BatchConfig, connection: Connection, folder: Path) -> None:
-        self._config = config
-        self._connection = connection
-        self._folder = folder
-        self._slots = [_Slot(number) for number in range(config.jobs)]
-        self._asked = time.monotonic()
-
-    def submit_all(self) -> None:
-        for slot in self._slots:
-            self._submit(slot)
-
-    def _submit(self, slot: _Slot) -> None:
-        slot.submissions += 1
-        slot.last_seen, slot.asked = None, time.monotonic()
-        client, kind = self._connection.client, self._config.kind
-        name = f"job{slot.number}.{slot.submissions}"
-        slot.job = make_job(self._config, name, client.scheduler.address, self._folder)
+    def run(self, cluster: "Future[Any]", name: str) -> str | None:
+        own, kind = cluster.result(), self._config.kind
+        job = make_job(self._config, name, own.scheduler_address, self._folder)
         try:
-            client.sync(slot.job.start, callback_timeout=_COMMAND_SECONDS)
-        except FileNotFoundError as error:
-            raise InputError(
-                f"A {kind} cluster needs {error.filename}, which is not on PATH.",
-                "Run rsdask where jobs are submitted.",
-            ) from error
-        except TimeoutError as error:
-            raise ClusterError(f"{kind} gave no answer within {_COMMAND_SECONDS:g} s.", "Check its server.") from error
-        except (RuntimeError, ValueError, OSError) as error:
+            own.sync(job.start, callback_timeout=_COMMAND_SECONDS)
+        except TimeoutError:
+            raise ClusterError(f"{kind} gave no answer within {_COMMAND_SECONDS:g} s") from None
+        except (RuntimeError, ValueError) as error:
             # dask-jobqueue gives the command's output only inside its own message.
             said = re.split(r"\nstdout:\n|output is:\n", str(error))[-1].replace("\nstderr:\n", " ")
-            cause = last_line(" ".join(said.split())) or "it gave no reason"
-            raise ClusterError(f"{kind} did not accept a job ({cause}).", "Check the cluster file.") from error
-
-    def tend(self) -> dict[str, str]:
-        """Replace each job that has ended, at its time limit or with its node."""
-        present = {str(worker["name"]).partition("-")[0] for worker in self._connection.workers().values()}
-        for slot in self._slots:
-            if slot.failed_starts >= MOST_FAILED_STARTS:
-                continue
-            name = slot.job.name
-            if name in present:
-                slot.last_seen, slot.failed_starts = time.monotonic(), 0
-            elif (self._folder / f"{name}.ended").exists() or (
-                slot.last_seen is not None and time.monotonic() - slot.last_seen > _ABSENCE_SECONDS
-            ):
-                self._replace(slot)
-        self._ask_about_one()
-        workers = range(self._config.workers_per_job)
-        failed = [slot for slot in self._slots if slot.failed_starts >= MOST_FAILED_STARTS]
-        return {f"{slot.job.name}-{worker}": slot.last_line for slot in failed for worker in workers}
-
-    def _ask_about_one(self) -> None:
-        """A job that dies before its script starts leaves no file behind; only the batch system knows."""
-        waiting = [slot for slot in self._slots if slot.last_seen is None and slot.failed_starts < MOST_FAILED_STARTS]
-        if not waiting or time.monotonic() - self._asked < _STATUS_SECONDS:
-            return
-        system, slot = BATCH_SYSTEMS[self._config.kind], min(waiting, key=lambda slot: slot.asked)
+            raise ClusterError(f"{kind} did not accept a job: {' '.join(said.split()) or 'no reason'}") from None
         try:
-            command = [*shlex.split(system.status), slot.job.job_id]
-            reply = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_COMMAND_SECONDS)
-        except (OSError, subprocess.TimeoutExpired):
-            return
+            return self._watch(job, own.scheduler.aliases)
         finally:
-            self._asked = slot.asked = time.monotonic()
-        said = (reply.stdout + reply.stderr).strip()
-        if ended := re.search(system.ended, said, re.MULTILINE):
-            state = last_line(said[: ended.end()] + said[ended.end() :].partition("\n")[0]) or "gone"
-            slot.last_line = f"job {slot.job.job_id} ended before its script began ({state})"
-            self._replace(slot)
-            self._asked = 0.0  # where one has died, more may have
-
-    def _replace(self, slot: _Slot) -> None:
-        self._cancel(slot)
-        if slot.last_seen is None:
-            slot.failed_starts += 1
-            with contextlib.suppress(OSError):
-                output = (self._folder / f"{slot.job.name}.log").read_text(errors="replace")
-                slot.last_line = f"{last_line(output)} (logs in {self._folder})"
-        if slot.failed_starts < MOST_FAILED_STARTS:
-            log.info("%s job %s has ended; submitting another", self._config.kind, slot.job.job_id)
-            try:
-                self._submit(slot)
-            except ClusterError as error:
-                slot.failed_starts, slot.last_line = MOST_FAILED_STARTS, last_line(error.cause)
-
-    def _cancel(self, slot: _Slot) -> None:
-        if slot.job is not None:
             with contextlib.suppress(OSError, RuntimeError):
-                self._connection.client.sync(slot.job.close, callback_timeout=_COMMAND_SECONDS)
+                own.sync(job.close, callback_timeout=_COMMAND_SECONDS)
 
-    def cancel_all(self) -> None:
-        for slot in self._slots:
-            self._cancel(slot)
+    def _watch(self, job: Any, present: Container[str]) -> str | None:
+        """Until the job ends, at its time limit or with its node. The jobs take turns to ask the batch system."""
+        names = [job.name, *(f"{job.name}-{at}" for at in range(self.n_workers))]
+        seen, turn = None, time.monotonic() + _STATUS_SECONDS * (self._number + 1)
+        while not self.stopped.wait(_STATUS_SECONDS / 10):
+            if any(name in present for name in names):
+                seen = time.monotonic()
+            elif (self._folder / f"{job.name}.ended").exists() or (seen and time.monotonic() - seen > _ABSENCE_SECONDS):
+                log.info("%s job %s has ended", self._config.kind, job.job_id)
+                output = (self._folder / f"{job.name}.log").read_text(errors="replace") if seen is None else ""
+                return None if seen else f"{last_line(output)} (logs in {self._folder})"
+            elif seen is None and time.monotonic() > turn:
+                if state := _ended_state(BATCH_SYSTEMS[self._config.kind], job.job_id):
+                    return f"job {job.job_id} ended before its script began ({state})"
+                turn = time.monotonic() + _STATUS_SECONDS * self._config.jobs
+        return None
+
+
+def _ended_state(system: BatchSystem, job_id: str) -> str | None:
+    """A job that dies before its script starts leaves no file behind; only the batch system knows."""
+    try:
+        command = [*shlex.split(system.status), job_id]
+        reply = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_COMMAND_SECONDS)
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    ended = re.search(f"(?:{system.ended}).*", said := (reply.stdout + reply.stderr).strip(), re.MULTILINE)
+    return (last_line(said[: ended.end()]) or "gone") if ended else None
 
 
 @contextlib.contextmanager
@@ -244,17 +177,13 @@ def _run_folder(parent: str, tls: Mapping[str, Any]) -> Iterator[Path]:
 def connect(config: BatchConfig) -> Iterator[Connection]:
     import_extra("dask_jobqueue", "clusters", f"A {config.kind} cluster")
     tls = temporary_tls(config.tls)
-    with (
-        _run_folder(config.log_directory or str(Path.home() / ".cache/rsdask/jobs"), tls) as folder,
-        own_scheduler(config.host, config.interface, tls, _COMMAND_SECONDS) as client,
-    ):
-        place = f"in {config.kind} jobs"
-        jobs = _Jobs(config, Connection(client, place, _COMMAND_SECONDS), folder)
-        try:
-            jobs.submit_all()
-            n_workers = config.jobs * config.workers_per_job
-            yield Connection(
-                client, place, config.timeout, config.min_workers, n_workers, tend=jobs.tend, own_scheduler=True
+    with _run_folder(config.log_directory or str(Path.home() / ".cache/rsdask/jobs"), tls) as folder:
+        if not shutil.which(program := make_job(config, "job", "tls://host:1", folder).submit_command.split()[0]):
+            raise InputError(
+                f"A {config.kind} cluster needs {program}, which is not on PATH.",
+                "Run rsdask where jobs are submitted.",
             )
-        finally:
-            jobs.cancel_all()
+        jobs = [_Job(config, folder, number) for number in range(config.jobs)]
+        about = {"place": f"in {config.kind} jobs", "timeout": config.timeout, "min_workers": config.min_workers}
+        with supervised(jobs, config.host, config.interface, tls, **about) as connection:
+            yield connection

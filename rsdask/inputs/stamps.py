@@ -1,7 +1,9 @@
 """Telling, without reading them, whether the files of an input have changed."""
 
+import contextlib
+import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -75,10 +77,24 @@ class Watch:
     """files : where the input lies, without credentials; if there are very many, their folders.
 
     check : raises if any of the files has changed since the watch began.
+    sources : all that a result must be no more readable than.
     """
 
     files: tuple[str, ...] = ()
     check: Callable[[], None] = lambda: None
+    sources: tuple[str, ...] = ()
+
+
+def unlisted_sources(inputs: Iterable[Any]) -> Iterator[str]:
+    """What no listing of files shows: redirected input, a URL with credentials, and the file behind an array."""
+    for data in inputs:
+        if isinstance(data, str):
+            yield from ["/dev/stdin"] if data == "-" else [data] if without_credentials(data) != data else []
+            continue
+        # NumPy's memmap and backed AnnData; h5py; Zarr.
+        for name in ("filename", "file.filename", "store.root"):
+            with contextlib.suppress(AttributeError, TypeError):
+                yield os.fspath(operator.attrgetter(name)(data))
 
 
 def watch_input(data: Any) -> Watch:
@@ -101,6 +117,9 @@ def watch_input(data: Any) -> Watch:
         map_files(check_file, files)
 
     places = [file.url if file.is_local else without_credentials(file.url) for file in before]
+    # A Zarr store's folder may be open while its chunks are not.
+    chunks = [path for file in before if file.is_local and os.path.isdir(file.url) for path in members(file)[:1]]
+    sources = (*places, *chunks, *unlisted_sources(given))
     while len(places) > _MOST_NAMED:
         places = sorted({place.rpartition("/")[0] for place in places})
-    return Watch(tuple(places), check)
+    return Watch(tuple(places), check, sources)

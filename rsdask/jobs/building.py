@@ -104,7 +104,8 @@ def _cluster(job: JobFile, store: Folder, files: list[InputFile], progress: Prog
     check = partial(check_unchanged, files)
     try:
         clustering = make_job(sources if sources[1:] else sources[0], **keywords)
-        clustering = replace(clustering, watch=replace(clustering.watch, check=check))
+        # The folder of versions is kept private as a whole.
+        clustering = replace(clustering, watch=replace(clustering.watch, check=check, sources=()))
         # Under `overwrite` an unfinished run is still resumed, unless it no longer fits the job's memory.
         return run_job(clustering, store, not _is_finished(store), progress)
     except InputError:

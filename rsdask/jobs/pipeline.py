@@ -127,12 +127,13 @@ def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> N
 def _keep_private(job: JobFile, files: list[InputFile]) -> None:
     """The log may quote cells. The top folder stays open, so that a monitor can read the metrics."""
     sources = [file.source for file in files] + [file.url for file in (list_files(job.table) if job.table else ())]
+    is_new = not job.output.has(VERSIONS)
     if job.output.is_local:
         with disk_errors("write", str(job.output / VERSIONS)):
             os.makedirs((job.output / VERSIONS).location, exist_ok=True)
-    restrict(job.output / VERSIONS, sources)
+    restrict(job.output / VERSIONS, sources, is_new)
     if job.log and os.path.isfile(job.log.location):
-        restrict(job.log, sources)
+        restrict(job.log, sources, is_new)
 
 
 def _why_rebuild(job: JobFile, plan: Record, manifest: Record) -> str | None:

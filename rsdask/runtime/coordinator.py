@@ -69,7 +69,7 @@ def run_job(job: Job, folder: Folder, overwrite: bool = False, progress: Progres
     started = time.perf_counter()
     budget = job.budget()
     with (
-        write_store(folder, job.watch.files) as store,
+        write_store(folder, job.watch.sources) as store,
         open_session(job.options, budget, job.resources, folder, on_processes=job.starts_cluster(budget)) as session,
         threadpool_limits(1, "blas"),
     ):

@@ -11,20 +11,20 @@ from rsdask.store.folder import Folder
 log = logging.getLogger(__name__)
 
 
-def allowed_mode(place: str, group: int, sources: Iterable[str]) -> int:
+def allowed_mode(place: str, group: int, sources: Iterable[str], is_new: bool = True) -> int:
     """The permission bits that something at `place`, which belongs to `group`, may have.
 
-    A source is guarded by its own mode and by the folders above it, apart from those that guard `place` too.
-    One on a server counts as private, since nobody can tell who else may read it.
+    A source is guarded by its own mode and by the folders above it, apart from those that guard `place` too. Nobody
+    can tell who may read one on a server, so what is made from it starts private, and its owner may open it up.
     """
-    allowed, shared = 0o7777, set(Path(os.path.realpath(place)).parents)
+    allowed, guards = 0o7777, set()
     for source in sources:
         if "://" in source:
-            allowed &= 0o7777 if source.startswith("memory://") else 0o7700
-        elif os.path.exists(source):
-            path = Path(os.path.realpath(source))
-            for guard in (path, *(folder for folder in path.parents if folder not in shared)):
-                allowed &= _admitted(guard.stat(), group)
+            allowed &= 0o7700 if is_new and not source.startswith("memory://") else 0o7777
+        elif os.path.exists(path := Path(os.path.realpath(source))):
+            guards |= {path, *path.parents}
+    for guard in guards - set(Path(os.path.realpath(place)).parents):
+        allowed &= _admitted(guard.stat(), group)
     return allowed
 
 
@@ -35,13 +35,13 @@ def _admitted(guard: os.stat_result, group: int) -> int:
     return 0o7777 if guard.st_mode & right else 0o7770 if guard.st_gid == group else 0o7700
 
 
-def restrict(place: Folder, sources: Iterable[str]) -> None:
+def restrict(place: Folder, sources: Iterable[str], is_new: bool = True) -> None:
     """Take from a local file or folder the permissions that its sources withhold. None is ever added."""
     if not place.is_local:
         return
     found = os.stat(place.location)
     mode = stat.S_IMODE(found.st_mode)
-    if (allowed := mode & allowed_mode(place.location, found.st_gid, sources)) != mode:
+    if (allowed := mode & allowed_mode(place.location, found.st_gid, sources, is_new)) != mode:
         try:
             os.chmod(place.location, allowed)
         except OSError as error:  # a file system without modes, or a folder that someone else owns

@@ -16,9 +16,8 @@ Result = TypeVar("Result")
 
 def _is_refusal(error: Exception) -> bool:
     """gcsfs reports a 403 as a bare OSError; it, aiohttp and Azure's client each have their own name for a status."""
-    statuses = (getattr(error, name, None) for name in ("status", "status_code", "code"))
-    is_forbidden = isinstance(error, PermissionError) or str(error).startswith("Forbidden: ")
-    return is_forbidden or any(status in (401, 403) for status in statuses)
+    status = next((getattr(error, name) for name in ("status", "status_code", "code") if hasattr(error, name)), None)
+    return isinstance(error, PermissionError) or status in (401, 403) or str(error).startswith("Forbidden: ")
 
 
 class Remote:

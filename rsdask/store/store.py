@@ -199,7 +199,8 @@ def write_store(folder: Folder, sources: Iterable[str] = ()) -> Iterator[StoreWr
     existed = not folder.is_local or os.path.isdir(folder.location)
     try:
         with hold_lease(folder) as guard:
-            restrict(folder, sources)
+            if folder.is_local:
+                restrict(folder, sources, is_new=not _contents(folder))
             _remove_drafts(folder)
             try:
                 writer = StoreWriter(folder, guard, *_read_root(folder))

@@ -119,7 +119,7 @@ def _extent(tree: Tree) -> float:
 def _too_wide(tree: Tree, distance: float, share: float) -> InputError:
     could_be_similarity = tree.options["metric"] in _SIMILARITY_METRICS and 0.5 < distance <= 1
     return InputError(
-        f"A distance of {distance:g} takes in {share:.0%} of all neighbours, and rows that are nothing alike.",
+        f"A distance of {distance:g} takes in {share:.0%} of all neighbours, so it would drop more than copies.",
         f"For rows that are {distance:.0%} alike, give --similarity {distance:g}, or --within {1 - distance:.6g}."
         if could_be_similarity
         else "Give a smaller --within. To thin the rows out, use `rsdask sample`.",

@@ -74,7 +74,7 @@ def test_a_column_chooses_who_stays(linkage):
         for within in (0, 0.25):
             found = tree.dedupe(within, keep_by=keep_by, table=table)
             check(found, cdist(rows, rows), within, np.argsort(key, kind="stable"))
-    for keep_by, message in (("word", "cannot rank 'a'"), ("scor", "--keep-by")):
+    for keep_by, message in (("word", "cannot rank 'a'"), ("scor", "Did you mean 'score'")):
         with pytest.raises(InputError, match=message):
             tree.dedupe(0.25, keep_by=keep_by, table=table)
 
@@ -158,6 +158,8 @@ def test_the_commands_name_rows_by_id_and_pass_over_dropped_ones(tmp_path, capsy
     frame.to_csv(tmp_path / "rows.csv", index=False)
     assert main(["dedupe", store, "--within", "0.5", "--keep-by", "x", "--table", str(tmp_path / "rows.csv")]) == 0
     assert capsys.readouterr().out.split()[1:4] == ["a,0,false,c", "b,-1,true,b", "c,0,true,c"]
+    tree = rsdask.cluster(tmp_path / "rows.csv", id_column="name", missing="drop")
+    assert tree.dedupe(0.5, keep_by="x")["kept_id"].to_pylist() == list("cbcde")
     assert main(["sample", store, "--rows", "4", "-k", "1"]) == 0
     assert capsys.readouterr().out.split() == ["id,cluster", "a,0", "c,0", "d,0", "e,0"]
 

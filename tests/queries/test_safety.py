@@ -149,6 +149,37 @@ def test_any_other_private_input_counts_too(tree, frame):
     assert (mode("labels.csv"), mode("report.html")) == (0o600, 0o600)
 
 
+def test_the_file_behind_an_array_a_redirection_or_a_long_listing_counts(frame, monkeypatch):
+    import h5py
+    import zarr
+
+    monkeypatch.setattr("rsdask.inputs.stamps._MOST_NAMED", 1)
+    rows = frame.drop(columns="id").to_numpy()
+    os.mkdir("many")
+    for name in ("many/a.npy", "many/b.npy"):
+        np.save(name, rows)
+    zarr.save_array("rows.zarr", rows)
+    with h5py.File("rows.h5", "w") as file, open("rows.csv") as redirected:
+        file["rows"] = rows
+        for name in ("many/b.npy", "rows.zarr", "rows.h5", "rows.csv"):
+            os.chmod(name, 0o700)
+        for at, data in enumerate([np.load("many/b.npy", mmap_mode="r"), zarr.open("rows.zarr"), file["rows"], "many"]):
+            rsdask.cluster(data, f"tree-{at}")
+        subprocess.run([sys.executable, "-m", "rsdask", "run", "-", "tree-4"], stdin=redirected, check=True)
+    rsdask.cluster(frame.assign(filename="a"), "public")
+    assert ([mode(f"tree-{at}") for at in range(5)], mode("public")) == ([0o700] * 5, 0o755)
+
+
+def test_what_comes_from_behind_credentials_starts_private_and_can_be_shared(frame, web):  # noqa: F811
+    assert run(f"run {web.url}/rows.csv public") == 0 and mode("public") == 0o755
+    web.query = "signature=1"
+    commands = [f"run {web.url}/rows.csv?{web.query} tree", "labels tree -o labels.csv"]
+    assert list(map(run, commands)) == [0, 0] and (mode("tree"), mode("labels.csv")) == (0o700, 0o600)
+    os.chmod("tree", 0o755)
+    os.chmod("labels.csv", 0o644)
+    assert list(map(run, commands)) == [0, 0] and (mode("tree"), mode("labels.csv")) == (0o755, 0o644)
+
+
 def test_a_pipeline_keeps_all_but_its_metrics_private(frame, tmp_path):
     home = Home(tmp_path)
     home.add("a", list(range(4)) * 5)

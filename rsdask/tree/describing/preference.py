@@ -46,10 +46,7 @@ def preferred_order(tree: Tree, rows: np.ndarray, request: Request, work_bytes: 
     name, sign = given.removesuffix(":min").removesuffix(":max"), 1 if given.endswith(":min") else -1
     # With no duplicates one row is read all the same, so that a misspelt column is refused on any data.
     asked: Any = _Rows(tree, tree.positions(rows if len(rows) else np.zeros(1)), work_bytes)
-    try:
-        (column,) = read_columns(asked, replace(request, columns=((name, "number"),)))
-    except InputError as error:
-        raise InputError(error.cause.replace("--describe", "--keep-by"), error.cure, kind=error.kind) from None
+    (column,) = read_columns(asked, replace(request, columns=((name, "number"),)))
     return np.argsort(sign * _values(column)[: len(rows)], kind="stable")
 
 

@@ -34,7 +34,7 @@ class Destination:
     """What the user asked for. path : None for standard output; a table's may end in /, for Parquet parts.
 
     exact_ids : in CSV, an id that begins like a formula gets no '. overwrite : replace somebody else's file.
-    is_managed : a pipeline keeps track of the file, which then needs no receipt.
+    is_managed : a pipeline keeps track of the file, and keeps its folder private.
     """
 
     path: str | os.PathLike[str] | None
@@ -73,7 +73,7 @@ class Target:
                 f"{folder} exists and is not an empty folder, so it is left untouched.",
                 f"Give a new folder for the parts, or {'--overwrite' if names and only_parts else 'delete this one'}.",
             )
-        return cls(output, folder, ".parquet", folder, _sources(tree, files))
+        return cls(output, folder, ".parquet", folder, _sources(output, tree, inputs, files))
 
     @classmethod
     def at(cls, output: Destination, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
@@ -99,7 +99,9 @@ class Target:
                 "Give another file as output, or --overwrite to replace it.",
                 kind="exists",
             )
-        return cls(output, file, os.path.splitext(given.name)[1].lower(), None, _sources(tree, files), earlier)
+        return cls(
+            output, file, os.path.splitext(given.name)[1].lower(), None, _sources(output, tree, inputs, files), earlier
+        )
 
     @contextlib.contextmanager
     def filling(self) -> Iterator[None]:
@@ -146,7 +148,8 @@ class Target:
         file.parent.write_durably(file.name, parts, draft)
         if mode is not None:
             with contextlib.suppress(OSError):  # not every file system has modes
-                os.chmod(file.location, mode & allowed_mode(file.location, os.stat(file.location).st_gid, self.sources))
+                allowed = allowed_mode(file.location, os.stat(file.location).st_gid, self.sources, is_new=False)
+                os.chmod(file.location, mode & allowed)
 
 
 def _refuse_harm(file: Folder, shown: Folder, inputs: list[Folder]) -> None:
@@ -159,10 +162,17 @@ def _refuse_harm(file: Folder, shown: Folder, inputs: list[Folder]) -> None:
         raise InputError(f"{shown} is an input, so it is left untouched.", "Give another file as output.")
 
 
-def _sources(tree: Tree | None, inputs: list[Folder]) -> tuple[str, ...]:
-    """The store too, which is as private as an input that has since moved."""
-    store = [tree.run.folder] if tree is not None and tree.memory is None else []
-    return tuple(source.location for source in (*store, *inputs))
+def _sources(output: Destination, tree: Tree | None, inputs: Iterable[Any], files: list[Folder]) -> tuple[str, ...]:
+    """The store stands for an input that has since moved, or that lies on a server."""
+    from rsdask.inputs.stamps import unlisted_sources
+
+    if output.is_managed:
+        return ()
+    sources = [*(file.location for file in files), *unlisted_sources(inputs)]
+    if tree is None or tree.memory is not None:
+        return tuple(sources)
+    on_servers = {file for file in tree.source.get("files", ()) if "://" in file}
+    return tree.run.folder.location, *(source for source in sources if source not in on_servers)
 
 
 def _clear(folder: Folder) -> None:

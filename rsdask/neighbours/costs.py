@@ -22,7 +22,7 @@ from rsdask.search.effort import EFFORT
 
 # Measured on sentence embeddings, whose borders are never empty: each doubling of the blocks adds so much overlap.
 _OVERLAP_A_DOUBLING = 0.5
-_USUAL_FILL = 0.85
+_USUAL_FILL = 0.75
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,8 @@ class PlannedLevel:
             return 1.0
         overlap = 1.0
         for _ in range(8):
-            overlap = 1 + _OVERLAP_A_DOUBLING * math.log2(
-                math.ceil(overlap * self.n_rows / _USUAL_FILL / self.most_rows)
-            )
+            n_blocks = math.ceil(overlap * self.n_rows / _USUAL_FILL / self.most_rows)
+            overlap = 1 + _OVERLAP_A_DOUBLING * math.log2(n_blocks - _USUAL_FILL)
         return min(overlap, EFFORT[self.options.effort].most_overlap)
 
     @property

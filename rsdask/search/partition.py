@@ -6,7 +6,7 @@ there, and it is searched there with that share of the effort. So more blocks ad
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +19,15 @@ from rsdask.search.routing import MOST_FAN_OUT, Router, choose_geometry, enough_
 SAMPLE_ROWS_PER_CENTROID = 16
 
 # For each block that the rows would fill if none overlapped.
-_CENTROIDS_PER_BLOCK = 48
+_CENTROIDS_PER_BLOCK = 64
 # Finer cells give better borders, but their sample is written and read, so it should stay a small share of the rows.
 _CENTROIDS_PER_ROOT, _SAMPLE_SHARE = (1, 2), 0.015
 _ENOUGH_CENTROIDS, _MOST_CENTROIDS = 4096, 8192
 MOST_BLOCKS = 256
 _ADJACENT_CELLS = 3
-_FILL, _TOLERATED_EXCESS = 0.9, 1.07
+_FILL, _TOLERATED_EXCESS = 0.9, 1.08
 _FITTING_ROUNDS = 3
-_ATTEMPTS = 8
+_ATTEMPTS, _SHRINKING = 12, 0.96
 
 
 class Visits(NamedTuple):
@@ -89,18 +89,20 @@ def fit_partition(
     affinity, block_share = _affinity(cells, shares), _FILL * block_rows / n_rows
     capacity = block_share
     for _ in range(_ATTEMPTS):
-        block_of = _pack(_join(affinity, capacity), shares, capacity).astype(np.int32)
+        block_of = _pack(_join(affinity, capacity), affinity.volumes, capacity).astype(np.int32)
         fan_out = int(min(enough_for(needed_fan_outs(block_of[known]), effort.block_misses), cells.shape[1]))
         while (overlap := len(visits_to(block_of[known[:, 0, :fan_out]]).rows) / len(known)) > effort.most_overlap:
             fan_out -= 1
-        loads = np.bincount(visits_to(block_of[cells[:, :fan_out]]).blocks, minlength=block_of.max() + 1) / len(cells)
+        visited = visits_to(block_of[cells[:, :fan_out]]).blocks
         # The cells were fitted to the sample, so other rows lie near borders more often.
-        loads *= max(1, overlap / loads.sum())
+        loads = np.bincount(visited, minlength=block_of.max() + 1) * max(1 / len(cells), overlap / len(visited))
         # A block of one cell cannot shrink; if it overflows, its task takes it in slices.
-        heaviest = loads.max(initial=0, where=np.bincount(block_of) > 1)
-        if heaviest <= block_share * _TOLERATED_EXCESS:
+        if loads.max(initial=0, where=np.bincount(block_of) > 1) <= block_share * _TOLERATED_EXCESS:
             break
-        capacity *= max(0.3, block_share / heaviest)
+        # Some cells draw far more visitors than others, so each now weighs its part of its block's load.
+        members = np.bincount(cells[:, :fan_out].ravel(), minlength=router.n_cells) + 1.0
+        affinity = replace(affinity, volumes=members * (loads / np.bincount(block_of, members))[block_of])
+        capacity *= _SHRINKING
     return Partition(router, block_of, fan_out)
 
 

@@ -32,6 +32,7 @@ class ReadKeywords(TypedDict, total=False):
     encoding: str | None
     header: str | bool
     skip_rows: int
+    transpose: bool
     as_is: bool
 
 

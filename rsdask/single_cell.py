@@ -8,6 +8,7 @@ import numpy as np
 from rsdask.api import cluster, linkage_for
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
+from rsdask.inputs.arrays.annotated import neighbours_source
 from rsdask.keywords import CellKeywords
 from rsdask.options import Shape, did_you_mean, whole_number
 
@@ -30,7 +31,7 @@ def cluster_anndata(
         each, named like "rsdask_k8", beside the suggested cut.
     use_rep : "X", or a key of `obsm` or `layers`.
     neighbors_key : the key in `uns` of a graph from `scanpy.pp.neighbors`. With neither this nor `use_rep`,
-        the first that exists of the graph "neighbors", `obsm["X_pca"]` and `X` is used.
+        the first that exists of the graph "neighbors", its representation, `obsm["X_pca"]` and `X` is used.
     restrict_to : a column of `obs` and some of its categories. Only those cells are clustered, into categories
         like "2,0" and "2,1"; the others keep theirs. The default column is then "rsdask_R".
     all_levels : also write a column for each level, named like "rsdask_level2".
@@ -53,7 +54,7 @@ def cluster_anndata(
         graph = _connectivities(adata, source["neighbors_key"])
         tree = cluster(graph if cells is None else graph[cells][:, cells], linkage=linkage, network=True, **options)
     else:
-        source = {"use_rep": use_rep or ("X_pca" if "X_pca" in adata.obsm else "X")}
+        source = {"use_rep": use_rep or neighbours_source(adata.uns) or ("X_pca" if "X_pca" in adata.obsm else "X")}
         rows = _representation(adata, source["use_rep"])
         if cells is not None:
             rows = rows.iloc[cells] if hasattr(rows, "iloc") else rows[cells]

@@ -8,7 +8,6 @@ import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.doubts import shape_doubt
-from rsdask.inputs.location import Files
 from rsdask.inputs.medians import column_medians
 from rsdask.inputs.metric_checks import DOUBTED_METRICS, UNMEASURABLE, check_form, metric_doubt, unmeasurable_rows
 from rsdask.inputs.naming import argument, listed, mention, positional
@@ -135,7 +134,7 @@ class CheckedSource:
 
     is_table : the features are separate columns, not an array or a column of vectors.
 
-    Where workers read it, they use its `checker`, and their tallies are given to `conclude`.
+    Where workers read it, they use its `checker`, and their tallies are given to `conclude_parts`.
     """
 
     def __init__(
@@ -145,12 +144,11 @@ class CheckedSource:
         options: ReadOptions,
         stored: Reading | None,
         is_table: bool,
-        files: Files | None = None,
         under: Options | None = None,
     ) -> None:
         self._under = under or Options()
         check_form(name, reader.width, reader.sparse, options.missing, self._under)
-        self.reader, self.name, self._options, self.sparse, self.files = reader, name, options, reader.sparse, files
+        self.reader, self.name, self._options, self.sparse = reader, name, options, reader.sparse
         self._is_first_run = stored is None
         self._missing = options.missing
         self._medians = None
@@ -220,7 +218,7 @@ class CheckedSource:
             self.set_medians(self._measure_medians(max_bytes))
         tally = Tally()
         yield from self.checker.check(self.reader.blocks(max_bytes), tally)
-        self.conclude(tally)
+        self._conclude(tally)
 
     def _missing_error(self, tally: Tally, place: str, column: int) -> InputError:
         name_of, gaps = self.checker.column_name, tally.gaps
@@ -260,7 +258,14 @@ class CheckedSource:
             )
         self._medians = medians
 
-    def conclude(self, tally: Tally) -> None:
+    def conclude_parts(self, tallies: Iterable[Tally]) -> None:
+        whole = Tally()
+        for tally in tallies:
+            whole.add(tally)
+        self.reader.conclude(whole.findings)
+        self._conclude(whole)
+
+    def _conclude(self, tally: Tally) -> None:
         """Refuse the input, or complete its `reading`, by the tally of all its rows."""
         n_rows, n_gaps, n_gapped_rows = tally.n_rows, tally.gaps.total(), tally.n_gapped_rows
         if tally.first_gap is not None:

@@ -55,15 +55,16 @@ def _call_with(call: Callable[[Part], Any], part: Part, *blocks: Any) -> Any:
 def divide_collection(source: CheckedSource, max_bytes: int) -> DaskParts | None:
     """None unless the input is a Dask array or frame."""
     reader = source.reader
-    if isinstance(reader, ArrayReader):
-        array = getattr(reader.matrix.rows, "array", None)
-        return _divide_array(source, reader.matrix, array, max_bytes) if hasattr(array, "to_delayed") else None
-    table = getattr(reader, "first", None)
-    if table is None or not hasattr(table, "partitions"):
+    if isinstance(reader, ArrayReader) and not reader.sparse:
+        array = getattr(reader.first.rows, "array", None)
+        return _divide_array(source, reader.first, array, max_bytes) if hasattr(array, "to_delayed") else None
+    if not hasattr(table := reader.first, "partitions"):
         return None
+    from rsdask.inputs.tables.frames import PandasTable
+
     parts = []
     for at in range(len(table.partitions)):
-        opener = partial(_as_table, table.index is not None, f"partition {at} of {table.name}")
+        opener = partial(PandasTable, name=f"partition {at} of {table.name}", layout=table.layout)
         parts.append(Part([(opener, Span())], reader.decoder, source.checker, None))
     return DaskParts(table.name, parts, [[partition] for partition in table.partitions], table.client)
 
@@ -94,12 +95,6 @@ def _divide_array(source: CheckedSource, matrix: Matrix, array: Any, max_bytes: 
         for group in groups
     ]
     return DaskParts(matrix.name, parts, [[block for _, block in group] for group in groups], client)
-
-
-def _as_table(has_ids: bool, name: str, frame: Any) -> Any:
-    from rsdask.inputs.tables.frames import PandasTable
-
-    return PandasTable(frame, has_ids, name)
 
 
 def _as_matrix(matrix: Matrix, shape: tuple[int, ...], dtype: Any, span: Span, block: Any) -> Matrix:

@@ -4,6 +4,8 @@ import glob
 import os
 import posixpath
 import re
+from dataclasses import replace
+from functools import cache
 from itertools import compress
 
 from rsdask.errors import InputError, without_credentials
@@ -14,7 +16,7 @@ from rsdask.inputs.manifests import counted_files
 _UNFINISHED = (".tmp", ".temp", ".partial", ".part", ".crc", ".crdownload", "~")
 # What Spark, Hive, Delta and the like keep beside the data. Other names may begin with _, as those of cameras do.
 _MARKER = re.compile(
-    r"(?i)_+(success|temporary|te?mp|(common_|spark_)?metadata|manifest|committed|started|delta_log|change_data"
+    r"(?i)_+(success|temporary|tmp|(common_|spark_)?metadata|manifest|committed|started|delta_log|change_data"
     r"|symlink_format_manifest|staging|checkpoints?|logs?|macosx|pycache)(?![a-z]).*"
 )
 # Usually notes about the data when they lie beside files of another format.
@@ -49,7 +51,7 @@ def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None) -
             found = found if found == [location] else _still_counted(found, location)
             if not found:
                 raise InputError(f"{pattern.name} is a folder with no data files in it.", kind="missing-input")
-    return sorted(set(found), key=lambda file: natural_key(file.name))
+    return sorted(set(found), key=lambda file: natural_key(file.rank or file.name))
 
 
 def _is_glob(pattern: Location) -> bool:
@@ -148,8 +150,8 @@ def _counted(folder: Location, entries: dict[str, bool]) -> list[str] | None:
 def _walk(folder: Location) -> list[Location]:
     entries = _entries(folder)
     counted, files = _counted(folder, entries), []
-    for name in entries if counted is None else counted:
-        entry = _inside(folder, name)
+    for at, name in enumerate(entries if counted is None else counted):
+        entry = replace(_inside(folder, name), rank=f"{folder.name}/{at}" if "_delta_log" in entries else "")
         if counted is not None or not _is_hidden(entry):
             files += _walk(entry) if entries.get(name) and not _is_store(entry) else [entry]
     return files
@@ -176,34 +178,23 @@ def _table_around(folder: Location | None) -> Location | None:
 
 def _still_counted(files: list[Location], named: Location | None = None) -> list[Location]:
     """A glob, or the `named` folder of one partition, must not slip past the manifest above its files."""
-    verdicts: dict[Location | None, set[str] | None] = {None: None}
-    tables: dict[Location | None, Location | None] = {}
+    table_around, live_files = cache(_table_around), cache(_live_files)
     kept = []
     for file in files:
-        folder = named or _parent(file)
-        if folder not in tables:
-            tables[folder] = table = _table_around(folder)
-            if table is not None and table not in verdicts:
-                verdicts[table] = None if table == named else _live_urls(table)
-        live = verdicts[tables[folder]]
+        table = table_around(named or _parent(file))
+        live = None if table is None or table == named else live_files(table)
         if live is None or file.url in live or file.suffix not in (".parquet", ".arrow"):
-            kept.append(file)
+            kept.append((live or {}).get(file.url, file))
     return kept
 
 
-def _live_urls(table: Location) -> set[str] | None:
+def _live_files(table: Location) -> dict[str, Location] | None:
+    """By URL; None if there is no manifest."""
     try:
-        entries = _entries(table)
+        has_manifest = _counted(table, _entries(table)) is not None
     except PermissionError:  # one may be allowed a prefix of a bucket and no more
         return None
-    counted = _counted(table, entries)
-    if counted is None:
-        return None
-    return {
-        file.url
-        for name in counted
-        for file in (_walk(_inside(table, name)) if entries.get(name) else [_inside(table, name)])
-    }
+    return {file.url: file for file in _walk(table)} if has_manifest else None
 
 
 def _is_folder(location: Location) -> bool:

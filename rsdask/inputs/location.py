@@ -82,12 +82,14 @@ class Location:
     """One file or folder. `url` is an absolute path or a URL; `name` is safe to show and to store.
 
     checked : the file has been opened before, so checks that list all its chunks need not be made again.
+    rank : it is sorted by this in place of its name, where a manifest gives an order.
     """
 
     url: str = field(repr=False)
     name: str
     spool: IO[bytes] | None = field(default=None, repr=False, compare=False)  # keeps a temporary copy alive
     checked: bool = field(default=False, repr=False, compare=False)
+    rank: str = field(default="", repr=False, compare=False, kw_only=True)
     _seen: Seen = field(default_factory=Seen, init=False, repr=False, compare=False)
 
     def reopened(self) -> "Location":
@@ -127,6 +129,16 @@ class Location:
             raise InputError(
                 f"{self.name} is not a URL that fsspec knows: {without_credentials(str(error))}."
             ) from error
+
+    def object_store_options(self) -> dict[str, str] | None:
+        """The endpoint and keys that s3fs was given, for libraries that bring their own client."""
+        if not self.url.startswith(("s3://", "s3a://")):
+            return None
+        s3 = self.filesystem()[0]
+        found = {"aws_access_key_id": s3.key, "aws_secret_access_key": s3.secret, "aws_session_token": s3.token}
+        if not (endpoint := s3.s3.meta.endpoint_url).endswith(".amazonaws.com"):
+            found |= {"aws_endpoint": endpoint, "aws_region": s3.s3.meta.region_name, "allow_http": "true"}
+        return {key: value for key, value in (found | {"aws_skip_signature": s3.anon and "true"}).items() if value}
 
     def size(self) -> int:
         """Bytes as stored."""

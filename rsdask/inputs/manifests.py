@@ -44,10 +44,25 @@ def counted_files(
         return _object_in(inside("dataset_dict.json")).get("splits")
     if "dataset_info.json" in names and any(map(_MAPPED.fullmatch, names)):  # the cache of load_dataset
         return [name for name in names if name.endswith(".arrow") and not _MAPPED.fullmatch(name)]
-    if commits := [name for name in names if name.startswith("_committed_")]:  # Databricks removes files lazily
-        removed = {path for name in commits for path in _object_in(inside(name)).get("removed", ())}
-        return [name for name in names if name not in removed and not name.startswith(("_", "."))]
+    if any(name.startswith(("_committed_", "_started_")) for name in names):
+        return _committed_files(names, inside)
     return None
+
+
+def _committed_files(names: Collection[str], inside: Callable[[str], Location]) -> list[str]:
+    """Databricks writes files before it commits them, under the id of their transaction, and removes them lazily."""
+    commits = {
+        name.removeprefix("_committed_"): _object_in(inside(name)) for name in names if name.startswith("_committed_")
+    }
+    removed = {path for commit in commits.values() for path in commit.get("removed", ())}
+
+    def counts(name: str) -> bool:
+        transaction = found[1] if (found := re.search(r"-tid-([0-9]+)-", name)) else None
+        if transaction in commits:
+            return name in commits[transaction].get("added", [name])
+        return f"_started_{transaction}" not in names and not name.startswith(("_", "."))
+
+    return [name for name in names if name not in removed and counts(name)]
 
 
 def _unfollowed(names: Collection[str], listed: Callable[[str], list[str]]) -> str | None:
@@ -77,7 +92,7 @@ def _delta_files(folder: Location) -> list[str]:
     import pyarrow as pa
 
     deltalake = import_extra("deltalake", "delta", f"Reading the Delta table {folder.name}")
-    table = deltalake.DeltaTable(folder.url)
+    table = deltalake.DeltaTable(folder.url, storage_options=folder.object_store_options())
     features = set(table.protocol().reader_features or ())
     if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
         raise InputError(f"The Delta table {folder.name} renames the columns of its files.", _SCAN, kind="manifest")
@@ -87,7 +102,9 @@ def _delta_files(folder: Location) -> list[str]:
             _SCAN,
             kind="manifest",
         )
-    paths = [unquote(path) for path in pa.table(table.get_add_actions()).column("path").to_pylist()]
+    # Files have random names, so the order of appends is that of their times.
+    added = pa.table(table.get_add_actions()).select(["modification_time", "path"]).to_pylist()
+    paths = [unquote(one["path"]) for one in sorted(added, key=lambda one: (one["modification_time"], one["path"]))]
     if any(":/" in path or posixpath.isabs(path) for path in paths):
         raise InputError(f"The Delta table {folder.name} is a clone whose files lie elsewhere.", _SCAN, kind="manifest")
     return paths

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import compress
@@ -15,16 +16,16 @@ from rsdask.inputs.arrays.flat import open_npy
 from rsdask.inputs.arrays.groups import without_pickle
 from rsdask.inputs.arrays.items import ITEMS, NAME
 from rsdask.inputs.arrays.named_files import as_items, as_shards, open_named
-from rsdask.inputs.arrays.parts import PartsReader
 from rsdask.inputs.arrays.reader import ArrayDecoder, ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import SlicedRows
+from rsdask.inputs.arrays.sparse import from_scipy
 from rsdask.inputs.arrays.tenx import without_lists
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Files, Location, map_files, reading_errors
 from rsdask.inputs.metric_checks import longitude_is_first
-from rsdask.inputs.naming import listed
+from rsdask.inputs.naming import is_positional, listed
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
 from rsdask.inputs.parts import PartRows, open_listed
@@ -55,14 +56,14 @@ def open_source(
     stored : how a stored run read its input; new rows get its columns and its medians.
     under : the options of the run, whose metric may ask more of the rows.
     """
-    reader, name, files = _open(data, options, stored)
+    reader, name = _open(data, options, stored)
     may_swap = under is not None and under.metric == "haversine" and not (stored and stored.columns)
     if may_swap and longitude_is_first(names := reader.reading().columns):
         options = replace(options, columns=tuple(reversed(names or ())))
-        reader, name, files = _open(data, options, stored)
-    is_table = not isinstance(reader, ArrayReader | PartsReader)
+        reader, name = _open(data, options, stored)
+    is_table = not isinstance(reader, ArrayReader)
     has_vectors = any(column.endswith("[0]") for column in reader.reading().columns or ())
-    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, files, under)
+    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, under)
 
 
 def open_reader(data: Any, options: ReadOptions) -> Reader:
@@ -83,8 +84,8 @@ def open_reference(reference: dict[str, Any], max_bytes: int = 2**26) -> Rows:
         node = open_zarr(location)
         array = without_pickle(node[reference["path"]] if reference.get("path") else node, location.name)
         reader = ArrayReader(Matrix(SlicedRows(array, location.name), location.name, "zarr"), ReadOptions())
-    granules = [one for one in reader.granules() if one]
-    return PartRows([reader.matrix].__getitem__, granules, reader.decoder, reader.width, reader.dtype, max_bytes)
+    granules = [one for one in reader.granules if one]
+    return PartRows([reader.first].__getitem__, granules, reader.decoder, reader.width, reader.dtype, max_bytes)
 
 
 def _open_parts(reference: dict[str, Any], max_bytes: int) -> Rows:
@@ -157,38 +158,73 @@ def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
         return getattr(importlib.import_module(f"rsdask.inputs.tables.{module}"), class_name)(location, options)
 
 
-def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Reader, str, Files | None]:
+def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Reader, str]:
+    if options.transpose:
+        reader, name = _open(data, replace(options, transpose=False), UNJUDGED)
+        return ArrayReader(_transposed(reader, name), ReadOptions(), stored), name
     paths = data if isinstance(data, list | tuple) and data else [data]
-    if not all(isinstance(path, str | os.PathLike) for path in paths):
+    notes: list[str] = []
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        found = _data_files(paths, notes)
+        name = found[0].name if len(found) == 1 else without_credentials(os.fsdecode(paths[0]))
+        name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
+        first, files = _open_files(found, options, stored)
+        options = files.open.options if files.open.naming else options
+    else:
         with reading_errors("The input"):
-            content = _as_stored(partial(open_object, data), options, stored)
-        return _reader(content, None, options, stored, []), content.name, None
+            first, files = _as_stored(partial(open_object, data), options, stored), None
+        name = first.name
+    with reading_errors(first.name):
+        first.notes += notes
+        if isinstance(first, Matrix):
+            return ArrayReader(first, options, stored, files), name
+        from rsdask.inputs.tables.reader import TableReader
+
+        return TableReader(first, options, stored, files), name
+
+
+def _transposed(reader: Reader, name: str) -> Matrix:
+    """Held whole. The columns' names become the ids, and the ids name the columns."""
+    from scipy import sparse
+
+    blocks, reading = list(reader.blocks(2**26)), reader.reading()
+    if not blocks:
+        raise InputError(f"{name} has no rows.", kind="no-rows")
+    values, columns = [block.values for block in blocks], [one for b in blocks if b.ids for one in b.ids.to_pylist()]
+    rows = from_scipy(sparse.vstack(values).T, name) if reader.sparse else SlicedRows(np.concatenate(values).T, name)
+    ids = None if not reading.columns or is_positional(reading.columns[0]) else np.array(reading.columns, object)
+    notes = [*reading.notes, *(f"Left out {column}: {why}" for column, why in reading.left_out.items())]
+    return Matrix(rows, name, "transposed", None, columns or None, ids, None if ids is None else "header", None, notes)
+
+
+def _data_files(paths: Sequence[Any], notes: list[str]) -> list[Location]:
     skipped: list[str] = []
     files = [file for path in paths for file in list_files(path, skipped)]
-    name = files[0].name if len(files) == 1 else without_credentials(os.fsdecode(paths[0]))
-    name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
-    if len(files) > 1:  # Spark and others leave parts of no bytes
-        files = list(compress(files, map_files(_has_bytes, files))) or files
-    files, notes = without_lists(files), [f"Skipped, as no part of the data: {listed(skipped)}."] * bool(skipped)
+    if files[1:]:  # Spark and others leave parts of no bytes
+        files = without_lists(list(compress(files, map_files(_has_bytes, files))) or files)
+    notes += [f"There are {len(files):,} files, read from {files[0].name} to {files[-1].name}."] * bool(files[1:])
+    notes += [f"Skipped, as no part of the data: {listed(skipped)}."] * bool(skipped)
+    return files
+
+
+def _open_files(files: list[Location], options: ReadOptions, stored: Reading | None) -> tuple[Any, Files]:
+    """What the first file holds, and how to open the others alike."""
     if shards := as_shards(open_file, files, options, stored):
-        return _named(*shards, "shard", stored, name, notes)
+        return _named(*shards, "shard")
     first = _as_stored(partial(open_file, files[0]), options, stored)
     if files[1:] and isinstance(first, Matrix) and first.format.endswith(ITEMS) and first.rows.shape[0] == 1:
         first = open_file(files[0], replace(options, id_column=None))  # a file's only array is named by the file
     if items := as_items(open_file, files, first, options, stored):
-        return _named(items, replace(options, array=first.key), "item", stored, name, notes)
+        return _named(items, replace(options, array=first.key), "item")
     while len(files) > 1 and not isinstance(first, Matrix) and not _has_rows(first):
         files = files[1:]
         first = _as_stored(partial(open_file, files[0]), options, stored)
-    opened = Files(files, Opener.after(first, files[0], options))
-    return _reader(first, opened, options, stored, notes), name, opened
+    return first, Files(files, Opener.after(first, files[0], options))
 
 
-def _named(
-    files: list[Location], options: ReadOptions, naming: str, stored: Reading | None, name: str, notes: list[str]
-) -> tuple[Reader, str, Files]:
-    opened = Files(files, Opener(options, options, True, files[0].name, naming))
-    return _reader(opened.open(files[0], True), opened, options, stored, notes), name, opened
+def _named(files: list[Location], options: ReadOptions, naming: str) -> tuple[Any, Files]:
+    opener = Opener(options, options, True, files[0].name, naming)
+    return opener(files[0], True), Files(files, opener)
 
 
 def _has_bytes(file: Location) -> bool:
@@ -225,20 +261,3 @@ def _stored_array(open_with: Any, options: ReadOptions, stored: Reading | None) 
         except InputError:
             pass  # it has no such array, or has a fault that opening it again reports
     return open_with(options)
-
-
-def _reader(
-    first: "Matrix | Table", files: Files | None, options: ReadOptions, stored: Reading | None, notes: list[str]
-) -> Reader:
-    found = files.locations if files else []
-    if found[1:]:
-        notes = [f"There are {len(found):,} files, read from {found[0].name} to {found[-1].name}.", *notes]
-    if not isinstance(first, Matrix):
-        from rsdask.inputs.tables.reader import TableReader
-
-        return TableReader(first, options, stored, files, notes)
-    first.notes += notes
-    with reading_errors(first.name):
-        if files and found[1:]:
-            return PartsReader(first, files, options, stored)
-        return ArrayReader(first, options, stored, found[0] if found else None)

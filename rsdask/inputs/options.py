@@ -44,6 +44,7 @@ class ReadOptions:
     encoding: str | None = option(None, "The encoding of text, such as cp1252.", metavar="NAME")
     header: str = option("auto", "Whether a table's first row names its columns.", choices=("auto", "yes", "no"))
     skip_rows: int = option(0, "Lines to skip above the table.", metavar="N")
+    transpose: bool = option(False, "Cluster the columns, such as the cells of a table of genes. It is held whole.")
     as_is: bool = option(
         False, "Take the input literally: use every column of numbers, unscaled, and refuse nothing as doubtful."
     )

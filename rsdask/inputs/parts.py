@@ -5,6 +5,7 @@ A part is some spans; a span is a file or some of its row groups. A worker opens
 """
 
 import bisect
+import logging
 import math
 import os
 import threading
@@ -18,10 +19,11 @@ import numpy as np
 
 from rsdask.errors import InputError, RsdaskError
 from rsdask.inputs.arrays.flat import FlatRows
-from rsdask.inputs.arrays.reader import ArrayReader
 from rsdask.inputs.checked import CheckedSource, Checker, Tally
 from rsdask.inputs.location import Location
 from rsdask.inputs.source import Batch, Decoder, Findings, Granules, RawBatch, Source, Span
+
+log = logging.getLogger(__name__)
 
 LEAST_PART_BYTES = 2**25
 _MOST_PART_BYTES = 2**30
@@ -32,6 +34,12 @@ class UnseenError(RsdaskError):
 
     kind = "unseen"
     open: Callable[[], Any] | None = None
+
+    def give_way(self, name: str) -> None:
+        """Before this process reads the input itself. A fault of the file is raised here."""
+        if self.open is not None:
+            self.open()
+        log.warning("Workers cannot read %s: %s This process reads it for them.", name, self)
 
 
 def part_bytes(total_bytes: int) -> int:
@@ -67,28 +75,21 @@ def _miscounted(name: str) -> InputError:
     return InputError(f"{name} does not hold the rows that it promised.", "It is damaged, or changed while being read.")
 
 
-def divide_memory(source: CheckedSource, step: int) -> list[Part]:
-    """Parts of a NumPy array, for threads of this process; none for any other object."""
-    reader = source.reader
-    if not isinstance(reader, ArrayReader):
-        return []
-    matrix = reader.matrix
-    if not (isinstance(matrix.rows, FlatRows) or isinstance(getattr(matrix.rows, "array", None), np.ndarray)):
-        return []
-    n_bytes = math.prod(matrix.rows.shape) * reader.dtype.itemsize
-    return _divide(source, [lambda: matrix], reader.granules(), [n_bytes], step)
-
-
-def divide_files(source: CheckedSource, step: int, optional: bool) -> list[Part]:
+def divide_files(source: CheckedSource, step: int, optional: bool, on_threads: bool = False) -> list[Part]:
     """No parts if only this process can read the input.
 
     step : where a file may be cut anywhere, it is cut at multiples of this many rows of the input.
     optional : a file that a worker cannot open raises UnseenError.
+    on_threads : the parts stay in this process, so a NumPy array may be divided too.
     """
-    files, reader = source.files, source.reader
+    files, reader = source.reader.files, source.reader
+    rows = getattr(reader.first, "rows", None)
+    if on_threads and files is None and isinstance(getattr(rows, "array", rows), np.ndarray | FlatRows):
+        n_bytes = math.prod(reader.first.rows.shape) * reader.dtype.itemsize
+        return _divide(source, [lambda: reader.first], reader.granules, [n_bytes], step)
     if files is None or not all(file.is_public for file in files.locations):
         return []
-    granules = reader.granules()
+    granules = reader.granules
     row_bytes = reader.width * reader.dtype.itemsize
     sizes = [one.n_rows * row_bytes if one else files.sizes[index] for index, one in enumerate(granules)]
     openers = []
@@ -247,10 +248,10 @@ def describe_files(source: Source) -> dict[str, Any] | None:
     """Plain data from which `open_reference` reads the rows in place; None if they cannot be."""
     if not isinstance(source, CheckedSource):
         return None
-    files, reader = source.files, source.reader
+    files, reader = source.reader.files, source.reader
     if files is None or not source.checker.keeps_rows or not all(file.shareable for file in files.locations):
         return None
-    granules = reader.granules()
+    granules = reader.granules
     if not all(one and one.seekable for one in granules):
         return None
     folder = files.locations[0].url[: files.locations[0].url.rfind("/") + 1]

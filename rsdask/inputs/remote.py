@@ -1,12 +1,11 @@
 """A remote file that fetches what is asked of it. fsspec's own cache fetches up to 50 MB for a look at ten bytes."""
 
-import bisect
 import contextlib
 import gc
 import io
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,7 +64,6 @@ class RemoteFile(io.RawIOBase):
         self.is_hdf5 = False
         self._size = seen.size or 0
         self._position = self._run_start = self._run_stop = 0
-        self._held: list[tuple[int, bytes]] = []
         self._latest = (0, b"")
 
     def readable(self) -> bool:
@@ -96,27 +94,16 @@ class RemoteFile(io.RawIOBase):
         view[: len(content)] = content
         return len(content)
 
-    def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
-        """Fetch these ranges in few requests, in place of those fetched before."""
-        joined: list[list[int]] = []
-        for start, stop in sorted(ranges):
-            if joined and start <= joined[-1][1] + _GAP_BYTES:
-                joined[-1][1] = max(joined[-1][1], stop)
-            else:
-                joined.append([max(start, len(self._seen.head)), stop])
-        self._held = []
-        self._held = [(start, self._fetch(start, stop)) for start, stop in joined if start < min(stop, self._size)]
-
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
-        self._held, self._latest = [], (0, b"")
+        self._latest = (0, b"")
         super().close()
 
     def _holding(self, start: int, stop: int) -> tuple[int, bytes]:
         """Some bytes that include `start`, and where they begin."""
-        head, after = self._seen.head, bisect.bisect_right(self._held, start, key=lambda held: held[0])
-        for first, content in [(0, head), *self._held[max(0, after - 1) : after], self._latest]:
+        head = self._seen.head
+        for first, content in ((0, head), self._latest):
             if first <= start < first + len(content):
                 return first, content
         if not self._run_stop <= start <= self._run_stop + _GAP_BYTES:

@@ -1,12 +1,16 @@
 """What a format's reader hands to validation, and what validation hands to the rest of rsdask."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+
+from rsdask.inputs.location import Files, Location
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -194,43 +198,57 @@ class Findings:
 class Decoder(Protocol):
     """What was decided from an input's first file, as a value that a task can carry."""
 
-    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
-        """The rows of a span of what `open_file` gave."""
+    def blocks(
+        self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings
+    ) -> Iterator[RawBatch]:
+        """The rows of a span of what `open_file` gave. threads : None for every core."""
 
     def to_json(self) -> dict[str, Any]:
         """Enough to read the values again, though not the ids."""
 
 
-class Reader(Protocol):
-    @property
-    def sparse(self) -> bool: ...
+class Reader(ABC):
+    """Unchecked rows. `files` are those of the input, if it has any; all but the first are opened when needed."""
 
-    @property
-    def reference(self) -> dict[str, Any] | None: ...
+    first: Any
+    files: Files | None
+    decoder: Decoder
+    sparse: bool
+    width: int
+    dtype: np.dtype
+    reference: dict[str, Any] | None = None
 
-    @property
-    def width(self) -> int: ...
-
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    def estimate(self) -> tuple[int, int, np.dtype]: ...
-
-    def blocks(self, max_bytes: int) -> Iterator[RawBatch]: ...
-
+    @abstractmethod
     def reading(self) -> Reading: ...
 
+    @abstractmethod
     def sample(self, needed: bool) -> Any:
         """The first rows, with NaN where unknown; None if they cost much to read and are not `needed`."""
 
-    @property
-    def decoder(self) -> Decoder: ...
+    @abstractmethod
+    def granules_of(self, content: Any, file: Location | None) -> Granules | None:
+        """None where the rows cannot be counted without reading them."""
 
+    @cached_property
     def granules(self) -> list[Granules | None]:
-        """For each file; None where its rows cannot be counted without reading them."""
+        """For each file."""
+        files = self.files or Files([], None)
+        if (first := self.granules_of(self.first, next(iter(files.locations), None))) is None:
+            return [None] * max(1, len(files.locations))
+        return [first, *files.map(lambda file: self.granules_of(files.open(file, False), file), start=1)]
 
-    def conclude(self, findings: Findings) -> None:
-        """Judge what the decoder found in all rows, as `blocks` does at its end."""
+    def estimate(self) -> tuple[int, int, np.dtype]:
+        return sum(one.n_rows for one in self.granules if one), self.width, self.dtype
+
+    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
+        findings, files = Findings(), self.files
+        yield from self.decoder.blocks(self.first, Span(is_first=True), max_bytes, None, findings)
+        for content in (files.open(file.reopened(), False) for file in files.locations[1:]) if files else ():
+            yield from self.decoder.blocks(content, Span(), max_bytes, None, findings)
+        self.conclude(findings)
+
+    def conclude(self, findings: Findings) -> None:  # noqa: B027 (arrays leave nothing to judge)
+        """Judge what the decoder found in all rows."""
 
 
 def numbered_rows(name: str, first: int) -> Callable[[int], str]:

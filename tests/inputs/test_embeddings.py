@@ -5,6 +5,8 @@ import json
 import string
 import struct
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -168,6 +170,14 @@ def test_the_header_that_pandas_gives_a_matrix(save, label, index):
     assert_whole(read(save(named.join(frame).to_csv(index=False)), id_column="id", exclude="label"))
 
 
+def test_strings_of_bits(save):
+    bits = np.tile(ROWS > 0, 3).astype(int)
+    table = beside_a_count(["".join(map(str, row)) for row in bits])
+    for data in (table, save(table.to_pandas().to_csv(index=False))):
+        assert np.array_equal(read(data).values, bits)
+    assert "has 2 values" in refusal(save("it\n" + "0110011001100110\n" * 2000 + "01\n"))
+
+
 def test_an_index_saved_by_pandas(tmp_path):
     frame = pd.DataFrame(ROWS).add_prefix("f")
     for index in (pd.RangeIndex(1001, 1081, 2, name="n"), pd.MultiIndex.from_product([list("ab"), range(20)])):
@@ -243,6 +253,56 @@ def test_delta(tmp_path):
     for data in (path, tmp_path, path / "*/*.parquet", *path.glob("day=*")):
         result = read(data, id_column="id")
         assert result.ids == IDS[:39] and np.array_equal(result.values, ROWS[:39])
+
+
+def test_delta_appends_keep_their_order_and_may_add_a_column(tmp_path):
+    deltalake = pytest.importorskip("deltalake")
+    for start in range(0, 40, 5):
+        part = beside_a_count(list(ROWS)).slice(start, 5)
+        part = part.append_column("source", pa.array(["web"] * 5)) if start else part
+        deltalake.write_deltalake(tmp_path / "t", part, mode="append", schema_mode="merge")
+    for data in (tmp_path / "t", tmp_path / "t/*.parquet"):
+        assert_whole(read(data))
+    deltalake.write_deltalake(tmp_path / "u", pd.DataFrame(ROWS, np.arange(40)[::-1] * 977).add_prefix("f"))
+    assert_whole(read(tmp_path / "u"), [str(977 * row) for row in range(39, -1, -1)])
+
+
+def test_databricks_files_count_once_committed(save, tmp_path):
+    for name in ("part-0-tid-1-a", "part-0-tid-1-retry", "part-0-tid-2-a"):
+        pq.write_table(beside_a_count(list(ROWS)), tmp_path / f"{name}.parquet")
+    save("", "_started_2")
+    save(json.dumps({"added": ["part-0-tid-1-a.parquet"], "removed": []}), "_committed_1")
+    assert_whole(read(tmp_path))
+
+
+def test_hugging_face_classes_and_leading_nulls(tmp_path):
+    datasets = pytest.importorskip("datasets")
+    frame = pd.DataFrame(ROWS).add_prefix("f").assign(intent=[0, 1] * 20)
+    whole = datasets.Dataset.from_pandas(frame).cast_column("intent", datasets.ClassLabel(names=["a", "b"]))
+    whole.to_parquet(tmp_path / "a.parquet")
+    for data in (whole, whole.to_iterable_dataset(), tmp_path / "a.parquet"):
+        assert_whole(read(data), None)
+    records = [{"note": None, "v": None}] * 1500 + [{"note": "a", "v": row} for row in ROWS.tolist()]
+    assert np.array_equal(
+        read(datasets.IterableDataset.from_generator(lambda: iter(records)), missing="drop").values, ROWS
+    )
+
+
+def test_a_dask_frame_keeps_its_index_and_its_nested_vectors():
+    numbers = np.random.default_rng(0).permutation(40) * 3
+    frame = pd.DataFrame({"n": COUNTS, "it": [NESTINGS["struct"](row) for row in ROWS]}, numbers)
+    with dask.config.set({"dataframe.convert-string": False}):
+        assert_whole(read(dd.from_pandas(frame, 3, sort=False)), list(map(str, numbers)))
+
+
+def test_lance_bfloat16(tmp_path):
+    lance = pytest.importorskip("lance")
+    rows = np.round(ROWS * 8) / 8
+    vectors = pa.FixedSizeListArray.from_arrays(
+        pytest.importorskip("lance.arrow").bfloat16_array(rows.ravel().tolist()), 12
+    )
+    lance.write_dataset(beside_a_count(vectors), tmp_path / "v.lance")
+    assert np.array_equal(read(tmp_path / "v.lance").values, rows)
 
 
 def test_deletion_vectors_are_refused_and_the_cure_leaves_out_the_deleted_rows(tmp_path):

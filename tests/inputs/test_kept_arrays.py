@@ -1,6 +1,5 @@
 """Vectors as people keep them: a file or an array each, shards beside ids, tensors and counts of cells."""
 
-import ctypes
 import gzip
 import pickle
 
@@ -214,22 +213,20 @@ def test_matrix_market_as_vectors(tmp_path, form):
 
 
 class Tensor:
-    """Speaks DLPack alone. NumPy exports no bfloat16, so its bits are exported and the type's code is then set."""
+    """As much of PyTorch's tensor as is used."""
 
     def __init__(self, array):
-        self.array = array
+        self.array, self.dtype = array, f"torch.{array.dtype}"
+        self.detach = self.cpu = lambda: self
+
+    def float(self):
+        return Tensor(self.array.astype(np.float32))
 
     def __dlpack_device__(self):
         return 1, 0
 
-    def __dlpack__(self):
-        if self.array.dtype != ml_dtypes.bfloat16:
-            return self.array.__dlpack__()
-        capsule = self.array.view(np.uint16).__dlpack__()
-        signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-        address = signature(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, b"dltensor")
-        ctypes.c_uint8.from_address(address + 20).value = 4
-        return capsule
+    def __dlpack__(self, **options):
+        return self.array.__dlpack__(**options)
 
 
 def test_bfloat16_and_tensors(tmp_path, rows):
@@ -258,3 +255,35 @@ def test_backed_anndata_and_frames_in_obsm(tmp_path, rows, form):
     for given in (path, cells):
         assert_rows(found := read(given, array="scores"), frame[["z", "b"]].to_numpy(float), IDS)
         assert found.reading.left_out == {"kind": "not numbers"}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
+def test_anndata_is_read_as_its_own_neighbours_were(tmp_path, rows, ending):
+    cells = anndata.AnnData(sparse.csr_matrix(rows), pd.DataFrame({"kind": ["a", "b"] * 25}, IDS))
+    cells.obsm.update(X_pca=rows[:, :2], X_harmony=rows[:, 1:])
+    path = tmp_path / f"a.{ending}"
+    for params, expected in ((None, rows), ({"k": 5}, rows[:, :2]), ({"use_rep": "X_harmony"}, rows[:, 1:])):
+        if params:
+            cells.uns["neighbors"], cells.obsp["connectivities"] = {"params": params}, sparse.eye(50, format="csr")
+        getattr(cells, f"write_{ending}")(path)
+        for given in (path, cells, anndata.experimental.read_lazy(path)) if ending == "zarr" else (path,):
+            assert_rows(read(given), expected, IDS)
+    assert_rows(read(path, array="X"), rows, IDS)
+
+
+def test_a_packed_variable_by_its_own_path(tmp_path):
+    encoding = {"x": {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -99}}
+    xarray.Dataset({"x": (("a", "b"), [[1.5, 2], [np.nan, 3]])}).to_zarr(
+        tmp_path, encoding=encoding, consolidated=False
+    )
+    assert_rows(read(tmp_path / "x", missing="drop"), [[1.5, 2]])
+
+
+def test_a_table_with_a_column_for_each_cell(tmp_path):
+    genes = pd.DataFrame(COUNTS.T, pd.Index(["MT-CO1", "CD4", "7SK", "ACTB"], name="gene"), IDS)
+    genes.to_csv(tmp_path / "a.csv")
+    assert_rows(found := read(tmp_path / "a.csv", transpose=True), COUNTS, IDS)
+    assert found.reading.columns == list(genes.index)
+    assert_rows(read(genes.iloc[::-1, :3], stored=found.reading, transpose=True), COUNTS[:3], IDS[:3])
+    assert_rows(read(sparse.csr_array(COUNTS.T), transpose=True), COUNTS)

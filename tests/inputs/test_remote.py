@@ -162,6 +162,19 @@ def test_forms_on_s3(s3, tmp_path):  # noqa: F811
         assert np.array_equal(read(f"{s3.url}/{name}").values, ROWS[:50])
 
 
+def test_delta_and_lance_use_the_endpoint_that_s3fs_was_given(s3, tmp_path, monkeypatch):  # noqa: F811
+    table = pa.table({"vector": list(ROWS[:50])})
+    pytest.importorskip("deltalake").write_deltalake(tmp_path / "delta", table)
+    pytest.importorskip("lance").write_dataset(table, tmp_path / "a.lance")
+    for name in ("delta", "a.lance"):
+        fsspec.filesystem("s3", skip_instance_cache=True).put(str(tmp_path / name), f"{s3.url}/{name}", recursive=True)
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": s3.endpoint})
+    # Should the option not arrive, the libraries still stay on this machine.
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"{s3.endpoint}/elsewhere")
+    for name in ("delta", "a.lance"):
+        assert np.array_equal(read(f"{s3.url}/{name}").values, ROWS[:50])
+
+
 def test_a_container_is_not_a_credential(monkeypatch, tmp_path):
     class Containers(MemoryFileSystem):
         """Names paths as adlfs does."""

@@ -17,6 +17,7 @@ class Catalog:
     """`arrays` maps paths to things with a shape and a dtype; nothing has been read from them yet.
 
     default : the array that the format itself calls the data.
+    preferred : another, that the file says its own analysis used.
     row_names, column_names : for each array, the path of the array that names its rows or columns.
     unused : for each array, as in `Matrix`.
     """
@@ -28,6 +29,7 @@ class Catalog:
     row_names: dict[str, str] = field(default_factory=dict)
     column_names: dict[str, str] = field(default_factory=dict)
     unused: dict[str, dict[int, str]] = field(default_factory=dict)
+    preferred: str | None = None
 
     def matrices(self) -> dict[str, Any]:
         """The arrays that could be the data."""
@@ -47,6 +49,8 @@ class Catalog:
             return self.find(options.array, "--array", self.arrays, self.matrices() or self.arrays)
         numeric = {path: array for path, array in self.arrays.items() if array.shape and is_number(array.dtype)}
         candidates = self.matrices() or numeric
+        if self.preferred and not (options.as_is or options.columns or options.exclude):
+            return self.preferred
         if self.default in self.arrays and (self.format == "AnnData" or len(candidates) > 1):
             return str(self.default)
         if not candidates:

@@ -9,8 +9,8 @@ import numpy as np
 from rsdask.errors import InputError, import_extra
 from rsdask.inputs.arrays.catalog import Catalog, describe
 from rsdask.inputs.arrays.flat import open_npy, open_vectors
-from rsdask.inputs.arrays.groups import group_catalog, without_pickle
-from rsdask.inputs.arrays.items import doubt_table, items_of, refuse_uneven_items
+from rsdask.inputs.arrays.groups import decoded, group_catalog, without_pickle
+from rsdask.inputs.arrays.items import items_of
 from rsdask.inputs.arrays.npz import npz_catalog
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.arrays.rows import SlicedRows, count_chunks, is_bare_pair, refuse_absent, working_dtype
@@ -65,7 +65,7 @@ def open_array_file(location: Location, format_name: str, options: ReadOptions) 
 def from_zarr(node: Any, name: str, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
     if hasattr(node, "dtype"):
         refuse_array_option(options, name)
-        return from_catalog(Catalog(name, "zarr", {"": without_pickle(node, name)}), options, location)
+        return from_catalog(Catalog(name, "zarr", {"": decoded(without_pickle(node, name))}), options, location)
     return from_catalog(group_catalog(node, name, "zarr"), options, location)
 
 
@@ -76,11 +76,7 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
     if options.array is None and catalog.is_table():
         for path, column in () if is_checked else catalog.arrays.items():
             _require_chunks(column, f"{path} in {catalog.name}", options)
-        table = as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
-        doubt_table(catalog, options)
-        return table
-    if options.array is None:
-        refuse_uneven_items(catalog)
+        return as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
     key = "" if "" in catalog.arrays and options.array is None else catalog.choose(options)
     array, name = catalog.arrays[key], f"{key} in {catalog.name}" if key else catalog.name
     if array.dtype.names:

@@ -1,5 +1,6 @@
 """Rows from one array, dense or sparse, with whatever names its file gives them."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -8,10 +9,10 @@ import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.sparse import SparseInput
-from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.location import Files, Location, reading_errors
 from rsdask.inputs.naming import Columns, listed, positional, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Findings, Granules, RawBatch, Reading, Span, numbered_rows
+from rsdask.inputs.source import Findings, Granules, RawBatch, Reader, Reading, Span, numbered_rows
 
 _MOST_BLOCK_BYTES = 2**26
 _SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**16, 64
@@ -52,7 +53,7 @@ class ArrayDecoder:
     has_ids: bool = False
     sparse: bool = False
 
-    def reader(self, matrix: Matrix, file: Location | None = None) -> "ArrayReader":
+    def reader(self, matrix: Matrix) -> "ArrayReader":
         if matrix.rows.shape[1] != self.width:
             difference = f"it has {matrix.rows.shape[1]:,} columns, not {self.width:,}"
         elif lacking := sorted(set(self.columns or ()) - set(matrix.columns or ())):
@@ -62,14 +63,16 @@ class ArrayDecoder:
         elif isinstance(matrix.rows, SparseInput) != self.sparse:
             difference = "only one of them is sparse"
         else:
-            return ArrayReader(matrix, self.options, Reading(matrix.format, self.used), file)
+            return ArrayReader(matrix, self.options, Reading(matrix.format, self.used))
         raise InputError(
             f"{matrix.name} does not match {self.name}: {difference}.",
             "Narrow the input with a glob, to the files that are parts of one array.",
         )
 
-    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
-        return self.reader(content).blocks(max_bytes, span.start, span.stop, with_ids=findings.wants_ids)
+    def blocks(
+        self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings
+    ) -> Iterator[RawBatch]:
+        return self.reader(content).rows_of(max_bytes, span.start, span.stop, with_ids=findings.wants_ids)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"columns": None}
@@ -79,12 +82,14 @@ class ArrayDecoder:
         return replace(cls(**fields), options=ReadOptions(**fields["options"]))
 
 
-class ArrayReader:
+class ArrayReader(Reader):
+    first: Matrix
+    decoder: ArrayDecoder
+
     def __init__(
-        self, matrix: Matrix, options: ReadOptions, stored: Reading | None = None, file: Location | None = None
+        self, matrix: Matrix, options: ReadOptions, stored: Reading | None = None, files: Files | None = None
     ) -> None:
-        self._options, self._file = options, file
-        self.matrix, self.sparse = matrix, isinstance(matrix.rows, SparseInput)
+        self.first, self.files, self.sparse = matrix, files, isinstance(matrix.rows, SparseInput)
         self._names = None if matrix.columns is None else unique_names(matrix.columns)
         self._used: list[int] | None = None
         self._id_index: int | None = None
@@ -92,20 +97,24 @@ class ArrayReader:
         id_column = options.id_column if matrix.ids is None else None
         if options.columns or options.exclude or id_column or matrix.unused or (stored and stored.columns):
             self._select(options, id_column, stored)
-        self.width: int = matrix.rows.shape[1] if self._used is None else len(self._used)
-        self.dtype: np.dtype = matrix.rows.dtype
-        plain = self._used is None and matrix.ids is None
-        self.reference = matrix.reference if plain else None
+        width, has_ids, used = matrix.rows.shape[1], matrix.ids is not None, self.reading().columns
+        self.width, self.dtype = width if self._used is None else len(self._used), matrix.rows.dtype
+        self.decoder = ArrayDecoder(options, used, matrix.name, width, matrix.columns, has_ids, self.sparse)
+        self._dtypes = {self.dtype}
+        if files and len(self.granules) > 1:  # which opens and checks every file
+            self.dtype = np.result_type(*self._dtypes)
+        elif self._used is None and not has_ids:
+            self.reference = matrix.reference
 
     def _select(self, options: ReadOptions, id_column: str | None, stored: Reading | None) -> None:
-        name, width = self.matrix.name, self.matrix.rows.shape[1]
+        name, width = self.first.name, self.first.rows.shape[1]
         names = self._names or [positional(index) for index in range(width)]
         columns = Columns(names, name)
         if id_column is not None:
             self._id_index = columns.one(id_column, "--id-column")
         excluded = set(columns.select(options.exclude, "--exclude"))
         chosen = columns.select(options.columns, "--columns") or [
-            index for index in range(width) if index not in self.matrix.unused
+            index for index in range(width) if index not in self.first.unused
         ]
         used = [index for index in chosen if index not in excluded and index != self._id_index]
         reason = "not in --columns"
@@ -116,14 +125,11 @@ class ArrayReader:
         if used != list(range(width)):
             self._used, self._names = used, names
             unused = sorted(set(range(width)) - {*used, self._id_index})
-            reasons = self.matrix.unused | dict.fromkeys(excluded, "--exclude")
+            reasons = self.first.unused | dict.fromkeys(excluded, "--exclude")
             self._left_out = {names[index]: reasons.get(index, reason) for index in unused}
 
-    def estimate(self) -> tuple[int, int, np.dtype]:
-        return self.matrix.rows.shape[0], self.width, self.dtype
-
     def reading(self) -> Reading:
-        matrix, names = self.matrix, self._names
+        matrix, names = self.first, self._names
         notes = list(matrix.notes)
         shape = matrix.rows.stored_shape
         if len(shape) > 2:
@@ -141,44 +147,39 @@ class ArrayReader:
         )
 
     def _id_type(self) -> str | None:
-        dtype = getattr(self.matrix.ids, "dtype", None) if self._id_index is None else self.matrix.rows.dtype
+        dtype = getattr(self.first.ids, "dtype", None) if self._id_index is None else self.first.rows.dtype
         if not isinstance(dtype, np.dtype):
-            return getattr(self.matrix.ids, "id_type", None)
+            return getattr(self.first.ids, "id_type", None)
         return dtype.name if dtype.kind in "iu" else "timestamp[ns]" if dtype.kind == "M" else None
 
     def sample(self, needed: bool) -> Any:
-        rows = self.matrix.rows
+        rows = self.first.rows
         if self.sparse:
-            return next((block.values for block in self.blocks(_MOST_BLOCK_BYTES, with_ids=False)), None)
+            return next((block.values for block in self.rows_of(_MOST_BLOCK_BYTES, with_ids=False)), None)
         is_lazy = hasattr(getattr(rows, "array", None), "dask")
         if not needed and (is_lazy or rows.chunk_rows * rows.shape[1] * rows.dtype.itemsize > _MOST_BLOCK_BYTES):
             return None
         n_rows = max(_SAMPLE_VALUES // self.width, min(_LEAST_SAMPLE_ROWS, _MOST_BLOCK_BYTES // (8 * self.width) + 1))
-        blocks = [block.values for block in self.blocks(_MOST_BLOCK_BYTES, 0, n_rows, with_ids=False)]
+        blocks = [block.values for block in self.rows_of(_MOST_BLOCK_BYTES, 0, n_rows, with_ids=False)]
         return np.concatenate(blocks) if blocks else None
 
-    @property
-    def decoder(self) -> ArrayDecoder:
-        matrix, used = self.matrix, self.reading().columns
-        width, has_ids = matrix.rows.shape[1], matrix.ids is not None
-        return ArrayDecoder(self._options, used, matrix.name, width, matrix.columns, has_ids, self.sparse)
-
-    def granules(self) -> list[Granules | None]:
-        rows = self.matrix.rows
-        if self.sparse or self.matrix.whole or (self._file is not None and self._file.is_compressed()):
-            return [Granules.whole(rows.shape[0])]
+    def granules_of(self, content: Matrix, file: Location | None) -> Granules:
+        rows = content.rows
+        self._dtypes.add(self.dtype if content is self.first else self.decoder.reader(content).dtype)
+        if self.sparse or content.whole or (file is not None and file.is_compressed()):
+            return Granules.whole(rows.shape[0])
         most_rows = max(1, _MOST_BAND_BYTES // (rows.shape[1] * rows.dtype.itemsize))
         whole = rows.chunk_rows <= most_rows or rows.chunks_span_rows
-        return [Granules.of_chunks(rows.shape[0], rows.chunk_rows if whole else most_rows)]
+        return Granules.of_chunks(rows.shape[0], rows.chunk_rows if whole else most_rows)
 
-    def conclude(self, findings: Findings) -> None:
-        """Arrays leave nothing to judge."""
+    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
+        return super().blocks(max_bytes) if self.files and self.files.locations[1:] else self.rows_of(max_bytes)
 
-    def blocks(
+    def rows_of(
         self, max_bytes: int, first: int = 0, stop: int | None = None, with_ids: bool = True
     ) -> Iterator[RawBatch]:
-        """Dense rows may be read from `first` to `stop` only."""
-        matrix = self.matrix
+        """Of the first array alone. Dense rows may be read from `first` to `stop` only."""
+        matrix = self.first
         if self.sparse:
             blocks = matrix.rows.blocks(min(max_bytes, _MOST_BLOCK_BYTES))
         else:
@@ -196,7 +197,7 @@ class ArrayReader:
                 yield RawBatch(values, ids, numbered_rows(matrix.name, start))
 
     def _dense_blocks(self, max_bytes: int, first: int, stop: int) -> Iterator[tuple[int, Any]]:
-        rows, stop = self.matrix.rows, min(stop, self.matrix.rows.shape[0])
+        rows, stop = self.first.rows, min(stop, self.first.rows.shape[0])
         row_bytes = rows.shape[1] * rows.dtype.itemsize
         step = max(1, min(max_bytes, _MOST_BLOCK_BYTES) // (2 * row_bytes))
         # A chunk is decoded whole whatever part of it is asked for, so reads follow chunks where they can.
@@ -220,4 +221,6 @@ def _as_ids(values: Any) -> Any:
     values = np.asarray(values)
     if values.dtype.kind == "M":
         values = np.datetime_as_string(values, unit="auto")
+    elif len(values) and hasattr(values[0], "calendar"):  # in the form that NumPy gives other dates
+        values = np.array([re.sub(r"T00:00:00$|:00$", "", date.isoformat()) for date in values])
     return strings([cell_text(value) for value in values.tolist()])

@@ -21,6 +21,10 @@ def is_number(dtype: Any) -> bool:
     return dtype.kind in "biuf" or is_bare_pair(dtype) or dtype.type.__module__ == "ml_dtypes"
 
 
+def as_text(attribute: Any) -> str:
+    return attribute.decode() if isinstance(attribute, bytes) else str(attribute) if isinstance(attribute, str) else ""
+
+
 def is_bare_pair(dtype: Any) -> bool:
     """Two bytes of no type, which is how NumPy and h5py save bfloat16."""
     return bool(dtype.type is np.void and dtype.itemsize == 2 and not dtype.names and not dtype.shape)

@@ -103,6 +103,21 @@ class SparseInput:
         return InputError(f"{self.name} is a damaged sparse matrix: {why}.", "Save it again.")
 
 
+class DaskSparse(SparseInput):
+    """A Dask array of sparse blocks, as `anndata.experimental.read_lazy` gives."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        self._array, self.name, self.parts = array.rechunk({1: -1}), name, {}
+        self.stored_shape = self.shape = array.shape
+        self.dtype = working_dtype(array.dtype, name)
+
+    def blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
+        for first, block in zip(np.cumsum([0, *self._array.chunks[0]]), self._array.blocks, strict=False):
+            yield from (
+                (int(first) + at, rows) for at, rows in from_scipy(block.compute(), self.name).blocks(max_bytes)
+            )
+
+
 def from_scipy(matrix: Any, name: str) -> SparseInput:
     rows = (matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix).tocsr()
     used = slice(0, rows.nnz)

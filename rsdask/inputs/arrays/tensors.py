@@ -1,16 +1,13 @@
 """Tensors of machine-learning libraries: safetensors files, and objects that speak DLPack."""
 
-import ctypes
-from contextlib import suppress
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from rsdask.errors import InputError, import_extra
 from rsdask.inputs.arrays.catalog import Catalog
-from rsdask.inputs.arrays.rows import Sliced, SlicedRows
+from rsdask.inputs.arrays.rows import Sliced
 from rsdask.inputs.location import Location
 from rsdask.usage import count
 
@@ -18,8 +15,6 @@ _DTYPES = {"BOOL": "?", "BF16": "f4"} | {
     f"{kind.upper()}{8 * size}": f"{kind}{size}" for kind in "fiu" for size in (1, 2, 4, 8) if (kind, size) != ("f", 1)
 }
 _CPU = 1
-# In a DLTensor the type's code follows a pointer, a device and the number of dimensions.
-_CODE_OFFSET, _UNSIGNED, _BFLOAT = ctypes.sizeof(ctypes.c_void_p) + 12, 1, 4
 
 
 def safetensors_catalog(location: Location) -> Catalog:
@@ -54,30 +49,11 @@ def is_tensor(data: Any) -> bool:
     return not isinstance(getattr(data, "dtype", None), np.dtype) or data.__dlpack_device__()[0] != _CPU
 
 
-def from_tensor(data: Any) -> Any:
+def from_tensor(data: Any) -> np.ndarray:
     """An array that shares the tensor's memory, if that is in this process."""
-    if hasattr(data, "detach") and hasattr(data, "cpu"):  # PyTorch exports no tensor that records gradients
+    if hasattr(data, "detach"):  # PyTorch exports no tensor that records gradients, and NumPy takes no bfloat16
         data = data.detach().cpu()
-    try:
-        if data.__dlpack_device__()[0] != _CPU:
-            return np.from_dlpack(data, device="cpu")
-        capsule = data.__dlpack__()
-        pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-        address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, b"dltensor")
-        code = (ctypes.c_uint8 * 2).from_address(address + _CODE_OFFSET)
-        is_bfloat = tuple(code) == (_BFLOAT, 16)
-        if is_bfloat:  # NumPy refuses the type, but takes its bits
-            code[0] = _UNSIGNED
-        array = np.from_dlpack(SimpleNamespace(__dlpack__=lambda **_: capsule))  # type: ignore[arg-type]
-    except (BufferError, RuntimeError, TypeError, ValueError) as error:
-        with suppress(RuntimeError, TypeError, ValueError):
-            if hasattr(data, "__array__"):
-                return np.asarray(data)
-        raise InputError(
-            f"The tensor, of type {type(data).__name__}, cannot be read ({error}).",
-            "Give it as a dense tensor of float32 in main memory.",
-        ) from error
-    if not is_bfloat:
-        return array
-    rows = SlicedRows(array.view("V2"), "the tensor")
-    return Sliced(array.shape, np.float32, lambda wanted: rows.read(*wanted.indices(len(array))[:2]))
+        data = data.float() if "bfloat" in str(data.dtype) else data
+    if hasattr(data, "__array__") and "bfloat" in str(data.dtype):
+        return np.asarray(data)
+    return np.from_dlpack(data, device=None if data.__dlpack_device__()[0] == _CPU else "cpu")

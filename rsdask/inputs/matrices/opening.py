@@ -88,11 +88,11 @@ def _from_frame(frame: Any, name: str) -> DenseMatrix:
 
 def _from_reader(reader: Reader, name: str) -> DenseMatrix:
     n_rows, n_columns, dtype = reader.estimate()
-    rows = reader.matrix.rows if isinstance(reader, ArrayReader) else None
+    rows = reader.first.rows if isinstance(reader, ArrayReader) else None
     if rows is not None and len(rows.stored_shape) > 2:
         raise InputError(f"{name} is not square: its shape is {rows.stored_shape}.", "Give one matrix.")
     ids: list[str] = []
-    if not isinstance(reader, ArrayReader) or reader.matrix.ids is not None or reader.reading().id_column:
+    if not isinstance(reader, ArrayReader) or reader.first.ids is not None or reader.reading().id_column:
         n_rows = 0  # a table's length was a guess
         for block in reader.blocks(_BLOCK_BYTES):
             n_rows, dtype = n_rows + len(block.values), np.result_type(dtype, block.values.dtype)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.columnar import ColumnarTable, cut, open_native
+from rsdask.inputs.tables.columnar import ColumnarTable, cut
 
 _TAIL_BYTES = 10  # the footer's length, then the signature
 _CONTINUATION = b"\xff" * 4
@@ -23,7 +23,7 @@ class ArrowFileTable(ColumnarTable):
     def __init__(self, location: Location, options: ReadOptions) -> None:
         self._location = location.unpacked()
         self._is_stream = not self._location.head(6).startswith(b"ARROW1")
-        with reading_errors(location.name), open_native(self._location) as file:
+        with reading_errors(location.name), self._location.open_stored() as file:
             schema = (pa.ipc.open_stream if self._is_stream else pa.ipc.open_file)(file).schema
         super().__init__(location.name, schema.names)
         self.adopt_schema(schema)
@@ -37,7 +37,7 @@ class ArrowFileTable(ColumnarTable):
     def estimate_rows(self) -> int:
         if (groups := self.row_groups()) is not None:
             return sum(groups)
-        with open_native(self._location) as file:
+        with self._location.open_stored() as file:
             stream, start = pa.ipc.open_stream(file), file.tell()
             first = next(iter(stream), None)
             return 0 if first is None else first.num_rows * (self._location.size() - start) // (file.tell() - start)
@@ -46,7 +46,7 @@ class ArrowFileTable(ColumnarTable):
         return sum(len(columns[0]) for columns in self.slices(2**30, [0])) if self._is_stream else self.estimate_rows()
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        with open_native(self._location) as file:
+        with self._location.open_stored() as file:
             if self._is_stream:
                 batches = iter(pa.ipc.open_stream(file))
             else:

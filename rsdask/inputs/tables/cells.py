@@ -14,6 +14,7 @@ from rsdask.inputs.tables.nested import SparkVectors, is_spark_vector, is_vector
 from rsdask.inputs.text.numbers import COMMA, POINT, NumberStyle, is_missing, is_number, split_loosely, split_vector
 
 TRUTH = {"true": 1.0, "false": 0.0}
+BITS = np.dtype(np.uint8)  # of vectors that are written as text such as 0110
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ def to_numbers(column: pa.Array, feature: Feature, style: NumberStyle, place: Ca
     if feature.size is None and is_numeric(column.type):
         return to_numpy(column)
     column = to_ids(column)
+    if feature.size is not None and feature.dtype == BITS:
+        return _from_bits(column, feature, place)
     if feature.size is not None:
         return _from_written_lists(column, feature, place)
     written = column
@@ -124,6 +127,9 @@ def list_entries(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
         lengths = np.nan_to_num(to_numpy(pc.list_value_length(column))).astype(np.int64)
         ends = np.concatenate([[0], np.cumsum(lengths)])[ends]
         column = plain(column.flatten())
+    if column.type == pa.binary(2):  # how Lance keeps bfloat16
+        bits = np.frombuffer(column.buffers()[1] or b"", "<u2", len(column), 2 * column.offset)
+        column = pa.array((bits.astype(np.uint32) << 16).view(np.float32), mask=to_mask(column.is_null()))
     return column, np.diff(ends)
 
 
@@ -151,6 +157,14 @@ def _from_structs(column: pa.Array, feature: Feature, place: Callable[[int], str
             "Mend the cell or empty it.",
         )
     return vectors.rows(feature.size or 0, feature.sparse)
+
+
+def _from_bits(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> np.ndarray:
+    cells = ["" if is_missing(cell) else cell for cell in column.to_pylist()]
+    if (row := next((row for row, cell in enumerate(cells) if cell.strip("01")), None)) is not None:
+        raise stray_word(cells[row], feature.name, place(row))
+    bits = np.frombuffer("".join(cells).encode(), BITS) - BITS.type(ord("0"))
+    return _as_rows(bits, np.array([len(cell) for cell in cells], np.int64), feature, place)
 
 
 def _from_written_lists(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> np.ndarray:

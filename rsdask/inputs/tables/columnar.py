@@ -1,6 +1,7 @@
 """Tables whose columns have declared types: what Parquet, Arrow files and data frames share."""
 
 import json
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial
@@ -12,7 +13,6 @@ import pyarrow as pa
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, single, strings
 from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
-from rsdask.inputs.location import Location
 from rsdask.inputs.source import numbered_rows
 from rsdask.inputs.tables.cells import cell_text
 from rsdask.inputs.tables.nested import field_of, inner_fields
@@ -80,7 +80,13 @@ class ColumnarTable(Table):
 
     def adopt_schema(self, schema: pa.Schema) -> None:
         self.adopt_fields(schema.types)
-        saved = json.loads((schema.metadata or {}).get(b"pandas", b"{}")).get("index_columns", [])
+        notes = {key: json.loads((schema.metadata or {}).get(key, b"{}")) for key in (b"pandas", b"huggingface")}
+        for name, feature in (notes[b"huggingface"].get("info", {}).get("features") or {}).items():
+            if name in self.stored and isinstance(feature, dict) and feature.get("_type") == "ClassLabel":
+                self.declared[self.stored.index(name)] = "classes; --columns would use them"
+        # Delta and Spark keep the columns of an index, but not pandas' note on them.
+        unnamed = [name for name in self.stored if re.fullmatch(r"__index_level_\d+__|__null_dask_index__", name)]
+        saved = notes[b"pandas"].get("index_columns", unnamed)
         levels = [self.stored.index(name) for name in saved if isinstance(name, str) and name in self.stored]
         self.declared |= dict.fromkeys(levels, "part of the index")
         if levels:
@@ -132,7 +138,3 @@ def _joined_levels(levels: list[pa.Array], first_row: int) -> pa.Array:
 def cut(columns: list[Any], n_rows: int) -> Iterator[list[pa.Array]]:
     for start in range(0, len(columns[0]), n_rows):
         yield [single(column.slice(start, n_rows)) for column in columns]
-
-
-def open_native(location: Location) -> Any:
-    return location.open_stored()

@@ -1,49 +1,96 @@
-"""Tables held by other libraries: pandas, Dask, Polars and Arrow objects, and arrays of records."""
+"""Tables that are sliced by row: pandas, Dask, Polars and Arrow objects, and arrays that serve as columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from rsdask.inputs.arrow_arrays import strings
+from rsdask.inputs.arrow_arrays import single, strings
+from rsdask.inputs.location import client_of
 from rsdask.inputs.tables.cells import cell_text, from_objects
-from rsdask.inputs.tables.columnar import ColumnarTable, cut
+from rsdask.inputs.tables.columnar import ColumnarTable
 
 _TYPED_ROWS = 100
 
 
-class PandasTable(ColumnarTable):
-    """An index that says more than the row's position gives the ids, unless `has_ids` settles that."""
+class SlicedTable(ColumnarTable):
+    """take : given a slice of rows and some positions, gives those columns as Arrow arrays."""
 
-    format = "pandas frame"
-
-    def __init__(self, frame: Any, has_ids: bool | None = None, name: str = "the frame") -> None:
-        self._frame, index, is_partition = frame, frame.index, has_ids is not None
-        if has_ids is None:
-            counts_rows = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
-            has_ids = index.name is not None or not counts_rows
-        names = [" ".join(map(str, title)) if isinstance(title, tuple) else str(title) for title in frame.columns]
-        super().__init__(name, [*names, str(index.name or "index")] if has_ids else names)
-        if has_ids:
-            self.index, self.declared = len(names), {len(names): "the index"}
-        if not is_partition and len(frame):
-            types = [_nested_type(frame, at, kind) for at, kind in enumerate(frame.dtypes)]
-            self.adopt_fields(types + [pa.null()] * has_ids)
+    def __init__(
+        self, name: str, form: str, names: list[str], n_rows: int, take: Callable[[slice, list[int]], Any]
+    ) -> None:
+        super().__init__(name, names)
+        self.format, self._n_rows, self._take = form, n_rows, take
 
     def estimate_rows(self) -> int:
-        return len(self._frame)
+        return self._n_rows
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        columns = [self._frame.index if index == self.index else self._frame.iloc[:, index] for index in wanted]
-        for start in range(0, len(self._frame), n_rows):
-            yield [_from_pandas(getattr(column, "iloc", column)[start : start + n_rows]) for column in columns]
+        for start in range(0, self._n_rows, n_rows):
+            yield [single(column) for column in self._take(slice(start, start + n_rows), wanted)]
 
 
-def _nested_type(frame: Any, position: int, dtype: Any) -> pa.DataType:
-    if dtype != np.dtype(object):
-        return getattr(dtype, "pyarrow_dtype", pa.null())
-    return from_objects(frame.iloc[:_TYPED_ROWS, position]).type
+def from_arrow(source: Any, schema: pa.Schema, name: str, form: str) -> SlicedTable:
+    """source : has a length, and gives an Arrow table when it is sliced."""
+    table = SlicedTable(name, form, schema.names, len(source), lambda rows, wanted: source[rows].select(wanted).columns)
+    table.adopt_schema(schema)
+    return table
+
+
+class ArraysTable(SlicedTable):
+    """Columns that each slice like a NumPy array, or the fields of one array of records."""
+
+    def __init__(self, arrays: Any, name: str, format_name: str, index: str | None = None) -> None:
+        is_mapping = isinstance(arrays, Mapping)
+        names = list(arrays if is_mapping else arrays.dtype.names)
+
+        def take(rows: slice, wanted: list[int]) -> list[pa.Array]:
+            part = {names[at]: arrays[names[at]][rows] for at in wanted} if is_mapping else arrays[rows]
+            return [_from_numpy(np.asarray(part[names[at]])) for at in wanted]
+
+        super().__init__(name, format_name, names, int((arrays[names[0]] if is_mapping else arrays).shape[0]), take)
+        self.index = None if index is None else names.index(index)
+
+
+def _from_numpy(values: np.ndarray) -> pa.Array:
+    if values.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(_from_numpy(values.reshape(-1)), int(np.prod(values.shape[1:])))
+    if values.dtype.kind in "SUT" or (values.dtype.kind == "O" and len(values) and isinstance(values[0], bytes)):
+        return strings([cell_text(value) for value in values.tolist()])
+    return from_objects(np.ascontiguousarray(values, values.dtype.newbyteorder("=")))
+
+
+class PandasTable(SlicedTable):
+    """An index that says more than the row's position gives the ids.
+
+    layout : of another part of the same frame: whether its index does, and the types that its columns hold.
+    """
+
+    def __init__(
+        self, frame: Any, name: str = "the frame", layout: tuple[bool, list[pa.DataType]] | None = None
+    ) -> None:
+        index, width = frame.index, frame.shape[1]
+        self.layout = has_ids, types = layout or _layout_of(frame)
+        names = [" ".join(map(str, title)) if isinstance(title, tuple) else str(title) for title in frame.columns]
+
+        def take(rows: slice, wanted: list[int]) -> list[pa.Array]:
+            return [_from_pandas(frame.iloc[rows, at] if at < width else index[rows]) for at in wanted]
+
+        super().__init__(name, "pandas frame", names + [str(index.name or "index")] * has_ids, len(frame), take)
+        if has_ids:
+            self.index, self.declared = width, {width: "the index"}
+        self.adopt_fields(types + [pa.null()] * has_ids)
+
+
+def _layout_of(frame: Any) -> tuple[bool, list[pa.DataType]]:
+    counts_rows = frame.index.dtype.kind in "iu" and np.array_equal(frame.index, np.arange(len(frame)))
+    return frame.index.name is not None or not counts_rows, [
+        from_objects(frame.iloc[:_TYPED_ROWS, at]).type
+        if kind == np.dtype(object)
+        else getattr(kind, "pyarrow_dtype", pa.null())
+        for at, kind in enumerate(frame.dtypes)
+    ]
 
 
 def _from_pandas(column: Any) -> pa.Array:
@@ -52,66 +99,30 @@ def _from_pandas(column: Any) -> pa.Array:
     return from_objects(column.sparse.to_dense() if hasattr(column, "sparse") else column)
 
 
-class PolarsTable(ColumnarTable):
-    format = "polars frame"
+class DaskFrameTable(PandasTable):
+    """Each partition is computed once: the first with rows is kept where it was computed, to be read later."""
 
     def __init__(self, frame: Any) -> None:
-        self._frame, self._is_lazy = frame, not hasattr(frame, "height")
-        super().__init__("the frame", frame.collect_schema().names())
-        if any(kind.is_nested() for kind in frame.collect_schema().dtypes()):
-            self.adopt_fields(frame.clear().lazy().collect().to_arrow().schema.types)
+        import dask
+
+        self.partitions, self.client = list(frame.to_delayed()), client_of(frame)
+        for at, partition in enumerate(self.partitions):
+            self.partitions[at] = kept = self.client.persist(partition) if self.client else partition.persist()
+            n_rows, head = dask.compute(dask.delayed(len)(kept), kept.head(10 * _TYPED_ROWS), scheduler=self.client)
+            if n_rows:
+                break
+        has_ids, types = _layout_of(head)
+        # Row numbers start again in each partition, unless Dask knows how they are divided.
+        may_restart = not frame.known_divisions and head.index.dtype.kind in "iu" and head.index.is_monotonic_increasing
+        super().__init__(head, layout=(has_ids and (head.index.name is not None or not may_restart), types))
+        self.format, self._estimate = "dask frame", n_rows * len(self.partitions)
 
     def estimate_rows(self) -> int:
-        import polars
+        return int(self._estimate)
 
-        return int(self._frame.lazy().select(polars.len()).collect().item())
-
-    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        for frame in (
-            self._frame.collect_batches(chunk_size=n_rows) if self._is_lazy else self._frame.iter_slices(n_rows)
-        ):
-            yield from cut([frame.to_series(index).to_arrow() for index in wanted], n_rows)
-
-
-class ArrowTable(ColumnarTable):
-    format = "arrow table"
-
-    def __init__(self, table: pa.Table) -> None:
-        self._table = table
-        super().__init__("the table", table.column_names)
-        self.adopt_schema(table.schema)
-
-    def estimate_rows(self) -> int:
-        return int(self._table.num_rows)
+    def first_slice(self, n_rows: int) -> list[pa.Array] | None:
+        return next(super().slices(n_rows, list(range(len(self.stored)))), None)
 
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        return cut([self._table.column(index) for index in wanted], n_rows)
-
-
-class ArraysTable(ColumnarTable):
-    """Columns that each slice like a NumPy array, or the fields of one array of records."""
-
-    def __init__(self, arrays: Any, name: str, format_name: str, index: str | None = None) -> None:
-        self._arrays, self.format = arrays, format_name
-        self._separate = isinstance(arrays, Mapping)
-        super().__init__(name, list(arrays if self._separate else arrays.dtype.names))
-        self._n_rows = int((arrays[self.names[0]] if self._separate else arrays).shape[0])
-        self.index = None if index is None else self.names.index(index)
-
-    def estimate_rows(self) -> int:
-        return self._n_rows
-
-    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
-        names = [self.names[index] for index in wanted]
-        for start in range(0, self._n_rows, n_rows):
-            rows = slice(start, start + n_rows)
-            part = {name: self._arrays[name][rows] for name in names} if self._separate else self._arrays[rows]
-            yield [from_numpy(np.asarray(part[name])) for name in names]
-
-
-def from_numpy(values: np.ndarray) -> pa.Array:
-    if values.ndim > 1:
-        return pa.FixedSizeListArray.from_arrays(from_numpy(values.reshape(-1)), int(np.prod(values.shape[1:])))
-    if values.dtype.kind in "SUT" or (values.dtype.kind == "O" and len(values) and isinstance(values[0], bytes)):
-        return strings([cell_text(value) for value in values.tolist()])
-    return from_objects(np.ascontiguousarray(values, values.dtype.newbyteorder("=")))
+        for partition in self.partitions:
+            yield from PandasTable(partition.compute(scheduler=self.client), layout=self.layout).slices(n_rows, wanted)

@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from rsdask.inputs.arrow_arrays import is_list, is_numeric, numpy_dtype, plain
 from rsdask.inputs.naming import mention
-from rsdask.inputs.tables.cells import TRUTH, Feature, list_entries
+from rsdask.inputs.tables.cells import BITS, TRUTH, Feature, list_entries
 from rsdask.inputs.tables.nested import SparkVectors, is_spark_vector, is_vector_struct
 from rsdask.inputs.tables.roles import DATES
 from rsdask.inputs.text.numbers import is_missing, is_number, split_loosely, split_unit, split_vector
 
 EMPTY, TEXT = "empty", "text"
 FLOAT = np.dtype(np.float64)
-_LONGEST_MADE_DENSE = 4096
+_LONGEST_MADE_DENSE, _FEWEST_BITS = 4096, 16
 _DATE = re.compile(r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[ -]\w{3,9}[ -]\d{2,4}|\d{1,2}:\d\d)")
 _ENDS_IN_NUMBER = re.compile(r".*[^\d\s]([,;|\t]) ?-?\d+\.\d+([eE][-+]?\d+)?")
 # With a sign, a fraction or a space, unlike a seat such as 12A.
@@ -57,6 +57,8 @@ def judge(name: str, sample: pa.Array, text_is_declared: bool = False) -> Verdic
     if sample.type != pa.string():
         return Verdict(why=DATES if pa.types.is_temporal(sample.type) else f"values of type {sample.type}")
     cells = [cell for cell in sample.to_pylist() if cell is not None and not is_missing(cell)]
+    if len(cells[0]) >= _FEWEST_BITS and all(len(cell) == len(cells[0]) and not cell.strip("01") for cell in cells):
+        return Verdict(Feature(name, BITS, len(cells[0])))
     if text_is_declared and len(cells) + sample.null_count == len(sample) and all(map(str.isdigit, cells)):
         return Verdict(why="digits stored as text; --columns would use them")
     return _judge_text(name, cells)

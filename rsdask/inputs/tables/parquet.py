@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cached_property, partial
@@ -15,8 +15,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import is_numeric
 from rsdask.inputs.location import Location, reading_errors, scratch_errors
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.remote import RemoteFile
-from rsdask.inputs.tables.columnar import ColumnarTable, open_native
+from rsdask.inputs.tables.columnar import ColumnarTable
 from rsdask.usage import count
 
 _BUFFER_BYTES = 2**16  # reading through a buffer keeps a whole column of a row group out of memory
@@ -35,7 +34,7 @@ class ParquetTable(ColumnarTable):
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
         self._location = location.unpacked()
-        with reading_errors(location.name), open_native(self._location) as file:
+        with reading_errors(location.name), self._location.open_stored() as file:
             parquet = ParquetFile(file)
             self._metadata, self._schema = parquet.metadata, parquet.schema_arrow
         super().__init__(location.name, self._schema.names)
@@ -95,39 +94,24 @@ class ParquetTable(ColumnarTable):
         """`groups` is None for a look at the head, which fetches only the pages that it decodes."""
         names = [self.stored[index] for index in band] if self._by_name else None
         with self._location.open_stored(ahead=False) as file:
-            fetches = isinstance(file, RemoteFile) and groups is not None
-            for run, buffer_bytes in self._fetched(file, band, groups) if fetches else [(groups, _BUFFER_BYTES)]:  # type: ignore[arg-type]
+            is_fetched = groups is not None and not self._location.is_local
+            for run, buffer_bytes in self._fetches(groups or [], band) if is_fetched else [(groups, _BUFFER_BYTES)]:
                 parquet = ParquetFile(
                     file,
                     metadata=self._metadata,
                     buffer_size=buffer_bytes,
-                    pre_buffer=False,
+                    pre_buffer=not buffer_bytes,
                     page_checksum_verification=True,
                 )
                 for batch in parquet.iter_batches(n_rows, run, names, use_threads=threaded) if run != [] else ():
                     yield batch.select(names or band)
 
-    def _fetched(self, file: RemoteFile, band: list[int], groups: Sequence[int]) -> Iterator[tuple[list[int], int]]:
-        """Runs of row groups, each fetched in few requests, and the buffer that each column is then read through."""
-        owners = [index for index, kind in enumerate(self._schema.types) for _ in range(_n_leaves(kind))]
-        wanted, limit = set(band), min(_FETCHED_BYTES, self.memory_bytes // 4)
-        by_owner = self._by_name and len(owners) == self._metadata.num_columns
-        leaves = [at for at in range(self._metadata.num_columns) if not by_owner or owners[at] in wanted]
-        runs: list[tuple[list[int], list[tuple[int, int]]]] = []
-        n_bytes = 0
-        for group in groups:
-            ranges = [_stored_range(chunk) for chunk in map(self._metadata.row_group(group).column, leaves)]
-            size = sum(stop - start for start, stop in ranges)
-            if not runs or n_bytes + size > limit:
-                runs.append(([], []))
-                n_bytes = 0
-            runs[-1][0].append(group)
-            runs[-1][1].extend(ranges)
-            n_bytes += size
-        for run, ranges in runs:
-            fits = sum(stop - start for start, stop in ranges) <= limit
-            file.prefetch(ranges if fits else ())
-            yield run, _BUFFER_BYTES if fits else max(_BUFFER_BYTES, limit // (2 * len(leaves)))
+    def _fetches(self, groups: list[int], band: list[int]) -> list[tuple[Any, int]]:
+        """Runs of row groups, and the buffer of each column: none if Arrow may fetch a run whole, in joined ranges."""
+        limit = min(_FETCHED_BYTES, self.memory_bytes // 4)
+        if not (step := limit // max((self._metadata.row_group(group).total_byte_size for group in groups), default=1)):
+            return [(groups, max(_BUFFER_BYTES, limit // (2 * len(band))))]
+        return [(groups[start : start + step], 0) for start in range(0, len(groups), step)]
 
     def _joined(self, n_rows: int, bands: list[list[int]], groups: list[int]) -> Iterator[list[pa.Array]]:
         """The last bands, which are read as they are needed, are as many as may be open at once."""
@@ -156,14 +140,3 @@ class ParquetTable(ColumnarTable):
                     writer.write_table(pa.Table.from_batches([batch]), n_rows)
             with scratch_errors(self.name):
                 stack.close()
-
-
-def _n_leaves(kind: pa.DataType) -> int:
-    """The Parquet columns that store one Arrow column."""
-    kind = getattr(kind, "storage_type", kind)
-    return sum(_n_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
-
-
-def _stored_range(chunk: Any) -> tuple[int, int]:
-    start = min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
-    return start, start + chunk.total_compressed_size

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
@@ -18,7 +18,7 @@ from rsdask.inputs.arrow_arrays import Piece, is_list, is_numeric, numpy_dtype, 
 from rsdask.inputs.location import Files, Location, reading_errors
 from rsdask.inputs.naming import Columns, argument, listed, mention, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import UNJUDGED, Findings, Granules, RawBatch, Reading, Span
+from rsdask.inputs.source import UNJUDGED, Findings, Granules, RawBatch, Reader, Reading, Span
 from rsdask.inputs.tables.cells import Feature, stray_word, to_ids, to_numbers, written_ids
 from rsdask.inputs.tables.kinds import EMPTY, TEXT, judge
 from rsdask.inputs.tables.roles import are_integers, id_type
@@ -33,10 +33,8 @@ _MOST_JUDGED_COLUMNS, _CORNER = 5000, 64
 _LABEL = re.compile(r"\W*((grand )?totals?|sum|summe|gesamt|totale|totaal|suma|итого|合计|合計)\W*", re.IGNORECASE)
 
 
-class TableReader:
-    """`files` are those of the input, if it has any; all but the first are opened when their turn comes."""
-
-    reference = None
+class TableReader(Reader):
+    decoder: "TableDecoder"
 
     def __init__(
         self,
@@ -44,9 +42,8 @@ class TableReader:
         options: ReadOptions,
         stored: Reading | None = None,
         files: Files | None = None,
-        notes: Sequence[str] = (),
     ) -> None:
-        self.first, self._files, self._options, self._stored = first, files, options, stored
+        self.first, self.files, self._options, self._stored = first, files, options, stored
         with reading_errors(first.name):
             decoder = TableDecoder(select_columns(first, options, stored), options, first.name).styled_by(first)
             self.selection = selection = decoder.selection
@@ -68,7 +65,7 @@ class TableReader:
             for f in selection.features
             if f.decimal
         ]
-        self._found = Findings(notes=dict.fromkeys([*notes, *units, *marks, *first.notes]))
+        self._found = Findings(notes=dict.fromkeys([*units, *marks, *first.notes]))
         self._found.warnings = dict.fromkeys(_warnings(first, self.decoder.style))
 
     def _with_checks(self, decoder: "TableDecoder") -> "TableDecoder":
@@ -87,28 +84,19 @@ class TableReader:
         return None if self.sparse else self._sample
 
     def estimate(self) -> tuple[int, int, np.dtype]:
-        return self._n_rows, self.width, self.dtype
+        return super().estimate() if all(self.granules) else (self._guessed_rows, self.width, self.dtype)
 
     @cached_property
-    def _n_rows(self) -> int:
-        if all(granules := self.granules()):
-            return sum(one.n_rows for one in granules if one)
+    def _guessed_rows(self) -> int:
+        sizes = self.files.sizes if self.files and self.files.locations[1:] else [1]
         with reading_errors(self.first.name):
-            n_rows = self.first.estimate_rows()
-        if self._files is None or len(self._files.locations) == 1:
-            return n_rows
-        return n_rows * sum(self._files.sizes) // self._files.sizes[0]
+            return int(self.first.estimate_rows() * sum(sizes) // sizes[0])
 
-    def granules(self) -> list[Granules | None]:
-        return self._granules
-
-    @cached_property
-    def _granules(self) -> list[Granules | None]:
-        if (files := self._files) is None:
-            return [None]
-        if (first := _granules(self.first, files.locations[0])) is None:
-            return [None] * len(files.locations)
-        return [first, *files.map(lambda file: _granules(files.open(file, False), file), start=1)]
+    def granules_of(self, content: Table, file: Location | None) -> Granules | None:
+        with reading_errors(content.name):
+            if file is None or (groups := content.row_groups()) is None:
+                return None
+        return Granules.whole(sum(groups)) if file.is_compressed() else Granules.of_groups(groups)
 
     def reading(self) -> Reading:
         selection, found = self.selection, self._found
@@ -123,13 +111,6 @@ class TableReader:
             id_type=None if found.odd_ids else selection.id_type,
             model=next(iter(found.models), None),
         )
-
-    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
-        findings, threads, files = Findings(), pa.cpu_count(), self._files
-        yield from self.decoder.blocks(self.first, Span(is_first=True), max_bytes, threads, findings)
-        for table in (files.open(file.reopened(), False) for file in files.locations[1:]) if files else ():
-            yield from self.decoder.blocks(table, Span(), max_bytes, threads, findings)
-        self.conclude(findings)
 
     def conclude(self, findings: Findings) -> None:
         name, selection, doubt = self.first.name, self.selection, self._options.doubt
@@ -159,14 +140,6 @@ class TableReader:
             doubt(f"{name} has one value in each line, and several lines for an id, not a row for each item.", PIVOT)
         notes, warnings = self._found.notes | findings.notes, self._found.warnings | findings.warnings
         self._found = replace(findings, notes=notes, warnings=warnings)
-
-
-def _granules(table: Table, file: Location) -> Granules | None:
-    with reading_errors(table.name):
-        groups = table.row_groups()
-    if groups is None:
-        return None
-    return Granules.whole(sum(groups)) if file.is_compressed() else Granules.of_groups(groups)
 
 
 def _warnings(table: Table, style: NumberStyle) -> list[str]:
@@ -229,9 +202,11 @@ class TableDecoder:
         options, style = ReadOptions(**fields["options"]), NumberStyle(**fields["style"])
         return cls(selection, options, fields["name"], style, fields["row_bytes"])
 
-    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
+    def blocks(
+        self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings
+    ) -> Iterator[RawBatch]:
         whole: Table = content
-        threads = max(1, min(threads, _MOST_THREADS))
+        threads = max(1, min(threads or pa.cpu_count(), _MOST_THREADS))
         with reading_errors(whole.name):
             positions = self._positions(whole, span.is_first)
             styles = [self.style] if span.is_first else []

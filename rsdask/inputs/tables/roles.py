@@ -21,7 +21,7 @@ _WORD = r"(?:.*[\W_])?"
 _ID = re.compile(rf"(?i:{_WORD}(ids?|idx|g?u?uid|code|zip|(zip|post|bar)code|serial)|id[\W_].*)|.*[a-z]I[Dd]")
 # These name ids only if no value repeats.
 _ID_IF_DISTINCT = re.compile(
-    rf"(?i){_WORD}(no|nr|number|key|name|#)\.?|index|row|record|item|case|sample|subject|patient|customer|user|cell"
+    rf"(?i){_WORD}(no|nr|number|key|name|#)\.?|index|row|record|item|case|sample|subject|patient|customer|user|cell|gene"
     r"|sku|url|path|file(name|path)?|(row|user|item|doc|customer|product|sample|patient|passenger)(id|name|num(ber)?)"
 )
 _OUTCOME = re.compile(r"(?i)(label|class|target|cluster)(e?s)?")

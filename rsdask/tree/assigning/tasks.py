@@ -5,7 +5,6 @@ and a last task takes the best.
 """
 
 import io
-import logging
 import zipfile
 from collections.abc import Generator
 from itertools import accumulate, islice
@@ -23,8 +22,6 @@ from rsdask.spaces.queries import Matches
 from rsdask.store.folder import Folder
 from rsdask.tree.assigning.assigner import Assigned, Assigner, NewRows, check_width, gathered, report_recall
 from rsdask.tree.exports.tables import write_part
-
-log = logging.getLogger(__name__)
 
 # Through an index a small batch costs little more for each row, so more workers can share the new rows.
 INDEXED_TASK_ROWS = 2**16
@@ -62,9 +59,7 @@ def _prepare_all(session: Session, assigner: Assigner, source: Source) -> list[_
             if parts := divide_files(source, 1, optional=True):
                 return _prepare_parts(session, assigner, source, parts, most_rows)
         except UnseenError as error:
-            if error.open is not None:
-                error.open()  # a fault of the file itself is raised here
-            log.warning("Workers cannot read %s: %s This process reads it for them.", source.name, error)
+            error.give_way(source.name)
     saved, batches = [], gathered(assigner, source.batches, most_rows)
     while some := list(islice(batches, _BATCHES_SENT_AT_ONCE)):
         saved += session.compute("read", _save_batch, [(assigner, session.scratch("sent"), batch) for batch in some])
@@ -81,8 +76,7 @@ def _prepare_parts(
         own, found = result or session.compute("read", _read_part, [(*task, tally.n_rows)])[0]
         saved += own
         tally.add(found)
-    source.reader.conclude(tally.findings)
-    source.conclude(tally)
+    source.conclude_parts([tally])
     return saved
 
 

@@ -4,6 +4,9 @@ Published figures rest on these exact rows, so the order of the random draws mus
 """
 
 import gzip
+import re
+import subprocess
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,6 +15,8 @@ import numpy as np
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]
 
 FASHION_FOLDER, FASHION_ROWS = Path("/usr/share/datasets/fashion-mnist"), 70_000
+_MOST_ROWS = {"fashion": FASHION_ROWS, "words": 342_918, "phrases": 10**6}
+_PHRASE_MODEL, _MOST_TOKENS = "Xenova/all-MiniLM-L6-v2", 32
 
 
 def _batch_sizes(n_rows: int, most: int) -> list[int]:
@@ -78,12 +83,63 @@ def fashion(n_rows: int = FASHION_ROWS) -> Batches:
             yield images.reshape(size, 784), np.frombuffer(file.read(8 + size), np.uint8, offset=8).astype(np.int32)
 
 
-WORKLOADS: dict[str, Callable[[int], Batches]] = {make.__name__: make for make in (fashion, mix, embed, plane)}
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+
+
+def words(n_rows: int) -> Batches:
+    """spaCy's English word vectors at unit length, 300 features, without classes. Needs micromamba."""
+    with tempfile.TemporaryDirectory() as folder:
+        package = ["--no-deps", "-c", "conda-forge", "spacy-model-en_core_web_lg=3.8.0"]
+        subprocess.run(["micromamba", "create", "-qy", "-p", f"{folder}/spacy", *package], check=True)
+        rows = np.load(next(Path(folder).rglob("vocab/vectors")))[:n_rows]
+    yield _unit(rows), np.zeros(len(rows), np.int32)
+
+
+def _phrase_texts() -> list[str]:
+    """The distinct entries of Debian's trans-de-en, and the glosses of its wordnet-base."""
+    parts = []
+    for line in Path("/usr/share/trans/de-en").read_text("utf-8").splitlines():
+        for side in reversed(line.split(" :: ", 1)) if " :: " in line and not line.startswith("#") else ():
+            parts += [" ".join(part.split()) for part in re.split("[|;]", re.sub(r"\{.*?\}|\[.*?\]|<.*?>", "", side))]
+    for path in sorted(Path("/usr/share/wordnet").glob("data.*")):
+        for line in path.read_text("utf-8").splitlines():
+            parts += [part.strip(' "') for part in line.partition(" | ")[2].split(";")]
+    return [text for text in dict.fromkeys(parts) if len(text) > 2]
+
+
+def phrases(n_rows: int, seed: int = 0) -> Batches:
+    """Short English and German texts under all-MiniLM-L6-v2, 384 features, without classes. It takes minutes."""
+    import onnxruntime
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    tokenizer, texts = Tokenizer.from_file(hf_hub_download(_PHRASE_MODEL, "tokenizer.json")), _phrase_texts()
+    tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
+    model = onnxruntime.InferenceSession(hf_hub_download(_PHRASE_MODEL, "onnx/model_quantized.onnx"))
+    order = np.random.default_rng(seed).permutation(len(texts))[:n_rows]
+    for batch in np.split(order, range(100_000, len(order), 100_000)):
+        encoded = (tokenizer.encode(texts[at]) for at in batch)
+        tokens = [one.ids[: min(sum(one.attention_mask), _MOST_TOKENS)] for one in encoded]
+        lengths, rows = np.array(list(map(len, tokens))), np.empty((len(batch), 384), np.float32)
+        # Texts of one length need no padding.
+        for length in np.unique(lengths):
+            alike = np.flatnonzero(lengths == length)
+            for group in np.array_split(alike, 1 + len(alike) * length // 1024):
+                ids = np.array([tokens[at] for at in group], np.int64)
+                inputs = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
+                rows[group] = model.run(None, inputs)[0].mean(axis=1)
+        yield _unit(rows), np.zeros(len(rows), np.int32)
+
+
+WORKLOADS: dict[str, Callable[[int], Batches]] = {
+    make.__name__: make for make in (phrases, words, fashion, mix, embed, plane)
+}
 
 
 def save_workload(name: str, n_rows: int, path: Path) -> None:
     """Write the rows to `path`, a .npy file, and then their classes beside it as .labels.npy."""
-    n_rows = min(n_rows, FASHION_ROWS) if name == "fashion" else n_rows
+    n_rows = min(n_rows, _MOST_ROWS.get(name, n_rows))
     target, classes, done = None, np.empty(n_rows, np.int32), 0
     for rows, found in WORKLOADS[name](n_rows):
         if target is None:

@@ -1,18 +1,18 @@
 """rsdask beside its peers: time, peak memory, recall and ARI, then each target as a ratio from this same run.
 
-By default it runs graph linkage and the peers on fashion, mix and embed, and measures our rate of multiplying.
+By default it runs rsdask and FINCH on two real workloads and three others.
 """
 
 import argparse
 from pathlib import Path
 
 from benchmarks.measure import measure
-from benchmarks.speed.bench import RSDASK, Bench
+from benchmarks.speed.bench import AVX2, RSDASK, Bench
 from benchmarks.speed.peers import WIDE_PEERS
 from benchmarks.speed.targets import COMPARISONS, FINCH_RATIOS, RUN_ONCE
 from benchmarks.workloads import WORKLOADS
 
-_DEFAULT = ["peers", "rate"]
+_DEFAULT = ["peers"]
 
 
 def _workload(text: str) -> tuple[str, int]:
@@ -29,21 +29,20 @@ def _arguments() -> argparse.Namespace:
     names = [*COMPARISONS, "rate"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     add = parser.add_argument
-    add("comparisons", nargs="*", default=_DEFAULT, help=f"all, or some of: {', '.join(names)}; by default peers rate")
+    add("comparisons", nargs="*", default=_DEFAULT, help=f"all, or some of: {', '.join(names)}; by default peers")
     add(
         "--workloads",
         nargs="+",
         type=_workload,
         default=list(FINCH_RATIOS),
         metavar="NAME[:ROWS]",
-        help="for those two",
+        help="for peers and rate",
     )
-    add("--peers", nargs="*", choices=WIDE_PEERS, default=list(WIDE_PEERS), help="for peers; by default all")
+    add("--peers", nargs="*", choices=WIDE_PEERS, default=["FINCH"], help="for peers")
     add("--patience", type=int, default=600, help="seconds after which a peer is stopped")
     add("--work", type=Path, default=Path("benchmarks/work"), help="where workloads are kept")
-    add("--plot", type=Path, help="also plot time and memory against rows, to this PNG file")
+    add("--avx2", action="store_true", help="also run rsdask as on a processor without AVX-512")
     add("--rounds", type=int, default=3, help="runs of each short job; the quickest counts")
-    add("--warm", action=argparse.BooleanOptionalAction, default=True, help="fill compile caches first")
     arguments = parser.parse_args()
     if unknown := set(arguments.comparisons) - {"all", *names}:
         parser.error(f"there is no comparison {min(unknown)!r}")
@@ -53,9 +52,10 @@ def _arguments() -> argparse.Namespace:
 
 def main() -> None:
     arguments = _arguments()
-    if arguments.warm:
-        measure([*RSDASK, "warm"])
-    bench = Bench(arguments.work, arguments.workloads, arguments.peers, arguments.patience, arguments.warm)
+    machines = {"": {}} | ({"(AVX2)": AVX2} if arguments.avx2 else {})
+    for environment in machines.values():
+        measure([*RSDASK, "warm"], **environment)
+    bench = Bench(arguments.work, arguments.workloads, arguments.peers, arguments.patience, machines)
     chosen = [COMPARISONS[name] for name in arguments.comparisons if name in COMPARISONS]
     # In rounds, so that a slow spell of a shared machine does not fall on one program alone.
     for _ in range(arguments.rounds - 1):
@@ -64,10 +64,6 @@ def main() -> None:
                 list(comparison(bench))
         bench.start_round()
     targets = [target for comparison in chosen for target in comparison(bench)]
-    if arguments.plot:
-        from benchmarks.speed.growth import plot_growth
-
-        plot_growth(bench, arguments.plot)
     if chosen:
         print(bench.table())
         print("\n| Target | Measured | At most | |\n| --- | --- | --- | --- |")

@@ -10,75 +10,100 @@ from pathlib import Path
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
-from sklearn.neighbors import NearestNeighbors
 
 import rsdask
 from benchmarks.measure import CommandFailed, measure
 from benchmarks.workloads import save_workload
-from rsdask.store.folder import Folder
-from rsdask.store.run import level_part
-from rsdask.store.store import open_run
 
 RSDASK = [sys.executable, "-m", "rsdask"]
+# For rsdask alone. The peers keep the processor's own instructions, so a ratio errs against us.
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "OPENBLAS_CORETYPE": "Haswell"}
 
-_RECALL_ROWS, _RECALL_PAIRS, _SCAN_ROWS = 2000, 10**10, 250_000
-_MOST_SCORED_ROWS = 10**7
+_NEIGHBOURS, _RECALL_ROWS, _SCAN_ROWS, _ROUNDING = 15, 3000, 10_000, 1e-9
 # Enough that FINCH takes its approximate path. A peer slower than this many seconds runs only once.
 _WARMING_ROWS, _SHORT_SECONDS = 21_000, 60
-_COMPILING_PEERS = ("FINCH", "EVoC", "pynndescent")
+_COMPILING_PEERS = ("FINCH", "EVoC", "pynndescent", "pynndescent-20")
 
 
 @dataclass(frozen=True)
 class Result:
-    """ari : of the best level, or at the true K for graph linkage and for peers that take a K.
-    peak_bytes : None if the program was stopped after `seconds`.
+    """peak_bytes : None if the program was stopped after `seconds`.
+    recall, further : the shares found of the nearest neighbours, and of the 15 nearest.
+    ari : at the true count, or of the best of a peer's partitions.
     """
 
     seconds: float
     peak_bytes: int | None
     recall: float | None = None
+    further: float | None = None
     ari: float | None = None
-    planned_bytes: int | None = None
-    level_one: dict = field(default_factory=dict)
+    info: dict = field(default_factory=dict)
+    plan: dict = field(default_factory=dict)
+
+    @property
+    def level_one(self) -> dict:
+        return self.info["levels"][0]
+
+    @property
+    def moved_bytes(self) -> int:
+        return sum(stage["read"] + stage["written"] for stage in self.info["stage_bytes"].values())
+
+    @property
+    def cpu_seconds(self) -> float:
+        return sum(stage["tasks"] + stage["coordinator"] for stage in self.info["stage_cpu_seconds"].values())
 
 
 def metric_of(path: Path) -> str:
-    return "cosine" if path.name.startswith("embed") else "euclidean"
+    return "cosine" if path.name.startswith(("embed", "phrases", "words")) else "euclidean"
+
+
+def _squares(rows: np.ndarray, sample: np.ndarray, others: np.ndarray) -> np.ndarray:
+    squares = np.square(rows[others] - rows[sample, None].astype(np.float64)).sum(axis=2)
+    return np.where((others < 0) | (others == sample[:, None]), np.inf, squares)
 
 
 @cache
-def true_neighbours(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """A sample of rows and the nearest other row to each, by scikit-learn's brute force."""
-    rows = np.load(path, mmap_mode="r")
-    count = min(len(rows), _RECALL_ROWS, _RECALL_PAIRS // len(rows))
-    sample = np.sort(np.random.default_rng(2024).choice(len(rows), count, replace=False))
-    queries, least, nearest = rows[sample].astype(np.float64), np.full(count, np.inf), np.zeros(count, np.int64)
-    for start in range(0, len(rows), _SCAN_ROWS):
-        part = rows[start : start + _SCAN_ROWS].astype(np.float64)
-        distances, places = NearestNeighbors(n_neighbors=2, algorithm="brute").fit(part).kneighbors(queries)
-        for distance, row in zip(distances.T, places.T + start, strict=True):
-            better = (distance < least) & (row != sample)
-            least[better], nearest[better] = distance[better], row[better]
-    return sample, nearest
+def true_squares(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A sample of rows and the squared distances to their nearest, by brute force in NumPy. Kept beside the rows."""
+    rows, kept = np.load(path, mmap_mode="r"), path.with_suffix(".truth.npy")
+    sample = np.sort(np.random.default_rng(2024).choice(len(rows), min(len(rows), _RECALL_ROWS), replace=False))
+    if not kept.exists():
+        kind, width = np.float32 if rows.shape[1] > 8 else np.float64, 2 * _NEIGHBOURS
+        queries, everyone = rows[sample].astype(kind), np.arange(len(sample))
+        best, costs = np.full((len(sample), width), -1), np.full((len(sample), width), np.inf)
+        for start in range(0, len(rows), _SCAN_ROWS):
+            part = rows[start : start + _SCAN_ROWS].astype(kind)
+            found = np.square(part).sum(axis=1) / 2 - queries @ part.T
+            bounds = costs[:, -1] if start else np.partition(found, width - 1, axis=1)[:, width - 1]
+            asking, places = np.divmod(np.flatnonzero(found <= bounds.astype(kind)[:, None]), len(part))
+            owners, merged = np.append(everyone.repeat(width), asking), np.append(costs, found[asking, places])
+            order = np.lexsort((merged, owners))
+            chosen = order[np.searchsorted(owners[order], everyone)[:, None] + np.arange(width)]
+            best, costs = np.append(best, places + start)[chosen], merged[chosen]
+        np.save(kept, np.sort(_squares(rows, sample, best))[:, :_NEIGHBOURS])
+    return sample, np.load(kept) * (1 + _ROUNDING)
 
 
-def _recall(path: Path, found: np.ndarray) -> float:
-    (sample, nearest), rows = true_neighbours(path), np.load(path, mmap_mode="r")
-    ours, true = (np.square(rows[sample].astype(np.float64) - rows[other]).sum(axis=1) for other in (found, nearest))
-    return float(np.mean((ours <= true) & (found != sample)))
+def _recalls(path: Path, found: np.ndarray) -> tuple[float, float | None]:
+    """found : the neighbours of the sample, nearest first."""
+    sample, true = true_squares(path)
+    squares = _squares(np.load(path, mmap_mode="r"), sample, found[:, :_NEIGHBOURS])
+    further = float(np.mean(squares <= true[:, -1:])) if squares.shape == true.shape else None
+    return float(np.mean(squares[:, 0] <= true[:, 0])), further
 
 
 class Bench:
     """Keeps the workloads in `folder`, and each job's least time and greatest peak over the rounds.
 
-    workloads, peers : those chosen for the comparison `peers`. warm : let each peer compile before it is timed.
+    workloads, peers : those chosen for the comparison `peers`. machines : by name, the environments for rsdask.
     """
 
     def __init__(
-        self, folder: Path, workloads: list[tuple[str, int]], peers: list[str], patience: int, warm: bool
+        self, folder: Path, workloads: list[tuple[str, int]], peers: list[str], patience: int, machines: dict[str, dict]
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.folder, self.workloads, self.peers, self._patience, self._warm = folder, workloads, peers, patience, warm
+        self.folder, self.workloads, self.peers, self.machines = folder, workloads, peers, machines
+        self._patience, self._warmed = patience, set()
         self._results: dict[tuple, Result] = {}
         self._this_round: set[tuple] = set()
 
@@ -87,7 +112,13 @@ class Bench:
         self._this_round = slow
 
     def workload(self, name: str, n_rows: int) -> Path:
+        """Fewer rows are the first of a larger file, if there is one."""
         path = self.folder / f"{name}-{n_rows}.npy"
+        if not path.with_suffix(".labels.npy").exists():
+            files = (found.with_suffix("") for found in self.folder.glob(f"{name}-*.labels.npy"))
+            larger = next((found for found in files if int(found.stem.split("-")[1]) > n_rows), None)
+            for suffix in (".npy", ".labels.npy") if larger and name == "phrases" else ():
+                np.save(path.with_suffix(suffix), np.load(larger.with_suffix(suffix), mmap_mode="r")[:n_rows])
         if not path.with_suffix(".labels.npy").exists():
             save_workload(name, n_rows, path)
         return path
@@ -96,47 +127,47 @@ class Bench:
         key = (path, "rsdask", " ".join([*flags, note]).strip())
         if key not in self._this_round:
             cluster = ["--scheduler", scheduler] if scheduler else []
-            self._keep(key, self._run_ours(path, [*flags, *cluster], environment))
+            self._keep(key, self._run_ours(path, ["--metric", metric_of(path), *flags, *cluster], environment))
         return self._results[key]
 
-    def peer(self, path: Path, name: str, note: str = "", **environment: str) -> Result:
-        key = (path, name, note)
+    def peer(self, path: Path, name: str) -> Result:
+        key, kind = (path, name, ""), path.stem.split("-")[0]
         if key not in self._this_round:
-            if self._warm and key not in self._results and not environment and name in _COMPILING_PEERS:
-                self._run_peer(self.workload(path.stem.split("-")[0], _WARMING_ROWS), name, 0, {})
-            self._keep(key, self._run_peer(path, name, self._patience, environment))
+            if name in _COMPILING_PEERS and (name, kind) not in self._warmed:
+                self._warmed.add((name, kind))
+                np.save(small := self.folder / f"{kind}.npy", np.load(path, mmap_mode="r")[:_WARMING_ROWS])
+                measure(self._peer_command(name, small, 2, 0))
+            self._keep(key, self._run_peer(path, name))
         return self._results[key]
 
-    def _run_peer(self, path: Path, name: str, patience: int, environment: dict[str, str]) -> Result:
-        classes, output = np.load(path.with_suffix(".labels.npy")), self.folder / "peer.npz"
-        arguments = (name, path, classes.max() + 1, metric_of(path), patience, output)
+    def _peer_command(self, name: str, path: Path, n_classes: int, patience: int) -> list[str]:
+        arguments = (name, path, n_classes, metric_of(path), patience, self.folder / "peer.npz")
+        return [sys.executable, "-m", "benchmarks.speed.peers", *map(str, arguments)]
+
+    def _run_peer(self, path: Path, name: str) -> Result:
+        classes = _cached_classes(path)
         try:
-            measured = measure([sys.executable, "-m", "benchmarks.speed.peers", *map(str, arguments)], **environment)
+            measured = measure(self._peer_command(name, path, classes.max() + 1, self._patience))
         except CommandFailed as failure:
             if failure.status != -signal.SIGALRM:
                 raise
-            return Result(patience, None)
-        with np.load(output) as found:
-            recall = _recall(path, found["nearest"][true_neighbours(path)[0]]) if "nearest" in found else None
-            scores = [adjusted_rand_score(classes, labels) for labels in found.get("partitions", np.empty(0)).T]
-        return Result(measured.seconds, measured.peak_bytes, recall, max(scores, default=None))
+            return Result(self._patience, None)
+        with np.load(self.folder / "peer.npz") as found:
+            listed = found.get("neighbours")
+            recalls = (None, None) if listed is None else _recalls(path, listed[true_squares(path)[0]])
+            partitions = found.get("partitions", np.empty(0)).T if classes.any() else ()
+        ari = max((adjusted_rand_score(classes, labels) for labels in partitions), default=None)
+        return Result(measured.seconds, measured.peak_bytes, *recalls, ari)
 
     def _run_ours(self, path: Path, flags: list[str], environment: dict[str, str]) -> Result:
-        store = self.folder / "store"
+        store, classes = self.folder / "store", _cached_classes(path)
         shutil.rmtree(store, ignore_errors=True)
         measured = measure([*RSDASK, "run", str(path), str(store), *flags], **environment)
-        planned = json.loads(measure([*RSDASK, "plan", str(path), "--json", *flags]).output)["peak_bytes"]
-        run, recall, ari = open_run(Folder.at(store)), None, None
-        if path.suffix == ".npy":
-            # The head of each pair has no link of its own: its neighbour is the row that links to it.
-            (sample, nearest), link = true_neighbours(path), run.array(level_part(1), "link")
-            own, theirs = link.take(sample), link.take(nearest)
-            recall = _recall(path, np.where(own >= 0, own, np.where(theirs == sample, nearest, sample)))
-            if len(link) <= _MOST_SCORED_ROWS:
-                tree, classes = rsdask.open(store), np.load(path.with_suffix(".labels.npy"))
-                counts = [classes.max() + 1] if "graph" in flags else [n for n in tree.n_clusters if 1 < n < 5000]
-                ari = max(adjusted_rand_score(classes, tree.labels(n_clusters=count)) for count in counts)
-        result = Result(measured.seconds, measured.peak_bytes, recall, ari, planned, dict(run.level_record(1)))
+        plan, tree = json.loads(measure([*RSDASK, "plan", str(path), "--json", *flags]).output), rsdask.open(store)
+        graph = tree.neighbours()
+        recalls = _recalls(path, graph.indices[graph.indptr[true_squares(path)[0], None] + np.arange(_NEIGHBOURS)])
+        ari = adjusted_rand_score(classes, tree.labels(n_clusters=classes.max() + 1)) if classes.any() else None
+        result = Result(measured.seconds, measured.peak_bytes, *recalls, ari, tree.info(), plan)
         shutil.rmtree(store)
         return result
 
@@ -148,8 +179,18 @@ class Bench:
         self._this_round.add(key)
 
     def table(self) -> str:
-        head = ["| Workload | Program | Seconds | Peak MB | Planned MB | Recall | ARI | Blocks |", "| --- " * 8 + "|"]
-        return "\n".join(head + [_row(key, result) for key, result in self._results.items()])
+        heads = "Workload", "Program", "Seconds", "Peak MB", "Recall", "Of 15", "ARI"
+        heads += "Blocks", "Overlap", "Products a row", "CPU seconds", "Moved (planned)", "Scratch (planned)"
+        rows = (_row(key, result) for key, result in self._results.items())
+        return "\n".join([f"| {' | '.join(heads)} |", "| --- " * len(heads) + "|", *rows])
+
+
+def _cached_classes(path: Path) -> np.ndarray:
+    """Also reads the rows, so that every program finds them in the page cache."""
+    with path.open("rb") as file:
+        while file.read(2**24):
+            pass
+    return np.load(path.with_suffix(".labels.npy"))
 
 
 def _row(key: tuple, result: Result) -> str:
@@ -157,8 +198,12 @@ def _row(key: tuple, result: Result) -> str:
         key[0].stem,
         " ".join(key[1:]).strip(),
         f"{result.seconds:.1f}" if result.peak_bytes else f"over {result.seconds:.0f}",
-        *("" if size is None else f"{size / 1e6:,.0f}" for size in (result.peak_bytes, result.planned_bytes)),
-        *("" if score is None else f"{score:.3f}" for score in (result.recall, result.ari)),
-        str(result.level_one.get("blocks", "")),
+        f"{result.peak_bytes / 1e6:,.0f}" if result.peak_bytes else "",
+        *("" if score is None else f"{score:.3f}" for score in (result.recall, result.further, result.ari)),
     ]
+    if result.info:
+        size, level, plan = key[0].stat().st_size, result.level_one, result.plan
+        cells += [str(level["blocks"]), f"{level.get('overlap', 1):.2f}", f"{level.get('pairs') or 0:,}"]
+        cells += [f"{result.cpu_seconds:.0f}", f"{result.moved_bytes / size:.2f} ({plan['traffic_bytes'] / size:.2f})"]
+        cells += [f"{result.info['peak_scratch_bytes'] / size:.2f} ({plan['scratch_bytes'] / size:.2f})"]
     return "| " + " | ".join(cells) + " |"

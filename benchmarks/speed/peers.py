@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed.peers PEER INPUT N_CLUSTERS METRIC MOST_SECONDS OUTPUT.npz
 
-The output holds "partitions", one a column, and "nearest" if the peer finds first neighbours.
+The output holds "partitions", one a column, and "neighbours" if the peer finds any.
 """
 
 import math
@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 
 # Searches find as many neighbours as graph linkage takes, and are widened until a sample has the recall that we aim at.
-_NEIGHBOURS, _RECALL, _SAMPLE_ROWS = 15, 0.99, 1000
+_NEIGHBOURS, _RECALL, _SAMPLE_ROWS = 15, 0.97, 1000
 
 
-def _first_others(neighbours: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+def _others(neighbours: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
     """A search lists the row itself, usually first."""
     rows = np.arange(len(neighbours)) if rows is None else rows
-    return np.where(neighbours[:, 0] == rows, neighbours[:, 1], neighbours[:, 0])
+    others = neighbours[:, 1:].copy()
+    return np.where(others == rows[:, None], neighbours[:, :1], others)
 
 
 def finch(rows: np.ndarray, n_clusters: int, metric: str) -> dict:
@@ -36,7 +37,7 @@ def finch(rows: np.ndarray, n_clusters: int, metric: str) -> dict:
 
     # FINCH does not return its neighbours, and their recall is part of the comparison.
     module.clust_rank = search_and_note
-    return {"partitions": module.FINCH(rows, distance=metric)[0], "nearest": found[0]}
+    return {"partitions": module.FINCH(rows, distance=metric)[0], "neighbours": found[0][:, None]}
 
 
 def evoc(rows: np.ndarray, n_clusters: int, metric: str) -> dict:
@@ -44,13 +45,13 @@ def evoc(rows: np.ndarray, n_clusters: int, metric: str) -> dict:
     from evoc import EVoC
 
     fitted = EVoC().fit(rows.astype(np.float32, copy=False))
-    return {"partitions": np.column_stack(fitted.cluster_layers_), "nearest": _first_others(fitted.nn_inds_)}
+    return {"partitions": np.column_stack(fitted.cluster_layers_), "neighbours": _others(fitted.nn_inds_)}
 
 
 def descent(n_neighbours: int, rows: np.ndarray, n_clusters: int, metric: str) -> dict:
     from pynndescent import NNDescent
 
-    return {"nearest": _first_others(NNDescent(rows, metric, n_neighbors=n_neighbours + 1).neighbor_graph[0])}
+    return {"neighbours": _others(NNDescent(rows, metric, n_neighbors=n_neighbours + 1).neighbor_graph[0])}
 
 
 def _search_at_recall(index: Any, rows: np.ndarray, widen: Callable[[int], None], width: int, widest: int) -> dict:
@@ -59,12 +60,12 @@ def _search_at_recall(index: Any, rows: np.ndarray, widen: Callable[[int], None]
 
     index.add(rows)
     sample = np.random.default_rng(0).choice(len(rows), min(len(rows), _SAMPLE_ROWS), replace=False)
-    true = _first_others(faiss.knn(rows[sample], rows, 2)[1], sample)
+    true = _others(faiss.knn(rows[sample], rows, 2)[1], sample)
     while True:
         widen(min(width, widest))
-        found = _first_others(index.search(rows[sample], _NEIGHBOURS + 1)[1], sample)
-        if width >= widest or np.mean(found == true) >= _RECALL:
-            return {"nearest": _first_others(index.search(rows, _NEIGHBOURS + 1)[1])}
+        found = _others(index.search(rows[sample], _NEIGHBOURS + 1)[1], sample)
+        if width >= widest or np.mean(found[:, 0] == true[:, 0]) >= _RECALL:
+            return {"neighbours": _others(index.search(rows, _NEIGHBOURS + 1)[1])}
         width = math.ceil(1.25 * width)
 
 
@@ -122,8 +123,9 @@ WIDE_PEERS: dict[str, Callable[..., dict]] = {
     "faiss-HNSW": faiss_hnsw,
     "faiss-kmeans": faiss_kmeans,
     "pynndescent": partial(descent, _NEIGHBOURS),
+    "pynndescent-20": partial(descent, 20),
 }
-PEERS = WIDE_PEERS | {"pynndescent k=12": partial(descent, 12), "genieclust": genie, "Ward": ward, "Birch": birch}
+PEERS = WIDE_PEERS | {"genieclust": genie, "Ward": ward, "Birch": birch}
 
 if __name__ == "__main__":
     name, source, count, distance, most_seconds, target = sys.argv[1:]

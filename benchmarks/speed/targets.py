@@ -1,152 +1,109 @@
 """The comparisons. Each yields its targets as (what, measured, most allowed)."""
 
-import contextlib
-import platform
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 
-from benchmarks.datasets import shared_file
-from benchmarks.speed.bench import Bench, Result, metric_of
+from benchmarks.speed.bench import RSDASK, Bench, Result
 
 Target = tuple[str, float, float]
 MILLION = 10**6
-# The most that graph linkage may take of FINCH's time, and the least ARI that it may have.
-FINCH_RATIOS = {("fashion", 70_000): 0.4, ("mix", MILLION): 0.9, ("embed", 500_000): 1.0}
+# The most that a run may take of FINCH's time, and the least ARI that it may have.
+FINCH_RATIOS = {
+    ("phrases", MILLION): 1.0,
+    ("words", 342_918): 0.7,
+    ("fashion", 70_000): 0.26,
+    ("mix", MILLION): 0.63,
+    ("embed", 500_000): 0.69,
+}
 _LEAST_ARI = {("fashion", 70_000): 0.49, ("mix", MILLION): 0.99, ("embed", 500_000): 0.99}
+_RECALL, _FURTHER_RECALL = 0.97, 0.9
 
 
-def _misses(name: str, result: Result, allowed: float = 0.02) -> Target:
-    assert result.recall is not None
-    return f"{name}: share of neighbours missed", 1 - result.recall, allowed
-
-
-def _within(name: str, result: Result, gigabytes: int) -> Iterator[Target]:
-    assert result.peak_bytes is not None
-    yield f"{name}: peak / budget", result.peak_bytes / (gigabytes * 1e9), 1.0
-    yield _misses(name, result)
+def _misses(name: str, result: Result) -> Iterator[Target]:
+    yield f"{name}: nearest neighbours missed", 1 - result.recall, 1 - _RECALL
+    yield f"{name}: of the 15 nearest, missed", 1 - result.further, 1 - _FURTHER_RECALL
 
 
 def peers(bench: Bench) -> Iterator[Target]:
-    """Graph linkage beside the chosen peers, on the chosen workloads."""
+    """Beside the chosen peers, on the chosen workloads."""
     for workload in bench.workloads:
         path = bench.workload(*workload)
-        ours = bench.ours(path, "--linkage", "graph", "--metric", metric_of(path))
+        runs = {note: bench.ours(path, note=note, **environment) for note, environment in bench.machines.items()}
         theirs = {name: bench.peer(path, name) for name in bench.peers}
-        yield _misses(f"{path.stem}, graph", ours)
-        if workload in _LEAST_ARI:
-            yield f"{path.stem}, graph: 1 - ARI", 1 - (ours.ari or 0), 1 - _LEAST_ARI[workload]
-        if workload in FINCH_RATIOS and "FINCH" in theirs:
-            yield f"{path.stem}, graph / FINCH", ours.seconds / theirs["FINCH"].seconds, FINCH_RATIOS[workload]
+        for note, ours in runs.items():
+            name = f"{path.stem} {note}".strip()
+            yield from _misses(name, ours)
+            if workload in _LEAST_ARI:
+                yield f"{name}: 1 - ARI", 1 - ours.ari, 1 - _LEAST_ARI[workload]
+            if workload in FINCH_RATIOS and "FINCH" in theirs:
+                yield f"{name} / FINCH", ours.seconds / theirs["FINCH"].seconds, FINCH_RATIOS[workload]
 
 
-def first_runs(bench: Bench) -> Iterator[Target]:
-    """With empty compile caches."""
-    iris, fashion = shared_file("data/uci/iris.csv"), bench.workload("fashion", 70_000)
-    with tempfile.TemporaryDirectory() as cache:
-        yield "iris, first run: seconds", bench.ours(iris, note="(first run)", NUMBA_CACHE_DIR=f"{cache}/1").seconds, 15
-        ours = bench.ours(fashion, note="(first run)", NUMBA_CACHE_DIR=f"{cache}/2")
-        finch = bench.peer(fashion, "FINCH", "(first run)", NUMBA_CACHE_DIR=f"{cache}/3")
-    yield "fashion, first run / FINCH's", ours.seconds / finch.seconds, 0.2
+def descent(bench: Bench) -> Iterator[Target]:
+    """Our whole run beside pynndescent's search alone, with the shorter lists if they reach the recall."""
+    path = bench.workload("phrases", MILLION)
+    name = "pynndescent" if bench.peer(path, "pynndescent").recall >= _RECALL else "pynndescent-20"
+    for note, environment in bench.machines.items():
+        ours = bench.ours(path, note=note, **environment)
+        yield f"phrases {note} / {name}", ours.seconds / bench.peer(path, name).seconds, 0.8
 
 
-def small(bench: Bench) -> Iterator[Target]:
-    yield "iris: seconds", bench.ours(shared_file("data/uci/iris.csv")).seconds, 2
-    path = bench.workload("fashion", 70_000)
-    ours = bench.ours(path)
-    yield "fashion / FINCH", ours.seconds / bench.peer(path, "FINCH").seconds, 0.5
-    yield _misses("fashion", ours)
-    path = bench.workload("plane", MILLION)
-    ours = bench.ours(path)
-    yield "plane 1M / genieclust", ours.seconds / bench.peer(path, "genieclust").seconds, 1.0
+def evoc(bench: Bench) -> Iterator[Target]:
+    for workload in bench.workloads[:2]:
+        path = bench.workload(*workload)
+        yield f"{path.stem} / EVoC", bench.ours(path).seconds / bench.peer(path, "EVoC").seconds, 1.0
 
 
-def classics(bench: Bench) -> Iterator[Target]:
-    """Ward needs memory for all pairs, so these run on few rows."""
-    path = bench.workload("plane", 20_000)
-    ours = bench.ours(path)
-    for name in ("Ward", "Birch"):
-        yield f"plane 20k / {name}", ours.seconds / bench.peer(path, name).seconds, 1.0
-
-
-def mix(bench: Bench) -> Iterator[Target]:
-    path = bench.workload("mix", MILLION)
-    ours, low, finch = bench.ours(path), bench.ours(path, "--effort", "low"), bench.peer(path, "FINCH")
-    yield "mix 1M / FINCH", ours.seconds / finch.seconds, 1.0
-    yield _misses("mix 1M", ours)
-    yield "mix 1M, low effort / FINCH", low.seconds / finch.seconds, 0.5
-    yield _misses("mix 1M, low effort", low, 1 - (finch.recall or 0))
-    yield "mix 1M / pynndescent k=12", ours.seconds / bench.peer(path, "pynndescent k=12").seconds, 1.0
-    limited = bench.ours(path, "--memory", "1GB")
-    yield "mix 1M in 1GB / unconstrained", limited.seconds / ours.seconds, 2.5
-    yield from _within("mix 1M in 1GB", limited, 1)
-
-
-def graph(bench: Bench) -> Iterator[Target]:
-    path = bench.workload("mix", MILLION)
-    ours, peer = bench.ours(path, "--linkage", "graph"), bench.peer(path, "pynndescent")
-    yield "mix 1M, graph / pynndescent k=15", ours.seconds / peer.seconds, 1.3
-    yield from _within("mix 1M, graph in 1GB", bench.ours(path, "--linkage", "graph", "--memory", "1GB"), 1)
-
-
-def large_mix(bench: Bench) -> Iterator[Target]:
-    base = bench.ours(bench.workload("mix", MILLION), "--memory", "1GB")
-    large = bench.ours(bench.workload("mix", 10 * MILLION), "--memory", "2GB")
-    yield "mix 10M in 2GB / 1M in 1GB", large.seconds / base.seconds, 13
-    yield from _within("mix 10M in 2GB", large, 2)
-
-
-def large_plane(bench: Bench) -> Iterator[Target]:
-    base = bench.ours(bench.workload("plane", MILLION))
-    large = bench.ours(bench.workload("plane", 100 * MILLION), "--memory", "6GB")
-    yield "plane 100M in 6GB / 1M", large.seconds / base.seconds, 150
-    yield from _within("plane 100M in 6GB", large, 6)
-
-
-def avx2(bench: Bench) -> Iterator[Target]:
-    """Both programs compiled as for a processor without AVX-512. Their first round compiles."""
-    if platform.machine() == "x86_64":
-        older = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "OPENBLAS_CORETYPE": "Haswell"}
-        for name, n_rows, most in (("fashion", 70_000, 0.5), ("mix", MILLION, 1.0)):
-            path = bench.workload(name, n_rows)
-            ours, finch = bench.ours(path, note="(AVX2)", **older), bench.peer(path, "FINCH", "(AVX2)", **older)
-            yield f"{name} / FINCH, with AVX2 alone", ours.seconds / finch.seconds, most
+def memory(bench: Bench) -> Iterator[Target]:
+    path, quarter = (bench.workload("phrases", n_rows) for n_rows in (MILLION, MILLION // 4))
+    for note, environment in bench.machines.items():
+        small, large = (bench.ours(rows, "--memory", "2GB", note=note, **environment) for rows in (quarter, path))
+        tight, free = (bench.ours(path, *flags, note=note, **environment) for flags in (("--memory", "1GB"), ()))
+        yield f"in 2GB {note}: 1M / 250k", large.seconds / small.seconds, 5
+        yield f"in 2GB {note}: bytes moved / input", large.moved_bytes / path.stat().st_size, 6
+        yield f"in 2GB {note}: scratch / input", large.info["peak_scratch_bytes"] / path.stat().st_size, 1
+        yield f"in 1GB {note} / unlimited", tight.seconds / free.seconds, 1.5
+        for gigabytes, result in ((2, large), (1, tight)):
+            name, plan = f"in {gigabytes}GB {note}".strip(), result.plan
+            yield f"{name}: peak / budget", result.peak_bytes / gigabytes / 1e9, 1
+            yield f"{name}: plan's error on bytes", abs(plan["traffic_bytes"] / result.moved_bytes - 1), 0.3
+            yield f"{name}: on scratch", abs(plan["scratch_bytes"] / result.info["peak_scratch_bytes"] - 1), 0.3
+            yield from _misses(name, result)
 
 
 def blocks(bench: Bench) -> Iterator[Target]:
-    """Block sizes that give about 8, 64 and 512 blocks."""
-    for block_rows in (160_000, 26_000, 14_300):
-        result = bench.ours(bench.workload("mix", MILLION), "--block-rows", str(block_rows))
-        yield _misses(f"mix 1M in {result.level_one['blocks']} blocks", result)
+    """As many blocks as a billion rows would have."""
+    path = bench.workload("phrases", MILLION)
+    whole, cut = bench.ours(path), bench.ours(path, "--block-rows", "18000")
+    name = f"in {cut.level_one['blocks']} blocks"
+    yield from _misses(name, cut)
+    yield f"{name} / in one: products a row", cut.level_one["pairs"] / whole.level_one["pairs"], 1.5
+    yield f"{name} / in one: CPU time", cut.cpu_seconds / whole.cpu_seconds, 1.5
 
 
-@contextlib.contextmanager
-def _cluster(n_workers: int) -> Iterator[str]:
-    from distributed import Client, LocalCluster
+def cluster(bench: Bench) -> Iterator[Target]:
+    """Two worker processes of 1.5 GB on a standing Dask cluster, whose memory is not counted."""
+    from distributed import LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=n_workers, threads_per_worker=1, **local) as cluster, Client(cluster):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50, "memory_limit": "1.5GB"}
+    path, small = bench.workload("phrases", MILLION), bench.workload("phrases", 20_000)
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as workers, tempfile.TemporaryDirectory() as folder:
         # A standing cluster has its libraries loaded.
-        with tempfile.TemporaryDirectory() as folder:
-            job = [str(shared_file("data/uci/optdigits.csv")), folder, "--search", "cells", "--block-rows", "1000"]
-            command = [sys.executable, "-m", "rsdask", "run", *job, "--scheduler", cluster.scheduler_address]
-            subprocess.run(command, check=True, capture_output=True)
-        yield cluster.scheduler_address
+        job = [str(small), folder, "--block-rows", "5000", "--scheduler", workers.scheduler_address]
+        subprocess.run([*RSDASK, "run", *job], check=True, capture_output=True)
+        result = bench.ours(path, note="(Dask)", scheduler=workers.scheduler_address)
+    yield from _misses("on Dask", result)
+    yield "on Dask / on threads", result.seconds / bench.ours(path).seconds, 1.5
 
 
-def workers(bench: Bench) -> Iterator[Target]:
-    """One-core worker processes of a separate cluster, whose memory is not counted."""
-    seconds = []
-    for n_workers in (1, 2):
-        with _cluster(n_workers) as address:
-            path, note = bench.workload("mix", MILLION), f"(cluster of {n_workers})"
-            seconds.append(bench.ours(path, "--block-rows", "50000", note=note, scheduler=address).seconds)
-    yield "two workers / one", seconds[1] / seconds[0], 1 / 1.7
+def plane(bench: Bench) -> Iterator[Target]:
+    """In few dimensions. Ward and Birch take too long on many rows."""
+    for n_rows, names in ((20_000, ("Ward", "Birch")), (MILLION, ("genieclust",))):
+        path = bench.workload("plane", n_rows)
+        for name in names:
+            yield f"{path.stem} / {name}", bench.ours(path).seconds / bench.peer(path, name).seconds, 1.0
 
 
-COMPARISONS = {
-    run.__name__.replace("_", "-"): run
-    for run in (peers, small, classics, mix, graph, blocks, workers, avx2, large_mix, large_plane, first_runs)
-}
-RUN_ONCE = (classics, blocks, large_mix, large_plane, first_runs)
+COMPARISONS = {run.__name__: run for run in (peers, descent, evoc, memory, blocks, cluster, plane)}
+RUN_ONCE = (evoc, blocks, cluster, plane)

@@ -30,7 +30,7 @@ _FEW_BLOCKS = 8
 
 
 @dataclass(frozen=True)
-class Pass:
+class BlockPass:
     """codes : where the routed rows go."""
 
     routing: Routing
@@ -50,7 +50,9 @@ class _Result(NamedTuple):
     n_rows: int
 
 
-def search_blocks(session: Session, nodes: Nodes, sample: Sample, known: Known, search: Pass, stage: str) -> Record:
+def search_blocks(
+    session: Session, nodes: Nodes, sample: Sample, known: Known, search: BlockPass, stage: str
+) -> Record:
     routing, block_rows = search.routing, search.routing.place_rows
     place_rows = first_step_rows(nodes.n_searched, block_rows)
     if place_rows > block_rows:
@@ -82,7 +84,7 @@ def search_blocks(session: Session, nodes: Nodes, sample: Sample, known: Known, 
 
 
 def _search_regions(
-    session: Session, search: Pass, places: Sequence[Inbox], part_rows: int, first_shard: int, stage: str
+    session: Session, search: BlockPass, places: Sequence[Inbox], part_rows: int, first_shard: int, stage: str
 ) -> list[_Result]:
     """The second step of routing: each region is sampled, calibrated and partitioned like a whole input."""
     routing, folder, task_bytes = search.routing, session.scratch(stage), session.budget.task_bytes
@@ -106,7 +108,9 @@ def _search_regions(
     return _search_all(session, search, blocks, first_shard, stage)
 
 
-def _search_all(session: Session, search: Pass, blocks: Sequence[Inbox], first_shard: int, stage: str) -> list[_Result]:
+def _search_all(
+    session: Session, search: BlockPass, blocks: Sequence[Inbox], first_shard: int, stage: str
+) -> list[_Result]:
     engine, request = search.routing.engine, search.request
     tasks = [(block, *slices) for block in blocks for slices in _slices(len(block), engine.most_rows)]
     counts = [max(1, -((start - stop) // engine.shard_rows)) for *_, (start, stop) in tasks]
@@ -137,7 +141,7 @@ def _slices(n_rows: int, most_rows: int) -> list[tuple[tuple[tuple[int, int], ..
 
 
 def _search(
-    search: Pass, shards: range, block: Inbox, spans: Sequence[tuple[int, int]], home: tuple[int, int]
+    search: BlockPass, shards: range, block: Inbox, spans: Sequence[tuple[int, int]], home: tuple[int, int]
 ) -> _Result:
     codec, request = search.routing.codec, search.request
     held = codec.load(block, spans, request.threads)

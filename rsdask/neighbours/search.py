@@ -2,13 +2,14 @@
 
 import logging
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from rsdask.neighbours import sizing
-from rsdask.neighbours.blocks import Pass, search_blocks
+from rsdask.neighbours.blocks import BlockPass, search_blocks
 from rsdask.neighbours.codec import Codec
 from rsdask.neighbours.engine import Engine, euclidean_engine, routed_engine, routed_row_bytes
 from rsdask.neighbours.exhaustive import box_sample_rows, search_all_pairs, search_boxes
@@ -26,6 +27,9 @@ from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 
 log = logging.getLogger(__name__)
+
+# Takes its number, the graph of the pass before, the folder for its own, and its stage. Returns "shards" and "recall".
+Pass = Callable[[int, NeighbourGraph | None, Folder, str], Record]
 
 _POOR_RECALL = 0.9
 # A sample that was drawn before copies were known is drawn again if they leave it less than this share of its rows.
@@ -82,46 +86,35 @@ def neighbour_graph(
     """
     shape = nodes.n_searched, nodes.n_features
     engine = engine or euclidean_engine(session.options, session.budget.task_bytes, shape, nodes.dtype.itemsize, k)
-    record = session.once(stage, partial(_search, session, stage, nodes, k, engine, samples, codes))
+    passes = _Passes(session, f"{stage}/work", nodes, k, engine, samples, codes)
+    return refined_graph(session, stage, (nodes.n_rows, k), EFFORT[session.options.effort].enough_recall, passes.search)
+
+
+def refined_graph(session: Session, stage: str, shape: tuple[int, int], enough: float, search: Pass) -> NeighbourGraph:
+    """Search pass after pass, until the sampled recall is `enough` or stops rising. Resumable."""
+
+    def graph_of(number: int, n_shards: int) -> NeighbourGraph:
+        return NeighbourGraph(session.scratch(stage) / number, *shape, n_shards)
+
+    def refine(work: str) -> Record:
+        previous, before = None, 0.0
+        for number in range(1, EFFORT[session.options.effort].most_passes + 1):
+            step = partial(search, number, previous, graph_of(number, 0).folder)
+            record = session.once(f"{work}/pass-{number}", step)
+            if record["recall"] >= enough or record["recall"] <= before:
+                break
+            previous, before = graph_of(number, record["shards"]), record["recall"]
+        return dict(record, passes=number)
+
+    record = session.once(stage, refine)
     if record["recall"] < _POOR_RECALL and session.options.effort != "low":
         log.warning(
             "Approximate search found the nearest neighbour of only %.0f%% of a sample of %s nodes, as happens on "
             "data with little structure. Use --effort high or --search exact.",
             100 * record["recall"],
-            f"{nodes.n_searched:,}",
+            f"{shape[0]:,}",
         )
-    return NeighbourGraph(session.scratch(stage) / record["passes"], nodes.n_rows, k, record.pop("shards"), record)
-
-
-def _search(
-    session: Session,
-    stage: str,
-    nodes: Nodes,
-    k: int,
-    engine: Engine,
-    samples: list[Sample] | None,
-    codes: Folder | None,
-    work: str,
-) -> Record:
-    options, task_bytes, effort = session.options, session.budget.task_bytes, EFFORT[session.options.effort]
-    how = strategy(options, (nodes.n_searched, nodes.n_features), engine)
-    calibration_rows = sizing.sample_rows(
-        2 * effort.recall_rows, 6 * nodes.n_features * nodes.dtype.itemsize, task_bytes
-    )
-    request = Request(k, options.seed, options.search, options.effort, task_bytes, calibration_rows)
-    passes = _Passes(session, work, nodes, engine, samples, codes)
-    search = {"whole": passes.whole, "all pairs": passes.all_pairs, "boxes": passes.boxes, "blocks": passes.blocks}[how]
-    previous = None
-    for number in range(1, effort.most_passes + 1):
-        step, folder = f"{work}/pass-{number}", session.scratch(stage) / number
-        writer = GraphWriter.of(
-            session, folder, f"{step}/work", (nodes.n_rows, k), how in ("boxes", "blocks"), previous
-        )
-        record = session.once(step, partial(search, replace(request, variant=number), writer))
-        if record["recall"] >= effort.enough_recall:
-            break
-        previous = NeighbourGraph(folder, nodes.n_rows, k, record["shards"])
-    return record | {"passes": number}
+    return replace(graph_of(record["passes"], record.pop("shards")), record=record)
 
 
 @dataclass(frozen=True)
@@ -131,9 +124,25 @@ class _Passes:
     session: Session
     work: str
     nodes: Nodes
+    k: int
     engine: Engine
     drawn: list[Sample] | None
     codes: Folder | None
+
+    def search(self, number: int, previous: NeighbourGraph | None, folder: Folder, stage: str) -> Record:
+        session, nodes, options, task_bytes = (
+            self.session,
+            self.nodes,
+            self.session.options,
+            self.session.budget.task_bytes,
+        )
+        how = strategy(options, (nodes.n_searched, nodes.n_features), self.engine)
+        wanted, row_bytes = 2 * EFFORT[options.effort].recall_rows, 6 * nodes.n_features * nodes.dtype.itemsize
+        n_known = sizing.sample_rows(wanted, row_bytes, task_bytes)
+        request = Request(self.k, options.seed, options.search, options.effort, task_bytes, n_known, number)
+        writer = GraphWriter.of(session, folder, stage, (nodes.n_rows, self.k), how in ("boxes", "blocks"), previous)
+        ways = {"whole": self.whole, "all pairs": self.all_pairs, "boxes": self.boxes, "blocks": self.blocks}
+        return ways[how](request, writer, stage)
 
     def whole(self, request: Request, writer: GraphWriter, stage: str) -> Record:
         task = (self.nodes, self.engine, replace(request, threads=self.session.executor.threads_per_task(1)), writer)
@@ -161,7 +170,7 @@ class _Passes:
             engine, codec, nodes.n_rows, engine.block_rows, EFFORT[request.effort], (request.seed, number)
         )
         routed = self.codes if self.codes and number == 1 else session.scratch(f"{stage}/codes")
-        search = Pass(routing, request, writer, routed, nodes.n_searched)
+        search = BlockPass(routing, request, writer, routed, nodes.n_searched)
         return search_blocks(session, nodes, fitting, known, search, stage)
 
     def _samples(self, number: int) -> list[Sample]:

@@ -6,7 +6,6 @@ many terms are needed and whether another pass is. All rows also meet the shorte
 without sharing anything.
 """
 
-import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -20,6 +19,7 @@ from rsdask.core.level import id_dtype
 from rsdask.core.sparse_metrics import Lines, lines_of
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import Found, GraphWriter, NeighbourGraph
+from rsdask.neighbours.search import refined_graph
 from rsdask.options import Options
 from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
 from rsdask.runtime.session import Session
@@ -33,8 +33,6 @@ from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 
-log = logging.getLogger(__name__)
-
 # Up to so many nodes, comparing all pairs takes seconds.
 EXACT_NODES = 30_000
 # By effort: the most terms that a row is sent by, and the rows that are compared pair by pair in the first pass.
@@ -42,7 +40,7 @@ MOST_KEYS = {"low": 4, "normal": 16, "high": 32}
 GROUP_ROWS = {"low": 128, "normal": 512, "high": 1024}
 SHORTEST_ROWS = 256
 
-_POOR_RECALL, _LEAST_GAIN, _ROUNDING = 0.9, 0.005, 1e-9
+_ROUNDING = 1e-9
 # A row travels as records of so many entries.
 _WIDTH = 16
 # The terms are dealt into waves, each deleted before the next, in which a row goes by about so many of them.
@@ -170,19 +168,22 @@ def approximate_graph(
 ) -> NeighbourGraph:
     """The kNN graph under Euclidean distance, with the values rounded to `dtype`. Resumable."""
     nodes = _Nodes(rows, dtype, copies.counts, rows.shape[0] - copies.n_copies, session.scratch(f"{stage}/work/survey"))
-    record = session.once(stage, partial(_search, session, stage, nodes, k))
-    if record["recall"] < _POOR_RECALL and session.options.effort != "low":
-        log.warning(
-            "Approximate search found the nearest neighbour of only %.0f%% of a sample of %s sparse nodes, as happens "
-            "where near rows do not share their largest values. Use --effort high or --search exact.",
-            100 * record["recall"],
-            f"{nodes.n_searched:,}",
-        )
-    return NeighbourGraph(session.scratch(stage) / record.pop("graph"), rows.shape[0], k, record.pop("shards"), record)
+    search = partial(_search, session, f"{stage}/work", nodes, k)
+    return refined_graph(session, stage, (rows.shape[0], k), 1 - EFFORT[session.options.effort].misses, search)
 
 
-def _search(session: Session, stage: str, nodes: _Nodes, k: int, work: str) -> Record:
-    options, effort, n_rows = session.options, EFFORT[session.options.effort], nodes.rows.shape[0]
+def _search(
+    session: Session,
+    work: str,
+    nodes: _Nodes,
+    k: int,
+    number: int,
+    previous: NeighbourGraph | None,
+    folder: Folder,
+    stage: str,
+) -> Record:
+    """One pass. work : the stage under which it keeps what later passes need too."""
+    options, n_rows, most_keys = session.options, nodes.rows.shape[0], MOST_KEYS[session.options.effort]
     filled = np.concatenate([np.maximum(1, -(-chunk // _WIDTH)).astype(np.int32) for chunk in nodes.rows.lengths()])
     n_records = max(nodes.n_searched, int(filled.sum()) * nodes.n_searched // n_rows)
     sizing = Sizing(options, session.budget.task_bytes, nodes.n_searched, n_records, nodes.dtype.itemsize, k)
@@ -190,30 +191,21 @@ def _search(session: Session, stage: str, nodes: _Nodes, k: int, work: str) -> R
     sample = np.array(session.once(f"{work}/survey", partial(_survey, session, nodes, spans, filled, sizing)))
     del filled
 
-    graph = NeighbourGraph(session.scratch(stage) / "0", n_rows, k, 0)
+    graph = NeighbourGraph(session.scratch(work) / "first", n_rows, k, 0)
     known = session.once(f"{work}/known", partial(_brute_force, session, nodes, spans, len(sample), graph))
-    graph, least = replace(graph, n_shards=known["shards"]), np.array(known["least"]) * (1 + _ROUNDING)
-    most_keys, recall = MOST_KEYS[options.effort], 0.0
     # The sample speaks for the first neighbour; further ones share lighter terms.
-    n_keys = max(_enough_keys(known["ranks"], most_keys, effort.query_misses), most_keys // (2 if k > 1 else 4))
-    for number in range(1, effort.most_passes + 1):
-        salt = np.random.default_rng([options.seed, n_rows, number]).integers(2**63, dtype=np.uint64)
-        search = _Pass(min(most_keys, number * n_keys), GROUP_ROWS[options.effort] << (number - 1), salt, sizing)
-        for wave in range(sizing.waves(search.n_keys)):
-            previous, graph = graph, replace(graph, folder=session.scratch(stage) / f"{number}-{wave}")
-            refine = partial(_wave, session, nodes, spans, search, wave, previous, graph)
-            session.once(f"{work}/wave-{number}-{wave}", refine)
-            previous.folder.remove()
-        before, recall = recall, session.once(f"{work}/recall-{number}", partial(_recall, graph, sample, least))
-        if recall >= 1 - effort.misses or recall - before < _LEAST_GAIN:
-            break
-    blocks = sizing.waves(search.n_keys) * sizing.blocks(search.n_keys)
-    record = {"engine": "terms", "blocks": blocks, "keys": search.n_keys, "passes": number}
-    return record | {"recall": recall, "recall_rows": len(sample), "shards": graph.n_shards, "graph": graph.folder.name}
-
-
-def _recall(graph: NeighbourGraph, sample: np.ndarray, least: np.ndarray, work: str) -> float:
-    return float(np.mean(graph.squared.take(sample) <= least))
+    n_keys = _enough_keys(known["ranks"], most_keys, EFFORT[options.effort].query_misses)
+    n_keys = min(most_keys, number * max(n_keys, most_keys // (2 if k > 1 else 4)))
+    salt = np.random.default_rng([options.seed, n_rows, number]).integers(2**63, dtype=np.uint64)
+    search, n_waves = _Pass(n_keys, GROUP_ROWS[options.effort] << (number - 1), salt, sizing), sizing.waves(n_keys)
+    graph = previous or replace(graph, n_shards=known["shards"])
+    for wave in range(n_waves):
+        spent, graph = graph, replace(graph, folder=folder if wave == n_waves - 1 else session.scratch(stage) / wave)
+        session.once(f"{stage}/wave-{wave}", partial(_wave, session, nodes, spans, search, wave, spent, graph))
+        spent.folder.remove()
+    recall = float(np.mean(graph.squared.take(sample) <= np.array(known["least"]) * (1 + _ROUNDING)))
+    record = {"engine": "terms", "blocks": n_waves * sizing.blocks(n_keys), "keys": n_keys}
+    return record | {"recall": recall, "recall_rows": len(sample), "shards": graph.n_shards}
 
 
 def _survey(

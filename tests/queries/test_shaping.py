@@ -72,7 +72,7 @@ def test_the_smallest_trees_have_a_graph(n_rows):
 
 
 @pytest.mark.parametrize(
-    ("options", "cure"), [({}, "--linkage graph"), ({"linkage": "graph", "discard_graph": True}, "without --discard")]
+    ("options", "cure"), [({"linkage": "midpoint"}, "--linkage graph"), ({"discard_graph": True}, "without --discard")]
 )
 def test_without_a_graph_the_error_says_how_to_get_one(options, cure):
     tree = rsdask.cluster(ROWS, **options)

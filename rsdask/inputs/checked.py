@@ -168,15 +168,14 @@ class CheckedSource:
         """Refuse rows that are no points under the metric, and scale columns whose units differ."""
         under, (n_rows, width, _) = self._under, self.reader.estimate()
         needed = n_rows == width or n_rows <= 4 or under.metric in DOUBTED_METRICS
-        may_differ = is_table or (width <= MOST_ARRAY_COLUMNS and not self.sparse)
-        sample = self.reader.sample(needed) if needed or may_differ else None
+        sample = self.reader.sample(needed) if needed or not self.sparse else None
         if sample is None or not sample.shape[0]:
             return
         if doubt := shape_doubt(self.name, sample, (n_rows, width), is_table) or metric_doubt(self.name, sample, under):
             self._options.doubt(*doubt)
         # The paper's method is left exactly as it is.
         may_scale = under.scale == "auto" and under.metric in _SCALED_METRICS and under.linkage != "midpoint"
-        if may_scale and may_differ and not self.sparse and sample.shape[1] == width:
+        if may_scale and (is_table or width <= MOST_ARRAY_COLUMNS) and not self.sparse and sample.shape[1] == width:
             column = swamping_column(sample, self.reader.reading().columns if is_table else None)
             if column is not None:
                 self.scale = "standard"

@@ -28,6 +28,8 @@ def shape_doubt(name: str, sample: Any, shape: tuple[int, int], is_table: bool) 
         return None
     if not is_table and width in (2, 3) and sample.dtype.kind in "iu" and _pairs_nodes(sample[:, :2], 5):
         return f"The first two columns of {name} look like the ends of edges, not like coordinates.", EDGES
+    if not is_table and width > 3 and len(sample) >= 50 and (column := _counting_column(sample)):
+        return f"Column {column} of {name} counts its rows.", f"Give --id-column {column} to name the rows by it."
     if 1 < n_rows <= 4 and width >= 1000 and width % 64:  # embeddings have round widths
         return f"{name} has only {n_rows} rows, of {width:,} values.", "To cluster its columns, give --transpose."
     if width == 1 and (length := _unit_length(sample[:, 0])):
@@ -50,6 +52,13 @@ def _relates_rows(sample: Any) -> bool:
     others = square[~np.eye(len(square), dtype=bool)]
     varies = size > 3 and np.count_nonzero(others != others[0]) >= 4
     return bool(varies and np.allclose(square, square.T, rtol=1e-4, atol=0))
+
+
+def _counting_column(sample: np.ndarray) -> int | None:
+    """The first or the last, counted from 1, if it alone goes up in steps of one and the others vary too."""
+    counts = (sample[1:] == sample[:-1] + 1).all(axis=0)
+    is_alone = counts.sum() == 1 and np.mean((sample[1:] != sample[:-1]).any(axis=0)) > 0.5
+    return None if not is_alone else 1 if counts[0] else len(counts) if counts[-1] else None
 
 
 def _unit_length(values: np.ndarray) -> int | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rsdask.inputs.doubts import is_whole
 
-# An array with more columns is taken for embeddings, pixels or counts without a look.
+# An array with more columns is taken for embeddings, pixels or counts.
 MOST_ARRAY_COLUMNS = 256
 # A column outweighs another if its standard deviation is this many times as large.
 _OUTWEIGHS = 10

@@ -43,6 +43,7 @@ def held(request, tmp_path):
         ("customerId", SHUFFLED * 7919),
         ("Sample No", SHUFFLED + 5000),
         ("n", SHUFFLED),
+        ("Kunde", np.cumsum(SHUFFLED + 1)),
         ("doc_id", [f"{at:05}" for at in SHUFFLED]),
         ("specimen", [f"s{at}" for at in SHUFFLED]),
     ],
@@ -90,6 +91,8 @@ def test_a_count_beside_many_embedding_columns(held):
     vectors = pd.DataFrame(RNG.normal(size=(150, 40))).add_prefix("e")
     found = read(held(vectors.assign(tokens=SHUFFLED % 70 * 3)))
     assert np.array_equal(found.values, vectors) and found.source.scale == "none"
+    components = pd.DataFrame(IRIS).add_prefix("PC")
+    assert np.array_equal(read(held(components.assign(genes=SHUFFLED % 70 * 30))).values, IRIS)
 
 
 @pytest.mark.parametrize(
@@ -184,6 +187,7 @@ DISTANCES = np.linalg.norm(IRIS[::5, None] - IRIS[::5], axis=2)
         (pd.DataFrame(np.exp(-DISTANCES)), "--network"),
         (kneighbors_graph(IRIS, 5), "--network"),
         (EDGES, "--network"),
+        (np.column_stack([np.arange(150), RNG.normal(size=(150, 384))]), "--id-column 1"),
         (pd.DataFrame(EDGES * 13 + 5, columns=["source", "target"]), "--network"),
         (pd.DataFrame(EDGES.astype(str), columns=["a", "b"]).radd("n").assign(w=0.5), "--network"),
         (LONG.astype({"variable": str}).assign(variable=lambda frame: "g" + frame["variable"]), "pivot"),

@@ -15,7 +15,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Findings, Granules, RawBatch, Reader, Reading, Span, numbered_rows
 
 _MOST_BLOCK_BYTES = 2**26
-_SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**16, 64
+_SAMPLE_VALUES, _MOST_SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**16, 2**20, 64
 _MOST_BAND_BYTES = 2**28  # of chunks side by side; a larger band is read in slices
 
 
@@ -159,7 +159,7 @@ class ArrayReader(Reader):
         is_lazy = hasattr(getattr(rows, "array", None), "dask")
         if not needed and (is_lazy or rows.chunk_rows * rows.shape[1] * rows.dtype.itemsize > _MOST_BLOCK_BYTES):
             return None
-        n_rows = max(_SAMPLE_VALUES // self.width, min(_LEAST_SAMPLE_ROWS, _MOST_BLOCK_BYTES // (8 * self.width) + 1))
+        n_rows = max(_SAMPLE_VALUES // self.width, min(_LEAST_SAMPLE_ROWS, _MOST_SAMPLE_VALUES // self.width + 1))
         blocks = [block.values for block in self.rows_of(_MOST_BLOCK_BYTES, 0, n_rows, with_ids=False)]
         return np.concatenate(blocks) if blocks else None
 

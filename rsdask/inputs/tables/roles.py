@@ -31,6 +31,7 @@ _CLASS = re.compile(
 )
 _DAY = re.compile(rf"(?i){_WORD}(date|day)([\W_].*)?")
 _TIME = re.compile(rf"(?i){_WORD}(date|day|when|time|timestamp|ts|created|updated)([\W_].*)?")
+_COMPONENT = re.compile(r"(?i)(x_)?(pca?|umap|t-?sne|emb(ed(ding)?)?|latent|comp(onent)?)[\W_]?")
 _FRACTION = re.compile(r"\s*-?[0-9]*[.,][0-9]+([eE][-+]?[0-9]+)?\s*")
 _FEWEST_ROWS, _MOST_CLASSES, _SHORTEST_SERIES, _LONGEST_ID = 10, 20, 16, 300
 
@@ -80,6 +81,9 @@ def unmeasured_columns(sample: np.ndarray, names: list[str], has_header: bool) -
     # Where many columns look like years, say, they are measurements that happen to.
     counts = Counter(roles.values())
     roles = {name: role for name, role in roles.items() if counts[role] == 1 or 2 * counts[role] <= min(len(names), 6)}
+    # Measurements that a table is sorted by would seldom go without a tie.
+    if len(names) > 3 and len(known[0]) >= 100 and is_whole(known[0]) and (np.diff(known[0]) > 0).all():
+        roles |= {} if names[0].lower() == "x" or (np.diff(known[1]) > 0).all() else {names[0]: IDS}
     if has_header:
         roles |= {name: role for name, one in zip(names, known, strict=True) if (role := _by_name(name, one, names))}
     else:
@@ -143,7 +147,8 @@ def _beside_series(sample: np.ndarray, names: list[str], settled: Collection[str
     """Next to columns such as e0, e1, ..., e383, a number that outweighs each of them describes the row."""
     stems = np.array([stem(name) for name in names])
     series, length = Counter(stems.tolist()).most_common(1)[0]
-    if length < _SHORTEST_SERIES or length < 0.8 * (len(names) - len(settled)):
+    is_long = length >= _SHORTEST_SERIES and length >= 0.8 * (len(names) - len(settled))
+    if not is_long and not (length > 1 and _COMPONENT.fullmatch(series)):
         return {}
     spreads, first = spreads_of(sample), names[int(np.argmax(stems == series))]
     beside = np.flatnonzero(spreads > spreads[stems == series].max())

@@ -1,10 +1,13 @@
 """What a report says, as plain data for the page's script."""
 
 import json
+import math
+import shlex
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from rsdask.errors import InputError
 from rsdask.options import flag
@@ -21,13 +24,15 @@ from rsdask.tree.stored import Tree
 
 # The page's own code comes on top, and the whole stays under 20 MB.
 MOST_BYTES = 19_500_000
-_ID_BYTES, _FEATURE_BYTES = 2_500_000, 2_000_000
+# Ids are never cut, since they would then name no row. What they take beyond this comes on top.
+_ID_BYTES = 8_000_000
+_FEATURE_BYTES = 2_000_000
 # Every cluster of every cut up to this many is named, and as many of the largest below.
 _NAMED = 1_000
 _MOST_UNASKED = 10_000
 _CENTRAL = 6
 _MOST_EDGES = 30_000
-_LONGEST_TEXT, _SHORTEST_TEXT = 200, 4
+_LONGEST_TEXT, _SHORTEST_TEXT, _LONGEST_NUMBER = 200, 4, 40
 _MOST_NAMES = 20
 
 
@@ -56,6 +61,7 @@ def report_contents(tree: Tree, request: Request, level: int | None = None, n_cl
         "levels": [_level(level) for level in reversed(about["levels"])],
         "suggested": [count for count in about["suggested_cuts"] if count <= outline.n_leaves],
         "first_cut": first,
+        "command": _command_for_all_rows(tree),
         "leaves": {
             "gaps": outline.gaps.tolist(),
             "numbers": outline.leaves.tolist(),
@@ -64,13 +70,22 @@ def report_contents(tree: Tree, request: Request, level: int | None = None, n_cl
         },
         "clusters": clusters,
         "positions": sample.positions.tolist(),
-        "ids": _fitted(sample.ids, _ID_BYTES, in_middle=True) if tree.names.has_ids else None,
+        "ids": sample.ids if tree.names.has_ids else None,
         "views": drawn.result(),
         "edges": _edges(sample),
         "features": _features(description, clusters),
     }
     central = [place for cluster in clusters for place in cluster["central"][:3]]
-    return contents | {"columns": _columns(description.columns, central, MOST_BYTES - _size(contents))}
+    room = MOST_BYTES - _size(contents) + max(0, _size(contents["ids"]) - _ID_BYTES)
+    contents["columns"] = _columns(description.columns, central, room)
+    return contents | {"digest": xxhash.xxh32_hexdigest(as_json(contents).encode(errors="replace"))}
+
+
+def _command_for_all_rows(tree: Tree) -> list[str]:
+    """What stands before and after the number of clusters."""
+    if tree.memory is not None:
+        return ['tree.export("labels.csv", n_clusters=', ")"]
+    return [f"rsdask labels {shlex.quote(tree.store)} --clusters ", " -o labels.csv"]
 
 
 def _clusters(description: Description, first: int) -> list[Record]:
@@ -124,23 +139,48 @@ def _columns(columns: list[Column], central: list[int], room: int) -> list[Recor
     for column in sorted(columns, key=lambda column: ("number", "category", "text", "image").index(column.kind)):
         share = room // (len(columns) - len(made))
         entry: Record = {"name": one_line(column.name, _LONGEST_TEXT), "kind": column.kind}
+        share -= _size(entry) + 100
         if column.kind == "number":
-            entry["cells"] = [value if np.isfinite(value) else None for value in column.numbers.tolist()]
+            entry["cells"] = [value if math.isfinite(value) else None for value in column.numbers.tolist()]
+            entry |= _as_written(column, list(map(_as_the_page_prints, entry["cells"])), share - _size(entry))
         elif column.kind == "category":
             numbers = {"": 0}
-            entry["codes"] = [numbers.setdefault(cell, len(numbers)) for cell in column.cells]
-            entry["values"] = _fitted(list(numbers), share - _size(entry))
-        elif column.kind == "text":
-            entry["cells"] = _fitted(column.cells, share - _size(entry) - 100)
-            entry["shortened"] = column.shortened or entry["cells"] != column.cells
+            entry["codes"] = codes = [numbers.setdefault(cell.strip(), len(numbers)) for cell in column.written]
+            entry["values"] = values = _fitted(list(numbers), (share - _size(entry)) * 3 // 4)
+            entry |= _as_written(column, [values[code] for code in codes], share - _size(entry))
         else:
-            entry["cells"] = _fitted(column.cells, share // 4, in_middle=True)
+            is_text = column.kind == "text"
+            most = share - len(column.cells) if is_text else share // 2
+            entry["cells"] = _fitted(column.written, most, in_middle=not is_text)
+            entry |= _shortened(column, entry["cells"])
+        if column.kind == "image":
             order = dict.fromkeys([*central, *np.random.default_rng(0).permutation(len(column.cells)).tolist()])
-            entry["pictures"] = thumbnails(column, list(order), share - _size(entry) - 3 * len(order) - 100)
+            entry["pictures"] = thumbnails(column, list(order), share - _size(entry) - 3 * len(order))
         made[column.name], room = entry, room - _size(entry)
     if room < 0:
         raise InputError(f"These {len(columns)} columns do not fit in a report of 20 MB.", "Describe fewer.")
     return [made[column.name] for column in columns]
+
+
+def _as_the_page_prints(value: float | None) -> str | None:
+    """None where JavaScript may choose other digits than Python."""
+    if value is None:
+        return ""
+    return None if "e" in (text := repr(value + 0.0)) else text.removesuffix(".0")
+
+
+def _as_written(column: Column, shown: list[Any], most_bytes: int) -> Record:
+    """The cells that the page would not give back as they were, such as 007, NA or an integer of 18 digits."""
+    rows = [row for row, cell in enumerate(column.written) if cell != shown[row]]
+    cells = _fitted([column.written[row] for row in rows], most_bytes - 9 * len(rows) - len(shown), _LONGEST_NUMBER)
+    written = dict(zip(rows, cells, strict=True))
+    return {"written": written} | _shortened(column, [written.get(row, cell) for row, cell in enumerate(shown)])
+
+
+def _shortened(column: Column, given: list[str]) -> Record:
+    """If any cell is not whole, a 0 or 1 for each."""
+    flags = [len(cell) > column.longest or cell != own for cell, own in zip(column.written, given, strict=True)]
+    return {"shortened": "".join("01"[flag] for flag in flags)} if any(flags) else {}
 
 
 def _size(value: Any) -> int:
@@ -154,11 +194,11 @@ def _shorten(text: str, longest: int = _LONGEST_TEXT, in_middle: bool = True) ->
     return f"{text[: longest // 2]}…{text[-longest // 2 + 1 :]}" if in_middle else f"{text[: longest - 1]}…"
 
 
-def _fitted(texts: list[str], most_bytes: int, in_middle: bool = False) -> list[str]:
+def _fitted(texts: list[str], most_bytes: int, shortest: int = _SHORTEST_TEXT, in_middle: bool = False) -> list[str]:
     """Only the longest are shortened, and only if they must be."""
-    longest = max(map(len, texts))
-    while (size := _size(texts)) > most_bytes and longest > _SHORTEST_TEXT:
-        longest = max(_SHORTEST_TEXT, int(longest * min(0.9, most_bytes / size)))
+    longest = max(map(len, texts), default=0)
+    while (size := _size(texts)) > most_bytes and longest > shortest:
+        longest = max(shortest, int(longest * min(0.9, most_bytes / size)))
         texts = [_shorten(text, longest, in_middle) for text in texts]
     return texts
 

@@ -16,7 +16,7 @@ from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.stored import Tree
 
-_SCRIPTS = ("d3.js", "model.js", "tree.js", "map.js", "labels.js", "details.js", "page.js")
+_SCRIPTS = "d3 model search selection tree legend map labels details download address page"
 
 
 def _asset(name: str) -> str:
@@ -49,7 +49,8 @@ def export_report(tree: Tree, output: Destination, level: int | None, n_clusters
     if not os.fspath(output.path or "").lower().endswith((".html", ".htm")):
         raise InputError("A report is an HTML file; give a name that ends in .html.")
     target = Target.at(output, tree, request.files)
-    contents, script = report_contents(tree, request, level, n_clusters), "\n".join(map(_asset, _SCRIPTS))
+    contents = report_contents(tree, request, level, n_clusters)
+    script = "\n".join(_asset(f"{name}.js") for name in _SCRIPTS.split())
     page = Template(_asset("page.html")).substitute(
         title=html.escape(contents["title"]),
         style=_asset("page.css"),

@@ -80,16 +80,17 @@ def test_a_sample_covers_every_leaf_and_favours_small_clusters(monkeypatch):
         report_contents(tree._tree(), Request(), n_clusters=301)
 
 
-def test_long_ids_and_texts_do_not_swell_the_file(monkeypatch):
+def test_long_texts_are_cut_to_fit_and_ids_never(monkeypatch):
     monkeypatch.setattr("rsdask.report.contents.MOST_BYTES", 200_000)
     monkeypatch.setattr("rsdask.report.contents._ID_BYTES", 20_000)
     frame = pd.DataFrame(X, columns=["x", *"abcde"])
     frame["name"] = [f"{'<花' * 150}{at}" for at in range(150)]
     frame["text"] = ["short", *(f"{at} {'<花 ' * 900}" for at in range(149))]
     contents = contents_of(rsdask.cluster(frame, id_column="name"), "text", table=frame)
-    assert 150_000 < len(as_json(contents).encode()) < 200_100
-    assert len(set(contents["ids"])) == 150
-    assert contents["columns"][0]["shortened"] and "short" in contents["columns"][0]["cells"]
+    assert sorted(contents["ids"]) == sorted(frame["name"])
+    assert 130_000 < len(as_json(contents | {"ids": None}).encode()) < 180_100
+    [column] = contents["columns"]
+    assert [cell for cell, flag in zip(column["cells"], column["shortened"], strict=True) if flag == "0"] == ["short"]
 
 
 def test_texts_are_in_a_report_only_when_asked_for(tmp_path):

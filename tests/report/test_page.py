@@ -1,49 +1,17 @@
 """The report in headless Chromium."""
 
-import csv
-import os
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from playwright.sync_api import sync_playwright
 from sklearn.datasets import make_blobs
 
 import rsdask
+from tests.report.browsing import branches, downloaded, painted
 
 ODD_ID = "</script><img src=x onerror=\"document.title='changed'\"><!-- $data & é花"
 ODD_COLUMN = "=<b>kind</b> ${script}"
 TOPICS = ["apple pie", "bicycle chain", "violin string", "garden hose", "银行卡"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    executable = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if executable is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=executable, args=["--disable-gpu", "--disable-quic"])
-
-
-@pytest.fixture
-def show(browser):
-    """Opens a report offline, and fails the test on any script error or further request."""
-    context, faults = browser.new_context(offline=True), []
-
-    def open_page(path, width=1280):
-        page = context.new_page()
-        page.set_viewport_size({"width": width, "height": 900})
-        page.on("pageerror", faults.append)
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("request", lambda request: request.url != path.as_uri() and faults.append(request.url))
-        page.goto(path.as_uri())
-        return page
-
-    yield open_page
-    context.close()
-    assert faults == []
 
 
 @pytest.fixture(scope="module")
@@ -61,23 +29,6 @@ def report(tmp_path_factory):
     return tree, folder / "report.html", frame
 
 
-def branches(page, kind=".cluster"):
-    cells = "all => all.map(one => [one.querySelector('bdi').textContent, one.querySelector('small').textContent])"
-    return page.eval_on_selector_all(f"#tree {kind}", cells)
-
-
-def painted(page):
-    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-    return page.eval_on_selector("#map", "canvas => canvas.toDataURL()")
-
-
-def downloaded(page):
-    with page.expect_download() as download:
-        page.click("#download")
-    with open(download.value.path(), newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
 def test_it_opens_on_the_named_tree_and_a_named_map(report, show):
     page = show(report[1])
     painted(page)
@@ -93,6 +44,8 @@ def test_any_cut_has_the_tree_s_clusters_and_the_terminal_s_names(report, show):
     page = show(path)
     for count in (1, 2, 37, 150):
         page.fill("#k", str(count))
+        if page.locator("#fold:has-text('Open')").is_visible():
+            page.click("#fold")
         assert [int(line["cluster"]) for line in downloaded(page)] == tree.labels(n_clusters=count).tolist()
         lines = tree.show(n_clusters=count, describe=["text", ODD_COLUMN, "x"]).sections[0].lines
         assert branches(page, ".branch") == [[name.partition("─ ")[2], size] for _, size, _, name in lines]
@@ -205,19 +158,6 @@ def test_pictures_are_shown_and_other_files_are_not_read(show, tmp_path, caplog)
     page = show(tmp_path / "report.html")
     sizes = "all => Promise.all(all.map(one => one.decode().then(() => [one.naturalWidth, one.naturalHeight])))"
     assert page.eval_on_selector_all("#members img", sizes) == [[96, 64]] * 28
-
-
-def test_a_crowded_sample_says_so_and_gives_true_sizes(show, tmp_path, monkeypatch):
-    monkeypatch.setattr("rsdask.tree.describing.naming.MOST_ROWS", 5000)
-    monkeypatch.setattr("rsdask.report.contents._NAMED", 20)
-    tree = rsdask.cluster(np.random.default_rng(0).normal(size=(8000, 2)))
-    rsdask.write_report(tree, tmp_path / "report.html", n_clusters=6)
-    page = show(tmp_path / "report.html")
-    assert "of the 8,000 rows, spread over the tree" in page.inner_text("#map-note")
-    assert [size for _, size in branches(page)] == [f"{size:,}" for size in sorted(tree.sizes(n_clusters=6))[::-1]]
-    before = painted(page)
-    page.fill("#k", "200")
-    assert painted(page) != before and len(branches(page)) == 200
 
 
 @pytest.mark.parametrize("rows", [[[1.0]], [[1.0, 2, 3], [3, 4, 5]], np.ones((30, 4))], ids=["one", "two", "equal"])

@@ -1,4 +1,4 @@
-// The open cluster: the facts behind its name, its members, and their download.
+// The open cluster: the facts behind its name, and its members.
 const MEMBERS_AT_A_TIME = 60;
 let members = [];
 
@@ -27,12 +27,22 @@ function bars(entries, longest = Math.max(...entries.map(([, value]) => Math.abs
 
 const fact = (title, className, content) => element("div", { hidden: !content.length }, element("h3", {}, isolated(title)), element("div", { className }, ...content));
 
+// Its count comes from the very search that a click starts.
+function keywordChip(column, term) {
+  const meaning = wholeWords(column, folded(term));
+  const key = `${meaning.key} ${term}`;
+  const rows = ((state.focus.saying ??= {})[key] ??= range(state.focus.from, state.focus.to).filter(meaning.test));
+  const isPressed = state.query === term && state.meant === meaning.key;
+  const onclick = () => choose(isPressed ? { query: "" } : { query: term, meant: meaning.key });
+  const attributes = { "aria-pressed": isPressed, "data-key": key };
+  return element("button", { title: "Find the members that say this", hidden: !rows.length, onclick, attributes }, isolated(term), element("small", {}, amountMeant(meaning, rows)));
+}
+
 function factsOf(cluster) {
   const facts = data.columns.map((column) => {
     if (column.kind === "text") {
       const terms = cluster.keywords?.[columnsOf("text").indexOf(column)] ?? [];
-      const chip = (term) => element("button", { title: "Find the members that say this", onclick: () => choose({ query: term }) }, isolated(term));
-      return fact(`Keywords in ${column.name}`, "chips", terms.map(chip));
+      return fact(`Keywords in ${column.name}`, "chips", terms.map((term) => keywordChip(column, term)));
     }
     if (column.kind === "category") {
       const shares = sharesOf(column, cluster).slice(0, 5);
@@ -44,32 +54,29 @@ function factsOf(cluster) {
   });
   const markers = (cluster.markers ?? []).map(([name, effect]) => {
     const colouring = colourings.find((one) => one.isFeature && one.name === name);
-    const button = colouring && element("button", { className: "plain", title: "Colour the map by this", onclick: () => choose({ colouring, value: null }) }, name);
+    const button = colouring && element("button", { className: "plain", title: "Colour the map by this", onclick: () => choose({ colouring }), attributes: { "data-key": `feature ${name}` } }, name);
     return [button ?? name, effect, `${effect > 0 ? "+" : "−"}${Math.abs(effect).toFixed(1)} sd`];
   });
   return [...facts, fact("Features, against its siblings", "bars", bars(markers))];
 }
 
-function highlighted(text) {
-  const words = queryWords().map((word) => word.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&"));
-  if (!words.length) return [text];
-  return text.split(new RegExp(`(${words.join("|")})`, "i")).map((piece, at) => (at % 2 ? element("mark", {}, piece) : piece));
-}
-
 function rowContent(row, longest = Infinity) {
-  const texts = columnsOf("text").map((column) => cellOf(column, row)).filter(Boolean);
-  const others = columnsOf("category", "number").filter((column) => cellOf(column, row)).map((column) => {
-    const cell = column.codes ? cellOf(column, row) : rounded(column.cells[row]);
-    return isNaN(cell) ? cell : `${column.name} ${cell}`;
+  const filled = (...kinds) => columnsOf(...kinds).filter((column) => cellOf(column, row).trim());
+  const texts = filled("text").map((column) => highlighted(cellOf(column, row).slice(0, longest) + (cellOf(column, row).length > longest ? "…" : ""), column));
+  const others = filled("category", "number").map((column) => {
+    const cell = column.codes || column.cells[row] % 1 === 0 ? cellOf(column, row) : rounded(column.cells[row]);
+    return [column.codes && isNaN(cell) ? "" : `${column.name} `, ...highlighted(cell, column)];
   });
-  const id = data.ids ? idOf(row) : `${data.unit} ${idOf(row)}`;
+  const position = `${data.unit} ${data.positions[row]}`;
+  const id = data.ids ? highlighted(idOf(row), idColumn) : [position];
   const picture = pictureOf(row);
+  if (data.ids && state.meaning?.key === "row") others.unshift([position]);
   if (!texts.length && !picture) texts.push(id);
   else others.unshift(id);
   return [
     ...(picture ? [element("img", { src: picture, alt: cellOf(pictures, row) })] : []),
-    ...texts.map((text) => element("p", { dir: "auto" }, ...highlighted(text.length > longest ? `${text.slice(0, longest)}…` : text))),
-    element("small", {}, ...others.flatMap((cell, at) => [at ? " · " : "", isolated(...highlighted(cell))])),
+    ...texts.map((text) => element("p", { dir: "auto" }, ...text)),
+    element("small", {}, ...others.flatMap((cell, at) => [at ? " · " : "", isolated(...cell)])),
   ];
 }
 
@@ -92,55 +99,34 @@ function placeOf(cluster) {
   return `${cut.numbers.has(cluster) ? "Cluster" : "Part of cluster"} ${cut.numbers.get(cut.ofRow[cluster.from])}`;
 }
 
-function drawDetails() {
+function drawDetails(changes) {
   const { focus, found } = state;
-  const hadFocus = byId("details").contains(document.activeElement);
   const crumb = (above) => element("button", { className: "plain", onclick: () => choose({ focus: above }) }, isolated(above === root ? "All" : nameOf(above)));
   byId("path").replaceChildren(...pathTo(focus).slice(0, -1).map(crumb));
-  byId("name").replaceChildren(isGroup(focus) ? "" : swatch(colourOf(focus)), isolated(focus === root ? `All ${data.unit}s` : nameOf(focus)));
+  byId("name").replaceChildren(isGroup(focus) ? "" : swatch(colourOf(focus)), isolated(focus === root ? `${found ? "Matching" : "All"} ${data.unit}s` : nameOf(focus)));
   byId("about").textContent = [placeOf(focus), counted(focus.size, data.unit), ...(focus === root ? [] : [percent(focus.size / data.n_rows)])].join(" · ");
+  if (found && focus === root) byId("about").textContent = `In ${number(state.cut.parts.filter(foundIn).length)} of ${counted(state.cut.k, "cluster")}`;
   byId("facts").replaceChildren(...(found && focus === root ? [] : factsOf(focus)));
 
   // At the root, a central row of each cluster says more than those of the whole.
   const central = isGroup(focus) ? state.cut.parts.filter((part) => contains(focus, part)).flatMap((part) => part.central.slice(0, 1)) : focus.central;
   const rows = selection().sort((one, other) => data.positions[one] - data.positions[other]);
-  const exact = state.query ? rows.filter((row) => folded(idOf(row)) === folded(state.query.trim())) : [];
-  const leading = [...(state.row === null ? [] : [state.row]), ...exact, ...central.filter(isSelected)];
+  const leading = [...(state.row === null ? [] : [state.row]), ...central.filter(isSelected)];
   members = [...new Set([...leading, ...(pictures ? rows.filter(pictureOf) : []), ...rows])];
-  byId("count").textContent = found ? `${number(rows.length)} found` : counted(rows.length, isSample ? "sampled member" : "member");
+  byId("count").textContent = found ? `${amountFoundIn(focus)} found` : counted(focus.size, "member");
   byId("members-note").textContent = [
     central.length && !found ? "Central ones first." : "",
-    isSample ? "Search and download cover the sample only; “rsdask labels” has every row." : "",
-    data.columns.some((column) => column.shortened) ? "Long texts are cut short." : "",
+    rows.some((row) => shortenedIn(row).length) ? "Long cells are cut short, for the search and the download too." : "",
     pictures && rows.some((row) => pictures.cells[row] && !pictures.pictures[row]) ? "Some have no picture here." : "",
   ].join(" ").trim();
-  byId("clear").hidden = !found && focus === root;
+  const lacking = rows.length ? `This page holds a sample of ${number(rows.length)} of them.` : "This page holds only a sample, and other rows may match.";
+  byId("sample-note").replaceChildren(...(isFocusSampled() ? [`${lacking} For the cluster of every ${data.unit}: `, element("code", {}, commandForAll())] : []));
+  byId("download").textContent = isFocusSampled() ? "Download sample" : "Download CSV";
   byId("download").disabled = !rows.length;
   byId("members").className = pictures && !columnsOf("text").length ? "gallery" : "";
   byId("members").replaceChildren();
   showMoreMembers();
-  byId("details").scrollTop = 0;
-  if (hadFocus && !byId("details").contains(document.activeElement)) byId("members").firstChild?.focus({ preventScroll: true });
-}
-
-// As in the CSV files that rsdask writes: what begins like a formula gets a ' in front, unless it is a plain number.
-function csvCell(value) {
-  const text = String(value);
-  const isFormula = /^'*(?:[\t\r]|\s*[=+\-@＝＋－＠])/.test(text) && !/^[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?$/.test(text);
-  const safe = isFormula ? `'${text}` : text;
-  return /[",;\t\r\n]|^ | $/.test(safe) ? `"${safe.replaceAll('"', '""')}"` : safe;
-}
-
-function download() {
-  const own = ["id", "row", "cluster", "name"];
-  const lines = [[...own, ...data.columns.map(({ name }) => (own.includes(name) ? `${name} (2)` : name))]];
-  for (const row of members.toSorted((one, other) => data.positions[one] - data.positions[other])) {
-    const cluster = state.cut.ofRow[row];
-    lines.push([idOf(row), data.positions[row], state.cut.numbers.get(cluster), nameOf(cluster), ...data.columns.map((column) => cellOf(column, row))]);
-  }
-  const href = URL.createObjectURL(new Blob([lines.map((cells) => `${cells.map(csvCell).join()}\n`).join("")], { type: "text/csv" }));
-  element("a", { href, download: "selection.csv" }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  if (!("colouring" in changes || "view" in changes)) byId("details").scrollTop = 0;
 }
 
 // The first pick marks a member on the map, and the second opens its cluster.
@@ -152,17 +138,14 @@ function pickMember(item) {
   for (const other of list) other.className = other === item ? "current" : "";
   if (!isOnScreen(row)) glide().call(zoom.translateTo, ...frame.zoom.invert([screenX[row], screenY[row]]));
   repaint();
+  remember();
 }
 
-keepOneTabStop(byId("members"));
+moveByArrows(byId("members"));
 byId("members").onclick = ({ target }) => target.closest("li") && pickMember(target.closest("li"));
-byId("members").onkeydown = (event) => {
-  const item = event.target;
-  const action = { ArrowDown: () => item.nextSibling?.focus(), ArrowUp: () => item.previousSibling?.focus(), Enter: () => pickMember(item) }[event.key];
-  if (!action) return;
-  event.preventDefault();
-  action();
+byId("members").onkeydown = ({ key, target }) => void (key === "Enter" && pickMember(target));
+byId("more").onclick = () => {
+  const shown = byId("members").children.length;
+  showMoreMembers();
+  byId("members").children[shown].focus();
 };
-byId("more").onclick = showMoreMembers;
-byId("clear").onclick = clearChoices;
-byId("download").onclick = download;

@@ -4,6 +4,7 @@ const MOST_TRIED = 1500;
 const LONGEST_LINE = 22;
 // A cluster that is wider than this on the screen has its parts named instead.
 const SPLIT_PIXELS = 85;
+const HIT_PIXELS = 4;
 const FONT = getComputedStyle(document.body).fontFamily;
 let labelBoxes = [];
 
@@ -20,6 +21,13 @@ function anchorOf(cluster) {
     cluster.anchors[state.view] = [row, rows.sort((one, other) => gap(row, one) - gap(row, other))[count >> 1]];
   }
   return cluster.anchors[state.view];
+}
+
+// Among few hits, a name goes beside the cluster's middle hit, which may lie far from the cluster's own middle.
+function labelledRow(cluster) {
+  if (!hasFewHits()) return anchorOf(cluster)[0];
+  const hits = range(cluster.from, cluster.to).filter(isSelected);
+  return hits[hits.length >> 1];
 }
 
 function linesOf(cluster, most) {
@@ -40,12 +48,13 @@ function labelledClusters() {
     const isWide = frame.zoom.k > 1.5 && Math.hypot(screenX[row] - screenX[other], screenY[row] - screenY[other]) > SPLIT_PIXELS;
     const parts = isWide && queue.length < 2 * MOST_TRIED ? childrenOf(cluster).filter((part) => part.name) : [];
     if (parts.length > 1) queue.push(...parts);
-    else if (isOnScreen(row)) shown.push(cluster);
+    else if (isOnScreen(labelledRow(cluster))) shown.push(cluster);
   }
   return found ? shown.sort((one, other) => foundIn(other) - foundIn(one)) : bySize(shown);
 }
 
-function drawLabels() {
+// hits : rows that no name may cover.
+function drawLabels(hits) {
   const candidates = state.colouring.showsPictures ? [] : labelledClusters();
   const isDark = matchMedia("(prefers-color-scheme: dark)").matches;
   const isByCluster = state.colouring.name === "cluster";
@@ -59,10 +68,12 @@ function drawLabels() {
     context.font = `700 ${pixels}px ${FONT}`;
     const width = Math.max(...lines.map((line) => context.measureText(line).width)) + 8;
     const height = 1.12 * pixels * lines.length + 5;
-    const [row] = anchorOf(cluster);
+    const row = labelledRow(cluster);
     const left = Math.max(0, Math.min(frame.width - width, screenX[row] - width / 2));
     const isFree = (top) => labelBoxes.every((box) => left > box.left + box.width || box.left > left + width || top > box.top + box.height || box.top > top + height);
-    const top = [0.5, 1, 0].map((share) => Math.max(0, Math.min(frame.height - height, screenY[row] - share * height))).find(isFree);
+    const isClear = (top) => hits.every((hit) => Math.abs(screenX[hit] - left - width / 2) > width / 2 + HIT_PIXELS || Math.abs(screenY[hit] - top - height / 2) > height / 2 + HIT_PIXELS);
+    const shares = hits.length ? [0.5, 1.4, -0.4, 2, -1, 3, -2] : [0.5, 1, 0];
+    const top = shares.map((share) => Math.max(0, Math.min(frame.height - height, screenY[row] - share * height))).find((one) => isFree(one) && isClear(one));
     if (top === undefined) continue;
     labelBoxes.push({ cluster, lines, pixels, left, top, width, height });
     room -= width * height;

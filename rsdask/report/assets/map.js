@@ -1,12 +1,8 @@
-// The map: its points and colours, zooming, the lasso and the legend.
+// The map: its points, zooming and the lasso.
 const canvas = byId("map");
 const context = canvas.getContext("2d");
-const VIRIDIS = ["#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#f0dc1e"];
-const SHADES = range(0, 32).map((shade) => d3.rgb(d3.piecewise(d3.interpolateRgb, VIRIDIS)(shade / 31)).formatHex());
-const NO_VALUE = "#b4bac4";
 // More points than this are written straight into the pixels, which is many times faster than drawing discs.
 const MOST_DISCS = 4000;
-const MOST_IN_LEGEND = 60;
 const MARGIN = 28;
 const PICTURE_PIXELS = 36;
 
@@ -26,54 +22,23 @@ const theme = (name) => getComputedStyle(canvas).getPropertyValue(name).trim();
 const packed = (hex) => parseInt(`${hex.slice(5, 7)}${hex.slice(3, 5)}${hex.slice(1, 3)}`, 16);
 const isOnScreen = (row) => screenX[row] >= 0 && screenX[row] < frame.width && screenY[row] >= 0 && screenY[row] < frame.height;
 
-// What the map can be coloured by. Each gives a row's colour, and a legend.
-const colourings = [
-  { name: "cluster", make: () => ({ of: (row) => colourAt(state.cut.ofRow[row].rank), legend: [] }) },
-  ...columnsOf("category").map((column) => ({ name: column.name, make: () => byCategory(column) })),
-  ...columnsOf("number").map((column) => ({ name: column.name, make: () => byNumber(column) })),
-  ...data.features.map(([name, shades]) => ({
-    name, isFeature: true, make: () => ({ of: (row) => SHADES[shades.charCodeAt(row) - 95], legend: ramp("low", "high") }),
-  })),
-];
-if (pictures) colourings.unshift({ ...colourings[0], name: "pictures", showsPictures: true });
-state.colouring = colourings[0];
-
-const ramp = (low, high) => [low, element("span", { className: "ramp", style: { background: `linear-gradient(90deg, ${VIRIDIS})` } }), high];
-
-function byCategory(column) {
-  const codes = sharesOf(column, root).map(([code]) => code);
-  const tints = new Map(codes.map((code, rank) => [code, colourAt(rank)]));
-  const inOrder = (a, b) => column.values[a].localeCompare(column.values[b], "en", { numeric: true });
-  const legend = codes.slice(0, MOST_IN_LEGEND).sort(inOrder).map((code) => {
-    const pressed = state.value?.column === column && state.value.code === code;
-    const onclick = () => choose({ value: pressed ? null : { column, code } });
-    return element("button", { onclick, attributes: { "aria-pressed": pressed } }, swatch(tints.get(code)), isolated(column.values[code]));
-  });
-  if (codes.length > MOST_IN_LEGEND) legend.push(`and ${number(codes.length - MOST_IN_LEGEND)} more`);
-  return { of: (row) => tints.get(column.codes[row]) ?? NO_VALUE, legend };
-}
-
-function byNumber(column) {
-  const [low, high] = quantilesOf(column, root, [0.01, 0.99]);
-  const shade = (value) => SHADES[Math.max(0, Math.min(31, Math.floor((32 * (value - low)) / (high - low || 1e-300))))];
-  return { of: (row) => (column.cells[row] === null ? NO_VALUE : shade(column.cells[row])), legend: isNaN(low) ? [] : ramp(rounded(low), rounded(high)) };
-}
-
 function drawMap(changes) {
-  if (["cut", "colouring", "value"].some((key) => key in changes)) {
+  if ("cut" in changes || "colouring" in changes) {
     const { of, legend } = state.colouring.make();
     colours = range(0, nListed).map(of);
     packedColours = Uint32Array.from(colours, packed);
-    const focused = [...byId("legend").children].indexOf(document.activeElement);
     byId("legend").replaceChildren(...legend);
-    byId("legend").children[focused]?.focus();
     byId("colour").selectedIndex = colourings.indexOf(state.colouring);
   }
+  markChosenValue();
   for (let row = 0; row < nListed; row++) selected[row] = isSelected(row);
   [...byId("views").children].forEach((button, view) => button.setAttribute("aria-pressed", view === state.view));
-  const which = isSample ? `A sample of ${number(nListed)} of the ${counted(data.n_rows, data.unit)}, spread over the tree` : `All ${counted(nListed, data.unit)}`;
+  const which = isSample ? `A sample of ${number(nListed)} of the ${counted(data.n_rows, data.unit)}, denser in small clusters` : `All ${counted(nListed, data.unit)}`;
   byId("map-note").textContent = `${which}. ${data.views[state.view].note}`;
   if ("view" in changes) d3.select(canvas).call(zoom.transform, d3.zoomIdentity);
+  place();
+  // A search shows where its hits are: closely if they are few, and else on the whole map.
+  if ("query" in changes || "meant" in changes) fitSelection(isSearching() && hasFewHits() ? selection() : [], 0, 8);
   else if ("focus" in changes && frame.zoom.k > 1 && !range(state.focus.from, state.focus.to).some(isOnScreen)) fitSelection();
   repaint();
 }
@@ -83,13 +48,23 @@ function repaint() {
   frame.waiting = true;
 }
 
+// How the view's coordinates lie on the screen under a zoom. One scale for both axes, so that distances are not distorted.
+function projection(zoom = frame.zoom) {
+  const [spanX, spanY] = extents[state.view];
+  const [width, height] = [canvas.clientWidth, canvas.clientHeight];
+  const scale = zoom.k * Math.max(1e-9, Math.min((width - 2 * MARGIN) / (spanX || 1), (height - 2 * MARGIN) / (spanY || 1)));
+  return { scale, left: zoom.applyX(width / 2) - (scale * spanX) / 2, top: zoom.applyY(height / 2) + (scale * spanY) / 2 };
+}
+
+function inView([x, y]) {
+  const { scale, left, top } = projection();
+  return [Math.round((x - left) / scale), Math.round((top - y) / scale)];
+}
+
 function place() {
   const { x, y } = data.views[state.view];
-  const [spanX, spanY] = extents[state.view];
-  const { width, height, zoom } = frame;
-  // One scale for both axes, so that distances are not distorted.
-  const scale = zoom.k * Math.min((width - 2 * MARGIN) / (spanX || 1), (height - 2 * MARGIN) / (spanY || 1));
-  const [left, top] = [zoom.applyX(width / 2) - (scale * spanX) / 2, zoom.applyY(height / 2) + (scale * spanY) / 2];
+  const { scale, left, top } = projection();
+  Object.assign(frame, { width: canvas.clientWidth, height: canvas.clientHeight });
   for (let row = 0; row < nListed; row++) {
     screenX[row] = left + scale * x[row];
     screenY[row] = top - scale * y[row];
@@ -109,14 +84,13 @@ function visibleRows() {
 function paint() {
   frame.waiting = false;
   const ratio = Math.min(2, devicePixelRatio);
-  Object.assign(frame, { width: canvas.clientWidth, height: canvas.clientHeight });
+  place();
   const [width, height] = [Math.round(frame.width * ratio), Math.round(frame.height * ratio)];
   if (!width || !height) return;
   if (!frame.pixels || canvas.width !== width || canvas.height !== height) {
     Object.assign(canvas, { width, height });
     frame.pixels = context.createImageData(width, height);
   }
-  place();
   const [lit, dimmed] = visibleRows();
   const radius = Math.max(0.9, Math.min(4.5, 0.22 * Math.sqrt((frame.width * frame.height * frame.zoom.k) / nListed)));
   const isCrowded = lit.length + dimmed.length > MOST_DISCS;
@@ -139,7 +113,7 @@ function paint() {
   if (frame.loop) for (const point of frame.loop) context.lineTo(...point);
   else if (state.row !== null) context.arc(screenX[state.row], screenY[state.row], radius + 5, 0, 2 * Math.PI);
   context.stroke();
-  drawLabels();
+  drawLabels(hasFewHits() ? lit : []);
 }
 
 function drawDiscs(rows, radius, opacity, colour) {
@@ -217,20 +191,30 @@ const zoom = d3.zoom().scaleExtent([0.7, 3000]).clickDistance(4)
     frame.zoom = transform;
     byId("tip").hidden = true;
     repaint();
+    remember();
   });
 const glide = () => d3.select(canvas).transition().duration(matchMedia("(prefers-reduced-motion)").matches ? 0 : 250);
 
-function fitSelection() {
-  const rows = selection();
+// The point of the view that is in the middle, and the zoom. They mean the same in a window of any size.
+const lookingAt = () => [...inView([canvas.clientWidth / 2, canvas.clientHeight / 2]), frame.zoom.k];
+
+function lookAt([x, y, k], moved = glide()) {
+  const { scale, left, top } = projection(d3.zoomIdentity);
+  const middle = d3.zoomIdentity.translate(canvas.clientWidth / 2, canvas.clientHeight / 2);
+  moved.call(zoom.transform, middle.scale(k).translate(-left - scale * x, scale * y - top));
+}
+
+// strays : the share on each side that must not keep the rest small.
+function fitSelection(rows = selection(), strays = 1 / 40, closest = 40) {
   if (!rows.length || rows.length === nListed) return glide().call(zoom.transform, d3.zoomIdentity);
-  // A few strays must not keep the rest small.
-  const [[left, right], [top, bottom]] = [(row) => frame.zoom.invertX(screenX[row]), (row) => frame.zoom.invertY(screenY[row])].map((along) => {
-    const sorted = Float32Array.from(rows, along).sort();
-    const spared = Math.floor(rows.length / 40);
+  const { x, y } = data.views[state.view];
+  const [[left, right], [bottom, top]] = [x, y].map((along) => {
+    const sorted = Float32Array.from(rows, (row) => along[row]).sort();
+    const spared = Math.floor(rows.length * strays);
     return [sorted[spared], sorted.at(-1 - spared)];
   });
-  const k = Math.max(1, Math.min(40, 0.75 * Math.min(frame.width / (right - left), frame.height / (bottom - top))));
-  glide().call(zoom.transform, d3.zoomIdentity.translate(frame.width / 2, frame.height / 2).scale(k).translate(-(left + right) / 2, -(top + bottom) / 2));
+  const filling = Math.min(canvas.clientWidth / (right - left), canvas.clientHeight / (top - bottom)) / projection(d3.zoomIdentity).scale;
+  lookAt([(left + right) / 2, (bottom + top) / 2, Math.max(1, Math.min(closest, 0.75 * filling))]);
 }
 
 function rowAt({ offsetX, offsetY }) {
@@ -269,7 +253,7 @@ canvas.onpointerup = canvas.onpointercancel = () => {
   if (!(loop?.length > 2)) return;
   endedLasso = true;
   byId("lasso").setAttribute("aria-pressed", false);
-  choose({ focus: root, lasso: Uint8Array.from(screenX, (x, row) => d3.polygonContains(loop, [x, screenY[row]])) });
+  choose({ focus: root, lasso: { view: state.view, corners: loop.map(inView) } });
 };
 canvas.onpointerleave = (event) => showTip(event, null);
 canvas.onclick = (event) => {
@@ -293,10 +277,8 @@ canvas.onkeydown = (event) => {
 
 byId("zoom-in").onclick = () => glide().call(zoom.scaleBy, 1.8);
 byId("zoom-out").onclick = () => glide().call(zoom.scaleBy, 1 / 1.8);
-byId("fit").onclick = fitSelection;
+byId("fit").onclick = () => fitSelection();
 byId("lasso").onclick = () => byId("lasso").setAttribute("aria-pressed", !isLassoing({}));
-byId("colour").append(...colourings.map(({ name }) => element("option", {}, name)));
-byId("colour").onchange = () => choose({ colouring: colourings[byId("colour").selectedIndex], value: null });
 if (data.views.length > 1) byId("views").append(...data.views.map(({ name }, view) => element("button", { onclick: () => choose({ view }) }, name)));
 new ResizeObserver(repaint).observe(canvas);
 matchMedia("(prefers-color-scheme: dark)").onchange = repaint;

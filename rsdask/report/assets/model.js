@@ -1,4 +1,4 @@
-// The embedded tree, the reader's choices, and small helpers. Users' text enters the page only as text nodes.
+// The embedded tree, and small helpers. Users' text enters the page only as text nodes.
 const data = JSON.parse(document.getElementById("data").textContent);
 const PALETTE = [
   "#4e79d6", "#f28e2b", "#3fa95b", "#e1545a", "#9a6fd6", "#27b3bf", "#e87fc0", "#b8b21f", "#a9714b", "#7fb1f0",
@@ -9,7 +9,7 @@ const PARTS = 4;
 
 const byId = (id) => document.getElementById(id);
 const number = (value) => value.toLocaleString("en-US");
-const rounded = (value) => (Math.abs(value) >= 1000 ? String(Math.round(value)) : String(+value.toPrecision(4)));
+const rounded = (value) => (Math.abs(value) >= 1e15 ? value.toPrecision(4) : String(Math.abs(value) >= 1000 ? Math.round(value) : +value.toPrecision(4)));
 const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 const percent = (share) => (share < 0.001 ? "<0.1%" : `${(100 * share).toFixed(share < 0.1 || (share > 0.99 && share < 0.9999) ? 1 : 0)}%`);
 const range = (from, to) => Array.from({ length: to - from }, (_, at) => from + at);
@@ -25,6 +25,24 @@ function element(tag, properties = {}, ...children) {
 
 const isolated = (...content) => element("bdi", {}, ...content);
 const swatch = (background) => element("span", { className: "swatch", style: { background } });
+
+// A list is one stop for the Tab key, wherever the arrows have moved within it.
+function keepOneTabStop(list) {
+  list.addEventListener("focusin", ({ target }) => {
+    if (target.parentNode === list) for (const item of list.children) item.tabIndex = item === target ? 0 : -1;
+  });
+}
+
+function moveByArrows(list) {
+  keepOneTabStop(list);
+  list.addEventListener("keydown", (event) => {
+    const { previousElementSibling: previous, nextElementSibling: next } = event.target;
+    const targets = { ArrowUp: previous, ArrowLeft: previous, ArrowDown: next, ArrowRight: next, Home: list.firstElementChild, End: list.lastElementChild };
+    if (!(event.key in targets) || event.altKey) return;
+    event.preventDefault();
+    targets[event.key]?.focus();
+  });
+}
 
 function runningSums(values) {
   const sums = new Float64Array(values.length + 1);
@@ -47,7 +65,8 @@ data.leaves.listed.forEach((_, leaf) => leafOf.fill(leaf, listedBefore[leaf], li
 const weightOf = (row) => data.leaves.sizes[leafOf[row]] / data.leaves.listed[leafOf[row]];
 const idOf = (row) => data.ids?.[row] ?? String(data.positions[row]);
 const columnsOf = (...kinds) => data.columns.filter((column) => kinds.includes(column.kind));
-const cellOf = (column, row) => (column.codes ? column.values[column.codes[row]] : String(column.cells[row] ?? ""));
+const cellOf = (column, row) => column.written?.[row] ?? (column.codes ? column.values[column.codes[row]] : String(column.cells[row] ?? ""));
+const valueName = (column, code) => column.values[code] || "(empty)";
 const [pictures] = columnsOf("image");
 const pictureOf = (row) => (pictures?.pictures[row] ? `data:image/webp;base64,${pictures.pictures[row]}` : null);
 
@@ -126,40 +145,3 @@ function pathTo(cluster) {
   for (let next; path.at(-1) !== cluster && (next = childrenOf(path.at(-1)).find((child) => contains(child, cluster))); ) path.push(next);
   return path;
 }
-
-// found : the rows that pass the search, the lasso and the legend; null if none of these is in use.
-const state = {
-  cut: cutAt(data.first_cut), focus: root, row: null, query: "", lasso: null, value: null, found: null, view: 0, colouring: null,
-};
-
-let haystack = null;
-const folded = (text) => text.normalize("NFC").toLowerCase();
-const queryWords = () => folded(state.query).split(/\s+/).filter(Boolean);
-
-function findRows() {
-  const words = queryWords();
-  if (!words.length && !state.lasso && !state.value) return null;
-  const searched = columnsOf("text", "category", "image");
-  if (words.length) haystack ??= range(0, nListed).map((row) => folded([idOf(row), ...searched.map((one) => cellOf(one, row))].join("\n")));
-  const passes = (row) =>
-    (!state.lasso || state.lasso[row]) &&
-    (!state.value || state.value.column.codes[row] === state.value.code) &&
-    words.every((word) => haystack[row].includes(word));
-  const mask = Uint8Array.from(data.positions, (_, row) => passes(row));
-  return { mask, before: runningSums(mask) };
-}
-
-const foundIn = (cluster) => state.found.before[cluster.to] - state.found.before[cluster.from];
-const isSelected = (row) => row >= state.focus.from && row < state.focus.to && (!state.found || state.found.mask[row] === 1);
-const selection = () => range(state.focus.from, state.focus.to).filter(isSelected);
-
-function choose(changes) {
-  Object.assign(state, changes);
-  if (["query", "lasso", "value"].some((key) => key in changes)) state.found = findRows();
-  if ("cut" in changes) state.focus = pathTo(state.focus).at(-1);
-  if (state.row !== null && !isSelected(state.row)) state.row = null;
-  byId("tip").hidden = true;
-  draw(changes);
-}
-
-const clearChoices = () => choose({ focus: root, row: null, query: "", lasso: null, value: null });

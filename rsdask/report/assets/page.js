@@ -39,9 +39,10 @@ function drawLevels() {
 
 function draw(changes) {
   drawControls();
+  drawFilters();
   drawMap(changes);
   drawTree(changes);
-  drawDetails();
+  drawDetails(changes);
   if ("cut" in changes) drawSizes();
 }
 
@@ -61,7 +62,7 @@ byId("slider").onkeydown = (event) => {
   event.preventDefault();
   setCut(state.cut.k + step);
 };
-const searched = columnsOf("text").length ? "texts and ids" : columnsOf("category").length ? "ids and values" : "ids";
+const searched = columnsOf("text").length ? "texts, values and ids" : data.columns.length ? "values and ids" : `ids and ${data.unit} numbers`;
 Object.assign(byId("search"), { placeholder: `Search ${searched}`, ariaLabel: `Search ${searched}` });
 byId("search").oninput = () => choose({ query: byId("search").value, focus: root });
 addEventListener("keydown", (event) => {
@@ -70,4 +71,4 @@ addEventListener("keydown", (event) => {
   event.preventDefault();
   byId("search").focus();
 });
-draw({ cut: state.cut });
+recall();

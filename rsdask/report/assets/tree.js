@@ -1,22 +1,18 @@
 // The named tree: groups, the clusters of the cut, and their parts. It follows the ARIA pattern of a tree view.
 const BRANCHES_AT_A_TIME = 100;
-const MOST_OPEN_AT_FIRST = 256;
+const MOST_OPEN_UNASKED = 256;
 const opened = new Map();
 const shownBranches = new Map();
 let branches = [];
-let groupsOpen = true;
+// null until the reader chooses. Groups are then open to show what was found, or if all of them stay in view.
+let groupsOpen = null;
+let [allFits, openUnasked] = [true, true];
 
-const isOpen = (cluster) => hasChildren(cluster) && (opened.get(cluster) ?? (isGroup(cluster) && groupsOpen));
-
-function isWanted(cluster) {
-  if (!state.found || foundIn(cluster)) return true;
-  const words = queryWords();
-  return words.length > 0 && (words.every((word) => folded(nameOf(cluster)).includes(word)) || (isGroup(cluster) && childrenOf(cluster).some(isWanted)));
-}
+const isOpen = (cluster) => hasChildren(cluster) && (opened.get(cluster) ?? (isGroup(cluster) && (groupsOpen ?? openUnasked)));
 
 function listBranches(parent, depth) {
   let children = parent === root && !isGroup(root) ? [root] : childrenOf(parent);
-  if (state.found) children = children.filter(isWanted).sort((one, other) => foundIn(other) - foundIn(one));
+  if (state.found) children = children.filter(foundIn).sort((one, other) => weightFoundIn(other) - weightFoundIn(one));
   const reached = children.findIndex((child) => contains(child, state.focus)) + 1;
   const most = Math.max(reached, shownBranches.get(parent) ?? BRANCHES_AT_A_TIME);
   for (const cluster of children.slice(0, most)) {
@@ -41,8 +37,15 @@ function branchElement({ cluster, depth, rest }) {
     kind === "group" ? "" : swatch(colourOf(cluster)),
     picture ? element("img", { src: picture, alt: "" }) : "",
     isolated(nameOf(cluster)),
-    element("small", {}, state.found ? `${number(foundIn(cluster))} of ${number(cluster.to - cluster.from)}` : number(cluster.size)),
+    element("small", {}, state.found ? `${amountFoundIn(cluster)} of ${number(cluster.size)}` : number(cluster.size)),
   );
+}
+
+function fitsWhenOpen() {
+  const lines = (cluster) => (isGroup(cluster) ? childrenOf(cluster).reduce((sum, child) => sum + lines(child), 1) : 1);
+  const lineHeight = pictures ? PICTURE_PIXELS : parseFloat(theme("--branch"));
+  const room = Math.min(parseFloat(getComputedStyle(byId("tree-pane")).maxHeight) || byId("tree-pane").clientHeight, innerHeight);
+  return state.cut.k <= MOST_OPEN_UNASKED && (lines(root) + 1) * lineHeight <= room;
 }
 
 function drawTree(changes = {}, cursor = state.focus) {
@@ -50,14 +53,18 @@ function drawTree(changes = {}, cursor = state.focus) {
   const hadFocus = tree.contains(document.activeElement);
   if ("cut" in changes) {
     opened.clear();
-    groupsOpen = state.cut.k <= MOST_OPEN_AT_FIRST;
+    groupsOpen = null;
   }
   if ("focus" in changes || "cut" in changes) for (const above of pathTo(state.focus).slice(1, -1)) opened.set(above, true);
+  if ("cut" in changes) allFits = fitsWhenOpen();
+  openUnasked = state.found ? state.cut.parts.filter(foundIn).length <= MOST_OPEN_UNASKED : allFits;
   branches = [];
   listBranches(root, 0);
+  const { scrollTop } = tree;
   tree.replaceChildren(...branches.map(branchElement));
+  tree.scrollTop = "query" in changes ? 0 : scrollTop;
   byId("tree-title").textContent = counted(state.cut.k, "cluster");
-  Object.assign(byId("fold"), { hidden: state.cut.k <= MOST_SIBLINGS, textContent: groupsOpen ? "Fold groups" : "Open groups" });
+  Object.assign(byId("fold"), { hidden: state.cut.k <= MOST_SIBLINGS, textContent: (groupsOpen ?? openUnasked) ? "Fold groups" : "Open groups" });
   const current = tree.children[Math.max(0, branches.findIndex(({ cluster }) => cluster === cursor))];
   if (!current) return;
   current.tabIndex = 0;
@@ -69,6 +76,7 @@ function drawTree(changes = {}, cursor = state.focus) {
 function setOpen(cluster, open) {
   opened.set(cluster, open);
   drawTree({}, cluster);
+  remember();
 }
 
 function activate(at) {
@@ -107,16 +115,10 @@ byId("tree").onkeydown = (event) => {
   action();
 };
 
-// A list is one stop for the Tab key, wherever the arrows have moved within it.
-function keepOneTabStop(list) {
-  list.addEventListener("focusin", ({ target }) => {
-    if (target.parentNode === list) for (const item of list.children) item.tabIndex = item === target ? 0 : -1;
-  });
-}
-
 keepOneTabStop(byId("tree"));
 byId("fold").onclick = () => {
   opened.clear();
-  groupsOpen = !groupsOpen;
+  groupsOpen = !(groupsOpen ?? openUnasked);
   drawTree();
+  remember();
 };

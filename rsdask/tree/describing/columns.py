@@ -35,14 +35,18 @@ _MOST_PIECE_BYTES = 2**25
 
 @dataclass(frozen=True)
 class Column:
-    """cells : one for each row of the sample; empty where there is none. folders : where its files lie."""
+    """written : a cell for each row of the sample, as in the table; one of more than `longest` characters was cut.
+
+    cells : the same, trimmed, and empty where the value is unknown. folders : where its files lie.
+    """
 
     name: str
     kind: str
+    written: list[str]
+    longest: int
     cells: list[str]
     folders: list[str]
     delimiter: str | None = None
-    shortened: bool = False
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -71,10 +75,11 @@ def read_columns(sample: Sample, request: Request) -> list[Column]:
     rows = matcher.rows(first, is_own=request.table is None)
     found = []
     for at, (name, (_, kind)) in enumerate(zip(first.names, request.columns, strict=True)):
-        cells = ["" if row is None or row[at].strip() in UNKNOWN else row[at].strip() for row in rows]
+        written = ["" if row is None else row[at] for row in rows]
+        cells = ["" if cell in UNKNOWN else cell for cell in map(str.strip, written)]
         if not any(cells):
             log.warning("The column %r of %s is empty, so it describes nothing", name, first.table.name)
-        column = Column(name, kind or "", cells, list(folders), first.table.delimiter, max(map(len, cells)) > longest)
+        column = Column(name, kind or "", written, longest, cells, list(folders), first.table.delimiter)
         found.append(replace(column, kind=kind or _guess_kind(column, tree)))
     return found
 

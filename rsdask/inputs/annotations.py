@@ -143,10 +143,9 @@ def _ids_of(table: Table, column: pa.Array) -> pa.Array:
 def _of_file(file: Location, columns: Sequence[str], options: ReadOptions) -> Table:
     format_name = options.format or {".gml": "gml", ".graphml": "graphml"}.get(file.suffix) or detect_format(file)
     if format_name in ("gml", "graphml"):
-        from rsdask.inputs.networks.gml import read_gml
-        from rsdask.inputs.networks.graphml import read_graphml
+        from rsdask.inputs.networks.files import read_graph_file
 
-        return _of_nodes(partial(read_gml if format_name == "gml" else read_graphml, file), file.name, columns, options)
+        return _of_nodes(partial(read_graph_file, format_name, file), file.name, columns, options)
     if format_name == "npy" and not (rows := open_npy(file.unpacked())).dtype.names and rows.shape[1] == 1:
         return ArraysTable({(*columns, "label")[0]: rows.read(0, rows.shape[0])[:, 0]}, file.name, "npy")
     literal = replace(options, as_is=True) if format_name in _CONTAINERS else options

@@ -176,7 +176,6 @@ class Findings:
 
     wants_ids: bool = True
     notes: dict[str, None] = field(default_factory=dict)
-    warnings: dict[str, None] = field(default_factory=dict)
     numbers: Counter[str] = field(default_factory=Counter)
     filled: Counter[str] = field(default_factory=Counter)
     first_words: dict[str, Exception] = field(default_factory=dict)
@@ -186,7 +185,6 @@ class Findings:
 
     def add(self, later: "Findings") -> None:
         self.notes |= later.notes
-        self.warnings |= later.warnings
         self.numbers.update(later.numbers)
         self.filled.update(later.filled)
         self.first_words = later.first_words | self.first_words

@@ -40,7 +40,7 @@ TEXTS = {
     "corner": (FRAME.to_csv(sep="\t", index_label="#SampleID"), NAMES),
     "R": (FRAME.to_csv(sep=" ", index_label=False, quoting=2), NAMES),
     "Excel": (FRAME.to_csv(sep=";", decimal=",", lineterminator="\r\n").encode("utf-16"), NAMES),
-    "title and footer": ("Distances, 2024\n\n" + FRAME.to_csv() + "\nSource: a survey\n", NAMES),
+    "title": ("Distances, 2024\n\n" + FRAME.to_csv(), NAMES),
     "trailing separator": (FRAME.to_csv(lineterminator=",\n"), NAMES),
     "columns in another order": (FRAME.iloc[:, ::-1].to_csv(), NAMES),
     "names last": (FRAME.reset_index(names="").iloc[:, ::-1].to_csv(index=False), NAMES),
@@ -181,11 +181,23 @@ def test_other_faults_of_arrays(matrix, fault):
         rsdask.cluster(matrix, metric="precomputed", block_rows=32)
 
 
+def test_names_that_differ_are_matched_by_position_only_on_request(tmp_path):
+    path = saved(tmp_path, ",a,b,c\na,0,1,2\nb,1,0,3\nx,2,3,0\n")
+    with pytest.raises(InputError, match=r"row 'x', column 'c'.* --as-is"):
+        read(path)
+    assert read(path, as_is=True)[1] == ["a", "b", "x"]
+
+
 def test_faults_in_text_name_their_place(tmp_path):
-    with pytest.raises(InputError, match=r"Line 3, column 4 .* 'oops'"):
+    with pytest.raises(InputError, match=r"'oops' on line 3 .* column 4"):
         read(saved(tmp_path, ",a,b,c\na,0,1,2\nb,1,0,oops\nc,2,3,0\n"))
     with pytest.raises(InputError, match="missing entries, the first at row 'b', column 'c'"):
         read(saved(tmp_path, ",a,b,c\na,0,1,2\nb,1,0,\nc,2,3,0\n"))
+    for text in (FRAME.to_csv() + "Source: a survey\n", "0\n1,0\n2,3,0\n4,5,6,0\n"):
+        with pytest.raises(InputError, match=r"Line \d .* not square.* footnote"):
+            read(saved(tmp_path, text))
+    with pytest.raises(InputError, match="missing entries"):
+        read(saved(tmp_path, plain(MATRIX).removeprefix("0.0")))
     with pytest.raises(InputError, match="--exclude does not apply"):
         read(saved(tmp_path, FRAME.to_csv()), exclude="last")
 

@@ -25,7 +25,10 @@ MANY = 60_000  # well past the rows by which columns are judged
         ("x\n1\n#N/A\n2\n", ["1 missing value", "line 3"]),
         ("id,x\n#1,NA\n#2,3\n#3,4\n", ["1 missing value", "line 2"]),
         ("r,,\ns,1,2\nt,3,4\n", ["2 missing values", "line 1"]),
-        (",1,2\n3,4,5\n6,7,8\n", ["1 missing value", "line 1"]),
+        (",1,2\n3,4,5\n6,7,8\n", ["Line 1", "--header no"]),
+        ("0,1,2\n5,3,7\n4,4,1\n", ["Line 1", "--header yes"]),
+        ('x,y\n"1,234",5\n"2,345",6\n', ["'1,234'", "--decimal"]),
+        ("x;y\n1,234;5\n2,345;6\n", ["'1,234'", "--decimal"]),
         ("x\n1\u00a0234,5\n2\u00a0345,5\n", ["--decimal comma"]),
         ("oops,1,2\n3,4,5\n6,7,8\n", ["'oops'", "line 1", "--header yes"]),
         ('t,x\n"a\nb",1\n\nc,2\nd,#DIV/0!\n', ["#DIV/0!", "line 6"]),
@@ -44,7 +47,7 @@ MANY = 60_000  # well past the rows by which columns are judged
         ("v\n[1. 2. ... 3. 4.]\n[1. 2. ... 3. 5.]\n", ["shortened", "line 2"]),
         ('a,b\n"[1, 2]","[3, 4]"\n', ["several columns of vectors", "--columns a"]),
         (b"\x80\x04\x95" + bytes(20), ["pickle"]),
-        (bytes(range(256)) * 4, ["neither text", "--format"]),
+        (bytes(range(256)) * 4, ["not text", "--format"]),
         ("<!DOCTYPE html>\n<html>1,2</html>", ["web page"]),
         (gzip.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], ["truncated"]),
         ("x,y\n1,2\n".encode("utf-16")[:-1], ["utf-16"]),
@@ -99,10 +102,13 @@ def test_text_with_some_numbers_is_refused(save):
     assert read(path, exclude="code").reading.columns == ["x"]
 
 
-def test_doubtful_rows_draw_a_warning(save):
-    kept = read(save("name 1.5 2.5\nthe 3.5 4.5\n"))
-    assert (len(kept.values), "--header yes" in kept.warnings) == (2, True)
-    assert "bare separators" in read(save("x,y\n1,2\n,\n3,4\n")).warnings
+def test_a_first_row_of_numbers_is_settled_by_the_flag(save):
+    path = save("0,1,2\n5,3,7\n4,4,1\n")
+    assert (len(read(path, header="yes").values), len(read(path, header="no").values)) == (2, 3)
+    assert len(read(save("name 1.5 2.5\nthe 3.5 4.5\n")).values) == 2
+
+
+def test_mixed_units_are_refused(save):
     assert "mix numbers with several units" in refusal(save("x,y\n1,5 kg\n2,6 g\n"))
 
 
@@ -112,10 +118,9 @@ def test_a_total_that_does_not_add_up_is_refused(save):
     assert "looks like a row of totals" in refusal(path)
 
 
-def test_limits(save, monkeypatch):
+def test_limits(save):
     assert "limit is 100,000" in refusal(save(("1," * 100_000 + "1\n") * 2))
-    monkeypatch.setattr("rsdask.inputs.text.decoding.MAX_LINE_BYTES", 2**18)
-    assert "longer than the limit" in refusal(save(gzip.compress(b"1" * 2**24)))
+    assert "longer than the limit" in refusal(save(gzip.compress(b"1" * (2**25 + 2**18), 1)))
 
 
 def test_unknown_columns_and_paths_get_a_suggestion(save, tmp_path):

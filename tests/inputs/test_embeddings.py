@@ -138,7 +138,25 @@ def test_one_json_object(save, indent):
     assert_whole(read(saved({"ids": IDS, "embeddings": ROWS.tolist(), "uris": None}), id_column="ids"))
     assert_whole(read(saved({"model": "m", "data": [{"index": 3, "embedding": row} for row in ROWS.tolist()]})), None)
     assert "whole columns" in refusal(saved({"x": ROWS[:, 0].tolist(), "y": ROWS[:, 1].tolist()}))
-    assert "If they name columns" in read(saved(pd.DataFrame(ROWS).to_dict("list"))).warnings
+    assert "--as-is" in refusal(few := saved(dict(list(pairs.items())[:5])))
+    assert read(few, as_is=True).ids == IDS[:5]
+    unit = ROWS[:5] / np.linalg.norm(ROWS[:5], axis=1, keepdims=True)
+    assert read(saved(dict(zip(IDS, unit.tolist(), strict=False)))).ids == IDS[:5]
+
+
+RECORDS = [{"id": name, "score": 0.5, "vector": row} for name, row in zip(IDS, ROWS.tolist(), strict=True)]
+REPLIES = {
+    "qdrant": {"result": {"points": RECORDS, "next_page_offset": None}, "status": "ok", "time": 0.01},
+    "weaviate": {"data": {"Get": {"Document": RECORDS}}},
+    "elasticsearch": {"took": 3, "_shards": {"total": 1}, "hits": {"total": {"value": 40}, "hits": RECORDS}},
+    "pinecone": {"vectors": {record["id"]: record for record in RECORDS}, "namespace": "", "usage": {"readUnits": 1}},
+    "chroma": {"id": [IDS], "embeddings": [ROWS.tolist()], "distances": [ROWS[:, 0].tolist()], "uris": None},
+}
+
+
+@pytest.mark.parametrize("database", REPLIES)
+def test_the_reply_of_a_vector_database(save, database):
+    assert_whole(read(save(json.dumps(REPLIES[database]), "reply.json"), id_column="id"))
 
 
 @pytest.mark.parametrize("header", [True, False])
@@ -192,13 +210,13 @@ def test_an_index_saved_by_pandas(tmp_path):
 
 def test_one_column_with_decimal_commas(save):
     for text in ("1,5\n2,7\n13,1\n4,0\n", "Length, mm\n1,5\n2,7\n13,1\n", "id,x\na,1,5\nb,2,7\nc,13,1\n"):
-        assert "decimal comma" in read(save(text)).warnings
-        assert "decimal comma" not in read(save(text), delimiter="comma").warnings
+        assert "decimal comma" in refusal(save(text))
+        assert read(save(text), delimiter="comma", as_is=True).values[0, -1] == 5
     path = save("1,5\n-0,7\n13,1\n")
     assert "--delimiter semicolon --decimal comma" in refusal(path)
     assert read(path, delimiter="semicolon", decimal="comma").values.ravel().tolist() == [1.5, -0.7, 13.1]
     assert "decimal comma" in refusal(save("id,x,y\na,1,05,2.5\nb,2,7,3.5\n"))
-    assert not read(save("1,20\n2,7\n13,1\n")).warnings
+    assert read(save("1,20\n2,7\n13,1\n"), as_is=True).values.shape == (3, 2)
     mixed = read(save("x;y;z\n1.5;2,5;0.5\n2.25;1,125;0.25\n3.5;0,75;1\n"))
     assert mixed.values[:, 1].tolist() == [2.5, 1.125, 0.75] and mixed.values[:, 0].tolist() == [1.5, 2.25, 3.5]
 

@@ -17,7 +17,7 @@ from scipy import sparse
 from rsdask.errors import InputError
 from rsdask.inputs.location import locate
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.text.delimited import Delimited
+from rsdask.inputs.tables.csv import CsvTable
 from tests.inputs.reading import read
 
 ROUNDS = int(os.environ.get("RSDASK_FUZZ_ROUNDS", 150))
@@ -104,8 +104,8 @@ def test_fields_equal_those_of_the_standard_library(save):
         table = [["k" + "".join(rng.choices(cells, k=rng.randrange(5))) for _ in range(3)] for _ in range(300)]
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(table)
-        file = Delimited(locate(save(text.getvalue())), ReadOptions(delimiter=",", header="no"))
-        pieces = file.pieces(rng.choice([1, 2**14, 2**24]))
+        file = CsvTable(locate(save(text.getvalue())), ReadOptions(delimiter=",", header="no"))
+        pieces = (parse() for parse in file.parts(rng.choice([1, 2**14, 2**24]), range(3)))
         assert [
             list(row) for piece in pieces for row in zip(*(c.to_pylist() for c in piece.columns), strict=True)
         ] == table

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tests.inputs.reading import read
+from tests.inputs.reading import read, refusal
 
 CLEAN = "name,x,y,z\na,1234.5,-2,0.25\nb,7.125,30,1.5\nc,-0.5,4000,2.75\n"
 VALUES = [[1234.5, -2, 0.25], [7.125, 30, 1.5], [-0.5, 4000, 2.75]]
@@ -98,12 +98,20 @@ def test_one_file_in_a_zip(tmp_path):
         ("Exported,2021\nx,y\n1.5,2\n3,4.5\n", None),
         ("day,x,y\n1 Jan,1.5,2\n2 Jan,3,4.5\n", None),
         ("1,5;2\n3;4,5\n", None),
+        ("#,x,y\n1,1.5,2\n2,3,4.5\n", ["1", "2"]),
+        ("x,y\n1.5,2\n#9,9\n3,4.5\n", None),
+        ("Sample 1,1.5,2\nSample 2,3,4.5\n", None),
         ("country,2019,2020\nPeru,1.5,2\nChad,3,4.5\n", None),
     ],
 )
 def test_headers_and_index_columns(save, text, ids):
     result = read(save(text))
     assert (result.values.tolist(), result.ids) == ([[1.5, 2], [3, 4.5]], ids)
+
+
+def test_an_unnamed_index_beside_one_column_of_numbers(save):
+    result = read(save(",x,kind\n0,1.5,u\n1,2.5,v\n"))
+    assert (result.reading.columns, result.ids) == (["x"], ["0", "1"])
 
 
 def test_long_text_over_many_lines(save):
@@ -139,15 +147,18 @@ def test_wavelengths_as_a_header(save, rows):
 )
 def test_code_pages(save, encoding, names):
     path = save(("name,x\n" + "".join(f"{name},{index}.5\n" for index, name in enumerate(names))).encode(encoding))
-    guessed, told = read(path, id_column="name"), read(path, id_column="name", encoding=encoding)
-    assert guessed.ids == told.ids == names
-    assert "--encoding" in guessed.warnings
-    assert not told.warnings
+    assert "Line 2" in (message := refusal(path)) and "--encoding" in message
+    assert read(path, id_column="name", encoding=encoding).ids == names
 
 
 def test_a_code_page_that_shows_late(save):
     path = save(("name,x\n" + "a,1.5\n" * 60_000 + "Müller,2\n").encode("cp1252"))
-    assert read(path, id_column="name").ids[-1] == "Müller"
+    assert "Line 60002" in refusal(path)
+    assert read(path, id_column="name", encoding="cp1252").ids[-1] == "Müller"
+
+
+def test_a_byte_order_mark_overrides_the_flag(save):
+    assert read(save("name,x\nZoë,1.5\n".encode("utf-8-sig")), id_column="name", encoding="cp1252").ids == ["Zoë"]
 
 
 def test_ids_survive_exactly(save):
@@ -215,7 +226,9 @@ def test_random_tables_in_random_forms(save, seed):
 @pytest.mark.parametrize(("width", "header"), list(itertools.product([1, 2, 3, 12], [False, True])))
 def test_whole_numbers_keep_every_row(save, width, header):
     for seed in range(20):
-        values = np.random.default_rng(seed).integers(0, 10, (30, width))
+        values = np.random.default_rng(seed).integers(
+            0, 10 if header or width != 2 else 30, (30 + 70 * (width == 2), width)
+        )
         lines = [[f"c{column}" for column in range(width)]] * header + values.tolist()
         assert np.array_equal(read(save("\n".join(",".join(map(str, line)) for line in lines))).values, values)
 

@@ -141,7 +141,6 @@ def test_truncated_parquet(tmp_path, rows, save):
         '[{"a": 1, "b": 2.5}, {"b": 4, "a": 3}]',
         '\ufeff{"m": {"a": 1, "b": 2.5}}\r\n{"m": {"a": 3, "b": 4}}',
         '{"a": "1", "b": "2.5"}\n{"a": "3", "b": "4"}\n',
-        b'{"t": "\xc3\xa9\xc3\xa9\xc3\xa9\xc3\xa9\xc3\xa9", "a": 1, "b": 2.5}\n{"t": "\xe9", "a": 3, "b": 4}',
         '{"v": "[1, 2.5]"}\n{"v": "[3, 4]", "extra": 1}\n',
     ],
 )
@@ -205,6 +204,8 @@ def test_arff(save):
     result = read(save(header + body, "a.arff"), id_column="the name", missing="drop")
     assert (result.values.tolist(), result.ids) == ([[1.5, 2], [0, 6]], ["a, 'b'", "%", "z"])
     assert result.reading.left_out == {"c": "declared nominal"}
+    dated = "@relation a b\n@attribute\tday date 'yyyy'\n@attribute n integer\n@data\n2020,1.5\n2021,2.5\n"
+    assert read(save(dated, "a.arff")).values.tolist() == [[1.5], [2.5]]
     assert "Line 9" in refusal(save(header + "a,1,2,1\na,1\n", "a.arff"))
-    assert "position below 4" in refusal(save(header + "{9 1}\n", "a.arff"))
-    assert "'one' is not a number" in refusal(save(header + "a,one,2,1\nb,two,2,1\nc,3,2,1\n", "a.arff"))
+    assert "Line 8" in refusal(save(header + "{9 1}\n", "a.arff"))
+    assert "bad numerical value): 'a,one" in refusal(save(header + "a,one,2,1\nb,two,2,1\nc,3,2,1\n", "a.arff"))

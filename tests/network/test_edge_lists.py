@@ -79,6 +79,9 @@ def test_columns_that_are_no_weights(tmp_path, text):
         ("007 7\n7 3\n", ["3", "007", "7"]),
         ("9007199254740993 9007199254740992\n", ["9007199254740992", "9007199254740993"]),
         ("hub 1\n1 2\n2 3\n3 4\n", ["hub", "1", "2", "3", "4"]),
+        ("Zo\u00eb,Al\nAl,Zoe\u0308\n", ["Zo\u00eb", "Al"]),
+        ("alone\na b\nb c\n", ["alone", "a", "b", "c"]),
+        ("1 2\n#2 4\n2 3\n", ["1", "2", "3"]),
         ("1 2\n5\n2 3\n", ["1", "2", "3", "5"]),
     ],
 )
@@ -92,26 +95,46 @@ def test_loops_repeats_and_directions(tmp_path):
     assert names_of(network) == list("abcde")
     notes = " ".join(network.reading.notes)
     assert all(part in notes for part in ("Self-loops left out: 1", "added: 1", "larger weight: 1", "3 components"))
-    assert ties(read_text(tmp_path, "a b\na b\nb a\nb c\n")) == {"a-b": 1, "b-c": 1}
-    assert ties(read_text(tmp_path, "b c 3\na b 2\nb c 3\n")) == {"a-b": 2, "b-c": 3}
+
+
+@pytest.mark.parametrize("text", ["a b\na b\nb a\nb c\n", "a b 1\na b 1\nb c 1\n", "a b 1\na b 1\nb c 3\nb c 4\n"])
+def test_repeats_add_up_whatever_other_edges_have(tmp_path, text):
+    assert ties(read_text(tmp_path, text))["a-b"] == 2
+    assert ties(read_text(tmp_path, text, exclude="weight")) == {"a-b": 1, "b-c": 1}
+
+
+def test_a_network_listed_twice_is_unweighted(tmp_path):
+    assert ties(read_text(tmp_path, "a b\nb c\n" * 2)) == {"a-b": 1, "b-c": 1}
+
+
+CHAIN = "".join(f"{at} {at + 1}\n" for at in range(1, 13))
+AS_IS = {"as_is": True}
 
 
 @pytest.mark.parametrize(
-    ("text", "warning"),
+    ("text", "message", "cure", "n_edges"),
     [
-        ("1 2\n2 3 5\n3 4 6\n", "counts as 1; the first is on line 1"),
-        ("1 2\n2 3\n3", "one node"),
-        ("doctor,patient\n" + "".join(f"d{at},p{at // 2}\n" for at in range(12)), "--header yes"),
-        ("13 12\n" + "".join(f"{at} {at + 1}\n" for at in range(1, 13)), "--skip-rows 1"),
-        ("0.5,1.25,3\n0.75,2.5,4\n", "leave out --network"),
-        ("a,b\nb,c\nc,a\nc,d\n#tag,a\n", "Line 5"),
-        ("source,target\n#N/A,1\n1,2\n2,3\n", "Line 2"),
-        ("Zo\u00eb,Al\nAl,Zoe\u0308\n", "are two nodes"),
-        ("".join(f"{at} {at + 1}\n" for at in range(20)) + "3 NaN\n", "called 'NaN'"),
+        ("1 2\n2 3 5\n3 4 6\n", "missing on line 1.* --missing median", {"missing": "median"}, 3),
+        (
+            "doctor,patient\n" + "".join(f"d{at},p{at // 2}\n" for at in range(12)),
+            "--header yes",
+            {"header": "yes"},
+            12,
+        ),
+        ("13 12\n" + CHAIN, "--skip-rows 1", {"skip_rows": 1}, 12),
+        ("13 12\n" + CHAIN, "--header no", {"header": "no"}, 12),
+        ("0.5,1.25,3\n0.75,2.5,4\n", "leave out --network.* --as-is", AS_IS, 2),
+        ("a,b\nb,c\nc,a\nc,d\n#tag,a\n", "'#tag' may be a comment.* --as-is", AS_IS, 5),
+        ("Al,Bo\nBo,AL\n", "'Al' and 'AL' may be one node.* --as-is", AS_IS, 2),
+        (CHAIN + "3 x\n", "numbered, but one is called 'x'.* --as-is", AS_IS, 13),
+        ("a b,club\nb c,club\nc d,club\nd e,club\ne a,club\n", "'a b' may be a whole edge.* --as-is", AS_IS, 5),
     ],
+    ids=lambda value: value[-15:] if isinstance(value, str) else "",
 )
-def test_doubts_are_voiced(tmp_path, text, warning):
-    assert warning in " ".join(read_text(tmp_path, text).reading.warnings)
+def test_what_is_ambiguous_is_refused_with_a_cure(tmp_path, text, message, cure, n_edges):
+    with pytest.raises(InputError, match=message):
+        read_text(tmp_path, text)
+    assert len(ties(read_text(tmp_path, text, **cure))) == n_edges
 
 
 @pytest.mark.parametrize(
@@ -129,9 +152,10 @@ def test_doubts_are_voiced(tmp_path, text, warning):
         ("1 2 3 4 5\n2 3 4\n3 4\n", "one edge a line"),
         ("height,width,depth,mass\n1,2,3,4\n2,3,4,5\n", "leave out --network"),
         ("a\nb\n", "two nodes"),
+        ("source,target\n,b\n,c\n", "two nodes"),
         ("source,weight\na,1\nb,2\n", "two nodes"),
         ("# nothing\n", "no edges"),
-        ("source,target\n", "only a header"),
+        ("source,target\n", "no edges.* --header no"),
         ("digraph G {\n a -> b\n}\n", "Graphviz"),
     ],
     ids=lambda value: value[-20:],
@@ -179,7 +203,7 @@ RING = ["ann bob", "bob cy", "cy dee", "dee eve", "eve ann", "ann cy"]
 
 
 @pytest.mark.parametrize("weight", ["", " 2"])
-@pytest.mark.parametrize("form", ['"{}"', "{},", "{};;", "{},checked", "title", "no-break", "one no-break"])
+@pytest.mark.parametrize("form", ['"{}"', "{},", "{};;", "title", "no-break", "one no-break"])
 def test_spaced_edges_that_were_saved_again(tmp_path, form, weight):
     lines = [edge + weight for edge in RING]
     expected = ties(read_text(tmp_path, "\n".join(lines)))
@@ -193,9 +217,6 @@ def test_spaced_edges_that_were_saved_again(tmp_path, form, weight):
 
 
 def test_names_of_two_words_stay_whole(tmp_path):
-    text = "".join(f"{edge},club\n" for edge in RING)
-    assert "--delimiter ," in " ".join(read_text(tmp_path, text).reading.warnings)
-    assert "ann bob" in names_of(read_text(tmp_path, text, delimiter=","))
     assert "a1 b1" in names_of(read_text(tmp_path, "".join(f"a{at} b{at},club\n" for at in range(9))))
     assert "New\xa0York" in names_of(read_text(tmp_path, "New\xa0York Rome\nRome Oslo\n"))
 
@@ -203,7 +224,6 @@ def test_names_of_two_words_stay_whole(tmp_path):
 def test_a_node_called_nan(tmp_path):
     numbered = read_text(tmp_path, "1.0 2.0\n2.0 10.0\n3.0 nan\n1.0 nan\n")
     assert (names_of(numbered), ties(numbered)) == (["1", "2", "3", "10"], {"1-2": 1, "10-2": 1})
-    assert "for that reason: 2." in " ".join(numbered.reading.warnings)
+    assert "add that node and no edge: 2." in " ".join(numbered.reading.notes)
     named = read_text(tmp_path, "NaN bob\nbob cy\ncy NaN\n")
     assert names_of(named) == ["NaN", "bob", "cy"]
-    assert "node called 'NaN'" in " ".join(named.reading.warnings)

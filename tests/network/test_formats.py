@@ -83,8 +83,9 @@ def test_matrices(tmp_path):
     [
         "*Vertices 4\n*Edgeslist\n2 1 3\n",
         '% hi\n*Network x\n*vertices 4 2\n*arcs :1 "likes"\n1 2 c Blue\n3 2\n*Partition p\n*Vertices 4\n1\n1\n2\n2\n',
+        "*Vertices 4\n\n*Edges\n1 2\n\n2 3\n",
         "*Vertices 4\n*Matrix\n0 1 0 0\n0 0 1 0\n0 0 0 0\n0 0 0 0\n",
-        "graph [ edge [ source 1 target 2 ] edge [ source 2 target 3 look [ value 9 ] ] edge [ source 2 target 1 ]\n"
+        "graph [ edge [ source 1 target 2 ] edge [ source 2 target 3 look [ value 9 ] ] \n"
         'node [ id 1 label "x" ] node [ id 2 label "x" ] # ]\n node [ id 3 note "a ]\n b" ] node [ id 4 ] ]',
         "%%MatrixMarket matrix coordinate pattern general\n%\n\n4 4 2\n1 2\n  3  2\n",
     ],
@@ -99,6 +100,12 @@ GRAPHML = '<graphml><key id="w" for="edge" attr.name="weight"><default>3</defaul
 NODES = '<node id="a"/><node id="b"/>'
 
 
+def test_matrix_market_values_are_not_cut_short(tmp_path):
+    assert ties(read_text(tmp_path, BANNER + "2 2 1\n1 2 1,5\n", decimal="comma")) == {"1-2": 1.5}
+    for field in ("integer", "pattern"):
+        assert ties(read_text(tmp_path, BANNER.replace("real", field) + "2 2 1\n1 2 1.5\n")) == {"1-2": 1.5}
+
+
 def test_graphml_defaults(tmp_path):
     assert ties(read_text(tmp_path, GRAPHML.format(NODES + '<edge source="a" target="b"/>'))) == {"a-b": 3}
 
@@ -106,25 +113,33 @@ def test_graphml_defaults(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (BANNER + "3 3 999999999999\n1 2 1\n", "declares 999,999,999,999 entries and holds 1"),
-        (BANNER + "3 3 1\n1 2 1\n2 3 1\n", "holds 2"),
+        (BANNER + "3 3 999999999999\n1 2 1\n", "declares 999,999,999,999 entries"),
+        (BANNER + "3 3 1\n1 2 1\n2 3 1\n", "Line 4: Too many"),
         (BANNER + "2000000000 2000000000 1\n1 2 1\n", "declares 2,000,000,000 nodes"),
-        (BANNER + "3 3 1\n0 2 1\n", "node 0 on line 3"),
+        (BANNER + "3 3 1\n0 2 1\n", "Line 3: Row index"),
         (BANNER + "3 3 2\n1 2 1\n2 3\n", "Line 4"),
+        (BANNER + "3 3 2\n1 2 1\n2 3 1,5\n", "Line 4 .* --decimal comma"),
+        (BANNER + "3 3 3\n1 2 1\n", "Truncated"),
+        ("*Vertices 3\n*Egdes\n1 2\n", "unknown section"),
+        ("*Vertices 3\n1 a\n1 2\n2 3\n", "appears twice"),
+        ("graph [ node [ id 1 ] ] graph [ node [ id 2 ] ]", "second or nested"),
+        (GRAPHML.format(f'<node id="g"><graph>{NODES}</graph></node>'), "second or nested"),
+        (GRAPHML.format(NODES + '<edge source="a" target="c"/>'), "never declares"),
+        (GRAPHML.format(NODES + '<edge source="a" target="b" weight="4"/>'), "weight"),
         (BANNER + "3 4 1\n1 2 1\n", "square"),
         (BANNER + "3 3 1\n1 2 -1\n", "negative"),
         (BANNER.replace("real", "complex") + "3 3 1\n1 2 1 1\n", "complex"),
         ("%%MatrixMarket matrix array real general\n900000 900000\n1\n", "declares 810,000,000,000 entries"),
         ("*Vertices 2000000000\n*Edges\n1 2\n", "declares 2,000,000,000 nodes"),
-        ("*Vertices 2\n*Edges\n1 3\n", "Line 3 .* from 1 to 2"),
+        ("*Vertices 2\n*Edges\n1 3\n", r"Invalid vertex ID \(3\)"),
         ("*Vertices 2\n*Edges\n1 2 -1\n", "from '1' to '2'.* negative"),
         ("*Vertices 2\n*Matrix\n0 1\n", "2 cells"),
-        ("graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "never declares"),
-        ("graph [ node [ id 1 ] node [ id 1 ] ]", "twice"),
-        ("graph [ node [ id 1 ] edge [ source 1", "ends inside"),
-        ('graph [ node [ id 1 label "x ] ]', "never closed"),
-        ("graph [ " + "a [ " * 5000, "nest"),
-        (GRAPHML.format(NODES)[:-10], "not whole XML"),
+        ("graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "Unknown target node"),
+        ("graph [ node [ id 1 ] node [ id 1 ] ]", "Duplicate node id"),
+        ("graph [ node [ id 1 ] edge [ source 1", "unexpected end of file"),
+        ('graph [ node [ id 1 label "x ] ]', "Parse error .* line 1"),
+        ("graph [ " + "a [ " * 5000, "Parse error"),
+        (GRAPHML.format(NODES)[:-10], "cannot be read as GraphML"),
         (GRAPHML.format(NODES + "<hyperedge/>"), "hyperedge"),
         (GRAPHML.format(NODES + '<edge source="a" target="b"><data key="w">x</data></edge>'), "not a number"),
         ('<!DOCTYPE g [<!ENTITY a "aaaa">]>' + GRAPHML.format('<node id="&a;"/>'), "entity"),
@@ -213,6 +228,6 @@ def test_an_adjacency_table_may_end_its_lines_in_a_separator(tmp_path, labelled)
 
 
 def test_an_adjacency_table_whose_names_differ_is_told_so(tmp_path):
-    text = nx.to_pandas_adjacency(nx.cycle_graph("abcdefg")).to_csv().replace("\na,", "\nA,")
-    with pytest.raises(InputError, match="must spell the nodes as its header does"):
+    text = nx.to_pandas_adjacency(nx.cycle_graph("abcdefg")).to_csv().replace("\na,", "\nz,")
+    with pytest.raises(InputError, match="different names"):
         read_text(tmp_path, text, "matrix.csv")

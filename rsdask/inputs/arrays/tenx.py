@@ -33,41 +33,31 @@ def without_lists(files: list[Location]) -> list[Location]:
 
 
 def open_matrix_market(location: Location, options: ReadOptions) -> Matrix:
-    from scipy import sparse
-
     from rsdask.inputs.text.matrix_market import MatrixMarket
 
     name, file, barcodes = location.name, MatrixMarket(location, options), _beside(location, "barcodes")
-    if file.field == "complex":
-        raise InputError(f"{name} holds complex numbers; rsdask needs real numbers.")
     if barcodes is None and file.shape[0] == file.shape[1] and options.format is None:
         raise InputError(
             f"{name} is a square matrix, in a format for networks.",
             "Add --network for a network, --metric precomputed for distances, or --format mtx if its rows are vectors.",
         )
-    check_limit(name, "rows or columns", max(file.shape), MAX_SPARSE_FEATURES)
-    rows, columns, values = file.entries()
-    values = np.ones(len(rows), np.float32) if values is None else values
-    if file.field != "real" and (values.astype(np.float32) == values).all():
-        values = values.astype(np.float32)
-    if file.symmetry != "general":
-        off, sign = rows != columns, -1 if file.symmetry == "skew-symmetric" else 1
-        rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
-        values = np.append(values, sign * values[off])
-    entries = sparse.coo_array((values, (rows, columns)), shape=file.shape)
-    entries = entries if barcodes is None else entries.T
-    stored: Any = SparseInput("coo", entries.shape, {"data": values, "row": entries.row, "col": entries.col}, name)
-    if file.dense or len(values) > _FEW_ENTRIES:
-        stored = SlicedRows(entries.toarray(), name) if file.dense else from_scipy(entries, name)
-    if barcodes is not None:
-        return _with_names(Matrix(stored, name, "10x"), location, barcodes)
-    matrix = Matrix(stored, name, "mtx")
-    if _MATRIX.search(name) and options.format is None:
+    if barcodes is None and _MATRIX.search(name) and options.format is None:
         options.doubt(
             f"If {name} is from 10x, its rows are genes.",
             "For cells, put barcodes.tsv beside it; for its rows, give --format mtx.",
         )
-    return matrix
+    check_limit(name, "rows or columns", max(file.shape), MAX_SPARSE_FEATURES)
+    entries = file.load() if barcodes is None else file.load().T
+    values = entries if file.dense else entries.data
+    if file.field != "real" and (values.astype(np.float32) == values).all():
+        entries = entries.astype(np.float32, copy=False)
+    stored: Any
+    if file.dense or entries.nnz > _FEW_ENTRIES:
+        stored = SlicedRows(entries, name) if file.dense else from_scipy(entries, name)
+    else:
+        stored = SparseInput("coo", entries.shape, {"data": entries.data, "row": entries.row, "col": entries.col}, name)
+    matrix = Matrix(stored, name, "mtx" if barcodes is None else "10x")
+    return matrix if barcodes is None else _with_names(matrix, location, barcodes)
 
 
 def _with_names(matrix: Matrix, location: Location, barcodes: Location) -> Matrix:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import Checker, block_places, not_square, typical_distance
+from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 
 _ROWS_FOR_SCALE = 16
@@ -99,7 +101,7 @@ def condensed_matrix(name: str, dtype: np.dtype, reading: Reading, blocks: Block
 
 def _plain(name: str) -> str:
     """A name without what programs change in a header: R turns "1-a" into "X1.a"."""
-    return re.sub(r"^x(?=\d)|[\W_]", "", name.casefold())
+    return re.sub(r"^x(?=\d)|[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
 
 
 def _column_order(row_names: list[str], column_names: list[str]) -> np.ndarray | None:
@@ -114,22 +116,27 @@ def _column_order(row_names: list[str], column_names: list[str]) -> np.ndarray |
 
 
 def labelled_matrix(
-    name: str, dtype: np.dtype, reading: Reading, blocks: Blocks, n_rows: int, row_names: list[str] | None
+    name: str,
+    dtype: np.dtype,
+    reading: Reading,
+    blocks: Blocks,
+    n_rows: int,
+    row_names: list[str] | None,
+    options: ReadOptions,
 ) -> DenseMatrix:
     """A square matrix whose rows go by their own names, else by the names of the columns."""
-    columns = reading.columns
-    notes, warnings = list(reading.notes), list(reading.warnings)
+    columns, notes = reading.columns, list(reading.notes)
     order = _column_order(row_names, columns) if row_names and columns else np.arange(n_rows)
     if order is not None and (order != np.arange(n_rows)).any():
         notes.append("The columns are in another order than the rows, and were matched by name.")
         blocks = partial(_reordered, blocks, order)
     elif order is None and row_names and columns:
         row, column = next(pair for pair in zip(row_names, columns, strict=True) if pair[0] != pair[1])
-        warnings.append(
-            f"The rows and columns of {name} have different names (row {row!r}, column {column!r}); "
-            "they were matched by position."
+        options.doubt(
+            f"The rows and columns of {name} have different names (row {row!r}, column {column!r}).",
+            "Spell them alike; as they are, they can be matched only by position.",
         )
-    reading = replace(reading, columns=None, notes=notes, warnings=warnings)
+    reading = replace(reading, columns=None, notes=notes)
     return DenseMatrix(name, n_rows, dtype, reading, blocks, row_names or columns)
 
 

@@ -49,11 +49,11 @@ def _open_matrix(data: Any, options: ReadOptions) -> DenseMatrix | SparseMatrix:
     elif hasattr(data, "tocsr"):
         return _checked_shape(SparseMatrix(name, data.shape, data.nnz, Reading("sparse"), lambda: (data, None)))
     elif hasattr(data, "iloc") and not hasattr(data, "dask") and _is_numeric_frame(data) and not options.id_column:
-        return _from_frame(data, name)
+        return _from_frame(data, name, options)
     reader = open_reader(data, options)
     if reader.sparse:
         return _checked_shape(_from_sparse_reader(reader, name))
-    return _from_reader(reader, name)
+    return _from_reader(reader, name, options)
 
 
 def _check_square(name: str, n_rows: int, n_columns: int) -> None:
@@ -76,17 +76,17 @@ def _is_numeric_frame(frame: Any) -> bool:
     return frame.ndim == 2 and all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes)
 
 
-def _from_frame(frame: Any, name: str) -> DenseMatrix:
+def _from_frame(frame: Any, name: str, options: ReadOptions) -> DenseMatrix:
     _check_square(name, *frame.shape)
     values = frame.to_numpy()
     values = values.astype(working_dtype(values.dtype, name), copy=False)
     positions = list(map(str, range(len(frame))))
     rows, columns = (None if (names := list(map(str, axis))) == positions else names for axis in frame.axes)
     reading = Reading("pandas", columns or (positions if rows else None))
-    return labelled_matrix(name, values.dtype, reading, lambda size: iter([values]), len(frame), rows)
+    return labelled_matrix(name, values.dtype, reading, lambda size: iter([values]), len(frame), rows, options)
 
 
-def _from_reader(reader: Reader, name: str) -> DenseMatrix:
+def _from_reader(reader: Reader, name: str, options: ReadOptions) -> DenseMatrix:
     n_rows, n_columns, dtype = reader.estimate()
     rows = reader.first.rows if isinstance(reader, ArrayReader) else None
     if rows is not None and len(rows.stored_shape) > 2:
@@ -111,7 +111,7 @@ def _from_reader(reader: Reader, name: str) -> DenseMatrix:
     if is_list:
         return condensed_matrix(name, dtype, replace(reader.reading(), notes=[]), blocks, n_rows)
     _check_square(name, n_rows, n_columns)
-    return labelled_matrix(name, dtype, reader.reading(), blocks, n_rows, ids or None)
+    return labelled_matrix(name, dtype, reader.reading(), blocks, n_rows, ids or None, options)
 
 
 def _zarr_blocks(rows: SlicedRows, max_bytes: int) -> Iterator[np.ndarray]:

@@ -31,32 +31,14 @@ def open_matrix_market(location: Location, options: ReadOptions) -> SparseMatrix
 
     file, name = MatrixMarket(location, options), location.name
 
-    def no_distances(field: str) -> InputError:
-        return InputError(f"{name} holds {field} entries, not distances.", "If it is a network, use --network.")
-
-    def load() -> Any:
-        rows, columns, values = file.entries()
-        if values is None and len(rows):
-            raise no_distances("pattern")
-        values = np.empty(0) if values is None else values
-        if file.field == "integer" and (values == np.floor(values)).all() and (np.abs(values) < 2**63).all():
-            values = values.astype(np.int64)
-        if file.symmetry != "general":
-            off, sign = rows != columns, -1 if file.symmetry == "skew-symmetric" else 1
-            rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
-            values = np.append(values, sign * values[off])
-        return sparse.coo_array((values, (rows, columns)), file.shape)
-
-    if file.field not in ("real", "double", "integer"):
-        raise no_distances(file.field)
+    if file.field == "pattern":
+        raise InputError(f"{name} holds pattern entries, not distances.", "If it is a network, use --network.")
     if file.shape[0] != file.shape[1]:
         raise not_square(name, *file.shape)
-    if location.compression() is None and file.n_entries > location.size():
-        raise InputError(f"{name} is truncated: its header promises {file.n_entries:,} entries.", "Copy it again.")
     if file.dense:
-        return np.asarray(load().toarray())
+        return np.asarray(file.load())
     n_entries = file.n_entries * (1 if file.symmetry == "general" else 2)
-    return SparseMatrix(name, file.shape, n_entries, Reading("mtx"), lambda: (load(), None))
+    return SparseMatrix(name, file.shape, n_entries, Reading("mtx"), lambda: (file.load(), None))
 
 
 def symmetric_distances(stored: Any, name: str, ids: list[str] | None) -> sparse.csr_array:

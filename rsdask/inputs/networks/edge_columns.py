@@ -73,7 +73,7 @@ def _ends(table: Table, usable: list[int]) -> tuple[int, int]:
     names = [table.names[at] for at in usable]
     if table.has_header and (ends := named_ends(names) or numbered_ends(names)):
         return usable[ends[0]], usable[ends[1]]
-    if len(usable) > 2 and names[0].lower() in ("", "id", "index", "unnamed: 0"):
+    if table.has_header and len(usable) > 2 and names[0].lower() in ("", "id", "index", "unnamed: 0"):
         usable, names = usable[1:], names[1:]
     if len(usable) < 2 or weight_rank(names[1]) == 2:
         raise InputError(f"{table.name} has one column of nodes at most, and an edge needs two nodes.")
@@ -81,7 +81,7 @@ def _ends(table: Table, usable: list[int]) -> tuple[int, int]:
         raise InputError(
             f"{table.name} has {len(names)} columns, and none are called source and target.",
             "If it is an edge list, name them with --columns SOURCE,TARGET[,WEIGHT]; if its rows are points, leave "
-            f"out --network.{_matrix_cure(table)}",
+            "out --network.",
         )
     return usable[0], usable[1]
 
@@ -97,17 +97,12 @@ def _weight(table: Table, others: list[int], cells: list[list[str]], reasons: di
             reasons[at] = f"{why} (--columns would make it the weight)"
     candidates = [at for at in numeric if at not in reasons]
     if len(candidates) > 1:
+        shown = ", ".join(table.names[at] or str(at + 1) for at in candidates[:5])
         raise InputError(
-            f"In {table.name}, any of the columns {', '.join(table.names[at] for at in candidates[:5])} could be the "
-            "weight.",
-            f"Choose with --columns SOURCE,TARGET[,WEIGHT], or ignore them with --exclude weight.{_matrix_cure(table)}",
+            f"In {table.name}, any of the columns {shown} could be the weight.",
+            "Choose with --columns SOURCE,TARGET[,WEIGHT], or ignore them with --exclude weight.",
         )
     return candidates[0] if candidates else None
-
-
-def _matrix_cure(table: Table) -> str:
-    is_squarish = abs(len(table.head()[0]) - len(table.names)) <= 2
-    return " If it is an adjacency matrix, its first column must spell the nodes as its header does." * is_squarish
 
 
 def _are_times(cells: list[str]) -> bool:

@@ -70,15 +70,10 @@ def check_declared_nodes(name: str, declared: int, mentioned: int) -> None:
         )
 
 
-def numbered_from_one(n_nodes: int) -> pa.Array:
-    return pa.array(np.arange(1, n_nodes + 1)).cast(pa.string())
-
-
-def simplify(edges: Edges, name: str) -> Network:
+def simplify(edges: Edges, name: str, weighted: bool = True) -> Network:
     """Drop loops and weightless edges, and fold repeats and directions, noting each.
 
-    Repeats in one direction count once if they are all mere copies, and otherwise add up. Of the two directions
-    the larger counts. So a network that lists every edge twice keeps its weights.
+    Repeats in one direction add up, and of the two directions the larger counts. Unless `weighted`, every edge is 1.
     """
     if edges.n_nodes == 0:
         raise InputError(f"{name} holds no nodes.")
@@ -86,40 +81,28 @@ def simplify(edges: Edges, name: str) -> Network:
     check_limit(name, "edges", len(edges.source), MAX_EDGES)
     if edges.weight is not None:
         check_weights(edges.weight, lambda index: f"{_describe(edges, index)} in {name}")
-    weight = np.ones(len(edges.source), bool) if edges.weight is None else edges.weight
+    weight = np.ones(len(edges.source), np.int32) if edges.weight is None else edges.weight
     is_loop = edges.source == edges.target
     kept = ~is_loop & (weight != 0)
     n_kept, n_loops = int(kept.sum()), int(is_loop.sum())
     ends = edges.source[kept].astype(np.int32, copy=False), edges.target[kept].astype(np.int32, copy=False)
-    directed, added = _without_repeats(*ends, weight[kept], edges.n_nodes)
+    directed = scipy.sparse.csr_array((weight[kept], ends), shape=(edges.n_nodes, edges.n_nodes))
+    # A file that lists every edge twice is no less unweighted.
+    weighted = weighted and not ((weight[kept] == 1).all() and (directed.data == directed.data[:1]).all())
+    if not weighted:
+        directed.data[:] = 1
     graph = directed.maximum(directed.T).astype(np.float64, copy=False)
     graph.sort_indices()
-    n_edges, weighted = graph.nnz // 2, edges.weight is not None
+    n_edges = graph.nnz // 2
     treatments = {
         "Self-loops left out": n_loops,
         "Edges of weight 0 left out": len(kept) - n_kept - n_loops,
-        "Repeated edges " + ("whose weights were added" if added else "counted once"): n_kept - directed.nnz,
+        "Repeated edges " + ("whose weights were added" if weighted else "counted once"): n_kept - directed.nnz,
         "Edges listed in both directions, made one" + " of the larger weight" * weighted: directed.nnz - n_edges,
     }
     notes = [f"{what}: {count:,}." for what, count in treatments.items() if count]
     reading = replace(edges.reading, notes=[_summary(graph), *edges.reading.notes, *notes, *_parts(graph)])
     return Network(graph, edges.names, reading)
-
-
-def _without_repeats(
-    source: np.ndarray, target: np.ndarray, weight: np.ndarray, n_nodes: int
-) -> tuple[scipy.sparse.csr_array, bool]:
-    """The directed network, and whether weights were added up for it."""
-    directed = scipy.sparse.csr_array((weight, (source, target)), shape=(n_nodes, n_nodes))
-    if directed.nnz == len(source) or weight.dtype == bool:
-        return directed, False
-    pair = source.astype(np.int64) * n_nodes + target
-    order = np.argsort(pair)
-    is_repeat, weight = np.diff(pair[order], prepend=-1) == 0, weight[order]
-    if np.any(is_repeat[1:] & (weight[1:] != weight[:-1])):
-        return directed, True
-    directed.data = weight[~is_repeat]
-    return directed, False
 
 
 def _describe(edges: Edges, index: int) -> str:

@@ -10,15 +10,14 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import strings
 from rsdask.inputs.limits import check_limit
 from rsdask.inputs.location import Location
-from rsdask.inputs.networks.attributes import check_only_weight_options, ignores_weights
+from rsdask.inputs.matrices.text import PIECE_BYTES, square_matrix
 from rsdask.inputs.networks.edge_columns import cells_of
-from rsdask.inputs.networks.edge_table import PIECE_BYTES, numbers_in
-from rsdask.inputs.networks.edges import MAX_NODES, Edges, check_declared_nodes, check_weights, numbered_from_one
+from rsdask.inputs.networks.edges import MAX_NODES, Edges, check_declared_nodes
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
-from rsdask.inputs.tables.table import SAMPLE_CELLS, Table
+from rsdask.inputs.tables.table import Table, sample_rows
 from rsdask.inputs.text.matrix_market import MatrixMarket
-from rsdask.inputs.text.numbers import detect_style, is_number
+from rsdask.inputs.text.numbers import is_number
 
 _NARROWEST_UNLABELLED = 5  # a narrower table without labels is an edge list
 
@@ -31,87 +30,46 @@ def not_square(name: str, n_rows: int, n_columns: int) -> InputError:
     )
 
 
-def matrix_edges(matrix: Any, name: str, options: ReadOptions, names: pa.Array | None = None) -> Edges:
-    check_only_weight_options(options, name)
+def matrix_edges(
+    matrix: Any, name: str, options: ReadOptions, names: pa.Array | None = None, kind: str = "adjacency matrix"
+) -> Edges:
+    if options.id_column or options.columns or set(options.exclude) - {"weight"}:
+        raise InputError(f"{name} has no columns to choose from; only --exclude weight applies to it.")
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise InputError(f"{name} has {matrix.ndim} dimensions of {matrix.dtype}; a network needs a real matrix.")
     if matrix.shape[0] != matrix.shape[1]:
         raise not_square(name, *matrix.shape)
     check_limit(name, "nodes", matrix.shape[0], MAX_NODES)
     entries = scipy.sparse.coo_array(matrix)
-    if not getattr(matrix, "has_canonical_format", True):
-        entries.sum_duplicates()
-    source, target, weight = entries.row, entries.col, entries.data.astype(np.float64, copy=False)
-    reading = Reading("adjacency matrix")
-    if ignores_weights(options):
-        return Edges(matrix.shape[0], source[weight != 0], target[weight != 0], None, names, reading)
-    return Edges(matrix.shape[0], source, target, weight, names, reading)
+    weight = entries.data != 0 if options.exclude else entries.data
+    return Edges(matrix.shape[0], entries.row, entries.col, weight.astype(np.float64, copy=False), names, Reading(kind))
 
 
 def read_matrix_market(location: Location, options: ReadOptions) -> Edges:
-    name, weighted = location.name, not ignores_weights(options)
-    check_only_weight_options(options, name)
     file = MatrixMarket(location, options)
-    if unfit := {"complex", "skew-symmetric", "hermitian"}.intersection(file.banner):
-        raise InputError(f"{name} is {unfit.pop()}; a network needs a real matrix with no negative entry.")
-    n_nodes = file.shape[0]
-    if n_nodes != file.shape[1]:
-        raise not_square(name, *file.shape)
-    source, target, weight = file.entries(("node", "weight"), check_weights if weighted else None)
-    check_declared_nodes(name, n_nodes, 2 * file.n_entries)
-    if file.dense and weight is not None:
-        present = np.flatnonzero(weight)
-        source, target, weight = target[present], source[present], weight[present]
-    return Edges(
-        n_nodes, source, target, weight if weighted else None, numbered_from_one(n_nodes), Reading("Matrix Market")
-    )
+    check_declared_nodes(file.name, file.shape[0], 2 * file.n_entries)
+    names = pa.array(np.arange(1, file.shape[0] + 1)).cast(pa.string())
+    return matrix_edges(file.load(mirrored=file.symmetry != "symmetric"), file.name, options, names, "Matrix Market")
 
 
 def is_matrix(table: Table) -> bool:
-    """Whether the header repeats the first column, or the table is as long as it is wide and all numbers."""
+    """Whether it is about as long as wide, and its header repeats a column or it is wide and all numbers."""
     head, width = table.head(), len(table.names)
-    if _row_labels(table) is not None:
-        return True
-    square = len(head[0]) in (width, width - _ends_blank(table)) or (
-        width > len(head[0]) and width * len(head[0]) >= SAMPLE_CELLS / 2
-    )
+    if not (0 <= width - len(head[0]) <= 3 or width > len(head[0]) >= min(sample_rows(width), 10)):
+        return False
+    header = {name.strip().casefold() for name in table.names[1:]} if table.has_header else set()
+    for at in {0, width - 1, table.index or 0}:
+        labels = {str(cell).strip().casefold() for cell in head[at].to_pylist()}
+        if len(header) >= len(labels) == len(head[0]) >= min(width - 2, 10) and 2 * len(labels & header) > len(labels):
+            return True
+    is_square = width - len(head[0]) <= 1 or len(head[0]) >= sample_rows(width)
     numeric = all(is_number(cell) for column in head[:20] for cell in cells_of(column))
-    return square and numeric and width >= _NARROWEST_UNLABELLED
+    return is_square and numeric and width >= _NARROWEST_UNLABELLED
 
 
 def table_edges(table: Table, options: ReadOptions) -> Edges:
-    label_at = _row_labels(table)
-    numeric = [at for at in range(len(table.names)) if at != label_at]
-    sample = (cell for column in table.head()[label_at is not None :][:200] for cell in cells_of(column))
-    style = detect_style(sample, table.delimiter, options.decimal, table.name)
-    blocks, labels = [], []
-    for parse in table.parts(PIECE_BYTES, range(len(table.names)), numeric, style.decimal):
-        piece = parse()
-        block = np.column_stack([numbers_in(piece.column(at), style, piece, "weight") for at in numeric])
-        blocks.append(scipy.sparse.csr_array(np.where(np.isnan(block), 0, block)))  # a blank cell is no edge
-        if label_at is not None:
-            labels += [str(label).strip() for label in piece.column(label_at).to_pylist()]
-    matrix = scipy.sparse.vstack(blocks, format="csr")
-    header = [table.names[at].strip() for at in numeric]
-    if len(header) == matrix.shape[0] + 1 and _ends_blank(table) and not matrix[:, [-1]].nnz:
-        matrix, header = matrix[:, :-1], header[:-1]
-    if label_at is not None and len(labels) == len(header):
-        if sorted(labels) != sorted(set(header)):
-            raise InputError(f"The rows and the columns of {table.name} must name the same nodes, each once.")
-        position = {label: at for at, label in enumerate(header)}
-        matrix, header = matrix[:, [position[label] for label in labels]], labels
-    return matrix_edges(matrix, table.name, options, strings(header) if table.has_header else None)
-
-
-def _ends_blank(table: Table) -> bool:
-    """Whether the last column looks like the one that a separator at the end of each line makes."""
-    return not (table.has_header and table.names[-1].strip()) and not cells_of(table.head()[-1])
-
-
-def _row_labels(table: Table) -> int | None:
-    at = table.index or 0
-    labels = [str(label).strip() for label in table.head()[at].to_pylist()]
-    names = table.names[: len(table.names) - _ends_blank(table)]
-    header = {name.strip() for column, name in enumerate(names) if column != at}
-    whole = len(labels) == len(header) or len(header) > len(labels) >= 10
-    return at if table.has_header and whole and len(set(labels)) == len(labels) and set(labels) <= header else None
+    matrix = square_matrix(table, options)
+    if len(set(matrix.ids or ())) < len(matrix.ids or ()):
+        raise InputError(f"{table.name} names a node twice.")
+    blocks = [scipy.sparse.csr_array(np.where(np.isnan(b), 0, b)) for b in matrix.blocks(PIECE_BYTES)]  # blank: no edge
+    return matrix_edges(scipy.sparse.vstack(blocks), table.name, options, strings(matrix.ids) if matrix.ids else None)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,26 +16,19 @@ from rsdask.inputs.arrow_arrays import strings
 from rsdask.inputs.formats import SUFFIXES, detect_format, is_zarr
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.matrices.text import PIECE_BYTES
 from rsdask.inputs.networks.attributes import igraph_edges, library_of, networkx_edges
-from rsdask.inputs.networks.edge_table import PIECE_BYTES, read_edge_tables
+from rsdask.inputs.networks.edge_table import read_edge_tables
 from rsdask.inputs.networks.edge_text import EdgeText, count_marks
 from rsdask.inputs.networks.edges import Edges, Network, simplify
-from rsdask.inputs.networks.gml import read_gml
-from rsdask.inputs.networks.graphml import read_graphml
+from rsdask.inputs.networks.files import TITLES, read_graph_file
 from rsdask.inputs.networks.matrices import is_matrix, matrix_edges, not_square, read_matrix_market, table_edges
-from rsdask.inputs.networks.pajek import read_pajek
 from rsdask.inputs.objects import open_object
 from rsdask.inputs.opening import open_file
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.frames import ArraysTable
 from rsdask.inputs.tables.table import Table
 
-_WHOLE_FILE_READERS: dict[str, Callable[[Location, ReadOptions], Edges]] = {
-    "mtx": read_matrix_market,
-    "pajek": read_pajek,
-    "gml": read_gml,
-    "graphml": read_graphml,
-}
 _EDGE_MARKS = {"gml": b"source", "graphml": b"source="}  # in other text, an edge is a line
 _READ_AT_ONCE_EDGES = 500_000
 _GUESSED_EDGES_A_NODE = 8
@@ -55,30 +48,24 @@ _UNREAD = {
     "a DIMACS file": r"\A(?:c\b.*\n)*p \w+ \d+ \d+\s+(?:c\b.*\n)*[ae] \d",
 }
 _UNREAD_SUFFIXES = {".adjlist": "a list of neighbours", ".lgl": "an LGL file", ".sif": "a Cytoscape SIF file"}
-_BY_SUFFIX = {
-    ".mtx": "mtx",
-    ".gml": "gml",
-    ".graphml": "graphml",
-    ".paj": "pajek",
-    ".net": "edgelist",
-    ".edges": "edgelist",
-    ".edgelist": "edgelist",
-}
+_BY_SUFFIX = {".mtx": "mtx", ".gml": "gml", ".graphml": "graphml", ".paj": "pajek"}
+_BY_SUFFIX |= dict.fromkeys((".net", ".edges", ".edgelist"), "edgelist")
 
 
+@dataclass
 class NetworkSource:
     """guess : the nodes and edges without reading, or None if the input must be read to tell."""
 
-    def __init__(
-        self, name: str, list_edges: Callable[[], Edges], guess: Callable[[], tuple[int, int] | None] = lambda: None
-    ) -> None:
-        self.name, self._list_edges, self._guess = name, list_edges, guess
-        self._early: Network | None = None
+    name: str
+    list_edges: Callable[[], Edges]
+    guess: Callable[[], tuple[int, int] | None] = lambda: None
+    weighted: bool = True
+    _early: Network | None = None
 
     @cached_property
     def estimate(self) -> tuple[int, int]:
         """Nodes and edges. A small input is simply read."""
-        guess = self._guess()
+        guess = self.guess()
         if guess is not None and guess[1] > _READ_AT_ONCE_EDGES:
             return guess
         self._early = self.read()
@@ -86,10 +73,14 @@ class NetworkSource:
 
     def read(self) -> Network:
         early, self._early = self._early, None
-        return early or simplify(self._list_edges(), self.name)
+        return early or simplify(self.list_edges(), self.name, self.weighted)
 
 
 def open_network(data: Any, options: ReadOptions) -> NetworkSource:
+    return replace(_open(data, options), weighted="weight" not in options.exclude)
+
+
+def _open(data: Any, options: ReadOptions) -> NetworkSource:
     paths = [data] if isinstance(data, str | os.PathLike) else data if isinstance(data, list | tuple) else []
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         return _open_files([file for path in paths for file in list_files(path)], options)
@@ -111,10 +102,11 @@ def open_network(data: Any, options: ReadOptions) -> NetworkSource:
 def _open_files(files: list[Location], options: ReadOptions) -> NetworkSource:
     name = files[0].name + (f" and {len(files) - 1:,} more" if len(files) > 1 else "")
     formats = [options.format or network_format(file) for file in files]
-    if len(files) == 1 and formats[0] in _WHOLE_FILE_READERS:
-        read, mark = _WHOLE_FILE_READERS[formats[0]], _EDGE_MARKS.get(formats[0], b"\n")
+    if len(files) == 1 and (kind := formats[0]) in (*TITLES, "mtx"):
+        read = partial(read_graph_file, kind) if kind in TITLES else read_matrix_market
+        mark = _EDGE_MARKS.get(kind, b"\n")
         return NetworkSource(name, partial(read, files[0], options), lambda: _guess(count_marks(files[0], mark)))
-    if set(formats) & set(_WHOLE_FILE_READERS):
+    if set(formats) & {*TITLES, "mtx"}:
         raise _not_edge_lists(name)
 
     def contents() -> list[Matrix | Table]:

@@ -3,6 +3,7 @@
 import re
 import zipfile
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -15,9 +16,9 @@ from rsdask.inputs.location import Location, reading_errors
 from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import cell_text
-from rsdask.inputs.tables.table import Table, parts_of, sample_rows
+from rsdask.inputs.tables.table import Table, sample_rows
 from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, piece_of
-from rsdask.inputs.text.layout import detect_layout
+from rsdask.inputs.text.layout import find_layout
 from rsdask.inputs.text.numbers import is_number
 from rsdask.options import did_you_mean
 
@@ -35,10 +36,10 @@ class ExcelTable(Table):
         self.name = f"sheet {self.key!r} of {location.name}"
         self._first_line = options.skip_rows + 1
         first = list(islice(self._records(), sample_rows(self._sheet.width) + 30))
-        layout = detect_layout(first, options.header, self.name)
+        layout = find_layout(first, options.header, self.name)
         self._first_line, self.has_header = layout.first_line, layout.names is not None
         self.names = layout.names or [""] * layout.width
-        self.notes, self.warnings = [f"The rows are those of sheet {self.key!r}.", *layout.notes], list(layout.warnings)
+        self.notes = [f"The rows are those of sheet {self.key!r}.", *layout.notes]
         rows = [row for row in first if row.line >= layout.first_line]
         self._head = list(piece_of(rows, layout.width, self.name).columns)
 
@@ -51,7 +52,9 @@ class ExcelTable(Table):
     def parts(
         self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
     ) -> Iterator[Callable[[], Piece]]:
-        return parts_of(self._records(), len(self.names), max_bytes, self.name, "row")
+        records, width = self._records(), len(self.names)
+        while group := list(islice(records, max(1, max_bytes // (64 * width)))):  # a cell takes about 64 bytes
+            yield partial(piece_of, group, width, self.name, "row")
 
     def _records(self) -> Iterator[Record]:
         for number, row in enumerate(self._sheet.iter_rows(), 1):

@@ -66,7 +66,6 @@ class TableReader(Reader):
             if f.decimal
         ]
         self._found = Findings(notes=dict.fromkeys([*units, *marks, *first.notes]))
-        self._found.warnings = dict.fromkeys(_warnings(first, self.decoder.style))
 
     def _with_checks(self, decoder: "TableDecoder") -> "TableDecoder":
         """Set what every row is to be checked for."""
@@ -106,7 +105,6 @@ class TableReader(Reader):
             selection.id_column,
             {name: TEXT if why == EMPTY and found.filled[name] else why for name, why in selection.left_out.items()},
             notes=list(found.notes),
-            warnings=list(found.warnings),
             array=self.first.key,
             id_type=None if found.odd_ids else selection.id_type,
             model=next(iter(found.models), None),
@@ -138,12 +136,7 @@ class TableReader(Reader):
             )
         if findings.n_first_id > 1:
             doubt(f"{name} has one value in each line, and several lines for an id, not a row for each item.", PIVOT)
-        notes, warnings = self._found.notes | findings.notes, self._found.warnings | findings.warnings
-        self._found = replace(findings, notes=notes, warnings=warnings)
-
-
-def _warnings(table: Table, style: NumberStyle) -> list[str]:
-    return table.warnings + ([style.warning] if style.warning else [])
+        self._found = replace(findings, notes=self._found.notes | findings.notes)
 
 
 @dataclass(frozen=True)
@@ -199,8 +192,8 @@ class TableDecoder:
     def from_json(cls, fields: dict[str, Any]) -> "TableDecoder":
         features = [Feature(**feature | {"dtype": np.dtype(feature["dtype"])}) for feature in fields["features"]]
         selection = Selection([feature.name for feature in features], features, chosen=True)
-        options, style = ReadOptions(**fields["options"]), NumberStyle(**fields["style"])
-        return cls(selection, options, fields["name"], style, fields["row_bytes"])
+        style = NumberStyle(fields["style"]["decimal"], fields["style"]["grouping"])
+        return cls(selection, ReadOptions(**fields["options"]), fields["name"], style, fields["row_bytes"])
 
     def blocks(
         self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings
@@ -236,7 +229,6 @@ class TableDecoder:
             else:
                 yield from (block for block, _ in converted)
         findings.notes |= dict.fromkeys(table.notes if span.is_first else ())
-        findings.warnings |= dict.fromkeys(_warnings(table, styles[0] if styles else POINT))
 
     @cached_property
     def _dtype(self) -> np.dtype:

@@ -179,8 +179,6 @@ def _find(selection: Selection, table: Table, free: list[int], excluded: list[st
     for index, sample in _samples(table, [index for index in free if index not in ruled_out]).items():
         name = names[index]
         verdict = judge(name, sample, text_is_declared)
-        if index in table.declared_numeric and not verdict.feature and verdict.why != EMPTY:
-            verdict = Verdict(_as_numbers(selection, table, name, sample))
         verdicts[name] = replace(verdict, tucked=True) if index in table.inner else verdict
     verdicts |= _outweighed(verdicts) | ({} if options.as_is else _codes(verdicts))
     selection.features = [verdict.feature for verdict in verdicts.values() if verdict.feature]

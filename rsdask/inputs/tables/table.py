@@ -2,14 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import partial
-from itertools import islice
+from collections.abc import Callable, Collection, Iterator
 
 import pyarrow as pa
 
 from rsdask.inputs.arrow_arrays import Piece
-from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, piece_of
+from rsdask.inputs.text.fields import SAMPLE_ROWS
 
 SAMPLE_CELLS = 100_000
 
@@ -20,7 +18,6 @@ class Table(ABC):
     names : the columns' headers as written; they may be empty or repeat.
     typed : the format declares types, so text is not expected to hold numbers.
     declared : column -> why its declared type rules it out by default.
-    declared_numeric : columns of text that the format declares to hold numbers.
     inner : columns that are not stored as such, but found inside others or made from the index. They come last.
     index : the column that the format marks as the names of rows.
     key : which of its file's sheets or arrays this is.
@@ -46,9 +43,7 @@ class Table(ABC):
 
     def __init__(self) -> None:
         self.declared: dict[int, str] = {}
-        self.declared_numeric: set[int] = set()
         self.notes: list[str] = []
-        self.warnings: list[str] = []
 
     @abstractmethod
     def head(self) -> list[pa.Array]:
@@ -83,12 +78,3 @@ class Table(ABC):
 
 def sample_rows(width: int) -> int:
     return min(SAMPLE_ROWS, max(10, SAMPLE_CELLS // max(1, width)))
-
-
-def parts_of(
-    records: Iterable[Record], width: int, max_bytes: int, name: str, unit: str = "line"
-) -> Iterator[Callable[[], Piece]]:
-    """`Table.parts` for rows that are split in Python, where a cell takes about 64 bytes."""
-    remaining = iter(records)
-    while group := list(islice(remaining, max(1, max_bytes // (64 * max(1, width))))):
-        yield partial(piece_of, group, width, name, unit)

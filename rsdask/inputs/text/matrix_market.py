@@ -1,116 +1,68 @@
-"""Matrix Market files. SciPy's reader wants an exact banner and believes any size that it is told."""
+"""Matrix Market files, by SciPy. It wants an exact banner, believes any size, and reads 1,5 as 1: hence the checks."""
 
 import re
-from collections.abc import Callable
-from dataclasses import replace
-
-import numpy as np
-import pyarrow as pa
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import Piece, to_numpy
-from rsdask.inputs.location import Location
-from rsdask.inputs.options import WHITESPACE, ReadOptions
-from rsdask.inputs.text.decoding import Text
-from rsdask.inputs.text.delimited import Delimited
-from rsdask.inputs.text.layout import Layout
-from rsdask.inputs.text.numbers import NumberStyle
+from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.text.decoding import count_lines, read_chunks, read_lines
 
-_SIZES = re.compile(r"\s*([0-9]{1,18})\s+([0-9]{1,18})(?:\s+([0-9]{1,18}))?\s*")
-_FIELDS = ("real", "double", "integer", "unsigned-integer", "complex", "pattern")
-_SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
-_PIECE_BYTES = 2**25
-
-CheckValues = Callable[[np.ndarray, Callable[[int], str]], None]
+_STRAY = re.compile(rb"(?i)inf(inity)?|nan|([^-+.0-9e\s])")
 
 
 class MatrixMarket:
-    """The heading is read at once, and the entries on request.
-
-    banner : its words, in lower case. n_entries : as declared; a file with a symmetry lists only one triangle.
-    """
+    """The heading is read at once, and the entries by `load`. n_entries : as listed, so one triangle if symmetric."""
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
         self._location, self._options, self.name = location, options, location.name
-        self.banner: list[str] = []
-        self._size_line, line = self._find_sizes()
-        self.dense = "array" in self.banner
-        self.field = next((word for word in self.banner if word in _FIELDS), "real")
-        self.symmetry = next((word for word in self.banner if word in _SYMMETRIES), "general")
-        if "vector" in self.banner:
-            raise InputError(f"{self.name} is a vector, not a matrix.", "Save it as a matrix of one column.")
-        sizes = _SIZES.fullmatch(line)
-        if sizes is None or (sizes[3] is None) != self.dense:
+        lines = (pair for pair in read_lines(location, options.encoding) if pair[0] > options.skip_rows)
+        banner: list[str] = []
+        self._size_line, sizes = 1, []
+        for self._size_line, line in lines:
+            banner = banner or line.lower().split() * ("matrixmarket" in line.lower())
+            if (sizes := line.partition("%")[0].split()) and not line.startswith("```"):
+                break
+        self.dense = "array" in banner
+        self.symmetry = next((word for word in banner if word.endswith("symmetric")), "general")
+        if unfit := {"complex", "hermitian", "vector"}.intersection(banner):
+            raise InputError(f"{self.name} is declared {unfit.pop()}; rsdask needs a matrix of real numbers.")
+        if len(sizes) != 3 - self.dense or not all(re.fullmatch("[0-9]{1,18}", size) for size in sizes):
             raise InputError(
                 f"Line {self._size_line} of {self.name} should give the rows, columns and entries of a Matrix Market "
-                "file.",
+                "file, with spaces between.",
                 "If it is an edge list, add --format edgelist.",
             )
-        self.shape = n_rows, n_columns = int(sizes[1]), int(sizes[2])
-        self._gap = int(self.symmetry == "skew-symmetric")  # its diagonal is not listed
-        in_full = n_rows * n_columns if self.symmetry == "general" else n_rows * (n_rows + 1 - 2 * self._gap) // 2
-        self.n_entries = in_full if self.dense else int(sizes[3])
+        self.shape = int(sizes[0]), int(sizes[1])
+        self.n_entries = self.shape[0] * self.shape[1] if self.dense else int(sizes[2])
+        if self.n_entries > location.unpacked_size() * (16 if location.compression() else 1):
+            raise InputError(f"{self.name} is truncated: it declares {self.n_entries:,} entries.", "Copy it again.")
+        # Banners are often wrong about this, so the first entry decides.
+        first = next((fields for _, line in lines if (fields := line.partition("%")[0].split())), [])
+        self.field = "pattern" if len(first) == 2 and not self.dense else "integer" if "integer" in banner else "real"
+        self._sizes = " ".join(sizes)
 
-    def entries(
-        self, words: tuple[str, str] = ("index", "value"), check: CheckValues | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """Rows and columns from 0, and values if there are any, as listed. `words` name these in messages."""
-        columns = self._columns(words, check)
-        if len(columns[0]) != self.n_entries:
-            raise InputError(
-                f"{self.name} declares {self.n_entries:,} entries and holds {len(columns[0]):,}.",
-                f"It is truncated or damaged; if not, correct line {self._size_line}.",
-            )
-        if not self.dense:
-            return columns[0], columns[1], columns[2] if columns[2:] else None
-        if self.symmetry == "general":
-            across, down = np.divmod(np.arange(self.n_entries), self.shape[0] or 1)
-        else:
-            across, down = np.triu_indices(self.shape[0], self._gap)
-        return down, across, columns[0]
+    def load(self, mirrored: bool = True) -> Any:
+        """Of float64: an array if `dense`, else in COO form. mirrored : add the triangle that is not listed."""
+        from scipy.io import mmread
 
-    def _find_sizes(self) -> tuple[int, str]:
-        for number, line in enumerate(Text(self._location, self._options.encoding).lines(), 1):
-            if number <= self._options.skip_rows or not line.strip():
-                continue
-            if not line.lstrip().startswith("%"):
-                return number, line
-            self.banner = self.banner or (line.lower().split() if "matrixmarket" in line.lower() else [])
-        raise InputError(f"{self.name} ends before it gives its size.")
+        chunks = self._chunks(self.symmetry if mirrored or self.dense else "general")
+        with reading_errors(self.name):
+            return mmread(SimpleNamespace(read=lambda _: next(chunks, b"")), spmatrix=False)
 
-    def _columns(self, words: tuple[str, str], check: CheckValues | None) -> list[np.ndarray]:
-        below = replace(self._options, skip_rows=self._size_line, delimiter=WHITESPACE)
-        lines = Delimited(self._location, below, comments="%")
-        n_ends = 0 if self.dense else 2
-        width = 1 if self.dense else 3 if lines.sample and len(lines.sample[0].fields) > 2 else 2
-        lines.layout = Layout(None, width, self._size_line + 1)
-        style = NumberStyle("," if below.decimal == "comma" else ".", grouping=False)
-        columns: list[list[np.ndarray]] = [[np.empty(0, "i4" if at < n_ends else "f8")] for at in range(width)]
-        for piece in lines.pieces(_PIECE_BYTES, range(width), style.decimal):
-            for at, parts in enumerate(columns):
-                values = _numbers(piece, at, style, words[at >= n_ends])
-                if at < n_ends:
-                    values = _indices(values, self.shape[at], piece, words[0])
-                elif check is not None:
-                    check(values, piece.place)
-                parts.append(values)
-        return [np.concatenate(parts) for parts in columns]
-
-
-def _numbers(piece: Piece, at: int, style: NumberStyle, what: str) -> np.ndarray:
-    column = piece.column(at)
-    values, word = (to_numpy(column), None) if column.type == pa.float64() else style.parse_array(column)
-    if word is not None:
-        raise InputError(
-            f"The {what} {str(column[word])[:50]!r} on {piece.place(word)} is not a number.",
-            "Correct it; if numbers use another decimal mark, give --decimal.",
-        )
-    return values
-
-
-def _indices(values: np.ndarray, length: int, piece: Piece, what: str) -> np.ndarray:
-    bad = ~((values >= 1) & (values <= min(length, 2**31 - 1)) & (values == np.floor(values)))
-    if bad.any():
-        place, value = piece.place(int(bad.argmax())), values[bad.argmax()]
-        raise InputError(f"The {what} {value:g} on {place} is not a whole number from 1 to {length:,}.")
-    return values.astype(np.int32) - 1
+    def _chunks(self, symmetry: str) -> Iterator[bytes]:
+        kind = f"{'array' if self.dense else 'coordinate'} {self.field.replace('integer', 'real')} {symmetry}"
+        yield (f"%%MatrixMarket matrix {kind}\n" + "%\n" * (self._size_line - 2) + f"{self._sizes}\n").encode()
+        for line, chunk in read_chunks(self._location, self._options.encoding, 2**22, self._size_line + 1):
+            chunk = chunk.replace(b",", b".") if self._options.decimal == "comma" else chunk
+            if chunk.translate(None, b"0123456789+-.eE \t\n"):
+                chunk = re.sub(rb"%.*|```", b"", chunk)
+                if stray := next((found for found in _STRAY.finditer(chunk) if found[2]), None):
+                    line += count_lines(chunk[: stray.start()])
+                    raise InputError(
+                        f"Line {line} of {self.name} holds more than plain numbers.",
+                        "Correct it; for decimal commas, give --decimal comma.",
+                    )
+            yield chunk

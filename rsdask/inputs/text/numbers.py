@@ -56,7 +56,6 @@ class NumberStyle:
 
     decimal: str = "."
     grouping: bool = True
-    warning: str | None = None
 
     def parse(self, cell: str) -> float | None:
         """The value of a cell: NaN if it is missing, None if it is a word."""
@@ -166,44 +165,31 @@ def detect_style(
     """
     if decimal is not None:
         return POINT if decimal == "point" else COMMA
-    votes, n_unmarked = {".": 0, ",": 0}, 0
-    either: dict[str, str] = {}
+    votes, either = {".": 0, ",": 0}, []
     for cell in dict.fromkeys(cells):
         if max(votes.values()) > _DECISIVE_VOTES:
             break
-        ordinary = _ORDINARY.fullmatch(cell)
-        if ordinary and ordinary[1] is not None and len(ordinary[1]) != 3:
-            votes["."] += 1
-            continue
-        if cell.isascii() and "," not in cell and "." not in cell:
-            n_unmarked += is_number(cell)
-            continue
-        as_point, as_comma = POINT.parse(cell), COMMA.parse(cell)
-        if (as_point is None) != (as_comma is None):
+        if (ordinary := _ORDINARY.fullmatch(cell)) and len(ordinary[1] or "") != 3:
+            votes["."] += ordinary[1] is not None
+        elif ((as_point := POINT.parse(cell)) is None) != ((as_comma := COMMA.parse(cell)) is None):
             votes["." if as_comma is None else ","] += 1
-        elif as_point is not None and abs(as_point - (as_comma or 0)) > 0:
-            mark = "," if "," in cell else "."
-            either[mark] = min(cell.strip(), either.get(mark, cell.strip()))
+        elif as_point and abs(as_point - (as_comma or 0)) > 0 and ("," in cell or delimiter == ";"):
+            either.append(cell.strip())
     if any(votes.values()):
         return POINT if votes["."] >= votes[","] else COMMA
     if earlier is not None and earlier.grouping:
         return earlier
-    if "," not in either and ("." not in either or delimiter != ";"):
-        return NumberStyle(".", grouping=False)
-    return _style_of_ambiguous(either, n_unmarked > 0, delimiter, name)
+    if either:
+        raise InputError(
+            f"In {name}, the mark in {either[0]!r} could be a decimal mark or separate thousands.",
+            "Say which mark is decimal with --decimal point or --decimal comma.",
+        )
+    return NumberStyle(".", grouping=False)
 
 
-def _style_of_ambiguous(either: dict[str, str], has_unmarked: bool, delimiter: str | None, name: str) -> NumberStyle:
-    """Every mark is followed by three digits, as in 1,234: only the separator of fields gives a hint."""
-    example = either.get(",") or either["."]
-    doubt = f"In {name}, the mark in {example!r} could be a decimal mark or separate thousands"
-    if delimiter == ",":
-        return NumberStyle(".", warning=f"{doubt}; it was read as thousands. If not, give --decimal comma.")
-    if delimiter == ";" and "," in either:
-        return NumberStyle(",", warning=f"{doubt}; it was read as decimal. If not, give --decimal point.")
-    if delimiter == ";" and not has_unmarked:
-        return NumberStyle(".", warning=f"{doubt}; it was read as decimal. If not, give --decimal comma.")
-    raise InputError(f"{doubt}.", "Say which mark is decimal with --decimal point or --decimal comma.")
+def is_value(cell: str) -> bool:
+    """A number, with or without a unit, or a vector."""
+    return is_number(cell) or any(split(cell) is not None for split in (split_vector, split_unit, split_loosely))
 
 
 def split_unit(cell: str) -> str | None:

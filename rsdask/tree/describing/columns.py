@@ -18,7 +18,7 @@ from rsdask.inputs.annotations import UNKNOWN, USUAL_NAMES, Annotated, open_anno
 from rsdask.inputs.arrow_arrays import strings, to_mask, to_numpy
 from rsdask.inputs.options import FORMATS, ReadOptions
 from rsdask.inputs.tables.cells import to_ids
-from rsdask.inputs.text.numbers import detect_style
+from rsdask.inputs.text.numbers import COMMA, POINT, detect_style
 from rsdask.tree.describing.request import Request
 from rsdask.tree.describing.sample import Sample
 from rsdask.tree.describing.terms import tokenise
@@ -51,7 +51,9 @@ class Column:
     @cached_property
     def numbers(self) -> np.ndarray:
         """NaN where a cell is empty or no number."""
-        style = detect_style(self.cells[:5000], self.delimiter, None, self.name)
+        cells = self.cells[:5000]
+        usual = {",": POINT, ";": COMMA if "," in "".join(cells) else POINT}  # for 1,234: there is no --decimal here
+        style = detect_style(cells, self.delimiter, None, self.name, usual.get(self.delimiter or ""))
         return style.parse_array(strings(self.cells))[0]
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 
 from benchmarks.workloads import WORKLOADS
 
@@ -22,6 +23,7 @@ UCI_SCALING = {
     "optdigits": "none",
     "synthetic-control": "none",
 }
+EMBEDDINGS = {"clinc150": "cosine", "banking77": "cosine", "worm-neurons": "euclidean"}
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,21 @@ def faces() -> Labelled:
     """The Olivetti faces as rows of pixels."""
     images, people = face_images()
     return labelled("faces", images.reshape(len(images), -1), people)
+
+
+def embedding(name: str, column: str = "label") -> Labelled:
+    """One of EMBEDDINGS, with the classes of this column."""
+    table = pq.read_table(shared_file(f"data/embeddings/{name}.parquet"))
+    rows = np.stack(table["embedding"].to_numpy()).astype(np.float32)
+    return labelled(name, rows, table[column].to_numpy(), EMBEDDINGS[name])
+
+
+def with_near_copies(rows: np.ndarray, originals: int, each: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, then noisy copies of some; and the original of each. The noise is a share of the rows' deviation."""
+    rng = np.random.default_rng(0)
+    sources = np.repeat(rng.choice(len(rows), originals, replace=False), each)
+    copies = rows[sources] + noise * rows.std() * rng.normal(size=(len(sources), rows.shape[1]))
+    return np.vstack([rows, copies]).astype(np.float32), np.append(np.arange(len(rows)), sources)
 
 
 def workload(name: str, n_rows: int) -> Labelled:

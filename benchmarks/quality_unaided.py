@@ -9,12 +9,12 @@ import argparse
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-import pyarrow.parquet as pq
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
 from sklearn.metrics.cluster import contingency_matrix
 
 import rsdask
-from benchmarks.datasets import Labelled, labelled, shared_file, uci_sets
+from benchmarks.datasets import EMBEDDINGS, Labelled, embedding, labelled, uci_sets, workload
+from benchmarks.quality import other_real_sets
 from benchmarks.quality_peers import DEFAULT_PEERS, as_points
 from benchmarks.quality_shapes import shapes
 
@@ -22,10 +22,7 @@ OWN = ("suggested", "suggested, polished", "true K", "true K, polished", "streng
 
 
 def embeddings() -> Iterator[Labelled]:
-    for name, metric in (("clinc150", "cosine"), ("banking77", "cosine"), ("worm-neurons", "euclidean")):
-        table = pq.read_table(shared_file(f"data/embeddings/{name}.parquet"))
-        rows = np.stack(table["embedding"].to_numpy()).astype(np.float32)
-        yield labelled(name, rows, table["label"].to_numpy(), metric)
+    return map(embedding, EMBEDDINGS)
 
 
 def few_classes() -> Iterator[Labelled]:
@@ -37,11 +34,30 @@ def few_classes() -> Iterator[Labelled]:
             yield labelled(f"{count} of {data.name}", data.rows[kept], data.classes[kept], data.metric)
 
 
+def small_classes() -> Iterator[Labelled]:
+    """A few random rows of each class, likewise; then classes of very unequal size."""
+    rng = np.random.default_rng(102)
+    for data in embeddings():
+        members = [rng.permutation(np.flatnonzero(data.classes == one)) for one in range(data.n_classes)]
+        for name, counts in (("5", [5]), ("20", [20]), ("3 to 100", [3, 6, 12, 25, 50, 100])):
+            kept = np.concatenate([rows[: counts[at % len(counts)]] for at, rows in enumerate(members)])
+            yield labelled(f"{name} each of {data.name}", data.rows[kept], data.classes[kept], data.metric)
+
+
+def fashion_sample() -> Labelled:
+    """Fashion-MNIST's test images."""
+    data = workload("fashion", 70_000)
+    return labelled("fashion, 10,000", data.rows[60_000:], data.classes[60_000:])
+
+
 GROUPS: dict[str, Callable[[], Iterable[Labelled]]] = {
     "embeddings": embeddings,
     "few": few_classes,
+    "small": small_classes,
+    "real": lambda: [*other_real_sets(), fashion_sample()],
     "uci": uci_sets,
     "shapes": shapes,
+    "fresh-shapes": lambda: shapes(103),
 }
 
 

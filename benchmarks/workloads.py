@@ -132,8 +132,23 @@ def phrases(n_rows: int, seed: int = 0) -> Batches:
         yield _unit(rows), np.zeros(len(rows), np.int32)
 
 
+def tiles(n_rows: int, seed: int = 0) -> Batches:
+    """clinc150 on its first 64 principal axes, many times over. Each copy is turned, with classes of its own."""
+    from benchmarks.datasets import embedding  # which imports this module
+
+    data, rng = embedding("clinc150"), np.random.default_rng(seed)
+    centred = data.rows - data.rows.mean(axis=0)
+    tile = _unit(centred @ np.linalg.eigh(centred.T @ centred).eigenvectors[:, -64:])
+    turns = np.linalg.qr(rng.normal(size=(-(-n_rows // len(tile)), 64, 64))).Q.astype(np.float32)
+    for batch in np.split(rng.permutation(n_rows), range(100_000, n_rows, 100_000)):
+        rows, copies = tile[batch % len(tile)], batch // len(tile)
+        for copy in np.unique(copies):
+            rows[copies == copy] = rows[copies == copy] @ turns[copy]
+        yield rows, (data.n_classes * copies + data.classes[batch % len(tile)]).astype(np.int32)
+
+
 WORKLOADS: dict[str, Callable[[int], Batches]] = {
-    make.__name__: make for make in (phrases, words, fashion, mix, embed, plane)
+    make.__name__: make for make in (phrases, words, tiles, fashion, mix, embed, plane)
 }
 
 

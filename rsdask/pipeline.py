@@ -2,30 +2,22 @@
 
 One level of RS is: find each node's nearest neighbour, link and prune the nodes into a forest, commit the forest,
 and form a root for each of its trees. Under `midpoint`, the paper's linkage, the roots are the next level's nodes.
-`graph` and `ward` branch off after level 1, and merge its clusters by a cost of their own.
+`graph` and `ward` make level 1 in the same way, and merge its clusters by a cost of their own.
 """
 
 import logging
-import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsdask.core.forest import Chunks, Forest
-from rsdask.core.level import NO_LINK, id_dtype
 from rsdask.linkages import graph, ward
-from rsdask.linkages.levels import commit_merges, merges_once
-from rsdask.linkages.suggesting import suggest_clusters
-from rsdask.linkages.weights import weigh
-from rsdask.neighbours.copies import Copies
+from rsdask.linkages.levels import commit_nearest
+from rsdask.linkages.suggesting import suggest_clusters, suggestion_record
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import Plan, add_up
-from rsdask.runtime.executors import release_memory
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.space import Space
-from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, RunRecord
 from rsdask.store.run import level_part
@@ -46,7 +38,10 @@ class Pipeline:
         if linkage is None or self.space.has_own_levels:
             return demand
         least = linkage.least_task_bytes(*self.space.shape(record))
-        return replace(demand, least_task_bytes=max(demand.least_task_bytes, least))
+        held = demand.coordinator_bytes + (
+            graph.COORDINATOR_ROW_BYTES * self.space.shape(record)[0] if linkage is graph else 0
+        )
+        return replace(demand, coordinator_bytes=held, least_task_bytes=max(demand.least_task_bytes, least))
 
     def plan(self, budget: Budget) -> Plan:
         """The space's own entries, and the sum over its stages and those of the linkage."""
@@ -68,11 +63,12 @@ class Pipeline:
         space = self.space.on(session.run, session)
         if space.has_own_levels:
             return space.commit_levels()
-        if space.options.linkage == "midpoint":
-            _climb(space)
+        if space.options.linkage == "graph":
+            suggestions = graph.commit_levels(space)
         else:
-            _merge_first_level(space)
-        return _count_oddities(space) | suggest_clusters(session)
+            (ward.commit_levels if space.options.linkage == "ward" else _climb)(space)
+            suggestions = suggest_clusters(session)
+        return _count_oddities(space) | suggestion_record(*suggestions)
 
 
 def _climb(space: Space) -> None:
@@ -86,69 +82,7 @@ def _climb(space: Space) -> None:
             space.form_roots(below)
             space.session.scratch(str(below)).remove()
         formed = number = number + 1
-        n_clusters = _commit_level(space, number, k=1)
-
-
-def _merge_first_level(space: Space) -> None:
-    """Level 1 as in the paper; above it, all the merges among its clusters, stored as levels."""
-    linkage = _LINKAGES[space.options.linkage]
-    if space.run.n_levels() == 0:
-        _commit_level(space, 1, linkage.first_level_neighbours(space))
-    if space.run.level_record(1)["n_clusters"] > 1:
-        if not space.session.is_done("2/tree"):
-            # The merges behind any higher levels are lost, and another release may find others.
-            space.run.discard_levels_above(1)
-        commit_merges(space.session, merges_once(space.session, "2/tree", linkage.all_merges, space))
-    elif linkage is graph:
-        # There is nothing to merge, but weighing is what keeps the graph.
-        weigh(space, "2/tree", graph.first_level_neighbours(space))
-
-
-def _commit_level(space: Space, number: int, k: int) -> int:
-    """Search for k neighbours, link and prune by the first, and commit. Returns the level's number of clusters."""
-    session, options = space.session, space.options
-    neighbours = space.neighbours(number, k)
-    copies = space.copies() if number == 1 else Copies()
-    record, n_nodes = neighbours.record.copy(), neighbours.n_rows
-    if number == 1:
-        record["n_copies"] = copies.n_copies
-    aside = session.scratch(f"{number}/squares")
-    with session.timing(f"{number}/link"):
-        forest = Forest(n_nodes, options.seed)
-        forest.link(neighbours.link.chunks(), neighbours.squared.chunks())
-        if not space.is_euclidean:
-            record["n_negative"] = forest.n_negative
-        if copies.first is not None:
-            forest.link_copies(copies.first.chunks())
-        elif n_nodes > 1 and not forest.n_linked:
-            return space.run.commit_pieces(number, n_nodes, _disconnected(n_nodes), record | {"disconnected": True})
-        squares = _put_aside(aside, n_nodes, forest)
-        forest.prune(options.alpha, squares)
-    with session.timing(f"{number}/commit"):
-        record |= {"n_pruned": forest.n_pruned, "chains_grouped": forest.chains_grouped}
-        n_clusters = space.run.commit_pieces(number, n_nodes, forest.pieces(squares(), space.unit), record)
-    del forest
-    aside.remove()
-    release_memory()
-    return n_clusters
-
-
-def _put_aside(folder: Folder, n_nodes: int, forest: Forest) -> Callable[[], Chunks]:
-    """Keep the forest's squared lengths, in scratch space if they are over a chunk. Returns their reader."""
-    stored = Array.new(folder, (n_nodes,), np.float64)
-    if stored.n_chunks == 1:
-        return list(forest.squares(n_nodes)).copy
-    stored.write_chunks(forest.squares(stored.chunk_rows))
-    return stored.chunks
-
-
-def _disconnected(n_nodes: int) -> Iterator[dict[str, np.ndarray]]:
-    """The pieces of the top level over parts that are infinitely far apart."""
-    for start, stop in row_ranges(n_nodes, rows_per_chunk(())):
-        link, distance = np.zeros(stop - start, id_dtype(n_nodes)), np.full(stop - start, math.inf)
-        if start == 0:
-            link[0], distance[0] = NO_LINK, 0.0
-        yield {"parent": np.zeros_like(link), "link": link, "distance": distance}
+        n_clusters = commit_nearest(space, number)
 
 
 def _count_oddities(space: Space) -> RunRecord:

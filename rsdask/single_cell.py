@@ -1,5 +1,6 @@
 """Cluster the cells of an AnnData object, in the manner of `scanpy.tl.leiden`."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from typing import Any, Unpack
 
@@ -11,6 +12,11 @@ from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.arrays.annotated import neighbours_source
 from rsdask.keywords import CellKeywords
 from rsdask.options import Shape, did_you_mean, whole_number
+
+log = logging.getLogger(__name__)
+
+# With a larger share of lists that are short of neighbours, a graph no longer fits its cells.
+_SHORT_LISTS = 0.05
 
 
 def cluster_anndata(
@@ -31,7 +37,8 @@ def cluster_anndata(
         each, named like "rsdask_k8", beside the suggested cut.
     use_rep : "X", or a key of `obsm` or `layers`.
     neighbors_key : the key in `uns` of a graph from `scanpy.pp.neighbors`. With neither this nor `use_rep`,
-        the first that exists of the graph "neighbors", its representation, `obsm["X_pca"]` and `X` is used.
+        the first that exists of the graph "neighbors", its representation, `obsm["X_pca"]` and `X` is used. A graph
+        that has lost neighbours, because cells were removed since, gives way to its representation.
     restrict_to : a column of `obs` and some of its categories. Only those cells are clustered, into categories
         like "2,0" and "2,1"; the others keep theirs. The default column is then "rsdask_R".
     all_levels : also write a column for each level, named like "rsdask_level2".
@@ -49,7 +56,13 @@ def cluster_anndata(
     if use_rep is not None and neighbors_key is not None:
         raise InputError("use_rep and neighbors_key each say what to cluster; give only one.")
     linkage = linkage_for(options.get("store"), linkage, options.get("overwrite", False))
-    if use_rep is None and (neighbors_key is not None or _graph_suits(adata, linkage, options)):
+    has_graph = use_rep is None and (neighbors_key is not None or _graph_suits(adata, linkage, options))
+    if has_graph and _lost_neighbours(adata, neighbors_key):
+        log.info("Cells were removed after their neighbours were found, so the neighbours are searched afresh")
+        params, has_graph = adata.uns[neighbors_key or "neighbors"].get("params", {}), False
+        use_rep = params.get("use_rep") if params.get("use_rep") in ("X", *adata.obsm) else None
+        options = {"metric": "cosine"} | options if params.get("metric") == "cosine" else options
+    if has_graph:
         source = {"neighbors_key": neighbors_key or "neighbors"}
         graph = _connectivities(adata, source["neighbors_key"])
         tree = cluster(graph if cells is None else graph[cells][:, cells], linkage=linkage, network=True, **options)
@@ -108,6 +121,24 @@ def _subdivided(earlier: Any, categories: Sequence[str], cells: Any, found: Any)
 def _graph_suits(adata: Any, linkage: str, options: dict[str, Any]) -> bool:
     """A linkage or option that is about coordinates asks for a representation."""
     return "neighbors" in adata.uns and linkage == "graph" and not options.keys() & {"metric", "scale", "neighbours"}
+
+
+def _lost_neighbours(adata: Any, key: str | None) -> bool:
+    """Whether the lists of a kNN graph have been cut short by taking a subset of the cells."""
+    entry = adata.uns.get(key or "neighbors")
+    if not hasattr(entry, "get") or (adata.X is None and not adata.obsm):
+        return False
+    lists = adata.obsp.get(
+        entry.get("distances_key", "distances" if key in (None, "neighbors") else f"{key}_distances")
+    )
+    if not hasattr(lists, "tocsr"):
+        return False
+    lengths, n_neighbors = np.diff(lists.tocsr().indptr), entry.get("params", {}).get("n_neighbors")
+    if n_neighbors is None and key is not None:
+        return False  # It need not be a kNN graph.
+    # scanpy counts the cell itself, and leaves out a duplicate, whose distance is 0.
+    full = lengths.max() if n_neighbors is None else np.min(n_neighbors) - 1
+    return bool(np.mean(lengths < full) > _SHORT_LISTS)
 
 
 def _connectivities(adata: Any, key: str) -> Any:

@@ -16,6 +16,17 @@ class Merges(NamedTuple):
     b: np.ndarray
     heights: np.ndarray
 
+    def only(self, which: np.ndarray) -> "Merges":
+        return Merges(*(column[which] for column in self))
+
+    def among(self, members: np.ndarray) -> "Merges":
+        """As merges of the nodes that stand for these."""
+        return Merges(members[self.a], members[self.b], self.heights)
+
+
+def joined(*parts: Merges) -> Merges:
+    return Merges(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 def reciprocal_links(link: np.ndarray) -> np.ndarray:
     """The later node of every pair that are each other's best."""
@@ -40,19 +51,19 @@ def join_links(n_nodes: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _join(a: np.ndarray, b: np.ndarray, heights: np.ndarray, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    labels, joined = np.arange(len(reached), dtype=np.int32), np.empty(len(a), np.bool_)
-    _join_in_order(a.astype(np.int32, copy=False), b.astype(np.int32, copy=False), heights, reached, labels, joined)
-    return labels, joined
+    labels, is_new = np.arange(len(reached), dtype=np.int32), np.empty(len(a), np.bool_)
+    _join_in_order(a.astype(np.int32, copy=False), b.astype(np.int32, copy=False), heights, reached, labels, is_new)
+    return labels, is_new
 
 
 @kernel
 def _join_in_order(
-    a: np.ndarray, b: np.ndarray, heights: np.ndarray, reached: np.ndarray, leader: np.ndarray, joined: np.ndarray
+    a: np.ndarray, b: np.ndarray, heights: np.ndarray, reached: np.ndarray, leader: np.ndarray, is_new: np.ndarray
 ) -> None:
     """Raise each height to what its two groups have `reached`; turn `leader` and `reached` into those of groups."""
     for index in range(len(a)):
         one, other = find_leader(leader, a[index]), find_leader(leader, b[index])
-        joined[index] = one != other
+        is_new[index] = one != other
         if one != other:
             leader[max(one, other)] = min(one, other)
             reached[min(one, other)] = heights[index] = max(heights[index], reached[one], reached[other])
@@ -76,6 +87,32 @@ def cut(n_nodes: int, merges: Merges, n_clusters: int) -> np.ndarray:
     return join_links(n_nodes, merges.a[:applied], merges.b[:applied])[0]
 
 
+def grafted(merges: Merges, n_leaves: int, hosts: np.ndarray) -> Merges:
+    """The same tree over other nodes, of which each takes the place of its host, a leaf.
+
+    Nodes with one host merge first, at height 0. A leaf without any drops out.
+    """
+    order = np.argsort(hosts, kind="stable").astype(np.int32)
+    shares, guest = np.flatnonzero(np.diff(hosts[order]) == 0), np.full(n_leaves, -1, np.int32)
+    guest[hosts[order]] = order
+    a, b = np.empty((2, len(merges.heights)), np.int32)
+    _find_guests(merges.a, merges.b, np.arange(n_leaves, dtype=np.int32), guest, a, b)
+    kept = (a >= 0) & (b >= 0)
+    return joined(
+        Merges(order[shares], order[shares + 1], np.zeros(len(shares))), Merges(a, b, merges.heights).only(kept)
+    )
+
+
+@kernel
+def _find_guests(
+    a: np.ndarray, b: np.ndarray, leader: np.ndarray, guest: np.ndarray, new_a: np.ndarray, new_b: np.ndarray
+) -> None:
+    for merge in range(len(a)):
+        one, other = find_leader(leader, a[merge]), find_leader(leader, b[merge])
+        new_a[merge], new_b[merge] = guest[one], guest[other]
+        leader[other], guest[one] = one, guest[one] if guest[one] >= 0 else guest[other]
+
+
 class Agglomeration:
     """Collects merges, made among ever fewer clusters, as merges among the nodes that it began with."""
 
@@ -95,12 +132,12 @@ class Agglomeration:
         costs : overwritten.
         """
         heights = costs.astype(np.float64, copy=False)
-        labels, joined = _join(a, b, heights, self._height)
-        self._columns[2].append(heights[joined])
+        labels, is_new = _join(a, b, heights, self._height)
+        self._columns[2].append(heights[is_new])
         del heights
         for pieces, clusters in zip(self._columns, (a, b), strict=False):
-            pieces.append(self._member[clusters[joined]])
-        member = np.zeros(self.n_clusters - np.count_nonzero(joined), np.int32)
+            pieces.append(self._member[clusters[is_new]])
+        member = np.zeros(self.n_clusters - np.count_nonzero(is_new), np.int32)
         np.maximum.at(member, labels, self._member)
         self._member, self._height = member, self._height[: len(member)].copy()
         return labels

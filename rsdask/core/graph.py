@@ -1,6 +1,6 @@
 """A weighted graph of clusters, and the two passes over its edges that graph linkage repeats."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,12 +17,14 @@ class Graph:
     neighbours : int32, shape (n_entries,). In any order within a node.
     weights : float64, shape (n_entries,). Positive.
     volumes : float64, shape (n_nodes,). Each node's total weight, counting what lies inside it.
+    balance : the power of the volumes in the cost of a merge. A higher one makes clusters more even in size.
     """
 
     starts: np.ndarray
     neighbours: np.ndarray
     weights: np.ndarray
     volumes: np.ndarray
+    balance: int = 1
 
     @property
     def n_nodes(self) -> int:
@@ -43,7 +45,8 @@ class Graph:
     def keeping(self, entries: np.ndarray) -> "Graph":
         """The same nodes and volumes, with only the entries marked true. Both ends must agree."""
         kept = np.flatnonzero(entries)
-        return Graph(np.searchsorted(kept, self.starts), self.neighbours[kept], self.weights[kept], self.volumes)
+        starts = np.searchsorted(kept, self.starts)
+        return replace(self, starts=starts, neighbours=self.neighbours[kept], weights=self.weights[kept])
 
     def best_neighbours(self, seed: int, names: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each node's neighbour of least cost vol(a) vol(b) / W(a, b), and that cost; without any, NO_LINK and inf.
@@ -52,14 +55,16 @@ class Graph:
         """
         link, cost = np.empty(self.n_nodes, np.int32), np.empty(self.n_nodes)
         names = np.arange(self.n_nodes, dtype=np.int32) if names is None else names
-        _best_neighbours(self.starts, self.neighbours, self.weights, self.volumes, names, seed, link, cost)
+        volumes = self.volumes**self.balance
+        _best_neighbours(self.starts, self.neighbours, self.weights, volumes, names, seed, link, cost)
         return link, cost
 
     def contracted(self, labels: np.ndarray) -> "Graph":
         """The graph of the groups that `labels` numbers from 0; weight inside a group stays in its volume only."""
         labels = labels.astype(np.int32, copy=False)
         volumes = np.bincount(labels, self.volumes)
-        return Graph(*sum_rows(self.starts, self.neighbours, self.weights, labels, labels, len(volumes)), volumes)
+        rows = sum_rows(self.starts, self.neighbours, self.weights, labels, labels, len(volumes))
+        return Graph(*rows, volumes, self.balance)
 
 
 def sum_rows(

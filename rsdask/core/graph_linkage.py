@@ -1,8 +1,9 @@
 """Graph linkage in memory: merge reciprocal best neighbours under the cost vol(a) vol(b) / W(a, b), round by round.
 
-To refine boundaries, the tree grows in levels, each with half the clusters of the one below. Once a level is made,
-the clusters of every lower level, coarse to fine, may cross its boundaries where that raises modularity. A cluster
+To refine boundaries, the tree grows in levels, each up to four times the cost of the one below. Once a level is made,
+the clusters of the levels just below, coarse to fine, may cross its boundaries where that raises modularity. A cluster
 that crosses takes its whole subtree along and is grafted on beside its strongest neighbour, so the levels stay nested.
+The levels lie at fixed costs, so one part of a graph has no bearing on another.
 """
 
 import numpy as np
@@ -23,11 +24,12 @@ LEAST_FREE_SHARE = 0.2
 PATIENT_NODES = 256
 STALLED_SHARE = 0.02
 
-# Coarser levels inherit refined boundaries. Refining them again would spoil the finer cuts for the sake of balance.
-FEWEST_REFINED = 8
-# In a smaller graph, moving even one node is no small correction, and refining did more harm than good.
-SMALLEST_GRAPH = 100
-MOST_SWEEPS = 10
+LEVEL_RATIO = 4.0
+# Clusters this many levels down may move, in this many sweeps. More of either gained nothing.
+MOVED_LEVELS = 3
+MOST_SWEEPS = 3
+# At a resolution of one over its height, a merge neither raises nor lowers modularity. This is a level's middle one.
+RESOLUTION = LEVEL_RATIO**0.5
 
 
 def links_to_merge(link: np.ndarray, cost: np.ndarray, n_entries: int) -> np.ndarray:
@@ -63,12 +65,14 @@ def merge_inside(graph: Graph, names: np.ndarray, most_entries: int, seed: int) 
     return Merges(names[a], names[b], heights), graph, members
 
 
-def agglomerate(graph: Graph, seed: int) -> Merges:
-    """Merge until no edge is left, so parts that nothing connects stay apart. Heights are vol(a) vol(b) / W(a, b)."""
+def agglomerate(graph: Graph, seed: int, ceiling: float = np.inf) -> Merges:
+    """Merge while any edge costs no more than the ceiling. Heights are vol(a) vol(b) / W(a, b)."""
     tree = Agglomeration(graph.n_nodes)
     while graph.n_entries:
         link, cost = graph.best_neighbours(seed)
-        nodes = links_to_merge(link, cost, graph.n_entries)
+        link[cost > ceiling] = NO_LINK
+        if len(nodes := links_to_merge(link, cost, graph.n_entries)) == 0:
+            break
         graph = graph.contracted(tree.merge(nodes, link[nodes], cost[nodes]))
     return tree.merges()
 
@@ -78,7 +82,7 @@ def refined_merges(graph: Graph, seed: int) -> Merges:
     tree = Agglomeration(graph.n_nodes)
     clusters, floor = np.arange(graph.n_nodes), 0.0
     for parent, ceiling in zip(*refined_levels(graph, seed), strict=True):
-        clusters, ceiling = parent[clusters], max(floor, ceiling)
+        clusters = parent[clusters]
         # A cluster that moves have left in pieces is put together a level later.
         a, b, heights = agglomerate(graph.within(clusters), seed)
         # A loosely attached piece must not lift all the merges above it.
@@ -90,21 +94,24 @@ def refined_merges(graph: Graph, seed: int) -> Merges:
 
 
 def refined_levels(graph: Graph, seed: int) -> tuple[list[np.ndarray], list[float]]:
-    """For each level, the cluster (int32) of every cluster of the level below, and the height of its last merge."""
-    graphs, parents, ceilings = [graph], [], []
-    while graph.n_nodes >= SMALLEST_GRAPH and graphs[-1].n_entries and graphs[-1].n_nodes >= 2 * FEWEST_REFINED:
-        n_nodes, merges = graphs[-1].n_nodes, agglomerate(graphs[-1], seed)
-        # Halving only what is connected keeps isolated nodes from hurrying the rest.
-        n_merges = len(merges.heights) // 2 + 1
-        parents.append(cut(n_nodes, merges, n_nodes - n_merges))
-        ceilings.append(float(merges.heights[n_merges - 1]))
-        # At this resolution, the level's last merge neither raised nor lowered modularity.
-        _move_across(graphs, parents, 1 / ceilings[-1])
-        _drop_empty(parents)
+    """For each level, the cluster (int32) of every cluster of the level below, and the cost that none exceeds."""
+    graphs, parents, ceilings = [graph], [], [0.0]
+    while graphs[-1].n_entries:
+        cheapest = max(float(graphs[-1].best_neighbours(seed)[1].min()), LEVEL_RATIO * ceilings[-1])
+        ceiling = 1.0
+        while ceiling < cheapest:
+            ceiling *= LEVEL_RATIO
+        ceilings.append(ceiling)
+        parents.append(cut(graphs[-1].n_nodes, agglomerate(graphs[-1], seed, ceiling), 1))
+        del graphs[:-MOVED_LEVELS]
+        moved = parents[-len(graphs) :]
+        _move_across(graphs, moved, RESOLUTION / ceiling)
+        _drop_empty(moved)
+        parents[-len(graphs) :] = moved
         del graphs[1:]
-        for parent in parents:
+        for parent in moved:
             graphs.append(graphs[-1].contracted(parent))
-    return parents, ceilings
+    return parents, ceilings[1:]
 
 
 def _of_groups(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -142,7 +149,10 @@ def _sweep(
     pull: np.ndarray,
     touched: np.ndarray,
 ) -> bool:
-    """Move each node to the top cluster that gains most, emptying none. Says whether any moved."""
+    """Move each node to the top cluster that gains most, emptying none. Says whether any moved.
+
+    None moves to a cluster that pulls it less: for the sake of balance alone, a class would be cut in two.
+    """
     moved = False
     for node in range(len(top)):
         home = top[node]
@@ -154,9 +164,15 @@ def _sweep(
             n_touched += pull[cluster] == 0
             pull[cluster] += weights[entry]
         best, gain = home, pull[home] - resolution * volumes[node] * (totals[home] - volumes[node])
+        held = pull[home]
         for cluster in touched[:n_touched]:
             offer = pull[cluster] - resolution * volumes[node] * totals[cluster]
-            if offer >= gain and cluster != home and (offer > gain or (best != home and cluster < best)):
+            if (
+                offer >= gain
+                and pull[cluster] > held
+                and cluster != home
+                and (offer > gain or (best != home and cluster < best))
+            ):
                 best, gain = cluster, offer
             pull[cluster] = 0
         if best == home:

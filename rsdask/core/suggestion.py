@@ -1,7 +1,7 @@
-"""Suggested cuts: each agrees best, by adjusted Rand index, with the cuts that the tree makes credible at one scale.
+"""Suggested cuts under ward and midpoint: each agrees best, by adjusted Rand index, with the credible cuts of a scale.
 
 Taking the most credible cut alone would stake everything on one gap; the central one hedges between near rivals.
-Whole-array code, so that a small run compiles nothing for it. docs/linkages.md gives the formulas.
+Whole-array code, so that a small run compiles nothing for it.
 """
 
 import math
@@ -11,22 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_CUTS, MOST_SUGGESTED = 5, 1024
-# How far above the last connected merge graph linkage joins the parts that nothing connects.
-PARTS_GAP = 2.0
 # A life is the logarithm of a ratio of costs. Beyond this, a longer one is no further evidence.
 LONGEST_LIFE = 3.0
-# A cluster should hold a random walk of this many steps. The other scales are walks of other lengths.
-WALK_STEPS = 20
-_OTHER_WALKS = (4, 1 / 4, 16, 64)
-# A line or a sheet is cheap to cut anywhere. Its pieces count against a cut, unless they have more rows than this.
-THIN_PIECE_ROWS = 3000
-# In noise, of 2 to 50 dimensions, no cut reached this mean life times the share of the weight that it holds.
-NOISE_LIFE = 0.75
 # Two cuts that agree better than this are one suggestion.
 _SAME_CUT = 0.8
-# Among such cuts, one is taken for certain if the logarithm of the merges' cost leaps by this much across it.
-CLEAR_GAP = 0.5
-_ABOVE_ANY_LOGARITHM = 300.0
+# Where cuts are not compared, two suggestions differ in their number of clusters by this factor at least.
+_DISTINCT = 1.5
 
 
 class Suggestions(NamedTuple):
@@ -37,6 +27,10 @@ class Suggestions(NamedTuple):
 
     cuts: list[int]
     has_structure: bool | None
+
+
+def are_distinct(count: int, others: Iterable[int]) -> bool:
+    return all(max(count, other) >= _DISTINCT * min(count, other) for other in others)
 
 
 class _Top:
@@ -59,37 +53,24 @@ class _Top:
         self.joined = 2 * self.sides.prod(axis=1)
         self.together = np.sum(self.shares[:n_nodes] ** 2) + np.cumsum(self.joined) - self.joined
 
-    def mean_life(self, log_costs: np.ndarray, discount: float = 0.0, nodes_born: float = -math.inf) -> np.ndarray:
-        """For each cut, the mean over rows of the life of the row's cluster. Without `nodes_born`, a node's is 0."""
+    def mean_life(self, log_costs: np.ndarray) -> np.ndarray:
+        """For each cut, the mean over rows of the life of the row's cluster. That of a node is 0."""
         children, n_nodes = self.children, len(self.children) + 1
-        born, settled = np.full(len(self.shares), nodes_born), self.shares.copy()
-        for merge, pair in enumerate(children.tolist()):
-            small, large = sorted(pair, key=self.shares.__getitem__)
-            born[n_nodes + merge] = cost = max(log_costs[merge], born[small], born[large])
-            # An island joins its host at the cost of the merge before. Its rows are no evidence for the two as one.
-            is_tied = merge > 0 and log_costs[merge] == log_costs[merge - 1]
-            is_island = is_tied and LONGEST_LIFE < cost - born[small] < math.inf
-            settled[n_nodes + merge] = settled[large] + (0 if is_island else settled[small])
+        born = np.full(len(self.shares), -math.inf)
+        for merge, (a, b) in enumerate(children.tolist()):
+            born[n_nodes + merge] = max(log_costs[merge], born[a], born[b])
         worth = np.zeros(len(born))
-        worth[children] = (born[n_nodes:, None] - born[children] - discount).clip(0, LONGEST_LIFE) * settled[children]
+        worth[children] = (born[n_nodes:, None] - born[children]).clip(0, LONGEST_LIFE) * self.sides
         worth[np.isinf(born)] = 0
         change = worth[n_nodes:] - worth[children].sum(axis=1)
         return np.maximum(worth[:n_nodes].sum() + np.cumsum(change) - change, 0)
 
-    def central_cuts(
-        self, first: np.ndarray, others: Iterable[np.ndarray], gaps: np.ndarray | None = None
-    ) -> list[int]:
-        """The central cut under each of these log credits, ranked by the first, and without near repeats.
-
-        gaps : for each cut. A central cut gives way to a near repeat of it that has a clear one.
-        """
+    def central_cuts(self, first: np.ndarray, others: Iterable[np.ndarray]) -> list[int]:
+        """The central cut under each of these log credits, ranked by the first, and without near repeats."""
         chance = np.outer(self.together, self.together)
         least, mean = np.minimum.outer(self.together, self.together), np.add.outer(self.together, self.together) / 2
         agreement = (least - chance) / (mean - chance)
         cuts = np.array([np.argmax(agreement @ np.exp(credit - credit.max())) for credit in (first, *others)])
-        if gaps is not None:
-            near = gaps * (agreement[cuts] >= _SAME_CUT)
-            cuts = np.where(near.max(axis=1) > CLEAR_GAP, near.argmax(axis=1), cuts)
         best, *rest = cuts.tolist()
         kept = [best]
         for cut in sorted(rest, key=lambda cut: -first[cut]):
@@ -98,38 +79,12 @@ class _Top:
         return self.n_clusters[kept[:MOST_CUTS]].tolist()
 
 
-def suggest_by_walks(
-    pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, dimension: float, steps: float = WALK_STEPS
-) -> Suggestions:
-    """For graph linkage: many long-lived clusters that a random walk on the neighbour graph seldom leaves.
+def suggest_by_lives(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: str) -> Suggestions:
+    """Few clusters that live long under Ward's cost.
 
     pairs : integer, shape (n_nodes - 1, 2). In merge order, any one node from each of the two clusters.
     heights : shape (n_nodes - 1,). Link distances as the linkage stores them. sizes : the rows in each node.
-    dimension : the rows' intrinsic one.
     """
-    if len(sizes) < 3:
-        return Suggestions([len(sizes)], None)
-    top, thinness = _Top(pairs, sizes), 1 / max(dimension, 2)
-    costs = np.expm1(heights.clip(1e-12, _ABOVE_ANY_LOGARITHM))
-    # A merge's cost tells the weight between its two sides, so the graph itself is not needed.
-    staying = np.maximum(1 - np.cumsum((top.joined / costs)[::-1])[::-1], 1e-3)
-    # Pieces of an even class live the longer, the fewer its dimensions.
-    # The nodes of a tree that was cut off are clusters too, born no later than its first merge.
-    life = top.mean_life(np.log(costs), 2 * thinness, np.log(costs[0]) if len(sizes) == MOST_SUGGESTED else -math.inf)
-    credit = (
-        2 * np.log(life + 1e-3)
-        + 3 * np.log1p(-top.together)
-        - np.log(top.together * top.n_clusters)
-        - (3 * thinness) ** 2 * np.log1p(THIN_PIECE_ROWS / (sizes.sum() * top.together))
-    )
-    first, *others = (credit + steps * factor * np.log(staying) for factor in (1, *_OTHER_WALKS))
-    has_structure = bool((life * staying).max() > NOISE_LIFE)
-    gaps = np.diff(np.log(costs), prepend=np.log(costs[0]))
-    return Suggestions(top.central_cuts(first, others if has_structure else (), gaps), has_structure)
-
-
-def suggest_by_lives(pairs: np.ndarray, heights: np.ndarray, sizes: np.ndarray, linkage: str) -> Suggestions:
-    """For ward and midpoint: few clusters that live long under Ward's cost. Arguments as for `suggest_by_walks`."""
     if len(sizes) < 3:
         return Suggestions([len(sizes)], None)
     top = _Top(pairs, sizes)

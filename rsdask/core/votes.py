@@ -43,11 +43,17 @@ class Mixtures(NamedTuple):
 
 
 def vote(
-    edges: tuple[Edges, Edges], loops: np.ndarray, voters: Mixtures, bias: np.ndarray, own: np.ndarray, doubt: float
+    edges: tuple[Edges, Edges],
+    loops: np.ndarray,
+    voters: Mixtures,
+    bias: np.ndarray,
+    own: np.ndarray,
+    doubts: np.ndarray,
 ) -> tuple[Mixtures, np.ndarray]:
     """One round. The nodes are the first voters, and each votes for itself with its weight in `loops`.
 
-    bias : a factor on each cluster's votes. own : a cluster for each node. doubt : a weight that votes for nobody.
+    bias : a factor on each cluster's votes. own : a cluster for each node.
+    doubts : each node's weight that votes for nobody.
     Returns the new mixtures and, with shape (n, 2), the strength of each node in `own` and in its first cluster: the
     cluster's votes over those of it, its best rival and the doubt.
     """
@@ -55,7 +61,7 @@ def vote(
     votes, touched = np.zeros(len(bias)), np.empty(len(bias), np.int32)
     # Most voters are wholly in the node's own cluster, which this small array tells without a miss in the cache.
     sole = np.where(voters.shares[:, 0] == WHOLE, voters.clusters[:, 0], np.int32(-1))
-    _vote(*edges[0], *edges[1], loops, sole, *voters, bias, own, float(doubt), *mixtures, strengths, votes, touched)
+    _vote(*edges[0], *edges[1], loops, sole, *voters, bias, own, doubts, *mixtures, strengths, votes, touched)
     return mixtures, strengths
 
 
@@ -73,7 +79,7 @@ def _vote(
     shares: np.ndarray,
     bias: np.ndarray,
     own: np.ndarray,
-    doubt: float,
+    doubts: np.ndarray,
     new_clusters: np.ndarray,
     new_shares: np.ndarray,
     strengths: np.ndarray,
@@ -136,7 +142,7 @@ def _vote(
             new_clusters[node, slot] = touched[slot]
             new_shares[node, slot] = int(WHOLE * votes[touched[slot]] / total + 0.5)
         first, second, mine = votes[touched[0]], votes[touched[1]] if n_touched > 1 else 0.0, votes[own[node]]
-        nobody = total * doubt / degree
+        nobody = total * doubts[node] / degree
         strengths[node, 0] = mine / (mine + (second if touched[0] == own[node] else first) + nobody)
         strengths[node, 1] = first / (first + second + nobody)
         for at in range(n_touched):

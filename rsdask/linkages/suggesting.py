@@ -1,21 +1,19 @@
-"""The suggested cuts of a finished tree, from its last merges."""
+"""The suggested cuts of a finished tree under ward or midpoint, from its last merges."""
 
 import numpy as np
 
 from rsdask.core.cuts import cut_level, merge_order
-from rsdask.core.suggestion import MOST_SUGGESTED, WALK_STEPS, Suggestions, suggest_by_lives, suggest_by_walks
-from rsdask.neighbours.sizing import USUAL_NEIGHBOURS
+from rsdask.core.suggestion import MOST_SUGGESTED, Suggestions, suggest_by_lives
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import cluster_sizes
 from rsdask.store.records import RunRecord
 
 
-def suggest_clusters(session: Session) -> RunRecord:
-    cuts, has_structure = _suggestions(session)
+def suggestion_record(cuts: list[int], has_structure: bool | None) -> RunRecord:
     return {"suggested_clusters": cuts[0], "suggested_cuts": cuts, "has_structure": has_structure}
 
 
-def _suggestions(session: Session) -> Suggestions:
+def suggest_clusters(session: Session) -> Suggestions:
     """At most MOST_SUGGESTED clusters, and no more than level 1 has."""
     run, top = session.run, session.run.n_levels()
     with session.timing(f"{top}/suggest"):
@@ -34,9 +32,4 @@ def _suggestions(session: Session) -> Suggestions:
             pairs.append(np.column_stack([groups[nodes], groups[level.link[nodes]]]))
             heights.append(level.distance[nodes])
             groups = groups[np.unique(level.parent, return_index=True)[1]]
-        merges, options = (np.concatenate(pairs), np.concatenate(heights), sizes), session.options
-        if options.linkage != "graph":
-            return suggest_by_lives(*merges, options.linkage)
-        # A wider graph takes longer steps.
-        steps = WALK_STEPS * min(1, USUAL_NEIGHBOURS / (options.neighbours or USUAL_NEIGHBOURS)) ** 0.5
-        return suggest_by_walks(*merges, run.record()["dimension"], steps)
+        return suggest_by_lives(np.concatenate(pairs), np.concatenate(heights), sizes, session.options.linkage)

@@ -4,9 +4,9 @@ import numpy as np
 
 from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links
 from rsdask.core.ward import ward_merges
-from rsdask.linkages.levels import merges_once
+from rsdask.linkages.levels import commit_merges, commit_nearest, merges_once, tree_stage
 from rsdask.runtime.session import Session
-from rsdask.spaces.clusters import cluster_sizes
+from rsdask.spaces.clusters import cheapest_listed, cluster_sizes
 from rsdask.spaces.space import Centroids, Space
 
 # One task merges this many clusters exactly. It is fixed, so that the memory allowed cannot change the tree.
@@ -21,12 +21,16 @@ def least_task_bytes(n_rows: int, n_features: int) -> int:
     return 8 * n_exact * (n_exact + 3 * n_features)
 
 
-def first_level_neighbours(space: Space) -> int:
-    return 1
+def commit_levels(space: Space) -> None:
+    """Level 1 as in the paper; above it, all the merges among its clusters."""
+    if space.run.n_levels() == 0:
+        commit_nearest(space, 1)
+    if space.run.level_record(1)["n_clusters"] > 1:
+        commit_merges(space.session, merges_once(space.session, tree_stage(space), _all_merges, space))
 
 
-def all_merges(space: Space, stage: str) -> Merges:
-    """Among the clusters of level 1, at heights on SciPy's scale."""
+def _all_merges(space: Space, stage: str) -> Merges:
+    """At heights on SciPy's scale."""
     space.session.scratch("1/graph").remove()
     n_clusters = space.run.level_record(1)["n_clusters"]
     centroids = space.centroids(f"{stage}/means-0", np.arange(n_clusters, dtype=np.int32))
@@ -48,7 +52,7 @@ def merge_centroids(session: Session, stage: str, centroids: Centroids, sizes: n
 
 
 def _choose_links(session: Session, centroids: Centroids, sizes: np.ndarray, stage: str) -> Merges:
-    link, cost = centroids.cheapest_links(session, stage, sizes, CANDIDATES)
+    link, cost = cheapest_listed(session, stage, centroids.neighbours(session, f"{stage}/graph", CANDIDATES), sizes)
     nodes = cheapest_links(link, cost, COARSE_SHARE)
     heights = cost[nodes]
     del cost

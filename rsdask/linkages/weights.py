@@ -1,123 +1,209 @@
-"""From the kNN graph of the rows to the weighted graph of the first level's clusters.
+"""The neighbour graph with weights on its edges, and the passes that the linkage and later votes make over it.
 
-Each shard's task weighs and sums its own edges. Only those that lead to another shard's clusters go anywhere else.
+A task takes a shard, and looks up what it needs of the rows that the shard holds or lists.
 """
 
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rsdask.core.agglomeration import Merges
 from rsdask.core.graph import distinct, places_in, sum_rows
+from rsdask.core.persistence import Leaves
+from rsdask.core.weights import Lists, loop_weights, weigh_edges
+from rsdask.linkages.levels import saved_once
 from rsdask.linkages.pieces import Outbox, Pieces
-from rsdask.neighbours.graph import NeighbourGraph, Shard
-from rsdask.neighbours.kept import KeptGraph
 from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent
-from rsdask.spaces.space import Space
 from rsdask.store.arrays import Array, row_ranges
-from rsdask.store.run import NEIGHBOURS, level_part
-
-_FULL_WEIGHT = 2**16
-_ROWS_AT_ONCE = 2**13
-_MOST_DIMENSIONS = 1000.0
+from rsdask.store.folder import Folder
 
 
-def weigh(space: Space, stage: str, k: int) -> Pieces:
-    """A piece for each shard. Resumable; the kNN graph moves from scratch space into the run as it is read."""
-    folder = space.session.scratch(stage) / "pieces"
-    return Pieces(folder, space.session.once(stage, partial(_weigh_and_sum, space, k, stage)))
+class Source(NamedTuple):
+    """A kNN graph, in scratch space or kept by a run. Picklable.
+
+    shard : gives a shard's ascending rows, their neighbours and the float64 distances to them.
+    radius, home, counts : for each row, the distance to its last neighbour, its shard, and its copies if any has one.
+    """
+
+    shard: Callable[[int], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    n_shards: int
+    radius: Array
+    home: Array
+    counts: Array | None
 
 
-def _weigh_and_sum(space: Space, k: int, stage: str, work: str) -> list[int]:
-    session = space.session
-    sent = session.once(f"{work}/edges", partial(_send_edges, space, k, work))
-    session.scratch("1/graph").remove()
-    return Outbox.of(session, work, len(sent)).sum(session, work, sent, session.scratch(stage) / "pieces")
+class Weighed(NamedTuple):
+    """A shard. `near` and `far` are the places of its rows and their neighbours among the rows that it looks up."""
+
+    near: np.ndarray
+    far: np.ndarray
+    weights: np.ndarray
+    loops: np.ndarray
 
 
-def _send_edges(space: Space, k: int, outbox_stage: str, work: str) -> list[Sent]:
-    session, graph, counts = space.session, space.neighbours(1, k), space.copies().counts
-    clusters = space.run.array(level_part(1), "parent")
-    arrays = {"radius": graph.radius, "cluster": clusters, "owner": _owners(session, work, graph, clusters)}
-    askers = [partial(graph.rows_of, at) for at in range(graph.n_shards)]
-    found = look_up(session, work, askers, **arrays, **({} if counts is None else {"copies": counts}))
-    outbox = Outbox.of(session, outbox_stage, graph.n_shards)
-    kept = None
-    if not (space.options.discard_graph or space.run.has_part(NEIGHBOURS)):
-        kept = KeptGraph(space.run.part(NEIGHBOURS), graph.n_rows, graph.k, graph.n_shards, counts is not None)
-    tasks = [(graph, at, inbox, outbox, kept, space.unit) for at, inbox in enumerate(found)]
-    sent, n_lists, growth = zip(*session.map(f"{work}/weigh", _use_shard, tasks), strict=True)
-    if kept is not None:
-        kept.commit(session, work, graph, space.copies(), space.unit)
-    space.run.update(dimension=_dimension(graph.k, sum(n_lists), sum(growth)))
-    return list(sent)
+@dataclass(frozen=True)
+class RowGraph:
+    """Picklable. has_ties : whether any list has two neighbours at one distance."""
+
+    folder: Folder
+    home: Array
+    n_shards: int
+    has_ties: bool
+
+    @property
+    def keys(self) -> Array:
+        """For each row, a number that stands for it whatever the order of the rows."""
+        return Array.open(self.folder / "keys")
+
+    def read(self, shard: int, name: str) -> np.ndarray:
+        return _read(self.folder, name, shard)
+
+    def shard(self, number: int) -> Weighed:
+        return Weighed(*(self.read(number, name) for name in Weighed._fields))
+
+    def sizes(self, shard: int) -> np.ndarray:
+        """What each row counts for: 1, or its share of a group of near copies."""
+        return self.read(shard, "sizes").astype(np.float64)
+
+    def tasks(self, session: Session, stage: str, **by_row: Array | np.ndarray) -> list[tuple["RowGraph", int, Inbox]]:
+        """For each shard, the arguments of a task that needs these arrays' entries."""
+        return [(self, *task) for task in enumerate(_look_up(session, stage, self.folder, self.n_shards, by_row))]
 
 
-def _use_shard(
-    graph: NeighbourGraph, number: int, found: Inbox, outbox: Outbox, kept: KeptGraph | None, unit: float
-) -> tuple[Sent, int, int]:
-    """All that a run wants of a shard, so that it is read once."""
-    held = [graph.shard(number)]
-    if kept is not None:
-        kept.save_shard(number, held[0], unit)
-    growth = _growth(held[0].squared)
-    return _weigh_shard(held.pop(), number, found, outbox), *growth
+def weigh(session: Session, stage: str, source: Source, least: float) -> RowGraph:
+    """least : the weight of the faintest edge; at 0, the graph falls apart at such edges. Resumable."""
+    folder = session.scratch(stage)
+    saved = saved_once(session, stage, _weigh, session, source, folder, least)
+    return RowGraph(folder, source.home, source.n_shards, saved.notes["has_ties"])
 
 
-def _growth(squared: np.ndarray) -> tuple[int, int]:
-    """The full lists, and the sum of log(last distance / middle one). In whole units, so that shards cannot matter."""
-    middle, last = squared[:, max(0, squared.shape[1] // 2 - 1)], squared[:, -1]
-    full = (middle > 0) & np.isfinite(last)
-    logarithms = (np.log(last[full], dtype=float) - np.log(middle[full], dtype=float)).clip(0, 6) / 2
-    return len(logarithms), int(np.rint(_FULL_WEIGHT * logarithms).sum())
+def _weigh(session: Session, source: Source, folder: Folder, least: float, work: str) -> dict[str, Any]:
+    crowd, marks, has_ties = np.ones(len(source.home), np.uint8), np.zeros(len(source.home), np.uint32), False
+    shards = [(source, folder, at) for at in range(source.n_shards)]
+    for ids, crowds, hashes, is_tied in session.stream(f"{work}/lists/weigh", _describe_shard, shards):
+        crowd[ids], marks[ids], has_ties = crowds, hashes, has_ties or is_tied
+    by_row = {"radius": source.radius, "crowd": crowd, "mark": marks}
+    by_row |= {} if source.counts is None else {"copies": source.counts}
+    found = _look_up(session, work, folder, source.n_shards, by_row)
+    tasks = [(*shard, inbox, least) for shard, inbox in zip(shards, found, strict=True)]
+    for ids, keys in session.stream(f"{work}/weigh", _weigh_shard, tasks):
+        marks[ids] = keys
+    return {"keys": marks, "has_ties": has_ties}
 
 
-def _dimension(k: int, n_lists: int, growth: int) -> float:
-    """The likeliest intrinsic dimension, from the outer halves of the lists, which near copies do not disturb."""
-    expected = n_lists * sum(1 / place for place in range(max(1, k // 2), k))
-    return round(min(expected * _FULL_WEIGHT / growth, _MOST_DIMENSIONS), 2) if growth else _MOST_DIMENSIONS
+def _describe_shard(source: Source, folder: Folder, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    ids, neighbours, distances = source.shard(number)
+    lists = Lists.of(distances)
+    _save(folder, number, rows=distinct(np.append(ids, neighbours)), thinness=lists.thinness.astype(np.float32))
+    is_tied = np.any((distances[:, 1:] == distances[:, :-1]) & (neighbours[:, 1:] >= 0))
+    return ids, lists.crowd, lists.marks, bool(is_tied)
 
 
-def _owners(session: Session, stage: str, graph: NeighbourGraph, clusters: Array) -> Array:
-    """For each row, the piece that owns its cluster: the shard of one of the cluster's rows."""
-    owner_of, homes = np.zeros(session.run.level_record(1)["n_clusters"], np.int32), graph.home
-    owners = Array.new(session.scratch(stage) / "owners", clusters.shape, np.int32, clusters.chunk_rows).create()
-    spans = row_ranges(len(clusters), clusters.chunk_rows) if graph.n_shards > 1 else []
-    with session.timing(f"{stage}/owners/lookup"):
-        for own, home in homes.folder.overlapped(lambda span: (clusters.read(*span), homes.read(*span)), spans):
-            np.maximum.at(owner_of, own, home)
-        owners.write_chunks(owner_of[own] for own in clusters.chunks())
+def _weigh_shard(source: Source, folder: Folder, number: int, found: Inbox, least: float) -> tuple[np.ndarray, ...]:
+    ids, neighbours, distances = source.shard(number)
+    rows, radius, crowd, marks = found.columns("row", "radius", "crowd", "mark")
+    copies = np.ones(len(rows)) if source.counts is None else found.columns("copies")[0].astype(np.float64)
+    near, far = places_in(rows, ids), places_in(rows, neighbours)
+    weights, keys = np.empty(far.shape, np.float32), np.empty(len(ids), np.uint32)
+    lengths = np.empty(len(ids), np.float32)
+    weigh_edges(distances, near, far, radius, crowd, copies, marks, float(least), weights, keys, lengths)
+    _save(folder, number, **Weighed(near, far, weights, loop_weights(copies[near]))._asdict())
+    spacings = np.nan_to_num(distances[np.arange(len(ids)), crowd[near] - 1], posinf=0)
+    _save(folder, number, sizes=np.float32(1) / crowd[near], lengths=lengths, spacings=spacings, radii=radius[near])
+    return ids, keys
+
+
+def _save(folder: Folder, shard: int, **arrays: np.ndarray) -> None:
+    for name, values in arrays.items():
+        Array.new(folder / f"{name}-{shard}", values.shape, values.dtype, len(values)).create().write(0, values)
+
+
+def _read(folder: Folder, name: str, shard: int) -> np.ndarray:
+    return Array.open(folder / f"{name}-{shard}").read()
+
+
+def _look_up(session: Session, stage: str, folder: Folder, n_shards: int, by_row: dict[str, Any]) -> list[Inbox]:
+    arrays = {
+        name: values if isinstance(values, Array) else Array.save(session.scratch(stage) / name, values)
+        for name, values in by_row.items()
+    }
+    return look_up(session, stage, [partial(_read, folder, "rows", at) for at in range(n_shards)], **arrays)
+
+
+def sum_leaves(session: Session, stage: str, rows: RowGraph, clusters: Array, n_clusters: int) -> Leaves:
+    sums = Leaves(*(np.zeros(n_clusters) for _ in Leaves._fields))
+    for nodes, terms in session.stream(f"{stage}/sum", _sum_terms, rows.tasks(session, stage, cluster=clusters)):
+        for column, values in zip(sums, terms, strict=True):
+            column[nodes] += values
+    return sums
+
+
+def _sum_terms(rows: RowGraph, number: int, found: Inbox) -> tuple[np.ndarray, list[np.ndarray]]:
+    clusters, sizes = found.columns("cluster")[0][rows.read(number, "near")], rows.sizes(number)
+    nodes = distinct(clusters)
+    places, terms = places_in(nodes, clusters), (sizes * rows.read(number, name) for name in Leaves._fields[1:])
+    return nodes, [np.bincount(places, values, len(nodes)) for values in (sizes, *terms)]
+
+
+def cluster_graph(
+    session: Session,
+    stage: str,
+    rows: RowGraph,
+    clusters: Array,
+    n_clusters: int,
+    more_edges: Callable[[], Iterable[Merges]] = tuple,
+) -> Pieces:
+    """The graph of the clusters, with a piece for each shard. Resumable.
+
+    more_edges : gives batches of further edges, with their weights in the place of heights.
+    """
+    folder = session.scratch(stage) / "pieces"
+
+    def send_and_sum(work: str) -> list[int]:
+        outbox, owners = Outbox.of(session, work, rows.n_shards), _owners(rows.home, clusters, n_clusters)
+        by_row = Array.new(session.scratch(work) / "owners", clusters.shape, np.int32, clusters.chunk_rows).create()
+        by_row.write_chunks(owners[chunk] for chunk in clusters.chunks())
+        tasks = rows.tasks(session, work, cluster=clusters, owner=by_row)
+        sent = session.map(f"{work}/edges/sum", _send_edges, [(*task, outbox) for task in tasks])
+        sent += _send_batches(outbox, rows.n_shards, more_edges(), owners)
+        return outbox.sum(session, work, sent, folder)
+
+    return Pieces(folder, session.once(stage, send_and_sum))
+
+
+def _send_batches(outbox: Outbox, first: int, batches: Iterable[Sequence[Any]], owners: np.ndarray) -> Iterator[Sent]:
+    for sender, (a, b, weights) in enumerate(batches, first):
+        yield outbox.send_edges(sender, a, b, weights, (owners[a], owners[b]))
+
+
+def _owners(home: Array, clusters: Array, n_clusters: int) -> np.ndarray:
+    """The piece that owns each cluster: the shard of one of its rows."""
+    owners, spans = np.zeros(n_clusters, np.int32), row_ranges(len(clusters), clusters.chunk_rows)
+    for own, homes in home.folder.overlapped(lambda span: (clusters.read(*span), home.read(*span)), spans):
+        np.maximum.at(owners, own, homes)
     return owners
 
 
-def _weigh_shard(shard: Shard, number: int, found: Inbox, outbox: Outbox) -> Sent:
-    """An edge weighs exp(-2 d² / (radius radius')), once for each pair of copies that its two rows can form."""
-    ids, neighbours, squared = shard
-    del shard
-    rows, radius, clusters, owners = found.columns("row", "radius", "cluster", "owner")
-    copies = found.columns("copies")[0] if "copies" in (found.record.names or ()) else None
-    near, listed = places_in(rows, ids), (neighbours >= 0) & np.isfinite(squared)
-    starts, far = np.append(0, np.cumsum(listed.sum(axis=1))), places_in(rows, neighbours[listed])
-    nodes = distinct(clusters)
-    labels, weights, loops = places_in(nodes, clusters), np.empty(len(far)), np.zeros(len(nodes))
-    for first, last in row_ranges(len(ids), _ROWS_AT_ONCE):
-        span, own = slice(starts[first], starts[last]), np.repeat(near[first:last], np.diff(starts[first : last + 1]))
-        scaled = squared[first:last][listed[first:last]].clip(0) / radius[own]
-        # Released trees were rounded so. Lengths beyond the range of float32 keep their digits.
-        with np.errstate(over="ignore", under="ignore"):
-            np.copyto(scaled, scaled.astype(np.float32), where=(scaled > 1e-37) & (scaled < 1e38))
-        weight = np.maximum(np.rint(_FULL_WEIGHT * np.exp(-2 * scaled / radius[far[span]])), 1)
-        weights[span] = weight if copies is None else weight * np.minimum(copies[own], copies[far[span]])
-        inside = labels[own] == labels[far[span]]
-        np.add.at(loops, labels[own[inside]], weights[span][inside])
-    del neighbours, squared, listed
-    starts, target, weights = sum_rows(starts, far, weights, labels[near], labels, len(nodes))
-    source, looped = (
-        np.repeat(np.arange(len(nodes), dtype=np.int32), np.diff(starts)),
-        np.flatnonzero(loops).astype(np.int32),
+def _send_edges(rows: RowGraph, number: int, found: Inbox, outbox: Outbox) -> Sent:
+    """A shard sums its own edges, and only those that lead to another shard's clusters go anywhere else."""
+    (near, far, weights, loops), (clusters, owners) = rows.shard(number), found.columns("cluster", "owner")
+    nodes, weights = distinct(clusters), weights.astype(np.float64)
+    labels, starts = places_in(nodes, clusters), far.shape[1] * np.arange(len(near) + 1)
+    totals = np.bincount(labels[near], weights.sum(axis=1) + loops, len(nodes))
+    starts, target, weights = sum_rows(starts, far.ravel(), weights.ravel(), labels[near], labels, len(nodes))
+    each = np.arange(len(nodes), dtype=np.int32)
+    source = np.repeat(each, np.diff(starts))
+    edges = Merges(
+        np.append(source, each),
+        np.append(target, each),
+        np.append(weights, totals - np.bincount(source, weights, len(nodes))),
     )
-    source, target, weights = np.append(source, looped), np.append(target, looped), np.append(weights, loops[looped])
+    source, target, weights = edges.only(edges.heights > 0)
     owner_of = np.empty(len(nodes), np.int32)
     owner_of[labels] = owners
     return outbox.send_edges(number, nodes[source], nodes[target], weights, (owner_of[source], owner_of[target]))

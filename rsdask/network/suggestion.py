@@ -11,7 +11,7 @@ import numpy as np
 
 from rsdask.core.cuts import cut_level
 from rsdask.core.graph import Graph
-from rsdask.core.suggestion import MOST_CUTS, Suggestions
+from rsdask.core.suggestion import MOST_CUTS, Suggestions, are_distinct
 from rsdask.network.levels import Step
 
 # A cut must keep this share of the best modularity.
@@ -19,8 +19,6 @@ KEPT_MODULARITY = 0.85
 # Modularity merges communities only if much weight runs between them. Finer cuts are tried beyond this share.
 _LEAK = 0.25
 _CANDIDATES = 48
-# Suggestions differ in their number of clusters by this factor at least.
-_DISTINCT = 1.5
 
 
 class _Fit(NamedTuple):
@@ -48,7 +46,7 @@ def suggest_communities(nodes: Graph, steps: Sequence[Step], n_groups: int, n_pl
         return Suggestions([n_groups], max(fit.saving for fit in fits.values()) > 0)
     cuts, rivals = list(dict.fromkeys([best, n_groups])), sorted(fair, key=lambda count: -fits[count].modularity)
     for count in [*rivals, n_planted]:
-        if all(max(count, other) >= _DISTINCT * min(count, other) for other in cuts):
+        if are_distinct(count, cuts):
             cuts.append(count)
     return Suggestions(cuts[:MOST_CUTS], True)
 

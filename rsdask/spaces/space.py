@@ -31,11 +31,8 @@ class Centroids(Protocol):
     def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "Centroids":
         """The centroids of groups of these clusters, which hold `sizes` rows."""
 
-    def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each cluster, the one of its k nearest that costs least under Ward's formula, and that cost."""
-
-    def nearest(self, session: Session, stage: str, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
-        """For each wanted cluster, the nearest of the `hosts`."""
+    def neighbours(self, session: Session, stage: str, k: int) -> NeighbourGraph:
+        """The kNN graph of the centroids."""
 
     def squared_distances(self) -> np.ndarray:
         """The full matrix, for a task that merges the last few thousand clusters."""

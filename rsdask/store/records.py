@@ -71,6 +71,7 @@ class LevelRecord(TypedDict, total=False):
     n_negative: int
     n_pruned: int
     chains_grouped: bool
+    passed_over: float
     disconnected: bool
 
     # Networks
@@ -95,7 +96,6 @@ class RunRecord(TypedDict, total=False):
     suggested_clusters: int
     suggested_cuts: list[int]
     has_structure: bool | None
-    dimension: float
     n_negative_squares: int
     n_parts: int
     network: dict[str, Any]

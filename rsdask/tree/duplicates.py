@@ -166,6 +166,8 @@ def _from_links(tree: Tree, length: float) -> _Listed:
     is_crowded[link[is_linked & (distance > 0)]] &= bool(tree.run.level_record(1).get("chains_grouped"))
     is_crowded[link[is_copy]] = ~is_linked[link[is_copy]]
     is_crowded[near] = is_crowded[link[near]] = True
+    # Under graph linkage a row links within its cluster, past any nearer row of another.
+    is_crowded |= tree.run.level_record(1).get("passed_over", np.inf) <= length
     return _Listed(first[near], first[link[near]], int(np.sum(is_linked & ~is_copy)), first[is_crowded], first)
 
 

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsdask.core.graph import distinct, places_in
-from rsdask.core.votes import SLOTS, Edges, Mixtures, both_ways, vote
+from rsdask.core.votes import SLOTS, WHOLE, Edges, Mixtures, both_ways, vote
+from rsdask.core.weights import ROW_WEIGHT
+from rsdask.linkages.weights import RowGraph, Source, weigh
 from rsdask.neighbours.kept import KeptGraph
-from rsdask.neighbours.lookup import look_up
 from rsdask.options import Resources
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.arrays import Array
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT
 from rsdask.tree.graph import graph_session, kept_graph
@@ -24,10 +25,8 @@ from rsdask.tree.stored import Tree
 ROUNDS = 5
 # A network's edges cross between communities far more often, and further rounds would blur them.
 NETWORK_ROUNDS = 1
-_FULL_WEIGHT = 2**12
-# A quarter of the weight of a list whose rows all lie at the radius. An outlier's edges weigh less than this.
-_DOUBT_PER_NEIGHBOUR = _FULL_WEIGHT * np.exp(-2) / 4
-_ROWS_AT_ONCE = 2**13
+# An outlier's edges weigh less than this.
+_DOUBT = ROW_WEIGHT / 4
 # The labels, the verdicts, and what shaping them takes.
 HELD_ROW_BYTES = 32
 _NETWORK_EDGE_BYTES = 24
@@ -76,7 +75,7 @@ def _vote_on_network(tree: Tree, labels: np.ndarray, resources: Resources) -> Ve
     volumes = np.bincount(labels, network.sum(axis=1))
     for _ in range(NETWORK_ROUNDS):
         bias = _bias(volumes / (network.data.min() if network.nnz else 1))
-        mixtures, strengths = vote((edges, none), np.zeros(len(labels)), mixtures, bias, labels, 0)
+        mixtures, strengths = vote((edges, none), np.zeros(len(labels)), mixtures, bias, labels, np.zeros(len(labels)))
     return Verdicts(mixtures.clusters[:, 0], strengths)
 
 
@@ -101,7 +100,7 @@ class _Ballot:
     @property
     def crossings(self) -> Shuffle:
         """An edge between two shards, for the shard of its `row`, with what that must know of the `other`."""
-        return self.shuffle("crossings", row=np.int64, other=np.int64, weight=np.uint32, home=np.int32, label=np.int32)
+        return self.shuffle("crossings", row=np.int64, other=np.int64, weight=np.float32, home=np.int32, label=np.int32)
 
     def border(self, number: int) -> Shuffle:
         return self.shuffle(
@@ -110,13 +109,14 @@ class _Ballot:
 
 
 def _rounds(session: Session, graph: KeptGraph, labels: np.ndarray, n_clusters: int) -> Iterator[Any]:
-    ballot, shards = _Ballot(graph, session.scratch("ballot")), range(graph.n_shards)
-    names = ["radius", "home", *["counts"] * graph.has_copies]
-    arrays = {name: graph.array(name) for name in names} | {"label": Array.save(ballot.folder / "labels", labels)}
-    found = look_up(session, "rows", [partial(graph.rows_of, at) for at in shards], **arrays)
-    sent = session.compute("weigh", _weigh, [(ballot, *task) for task in enumerate(found)])
+    ballot, counts = _Ballot(graph, session.scratch("ballot")), graph.array("counts") if graph.has_copies else None
+    source = Source(partial(_lists, graph), graph.n_shards, graph.array("radius"), graph.array("home"), counts)
+    tasks: list[Any] = weigh(session, "rows", source, least=1).tasks(
+        session, "rows/own", home=source.home, label=labels
+    )
+    sent = session.compute("split", _split, [(ballot, *task) for task in tasks])
     session.scratch("rows").remove()
-    inboxes, masses = ballot.crossings.deliver(session, "crossings", sent), np.bincount(labels).astype(float)
+    inboxes, masses = ballot.crossings.deliver(session, "crossings", sent), WHOLE * np.bincount(labels).astype(float)
     for number in range(ROUNDS):
         bias = Array.save(ballot.folder / f"bias-{number}", _bias(masses))
         tasks = [(ballot, number, bias, *task) for task in enumerate(inboxes)]
@@ -130,29 +130,20 @@ def _rounds(session: Session, graph: KeptGraph, labels: np.ndarray, n_clusters: 
         inboxes = ballot.border(number).deliver(session, f"{number}/border", sent)
 
 
-def _weigh(ballot: _Ballot, shard: int, found: Inbox) -> Sent:
-    """As graph linkage weighs. Keeps the edges inside the shard, and sends each of the others to both its ends."""
-    graph = ballot.graph
+def _lists(graph: KeptGraph, shard: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ids, neighbours, distances = graph.shard(shard)
-    rows, radius, home, labels = found.columns("row", "radius", "home", "label")
-    copies = found.columns("counts")[0] if graph.has_copies else np.ones(len(rows), np.int32)
-    near, far = places_in(rows, ids), places_in(rows, neighbours)
-    weights = np.empty(far.shape, np.uint32 if graph.has_copies else np.uint16)
-    far[np.isinf(distances)] = -1
-    for start, stop in row_ranges(len(ids), _ROWS_AT_ONCE):
-        own, other, lengths = near[start:stop, None], far[start:stop], distances[start:stop]
-        with np.errstate(all="ignore"):
-            stretch = ((lengths / radius[own]) * (lengths / radius[other])).astype(np.float32)
-            weight = np.fmax(np.rint(_FULL_WEIGHT * np.exp(-2 * stretch)), 1)
-        weights[start:stop] = (
-            weight * np.minimum(copies[own], copies[other]).clip(max=2**19) if graph.has_copies else weight
-        )
-    del neighbours, distances
+    return ids, neighbours, distances.astype(np.float64)
+
+
+def _split(ballot: _Ballot, weighed: RowGraph, shard: int, found: Inbox) -> Sent:
+    """Keep the edges inside the shard, and send each of the others to both its ends."""
+    (near, far, weights, loops), (rows, home, labels) = weighed.shard(shard), found.columns("row", "home", "label")
+    ids, far = rows[near], np.where(weights > 0, far, np.int32(-1))
     # The spare last entries stand for an empty place.
     node, is_outside = np.full(len(rows) + 1, -1, np.int32), np.append(home != shard, False)
     node[near] = np.arange(len(ids))
     ballot.save(shard, "inside", both_ways(node[far], weights))
-    ballot.save(shard, "own", (ids, labels[near].astype(np.int32), copies[near]))
+    ballot.save(shard, "own", (ids, labels[near].astype(np.int32), loops, weighed.sizes(shard)))
     at = np.nonzero(is_outside[far])
     ends = np.append(near[at[0]], far[at]), np.append(far[at], near[at[0]])
     about = {"other": rows[ends[1]], "home": home[ends[1]], "label": labels[ends[1]]}
@@ -173,7 +164,7 @@ def _meet_border(ballot: _Ballot, shard: int, ids: np.ndarray, crossings: Inbox)
 
 
 def _round(ballot: _Ballot, number: int, bias: Array, shard: int, inbox: Inbox) -> _Report | tuple[np.ndarray, ...]:
-    ids, labels, copies = ballot.load(shard, "own", 3)
+    ids, labels, loops, sizes = ballot.load(shard, "own", 4)
     if number == 0:
         own, beyond = Mixtures.pure(labels), _meet_border(ballot, shard, ids, inbox)
     border, listeners, spoken_of = ballot.load(shard, "border", 3)
@@ -183,11 +174,11 @@ def _round(ballot: _Ballot, number: int, bias: Array, shard: int, inbox: Inbox) 
         own = Mixtures(*ballot.load(shard, f"round-{number - 1}", 2))
         beyond = Mixtures(*(column[order] for column in columns))
     edges = Edges(*ballot.load(shard, "inside", 3)), Edges(*ballot.load(shard, "outside", 3))
-    voters, loops = Mixtures(*map(np.concatenate, zip(own, beyond, strict=True))), _FULL_WEIGHT * (copies - 1.0)
-    mixtures, strengths = vote(edges, loops, voters, bias.read(), labels, _DOUBT_PER_NEIGHBOUR * ballot.graph.k)
+    voters = Mixtures(*map(np.concatenate, zip(own, beyond, strict=True)))
+    mixtures, strengths = vote(edges, loops, voters, bias.read(), labels, _DOUBT * sizes)
     if number == ROUNDS - 1:
         return ids, mixtures.clusters[:, 0].copy(), strengths
     ballot.save(shard, f"round-{number}", mixtures)
-    return mixtures.masses(copies), ballot.border(number).send(
+    return mixtures.masses(sizes), ballot.border(number).send(
         shard, listeners, spoken_of, row=ids, **mixtures._asdict()
     )

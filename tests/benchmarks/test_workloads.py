@@ -9,7 +9,7 @@ from benchmarks.workloads import FASHION_FOLDER, save_workload
 
 @pytest.mark.skipif(not (SHARED / "workloads.py").exists(), reason="needs ../shared/workloads.py")
 @pytest.mark.parametrize(
-    ("name", "n_rows"), [("mix", 3000), ("plane", 100_070), ("embed", 20_070), ("fashion", 60_070)]
+    ("name", "n_rows"), [("mix", 3000), ("plane", 100_070), ("embed", 20_070), ("tiles", 20_000), ("fashion", 60_070)]
 )
 def test_the_generators_give_the_reference_rows(tmp_path, name, n_rows):
     if name == "fashion" and not FASHION_FOLDER.is_dir():

@@ -3,7 +3,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scanpy
-from sklearn.metrics import adjusted_mutual_info_score
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
+from sklearn.neighbors import kneighbors_graph
 
 import rsdask
 
@@ -81,3 +83,15 @@ def test_a_mistake_changes_nothing(adata, arguments, message):
     with pytest.raises(rsdask.InputError, match=message):
         rsdask.cluster_anndata(adata, **arguments)
     assert not any(name.startswith("rsdask") for name in [*adata.obs, *adata.uns])
+
+
+def test_cells_that_were_subset_after_their_neighbours_were_found_are_searched_afresh():
+    rows, digits = load_digits(return_X_y=True)
+    cells, lists = anndata.AnnData(rows.astype(np.float32)), kneighbors_graph(rows, 14, mode="distance")
+    cells.obsp.update(distances=lists, connectivities=(lists + lists.T > 0).astype(np.float32))
+    cells.uns["neighbors"] = {"params": {"n_neighbors": 15}}
+    subset = cells[::7].copy()
+    for one in (cells, subset):
+        rsdask.cluster_anndata(one, n_clusters=10)
+    assert "neighbors_key" in cells.uns["rsdask"]["params"] and subset.uns["rsdask"]["params"]["use_rep"] == "X"
+    assert adjusted_rand_score(digits[::7], subset.obs["rsdask"]) > 0.6

@@ -21,12 +21,21 @@ def random_weights(rng, n_nodes, density):
     return (upper + upper.T).astype(np.float64)
 
 
-def neighbour_weights(rows, k):
+def listed_weights(rows, k):
+    """What each row gives each other row, of a whole of 1."""
     distances = cdist(rows, rows)
     np.fill_diagonal(distances, np.inf)
-    radius = np.sort(distances, axis=1)[:, k - 1]
-    weights = np.exp(-2 * distances**2 / np.outer(radius, radius)) * (distances <= radius[:, None])
-    return weights + weights.T
+    listed = np.sort(distances, axis=1)[:, :k]
+    crowd = 1 + np.max((listed[:, :-1] < listed[:, 1:] / 3) * np.arange(1, k), axis=1)
+    affinity = np.exp(-2 * distances**2 / np.outer(listed[:, -1], listed[:, -1])) * (distances < listed[:, -1:])
+    given = np.minimum(1, affinity.sum(axis=1) / (k - 1) / (np.exp(-2) / 4)) / crowd
+    is_copy = distances < np.take_along_axis(listed, crowd[:, None] - 1, 1)
+    affinity[is_copy] = np.minimum(affinity, np.maximum(np.exp(-2), 10 * distances / listed[:, -1:]))[is_copy]
+    return (affinity / crowd) * (given / (affinity / crowd).sum(axis=1))[:, None]
+
+
+def neighbour_weights(rows, k):
+    return listed_weights(rows, k) + listed_weights(rows, k).T
 
 
 def merge_sequentially(groups, cost):

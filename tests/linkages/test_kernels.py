@@ -4,11 +4,11 @@ from scipy import sparse
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import cdist
 
-from rsdask.core.agglomeration import Agglomeration, Merges, cut
+from rsdask.core.agglomeration import Agglomeration, cut, grafted
 from rsdask.core.graph import Graph
 from rsdask.core.graph_linkage import agglomerate, refined_merges
-from rsdask.core.islands import absorb_islands
 from rsdask.core.ward import squared_distances, ward_merges
+from rsdask.core.weights import ROW_WEIGHT, Lists, follow_votes, nearest_alike, weigh_edges
 from rsdask.linkages.pieces import Outbox, Piece, _sum_inbox
 from rsdask.runtime.shuffle import Shuffle
 from rsdask.store.folder import Folder
@@ -119,18 +119,66 @@ def test_ward_ends_on_ties_and_on_distances_that_are_not_euclidean(seed):
         assert not cut(60, merges, 1).any()
 
 
-@pytest.mark.parametrize(
-    ("height", "island_rows", "expected"),
-    [(20.0, 10, [0, 0, 1, 1, 1]), (1.2, 10, [0, 0, 0, 0, 1]), (20.0, 400, [0, 0, 0, 0, 1])],
-    ids=["distinct classes", "halves of one class", "too large for an island"],
-)
-@pytest.mark.parametrize("connected", [True, False])
-def test_an_island_yields_only_to_a_distinct_merge(height, island_rows, expected, connected):
-    count = 4 if connected else 3
-    merges = Merges(
-        np.array([0, 2, 0, 0])[:count], np.array([1, 3, 2, 4])[:count], np.array([1, 1, height, 1e4])[:count]
+def test_a_part_of_a_graph_is_refined_as_it_would_be_alone():
+    rng = np.random.default_rng(0)
+    one, other = (np.rint(2**16 * oracle.neighbour_weights(rng.normal(size=(n, 5)), 10)) for n in (300, 500))
+    alone, both = (
+        refined_merges(oracle.graph_of(sparse.block_diag(parts).toarray()), 0) for parts in ([one], [one, 3 * other])
     )
-    sizes = np.array([500.0, 500, 500, 500, island_rows])
-    absorbed = absorb_islands(merges, sizes, lambda groups, wanted, hosts: np.full(len(wanted), hosts.max()))
-    assert cut(5, absorbed, 2).tolist() == expected
-    assert np.all(np.diff(absorbed.heights) >= 0)
+    both = both.only(both.a < 300)
+    assert np.array_equal(both.heights, alone.heights)
+    assert all(np.array_equal(cut(300, both, count), cut(300, alone, count)) for count in (4, 20, 100))
+
+
+def test_grafting_keeps_the_tree_over_the_leaves_that_are_left():
+    rng = np.random.default_rng(0)
+    merges = agglomerate(oracle.graph_of(oracle.random_weights(rng, 30, 0.5)), 0)
+    hosts = rng.integers(30, size=40, dtype=np.int32)
+    found = grafted(merges, 30, hosts)
+    assert len(found.heights) == 39
+    for count in range(1, 31):
+        wanted = oracle.partition(cut(30, merges, count)[hosts])
+        assert oracle.partition(cut(40, found, len(wanted))) == wanted
+
+
+def weighed(rows, k):
+    distances = cdist(rows, rows) + np.diag(np.full(len(rows), np.inf))
+    far, near = np.argsort(distances)[:, :k].astype(np.int32), np.arange(len(rows), dtype=np.int32)
+    distances = np.take_along_axis(distances, far, 1)
+    lists, weights, keys = Lists.of(distances), np.empty(far.shape, np.float32), np.empty(len(rows), np.uint32)
+    radius, copies = distances[:, -1].copy(), np.ones(len(rows))
+    weigh_edges(
+        distances, near, far, radius, lists.crowd, copies, lists.marks, 0.0, weights, keys, np.empty(len(rows), "f4")
+    )
+    return distances, near, far, weights, keys
+
+
+def test_edges_weigh_what_the_formula_says_and_near_copies_count_once():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 8))
+    rows = np.vstack([rows, rows[[0] * 4] + 1e-3 * rng.normal(size=(4, 8)), np.full((1, 8), 3)])
+    _, near, far, weights, _ = weighed(rows, 10)
+    found = np.zeros((205, 205))
+    np.add.at(found, (near[:, None], far), weights / ROW_WEIGHT)
+    assert found == pytest.approx(oracle.listed_weights(rows, 10), abs=1e-4)
+    assert found[[0, 200, 201, 202, 203]].sum() == pytest.approx(1, abs=1e-3) and found[204].sum() < 0.9
+
+
+@pytest.mark.parametrize("width", [2, 5])
+def test_lists_tell_the_dimension(width):
+    distances = weighed(np.random.default_rng(0).random((1500, width)), 15)[0]
+    assert 1 / Lists.of(distances).thinness.mean() == pytest.approx(width, rel=0.2)
+
+
+def test_rows_follow_their_votes_and_link_within_their_label():
+    rng = np.random.default_rng(0)
+    distances, near, far, weights, keys = weighed(rng.normal(size=(200, 4)), 8)
+    labels, bias = rng.integers(3, size=200, dtype=np.int32), rng.uniform(0.5, 1, 3).astype(np.float32)
+    moves, link, least = np.full(200, -1, np.int32), np.empty(200, np.int32), np.empty(200)
+    follow_votes(near, far, weights, np.zeros(200), labels, bias[labels], near, moves, np.empty(8, np.int32))
+    tally = (weights[:, :, None] * np.eye(3)[labels[far]]).sum(axis=1) * bias
+    assert np.array_equal(np.where(moves < 0, labels, labels[moves]), tally.argmax(axis=1))
+    nearest_alike(distances**2, near, far, labels, keys, near, 0.0, 0, link, least)
+    squares = np.where((labels[far] == labels[:, None]) & (far != near[:, None]), distances**2, np.inf)
+    assert np.array_equal(least, squares.min(axis=1))
+    assert np.array_equal(link, np.where(np.isfinite(least), far[near, squares.argmin(axis=1)], -1))

@@ -4,7 +4,6 @@ import pytest
 
 import rsdask
 from rsdask.cli import main
-from rsdask.core.suggestion import suggest_by_walks
 
 
 def test_both_scales_of_nested_classes_are_suggested():
@@ -22,15 +21,6 @@ def test_small_classes_that_are_well_apart_are_not_lumped_together():
     assert tree.suggested_clusters == 40
 
 
-def test_classes_that_were_absorbed_as_islands_are_suggested_all_the_same():
-    """The top of a huge tree: four large classes in 964 nodes, and 60 small ones that are a node each."""
-    large, islands = np.arange(964), np.arange(964, 1024)
-    pairs = np.vstack([np.column_stack([large[4:], large[4:] % 4]), [[0, 1]], np.column_stack([islands, islands % 4])])
-    heights = np.concatenate([np.linspace(0.01, 0.1, 960), np.full(61, 6.0), [10, 12]])
-    sizes = np.append(np.full(964, 1000.0), np.full(60, 20_000.0))
-    assert suggest_by_walks(np.vstack([pairs, [[2, 3], [0, 2]]]), heights, sizes, 30).cuts[0] == 64
-
-
 @pytest.mark.parametrize("scale", [2.0**-200, 2.0**200])
 def test_graph_linkage_does_not_depend_on_the_unit(scale):
     rows = np.random.default_rng(0).normal(size=(400, 3))
@@ -43,7 +33,6 @@ def test_noise_is_said_to_have_no_structure(width, tmp_path, capsys):
     tree = rsdask.cluster(np.random.default_rng(0).normal(size=(1000, width)), tmp_path / "tree", linkage="graph")
     assert tree.info()["has_structure"] is False and len(tree.suggested_cuts) == 1
     assert main(["info", str(tmp_path / "tree")]) == 0 and "no clear structure" in capsys.readouterr().out
-    assert tree._run.record()["dimension"] == pytest.approx(min(width, 18), rel=0.25)
 
 
 def test_description_length_overrules_modularity_where_there_are_communities():

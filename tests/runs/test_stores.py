@@ -13,6 +13,7 @@ from benchmarks.measure import measure
 from benchmarks.workloads import save_workload
 from rsdask.api import cluster_job, make_job, plan_shape
 from rsdask.errors import InputError
+from rsdask.linkages.graph import COORDINATOR_ROW_BYTES
 from rsdask.runtime.budget import COORDINATOR_BYTES_PER_ROW, PROCESS_BYTES
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.plan import plan_job
@@ -176,7 +177,7 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
             tracemalloc.stop()
         if not compiled.buffer:
             break
-    assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW
+    assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW + COORDINATOR_ROW_BYTES * (linkage == "graph")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak that Linux keeps for a process")

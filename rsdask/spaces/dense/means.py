@@ -12,15 +12,14 @@ from rsdask.core.totals import add_rows
 from rsdask.core.ward import squared_distances
 from rsdask.neighbours import sizing
 from rsdask.neighbours.codec import Codec, CodedPart
+from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes, Part, Region, map_shares
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.spaces.clusters import cheapest_listed
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 
 _MEANS = "means"
-_WANTED_AT_ONCE = 1024
 _FEW_GROUPS, _ROWS_TO_POOL = 4, 128
 # A rough centroid is the mean of this many of a group's rows, or of one in so many if that is fewer.
 _SHOWN_ROWS, _SHOWN_SHARE = 512, 8
@@ -163,18 +162,9 @@ class DenseCentroids:
             )
         )
 
-    def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        graph = neighbour_graph(session, f"{stage}/graph", Nodes.of(session, self.means), k)
-        return cheapest_listed(session, stage, graph, sizes)
-
-    def nearest(self, session: Session, stage: str, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
-        tasks = [(self.means, wanted[start:stop], hosts) for start, stop in row_ranges(len(wanted), _WANTED_AT_ONCE)]
-        return np.concatenate(session.compute(f"{stage}/islands", _nearest_hosts, tasks))
+    def neighbours(self, session: Session, stage: str, k: int) -> NeighbourGraph:
+        return neighbour_graph(session, stage, Nodes.of(session, self.means), k)
 
     def squared_distances(self) -> np.ndarray:
         points = self.means.read().astype(np.float64, copy=False)
         return squared_distances(points, points)
-
-
-def _nearest_hosts(means: Array, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
-    return hosts[squared_distances(means.take(wanted), means.take(hosts)).argmin(axis=1)]

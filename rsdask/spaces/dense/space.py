@@ -143,7 +143,7 @@ class DenseSpace(Space):
         """By way of the first level's centroids, so that the sums of an exact tree have one order."""
         session, clusters = self.session, Groups(self.run.array(level_part(1), "parent"), len(groups))
         first = DenseCentroids(group_means(session, "2/centroids", self._nodes(1), clusters))
-        if groups.max() + 1 == len(groups):
+        if np.array_equal(groups, np.arange(len(groups))):
             return first
         return first.pooled(session, stage, groups, cluster_sizes(self.run, 1))
 
@@ -154,7 +154,7 @@ class DenseSpace(Space):
         by_row.write_chunks(groups[chunk] for chunk in parent.chunks())
         grouping = Groups(by_row, n_groups, self.copies().counts, in_any_order=True)
         if routed and self.options.linkage == "graph":
-            # Here centroids only place islands and order the parts that nothing connects.
+            # Here centroids only relate the suggested clusters to each other.
             routed = enough_parts(routed, nodes.part_rows, grouping, np.bincount(groups, cluster_sizes(self.run, 1)))
         return DenseCentroids(group_means(session, stage, nodes, grouping, routed))
 

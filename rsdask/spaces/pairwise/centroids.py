@@ -15,7 +15,7 @@ from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.spaces.clusters import SHRINK, cheapest_listed, nodes_stage
+from rsdask.spaces.clusters import SHRINK, nodes_stage
 from rsdask.spaces.moves import Moves, rows_to_centroids, to_centroids, to_roots
 from rsdask.spaces.pairwise.scan import matrix_neighbours
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares, Triangle, whole_matrix
@@ -41,34 +41,11 @@ class TiledCentroids:
         """`pooled`, where these centroids are the input's rows, and `groups` are those of level 1's clusters."""
         return self.combined(session, stage, partial(rows_to_centroids, session, groups))
 
-    def cheapest_links(self, session: Session, stage: str, sizes: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        return cheapest_listed(session, stage, self.neighbours(session, f"{stage}/graph", k), sizes)
-
     def neighbours(self, session: Session, stage: str, k: int) -> NeighbourGraph:
         return matrix_neighbours(session, stage, self.squares, k, Copies())
 
-    def nearest(self, session: Session, stage: str, wanted: np.ndarray, hosts: np.ndarray) -> np.ndarray:
-        grid = self.squares.grid
-        strips = np.unique(wanted // grid.side).tolist()
-        found = session.compute(f"{stage}/islands", _nearest_hosts, [(self.squares, i, hosts) for i in strips])
-        nearest = np.empty(grid.n_nodes, hosts.dtype)
-        for i, hosts_of_strip in zip(strips, found, strict=True):
-            nearest[grid.strip(i)] = hosts_of_strip
-        return nearest[wanted]
-
     def squared_distances(self) -> np.ndarray:
         return whole_matrix(self.squares)
-
-
-def _nearest_hosts(squares: Squares, i: int, hosts: np.ndarray) -> np.ndarray:
-    grid = squares.grid
-    nearest, least = np.zeros(grid.height(i), hosts.dtype), np.full(grid.height(i), np.inf)
-    for j in np.unique(hosts // grid.side).tolist():
-        here = hosts[hosts // grid.side == j]
-        tile = (squares.tile(i, j) if i <= j else squares.tile(j, i).T)[:, here - j * grid.side]
-        nearer = tile.min(axis=1) < least
-        nearest[nearer], least[nearer] = here[tile.argmin(axis=1)][nearer], tile.min(axis=1)[nearer]
-    return nearest
 
 
 def reduction_bytes(grid: Grid) -> int:

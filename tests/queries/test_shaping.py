@@ -264,10 +264,10 @@ def test_a_job_reshapes_its_labels_and_those_of_new_rows(tmp_path):
     assert home.status("--check") == 2
 
 
-def test_the_estimator_keeps_a_least_size_and_warns_of_a_cosine_threshold():
+def test_the_estimator_keeps_a_least_size_and_refuses_a_cosine_threshold():
     model = rsdask.RSClustering(40, min_cluster_size=30).fit(ROWS)
     assert np.bincount(model.labels_).min() >= 30 and np.array_equal(model.predict(ROWS), model.labels_)
-    with pytest.warns(UserWarning, match="dedupe"):
+    with pytest.raises(InputError, match="dedupe"):
         rsdask.RSClustering(distance_threshold=0.05, metric="cosine").fit(ROWS)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsdask.core.cuts import cut_level, strictly_increasing
+from rsdask.core.cuts import cut_level, merge_order, strictly_increasing
 from rsdask.core.level import NO_LINK, Level
 from rsdask.core.merges import linkage_matrix
 from rsdask.tree.stored import Cut, Tree
@@ -45,7 +45,10 @@ def _rising(levels: Iterator[Level]) -> Iterator[Level]:
         if len(lengths):
             floor = top if lengths.min() + floor < top else floor
             top = float(lengths.max()) + floor
-        yield replace(level, distance=level.distance + floor)
+        # A high floor rounds their differences away, and the merges must keep their order.
+        order, heights = merge_order(level), np.zeros(level.n_nodes)
+        heights[order] = strictly_increasing(level.distance[order] + floor)
+        yield replace(level, distance=heights)
 
 
 def leaf_order(tree: Tree) -> np.ndarray:

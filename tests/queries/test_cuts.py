@@ -202,3 +202,10 @@ def test_a_notebook_shows_the_inputs_name_as_text(tmp_path):
     assert "&lt;img src=x&gt;&amp;" in tree._repr_html_() and "<img" not in tree._repr_html_()
     assert tree._repr_html_().count("<tr>") == len(tree.n_clusters) + 1
     assert f"40 rows, graph linkage, n_clusters={tree.n_clusters}" in repr(tree)
+
+
+def test_merges_agree_with_the_cuts_however_large_the_rows_are():
+    tree = rsdask.cluster(blobs(150)[0] * 1e20)
+    matrix = tree.linkage()
+    for count in range(2, 30):
+        assert np.array_equal(by_first(fcluster(matrix, count, "maxclust")), tree.labels(n_clusters=count))

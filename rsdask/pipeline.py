@@ -14,7 +14,7 @@ from rsdask.linkages import graph, ward
 from rsdask.linkages.levels import commit_nearest
 from rsdask.linkages.suggesting import suggest_clusters, suggestion_record
 from rsdask.runtime.budget import Budget, Demand
-from rsdask.runtime.costs import Plan, add_up
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.space import Space
@@ -44,16 +44,14 @@ class Pipeline:
         return replace(demand, coordinator_bytes=held, least_task_bytes=max(demand.least_task_bytes, least))
 
     def plan(self, budget: Budget) -> Plan:
-        """The space's own entries, and the sum over its stages and those of the linkage."""
+        """The space's own entries, with the cost of its stages and of the linkage's."""
         plan, options = self.space.plan(budget), self.space.options
-        has_graph = options.linkage == "graph" and not self.space.has_own_levels
-        if has_graph:
+        cost = plan.pop("cost")
+        if options.linkage == "graph" and not self.space.has_own_levels:
             plan["store_bytes"] += graph.kept_bytes(options, plan["n_rows"])
-        stages, n_shards = plan.pop("stages"), plan.pop("shards", plan["blocks"])
-        if has_graph:
-            stages += graph.costs(options, budget.task_bytes, *self.space.shape(), n_shards)
-        stages += plan.pop("late_stages", ())
-        return plan | add_up(stages)
+            cost += graph.cost(options, budget.task_bytes, *self.space.shape())
+        plan["task_peak_bytes"], plan["scratch_bytes"] = int(cost.task), int(cost.scratch)
+        return plan | {"traffic_bytes": int(cost.traffic)}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return self.space.ingest(session, folder)

@@ -6,7 +6,6 @@
 4. The draft's merges inside the clusters come first, and then those of an overview of the clusters.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,13 +22,10 @@ from rsdask.linkages.merging import connected_merges
 from rsdask.linkages.weights import RowGraph, Source, cluster_graph, sum_leaves, weigh
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.kept import KeptGraph
-from rsdask.neighbours.lookup import ROW_BYTES
-from rsdask.neighbours.sizing import USUAL_NEIGHBOURS, neighbour_count, part_rows
+from rsdask.neighbours.sizing import EDGE_BYTES, USUAL_NEIGHBOURS, neighbour_count
 from rsdask.options import Options
-from rsdask.runtime.costs import StageCost, shuffle_cost
-from rsdask.runtime.shuffle import FAN_OUT
+from rsdask.runtime.costs import Cost
 from rsdask.search.kdtree import TREE_FEATURES
-from rsdask.spaces.clusters import SHRINK
 from rsdask.spaces.space import Space
 from rsdask.store.run import NEIGHBOURS
 
@@ -143,28 +139,15 @@ def least_task_bytes(n_rows: int, n_features: int) -> int:
     return max(refining, ward.least_task_bytes(n_rows, n_features))
 
 
-def costs(options: Options, task_bytes: int, n_rows: int, n_features: int, n_shards: int) -> Iterator[StageCost]:
-    """Of the stages from the kNN "graph" to the merges above the suggested cut."""
-    k, n_ranges = neighbour_count(n_rows, options), -(-n_rows // part_rows(ROW_BYTES, task_bytes, options))
-    # In few dimensions, most of a row's edges lead to the same few clusters, and the search is exact.
-    is_flat = 0 < n_features <= TREE_FEATURES
-    n_edges, lists = n_rows * k * (0.2 if is_flat else 0.7), n_rows * k * (12 if is_flat else 8)
-    # Each of some eight passes looks rows up, and reads their lists or their weights.
-    weights = n_rows * (8 * k + 56)
-    yield shuffle_cost("lookup", 32 * n_rows, n_shards, n_ranges, task_bytes)
-    yield StageCost("lookup", 8 * (n_shards + n_ranges), read=300 * n_rows, written=300 * n_rows)
-    yield StageCost("keep", n_shards, 0, lists, kept_bytes(options, n_rows))
-    yield StageCost("weigh", 2 * n_shards, 48 * k * n_rows / n_shards, 2 * lists, weights, {"weights": weights})
-    yield shuffle_cost("edges", 12 * n_edges, n_shards, min(n_shards, FAN_OUT), task_bytes)
-    pieces = 8 * 1.4 * n_edges + 20 * SHRINK * n_rows
-    yield StageCost("sum", n_shards, 2 * 56 * n_edges / n_shards, 0, pieces, {"pieces": pieces}, ("edges", "lookup"))
-    # An exact tree contracts the whole graph round by round; an approximate one shrinks it inside the pieces.
-    rewritten = 2 * pieces * (is_flat or options.search == "exact")
-    yield StageCost(
-        "link", 3 * n_shards, 0, pieces + 2 * rewritten + 24 * n_rows, rewritten + 24 * n_rows, frees=("pieces",)
-    )
-    yield StageCost("agglomerate", 1, least_task_bytes(n_rows, 0))
-    yield StageCost("vote", 7 * n_shards, 0, 5.5 * 8 * k * n_rows + lists, 40 * n_rows)
+def cost(options: Options, task_bytes: int, n_rows: int, n_features: int) -> Cost:
+    """From the kNN graph to the last merge."""
+    n_entries = n_rows * neighbour_count(n_rows, options)
+    # In few dimensions, most of a row's edges lead to the same few clusters.
+    edges = n_entries * (0.2 if 0 < n_features <= TREE_FEATURES else 0.7)
+    task = max(min(EDGE_BYTES * n_entries, task_bytes / 3), least_task_bytes(n_rows, 0))
+    # Some eight passes look rows up and read their lists or weights; the edges are summed, and contracted twice.
+    traffic = kept_bytes(options, n_rows) + 500 * n_rows + 60 * n_entries + 70 * edges
+    return Cost(task, traffic, 90 * n_rows + 8 * n_entries + 23 * edges)
 
 
 def kept_bytes(options: Options, n_rows: int) -> int:

@@ -1,30 +1,33 @@
-"""What a stage will take, by arithmetic, and the sum over a run's stages."""
+"""What a job will take, by arithmetic."""
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TypedDict
 
-from rsdask.runtime.shuffle import BUNDLE_SHARE, FAN_OUT, shuffle_rounds
+from rsdask.runtime.shuffle import shuffle_rounds
 
 
 @dataclass(frozen=True)
-class StageCost:
-    """task_bytes : the most that one of its tasks holds. read, written : bytes, of input, store and scratch alike.
+class Cost:
+    """Of some stages, in bytes. Adding one to another runs it afterwards.
 
-    keeps : the bytes that it adds to scratch space, by a name of their own. frees : names deleted once it is done.
-    segments : the pieces in which it shuffles `shuffled` bytes.
+    task : the most that one task holds. traffic : read and written, of input, store and scratch space alike.
+    scratch : the most in scratch space at once. kept : what stays there for later stages.
     """
 
-    name: str
-    tasks: int = 1
-    task_bytes: float = 0
-    read: float = 0
-    written: float = 0
-    keeps: dict[str, float] = field(default_factory=dict)
-    frees: tuple[str, ...] = ()
-    shuffled: float = 0
-    segments: int = 0
+    task: float = 0
+    traffic: float = 0
+    scratch: float = 0
+    kept: float = 0
+
+    def __add__(self, later: "Cost") -> "Cost":
+        scratch = max(self.scratch, self.kept + later.scratch)
+        return Cost(max(self.task, later.task), self.traffic + later.traffic, scratch, self.kept + later.kept)
+
+
+def shuffle_cost(n_bytes: float, n_destinations: int) -> Cost:
+    """The records are written and read in each round, and stay."""
+    written = shuffle_rounds(n_destinations) * n_bytes
+    return Cost(0, 2 * written, written, written)
 
 
 class Plan(TypedDict, total=False):
@@ -38,20 +41,12 @@ class Plan(TypedDict, total=False):
     block_rows: int
     pairs: int
     store_bytes: int
-    store_objects: int
 
-    # From the space too, and used up by the pipeline: the linkage's stages go between these two lists.
-    stages: list[StageCost]
-    late_stages: list[StageCost]
-    shards: int
-
-    # The sums over the stages
+    # The space gives its `cost`, and the pipeline turns that into the three after it.
+    cost: Cost
     task_peak_bytes: int
     scratch_bytes: int
     traffic_bytes: int
-    tasks: int
-    shuffled_bytes: int
-    shuffle_segments: int
 
     # From the job
     executor: str
@@ -59,28 +54,3 @@ class Plan(TypedDict, total=False):
     coordinator_bytes: int
     peak_bytes: int
     least_memory_bytes: int
-
-
-def shuffle_cost(name: str, n_bytes: float, senders: int, destinations: int, task_bytes: int) -> StageCost:
-    """Writing and reading the records, and any further rounds. They stay in scratch space under `name`."""
-    rounds = shuffle_rounds(destinations)
-    forwarders = (rounds - 1) * math.ceil(BUNDLE_SHARE * n_bytes / task_bytes)
-    segments = senders * math.ceil(destinations / FAN_OUT ** (rounds - 1)) + forwarders * FAN_OUT
-    held, moved = min(n_bytes, task_bytes / BUNDLE_SHARE) if forwarders else 0, rounds * n_bytes
-    return StageCost("shuffle", forwarders, held, moved, moved, {name: moved}, shuffled=moved, segments=segments)
-
-
-def add_up(stages: Iterable[StageCost]) -> Plan:
-    stages, held, peak = list(stages), dict[str, float](), 0.0
-    for stage in stages:
-        held |= stage.keeps
-        peak = max(peak, sum(held.values()))
-        held = {name: size for name, size in held.items() if name not in stage.frees}
-    return {
-        "task_peak_bytes": int(max(stage.task_bytes for stage in stages)),
-        "scratch_bytes": int(peak),
-        "traffic_bytes": int(sum(stage.read + stage.written for stage in stages)),
-        "tasks": sum(stage.tasks for stage in stages),
-        "shuffled_bytes": int(sum(stage.shuffled for stage in stages)),
-        "shuffle_segments": sum(stage.segments for stage in stages),
-    }

@@ -189,6 +189,6 @@ def test_the_planned_work_grows_with_the_rows_and_a_task_does_not():
         search.plan_search(rsdask.options.Options("midpoint"), 10**9, n, 120, 4, 15) for n in (10**7, 10**8)
     )
     assert large["pairs"] == 10 * small["pairs"]
-    assert max(stage.task_bytes for stage in large["stages"]) <= 10**9
+    assert large["cost"].task <= 10**9
     rows = sparse.eye_array(40_000, format="csr")
     assert plan_job(make_job(rows, search="exact"))["pairs"] == 40_000 * 39_999 // 2 > plan_job(make_job(rows))["pairs"]

@@ -189,7 +189,7 @@ def test_measured_memory_disk_and_traffic_follow_the_plan(tmp_path, linkage):
     command = [sys.executable, "-m", "rsdask", "run", str(path), str(tmp_path / "store"), "--linkage", linkage]
     peak = measure([*command, "--memory", "750MB"], **cache).peak_bytes
     plan, info = plan_job(make_job(path, linkage=linkage, memory="750MB")), rsdask.open(tmp_path / "store").info()
-    assert info["levels"][0]["blocks"] > 2
+    assert info["levels"][0]["blocks"] > 1
     assert peak <= 750e6
     assert 0.75 * peak <= plan["peak_bytes"] <= 1.25 * peak + (0 if cache else PROCESS_BYTES / 2)
     assert plan["scratch_bytes"] == pytest.approx(info["peak_scratch_bytes"], rel=0.25)

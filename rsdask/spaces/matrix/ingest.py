@@ -15,7 +15,6 @@ from rsdask.inputs.matrices.dense import DenseMatrix
 from rsdask.inputs.matrices.sparse import SparseMatrix, symmetric_distances
 from rsdask.inputs.options import ReadOptions
 from rsdask.runtime.budget import Budget
-from rsdask.runtime.costs import StageCost
 from rsdask.runtime.session import Session
 from rsdask.spaces.pairwise.tiles import Grid, Triangle
 from rsdask.spaces.sparse.rows import SparseRows, SparseWriter
@@ -38,12 +37,6 @@ def block_bytes(budget: Budget) -> int:
 def strip_bytes(grid: Grid, dtype: np.dtype) -> int:
     """Reading holds two strips and their masks."""
     return grid.side * grid.n_nodes * (2 * dtype.itemsize + 3) * 4 // 3
-
-
-def reading_cost(grid: Grid, dtype: np.dtype, budget: Budget) -> StageCost:
-    """Reading is done alone, so half of its block is charged to each of two tasks."""
-    whole, stored = grid.n_nodes**2 * dtype.itemsize, grid.stored_values * dtype.itemsize
-    return StageCost("read", 0, strip_bytes(grid, dtype) + min(block_bytes(budget), whole) // 2, whole + stored, stored)
 
 
 def ingest_dense(session: Session, matrix: DenseMatrix, folder: Folder | None) -> InputRecord:

@@ -16,21 +16,22 @@ from rsdask.neighbours.copies import Copies, find_copies, save_first_copies
 from rsdask.neighbours.graph import NeighbourGraph, store_lists, stored_lists
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
-from rsdask.runtime.costs import Plan, StageCost
+from rsdask.runtime.costs import Cost, Plan
 from rsdask.runtime.session import Session
 from rsdask.search.lists import empty_lists, merge_lists
-from rsdask.spaces.clusters import nodes_stage, supporting_pairs, tree_bytes
+from rsdask.spaces.clusters import SHRINK, nodes_stage, supporting_pairs, tree_bytes
+from rsdask.spaces.costs import moving_share
 from rsdask.spaces.matrix.ingest import (
+    block_bytes,
     ingest_dense,
     ingest_sparse,
-    reading_cost,
     stored_dense,
     stored_sparse,
     strip_bytes,
 )
 from rsdask.spaces.matrix.queries import DistancesSpace, between_stored, tally_matrix
 from rsdask.spaces.pairwise import sizing
-from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots, reduction_bytes, reduction_costs
+from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots, reduction_bytes
 from rsdask.spaces.pairwise.scan import first_joined, list_bytes, matrix_neighbours, scan_cost, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, InputSquares, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Tally
@@ -76,18 +77,20 @@ class MatrixSpace(DistancesSpace):
     def plan(self, budget: Budget) -> Plan:
         """The levels above the second add little, as each matrix is a tenth of the one below."""
         options, grid, dtype = self.options, self._grid, self.source.dtype
-        stored, share = grid.stored_values * dtype.itemsize, sizing.moving_share(options)
-        search = scan_cost(grid, sizing.list_length(options), 24 * grid.side**2, stored)
-        above = reduction_costs(grid, share, stored, budget.task_bytes) if options.linkage != "graph" else ()
+        stored, whole = grid.stored_values * dtype.itemsize, grid.n_nodes**2 * dtype.itemsize
+        # Reading is done alone, so half of its block is charged to each of two tasks.
+        cost = Cost(strip_bytes(grid, dtype) + min(block_bytes(budget), whole) // 2, whole + 2 * stored)
+        cost += scan_cost(grid, sizing.list_length(options), 24 * grid.side**2, stored)
+        if options.linkage != "graph":
+            sums, roots = (4 * SHRINK * grid.n_nodes**2 * share for share in (moving_share(options), SHRINK))
+            cost += Cost(reduction_bytes(grid), 2 * (stored + sums) + roots, sums + roots)
         return {
             "n_rows": grid.n_nodes,
             "n_features": None,
             "blocks": grid.n_strips,
             "block_rows": grid.side,
-            "shards": sizing.n_shards(options, grid.n_nodes, budget.task_bytes),
             "store_bytes": stored + tree_bytes(grid.n_nodes),
-            "stages": [reading_cost(grid, dtype, budget), search, sizing.linking_cost(grid.n_nodes)],
-            "late_stages": list(above),
+            "cost": cost,
         }
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
@@ -149,17 +152,13 @@ class SparseMatrixSpace(DistancesSpace):
         """No task runs but those of graph linkage."""
         n_rows, n_entries = self.source.shape[0], self.source.n_entries
         stored, lists = 2 * 12 * n_entries + 8 * n_rows, list_bytes(n_rows, sizing.list_length(self.options))
-        stages = [
-            StageCost("read", 0, 0, 12 * n_entries, stored),
-            StageCost("search", 0, 0, 2 * stored, lists, {"graph": lists}),
-        ]
+        cost = Cost(0, 12 * n_entries + 3 * stored + lists, lists, lists)
         return {
             "n_rows": n_rows,
             "n_features": None,
             "blocks": 1,
-            "shards": sizing.n_shards(self.options, n_rows, budget.task_bytes),
             "store_bytes": stored + tree_bytes(n_rows),
-            "stages": [*stages, sizing.linking_cost(n_rows)],
+            "cost": cost,
         }
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:

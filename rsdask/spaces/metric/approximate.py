@@ -14,13 +14,13 @@ import numpy as np
 
 from rsdask.neighbours import sizing
 from rsdask.neighbours.copies import Copies
-from rsdask.neighbours.costs import PlannedLevel, sampling, searching
+from rsdask.neighbours.costs import PlannedLevel
 from rsdask.neighbours.engine import Engine
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.options import SMALLEST_BLOCK_ROWS, Options
-from rsdask.runtime.costs import Plan, StageCost
+from rsdask.runtime.costs import Cost, Plan
 from rsdask.runtime.session import Session
 from rsdask.search import costs
 from rsdask.search.descent import descent_candidates, refined_lists
@@ -93,11 +93,10 @@ class PlannedSets(PlannedLevel):
         return _engine(self.options, self.task_bytes, *shape, self.k)
 
     def plan(self) -> Plan:
-        n_features = self.options.n_coordinates(self.n_features // self.slots)
-        block = self.block_rows * node_bytes(self.slots, n_features, self.k, self.options.effort)
+        plan, n_features = super().plan(), self.options.n_coordinates(self.n_features // self.slots)
+        block = plan["block_rows"] * node_bytes(self.slots, n_features, self.k, self.options.effort)
         held = min(self.task_bytes, 2 * sizing.fixed_block_bytes(self.task_bytes) + block)
-        stages = [*sampling(self, is_folded=False), *searching(self), StageCost("search", 0, held, frees=("codes",))]
-        return {"blocks": self.n_blocks, "block_rows": self.block_rows, "stages": stages}
+        return plan | {"cost": plan["cost"] + Cost(held, self.n_bytes)}
 
 
 def node_bytes(slots: int, n_features: int, k: int, effort: str) -> int:

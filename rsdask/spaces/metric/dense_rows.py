@@ -1,6 +1,5 @@
 """Dense rows under another metric: as the metric wants them, checked, and moved into sets."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,6 @@ from rsdask.core.metrics import canonical
 from rsdask.errors import InputError
 from rsdask.inputs.source import Rows
 from rsdask.neighbours.nodes import Nodes
-from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.spaces.moves import Moves
@@ -67,15 +65,6 @@ def gather_rows(session: Session, stage: str, folder: Folder, rows: Rows, moves:
     inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/collect", _send, tasks))
     session.map(f"{stage}/roots", _place, [(inbox, at * step, gathered) for at, inbox in enumerate(inboxes)])
     return gathered
-
-
-def gathering_costs(n_bytes: float, share: float, task_bytes: int) -> Iterator[StageCost]:
-    """Of moving this share of so many bytes of rows into the next level's "nodes"."""
-    n_parts, moved = int(8 * n_bytes / task_bytes) + 1, share * n_bytes
-    yield StageCost("collect", n_parts, 3 * n_bytes / n_parts, n_bytes, frees=("graph",))
-    yield shuffle_cost("moved", moved, n_parts, n_parts, task_bytes)
-    yield StageCost("roots", n_parts, 3 * moved / n_parts, 0, moved, {"roots": moved}, ("moved", "nodes"))
-    yield StageCost("roots", 0, keeps={"roots": 0, "nodes": moved})
 
 
 def _send(rows: Rows, span: tuple[int, int], moves: Moves, step: int, shuffle: Shuffle) -> Sent:

@@ -4,7 +4,7 @@ A midpoint is no row there, so nodes are sets of rows until they are few, and fr
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -21,17 +21,18 @@ from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_has
 from rsdask.neighbours.graph import NeighbourGraph, stored_lists
 from rsdask.options import COORDINATE_METRICS, Options, Resources
 from rsdask.runtime.budget import LEAST_TASK_BYTES, PROCESS_BYTES, Budget, Demand
-from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Sent
 from rsdask.search import costs
-from rsdask.spaces.clusters import nodes_stage, tree_bytes
+from rsdask.spaces.clusters import nodes_stage
+from rsdask.spaces.costs import plan_levels
 from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied
 from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.metric.approximate import PlannedSets, approximate_graph, node_bytes
-from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows, gathering_costs, packed_bytes
+from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows, packed_bytes
 from rsdask.spaces.metric.measures import Measure, answers_alike, can_pickle, probe
 from rsdask.spaces.metric.queries import MeasuredRows, tally_sampled
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
@@ -52,7 +53,6 @@ log = logging.getLogger(__name__)
 _TABLE: LevelRecord = {"slots": 0}
 _APPROXIMATE_SEARCHES = ("cells", "pynndescent")
 _LEAST_BLOCK_ROWS = 256
-_HASHED_BYTES = 2**25
 _PROBE_ROWS, _PROBE_BYTES = 12, 2**22
 
 
@@ -147,7 +147,7 @@ class MetricSpace(Space):
 
     def plan(self, budget: Budget) -> Plan:
         options, (n_rows, n_features, dtype), task_bytes = self.options, self.source.estimate(), budget.task_bytes
-        itemsize, share = max(4, dtype.itemsize), sizing.moving_share(options)
+        itemsize, n_bytes = max(4, dtype.itemsize), n_rows * n_features * dtype.itemsize
 
         def search(n_nodes: int, worth: float) -> Plan:
             slots, k = min(int(worth), sizing.MOST_SLOTS), sizing.list_length(options)
@@ -156,23 +156,11 @@ class MetricSpace(Space):
                 return sizing.plan_scan(options, n_nodes, node, node, task_bytes)
             return PlannedSets(options, task_bytes, n_nodes, slots * n_features, itemsize, itemsize, k, slots).plan()
 
-        def gather(n_nodes: int, worth: float) -> Iterable[StageCost]:
-            return gathering_costs(n_nodes * min(worth, sizing.MOST_SLOTS) * n_features * itemsize, share, task_bytes)
+        def moved_bytes(worth: float) -> float:
+            return min(worth, sizing.MOST_SLOTS) * n_features * itemsize
 
-        plan, n_bytes = (
-            sizing.plan_levels(options, max(1, n_rows), task_bytes, search, gather),
-            n_rows * n_features * dtype.itemsize,
-        )
-        copy_bytes = n_bytes * is_copied(self.source, self.resources)
-        plan["stages"][:0] = self._reading_costs(n_rows, n_bytes, copy_bytes, task_bytes)
-        return plan | {"n_features": n_features, "store_bytes": copy_bytes + tree_bytes(n_rows)}
-
-    @staticmethod
-    def _reading_costs(n_rows: int, n_bytes: float, copy_bytes: float, task_bytes: int) -> Iterator[StageCost]:
-        """Of reading the rows, and finding the equal ones."""
-        n_parts = int(n_bytes / min(_HASHED_BYTES, task_bytes // sizing.STRIP_SHARE)) + 1
-        yield StageCost("read", n_parts, 4 * n_bytes / n_parts, 2 * n_bytes, copy_bytes)
-        yield replace(shuffle_cost("hashes", 24 * n_rows, n_parts, 1, task_bytes), frees=("hashes",))
+        reading = sizing.reading_cost(n_bytes, n_bytes * is_copied(self.source, self.resources), task_bytes)
+        return plan_levels(options, max(1, n_rows), reading, search, moved_bytes) | {"n_features": n_features}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         record = ingest_rows(session, self.source, folder, self.options, self.resources)[0]
@@ -204,7 +192,7 @@ class MetricSpace(Space):
     def _find_equal_rows(self, folder: Folder, work: str) -> int:
         """Also refuses rows that the metric cannot measure."""
         session, rows, metric = self.session, self.rows, self.options.metric
-        step = self.rows_within(rows, min(_HASHED_BYTES, session.budget.task_bytes // sizing.STRIP_SHARE))
+        step = self.rows_within(rows, min(sizing.HASHED_BYTES, session.budget.task_bytes // sizing.STRIP_SHARE))
         hashes = HashShuffle.of(session, work, rows.shape[0])
         tasks = [(self.hash_rows, rows, *span, hashes) for span in row_ranges(rows.shape[0], step)]
         sent, magnitudes, undefined = zip(*session.map(f"{work}/hash", _hash_range, tasks), strict=True)

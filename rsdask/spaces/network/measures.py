@@ -15,7 +15,7 @@ from rsdask.network.betweenness import MOST_EXACT_STEPS
 from rsdask.network.resistance import MOST_EXACT_NODES
 from rsdask.options import Options
 from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand
-from rsdask.runtime.costs import Plan, StageCost
+from rsdask.runtime.costs import Cost, Plan
 from rsdask.runtime.session import Session
 from rsdask.spaces.network.stored import load_network
 from rsdask.store.arrays import Array
@@ -113,23 +113,17 @@ class Sizing:
         return Demand(self._bytes(*_COORDINATOR_BYTES[self.options.linkage]), max(LEAST_TASK_BYTES, self._task_bytes))
 
     def plan(self) -> Plan:
+        """Each task reads the network, and leaves a value for each entry."""
         n_tasks = self._projection_tasks, self._betweenness_tasks
+        traffic = self._bytes(54, 64) + sum(n_tasks) * self._bytes(4, 56)
         return {
             "n_rows": self.n_nodes,
             "n_features": None,
             "n_edges": self.n_edges,
             "blocks": max(1, *n_tasks),
             "store_bytes": self._bytes(50, 24),
-            "stages": [
-                StageCost("read", 0, read=self._bytes(4, 40), written=self._bytes(50, 24)),
-                *map(self._measuring, ("projections", "betweenness"), n_tasks),
-            ],
+            "cost": Cost(self._task_bytes, traffic, 16 * self.n_edges * sum(n_tasks)),
         }
-
-    def _measuring(self, name: str, n_tasks: int) -> StageCost:
-        """Each task reads the network, and leaves a value for each entry."""
-        sums = 16 * self.n_edges * n_tasks
-        return StageCost(name, n_tasks, self._task_bytes, n_tasks * self._bytes(4, 24) + sums, sums, {name: sums})
 
     def _bytes(self, a_node: int, an_edge: int) -> int:
         return a_node * self.n_nodes + an_edge * self.n_edges

@@ -3,7 +3,7 @@
 Each strip sums its columns by group and sends its rows to their groups' strip, where they are summed in turn.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,10 +12,9 @@ import numpy as np
 from rsdask.core.squares import add_rows, fold_columns
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph
-from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.spaces.clusters import SHRINK, nodes_stage
+from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.moves import Moves, rows_to_centroids, to_centroids, to_roots
 from rsdask.spaces.pairwise.scan import matrix_neighbours
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares, Triangle, whole_matrix
@@ -51,15 +50,6 @@ class TiledCentroids:
 def reduction_bytes(grid: Grid) -> int:
     """A task's peak: a strip of sums in both directions, and a few tiles. Level 1 at least halves the nodes."""
     return 8 * grid.side * grid.n_nodes + 48 * grid.side**2
-
-
-def reduction_costs(grid: Grid, share: float, read: float, task_bytes: int) -> Iterator[StageCost]:
-    """Of reducing a level to its clusters. share : of the nodes, those that have a say. read : for all the tiles."""
-    n_groups = SHRINK * grid.n_nodes
-    n_strips, half = int(SHRINK * grid.n_strips) + 1, 4 * n_groups**2
-    yield StageCost("fold", grid.n_strips, reduction_bytes(grid), 2 * read)
-    yield shuffle_cost("sums", 4 * n_groups * share * grid.n_nodes, grid.n_strips, n_strips, task_bytes)
-    yield StageCost("roots", n_strips, 8 * grid.side * n_groups, 0, half, {"roots": half}, ("sums", "graph"))
 
 
 def reduce_squares(session: Session, stage: str, folder: Folder, squares: Squares, moves: Moves) -> None:

@@ -6,7 +6,7 @@ from rsdask.core.agglomeration import join_links
 from rsdask.core.level import id_dtype
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import Found, GraphWriter, NeighbourGraph, stored_lists
-from rsdask.runtime.costs import StageCost
+from rsdask.runtime.costs import Cost
 from rsdask.runtime.session import Session
 from rsdask.search.lists import empty_lists, offer_tile
 from rsdask.spaces.pairwise.tiles import Grid, Squares
@@ -36,12 +36,11 @@ def scan(session: Session, stage: str, work: str, squares: Squares, k: int, copi
     writer.merge(session, work, session.map(f"{work}/search", _scan_strips, tasks))
 
 
-def scan_cost(grid: Grid, k: int, tile_bytes: float, read: float) -> StageCost:
-    """tile_bytes : what it takes to have a tile. read : for all the tiles. Leaves the "graph" in scratch space."""
-    n_tasks, lists = len(deal_strips(grid)), list_bytes(grid.n_nodes, k)
-    keeps: dict[str, float] = {"lists": n_tasks * lists, "graph": lists}
-    moved = (n_tasks + 1) * lists
-    return StageCost("search", n_tasks, tile_bytes + lists, read + moved, moved, keeps, ("lists",))
+def scan_cost(grid: Grid, k: int, tile_bytes: float, read: float) -> Cost:
+    """tile_bytes : what it takes to have a tile. read : for all the tiles."""
+    lists = list_bytes(grid.n_nodes, k)
+    written = (len(deal_strips(grid)) + 1) * lists
+    return Cost(tile_bytes + lists, read + 2 * written, written, lists)
 
 
 def _scan_strips(squares: Squares, strips: list[int], copies: Copies, writer: GraphWriter) -> Found:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from rsdask.runtime.costs import StageCost, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.spaces.moves import Moves
@@ -138,15 +137,6 @@ def combine_rows(session: Session, stage: str, folder: Folder, rows: SparseRows,
     )
     write_record(folder, {"part_rows": part_rows, "shape": [len(sums), rows.shape[1]]}, _LAYOUT)
     return open_combined(folder)
-
-
-def combining_costs(n_entries: float, share: float, task_bytes: int) -> Iterator[StageCost]:
-    """Of summing this share of the entries into the next level's "nodes"."""
-    n_parts, moved = int(n_entries / min(_MOST_ENTRIES, task_bytes // _BYTES_PER_ENTRY)) + 1, 0.9 * share * n_entries
-    yield StageCost("send", n_parts, _BYTES_PER_ENTRY / 2 * n_entries / n_parts, 12 * n_entries, frees=("graph",))
-    yield shuffle_cost("moved", 16 * moved, n_parts, n_parts, task_bytes)
-    yield StageCost("roots", n_parts, 0, 0, 12 * moved, {"roots": 12 * moved}, ("moved", "nodes"))
-    yield StageCost("roots", 0, keeps={"roots": 0, "nodes": 12 * moved})
 
 
 def open_combined(folder: Folder) -> SparseRows:

@@ -7,7 +7,6 @@ without sharing anything.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import Found, GraphWriter, NeighbourGraph
 from rsdask.neighbours.search import refined_graph
 from rsdask.options import Options
-from rsdask.runtime.costs import Plan, StageCost, shuffle_cost
+from rsdask.runtime.costs import Cost, Plan, shuffle_cost
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search import terms
@@ -112,24 +111,18 @@ def plan_search(options: Options, task_bytes: int, n_rows: int, entries: float, 
         "blocks": n_blocks,
         "block_rows": n_keys * n_rows // n_blocks,
         "pairs": n_rows * n_keys * GROUP_ROWS[options.effort] // 2,
-        "stages": list(_costs(sizing, n_keys, n_rows * (8 + entries * (4 + itemsize)))),
+        "cost": _cost(sizing, n_keys, n_rows * (8 + entries * (4 + itemsize))),
     }
 
 
-def _costs(sizing: Sizing, n_keys: int, stored_bytes: float) -> Iterator[StageCost]:
-    """Of one pass with the keys that text usually needs. Leaves the "graph" in scratch space."""
-    task_bytes, entries = sizing.task_bytes, _WIDTH * sizing.n_records
-    n_parts, n_waves, n_blocks = -(-entries // sizing.part_entries), sizing.waves(n_keys), sizing.blocks(n_keys)
-    part, lists = entries / n_parts * _SENDING_BYTES / 3, sizing.n_rows * (4 + 12 * sizing.k)
-    sent, index = n_keys * sizing.n_records * sizing.record_bytes / n_waves, min(entries, 2**18) * terms.INDEX_BYTES
-    yield StageCost("sample", 2 * n_parts, part, 2 * stored_bytes)
-    yield StageCost("recall", n_parts, part + index, stored_bytes + lists, 2 * lists, {"graph": lists})
-    for _ in range(n_waves):
-        found = n_keys * lists / n_waves
-        yield StageCost("partition", n_parts, part, stored_bytes)
-        yield shuffle_cost("wave", sent, n_parts, n_blocks, task_bytes)
-        yield StageCost("search", n_blocks, 2 * (sent + found) / n_blocks + index, 0, found, {"lists": found})
-        yield StageCost("merge", n_parts, part, found + lists, lists, {"next": lists}, ("wave", "lists", "next"))
+def _cost(sizing: Sizing, n_keys: int, stored_bytes: float) -> Cost:
+    """Of one pass with the keys that text usually needs."""
+    entries, n_waves, n_blocks = _WIDTH * sizing.n_records, sizing.waves(n_keys), sizing.blocks(n_keys)
+    part, lists = min(entries, sizing.part_entries) * _SENDING_BYTES / 3, sizing.n_rows * (4 + 12 * sizing.k)
+    sent, found = n_keys * sizing.n_records * sizing.record_bytes / n_waves, n_keys * lists / n_waves
+    task = max(part, 2 * (sent + found) / n_blocks) + min(entries, 2**18) * terms.INDEX_BYTES
+    wave = shuffle_cost(sent, n_blocks) + Cost(0, stored_bytes + 2 * (found + lists), found + 2 * lists)
+    return Cost(task, 3 * (stored_bytes + lists) + n_waves * wave.traffic, wave.scratch, lists)
 
 
 @dataclass(frozen=True)

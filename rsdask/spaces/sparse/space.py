@@ -1,6 +1,6 @@
 """Sparse vectors, under any metric."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,10 @@ from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph, stored_lists
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
-from rsdask.runtime.costs import Plan, StageCost
+from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
-from rsdask.spaces.clusters import nodes_stage, tree_bytes
+from rsdask.spaces.clusters import nodes_stage
+from rsdask.spaces.costs import plan_levels
 from rsdask.spaces.metric.space import MetricSpace, marked_by_function
 from rsdask.spaces.moves import Moves, to_roots
 from rsdask.spaces.pairwise import sizing
@@ -26,7 +27,7 @@ from rsdask.spaces.queries import Grouping, Limits, Search, Tally
 from rsdask.spaces.space import Centroids
 from rsdask.spaces.sparse import queries as sparse_queries
 from rsdask.spaces.sparse.ingest import ingest_sparse_rows, open_sparse_rows
-from rsdask.spaces.sparse.rows import SparseRows, combine_rows, combining_costs, open_combined
+from rsdask.spaces.sparse.rows import SparseRows, combine_rows, open_combined
 from rsdask.spaces.sparse.search import EXACT_NODES, approximate_graph, is_exact, plan_search
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -98,13 +99,12 @@ class SparseMetricSpace(MetricSpace):
                 return sizing.plan_scan(options, n_nodes, ENTRY_BYTES * filled, (4 + itemsize) * filled, task_bytes)
             return plan_search(options, task_bytes, n_nodes, filled, itemsize, sizing.list_length(options))
 
-        def combine(n_nodes: int, worth: float) -> Iterable[StageCost]:
-            return combining_costs(n_nodes * min(n_features, worth * entries), sizing.moving_share(options), task_bytes)
-
-        plan = sizing.plan_levels(options, max(1, n_rows), task_bytes, search, combine)
-        stored = int(n_rows * (8 + entries * (4 + itemsize)))
-        plan["stages"][:0] = self._reading_costs(n_rows, stored, stored, task_bytes)
-        return plan | {"n_features": n_features, "store_bytes": stored + tree_bytes(n_rows)}
+        stored = n_rows * (8 + entries * (4 + itemsize))
+        reading = sizing.reading_cost(stored, stored, task_bytes)
+        plan = plan_levels(
+            options, max(1, n_rows), reading, search, lambda worth: 14 * min(n_features, worth * entries)
+        )
+        return plan | {"n_features": n_features}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return marked_by_function(ingest_sparse_rows(session, self.source, folder), self.source, self.options)

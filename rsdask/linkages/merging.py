@@ -13,7 +13,7 @@ from rsdask.core import graph_linkage
 from rsdask.core.agglomeration import Agglomeration, Merges, cheapest_links, joined
 from rsdask.core.level import NO_LINK
 from rsdask.linkages.levels import merges_once, saved_once
-from rsdask.linkages.pieces import Piece, Pieces, contract
+from rsdask.linkages.pieces import GraphPiece, Pieces, contract
 from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox
@@ -95,7 +95,7 @@ def _link_piece(
         merges, graph, members = graph_linkage.merge_inside(graph, names, most_entries, seed)
         names, is_own = names[members], is_own[members]
         if len(merges.heights):
-            pieces.save_merged(number, Piece(names, graph.starts, graph.neighbours, graph.weights))
+            pieces.save_merged(number, GraphPiece(names, graph.starts, graph.neighbours, graph.weights))
     link, cost = graph.best_neighbours(seed, names)
     linked = np.flatnonzero(link != NO_LINK)
     return merges, graph.n_entries, Merges(names[linked], names[link[linked]], cost[linked]), ~is_own[link[linked]]

@@ -30,7 +30,7 @@ def piece_entries(task_bytes: int, block_rows: int | None) -> int:
     return min(entries, 64 * (block_rows or entries))
 
 
-class Piece(NamedTuple):
+class GraphPiece(NamedTuple):
     """Compressed rows over `nodes`, the ascending clusters that the piece owns or borders on.
 
     Neighbours are places in `nodes`. A cluster of another piece has an empty row.
@@ -42,7 +42,7 @@ class Piece(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> tuple["Piece", np.ndarray]:
+    def of(cls, source: np.ndarray, target: np.ndarray, weight: np.ndarray) -> tuple["GraphPiece", np.ndarray]:
         """Sum entries. Also returns each node's total weight, loops included."""
         nodes = distinct(np.append(distinct(source), distinct(target)))
         source = places_in(nodes, source)
@@ -50,7 +50,7 @@ class Piece(NamedTuple):
         return cls(nodes, *rows), np.bincount(source, weight, len(nodes))
 
     @classmethod
-    def load(cls, folder: Folder) -> "Piece":
+    def load(cls, folder: Folder) -> "GraphPiece":
         # Kernels are compiled for writable arrays of these types.
         kinds = zip(cls._fields, (np.int32, np.int64, np.int32, np.float64), strict=True)
         return cls(*(np.require(Array.open(folder / name).read(), kind, "W") for name, kind in kinds))
@@ -80,8 +80,8 @@ class Pieces:
     def n_entries(self) -> int:
         return sum(self.sizes)
 
-    def piece(self, number: int) -> Piece:
-        return Piece.load(self.folder / number)
+    def piece(self, number: int) -> GraphPiece:
+        return GraphPiece.load(self.folder / number)
 
     def nodes(self, number: int) -> np.ndarray:
         return Array.open(self.folder / number / "nodes").read()
@@ -91,7 +91,7 @@ class Pieces:
         totals = Array.open(self.folder / number / "totals").read()
         return self.nodes(number)[totals > 0], totals[totals > 0]
 
-    def save_merged(self, number: int, piece: Piece) -> None:
+    def save_merged(self, number: int, piece: GraphPiece) -> None:
         """Keep what merges inside a piece have left of it. Each of its nodes goes by the first of its clusters."""
         piece.save(self.folder / number / _MERGED)
 
@@ -161,7 +161,7 @@ def _in_singles(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _sum_inbox(inbox: Inbox, limit: int, folder: Folder) -> int:
     """A hub may be sent any number of entries, so they are added a slice at a time."""
-    piece, totals = Piece.of(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+    piece, totals = GraphPiece.of(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
     for span in row_ranges(len(inbox), limit):
         source, target, weight = inbox.columns("source", "target", "weight", spans=[span])
         mirrored, old = weight < 0, piece.entries()
@@ -174,7 +174,7 @@ def _sum_inbox(inbox: Inbox, limit: int, folder: Folder) -> int:
         )
         weight = np.abs(np.concatenate([old[2], loops, weight, weight[mirrored]]))
         del old, piece
-        piece, totals = Piece.of(source, target, weight)
+        piece, totals = GraphPiece.of(source, target, weight)
     piece.save(folder)
     Array.save(folder / "totals", totals.astype(np.float64))
     return len(piece.neighbours)
@@ -223,7 +223,7 @@ def _new_owners(session: Session, stage: str, pieces: Pieces, labels: np.ndarray
 
 
 def _send_relabelled(pieces: Pieces, number: int, found: Inbox, outbox: Outbox) -> Sent:
-    piece, (labels, owners) = Piece.load(pieces.latest(number)), found.columns("label", "owner")
+    piece, (labels, owners) = GraphPiece.load(pieces.latest(number)), found.columns("label", "owner")
     groups = distinct(labels)
     places, owner_of = places_in(groups, labels), np.empty(len(groups), np.int32)
     owner_of[places] = owners

@@ -9,7 +9,7 @@ from rsdask.core.graph import Graph
 from rsdask.core.graph_linkage import agglomerate, refined_merges
 from rsdask.core.ward import squared_distances, ward_merges
 from rsdask.core.weights import ROW_WEIGHT, Lists, follow_votes, nearest_alike, weigh_edges
-from rsdask.linkages.pieces import Outbox, Piece, _sum_inbox
+from rsdask.linkages.pieces import GraphPiece, Outbox, _sum_inbox
 from rsdask.runtime.shuffle import Shuffle
 from rsdask.store.folder import Folder
 from tests.linkages import oracle
@@ -22,7 +22,7 @@ def test_weights_too_large_for_float32_reach_their_pieces_exactly(tmp_path):
     found, expected = np.zeros((2, 4, 4))
     for number, segment in Outbox(shuffle).send_edges(0, a, b, weights, (owner[a], owner[b])):
         _sum_inbox(shuffle.inbox([[(number, segment)]]), 3, folder / number)
-        source, target, weight = Piece.load(folder / number).entries()
+        source, target, weight = GraphPiece.load(folder / number).entries()
         found[source, target] = weight
     expected[a, b] = expected[b, a] = weights
     assert np.array_equal(found, expected)

@@ -36,7 +36,7 @@ class Item(Location):
 
 
 @dataclass(frozen=True)
-class Shard(Location):
+class ShardFile(Location):
     """first_row : where its ids begin in a table that names the rows of all shards; None if it has its own."""
 
     table: Location | None = None
@@ -55,7 +55,7 @@ def open_named(open_file: Open, file: Location, options: ReadOptions, naming: st
     if naming == "item":
         return as_item(matrix, file.id if isinstance(file, Item) else "")
     matrix.ids, matrix.reference = (), None
-    if isinstance(file, Shard) and file.table is not None:
+    if isinstance(file, ShardFile) and file.table is not None:
         ids = _Ids(_open_table(open_file, file.table, options), file.column, file.first_row or 0)
         if file.first_row is None:
             _check_count(file.name, matrix.rows.shape[0], ids)
@@ -121,7 +121,7 @@ def as_shards(
         _check_count(f"{arrays[0].name} with the {len(arrays) - 1:,} after it", sum(counts), _Ids(table, column, 0))
         starts, tables = [0, *accumulate(counts[:-1])], tables * len(arrays)
     return [
-        Shard(file.url, file.name, file.spool, table=beside, column=column, first_row=start)
+        ShardFile(file.url, file.name, file.spool, table=beside, column=column, first_row=start)
         for file, beside, start in zip(arrays, tables, starts, strict=True)
     ], options
 

@@ -25,7 +25,7 @@ def typical_distance(values: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Checker:
+class MatrixChecker:
     """Checks parts of one matrix. `places` turns a flat position in a part into the matrix's row and column."""
 
     name: str

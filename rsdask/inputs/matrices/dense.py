@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.matrices.checks import Checker, block_places, not_square, typical_distance
+from rsdask.inputs.matrices.checks import MatrixChecker, block_places, not_square, typical_distance
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 
@@ -30,7 +30,7 @@ class DenseMatrix:
     ids: list[str] | None = None
     condensed: bool = False
 
-    def strips(self, height: int, block_bytes: int) -> Iterator[tuple[int, np.ndarray, Checker]]:
+    def strips(self, height: int, block_bytes: int) -> Iterator[tuple[int, np.ndarray, MatrixChecker]]:
         """Each strip's first row, its checked values of shape (height, n_rows), and the checker for its symmetry.
 
         A strip of a condensed matrix holds zeros to the left of its square on the diagonal.
@@ -41,7 +41,9 @@ class DenseMatrix:
         for start in starts:
             stop = min(start + height, self.n_rows)
             strip = self._unfolded(blocks, start, stop) if self.condensed else self._rows(blocks, start, stop)
-            checker = checker or Checker(self.name, self.dtype, typical_distance(strip[:_ROWS_FOR_SCALE]), self.ids)
+            checker = checker or MatrixChecker(
+                self.name, self.dtype, typical_distance(strip[:_ROWS_FOR_SCALE]), self.ids
+            )
             checker.diagonal(strip.diagonal(start), start)
             yield start, checker.values(strip, block_places(start, 0, self.n_rows)), checker
         if extra := blocks.count_rest():

@@ -10,7 +10,7 @@ from scipy import sparse
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.rows import working_dtype
 from rsdask.inputs.location import Location
-from rsdask.inputs.matrices.checks import Checker, not_square, typical_distance
+from rsdask.inputs.matrices.checks import MatrixChecker, not_square, typical_distance
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 
@@ -45,7 +45,7 @@ def symmetric_distances(stored: Any, name: str, ids: list[str] | None) -> sparse
     """Checked finite distances in both directions, without the diagonal. One direction is enough in `stored`."""
     entries = sparse.csr_array(stored, dtype=working_dtype(stored.dtype, name), copy=True)
     entries.sum_duplicates()
-    checker = Checker(name, entries.dtype, typical_distance(entries.data[:100_000]), ids)
+    checker = MatrixChecker(name, entries.dtype, typical_distance(entries.data[:100_000]), ids)
     checker.diagonal(entries.diagonal())
     rows, columns = entries.tocoo(copy=False).coords
     values = checker.values(entries.data, lambda entry: (rows[entry], columns[entry]))

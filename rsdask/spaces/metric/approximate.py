@@ -114,7 +114,7 @@ def recall(found: np.ndarray, least: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Block:
+class SetBlock:
     measure: Measure
     slots: int
     packed: np.ndarray
@@ -132,17 +132,17 @@ class Block:
     def score(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return paired_mean_squares(self.measure, self.rows, self.slots, a, b) - (self.spread[a] + self.spread[b])
 
-    def part(self, places: np.ndarray | slice) -> "Block":
+    def part(self, places: np.ndarray | slice) -> "SetBlock":
         return replace(self, packed=self.packed[places], ids=self.ids[places])
 
-    def parts(self) -> list[tuple[int, "Block"]]:
+    def parts(self) -> list[tuple[int, "SetBlock"]]:
         spans = row_ranges(len(self.ids), max(1, _ROWS_AT_ONCE // self.slots))
         return [(start, self.part(slice(start, stop))) for start, stop in spans]
 
-    def squares_to(self, others: "Block") -> np.ndarray:
+    def squares_to(self, others: "SetBlock") -> np.ndarray:
         return mean_squares(self.measure, self.slots, self.rows, others.rows) - (self.spread[:, None] + others.spread)
 
-    def least_squares_to(self, others: "Block") -> np.ndarray:
+    def least_squares_to(self, others: "SetBlock") -> np.ndarray:
         """For each node here, the least signed square to another node there."""
         least = np.full(len(self.ids), np.inf)
         for _, part in others.parts():
@@ -181,17 +181,17 @@ class BlockSearch:
         return means
 
     def compare(self, queries: np.ndarray, lists: Lists, packed: np.ndarray, ids: np.ndarray, threads: int) -> None:
-        asking, everyone = Block(self.measure, self.slots, queries, lists.ids), np.arange(len(queries))
-        for _, part in Block(self.measure, self.slots, packed, ids).parts():
+        asking, everyone = SetBlock(self.measure, self.slots, queries, lists.ids), np.arange(len(queries))
+        for _, part in SetBlock(self.measure, self.slots, packed, ids).parts():
             merge_lists(lists, everyone, np.tile(part.ids, (len(queries), 1)), asking.squares_to(part))
 
     def search(self, packed: np.ndarray, ids: np.ndarray, request: Request) -> Searched:
-        found, engine = self._search_places(Block(self.measure, self.slots, packed, ids), request)
+        found, engine = self._search_places(SetBlock(self.measure, self.slots, packed, ids), request)
         lists = empty_lists(ids, request.k, request.seed)
         merge_lists(lists, found.ids, np.where(found.neighbours >= 0, ids[found.neighbours], -1), found.squared)
         return Searched(lists, engine)
 
-    def _search_places(self, block: Block, request: Request) -> tuple[Lists, str]:
+    def _search_places(self, block: SetBlock, request: Request) -> tuple[Lists, str]:
         n_nodes, reach = len(block.ids), REACH[request.effort]
         width, rng = max(request.k, CANDIDATES[request.effort]), np.random.default_rng([request.seed, request.variant])
         can_descend = self.slots == 1 and self.measure.metric in _DESCENT_METRICS and n_nodes > 4 * width

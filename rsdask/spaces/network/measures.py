@@ -102,7 +102,7 @@ def betweenness_tasks(n_sources: int, n_edges: int) -> int:
 
 
 @dataclass(frozen=True)
-class Sizing:
+class NetworkSizing:
     """The tasks, memory and disk of a network job. Plain arithmetic."""
 
     n_nodes: int

@@ -20,7 +20,7 @@ from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
-from rsdask.spaces.network.measures import Sizing, edge_betweenness, squared_commute_distances
+from rsdask.spaces.network.measures import NetworkSizing, edge_betweenness, squared_commute_distances
 from rsdask.spaces.network.stored import load_network, network_representatives, save_network
 from rsdask.spaces.queries import Grouping
 from rsdask.spaces.space import Space
@@ -51,11 +51,11 @@ class NetworkSpace(Space):
 
     def demand(self, record: InputRecord | None = None) -> Demand:
         n_nodes, n_edges = self.source.estimate if record is None else (record["n_rows"], record["n_edges"])
-        return Sizing(n_nodes, n_edges, self.options).demand()
+        return NetworkSizing(n_nodes, n_edges, self.options).demand()
 
     def plan(self, budget: Budget) -> Plan:
         n_nodes, n_edges = self.source.estimate
-        return Sizing(n_nodes, n_edges, self.options).plan()
+        return NetworkSizing(n_nodes, n_edges, self.options).plan()
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         with session.timing("read"):

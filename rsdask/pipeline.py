@@ -38,9 +38,9 @@ class Pipeline:
         if linkage is None or self.space.has_own_levels:
             return demand
         least = linkage.least_task_bytes(*self.space.shape(record))
-        held = demand.coordinator_bytes + (
-            graph.COORDINATOR_ROW_BYTES * self.space.shape(record)[0] if linkage is graph else 0
-        )
+        held = demand.coordinator_bytes
+        if linkage is graph:
+            held += graph.COORDINATOR_ROW_BYTES * self.space.shape(record)[0]
         return replace(demand, coordinator_bytes=held, least_task_bytes=max(demand.least_task_bytes, least))
 
     def plan(self, budget: Budget) -> Plan:

@@ -42,24 +42,23 @@ def links_to_merge(link: np.ndarray, cost: np.ndarray, n_entries: int) -> np.nda
 
 
 def merge_inside(graph: Graph, names: np.ndarray, most_entries: int, seed: int) -> tuple[Merges, Graph, np.ndarray]:
-    """Coarse rounds in one piece of a larger graph, until `most_entries` are left inside it or its border stalls them.
+    """Refined merges in one piece of a larger graph, until `most_entries` are left in it or its border stalls them.
 
-    Nodes with empty rows belong to other pieces. A node whose best neighbour is one of those is frozen, so every merge
-    is one that the whole graph would make too. Returns the merges among `names`, the graph that is left, and the
-    first member of each of its nodes.
+    Nodes with empty rows belong to other pieces. A node whose best neighbour is one of those sits a round out, as in
+    TeraHAC. Returns the merges among `names`, the graph that is left, and the first member of each of its nodes.
     """
     tree, members = Agglomeration(graph.n_nodes), np.arange(graph.n_nodes, dtype=np.int32)
     while graph.n_entries > most_entries:
         link, cost = graph.best_neighbours(seed, names[members])
         is_own = link != NO_LINK
-        is_free, nodes = is_own & is_own[link], cheapest_links(link, cost, COARSE_SHARE)
-        nodes = nodes[is_free[nodes] & is_free[link[nodes]]]
-        if (
-            len(nodes) < LEAST_FREE_SHARE * np.count_nonzero(is_own)
-            or np.count_nonzero(is_own[graph.neighbours]) <= most_entries
-        ):
+        is_free = is_own & is_own[link]
+        inner = graph.keeping(graph.at_entries(is_free) & is_free[graph.neighbours])
+        if inner.n_entries <= most_entries:
             break
-        labels = tree.merge(nodes, link[nodes], cost[nodes])
+        merges = refined_merges(inner, seed, np.quantile(cost[is_own], COARSE_SHARE))
+        if len(merges.heights) < LEAST_FREE_SHARE * np.count_nonzero(is_own):
+            break
+        labels = tree.merge(*merges)
         graph, members = graph.contracted(labels), members[first_members(labels)]
     a, b, heights = tree.merges()
     return Merges(names[a], names[b], heights), graph, members
@@ -77,26 +76,31 @@ def agglomerate(graph: Graph, seed: int, ceiling: float = np.inf) -> Merges:
     return tree.merges()
 
 
-def refined_merges(graph: Graph, seed: int) -> Merges:
-    """Like `agglomerate`, but each merge stays inside a cluster of the next refined level."""
+def refined_merges(graph: Graph, seed: int, enough: float = np.inf) -> Merges:
+    """Like `agglomerate`, but each merge stays inside a cluster of the next refined level.
+
+    enough : the first level to reach this cost is the last.
+    """
+    if graph.balance != 1:
+        return agglomerate(graph, seed, enough)  # Modularity goes by plain volumes.
     tree = Agglomeration(graph.n_nodes)
     clusters, floor = np.arange(graph.n_nodes), 0.0
-    for parent, ceiling in zip(*refined_levels(graph, seed), strict=True):
+    for parent, ceiling in zip(*refined_levels(graph, seed, enough), strict=True):
         clusters = parent[clusters]
         # A cluster that moves have left in pieces is put together a level later.
         a, b, heights = agglomerate(graph.within(clusters), seed)
         # A loosely attached piece must not lift all the merges above it.
         labels = tree.merge(a, b, heights.clip(floor, ceiling))
         graph, clusters, floor = graph.contracted(labels), _of_groups(clusters, labels), ceiling
-    a, b, heights = agglomerate(graph, seed)
+    a, b, heights = agglomerate(graph, seed, np.inf if enough == np.inf else floor)
     tree.merge(a, b, heights.clip(floor))
     return tree.merges()
 
 
-def refined_levels(graph: Graph, seed: int) -> tuple[list[np.ndarray], list[float]]:
+def refined_levels(graph: Graph, seed: int, enough: float) -> tuple[list[np.ndarray], list[float]]:
     """For each level, the cluster (int32) of every cluster of the level below, and the cost that none exceeds."""
     graphs, parents, ceilings = [graph], [], [0.0]
-    while graphs[-1].n_entries:
+    while graphs[-1].n_entries and ceilings[-1] < enough:
         cheapest = max(float(graphs[-1].best_neighbours(seed)[1].min()), LEVEL_RATIO * ceilings[-1])
         ceiling = 1.0
         while ceiling < cheapest:

@@ -7,6 +7,7 @@ credit that it has earned, which hedges between near rivals. docs/linkages.md gi
 Nodes are numbered as SciPy does: the leaves, then a node for each merge.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -77,15 +78,18 @@ class _Nodes(NamedTuple):
     avoidable: np.ndarray
 
 
-def persistent_clusters(merges: Merges, volumes: np.ndarray, leaves: Leaves, k: int) -> tuple[np.ndarray, Suggestions]:
+def persistent_clusters(
+    merges: Merges, volumes: Callable[[], np.ndarray], sums: Callable[[str], np.ndarray], k: int
+) -> tuple[np.ndarray, Suggestions]:
     """Which merges lie inside the suggested clusters, and the suggestions.
 
     merges : by height, which is vol(a) vol(b) / W(a, b). k : the length of a list of neighbours.
+    volumes, sums : read the leaves' volumes, and a field of their `Leaves`, so that each is held only briefly.
     """
-    n_leaves, n_merges = len(volumes), len(merges.heights)
+    n_leaves, n_merges = len(volumes()), len(merges.heights)
     if n_leaves < 3:
         return np.zeros(n_merges, bool), Suggestions([n_leaves], None)
-    nodes = _describe(merges, volumes, leaves)
+    nodes = _describe(merges, n_leaves, volumes, sums)
     credit, regions = np.zeros(len(nodes.up), np.float32), np.empty(len(nodes.up), np.int32)
     formed, n_rows = nodes.born[n_leaves:], nodes.sizes[:n_leaves].sum(dtype=float)
     counts, totals, evidence = [], [], 0.0
@@ -93,13 +97,14 @@ def persistent_clusters(merges: Merges, volumes: np.ndarray, leaves: Leaves, k: 
         n_formed, n_met = np.searchsorted(formed, [step, step + PEER_STEPS], "right").tolist()
         if n_leaves - n_formed == 1:
             break
-        sums = np.zeros((n_leaves - n_met, 9))
-        _pool_peers(*nodes, k, step, n_leaves + n_formed, regions[: n_leaves + n_met], sums)
-        credits, evident = _credits(sums, n_rows)
+        pooled = np.zeros((n_leaves - n_met, 9))
+        _pool_peers(*nodes, k, step, n_leaves + n_formed, regions[: n_leaves + n_met], pooled)
+        credits, evident = _credits(pooled, n_rows)
         _award(nodes.dies, step, regions[: n_leaves + n_formed], credits[0], credit)
         counts.append(n_leaves - n_formed)
-        totals.append(credits @ sums[:, 0])
-        evidence = max(evidence, evident @ sums[:, 0] / n_rows)
+        totals.append(credits @ pooled[:, 0])
+        evidence = max(evidence, evident @ pooled[:, 0] / n_rows)
+    del regions
     is_inside = np.zeros(n_merges, bool)
     _cut_in_the_midst(nodes.up, nodes.sizes, credit, np.zeros_like(credit), SPLIT, is_inside)
     cuts = [n_leaves - int(is_inside.sum())]
@@ -119,15 +124,13 @@ def _credits(sums: np.ndarray, n_rows: float) -> tuple[np.ndarray, np.ndarray]:
     return worth * staying * young * np.exp(-FINER * log_size), (life - 2 * thinness) * (1 - leak)
 
 
-def _describe(merges: Merges, volumes: np.ndarray, leaves: Leaves) -> _Nodes:
-    n_leaves, n_nodes = len(volumes), len(volumes) + len(merges.heights)
-    up = np.full(n_nodes, -1, np.int32)
+def _describe(
+    merges: Merges, n_leaves: int, volumes: Callable[[], np.ndarray], sums: Callable[[str], np.ndarray]
+) -> _Nodes:
+    """Mostly in place, since this sets the coordinator's memory."""
+    up = np.full(n_leaves + len(merges.heights), -1, np.int32)
     _find_parents(merges.a, merges.b, np.arange(n_leaves, dtype=np.int32), np.arange(n_leaves, dtype=np.int32), up)
-    sizes, thinness, lengths, born = (
-        _totals(up, values)
-        for values in (leaves.sizes.clip(_LEAST_SIZE), leaves.thinness, leaves.lengths, volumes.clip(1))
-    )
-    leak = np.zeros(n_nodes, np.float32)
+    born, leak = _totals(up, volumes().clip(1)), np.zeros(len(up), np.float32)
     _find_leaks(up, born, merges.heights, leak)
     # A leaf formed at the cost of halving a clique that holds what the leaf does.
     born[:n_leaves] /= 1 - leak[:n_leaves]
@@ -135,12 +138,15 @@ def _describe(merges: Merges, volumes: np.ndarray, leaves: Leaves) -> _Nodes:
     np.log2(born, out=born)
     life = np.where(up < 0, LONGEST_LIFE, (born[up] - born) * np.float32(np.log(2))).clip(0, LONGEST_LIFE)
     born = np.ceil(2 * born).astype(np.int16)
-    lengths = (lengths / sizes).clip(1)
-    forced = ((lengths + 1 - sizes) / lengths).clip(0, 0.999)
-    avoidable = ((leak - forced) / (1 - forced)).clip(0)
-    del forced, lengths
-    thinness = np.divide(thinness, sizes, out=thinness).clip(0, 0.5, out=thinness)
-    return _Nodes(up, born, np.where(up < 0, _NEVER, born[up]), sizes, life, thinness, leak, avoidable)
+    dies, sizes = np.where(up < 0, _NEVER, born[up]), _totals(up, sums("sizes").clip(_LEAST_SIZE))
+    # The share of a list that a node could hold, and then the share of that which it lets out.
+    room = (_totals(up, sums("lengths")) / sizes).clip(1)
+    np.divide(sizes - 1, room, out=room).clip(1e-3, 1, out=room)
+    avoidable = np.divide(leak - 1, room, out=room)
+    np.add(avoidable, 1, out=avoidable).clip(0, out=avoidable)
+    thinness = _totals(up, sums("thinness"))
+    np.divide(thinness, sizes, out=thinness).clip(0, 0.5, out=thinness)
+    return _Nodes(up, born, dies, sizes, life, thinness, leak, avoidable)
 
 
 def _totals(up: np.ndarray, of_leaves: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ _AT_RADIUS = np.exp(-2)
 _SMALL_CLASS = 0.1
 # An outlier's edges are fainter than this.
 _FAINT = _AT_RADIUS / 4
+_FINE, _ONE = 2**32, np.float32(1)
 
 
 class Lists(NamedTuple):
@@ -82,40 +83,48 @@ def weigh_edges(
     far: np.ndarray,
     radius: np.ndarray,
     crowd: np.ndarray,
-    copies: np.ndarray,
-    marks: np.ndarray,
     least: float,
     weights: np.ndarray,
-    keys: np.ndarray,
     lengths: np.ndarray,
 ) -> None:
-    """Fill in `weights`, none under `least`; `keys`, which hash the marks of a row and its neighbours; and `lengths`.
+    """Fill in `weights`, none under `least`, and the `lengths` of the lists, in which near copies count as one row.
 
     A row shares its weight among its neighbours by the affinity exp(-2 d² / (radius radius')). Near copies count as
     one row between them, at either end of an edge. Which of the rows at the radius were listed may be chance, so
     those are left out. In `far`, a place that is empty or left out comes to lead to the row itself.
     """
     for row in range(len(near)):
-        own, n_listed = near[row], _count_below(distances[row], np.inf)
+        own, n_listed, stretch = near[row], _count_below(distances[row], np.inf), 1 / radius[near[row]]
         n_kept = _count_below(distances[row], distances[row, max(0, n_listed - 1)]) or n_listed
-        total, shared, key, length = 0.0, 0.0, np.uint64(marks[own]), 1.0
+        # A loop of its own, so that the processor can wait for all these scattered radii at once.
         for at in range(n_kept):
-            other, distance = far[row, at], distances[row, at]
-            affinity = np.exp(-2 * (distance / radius[own]) * (distance / radius[other])) if distance else 1.0
+            weights[row, at] = -2 * (distances[row, at] * stretch) * (distances[row, at] / radius[far[row, at]])
+        # Summed in whole numbers, since tied neighbours come in any order.
+        total, shared, length = 0, 0, _FINE
+        for at in range(n_kept):
+            affinity, share = np.exp(weights[row, at]) if distances[row, at] else _ONE, _ONE / crowd[far[row, at]]
             if at < crowd[own] - 1:
-                affinity = min(affinity, max(_AT_RADIUS, distance / (_SMALL_CLASS * radius[own])))
-            weights[row, at] = affinity / crowd[other]
-            # Summed in whole numbers, since tied neighbours come in any order.
-            total += np.rint(2.0**32 * affinity)
-            shared += np.rint(2.0**32 * weights[row, at])
-            key += scramble(np.uint64(marks[other]))
-            length += float(np.float32(1 / crowd[other]))
-        keys[row], lengths[row] = scramble(key) >> np.uint64(32), length
-        scale = ROW_WEIGHT * min(2.0**32, total / (_FAINT * max(n_kept, 1))) / max(shared, 1.0) / crowd[own]
+                affinity = min(affinity, np.float32(max(_AT_RADIUS, distances[row, at] * stretch / _SMALL_CLASS)))
+            weights[row, at] = affinity * share
+            total += int(_FINE * affinity)
+            shared += int(_FINE * weights[row, at])
+            length += int(_FINE * share)
+        lengths[row] = length / _FINE
+        scale = ROW_WEIGHT * min(_FINE, total / (_FAINT * max(n_kept, 1))) / max(shared, 1) / crowd[own]
         for at in range(n_kept):
-            weights[row, at] = max(np.rint(scale * weights[row, at]), least) * min(copies[own], copies[far[row, at]])
+            weights[row, at] = max(np.rint(scale * weights[row, at]), least)
         for at in range(n_kept, far.shape[1]):
             weights[row, at], far[row, at] = 0, own
+
+
+@lean_kernel
+def mix_marks(near: np.ndarray, far: np.ndarray, marks: np.ndarray, keys: np.ndarray) -> None:
+    """Hash the marks of each row and its neighbours. Where distances tie, many rows have the same mark."""
+    for row in range(len(near)):
+        key = np.uint64(marks[near[row]])
+        for other in far[row]:
+            key += scramble(np.uint64(marks[other]))
+        keys[row] = scramble(key) >> np.uint64(32)
 
 
 def loop_weights(copies: np.ndarray) -> np.ndarray:

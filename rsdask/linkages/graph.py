@@ -6,7 +6,6 @@
 4. The draft's merges inside the clusters come first, and then those of an overview of the clusters.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +29,7 @@ from rsdask.spaces.space import Space
 from rsdask.store.run import NEIGHBOURS
 
 # What the coordinator needs beyond the forest: the suggested cut weighs every merge.
-COORDINATOR_ROW_BYTES = 16
+COORDINATOR_ROW_BYTES = 24
 # The working memory of refining, for each entry of the graph.
 _REFINING_BYTES = 64
 
@@ -57,9 +56,8 @@ def link_rows(space: Space, stage: str, graph: NeighbourGraph) -> tuple[Merges, 
     session, is_exact = space.session, "recall_rows" not in graph.record
     source = Source(partial(_distances, graph), graph.n_shards, graph.radius, graph.home, space.copies().counts)
     # Without centroids, even the faintest edge is all that joins two parts.
-    rows = weigh(session, f"{stage}/rows", source, least=0 if space.has_centroids else 1)
-    # An approximate graph depends on the order of the rows anyway.
-    rows = replace(rows, has_ties=rows.has_ties and is_exact)
+    # An approximate graph depends on the order of the rows anyway, so its ties do not matter.
+    rows = weigh(session, f"{stage}/rows", source, least=0 if space.has_centroids else 1, minds_ties=is_exact)
     leaves = saved_once(session, f"{stage}/leaves", first_level.find_leaves, space, rows, graph)
     draft = saved_once(session, f"{stage}/draft", _draft, space, rows, leaves, graph.k, is_exact)
     placed = saved_once(session, f"{stage}/votes", first_level.move_rows, session, rows, leaves.array("leaf"), draft)
@@ -95,12 +93,12 @@ def _draft(space: Space, rows: RowGraph, leaves: Saved, k: int, is_exact: bool, 
     session, by_row, n_leaves = space.session, leaves.array("leaf"), leaves.notes["n_leaves"]
     pieces = cluster_graph(session, f"{work}/graph-0", rows, by_row, n_leaves)
     merges, volumes = connected_merges(session, work, pieces, n_leaves, is_exact)
-    sums = sum_leaves(session, f"{work}/leaves", rows, by_row, n_leaves)
+    sums = saved_once(session, f"{work}/leaves", lambda at: sum_leaves(session, at, rows, by_row, n_leaves)._asdict())
     with session.timing(f"{work}/suggest"):
-        is_inside, suggestions = persistent_clusters(merges, volumes.read(), sums, k)
+        is_inside, suggestions = persistent_clusters(merges, volumes.read, sums.__getitem__, k)
     merges = merges.only(is_inside)
     clusters = cut(n_leaves, merges, 1)
-    totals = {name: np.bincount(clusters, values) for name, values in sums._asdict().items()}
+    totals = {name: np.bincount(clusters, sums[name]) for name in Leaves._fields}
     notes = {"suggestions": suggestions, "volume": float(volumes.read().sum()) or 1.0}
     return merges._asdict() | totals | notes | {"cluster": clusters}
 

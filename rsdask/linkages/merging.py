@@ -27,7 +27,7 @@ def connected_merges(
 
     is_exact : the pieces' borders must not change the tree. For that reason too, the size at which one task takes
         over is fixed.
-    balance : as for a `Graph`. Modularity, and so refinement, has a meaning only at 1.
+    balance : as for a `Graph`.
     """
     volumes = first = saved_once(session, f"{stage}/volumes-0", _sum_volumes, session, pieces, n_nodes).array("volumes")
     tree, rounds = Agglomeration(n_nodes), 0
@@ -102,5 +102,4 @@ def _link_piece(
 
 
 def _merge_rest(pieces: Pieces, volumes: Array, balance: int, seed: int) -> Merges:
-    graph = replace(pieces.whole(np.array(volumes.read())), balance=balance)
-    return (graph_linkage.refined_merges if balance == 1 else graph_linkage.agglomerate)(graph, seed)
+    return graph_linkage.refined_merges(replace(pieces.whole(np.array(volumes.read())), balance=balance), seed)

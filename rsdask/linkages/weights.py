@@ -13,7 +13,7 @@ import numpy as np
 from rsdask.core.agglomeration import Merges
 from rsdask.core.graph import distinct, places_in, sum_rows
 from rsdask.core.persistence import Leaves
-from rsdask.core.weights import Lists, loop_weights, weigh_edges
+from rsdask.core.weights import Lists, loop_weights, mix_marks, weigh_edges
 from rsdask.linkages.levels import saved_once
 from rsdask.linkages.pieces import Outbox, Pieces
 from rsdask.neighbours.lookup import look_up
@@ -48,7 +48,7 @@ class Weighed(NamedTuple):
 
 @dataclass(frozen=True)
 class RowGraph:
-    """Picklable. has_ties : whether any list has two neighbours at one distance."""
+    """Picklable. has_ties : whether ties were minded, and any list has two neighbours at one distance."""
 
     folder: Folder
     home: Array
@@ -75,24 +75,26 @@ class RowGraph:
         return [(self, *task) for task in enumerate(_look_up(session, stage, self.folder, self.n_shards, by_row))]
 
 
-def weigh(session: Session, stage: str, source: Source, least: float) -> RowGraph:
-    """least : the weight of the faintest edge; at 0, the graph falls apart at such edges. Resumable."""
+def weigh(session: Session, stage: str, source: Source, least: float, minds_ties: bool = False) -> RowGraph:
+    """Resumable. least : the weight of the faintest edge; at 0, the graph falls apart at such edges."""
     folder = session.scratch(stage)
-    saved = saved_once(session, stage, _weigh, session, source, folder, least)
+    saved = saved_once(session, stage, _weigh, session, source, folder, least, minds_ties)
     return RowGraph(folder, source.home, source.n_shards, saved.notes["has_ties"])
 
 
-def _weigh(session: Session, source: Source, folder: Folder, least: float, work: str) -> dict[str, Any]:
+def _weigh(
+    session: Session, source: Source, folder: Folder, least: float, minds_ties: bool, work: str
+) -> dict[str, Any]:
     crowd, marks, has_ties = np.ones(len(source.home), np.uint8), np.zeros(len(source.home), np.uint32), False
     shards = [(source, folder, at) for at in range(source.n_shards)]
     for ids, crowds, hashes, is_tied in session.stream(f"{work}/lists/weigh", _describe_shard, shards):
-        crowd[ids], marks[ids], has_ties = crowds, hashes, has_ties or is_tied
-    by_row = {"radius": source.radius, "crowd": crowd, "mark": marks}
+        crowd[ids], marks[ids], has_ties = crowds, hashes, has_ties or (is_tied and minds_ties)
+    by_row = {"radius": source.radius, "crowd": crowd} | ({"mark": marks} if has_ties else {})
     by_row |= {} if source.counts is None else {"copies": source.counts}
     found = _look_up(session, work, folder, source.n_shards, by_row)
     tasks = [(*shard, inbox, least) for shard, inbox in zip(shards, found, strict=True)]
-    for ids, keys in session.stream(f"{work}/weigh", _weigh_shard, tasks):
-        marks[ids] = keys
+    for mixed in filter(None, session.stream(f"{work}/weigh", _weigh_shard, tasks)):
+        marks[mixed[0]] = mixed[1]
     return {"keys": marks, "has_ties": has_ties}
 
 
@@ -105,16 +107,24 @@ def _describe_shard(source: Source, folder: Folder, number: int) -> tuple[np.nda
 
 
 def _weigh_shard(source: Source, folder: Folder, number: int, found: Inbox, least: float) -> tuple[np.ndarray, ...]:
+    """Returns the rows and their keys, if it was given marks."""
     ids, neighbours, distances = source.shard(number)
-    rows, radius, crowd, marks = found.columns("row", "radius", "crowd", "mark")
-    copies = np.ones(len(rows)) if source.counts is None else found.columns("copies")[0].astype(np.float64)
+    rows, radius, crowd = found.columns("row", "radius", "crowd")
     near, far = places_in(rows, ids), places_in(rows, neighbours)
-    weights, keys = np.empty(far.shape, np.float32), np.empty(len(ids), np.uint32)
-    lengths = np.empty(len(ids), np.float32)
-    weigh_edges(distances, near, far, radius, crowd, copies, marks, float(least), weights, keys, lengths)
-    _save(folder, number, **Weighed(near, far, weights, loop_weights(copies[near]))._asdict())
+    weights, lengths, loops = np.empty(far.shape, np.float32), np.empty(len(ids), np.float32), np.zeros(len(ids))
+    weigh_edges(distances, near, far, radius, crowd, float(least), weights, lengths)
+    if source.counts is not None:
+        # Between repeated rows an edge counts for each pair of copies, so that rounded data keeps its density.
+        copies = found.columns("copies")[0].astype(np.float32)
+        repeated, loops = np.flatnonzero(copies[near] > 1), loop_weights(copies[near])
+        weights[repeated] *= np.minimum(copies[near[repeated], None], copies[far[repeated]])
+    _save(folder, number, **Weighed(near, far, weights, loops)._asdict())
     spacings = np.nan_to_num(distances[np.arange(len(ids)), crowd[near] - 1], posinf=0)
     _save(folder, number, sizes=np.float32(1) / crowd[near], lengths=lengths, spacings=spacings, radii=radius[near])
+    if "mark" not in (found.record.names or ()):
+        return ()
+    keys = np.empty(len(ids), np.uint32)
+    mix_marks(near, far, found.columns("mark")[0], keys)
     return ids, keys
 
 
@@ -137,14 +147,20 @@ def _look_up(session: Session, stage: str, folder: Folder, n_shards: int, by_row
 
 def sum_leaves(session: Session, stage: str, rows: RowGraph, clusters: Array, n_clusters: int) -> Leaves:
     sums = Leaves(*(np.zeros(n_clusters) for _ in Leaves._fields))
-    for nodes, terms in session.stream(f"{stage}/sum", _sum_terms, rows.tasks(session, stage, cluster=clusters)):
+    askers = [partial(_own_rows, rows, at) for at in range(rows.n_shards)]
+    tasks = [(rows, *task) for task in enumerate(look_up(session, stage, askers, cluster=clusters))]
+    for nodes, terms in session.stream(f"{stage}/sum", _sum_terms, tasks):
         for column, values in zip(sums, terms, strict=True):
             column[nodes] += values
     return sums
 
 
+def _own_rows(rows: RowGraph, number: int) -> np.ndarray:
+    return rows.read(number, "rows")[rows.read(number, "near")]
+
+
 def _sum_terms(rows: RowGraph, number: int, found: Inbox) -> tuple[np.ndarray, list[np.ndarray]]:
-    clusters, sizes = found.columns("cluster")[0][rows.read(number, "near")], rows.sizes(number)
+    clusters, sizes = found.columns("cluster")[0], rows.sizes(number)
     nodes = distinct(clusters)
     places, terms = places_in(nodes, clusters), (sizes * rows.read(number, name) for name in Leaves._fields[1:])
     return nodes, [np.bincount(places, values, len(nodes)) for values in (sizes, *terms)]

@@ -145,12 +145,10 @@ def weighed(rows, k):
     distances = cdist(rows, rows) + np.diag(np.full(len(rows), np.inf))
     far, near = np.argsort(distances)[:, :k].astype(np.int32), np.arange(len(rows), dtype=np.int32)
     distances = np.take_along_axis(distances, far, 1)
-    lists, weights, keys = Lists.of(distances), np.empty(far.shape, np.float32), np.empty(len(rows), np.uint32)
-    radius, copies = distances[:, -1].copy(), np.ones(len(rows))
-    weigh_edges(
-        distances, near, far, radius, lists.crowd, copies, lists.marks, 0.0, weights, keys, np.empty(len(rows), "f4")
-    )
-    return distances, near, far, weights, keys
+    lists, weights, lengths = Lists.of(distances), np.empty(far.shape, np.float32), np.empty(len(rows), np.float32)
+    weigh_edges(distances, near, far, distances[:, -1].copy(), lists.crowd, 0.0, weights, lengths)
+    assert lengths == pytest.approx(1 + np.sum(1 / lists.crowd[far[:, :-1]], axis=1))
+    return distances, near, far, weights, lists.marks
 
 
 def test_edges_weigh_what_the_formula_says_and_near_copies_count_once():

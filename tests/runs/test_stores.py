@@ -115,6 +115,7 @@ def test_a_budget_too_small_is_refused_with_one_that_does(tmp_path):
 @pytest.mark.parametrize(("shape", "gigabytes"), [((10**6, 128), 0.7), ((10**7, 128), 0.85), ((10**8, 2), 2.3)])
 def test_every_stage_sizes_its_tasks_so_that_two_fit_in_the_budget(shape, gigabytes, linkage):
     """The peak of a plan cannot tell, since it counts only as many tasks at a time as fit."""
+    gigabytes += COORDINATOR_ROW_BYTES * shape[0] / 1e9 * (linkage == "graph")
     tight, roomy = (plan_shape(*shape, linkage=linkage, memory=f"{size}GB") for size in (gigabytes, 8 * gigabytes))
     assert PROCESS_BYTES + tight["coordinator_bytes"] + 2 * tight["task_peak_bytes"] <= gigabytes * 1e9
     assert tight["task_peak_bytes"] < roomy["task_peak_bytes"]

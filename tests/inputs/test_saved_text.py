@@ -100,6 +100,7 @@ def test_one_file_in_a_zip(tmp_path):
         ("1,5;2\n3;4,5\n", None),
         ("#,x,y\n1,1.5,2\n2,3,4.5\n", ["1", "2"]),
         ("x,y\n1.5,2\n#9,9\n3,4.5\n", None),
+        ("text,x,y\n# heading,1.5,2\nplain,3,4.5\n", None),
         ("Sample 1,1.5,2\nSample 2,3,4.5\n", None),
         ("country,2019,2020\nPeru,1.5,2\nChad,3,4.5\n", None),
     ],

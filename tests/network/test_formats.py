@@ -227,6 +227,12 @@ def test_an_adjacency_table_may_end_its_lines_in_a_separator(tmp_path, labelled)
     assert len(plain) == 7 and ties(read_text(tmp_path, text.replace("\n", ",\n"), "ended.csv")) == plain
 
 
+def test_an_adjacency_table_with_totals_is_told_so(tmp_path):
+    text = nx.to_pandas_adjacency(nx.cycle_graph("abcdefg")).to_csv() + "Total" + ",2" * 7
+    with pytest.raises(InputError, match="totals"):
+        read_text(tmp_path, text, "matrix.csv")
+
+
 def test_an_adjacency_table_whose_names_differ_is_told_so(tmp_path):
     text = nx.to_pandas_adjacency(nx.cycle_graph("abcdefg")).to_csv().replace("\na,", "\nz,")
     with pytest.raises(InputError, match="different names"):

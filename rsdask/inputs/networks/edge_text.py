@@ -14,7 +14,7 @@ from rsdask.inputs.text.numbers import is_number
 
 _NO_BREAK = "\N{NO-BREAK SPACE}".encode()
 _ATTRIBUTES = re.compile(rb"""(?m)([ ,;|\t])\{(?:(?:.*['"]weight['"]: *(?:np\.\w+\()?([^,)}]*))?.*\})[ \t]*$""")
-_REMARK = re.compile(rb"(?m)(?<=[0-9])[ \t]+#(?: .*)?$|^((?:[-+.0-9e]+[ \t]+){2,})#.*")
+_REMARK = re.compile(rb"(?m)(?<=[0-9])[ \t]+#(?: .*)?$|^((?:[-+.0-9e]+[ \t]+){2,})#.*|^(?:#|%|//) .*\b[0-9].*")
 _WRAPPED = re.compile(rb'(?m)^"?([^\s",;]+(?: [^\s",;]+){1,3})"?[,;]*$')  # as a spreadsheet saves a spaced line again
 
 
@@ -50,7 +50,11 @@ class EdgeText(DelimitedTable):
                 chunk = _WRAPPED.sub(rb"\1", chunk)
             if b"{" in chunk:
                 chunk = _ATTRIBUTES.sub(lambda found: found[1] + found[2] if found[2] else b"", chunk)
-            return _REMARK.sub(rb"\1", chunk) if b"#" in chunk else chunk
+            return (
+                _REMARK.sub(rb"\1", chunk)
+                if b"#" in chunk or b"%" in chunk or (b"/" in chunk and b"// " in chunk)
+                else chunk
+            )
 
         return tidy
 

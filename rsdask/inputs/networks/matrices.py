@@ -58,9 +58,10 @@ def is_matrix(table: Table) -> bool:
     if not (0 <= width - len(head[0]) <= 3 or width > len(head[0]) >= min(sample_rows(width), 10)):
         return False
     header = {name.strip().casefold() for name in table.names[1:]} if table.has_header else set()
+    most = len(header) + (width > _NARROWEST_UNLABELLED)  # a row of totals is then refused as such
     for at in {0, width - 1, table.index or 0}:
         labels = {str(cell).strip().casefold() for cell in head[at].to_pylist()}
-        if len(header) >= len(labels) == len(head[0]) >= min(width - 2, 10) and 2 * len(labels & header) > len(labels):
+        if most >= len(labels) == len(head[0]) >= min(width - 2, 10) and 2 * len(labels & header) > len(labels):
             return True
     is_square = width - len(head[0]) <= 1 or len(head[0]) >= sample_rows(width)
     numeric = all(is_number(cell) for column in head[:20] for cell in cells_of(column))

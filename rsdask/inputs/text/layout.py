@@ -39,13 +39,15 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
     def is_comment(self, fields: list[str]) -> bool:
-        """Where the first column holds names, "#1" may be one, and so may "#" before nothing but numbers."""
+        """Where the first column holds names, "#1" may be one, and so may "# a" or "#" before numbers."""
         first = fields[0].strip()
         if not first.startswith(self.comments) or _SPREADSHEET_ERROR.fullmatch(first):
             return fields == [""] and self.width > 1
         if len(fields) != self.width or self.width == 1 or self.numeric[:1] == [0]:
             return True
-        return not all(map(is_number, fields[1:])) if first in self.comments else first.split()[0] in self.comments
+        if first in self.comments:
+            return not all(map(is_number, fields[1:]))
+        return first.split()[0] in self.comments and not any(map(is_value, fields[1:]))
 
     def count(self, fields: list[str]) -> tuple[int, int]:
         """How many numbers and how many words a row has where numbers belong."""
@@ -189,7 +191,8 @@ def _names_rows_too(names: list[str], row_names: list[str]) -> bool:
     corner, *titles = names[:-1] if names[2:] and not names[-1] else names
     if is_number(corner) or (corner and len(titles) < 2) or any(is_number(t) and not t.isdigit() for t in titles):
         return False
-    return len(set(titles)) == len(titles) >= len(row_names) > 0 and set(row_names) <= set(titles)
+    are_distinct = len(set(titles)) == len(titles) and len(set(row_names)) == len(row_names)
+    return are_distinct and len(row_names) >= min(len(titles), 2) > 0 and set(row_names) <= set(titles)
 
 
 def _commented_header(above: list[Record], layout: Layout) -> Record | None:

@@ -20,6 +20,7 @@ EFFORTS = ("low", "normal", "high")
 SMALLEST_BLOCK_ROWS = 32
 MOST_NEIGHBOURS = 100
 
+COUNT_OF_CLUSTERS = re.compile(r"k|(n|num|number_of)?_?clusters|(n|num)_?(cluster|topics|groups)")
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
 
@@ -225,10 +226,20 @@ class Shape:
         return " ".join(map(flag, self.given()))
 
 
+def _where_to_cut(name: str, value: Any, known: Iterable[str]) -> str:
+    """Other libraries ask for the clusters up front, and under other names. `cluster` is no help as a near miss."""
+    if COUNT_OF_CLUSTERS.fullmatch(name):
+        name = "n_clusters"
+    elif "linkage" not in known or name not in ("level", *(one.name for one in fields(Shape))):
+        return ""
+    return f" A tree holds every cut, so choose one when you read it: tree.labels({name}={value!r})."
+
+
 def split_keywords(keywords: Mapping[str, Any], *groups: type) -> list[Any]:
     """Build one instance of each option class from a flat mapping; an unknown key names the nearest valid one."""
     known = {declared.name: group for group in groups for declared in fields(group)}
     for name in keywords:
         if name not in known:
-            raise InputError(f"There is no option {name!r}.{did_you_mean(name, known)}")
+            hint = _where_to_cut(name, keywords[name], known) or did_you_mean(name, known)
+            raise InputError(f"There is no option {name!r}.{hint}")
     return [group(**{name: value for name, value in keywords.items() if known[name] is group}) for group in groups]

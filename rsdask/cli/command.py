@@ -15,6 +15,7 @@ from rsdask.cli.flags import keyword
 from rsdask.cli.messages import printable, show_messages
 from rsdask.errors import RsdaskError, without_credentials
 from rsdask.jobs.stopping import stop_on_signals
+from rsdask.options import COUNT_OF_CLUSTERS
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,16 @@ _COMMON_FLAGS = (
 
 
 class SectionedCommand(TyperCommand):
-    """Lists flags under headings, which plain help otherwise lacks."""
+    """Lists flags under headings, which plain help otherwise lacks, and tells a run where cuts are chosen."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except Exception as error:  # typer keeps the class of an unknown flag private
+            name = getattr(error, "option_name", "").lstrip("-").replace("-", "_")
+            if self.name in ("run", "plan") and (COUNT_OF_CLUSTERS.fullmatch(name) or name == "level"):
+                ctx.fail("A tree holds every cut, so choose one when you read it: rsdask labels STORE --clusters K")
+            raise
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}

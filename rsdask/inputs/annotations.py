@@ -20,7 +20,7 @@ from rsdask.inputs.objects import open_object
 from rsdask.inputs.opening import open_file
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import to_ids, written_ids
-from rsdask.inputs.tables.frames import ArraysTable
+from rsdask.inputs.tables.frames import ArraysTable, PandasTable
 from rsdask.inputs.tables.selection import INDEX_HEADERS, holds_row_numbers, plain_ids
 from rsdask.inputs.tables.table import Table
 
@@ -172,6 +172,8 @@ def _of_object(source: Any, columns: Sequence[str], options: ReadOptions) -> Tab
         return _of_nodes(read, "the graph", columns, options)
     if isinstance(source, list | tuple):
         raise InputError("A list is no table.", f"Name its values, as in table={{{(*columns, 'label')[0]!r}: values}}.")
+    if hasattr(source, "obsm") and source.X is None and options.array is None:
+        return PandasTable(source.obs, name="the obs of the AnnData object")
     content = open_object(source, replace(options, id_column=None))
     if isinstance(content, Matrix):
         return _of_arrays(partial(open_object, source), content.name, columns, options)
@@ -203,7 +205,7 @@ def _of_arrays(
         raise InputError(f"Name the array or obs column of {name} that holds the labels.")
     arrays = {} if matrix.ids is None else {options.id_column or matrix.id_name: matrix.ids}
     index = next(iter(arrays), None)
-    features = open_with(replace(options, array="X")) if has_genes(matrix) else matrix
+    features = (has_genes(matrix) and _x_if_any(open_with, options)) or matrix
     for column in columns:
         if column.isdigit() or column in (features.columns or ()) or features.key is None:
             blocks = ArrayReader(features, ReadOptions(columns=(column,))).blocks(2**24)
@@ -224,13 +226,21 @@ def has_genes(matrix: Matrix) -> bool:
 
 def open_genes(source: Any) -> Matrix | None:
     """The X of one AnnData file or object, if its columns have names."""
-    options = ReadOptions(array="X")
-    content: Matrix | Table | None
     if isinstance(source, list) and len(source) == 1:
-        content = open_file(list_files(source[0])[0], options)
+        content = _x_if_any(partial(open_file, list_files(source[0])[0]), ReadOptions())
     else:
-        content = open_object(source, options) if hasattr(source, "obsm") else None
+        content = _x_if_any(partial(open_object, source), ReadOptions()) if hasattr(source, "obsm") else None
     return content if isinstance(content, Matrix) and content.columns else None
+
+
+def _x_if_any(open_with: Callable[[ReadOptions], Any], options: ReadOptions) -> Any:
+    """An AnnData may hold only representations."""
+    try:
+        return open_with(replace(options, array="X"))
+    except InputError as error:
+        if error.kind != "no-array":
+            raise
+        return None
 
 
 def _reworded(error: InputError) -> InputError:

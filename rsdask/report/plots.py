@@ -1,5 +1,6 @@
 """Matplotlib views of a hierarchy."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -7,35 +8,54 @@ import numpy as np
 from rsdask.core.level import NO_LINK
 from rsdask.errors import InputError, import_extra
 from rsdask.hierarchy import Hierarchy
-from rsdask.options import whole_number
+from rsdask.options import did_you_mean, whole_number
 from rsdask.store.run import level_part
+from rsdask.tree.describing.describers import one_line
+from rsdask.tree.describing.request import TABLE_OPTIONS, Describe
 
 # SciPy draws by recursion, and more leaves than this cannot be read anyway.
 MOST_LEAVES = 500
+_LONGEST_NAME = 50
 
 
 def _axes(ax: Any) -> Any:
     return import_extra("matplotlib.pyplot", "plot", "Plotting").gca() if ax is None else ax
 
 
-def plot_dendrogram(tree: Hierarchy, n_clusters: int = 30, *, ax: Any = None, **style: Any) -> Any:
+def plot_dendrogram(
+    tree: Hierarchy, n_clusters: int = 30, *, describe: Describe = None, table: Any = None, ax: Any = None, **style: Any
+) -> Any:
     """Draw the top of the tree, down to `n_clusters` leaves (or all rows, if fewer). Returns the axes.
 
     A leaf reads "cluster (size)", numbered as in `tree.labels(n_clusters=n_clusters)`.
-    style : keywords of `scipy.cluster.hierarchy.dendrogram`.
+    describe, table : as for `Hierarchy.cluster_table`. The leaves then have names, and the tree lies on its side.
+    style : keywords of `scipy.cluster.hierarchy.dendrogram`, and those for reading the table.
     """
     from scipy.cluster.hierarchy import dendrogram
 
+    reading = {name: style.pop(name) for name in TABLE_OPTIONS if name in style}
+    known = [*inspect.signature(dendrogram).parameters, "describe", "table"]
+    if unknown := [name for name in style if name not in known]:
+        raise InputError(f"There is no option {unknown[0]!r}.{did_you_mean(unknown[0], known)}")
     n_leaves = min(whole_number("n_clusters", n_clusters, 2, MOST_LEAVES), tree.n_rows)
     if n_leaves < 2:
         raise InputError("A tree of one row has no dendrogram.")
     ax = _axes(ax)
     labels = tree.labels(n_clusters=n_leaves)
-    labels = labels[labels >= 0]
-    names = [f"{cluster} ({size:,})" for cluster, size in enumerate(np.bincount(labels))]
-    style = {"labels": names, "leaf_rotation": 90, "leaf_font_size": 8} | style
+    numbers, labels, sizes = np.unique(labels[labels >= 0], return_inverse=True, return_counts=True)
+    names, layout = [""] * n_leaves, {"leaf_rotation": 90, "orientation": "top"}
+    if describe is not None or table is not None:
+        clusters = tree.cluster_table(n_clusters=n_leaves, describe=describe, table=table, **reading)
+        names = [f" {one_line(name, _LONGEST_NAME)}" for name in clusters.sort_by("cluster")["name"].to_pylist()]
+        layout = {"orientation": "right"}
+    leaves = [f"{cluster}{name} ({size:,})" for cluster, name, size in zip(numbers, names, sizes, strict=True)]
+    style = {"labels": leaves, "leaf_font_size": 8} | layout | style
     dendrogram(_top_merges(tree.linkage(), labels, n_leaves), ax=ax, **style)
-    ax.set(xlabel="cluster (size)", ylabel="merge height")
+    along, across = (ax.yaxis, ax.xaxis) if style["orientation"] in ("left", "right") else (ax.xaxis, ax.yaxis)
+    along.set_label_text("cluster (size)")
+    across.set_label_text("merge height")
+    for text in along.get_ticklabels():
+        text.set_parse_math(False)  # a name may hold dollar signs
     return ax
 
 

@@ -83,7 +83,8 @@ class Catalog:
             raise InputError(f"{flag} {wanted} could mean {listed(ending)} in {self.name}; give the whole path.")
         near = did_you_mean(path, [*shown, *(known.rpartition("/")[2] for known in shown)])
         raise InputError(
-            f"{flag} names {wanted!r}, which is not in {self.name}.{near} It has: {describe(shown) or 'none'}."
+            f"{flag} names {wanted!r}, which is not in {self.name}.{near} It has: {describe(shown) or 'none'}.",
+            kind="no-array",
         )
 
 

@@ -18,7 +18,7 @@ SECTIONS: dict[str, Callable[[Path], str]] = {
 }
 OPENING = """# The paper's experiments
 
-rsdask's default linkage is the method of Xie, Lee, Wang, Chen and Zhou, *Hierarchical Clustering Supported by
+rsdask's `midpoint` linkage is the method of Xie, Lee, Wang, Chen and Zhou, *Hierarchical Clustering Supported by
 Reciprocal Nearest Neighbors* (arXiv:1907.04915). This page sets the paper's figures beside ours, misses included.
 One command writes it and its plots:
 
@@ -40,11 +40,11 @@ def saved_sections(page: Path) -> dict[str, str]:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"redo only these and keep the rest: {', '.join(SECTIONS)}")
-    parser.add_argument("--docs", type=Path, default=Path("docs"), help="the folder for paper.md and images/")
+    parser.add_argument("--folder", type=Path, default=Path("benchmarks/results"), help="for paper.md and images/")
     options = parser.parse_args(arguments)
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    page, images = options.docs / "paper.md", options.docs / "images"
+    page, images = options.folder / "paper.md", options.folder / "images"
     images.mkdir(parents=True, exist_ok=True)
     written = saved_sections(page)
     for name in options.sections or SECTIONS:

@@ -78,7 +78,7 @@ def section(data: Path, figures: Path, girvan_newman_seconds: float = 30) -> str
 The method as written **misses** the published numbers of communities. Taking the *largest* commute distance as
 nearest (`--commute-order reversed`) comes within two of them on beach, jazz and haverford, if the communities are
 counted before small ones are absorbed; those communities are poor by modularity. Neither order gives netsci's.
-Counts are before / after absorbing, at seed 0; modularity is before. [Networks](networks.md) has the method.
+Counts are before / after absorbing, at seed 0; modularity is before. [Networks](../../docs/networks.md) has the method.
 
 {table(["Network", "Paper's K", "K, written", "K, reversed", "Modularity, written", "Modularity, reversed"], counts)}
 

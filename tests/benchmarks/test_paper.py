@@ -51,7 +51,7 @@ def test_the_exponent_of_a_power_law():
 
 def test_redoing_one_section_keeps_the_others(monkeypatch, tmp_path):
     monkeypatch.setattr(command, "SECTIONS", {"one": lambda images: "## Old", "two": lambda images: "## Kept"})
-    command.main(["--docs", str(tmp_path)])
+    command.main(["--folder", str(tmp_path)])
     monkeypatch.setattr(command, "SECTIONS", {"one": lambda images: "## New", "two": lambda images: "## Not asked for"})
-    command.main(["one", "--docs", str(tmp_path)])
+    command.main(["one", "--folder", str(tmp_path)])
     assert [text.strip() for text in command.saved_sections(tmp_path / "paper.md").values()] == ["## New", "## Kept"]

@@ -241,7 +241,7 @@ def test_rows_that_a_metric_cannot_measure_are_refused(form):
     with pytest.raises(InputError, match="cannot be squared"):
         rsdask.cluster(form(rows * 1e200), metric="manhattan")
     with pytest.raises(InputError, match=r"ward keeps variance low.*--metric hamming"):
-        rsdask.cluster(form(rows), metric="hamming", linkage="ward")
+        rsdask.cluster(form(rows), metric="hamming", linkage="ward", as_is=True)
     for constant in (0, 0.1):
         rows[13] = constant
         with pytest.raises(InputError, match=r"Row 13 .* is constant"):

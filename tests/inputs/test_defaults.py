@@ -119,6 +119,12 @@ def test_ids_are_integers_only_if_all_are(save):
     assert "line 3002" in refusal(save(lines + ",1\n"))
 
 
+@pytest.mark.parametrize("totals", ["Total,,10", ",Total,10"])
+def test_a_row_of_totals_has_no_say_in_the_ids(save, totals):
+    found = read(save("id,soil,x\n" + "".join(f"{10 * x},clay,{x}\n" for x in range(1, 5)) + totals))
+    assert (found.ids, found.reading.id_type) == (["10", "20", "30", "40"], "int64")
+
+
 def test_an_id_column_outranks_old_row_numbers():
     assert read(TABLE.assign(id=SHUFFLED)[5:]).ids[0] == str(SHUFFLED[5])
 

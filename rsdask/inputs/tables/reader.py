@@ -21,7 +21,7 @@ from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import UNJUDGED, Findings, Granules, RawBatch, Reader, Reading, Span
 from rsdask.inputs.tables.cells import Feature, stray_word, to_ids, to_numbers, written_ids
 from rsdask.inputs.tables.kinds import EMPTY, TEXT, judge
-from rsdask.inputs.tables.roles import are_integers, id_type
+from rsdask.inputs.tables.roles import are_integers, first_ids, id_type
 from rsdask.inputs.tables.selection import PIVOT, Selection, label_columns, model_column, select_columns, settle_roles
 from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.numbers import POINT, NumberStyle, count_numbers, detect_style, is_missing, is_number, own_mark
@@ -72,7 +72,7 @@ class TableReader(Reader):
         selection, stored, first_id = self.selection, self._stored, None
         selection.model_column = None if self._options.as_is else model_column(selection)
         if selection.id_column is not None:
-            ids = self.first.head()[selection.names.index(selection.id_column)]
+            ids = first_ids(self.first, selection.names.index(selection.id_column))
             # Digits in a text file are integers if those of the stored run were.
             selection.id_type = id_type(ids, self.first.typed or (stored is not None and stored.id_type != "int64"))
             if selection.width == 1 and label_columns(selection) and len(ids) and stored is None:
@@ -224,10 +224,11 @@ class TableDecoder:
             )
             calls = (partial(self._convert, part, positions, style, bool(table.delimiter)) for part in parts)
             converted = _tallied(_in_order(calls, threads), positions, findings)
-            if table.may_have_totals:
-                yield from _without_totals(converted, self.options, findings)
-            else:
-                yield from (block for block, _ in converted)
+            blocks = (block for block, _ in converted)
+            for block in _without_totals(converted, self.options, findings) if table.may_have_totals else blocks:
+                if block.ids is not None and len(block.ids):
+                    self._check_ids(block.ids, block.place, findings)
+                yield block
         findings.notes |= dict.fromkeys(table.notes if span.is_first else ())
 
     @cached_property
@@ -301,7 +302,11 @@ class TableDecoder:
             is_text = not (is_numeric(column.type) or pa.types.is_nested(column.type))
             columns.append(to_numbers(column, feature, style() if is_text else self.style, piece.place))
         found = Findings()
-        ids = self._ids(piece, positions[selection.id_column], is_delimited, found) if selection.id_column else None
+        ids = None
+        if selection.id_column:
+            column = piece.column(positions[selection.id_column])
+            ids = written_ids(column, is_delimited)
+            found.odd_ids = selection.id_type not in (None, "int64", str(plain(column).type))
         for name in filter(positions.__contains__, selection.watched):
             found.numbers[name], found.filled[name] = count_numbers(to_ids(piece.column(positions[name])))
         if selection.model_column in positions:
@@ -310,24 +315,19 @@ class TableDecoder:
         values = _as_sparse(columns[0]) if selection.features[0].sparse else _side_by_side(columns, self._dtype)
         return RawBatch(values, ids, piece.place), piece, found
 
-    def _ids(self, piece: Piece, position: int, is_delimited: bool, found: Findings) -> pa.Array:
-        column, name, kind = piece.column(position), str(self.selection.id_column), self.selection.id_type
-        ids = written_ids(column, is_delimited)
-        lengths = np.diff(np.frombuffer(ids.buffers()[1], np.int32, len(ids) + 1, 4 * ids.offset)) if len(ids) else ()
-        if has_blank := not np.all(lengths):
+    def _check_ids(self, ids: pa.Array, place: Callable[[int], str], findings: Findings) -> None:
+        name, kind = str(self.selection.id_column), self.selection.id_type
+        lengths = np.diff(np.frombuffer(ids.buffers()[1], np.int32, len(ids) + 1, 4 * ids.offset))
+        if has_blank := not lengths.all():
             cure = f"Fill it in, or go by position with --exclude {argument(name)}."
-            self.options.doubt(
-                f"The id at {piece.place(int(np.argmin(lengths)))}, in {mention(name)}, is missing.", cure
-            )
-        fits = kind in (None, str(plain(column).type)) or (kind == "int64" and are_integers(ids))
-        found.odd_ids = kind is not None and (has_blank or not fits)
-        if found.odd_ids and self.fixed_id_type:
+            self.options.doubt(f"The id at {place(int(lengths.argmin()))}, in {mention(name)}, is missing.", cure)
+        findings.odd_ids |= kind is not None and (has_blank or (kind == "int64" and not are_integers(ids)))
+        if findings.odd_ids and self.fixed_id_type:
             raise InputError(
-                f"From {piece.place(0)} on, not all ids in {mention(name)} are of the type {kind}, as the first are.",
+                f"From {place(0)} on, not all ids in {mention(name)} are of the type {kind}, as the first are.",
                 "Give these rows apart from the others.",
             )
-        found.n_first_id = 0 if self.first_id is None else ids.to_pylist().count(self.first_id)
-        return ids
+        findings.n_first_id += 0 if self.first_id is None else ids.to_pylist().count(self.first_id)
 
     def _check_precision(self, kind: pa.DataType, name: str, piece: Piece) -> None:
         if self._dtype == np.float64:

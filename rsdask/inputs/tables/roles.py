@@ -40,7 +40,7 @@ def id_column(table: Table, names: list[str], among: Iterable[int]) -> int | Non
     """The column that plainly holds the rows' ids, by its name or else as a first column of distinct words."""
     named = [at for at in among if at == 0 or _ID.fullmatch(names[at]) or _ID_IF_DISTINCT.fullmatch(names[at])]
     for at in sorted(named, key=lambda at: (names[at].lower().strip("_") != "id", not _ID.fullmatch(names[at]))):
-        column = table.head()[at]
+        column = first_ids(table, at)
         if pa.types.is_nested(column.type) or pa.types.is_boolean(column.type):
             continue
         cells, is_called_id = to_ids(column).to_pylist(), names[at].lower().strip("_") == "id"
@@ -56,6 +56,13 @@ def id_column(table: Table, names: list[str], among: Iterable[int]) -> int | Non
         if is_text and all(re.fullmatch(r"[^\s\[(,;|]*[^\W\deE][^\s,;|]*", cell) for cell in cells):
             return at
     return None
+
+
+def first_ids(table: Table, index: int) -> pa.Array:
+    """A column's head, less a last cell that may be that of a row of totals."""
+    column = table.head()[index]
+    may_be_totals = table.may_have_totals and len(column) > 3 and not re.search("[0-9]", str(column[-1].as_py() or ""))
+    return column[:-1] if may_be_totals else column
 
 
 def id_type(column: pa.Array, typed: bool) -> str | None:

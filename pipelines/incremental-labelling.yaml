@@ -1,4 +1,4 @@
-# Labels the rows of new files against the current tree, and rebuilds only when they are many or unlike it.
+# Updates the tree as files come, change and go. Clusters keep their numbers and names.
 # Each CSV file has a column "id" and numeric columns. Paths are relative to this file.
 input: incoming
 output: results/incremental
@@ -8,8 +8,8 @@ missing: drop           # such rows get cluster -1
 scale: standard
 
 incremental:
-  max_growth: 0.25      # rows labelled since the rebuild, over the rows of the tree
-  max_drift: 0.25       # the share of them that lie far from every row of the tree
+  max_drift: 0.25       # rebuild once that would move this share of the rows
+  max_growth: 1         # or once the rows have doubled, which also scales the columns anew
 
 exports: [labels.csv, clusters.csv]
 keep: 24

@@ -45,8 +45,8 @@ class Hierarchy:
     """The result of `rsdask.cluster` or `rsdask.open`. It reads its store on demand.
 
     A cut is chosen by `level` (1 is the finest) or by `n_clusters` (1 to `n_rows`); with neither, it is the
-    suggested cut. Clusters are numbered from 0 by their first row. Rows are numbered from 0 by their place in the
-    input, counting those that `missing="drop"` left out.
+    suggested cut. Clusters are numbered from 0 by their first row, until an update. Rows are numbered from 0 by their
+    place in the input, counting those that `missing="drop"` left out.
     """
 
     _clustered: "weakref.ref[Any] | None" = None
@@ -244,7 +244,8 @@ class Hierarchy:
     ) -> np.ndarray:
         """The number of rows in each cluster. options : as for `labels`."""
         shape, others = Shape.split_from(options)
-        return self._cut(level, n_clusters, shape, self._resources(others)).sizes()
+        cut = self._cut(level, n_clusters, shape, self._resources(others))
+        return cut.by_number(cut.sizes(), 0)
 
     @one_cluster()
     def representatives(
@@ -258,7 +259,7 @@ class Hierarchy:
 
         shape, others = Shape.split_from(options)
         cut = self._cut(level, n_clusters, shape, resources := self._resources(others))
-        return summarise(cut.tree, cut, resources).representatives
+        return cut.by_number(summarise(cut.tree, cut, resources).representatives, -1)
 
     @one_cluster()
     def cluster_table(
@@ -344,6 +345,50 @@ class Hierarchy:
         from rsdask.tree.indexing import build_index
 
         return build_index(self._tree(), self._resources(options))
+
+    @one_cluster()
+    def update(
+        self,
+        rows: Any = None,
+        delete: Any = None,
+        *,
+        rebuild: bool = False,
+        n_clusters: int | None = None,
+        describe: Describe = None,
+        table: Any = None,
+        **options: Unpack[TableKeywords],
+    ) -> "Hierarchy":
+        """Add, replace and delete rows, and return the new version. In a store, it takes this one's place.
+
+        The clusters of the suggested cut keep their numbers and names. The rows that stay come first, then the new.
+
+        rows : whatever `rsdask.cluster` takes. One whose id is known replaces the stored row.
+        delete : ids, or the path of a file of them; without ids, row numbers.
+        rebuild : search and cluster all rows anew. n_clusters : follow this cut from now on.
+        describe, table : as for `cluster_table`. Such a name is kept until its cluster changes.
+        options : how to read `rows`, and where to run.
+        """
+        from rsdask.updates.updating import Change, update_tree
+
+        tree = self._tree()
+        result = update_tree(tree, Change.of(tree, rows, delete, rebuild, n_clusters, describe, table, options))
+        return Hierarchy(result.run, result.memory, result.function)
+
+    @property
+    def changes(self) -> dict[str, Any] | None:
+        """The clusters that the last update bore, grew, split, merged and ended; None before any update."""
+        return self._tree().changes
+
+    def name(self, names: Any, n_clusters: int | None = None) -> None:
+        """Give clusters of the suggested cut names of your own, which the store and its updates keep.
+
+        names : a dict from number to name, or a table with the columns cluster and name. "" takes a name away.
+        n_clusters : name this cut, which is then the one that updates follow.
+        """
+        from rsdask.tree.following import give_names
+
+        give_names(self._tree(), names, n_clusters)
+        self._tree()
 
     def parent(self, cluster: int, level: int) -> int | None:
         """The cluster of the next level that holds this one; None for the root."""

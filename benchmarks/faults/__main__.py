@@ -12,7 +12,7 @@ from functools import cache, partial
 from pathlib import Path
 from random import Random
 
-from benchmarks.faults import damage, interruptions, publishing
+from benchmarks.faults import damage, interruptions, publishing, updating
 from benchmarks.faults.commands import BrokenPromiseError
 from benchmarks.faults.workloads import INDEXED, LINKAGES, OTHER_KINDS, prepare
 from rsdask.errors import RsdaskError
@@ -64,6 +64,7 @@ def plan_trials(root: Path, long: bool, seed: int, n_trials: int | None) -> dict
         "kill-other-inputs": rotate(interruptions.killed, OTHER_KINDS, 6, 180),
         "kill-overwrite": rotate(interruptions.killed_overwriting, LINKAGES, 3, 66),
         "kill-pipeline": pipelines(publishing.pipeline_killed, 6, 100),
+        "kill-update": lambda: [("rows", partial(updating.update_killed, root))] * count(4, 200),
         "kill-index": rotate(interruptions.killed_indexing, INDEXED, 2, 20),
         "stop": rotate(interruptions.stopped, LINKAGES, 3, 15),
         "twice": rotate(interruptions.tasks_twice, (*LINKAGES, *OTHER_KINDS), 3, 18),

@@ -1,5 +1,6 @@
 """Trials in which a pipeline is killed, or runs out of room, while it replaces a published version."""
 
+import json
 import os
 import shutil
 import signal
@@ -17,13 +18,12 @@ _JOB = """\
 input: incoming
 output: results
 id_column: id
-clusters: 6
 exports: [labels.csv, clusters.csv]
 incremental: true
 keep: 1
 """
-# Rows in the file that arrives: few enough to be labelled, or enough for a rebuild.
-ARRIVALS = {"labelling": 40, "rebuild": 300}
+# Rows in the file that arrives: few enough for an update, or enough for a rebuild.
+ARRIVALS = {"update": 40, "rebuild": 500}
 
 
 def _published(home: Path) -> tuple[bytes, ...]:
@@ -49,7 +49,7 @@ def _prepare(root: Path, arrival: str) -> tuple[Path, int, tuple[bytes, ...]]:
     expect(main(["pipeline", str(done / "job.yaml")]) == 0, "the second run failed")
     _copy(waiting, done)
     steps = rsdask("pipeline", done / "job.yaml").expect(0).steps
-    expect((done / "results/latest/store").is_symlink() == (arrival == "labelling"), f"the run was no {arrival}")
+    expect(json.loads((done / "results/summary.json").read_text())["mode"] == arrival, f"the run was no {arrival}")
     return waiting, steps, _published(done)
 
 

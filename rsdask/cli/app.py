@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from rsdask.cli import curating, inspecting, preparing, results, running, showing, verify
+from rsdask.cli import curating, inspecting, preparing, results, running, showing, updating, verify
 from rsdask.cli.command import SectionedCommand, as_command
 from rsdask.version import __version__
 
@@ -16,6 +16,9 @@ COMMANDS = (
     results.clusters,
     results.assign,
     results.index,
+    updating.update,
+    updating.changes,
+    updating.name,
     curating.dedupe,
     curating.sample,
     results.export,

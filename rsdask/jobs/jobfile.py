@@ -1,6 +1,7 @@
 """Job files: read and checked whole, before any work."""
 
 import glob
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from msgspec import Meta, Struct
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_choices
-from rsdask.options import COORDINATE_METRICS, Options, Resources, Shape, declared_options, did_you_mean, split_keywords
+from rsdask.options import Options, Resources, Shape, declared_options, did_you_mean, split_keywords
 from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in, text
 from rsdask.store.folder import Folder
 
@@ -68,9 +69,9 @@ def _on_or_off(value: Any) -> dict[str, float] | None:
 
 
 class Thresholds(Struct, frozen=True):
-    """When labelling new rows gives way to a rebuild; see docs/pipelines.md."""
+    """When updating gives way to a rebuild; see docs/pipelines.md."""
 
-    max_growth: Annotated[float, Meta(ge=0, description="a share such as 0.25")] = 0.25
+    max_growth: Annotated[float, Meta(ge=0, description="a share such as 0.25")] = math.inf
     max_drift: Annotated[float, Meta(ge=0, le=1, description="a share such as 0.25")] = 0.25
 
 
@@ -248,8 +249,6 @@ def _curation_conflicts(job: JobFile) -> Iterator[str]:
         is_given = getattr(job, key) is not None
         if is_given != any(name.startswith(stem) for name in job.exports):
             yield f"{key} and the export {stem}.csv or {stem}.parquet go together; give both or neither."
-        if is_given and job.incremental:
-            yield f"{key} needs every row in the tree, and incremental leaves new rows out of it; give only one."
     if job.keep_by and job.within is None:
         yield "keep_by chooses among duplicates; give within or similarity too."
     if job.within is not None and options.network:
@@ -274,8 +273,8 @@ def _conflicts(job: JobFile) -> Iterator[str]:
         yield "level and clusters each choose the cut; give only one."
     if job.table and not (job.describe or job.keep_by):
         yield "table holds the columns that describe the clusters; name one under describe."
-    if job.incremental and (job.options.network or job.options.metric not in COORDINATE_METRICS):
-        yield f"incremental needs vectors under the metric {' or '.join(COORDINATE_METRICS)}."
+    if job.incremental and (job.options.network or job.options.metric == "precomputed"):
+        yield "incremental needs rows; a network or a distance matrix is rebuilt, and keeps its cluster ids without it."
     if any(job.output.location.startswith(f"{place.rstrip('/')}/") for place in job.inputs):
         yield "The job would read its own exports. Move the output out of the input's folder."
     files = job.reports

@@ -29,7 +29,7 @@ PLAN, MANIFEST, STORE, ROWS = "plan.json", "manifest.json", "store", "rows"
 _PIECE_BYTES = 2**24
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 STATE, LATEST, VERSIONS = "rsdask-pipeline.json", "latest", "versions"
-LAYOUT_VERSION = 2
+LAYOUT_VERSION = 3
 
 _VERSION_NAME = re.compile(r"[0-9]{6}|[1-9][0-9]{6,17}")
 
@@ -81,6 +81,7 @@ class Version:
 
     @property
     def rows(self) -> Folder:
+        """Up to layout 2: each row's cluster, and the lasting numbers that the store now holds."""
         return Folder(self.folder.location, self.id) / ROWS
 
     @property
@@ -115,7 +116,7 @@ class Version:
         return manifest
 
     def tree_store(self, manifest: Record) -> Folder:
-        """The store of this version's tree, which is that of the last rebuild."""
+        """The store of this version's tree, which is an earlier version's if only the exports changed."""
         return Version(self.versions, manifest["tree_version"]).folder / STORE
 
     def open_tree(self, manifest: Record) -> Run:
@@ -149,7 +150,8 @@ class Version:
             faults += verify_store(self.tree_store(manifest), manifest.get("tree_id"))
         except InputError as error:
             faults.append(error)
-        return [*faults, *part_faults(self.rows), *self.export_faults(manifest, thorough=True)]
+        faults += part_faults(self.rows) if "n_tree_rows" in manifest else ()
+        return [*faults, *self.export_faults(manifest, thorough=True)]
 
     def clear_results(self) -> None:
         """Delete all that rsdask wrote here but the plan and the store."""

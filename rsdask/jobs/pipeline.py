@@ -1,11 +1,9 @@
-"""The unattended job: decide what the input calls for, then leave it, label its new rows, or rebuild."""
+"""The unattended job: decide what the input calls for, then leave the tree, update it, or rebuild."""
 
 import json
 import logging
 import os
 from dataclasses import asdict, replace
-
-import msgspec
 
 from rsdask.errors import RsdaskError, StoreDamagedError
 from rsdask.inputs.listing import list_files
@@ -16,9 +14,11 @@ from rsdask.jobs.output import PLAN, VERSIONS, Output, Version, check_output, ho
 from rsdask.jobs.reporting import Explain, now, reporting
 from rsdask.jobs.stopping import stop_at_deadline
 from rsdask.options import Options
+from rsdask.runtime.opening import one_cluster
 from rsdask.runtime.session import Progress, no_progress
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import METADATA, Record
+from rsdask.store.lineage import Lineage, no_changes
 from rsdask.store.privacy import restrict
 
 log = logging.getLogger(__name__)
@@ -97,31 +97,25 @@ def _update(job: JobFile, output: Output, forced: bool, progress: Progress) -> N
     current, manifest = next(output.whole_versions(), (None, {}))
     draft = output.draft()
     drafted = (draft and draft.document(PLAN)) or {}
-    resumable = drafted.get("mode") == "rebuild" and _same_tree(plan, drafted)
-
-    reason: str | None
-    if resumable:
-        reason = drafted["reason"]
-    elif forced or current is None:
-        reason = "it was asked for" if forced else "there is no earlier version"
+    mode, reason = ("rebuild", "it was asked for") if forced else _what_to_do(job, output, plan, current, manifest)
+    if drafted.get("mode") in ("rebuild", mode) and drafted["mode"] != "export" and _same_tree(plan, drafted):
+        mode, reason = drafted["mode"], drafted["reason"]
     else:
-        reason = _why_rebuild(job, plan, manifest) or _damage(output, current, manifest)
-    if current and reason is None:
-        if current != latest(output.root):
-            output.point_at(current)
-            log.info("Published version %s, which an interrupted run had finished", current.name)
-        if job.index:
-            from rsdask.jobs.building import add_index
-
-            add_index(job, current.tree_store(manifest), progress)
-        if _alike(plan, manifest, "files", "exports", "exact_ids", "describe", "curation"):
-            log.info("The input is unchanged since version %s", current.name)
-            return
-        reason = _label(job, output, plan, files, current)
-    if reason is not None:
-        _rebuild(
-            job, output, plan | {"mode": "rebuild", "reason": reason}, files, draft if resumable else None, progress
-        )
+        draft = None
+    if current and mode != "rebuild" and current != latest(output.root):
+        output.point_at(current)
+        log.info("Published version %s, which an interrupted run had finished", current.name)
+    plan |= {"mode": mode, "reason": reason}
+    try:
+        if current and mode in ("export", "nothing"):
+            _reuse(job, output, plan, current, progress)
+        else:
+            _build(job, output, plan, files, draft, current if mode == "update" else None, progress)
+    except StoreDamagedError:
+        if current is None or mode == "rebuild" or not (faults := current.faults(manifest)):
+            raise
+        plan |= {"mode": "rebuild", "reason": _damaged(current, faults[0])}
+        _build(job, output, plan, files, None, None, progress)
 
 
 def _keep_private(job: JobFile, files: list[InputFile]) -> None:
@@ -136,31 +130,39 @@ def _keep_private(job: JobFile, files: list[InputFile]) -> None:
         restrict(job.log, sources, is_new)
 
 
-def _why_rebuild(job: JobFile, plan: Record, manifest: Record) -> str | None:
-    """None if the current tree can serve this plan."""
+def _what_to_do(
+    job: JobFile, output: Output, plan: Record, current: Version | None, manifest: Record
+) -> tuple[str, str]:
+    """The mode, which is "rebuild", "update", "export" or "nothing", and the reason."""
+    if current is None:
+        return "rebuild", "there is no earlier version"
     if not _alike(plan, manifest, "options", "reading", "copy_input", "cut"):
-        return "the job's options changed"
+        return "rebuild", "the job's options changed"
+    if damage := _damage(output, current, manifest):
+        return "rebuild", damage
+    is_published = _alike(plan, manifest, "exports", "exact_ids", "describe", "curation")
+    if not (change := _change_of_input(plan, manifest)):
+        try:
+            lineage = Lineage.of(current.open_tree(manifest))
+        except StoreDamagedError as error:
+            return "rebuild", _damaged(current, error)
+        if is_published and ((lineage and lineage.names) or None) == manifest.get("names"):
+            return "nothing", ""
+        if lineage:
+            return "export", "the names changed" if is_published else "the exports changed"
+        change = "the exports changed, and an earlier release wrote the last ones"
+    if job.incremental and manifest["growth"] > job.incremental.max_growth:
+        return "rebuild", f"growth is {manifest['growth']:.3g}, above max_growth {job.incremental.max_growth:g}"
+    return "update" if job.incremental else "rebuild", change
+
+
+def _change_of_input(plan: Record, manifest: Record) -> str:
     for name, digest in manifest["files"].items():
         if plan["files"].get(name) != digest:
             return f"{name} {'changed' if name in plan['files'] else 'is gone'}"
-    if [name for name in plan["order"] if name in manifest["files"]] != manifest["order"]:
-        return "the order of the files changed"
-    n_new = len(plan["files"]) - len(manifest["files"])
-    if job.incremental is None:
-        if n_new:
-            return f"there {'is 1 new file' if n_new == 1 else f'are {n_new:,} new files'}"
-        return "incremental is off" if manifest["n_added"] else None
-    if not manifest["has_ids"] and plan["order"][: len(manifest["order"])] != manifest["order"]:
-        return "a new file comes before an old one, and rows have no ids"
-    return _past_threshold(job, manifest)
-
-
-def _past_threshold(job: JobFile, manifest: Record) -> str | None:
-    for name, most in msgspec.structs.asdict(job.incremental).items() if job.incremental else ():
-        measure = name.removeprefix("max_")
-        if (manifest[measure] or 0) > most:
-            return f"{measure} is {manifest[measure]:.3g}, above {name} {most:g}"
-    return None
+    if n_new := len(plan["files"]) - len(manifest["files"]):
+        return f"there {'is 1 new file' if n_new == 1 else f'are {n_new:,} new files'}"
+    return "the order of the files changed" * (plan["order"] != manifest["order"])
 
 
 def _damage(output: Output, current: Version, manifest: Record) -> str | None:
@@ -181,30 +183,39 @@ def _damaged(version: Version, fault: RsdaskError) -> str:
     return f"version {version.name} is damaged"
 
 
-def _label(job: JobFile, output: Output, plan: Record, files: list[InputFile], current: Version) -> str | None:
-    """Publish the new rows under the current tree's clusters, or say why a rebuild is needed after all."""
-    from rsdask.jobs.building import label_new_rows
-
+def _reuse(job: JobFile, output: Output, plan: Record, current: Version, progress: Progress) -> None:
+    """The current tree serves this plan."""
     manifest = current.manifest()
-    new = [file for file in files if file.name not in manifest["files"]]
-    reason = f"{len(new):,} new file{'s' * (len(new) != 1)}" if new else "the exports changed"
-    plan = plan | {"mode": "label", "reason": reason}
+    if job.index:
+        from rsdask.jobs.building import add_index
+
+        add_index(job, current.tree_store(manifest), progress)
+    if plan["mode"] == "nothing":
+        log.info("The input is unchanged since version %s", current.name)
+        return
+    from rsdask.jobs.building import describe_anew
+
     version = output.start_version(plan)
-    log.info("Labelling against the tree of version %06d: %s", manifest["tree_version"], reason)
-    try:
-        entries = label_new_rows(job, version, current, new, output.guard)
-        if reason_to_rebuild := _past_threshold(job, entries):
-            return reason_to_rebuild
-        _publish(job, output, version, plan | entries)
-    except StoreDamagedError as error:
-        return _damaged(current, error)
-    return None
+    log.info("Exporting the tree of version %06d, because %s", manifest["tree_version"], plan["reason"])
+    if not _alike(plan, manifest, "describe"):
+        describe_anew(job, current, manifest)
+    lineage, kept = Lineage.of(current.open_tree(manifest)), manifest.keys() - {"describe"}
+    entries = {"previous_version": current.number, "n_added": 0, "names": (lineage and lineage.names) or None}
+    entries |= {"changes": no_changes(manifest["n_clusters"])}
+    _publish(job, output, version, {key: manifest[key] for key in kept} | plan | entries)
 
 
-def _rebuild(
-    job: JobFile, output: Output, plan: Record, files: list[InputFile], draft: Version | None, progress: Progress
+@one_cluster()
+def _build(
+    job: JobFile,
+    output: Output,
+    plan: Record,
+    files: list[InputFile],
+    draft: Version | None,
+    updated: Version | None,
+    progress: Progress,
 ) -> None:
-    from rsdask.jobs.building import rebuild
+    from rsdask.jobs.building import build
 
     if draft is None:
         version = output.start_version(plan)
@@ -214,7 +225,7 @@ def _rebuild(
         version.clear_results()
         version.write(PLAN, plan)
     log.info("%s version %s, because %s", "Resuming" if draft else "Building", version.name, plan["reason"])
-    _publish(job, output, version, plan | rebuild(job, output, version, files, progress))
+    _publish(job, output, version, plan | build(job, output, version, files, updated, progress))
 
 
 def _publish(job: JobFile, output: Output, version: Version, manifest: Record) -> None:

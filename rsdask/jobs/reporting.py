@@ -16,6 +16,7 @@ from rsdask.jobs.stopping import DeadlinePassed, before_forced_exit
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
+from rsdask.store.lineage import CHANGES
 from rsdask.tree.exports.drafts import start_draft
 
 log = logging.getLogger(__name__)
@@ -102,12 +103,12 @@ def prometheus_text(summary: Record) -> str:
         "version": ("The number of the published version.", {"": summary["version"] and int(summary["version"])}),
         "rows": ("Rows in the published version.", {"": summary["n_rows"]}),
         "clusters": ("Clusters in the published version.", {"": summary["n_clusters"]}),
-        "growth_ratio": ("Rows labelled since the rebuild, over the rows of the tree.", {"": summary["growth"]}),
-        "drift_ratio": ("The share of those rows that lie far from the tree's.", {"": summary["drift"]}),
+        "growth_ratio": ("Rows added since the last rebuild, as a share of the tree.", {"": summary["growth"]}),
+        "drift_ratio": ("The share of rows that a rebuild would move.", {"": summary["drift"]}),
         "recall_ratio": ("Sampled recall at level 1.", {"": summary["recall"]}),
         "cluster_changes": (
             "Clusters that the published version changed.",
-            {f',change="{one}"': len(changes[one]) for one in changes if one != "carried"},
+            {f',change="{one}"': len(changes[one]) for one in CHANGES if one in changes},
         ),
     }
     lines = []

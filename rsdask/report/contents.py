@@ -14,6 +14,7 @@ from rsdask.options import flag
 from rsdask.report.projection import map_views
 from rsdask.report.thumbnails import thumbnails
 from rsdask.store.documents import Record
+from rsdask.tree.changes import HEADINGS, change_lines, headline
 from rsdask.tree.describing.columns import Column
 from rsdask.tree.describing.describers import Keywords, one_line
 from rsdask.tree.describing.naming import Description, shown_clusters
@@ -33,7 +34,7 @@ _MOST_UNASKED = 10_000
 _CENTRAL = 6
 _MOST_EDGES = 30_000
 _LONGEST_TEXT, _SHORTEST_TEXT, _LONGEST_NUMBER = 200, 4, 40
-_MOST_NAMES = 20
+_MOST_NAMES, _MOST_CHANGES = 20, 200
 
 
 def as_json(value: Any) -> str:
@@ -61,6 +62,7 @@ def report_contents(tree: Tree, request: Request, level: int | None = None, n_cl
         "levels": [_level(level) for level in reversed(about["levels"])],
         "suggested": [count for count in about["suggested_cuts"] if count <= outline.n_leaves],
         "first_cut": first,
+        **_lineage(tree, outline.n_leaves),
         "command": _command_for_all_rows(tree),
         "leaves": {
             "gaps": outline.gaps.tolist(),
@@ -86,6 +88,16 @@ def _command_for_all_rows(tree: Tree) -> list[str]:
     if tree.memory is not None:
         return ['tree.export("labels.csv", n_clusters=', ")"]
     return [f"rsdask labels {shlex.quote(tree.store)} --clusters ", " -o labels.csv"]
+
+
+def _lineage(tree: Tree, n_leaves: int) -> Record:
+    """The lasting numbers of the followed cut, and the change report."""
+    lineage, changes = tree.lineage, None
+    if found := tree.changes:
+        lines = [list(map(_shorten, line)) for line in change_lines(found, _MOST_CHANGES)]
+        changes = {"headline": headline(found, tree.row_noun), "headings": HEADINGS, "lines": lines}
+    is_shown = lineage and not lineage.shape and lineage.n_clusters <= n_leaves
+    return {"lasting": lineage.numbers if lineage and is_shown else None, "changes": changes}
 
 
 def _clusters(description: Description, first: int) -> list[Record]:

@@ -16,7 +16,7 @@ from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.stored import Tree
 
-_SCRIPTS = "d3 model search selection tree legend map labels details download address page"
+_SCRIPTS = "d3 model search selection tree legend map labels details download address changes page"
 
 
 def _asset(name: str) -> str:

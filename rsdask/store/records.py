@@ -59,6 +59,7 @@ class LevelRecord(TypedDict, total=False):
     overlap: float
     pairs: int | None
     code_bits: int | None
+    n_searched: int
     passes: int
     recall: float
     recall_rows: int
@@ -99,6 +100,7 @@ class RunRecord(TypedDict, total=False):
     n_negative_squares: int
     n_parts: int
     network: dict[str, Any]
+    update: dict[str, Any]
 
     # What the last attempt took
     executor: Any

@@ -37,7 +37,7 @@ def overview(run: Run) -> Record:
         "index": _readable_index(run),
     }
     about |= {key: record.get(key) for key in ("suggested_clusters", "seconds", "stage_seconds", "executor")}
-    about |= {key: record.get(key) for key in ("finished", "rsdask_version")}
+    about |= {key: record.get(key) for key in ("finished", "rsdask_version", "update")}
     about |= {key: record.get(key) for key in ("stage_bytes", "stage_cpu_seconds", "peak_scratch_bytes")}
     about |= {"suggested_cuts": suggested_cuts(record), "has_structure": record.get("has_structure")}
     about["neighbours"] = run.part_record(NEIGHBOURS)["k"] if NEIGHBOURS in record.get("parts", ()) else None

@@ -1,6 +1,7 @@
 """A cut, reshaped: large clusters split, small ones joined, single rows moved, and weak rows set aside as noise."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from rsdask.store.folder import Folder
 from rsdask.tree.graph import has_graph, kept_graph
 from rsdask.tree.limiting import within_limits
 from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut
+from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.tree.voting import HELD_ROW_BYTES, hold_vote
 
 log = logging.getLogger(__name__)
@@ -23,6 +25,18 @@ WEAK = 0.5
 
 def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None = None) -> ShapedCut:
     """place : where a cluster's workers may keep scratch space, if not in the run."""
+    shaped, lineage = _reshaped(cut, shape, resources, place), cut.tree.lineage
+    if lineage is None or lineage.n_clusters != cut.n_clusters:
+        return shaped
+    if lineage.shape and lineage.shape == replace(shape, strength=False).given():
+        return replace(shaped, numbers=np.array(lineage.numbers))
+    if cut.numbers is None:
+        return shaped
+    overlap = Overlap.of(*(one.of_range(0, cut.tree.n_rows) for one in (cut, shaped)))
+    return replace(shaped, numbers=np.array(carry_numbers(overlap, cut.numbers, lineage.next_number)[0], np.int64))
+
+
+def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None) -> ShapedCut:
     tree, least, most = cut.tree, shape.min_size or 1, min(shape.max_size or cut.tree.n_rows, cut.tree.n_rows)
     tree.require_complete(shape.flags)
     votes = shape.polish or shape.strength or (shape.noise and (has_graph(tree) or shape.min_size is None))

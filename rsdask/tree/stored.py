@@ -14,6 +14,7 @@ from rsdask.errors import InputError, RsdaskError, StoreDamagedError
 from rsdask.options import whole_number
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA, Record, damaged
+from rsdask.store.lineage import Lineage
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.records import InputRecord
 from rsdask.store.rownames import RowNames
@@ -97,6 +98,14 @@ class Tree:
     def dropped(self) -> np.ndarray:
         return self.names.dropped()
 
+    @cached_property
+    def lineage(self) -> Lineage | None:
+        return Lineage.of(self.run)
+
+    @property
+    def changes(self) -> Record | None:
+        return self.lineage.changes if self.lineage else None
+
     def require_complete(self, purpose: str) -> None:
         if not self.complete:
             raise InputError(f"{self.store} is unfinished, and {purpose} needs the whole tree.", _RESUME)
@@ -159,6 +168,10 @@ class Tree:
             number = next(at + 1 for at, found in enumerate(self.counts) if found <= count)
         if not self.complete:
             log.warning("%s is unfinished; this cut is among its committed levels", self.store)
+        lineage = self.lineage
+        # A level that merely has as many clusters keeps the numbers that `parent` and `children` go by.
+        if lineage and not lineage.shape and count == lineage.n_clusters and level in (None, lineage.cut["level"]):
+            return Cut(self, number, count, numbers=np.array(lineage.numbers))
         return Cut(self, number, count)
 
     def _count(self, n_clusters: Any) -> int:
@@ -223,6 +236,11 @@ def numbering_of(chunk: np.ndarray) -> tuple[int, int]:
     return 2**63 if chunk.min() < 0 else int(leaps.max(initial=0)) - 1, int(running[-1])
 
 
+def numbered(labels: np.ndarray, numbers: np.ndarray | None) -> np.ndarray:
+    """Labels as users see them, given a cut's `numbers`."""
+    return labels if numbers is None else np.append(numbers, UNLABELLED).astype(labels.dtype)[labels]
+
+
 class Positions(NamedTuple):
     """A range of input positions. first_row : of its clustered rows. gaps : the places in it of the dropped ones."""
 
@@ -241,12 +259,15 @@ class Cut:
     """`n_clusters` clusters, made by some or all of the merges of level `number`.
 
     chosen : if given, only these clusters count, numbered by their place in it; other rows are UNLABELLED.
+    numbers : the clusters' lasting numbers, if this is the cut that the tree follows. Only what goes out to users is
+        `numbered` by them; until then, clusters go by first row.
     """
 
     tree: Tree
     number: int
     n_clusters: int
     chosen: np.ndarray | None = None
+    numbers: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def is_level(self) -> bool:
@@ -283,7 +304,23 @@ class Cut:
             )
 
     def only(self, clusters: np.ndarray) -> "Cut":
-        return replace(self, chosen=np.asarray(clusters, np.int64))
+        return replace(self, chosen=np.asarray(clusters, np.int64), numbers=None)
+
+    def by_number(self, values: np.ndarray, fill: int) -> np.ndarray:
+        """An entry for each cluster, at the place of its number. A number that is out of use gets `fill`."""
+        if self.numbers is None:
+            return values
+        placed = np.full(self.numbers.max(initial=-1) + 1, fill, values.dtype)
+        placed[self.numbers] = values
+        return placed
+
+    def kept_names(self, described: list[str]) -> dict[int, str]:
+        """Those that the store holds, by the clusters' places."""
+        lineage = self.tree.lineage
+        if self.numbers is None or lineage is None:
+            return {}
+        names = lineage.shown_names(described)
+        return {at: names[number] for at, number in enumerate(self.numbers.tolist()) if number in names}
 
     def of_nodes(self) -> np.ndarray:
         """The cluster of each node of level `number`."""
@@ -322,10 +359,10 @@ class Cut:
         return ((span.start, span.labels(self.of_range)) for span in self.tree.position_ranges())
 
     def labels(self, of_range: Callable[[int, int], np.ndarray] | None = None) -> np.ndarray:
-        """For each input position. `of_range` gives the rows' labels, if they have been worked out elsewhere."""
+        """Numbered, for each input position. `of_range` gives the rows' labels, if they were worked out elsewhere."""
         labels = np.empty(self.tree.names.n_input_rows, self.dtype)
         for span in self.tree.position_ranges():
-            labels[span.start : span.stop] = span.labels(of_range or self.of_range)
+            labels[span.start : span.stop] = numbered(span.labels(of_range or self.of_range), self.numbers)
         return labels
 
     def sizes(self) -> np.ndarray:
@@ -362,7 +399,7 @@ class ShapedCut(Cut):
         # The spare last entry is that of noise.
         table = np.full(self.n_clusters + 1, UNLABELLED, self.dtype)
         table[clusters] = np.arange(len(clusters))
-        return replace(self, n_clusters=len(clusters), by_node=table[self.by_node])
+        return replace(self, n_clusters=len(clusters), by_node=table[self.by_node], numbers=None)
 
     def strength_at(self, span: Positions) -> np.ndarray:
         """0 for a row that was dropped for missing values."""
@@ -387,8 +424,9 @@ def children_of(tree: Tree, cluster: Any, level: Any) -> np.ndarray:
 
 
 def members_of(cut: Cut, cluster: Any) -> np.ndarray:
-    cluster = whole_number("A cluster of this cut", cluster, 0, cut.n_clusters - 1)
-    return _places((labels for _, labels in cut.batches()), cluster)
+    last = cut.n_clusters - 1 if cut.numbers is None else int(cut.numbers.max(initial=0))
+    cluster = whole_number("A cluster of this cut", cluster, 0, last)
+    return _places((numbered(labels, cut.numbers) for _, labels in cut.batches()), cluster)
 
 
 def path_of(tree: Tree, position: Any) -> list[int]:

@@ -91,6 +91,9 @@ def _shared_scratch(place: Folder) -> Iterator[Folder]:
 
 
 class Labels(Protocol):
+    @property
+    def numbers(self) -> np.ndarray | None: ...
+
     def of_range(self, start: int, stop: int) -> np.ndarray: ...
 
 
@@ -112,6 +115,7 @@ class StoredLabels:
 
     array: Array
     n_groups: int
+    numbers: np.ndarray | None = None
 
     def of_range(self, start: int, stop: int) -> np.ndarray:
         return self.array.read(start, stop)
@@ -155,7 +159,7 @@ def label_rows(session: Session, cuts: Sequence[Cut]) -> list[StoredLabels]:
         follows = at and cuts[at - 1].is_level and cuts[at - 1].number == cut.number - 1
         for step, keys in enumerate([found[-1].array] if follows else parents[: cut.number - 1][::-1]):
             labels = _look_up(session, f"labels-{at}-{step}", keys, labels, cut.dtype)
-        found.append(StoredLabels(labels, cut.n_clusters))
+        found.append(StoredLabels(labels, cut.n_clusters, cut.numbers))
     return found
 
 

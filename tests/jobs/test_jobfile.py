@@ -36,7 +36,7 @@ def test_paths_are_relative_to_the_file_and_flags_are_keys(tmp_path, monkeypatch
         ("incremental: {max_grwth: 1}", "Did you mean 'max_growth'"),
         ("incremental: {max_drift: 20}", "`incremental.max_drift` must be a share"),
         ("incremental: {max_growth: .nan}", "max_growth` must be a share"),
-        ("incremental: true\nnetwork: true", "incremental needs vectors"),
+        ("incremental: true\nnetwork: true", "incremental needs rows"),
         ("exports: [label.csv]", "Did you mean 'labels.csv'"),
         ("exports: [../labels.csv]", "`exports` cannot be '../labels.csv'"),
         ("keep: 0", "`keep` must be a whole number of at least 1"),

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 
 import numpy as np
@@ -10,8 +11,9 @@ from scipy.spatial.distance import pdist, squareform
 
 import rsdask
 from rsdask.cli import main
-from rsdask.jobs import inventory, rows
+from rsdask.jobs import inventory
 from rsdask.jobs.jobfile import EXPORTS
+from rsdask.store.lineage import CHANGES
 from tests.jobs.home import points
 
 
@@ -36,7 +38,7 @@ def test_first_run_publishes_every_export_quietly(home, capfd):
     assert np.load(latest / "labels.npy").tolist() == expected
     assert pq.read_table(latest / "labels.parquet")["cluster"].to_pylist() == expected
     assert [row["size"] for row in home.table("clusters.csv")] == ["50"] * 4
-    assert sorted(os.listdir(latest)) == sorted([*EXPORTS, "manifest.json", "plan.json", "rows", "store"])
+    assert sorted(os.listdir(latest)) == sorted([*EXPORTS, "manifest.json", "plan.json", "store"])
     assert main(["verify", str(home.output)]) == 0
 
 
@@ -88,94 +90,94 @@ def test_ids_carry_over_and_are_never_reused(home):
     home.run()
     (home.path / "incoming/b.csv").unlink()
     home.add("0", [5] * 50)
-    assert home.run()["changes"] == {"carried": 4, "born": [5], "ended": [4], "split": [], "merged": []}
+    changes = home.run()["changes"]
+    assert [[one["cluster"] for one in changes[kind]] for kind in CHANGES] == [[5], [], [], [], [4]]
     assert groups_of(home.labels(), "a") == [{0}, {1}, {2}, {3}]
-    assert [(row["cluster"], row["tree_cluster"]) for row in home.table("clusters.csv")][-1] == ("5", "0")
+    assert rsdask.open(home.output / "latest/store").labels().tolist() == list(home.labels().values())
 
     home.add("0", [0] * 25 + [5] * 10 + [0] * 15)
     changes = home.run()["changes"]
-    assert changes["merged"] == [{"from": [0, 5], "into": 0}]
-    assert changes["split"] == [{"from": 5, "into": [0, 5]}]
+    assert [(one["from"], one["into"]) for one in changes["merged"] + changes["split"]] == [([0, 5], 0), (5, [0, 5])]
 
 
 @pytest.mark.parametrize("suffix", ["npy", "csv"])
-def test_rows_without_ids_are_matched_by_file_and_place(home, monkeypatch, suffix):
-    monkeypatch.setattr(rows, "_BATCH_ROWS", 7)
-
+def test_rows_without_ids_are_matched_by_their_values(home, suffix):
     def write(name, groups):
-        path = home.path / f"{name}.{suffix}"
-        np.save(path, points(groups)) if suffix == "npy" else np.savetxt(path, points(groups), delimiter=",")
+        path, values = home.path / f"{name}.{suffix}", points(groups, len(groups))
+        np.save(path, values) if suffix == "npy" else np.savetxt(path, values, delimiter=",")
 
-    home.configure(input=f"day-*.{suffix}", id_column=None, incremental=True)
+    home.configure(input=f"day-*.{suffix}", id_column=None, incremental=True, linkage="graph")
     write("day-1", [0, 1, 2, 3] * 10 + [0])
     write("day-2", [3, 2, 1, 0] * 30)
     home.run()
     (home.path / f"day-1.{suffix}").unlink()
-    write("day-3", [2, 2, 0])
-    home.run()
-    assert list(home.labels().values()) == [3, 2, 1, 0] * 30 + [2, 2, 0]
     write("day-0", [1])
-    assert "comes before" in home.run()["reason"]
+    write("day-3", [2, 2, 0])
+    assert home.run()["mode"] == "update"
     assert list(home.labels().values()) == [1] + [3, 2, 1, 0] * 30 + [2, 2, 0]
 
 
-def test_new_rows_are_labelled_until_growth_calls_for_a_rebuild(home, monkeypatch):
-    monkeypatch.setattr(rows, "_BATCH_ROWS", 7)
-    home.configure(incremental={"max_growth": 0.3}, keep=1, missing="drop")
+def test_files_that_come_change_and_go_are_updates(home):
+    exports = ["labels.csv", "clusters.csv", "duplicates.csv"]
+    home.configure(incremental=True, linkage="graph", clusters=None, keep=1, missing="drop", exports=exports, within=0)
     home.run()
-    first = home.labels()
-    home.add("b", [0, 1, 2, 3] * 5, seed=1)
-    assert (home.run()["mode"], home.summary()["growth"]) == ("label", 0.1)
-    home.add("0", [0, 1, 2, 3] * 5, seed=2)
-    with (home.path / "incoming/0.csv").open("a") as file:
-        file.write("gap,1,,1,1,1,1,1,1\n")
-    summary = home.run()
-    assert (summary["mode"], summary["n_added"], summary["n_rows"]) == ("label", 40, 241)
-    labels = home.labels()
-    assert labels.pop("gap") == -1
-    assert first.items() <= labels.items()
-    assert groups_of(labels, "b") == groups_of(labels, "0") == [{0}, {1}, {2}, {3}]
-    assert [row["size"] for row in home.table("clusters.csv")] == ["60"] * 4
-    assert home.versions() == [1, 3]
-    assert rsdask.open(home.output / "latest/store").n_rows == 200
+    first, store = home.labels(), home.output / "latest/store"
+    assert main(["name", str(store), "2", "Refunds"]) == 0
+    assert (home.run()["reason"], home.table("clusters.csv")[2]["name"]) == ("the names changed", "Refunds")
     assert home.run()["status"] == "unchanged"
 
-    home.add("c", [0, 1, 2, 3] * 6, seed=3)
+    home.add("secret", [5] * 40, seed=1)
+    (home.path / "incoming/z.csv").write_text("id,x0,x1,x2,x3,x4,x5,x6,x7\ngap,1,,1,1,1,1,1,1\na1,30,0,0,0,0,0,0,0\n")
     summary = home.run()
-    assert (summary["mode"], summary["reason"]) == ("rebuild", "growth is 0.32, above max_growth 0.3")
-    assert labels.items() <= home.labels().items()
-    assert len(home.versions()) == 1
+    assert (summary["mode"], summary["n_added"], summary["n_rows"]) == ("update", 41, 241)
+    (born,) = summary["changes"]["born"]
+    assert (born["cluster"], born["size"], born["central_id"][:6]) == (4, 40, "secret")
+    assert home.labels() == first | {"a1": 0, "gap": -1} | {f"secret{at}": 4 for at in range(40)}
+    assert rsdask.open(store).assign(points([5, 2])).tolist() == [4, 2]
+
+    home.add("a", [0, 1, 2, 3] * 45)
+    (home.path / "incoming/secret.csv").unlink()
+    summary = home.run()
+    assert (summary["mode"], [one["cluster"] for one in summary["changes"]["ended"]]) == ("update", [4])
+    files = [path for path in home.output.rglob("*") if path.is_file()]
+    assert [path for path in files if re.search(rb"secret\d", path.read_bytes())] == []
+    assert main(["update", str(store), str(home.path / "incoming/z.csv")]) == 2
+
+    labels = home.labels()
+    assert home.run("--rebuild")["mode"] == "rebuild"
+    assert home.labels() == labels and home.table("clusters.csv")[2]["name"] == "Refunds"
 
 
-@pytest.mark.parametrize(
-    "keys", [{}, {"linkage": "graph", "metric": "cosine"}, {"linkage": "midpoint", "scale": "minmax"}]
-)
-def test_drift_calls_for_a_rebuild_and_its_absence_does_not(home, keys):
-    home.configure(incremental={"max_growth": 5}, **keys)
+def test_growth_and_drift_call_for_a_rebuild(home):
+    home.configure(incremental={"max_growth": 0.15}, linkage="graph")
     home.run()
-    home.add("b", [0, 1, 2, 3] * 25, seed=1)
-    summary = home.run()
-    assert summary["mode"] == "label"
-    assert 0 < summary["drift"] < 0.15
-    home.add("c", [0, 1, 2, 3] * 15, seed=2, shift=2.5)
+    home.add("b", [0, 1, 2, 3] * 10, seed=1)
+    assert (home.run()["mode"], home.summary()["growth"]) == ("update", 0.2)
+    home.add("c", [0], seed=2)
+    assert (home.run()["reason"], home.summary()["growth"]) == ("growth is 0.2, above max_growth 0.15", 0)
+
+    # A finer cut has to divide the groups by chance.
+    home.configure(incremental={"max_drift": 0}, linkage="graph", clusters=9)
+    home.run()
+    home.add("d", [0, 1, 2, 3] * 20, seed=3)
     assert home.run()["reason"].startswith("drift is")
 
 
 @pytest.mark.parametrize("content", ["", "id,x0,x1,x2,x3,x4,x5,x6,x7\n"])
 def test_a_file_without_rows_needs_no_rebuild(home, content):
-    home.configure(incremental=True)
+    home.configure(incremental=True, linkage="graph")
     home.run()
     (home.path / "incoming/b.csv").write_text(content)
     summary = home.run()
-    assert (summary["mode"], summary["n_rows"]) == ("label", 200)
+    assert (summary["mode"], summary["n_rows"]) == ("update", 200)
 
 
-def test_sparse_rows_are_labelled_too(home):
+def test_other_linkages_are_rebuilt_and_keep_their_numbers(home):
     home.configure(input="*.npz", id_column=None, metric="cosine", linkage="midpoint", incremental=True)
     for name, groups in (("1", [0, 1, 2, 3] * 20), ("2", [2, 1])):
         sparse.save_npz(home.path / f"{name}.npz", sparse.csr_array(points(groups).clip(0)))
         home.run()
-    assert (home.summary()["mode"], list(home.labels().values())) == ("label", [0, 1, 2, 3] * 20 + [2, 1])
+    assert (home.summary()["mode"], list(home.labels().values())) == ("rebuild", [0, 1, 2, 3] * 20 + [2, 1])
 
 
 def test_a_version_from_a_distance_matrix_outlives_it(home):
@@ -201,7 +203,7 @@ def test_edits_to_the_job(home):
     home.configure(keep=9, memory="2GB")
     assert home.run()["status"] == "unchanged"
     home.configure(exports=["labels.npy"])
-    assert home.run()["mode"] == "label"
+    assert home.run()["mode"] == "export"
     assert np.load(home.output / "latest/labels.npy").tolist() == [0, 1, 2, 3] * 50
     home.configure(clusters=2)
     assert (home.run()["mode"], len(set(home.labels().values()))) == ("rebuild", 2)

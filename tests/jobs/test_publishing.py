@@ -77,7 +77,7 @@ def test_a_newer_layout_is_refused(home, capfd):
     home.run()
     (home.output / "rsdask-pipeline.json").write_text('{"layout_version": 7}')
     assert home.status() == 2
-    assert "version 7, and this rsdask reads up to version 2" in capfd.readouterr().err
+    assert "version 7, and this rsdask reads up to version 3" in capfd.readouterr().err
 
 
 def test_a_version_that_fails_verification_is_not_published(home, monkeypatch):
@@ -103,19 +103,17 @@ def test_a_published_version_that_lost_a_file_is_replaced(home, capfd, name):
     assert home.labels() == labels
 
 
-@pytest.mark.parametrize(
-    "name", ["rows/cluster/c.0", "store/run-1/input/vectors/c.0.0", "store/run-1/levels/1/link/c.0"]
-)
-def test_labelling_from_a_damaged_version_becomes_a_rebuild(home, name):
-    home.configure(incremental=True)
+@pytest.mark.parametrize("name", ["lineage/zarr.json", "input/vectors/c.0.0"])
+def test_an_update_of_a_damaged_version_becomes_a_rebuild(home, name):
+    home.configure(incremental=True, linkage="graph")
     home.run()
-    (home.output / "latest" / name).write_bytes(b"rot")
+    (home.output / "latest/store/run-1" / name).write_bytes(b"rot")
     home.add("b", [0, 1], seed=1)
     summary = home.run()
     assert (summary["reason"], summary["n_rows"]) == ("version 000001 is damaged", 202)
     assert name in summary["warnings"][0]
     # Without the earlier labels, an id that is used again might mean another cluster.
-    assert set(home.labels().values()) == ({4, 5, 6, 7} if name.startswith("rows") else {0, 1, 2, 3})
+    assert set(home.labels().values()) == ({4, 5, 6, 7} if name.startswith("lineage") else {0, 1, 2, 3})
 
 
 def test_verify_finds_an_altered_export(home, capfd):

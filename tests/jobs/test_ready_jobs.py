@@ -60,7 +60,7 @@ def test_network_communities(jobs):
     with (jobs / "results/communities/latest/labels.csv").open() as file:
         found = {(row["id"][0], int(row["cluster"])) for row in csv.DictReader(file)}
     assert found == {("a", 0), ("b", 1), ("c", 2), ("d", 3)}
-    assert summary_of(jobs, "communities")["changes"]["born"] == [3]
+    assert summary_of(jobs, "communities")["changes"]["born"][0]["cluster"] == 3
 
 
 def test_incremental_labelling_from_the_crontab_in_crons_environment(jobs, tmp_path):
@@ -91,7 +91,7 @@ def test_incremental_labelling_from_the_crontab_in_crons_environment(jobs, tmp_p
     assert tick() == ("published", "rebuild", 600)
     assert tick() == ("unchanged", "rebuild", 600)
     write_table(jobs / "incoming/2.csv", blobs(2, 100, 6), "ü")
-    assert tick() == ("published", "label", 700)
+    assert tick() == ("published", "update", 700)
 
 
 def test_a_terminal_sees_what_happens(home):

@@ -20,6 +20,7 @@ LAYERS = [
     {"warm"},
     {"api"},
     {"hierarchy"},
+    {"updates"},
     {"tree"},
     {"pipeline"},
     {"linkages"},

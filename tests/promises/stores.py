@@ -154,8 +154,7 @@ def published(home):
     """Run the pipeline in `home`, and return what it then offers."""
     summary = json.loads(printed("pipeline", home / "job.yaml", "--json"))
     table = pd.read_csv(Path(home, "results/latest/clusters.csv"), encoding="utf-8-sig")
-    # Later releases add columns after the released ones.
-    table = table.loc[:, :"tree_cluster"].drop(columns="spread")
+    table = table[["cluster", "size", "representative_id"]]
     return {key: summary[key] for key in ("status", "version", "mode", "n_rows", "changes")} | {
         "labels": Path(home, "results/latest/labels.csv").read_text(encoding="utf-8-sig"),
         "clusters": table.to_dict("list"),

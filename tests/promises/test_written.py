@@ -1,6 +1,7 @@
 """What each release wrote opens with the same answers, and what it left unfinished is finished."""
 
 import functools
+import io
 import json
 import pickle
 import pickletools
@@ -11,6 +12,7 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
@@ -87,6 +89,16 @@ def test_a_store_can_be_indexed_and_then_gives_the_same_answers(written, expecte
     assert_same(stores.answers(tree, new), expected["finished"][name])
 
 
+@pytest.mark.parametrize("name", ["table-graph", "table-midpoint"])
+def test_a_store_can_be_updated(written, expected, tmp_path, name):
+    store, promised = shutil.copytree(written / "finished" / name, tmp_path / "store"), expected["finished"][name]
+    tree = rsdask.open(store).update(written / "inputs/new.csv", delete=promised["ids"][:1])
+    printed("verify", store)
+    assert tree.ids().tolist() == [*promised["ids"][1:], *"abcd"]
+    assert np.count_nonzero(tree.labels()[:-4] != promised["suggested"][1:]) == tree.changes["n_moved"]
+    assert tree.changes["carried"]
+
+
 @since_format_2
 @pytest.mark.parametrize("name", stores.FINISHED)
 def test_a_store_keeps_its_suggested_cuts_and_its_graph(written, expected, name):
@@ -161,6 +173,10 @@ def test_levels_above_the_first_are_made_again_since_another_release_may_merge_o
 PIPELINES = [(1, "pipeline"), *((2, name) for name in stores.PIPELINES)]
 
 
+def without_tree_numbers(step):
+    return step | {"clusters": {key: cells for key, cells in step["clusters"].items() if key != "tree_cluster"}}
+
+
 @pytest.mark.parametrize(("version", "name"), PIPELINES)
 def test_a_pipeline_carries_on_from_its_output(written, expected, name):
     home, promised = written / name, expected[name]["later"]
@@ -171,11 +187,14 @@ def test_a_pipeline_carries_on_from_its_output(written, expected, name):
     ]
     printed("verify", home / "results")
     linkage = rsdask.open(home / "results/latest/store").info()["options"]["linkage"]
-    *steps, rebuilt = stores.carry_on(home, written / "inputs")
-    assert steps == promised[:-1]
-    # Graph linkage improves from release to release, so a tree that is built anew may be another.
-    same = ("status", "version", "mode", "n_rows") if linkage == "graph" else rebuilt
-    assert all(rebuilt[key] == promised[-1][key] for key in same)
+    steps = stores.carry_on(home, written / "inputs")
+    assert steps[0] == without_tree_numbers(promised[0])
+    labels = [pd.read_csv(io.StringIO(step["labels"]), index_col="id")["cluster"] for step in steps]
+    for step, released, before, after in zip(steps[1:], promised[1:], labels, labels[1:], strict=False):
+        assert (step["status"], step["n_rows"]) == ("published", released["n_rows"])
+        # The new group takes the place of one of the three clusters, and the others keep their numbers.
+        assert np.mean(before[:30] == after[:30]) > 0.6
+    assert rsdask.open(home / "results/latest/store").labels().tolist() == labels[-1].tolist()
     assert rsdask.open(home / "results/latest/store").info()["options"]["linkage"] == linkage
     for one in (home / "results/versions").iterdir():
         printed("verify", one)
@@ -184,7 +203,9 @@ def test_a_pipeline_carries_on_from_its_output(written, expected, name):
 @pytest.mark.parametrize(("version", "name"), PIPELINES)
 def test_a_killed_pipeline_is_resumed(written, expected, name):
     home = written / f"killed-{name}"
-    assert stores.published(home) == expected[name]["first"]
+    assert stores.published(home) | {"changes": None} == without_tree_numbers(expected[name]["first"]) | {
+        "changes": None
+    }
     assert "Resuming after 1 committed levels" in (home / "results/pipeline.log").read_text()
     printed("verify", home / "results")
 

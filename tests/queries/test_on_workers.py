@@ -12,7 +12,7 @@ from rsdask.cli import main
 from rsdask.runtime.clusters import opening
 from rsdask.spaces.queries import Limits
 from rsdask.tree import stored, workers
-from rsdask.tree.assigning import labelling, tasks
+from rsdask.tree.assigning import tasks
 from rsdask.usage import Meter
 from tests.jobs.home import Home
 from tests.queries.data import blobs
@@ -161,15 +161,15 @@ def test_a_tree_in_memory_is_queried_in_this_process(client):
     assert np.array_equal(tree.labels(1, client=client), tree.labels(1))
 
 
-def test_a_job_indexes_and_labels_on_its_cluster(client, tmp_path, monkeypatch):
-    home, keys = Home(tmp_path), {"incremental": {"max_growth": 1, "max_drift": 1}}
+def test_a_job_indexes_and_updates_on_its_cluster(client, tmp_path):
+    home, keys = Home(tmp_path), {"incremental": True, "linkage": "graph"}
     home.configure(**keys)
     home.add("a", [0, 1, 2, 3] * 20)
     home.run()
     home.configure(**keys, index=True, scheduler=client.scheduler.address)
     home.add("b", [0, 1, 2, 3], seed=1)
-    monkeypatch.setattr(labelling, "_in_process", None)
-    home.run()
+    assert home.run()["mode"] == "update"
+    assert "thread" not in str(rsdask.open(home.output / "latest" / "store").info()["executor"])
     labels = home.labels()
     assert [labels[f"b{at}"] for at in range(4)] == [labels[f"a{at}"] for at in range(4)]
     assert rsdask.open(home.output / "latest" / "store").info()["index"] is not None

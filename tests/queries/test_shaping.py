@@ -258,7 +258,9 @@ def test_a_job_reshapes_its_labels_and_those_of_new_rows(tmp_path):
     assert min(int(row["size"]) for row in home.table("clusters.csv")) >= 10
     home.add("b", [0, 1], seed=1)
     home.run()
-    assert [row["strength"] == "" for row in home.table()] == [False] * 123 + [True] * 2
+    assert [row["strength"] == "" for row in home.table()] == [False] * 125
+    assigned = rsdask.open(home.output / "latest/store").labels(polish=True, min_size=10)
+    assert assigned.tolist() == list(home.labels().values())
     assert set(list(home.labels().values())[123:]) <= set(list(home.labels().values())[:80])
     home.configure(polish=True)
     assert home.status("--check") == 2

@@ -219,7 +219,7 @@ def test_the_releases_stores_are_held_against_their_digests(tmp_path, name, arra
     assert faults(store)[0].startswith("run-1/input")
 
 
-@pytest.mark.parametrize("name", ["rows/cluster/c.0", "rows/id_text/c.0", "rows", "store", "manifest.json"])
+@pytest.mark.parametrize("name", ["store/run-1/lineage/zarr.json", "store", "manifest.json"])
 def test_a_pipelines_version_is_bound_together(tmp_path, name):
     home = Home(tmp_path)
     home.configure(incremental=True)
@@ -227,10 +227,8 @@ def test_a_pipelines_version_is_bound_together(tmp_path, name):
     home.run()
     labels, versions = home.labels(), home.output / "versions"
     home.run("--rebuild")
-    (shutil.rmtree if name in ("rows", "store") else Path.unlink)(versions / "000002" / name)
-    (shutil.copytree if name in ("rows", "store") else shutil.copy)(
-        versions / "000001" / name, versions / "000002" / name
-    )
+    (shutil.rmtree if name == "store" else Path.unlink)(versions / "000002" / name)
+    (shutil.copytree if name == "store" else shutil.copy)(versions / "000001" / name, versions / "000002" / name)
     assert main(["verify", str(home.output)]) == 1
     home.add("b", [1], seed=1)
     home.run()

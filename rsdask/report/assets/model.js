@@ -106,7 +106,7 @@ function cutAt(k) {
   const ordered = parts.toSorted((one, other) => firsts.get(one) - firsts.get(other));
   const ofRow = new Array(nListed);
   for (const part of parts) ofRow.fill(part, part.from, part.to);
-  return { k, parts: bySize(parts), ofRow, numbers: new Map(ordered.map((part, at) => [part, at])), children: new Map() };
+  return { k, parts: bySize(parts), ofRow, numbers: new Map(ordered.map((part, at) => [part, k === data.lasting?.length ? data.lasting[at] : at])), children: new Map() };
 }
 
 const isGroup = (cluster) => state.cut.ofRow[cluster.from] !== state.cut.ofRow[cluster.to - 1];

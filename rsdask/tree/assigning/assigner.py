@@ -18,7 +18,7 @@ from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.rownames import typed_ids
 from rsdask.tree.exports.tables import Columns
-from rsdask.tree.stored import UNLABELLED, from_numpy
+from rsdask.tree.stored import UNLABELLED, from_numpy, numbered
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +53,7 @@ class Assigner:
     labels: RowLabels
     dtype: np.dtype
     id_type: str | None
+    numbers: np.ndarray | None
 
     def prepare(self, values: Any, kept: np.ndarray, start: int) -> Any:
         if not values.shape[0]:
@@ -80,7 +81,7 @@ class Assigner:
             found = self.space.nearest_rows(queries, replace(self.search, span=span))
         near = np.isfinite(found.distances)
         rows = np.where(near, found.rows + (span[0] if span else 0), UNLABELLED)
-        labels[near] = self.labels.of_rows(rows[near])
+        labels[near] = numbered(self.labels.of_rows(rows[near]), self.numbers)
         return found._replace(rows=rows), labels
 
     def finish(

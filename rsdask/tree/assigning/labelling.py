@@ -62,7 +62,7 @@ def assign_batches(
 
     def assigner(limits: Limits, labels: RowLabels) -> Assigner:
         search = Search(limits, exact, searching.effort, index)
-        return Assigner(space, source.name, search, labels, cut.dtype, source.reading().id_type)
+        return Assigner(space, source.name, search, labels, cut.dtype, source.reading().id_type, cut.numbers)
 
     if resources.names_cluster:
         with query_session(tree, resources, cut.loaded_bytes, parts) as session:

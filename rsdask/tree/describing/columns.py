@@ -158,8 +158,9 @@ class _Matcher:
         others = np.setdiff1d(hits, here)
         rows.update(zip(others.tolist(), self._take(columns, others), strict=True))
         for name, hit in zip(ids.take(from_numpy(hits)).to_pylist(), hits.tolist(), strict=True):
-            if self.by_id.setdefault(name, rows[hit]) != rows[hit]:
+            if self.by_id.get(name, rows[hit]) != rows[hit]:
                 self.clash = self.clash or name
+            self.by_id[name] = rows[hit]
 
     def _take(self, columns: list[pa.Array], rows: np.ndarray) -> Iterator[Row]:
         texts = []
@@ -182,7 +183,7 @@ class _Matcher:
         else:
             by_id = self.has_ids and fits and not is_own and len(self.by_id) == len(self.sample) and not self.clash
         if by_id:
-            return self._rows_by_id(name)
+            return self._rows_by_id(name, is_own)
         if not fits:
             raise InputError(
                 f"{name} has {self.n_read:,} rows, and the run had {n_rows:,}.",
@@ -195,9 +196,10 @@ class _Matcher:
             )
         return [self.by_position[place] for place in range(len(self.sample))]
 
-    def _rows_by_id(self, name: str) -> list[Row | None]:
+    def _rows_by_id(self, name: str, is_own: bool) -> list[Row | None]:
+        """In the run's own files, a later row has replaced an earlier one."""
         ids = self.sample.ids
-        if self.clash is not None:
+        if self.clash is not None and not is_own:
             raise InputError(
                 f"The id {self.clash!r} has several rows in {name}, which differ.",
                 "Give the rows in input order, so that repeated ids can be told apart.",

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -93,7 +94,19 @@ class Description:
 
         return Markers(matrix.columns or [], np.arange(matrix.rows.shape[1]), blocks, sample)
 
+    @cached_property
+    def _kept(self) -> dict[tuple[int, ...], str]:
+        tree, outline = self.sample.tree, self.sample.outline
+        if not (tree.lineage and _is_of_subtrees(outline.cut) and tree.lineage.n_clusters <= outline.n_leaves):
+            return {}
+        spans, names = self.sample.spans(outline.clusters(tree.lineage.n_clusters)), tree.cut().kept_names
+        return {spans[at][:2]: name for at, name in names(self._request.described).items()}
+
     def name(self, span: Span) -> str:
+        """The one that the store keeps for the cluster, if any."""
+        return self._kept.get(span[:2]) or self.own_name(span)
+
+    def own_name(self, span: Span) -> str:
         """From the first column that has something to say. If that fits the parent too, the next adds what differs."""
         parts: list[str] = []
         for describer in self._in_turn():
@@ -106,6 +119,8 @@ class Description:
                 return f"{', '.join(parts)} · {label.parts[0]}"
         if parts or span == span.family:
             return ", ".join(parts) or f"all {self.sample.tree.row_noun}s"
+        if not self._request.by_ids:
+            return ""
         central = [one_line(self.sample.ids[place], 40) for place in self.sample.central(span, 2)]
         nouns = "" if self.sample.tree.names.has_ids else f"{self.sample.tree.row_noun}{'s' * (len(central) > 1)} "
         return "around " * (span.size > 2) + nouns + " and ".join(central)
@@ -117,7 +132,7 @@ class Description:
 
     def cells(self, span: Span) -> dict[str, str | float]:
         """A cluster's line of the cluster table."""
-        cells: dict[str, str | float] = {"name": self.name(span)}
+        cells: dict[str, str | float] = {"name": self.own_name(span)}
         for describer in self.describers or self._in_turn():
             cells |= describer.facts(span)
         return cells
@@ -166,7 +181,24 @@ def _has_genes(tree: Tree, request: Request) -> bool:
 
 
 def described_columns(cut: Cut, request: Request) -> dict[str, pa.Array]:
-    """What the cluster table gains: names and facts if they were asked for, or if the features have names to give."""
+    """What the cluster table gains: names and facts if they were asked for, or if there are names to give."""
+    return _made_columns(cut, request) or _with_kept_names({}, cut, request)
+
+
+def automatic_names(cut: Cut, request: Request) -> list[str]:
+    """To be kept in the store, and so without ids, which must go when their rows do. Empty if there are none."""
+    columns = _made_columns(replace(cut, numbers=None), replace(request, by_ids=False))
+    return columns["name"].to_pylist() if columns else []
+
+
+def _with_kept_names(table: dict[str, pa.Array], cut: Cut, request: Request) -> dict[str, pa.Array]:
+    if not (kept := cut.kept_names(request.described)):
+        return table
+    made = table["name"].to_pylist() if table else [""] * cut.n_clusters
+    return table | {"name": strings([kept.get(*one) for one in enumerate(made)]).cast(pa.large_string())}
+
+
+def _made_columns(cut: Cut, request: Request) -> dict[str, pa.Array]:
     if request.columns:
         return describe_cuts([cut], request)[0]
     if not cut.tree.complete or not (len(named_features(cut.tree)) or _has_genes(cut.tree, request)):
@@ -193,12 +225,12 @@ def describe_cuts(cuts: list[Cut], request: Request, facts: bool = True) -> list
             tables.append(_table(whole, whole.sample.outline.clusters(cut.n_clusters), facts))
         else:
             tables.append(_in_passes(cut, request, facts))
-    return tables
+    return [_with_kept_names(table, cut, request) for table, cut in zip(tables, cuts, strict=True)]
 
 
 def _table(description: Description, nodes: np.ndarray, facts: bool) -> dict[str, pa.Array]:
     spans = description.sample.spans(nodes)
-    lines = [description.cells(span) if facts else {"name": description.name(span)} for span in spans]
+    lines = [description.cells(span) if facts else {"name": description.own_name(span)} for span in spans]
     columns: dict[str, list[Any]] = {key: [line[key] for line in lines] for key in lines[0]}
     return {
         key: strings(cells).cast(pa.large_string()) if isinstance(cells[0], str) else from_numpy(np.array(cells))

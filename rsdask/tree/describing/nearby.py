@@ -1,6 +1,7 @@
 """The neighbours of one stored row."""
 
 import logging
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,7 @@ def _by_tree(tree: Tree, row: int, count: int) -> Nearby:
     """Its fellows at each level in turn."""
     found = {row: None}
     for level in range(1, len(tree.counts) + 1):
-        cut = tree.cut(level)
+        cut = replace(tree.cut(level), numbers=None)
         positions = members_of(cut, int(cut.of_rows(np.array([row]))[0]))[: 2 * count]
         found |= dict.fromkeys((positions - np.searchsorted(tree.dropped, positions)).tolist())
         if len(found) > count:

@@ -21,6 +21,7 @@ class Request:
 
     table : where they are; None for the run's own input. reading : how to read that.
     clustered : the object that was clustered, while the caller still holds it.
+    by_ids : a cluster that nothing else describes goes by the ids of its central rows, and not by an empty name.
     """
 
     columns: tuple[tuple[str, str | None], ...] = ()
@@ -28,6 +29,7 @@ class Request:
     reading: ReadOptions = field(default_factory=ReadOptions)
     resources: Resources = field(default_factory=Resources)
     clustered: Any = None
+    by_ids: bool = True
 
     @classmethod
     def of(cls, describe: Describe = None, table: Any = None, clustered: Any = None, **options: Any) -> "Request":
@@ -38,6 +40,10 @@ class Request:
             raise InputError("--table holds the columns that describe the clusters.", "Name one with --describe.")
         reading, resources = split_keywords(options, ReadOptions, Resources)
         return cls(tuple(columns.items()), table, reading, resources, clustered)
+
+    @property
+    def described(self) -> list[str]:
+        return [f"{name}:{kind}" if kind else name for name, kind in self.columns]
 
     @property
     def files(self) -> list[Any]:

@@ -17,7 +17,7 @@ from rsdask.tree.describing.naming import Description, shown_clusters
 from rsdask.tree.describing.nearby import nearby_rows
 from rsdask.tree.describing.request import Request
 from rsdask.tree.overview import suggested_cuts
-from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, path_of
+from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, numbered, path_of
 
 _MOST_UNASKED = 100
 _NEIGHBOURS = 10
@@ -56,7 +56,8 @@ def show_tree(tree: Tree, request: Request, level: int | None = None, n_clusters
     count, suggested = shown_clusters(tree, level, n_clusters, _MOST_UNASKED), suggested_cuts(tree.run.record())
     description = Description.of(tree, request, count)
     outline = description.sample.outline
-    numbers = {node: str(number) for number, node in enumerate(outline.clusters(count).tolist())}
+    shown = numbered(np.arange(count), (tree.cut(level) if level else tree.cut(n_clusters=count)).numbers)
+    numbers = dict(zip(outline.clusters(count).tolist(), map(str, shown), strict=True))
 
     def branches(parent: int, indent: str) -> Iterator[list[str]]:
         children = outline.branches(parent, count) if count > 1 else np.array([parent])
@@ -91,9 +92,10 @@ def show_row(tree: Tree, request: Request, name: Any, level: int | None = None, 
     rows = np.concatenate([[row], nearby.rows]).astype(np.int64)
     ids = [one_line(str(one), _LONGEST_ID) for one in tree.ids_of(tree.positions(rows)).to_pylist()]
     own, *cells = _cells(description, request, rows)
+    clusters = numbered(chosen.of_rows(rows[1:]), chosen.numbers)
     lines = [
         ["" if np.isnan(value) else f"{value:.4g}", str(cluster), f"{other}  {text}"]
-        for value, cluster, other, text in zip(nearby.values, chosen.of_rows(rows[1:]), ids[1:], cells, strict=True)
+        for value, cluster, other, text in zip(nearby.values, clusters, ids[1:], cells, strict=True)
     ]
     path = list(_path(description, row, position, chosen))
     return Shown(
@@ -118,7 +120,8 @@ def _path(description: Description, row: int, position: int, chosen: Cut) -> Ite
             size, name = sample.outline.sizes[node[0]], description.name(*sample.spans(node))
         else:
             size, name = tree.cut(n_clusters=count).only(np.array([cluster])).sizes()[0], ""
-        yield [level, f"{count:,}", str(cluster), f"{size:,}", name]
+        shown = chosen.numbers[cluster] if count == chosen.n_clusters and chosen.numbers is not None else cluster
+        yield [level, f"{count:,}", str(shown), f"{size:,}", name]
 
 
 def _cells(description: Description, request: Request, rows: np.ndarray) -> list[str]:

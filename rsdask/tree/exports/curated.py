@@ -13,7 +13,7 @@ from rsdask.tree.duplicates import Duplicates, find_duplicates
 from rsdask.tree.exports.tables import Columns, check_format, write_table
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.sampling import balanced_sample
-from rsdask.tree.stored import BATCH_ROWS, UNLABELLED, Cut, Tree, from_numpy
+from rsdask.tree.stored import BATCH_ROWS, UNLABELLED, Cut, Tree, from_numpy, numbered
 
 
 def duplicate_batches(tree: Tree, found: Duplicates) -> Iterator[Columns]:
@@ -31,7 +31,8 @@ def duplicate_batches(tree: Tree, found: Duplicates) -> Iterator[Columns]:
 
 def sample_batches(cut: Cut, rows: np.ndarray) -> Iterator[Columns]:
     for start, stop in row_ranges(len(rows), BATCH_ROWS):
-        yield {"id": cut.tree.ids_of(cut.tree.positions(rows[start:stop])), "cluster": cut.of_rows(rows[start:stop])}
+        clusters = numbered(cut.of_rows(rows[start:stop]), cut.numbers)
+        yield {"id": cut.tree.ids_of(cut.tree.positions(rows[start:stop])), "cluster": clusters}
 
 
 def export_duplicates(tree: Tree, output: Destination, distance: float, request: Request) -> None:

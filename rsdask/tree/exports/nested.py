@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.stored import Cut, Tree, from_numpy
 
 # Gives an Arrow array of names for each cut.
 Namer = Callable[[list[Cut]], list[Any]]
@@ -31,6 +31,7 @@ def newick(tree: Tree, cut: Cut | None, names_of: Namer | None = None) -> Iterat
     matrix = merge_matrix(tree, cut)
     n_leaves = len(matrix) + 1
     ids = tree.ids_of(tree.positions(np.arange(n_leaves))) if cut is None else None
+    ids = ids if cut is None or cut.numbers is None else from_numpy(cut.numbers)
     names = names_of([cut])[0] if cut is not None and names_of is not None else None
     waiting: list[Any] = [";\n", 2 * n_leaves - 2]
     while waiting:
@@ -74,7 +75,8 @@ def nested_json(tree: Tree, cut: Cut | None, names_of: Namer | None = None) -> I
             yield node
             continue
         (level, sizes, members), cluster = tiers[node[0]], node[1]
-        yield f'{{"level":{level or "null"},"cluster":{cluster},"size":{sizes[cluster]}'
+        shown = cluster if node[0] or lowest.numbers is None else lowest.numbers[cluster]
+        yield f'{{"level":{level or "null"},"cluster":{shown},"size":{sizes[cluster]}'
         if names is not None:
             yield f',"name":{_compact(names[node[0]][cluster].as_py())}'
         if members is None:

@@ -16,7 +16,7 @@ from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
 from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
 from rsdask.tree.exports.target import Destination, Target
-from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, ShapedCut, Tree, from_numpy
+from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, ShapedCut, Tree, from_numpy, numbered
 from rsdask.tree.workers import Labels, open_labels
 
 log = logging.getLogger(__name__)
@@ -79,9 +79,13 @@ def _levels(tree: Tree) -> dict[str, Cut]:
     return {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
 
 
+def _numbered(cut: Labels, span: Positions) -> np.ndarray:
+    return numbered(span.labels(cut.of_range), cut.numbers)
+
+
 def _label_columns(names: RowNames, cuts: Mapping[str, Labels], span: Positions) -> Columns:
     ids = names.typed(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
-    columns = {"id": ids} | {name: span.labels(cut.of_range) for name, cut in cuts.items()}
+    columns = {"id": ids} | {name: _numbered(cut, span) for name, cut in cuts.items()}
     if isinstance(cut := cuts.get("cluster"), ShapedCut) and cut.strength is not None:
         columns["strength"] = cut.strength_at(span)
     return columns
@@ -101,7 +105,7 @@ def _write_labels(tree: Tree, target: Target, cuts: dict[str, Cut], resources: R
 def _write_label_file(tree: Tree, target: Target, cuts: Mapping[str, Labels]) -> None:
     spans = tree.position_ranges()
     if target.suffix == ".npy":
-        batches = ([span.labels(cut.of_range) for cut in cuts.values()] for span in spans)
+        batches = ([_numbered(cut, span) for cut in cuts.values()] for span in spans)
         arrays = (batch[0] if "cluster" in cuts else np.column_stack(batch) for batch in batches)
         write_array(target, tree.names.n_input_rows, arrays)
         return
@@ -124,8 +128,9 @@ def _write_named_labels(tree: Tree, target: Target, cuts: dict[str, Cut], reques
 
     def batch(span: Positions) -> Columns:
         columns = dict(_label_columns(tree.names, cuts, span))
-        for key, own in zip(cuts, names, strict=True):
-            clusters = from_numpy(np.where(columns[key] < 0, np.nan, columns[key])).cast("int64")
+        for (key, cut), own in zip(cuts.items(), names, strict=True):
+            labels = span.labels(cut.of_range)
+            clusters = from_numpy(np.where(labels < 0, np.nan, labels)).cast("int64")
             columns["name" if key == "cluster" else f"{key}_name"] = own.take(clusters)
         return columns
 
@@ -143,11 +148,13 @@ def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -
     cut.require_clusters()
     described = described_columns(cut, request)
     summary = summarise(cut.tree, cut, request.resources, scratch)
+    order = None if cut.numbers is None else np.argsort(cut.numbers)
     for start, stop in row_ranges(cut.n_clusters, BATCH_ROWS):
+        some = np.arange(start, stop) if order is None else order[start:stop]
         yield {
-            "cluster": np.arange(start, stop),
-            "size": summary.sizes[start:stop],
-            "representative": summary.representatives[start:stop],
-            "representative_id": cut.tree.ids_of(summary.representatives[start:stop]),
-            "spread": summary.spreads[start:stop],
-        } | {name: column[start:stop] for name, column in described.items()}
+            "cluster": numbered(some, cut.numbers),
+            "size": summary.sizes[some],
+            "representative": summary.representatives[some],
+            "representative_id": cut.tree.ids_of(summary.representatives[some]),
+            "spread": summary.spreads[some],
+        } | {name: column.take(from_numpy(some)) for name, column in described.items()}

@@ -1,0 +1,229 @@
+"""The input of a tree's next version: the rows that stay, and then the new ones."""
+
+import logging
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from rsdask.errors import InputError
+from rsdask.inputs.annotations import Annotated, RunIds, open_annotations
+from rsdask.inputs.arrow_arrays import single, strings
+from rsdask.inputs.listing import list_files
+from rsdask.inputs.naming import listed
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Batch, Reading, Source
+from rsdask.inputs.tables.cells import cell_text, to_ids
+from rsdask.store.arrays import row_ranges
+from rsdask.store.rownames import typed_ids
+from rsdask.tree.stored import Tree, from_numpy
+from rsdask.updates.keys import id_keys, keys_of_ids, keys_of_values, places_of, stored_rows, value_keys
+
+log = logging.getLogger(__name__)
+
+_BATCH_BYTES = 2**24
+
+Batches = Callable[[int], Iterator[Batch]]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A `Source`. parts : batches, each with a mask of the input positions to take."""
+
+    name: str
+    sparse: bool
+    width: int
+    dtype: np.dtype
+    parts: list[tuple[Batches, np.ndarray]]
+    read: Reading
+    has_ids: bool = True
+    reference = None
+
+    def estimate(self) -> tuple[int, int, np.dtype]:
+        return sum(int(np.count_nonzero(taken)) for _, taken in self.parts), self.width, self.dtype
+
+    def reading(self) -> Reading:
+        return self.read
+
+    def batches(self, max_bytes: int) -> Iterator[Batch]:
+        for batches, taken in self.parts:
+            start = 0
+            for batch in batches(max_bytes) if taken.any() else ():
+                values, ids, kept = batch.values, batch.ids if self.has_ids else None, batch.kept
+                if not (own := taken[start : (start := start + _length(batch))]).all():
+                    values = values[own if kept is None else own[kept]]
+                    ids = None if ids is None else single(ids).take(from_numpy(np.flatnonzero(own)))
+                    kept = None if kept is None else kept[own]
+                if own.any():
+                    yield Batch(values.astype(self.dtype, copy=False), ids, kept)
+
+
+def _length(batch: Batch) -> int:
+    return int(batch.values.shape[0]) if batch.kept is None else len(batch.kept)
+
+
+def latest_rows(source: Source) -> Source:
+    """Of the rows that share an id, only the last."""
+    keys = []
+    for batch in source.batches(_BATCH_BYTES):
+        if batch.ids is None:
+            return source
+        keys.append(keys_of_ids(single(batch.ids)))
+    backwards = np.concatenate(keys)[::-1]
+    if (is_last := (places_of(backwards, backwards) == np.arange(len(backwards)))[::-1]).all():
+        return source
+    log.info("%s rows are replaced by later ones with the same id", f"{np.count_nonzero(~is_last):,}")
+    return Selection(source.name, source.sparse, *source.estimate()[1:], [(source.batches, is_last)], source.reading())
+
+
+@dataclass(frozen=True)
+class Revision:
+    """is_change : the rows are not those of the tree. digest : of the new rows and of the ids to delete."""
+
+    rows: Selection
+    is_change: bool
+    digest: str
+
+
+def revise(tree: Tree, new: Source | None, delete: Any) -> Revision:
+    """Reads the new rows once, to refuse what is wrong with them before anything is written."""
+    stored, step = stored_rows(tree.run)
+    is_sparse, names = tree.source["kind"] == "sparse", tree.names
+    dtype = np.dtype(tree.source["dtype"] if is_sparse else stored.dtype)
+    # Text is read as float64, which must not double a store of float32.
+    dtype = dtype if new is None or dtype == np.float32 else np.result_type(dtype, new.estimate()[2])
+    ids, values = _survey(tree, new, dtype) if new else (np.empty(0, np.uint64), np.empty(0, np.uint64))
+    doomed = _to_delete(tree, delete)
+    digest = xxhash.xxh3_128_hexdigest(b" ".join([ids.tobytes(), values.tobytes(), keys_of_ids(doomed).tobytes()]))
+    if tree.lineage and tree.lineage.update == digest and (new or len(doomed)):
+        log.warning("This is the very update that made this version, so it is not applied again")
+        return replace(revise(tree, None, None), digest=digest)
+
+    known = id_keys(tree) if names.has_ids else np.arange(names.n_input_rows, dtype=np.uint64)
+    stays, is_taken = ~_deleted(tree, known, doomed, ids), np.ones(len(values), bool)
+    n_deleted, n_resent = np.count_nonzero(~stays), 0
+    if names.has_ids and len(resent := np.flatnonzero((places := places_of(ids, known)) >= 0)):
+        by_position = np.insert(value_keys(tree.run), tree.dropped - np.arange(len(tree.dropped)), 0)
+        is_taken[resent], n_resent = by_position[places[resent]] != values[resent], len(resent)
+        stays &= places_of(known, ids[is_taken]) < 0
+    n_same = np.count_nonzero(~is_taken)
+    counts = len(values) - n_resent, n_resent - n_same, n_same, n_deleted
+    log.info("Rows: %s new, %s changed, %s as they were, %s deleted", *(f"{count:,}" for count in counts))
+    if not (np.delete(stays, tree.dropped).any() or values.any()):
+        raise InputError("This would delete every row, and a tree needs one.", "Delete the store instead.")
+    parts: list[tuple[Batches, np.ndarray]] = [(partial(_stored_batches, tree, stored, step), stays)]
+    parts += [(new.batches, is_taken)] if new else []
+    # Notes and warnings may quote a row that is deleted later.
+    reading = replace(tree.space().stored_reading(), notes=[], warnings=[])
+    if new and names.has_ids:
+        reading = replace(reading, id_type=_common_id_type(reading.id_type, new))
+    rows = Selection(tree.source["name"], is_sparse, stored.shape[1], dtype, parts, reading, names.has_ids)
+    return Revision(rows, bool(is_taken.any() or not stays.all()), digest)
+
+
+def _common_id_type(stored: str | None, new: Source) -> str | None:
+    """Text, unless the new ids can be given back in the stored type just as they were written."""
+    try:
+        for batch in new.batches(_BATCH_BYTES) if stored else ():
+            ids = single(batch.ids).cast(pa.string())
+            if not to_ids(typed_ids(ids, stored)).equals(ids):
+                return None
+    except pa.ArrowInvalid:
+        return None
+    return stored
+
+
+def _stored_batches(tree: Tree, rows: Any, step: int, max_bytes: int) -> Iterator[Batch]:
+    for span in tree.position_ranges():
+        ids = tree.names.ids(span.start, span.stop) if tree.names.has_ids else None
+        kept, row = np.ones(span.stop - span.start, bool), span.first_row
+        kept[span.gaps] = False
+        for start, stop in row_ranges(len(kept), step):
+            n_kept = int(np.count_nonzero(kept[start:stop]))
+            values = rows.read(row, row := row + n_kept) if n_kept else rows.read(0, 1)[:0]
+            yield Batch(values, None if ids is None else ids[start:stop], kept[start:stop])
+
+
+def _survey(tree: Tree, new: Source, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The keys of the new rows' ids, if the tree has ids, and of their values; 0 for a row that is dropped."""
+    (width, cure), own_width = tree.space().query_width(), new.estimate()[1]
+    if own_width != width:
+        raise InputError(f"{new.name} has {own_width:,} columns and this tree needs {width:,}.", cure)
+    if new.sparse != (tree.source["kind"] == "sparse"):
+        forms = ("sparse", "dense") if new.sparse else ("dense", "sparse")
+        raise InputError(f"{new.name} is {forms[0]}, and the tree's rows are {forms[1]}.", f"Make it {forms[1]}.")
+    ids, values = [], []
+    for batch in new.batches(_BATCH_BYTES):
+        if tree.names.has_ids:
+            if batch.ids is None:
+                raise InputError(f"The tree's rows have ids, and {new.name} has none.", "Name them with --id-column.")
+            ids.append(single(batch.ids).cast(pa.large_string()))
+        values.append(np.zeros(_length(batch), np.uint64))
+        values[-1][... if batch.kept is None else batch.kept] = keys_of_values(batch.values.astype(dtype, copy=False))
+    keys = keys_of_ids(texts := pa.concat_arrays(ids or [strings([])]))
+    if len(repeats := np.flatnonzero(places_of(keys, keys) != np.arange(len(keys)))):
+        raise InputError(
+            f"The id {texts[repeats[0]].as_py()!r} is in {new.name} more than once.", "Keep only the row that counts."
+        )
+    return keys, np.concatenate(values)
+
+
+def _to_delete(tree: Tree, delete: Any) -> pa.Array:
+    if isinstance(delete, str | os.PathLike):
+        return pa.concat_arrays([strings([]), *_listed_ids(delete, tree.source["reading"].get("id_column"))])
+    if isinstance(delete, pa.Array | pa.ChunkedArray):
+        return to_ids(single(delete))
+    given = list(delete) if isinstance(delete, Iterable) else [] if delete is None else [delete]
+    if any(isinstance(one, bool | np.bool_) for one in given):
+        raise InputError("delete takes ids, not a mask.", "Give tree.ids()[mask].")
+    is_dated = given and (isinstance(given[0], np.datetime64) or hasattr(given[0], "isoformat"))
+    return to_ids(pa.array(given)) if is_dated else strings(list(map(cell_text, given)))
+
+
+def _listed_ids(path: Any, column: str | None) -> Iterator[pa.Array]:
+    """A table's only column, or the one that is headed like the run's ids. Text is read without a guess at a header."""
+    headers = [name.casefold() for name in (column, "id", "ids") if name]
+    if not any(file.spool is not None or not file.is_local or os.path.getsize(file.url) for file in list_files(path)):
+        return
+    for part in open_annotations(path, ["1"], ReadOptions(header="no", as_is=True), RunIds()):
+        table = part.table
+        first = table.names if table.has_header else [cell_text(one[0].as_py()) for one in table.head() if len(one)]
+        names = [name.strip().casefold() for name in first]
+        headed = [names.index(name) for name in headers if name in names]
+        if len(names) > 1 and not headed:
+            raise InputError(
+                f"{table.name} has several columns, and none is named {column or 'id'!r}: {listed(first)}.",
+                "Put that header above the ids. Quote an id that holds a comma.",
+            )
+        skipped = int(bool(headed) and not table.has_header)
+        for ids, _ in Annotated(table, [], (*headed, 0)[0]).pieces(_BATCH_BYTES):
+            yield cast(pa.Array, ids)[skipped:]
+            skipped = 0
+
+
+def _deleted(tree: Tree, known: np.ndarray, doomed: pa.Array, new_ids: np.ndarray) -> np.ndarray:
+    """A mask of the input positions. A list of ids to delete often names some that a tree never had."""
+    if tree.names.has_ids:
+        keys = keys_of_ids(doomed)
+    else:
+        texts = doomed.to_pylist()
+        keys = np.array([int(text) if text.isdecimal() and len(text) < 19 else len(known) for text in texts], np.uint64)
+    if len(both := np.flatnonzero(places_of(keys, new_ids) >= 0)):
+        raise InputError(
+            f"The id {doomed[both[0]].as_py()!r} is among both the new rows and those to delete.",
+            "Leave it out of one; a new row replaces the old one by itself.",
+        )
+    if len(absent := np.flatnonzero(places_of(keys, known) < 0)):
+        example = doomed[absent[0]].as_py()
+        if len(absent) == len(keys):
+            raise InputError(
+                f"None of the ids to delete, such as {example!r}, is in the tree.",
+                f"Its first id is {tree.ids(0, 1)[0].as_py()!r}.",
+            )
+        log.warning("%s of the ids to delete, such as %r, are not in the tree", f"{len(absent):,}", example)
+    return places_of(known, keys) >= 0

@@ -1,0 +1,119 @@
+"""`rsdask update`: from a store and a change to the store's next version."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rsdask.errors import InputError, RsdaskError
+from rsdask.inputs.opening import open_source
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.stamps import watch_input
+from rsdask.options import Resources, split_keywords
+from rsdask.pipeline import Pipeline
+from rsdask.runtime.coordinator import Job, run_job
+from rsdask.runtime.session import Progress, Session, no_progress
+from rsdask.spaces.opening import vector_space
+from rsdask.store.index import INDEX
+from rsdask.store.memory import MemoryFolder
+from rsdask.store.store import open_run, write_store
+from rsdask.tree.describing.request import Describe, Request
+from rsdask.tree.following import asked_cut, is_published, lineage_of
+from rsdask.tree.indexing import build_index
+from rsdask.tree.stored import Tree
+from rsdask.tree.workers import reachable
+from rsdask.updates.identity import Earlier, follow
+from rsdask.updates.keys import has_rows
+from rsdask.updates.revision import revise
+from rsdask.updates.work import Update
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a user asks of an update. request : how to name the clusters, and where to run."""
+
+    rows: Any
+    delete: Any
+    rebuild: bool
+    n_clusters: int | None
+    reading: ReadOptions
+    request: Request
+
+    @classmethod
+    def of(
+        cls,
+        tree: Tree,
+        rows: Any,
+        delete: Any,
+        rebuild: bool,
+        n_clusters: int | None,
+        describe: Describe,
+        table: Any,
+        keywords: Mapping[str, Any],
+    ) -> "Change":
+        if rows is None and delete is None and not rebuild:
+            raise InputError("There is nothing to update with.", "Give new rows, ids to delete, or both.")
+        # Rows like those that the run dropped are dropped again, unless the caller says otherwise.
+        keywords = {"missing": "drop" if tree.names.n_dropped else "error", **keywords}
+        reading, resources = split_keywords(keywords, ReadOptions, Resources)
+        request = replace(Request.of(describe, table), resources=reachable(tree, resources))
+        return cls(rows, delete, rebuild, n_clusters, reading, request)
+
+
+def update_tree(tree: Tree, change: Change, progress: Progress = no_progress) -> Tree:
+    tree.require_complete("an update")
+    if not has_rows(tree.run):
+        raise InputError(
+            "A network or a distance matrix has no rows that could be added by themselves.",
+            "Cluster the whole new input. A pipeline does that, and carries the clusters' numbers and names over.",
+        )
+    if is_published(tree):
+        raise InputError(
+            f"{tree.store} belongs to a version that a pipeline published, whose rows never change.",
+            "Change the pipeline's input, or update a copy of the store.",
+        )
+    if tree.memory is None:
+        return _update_store(tree, change, progress)
+    # In a copy on disk, where workers can see it. The tree in memory stays as it is.
+    copy = MemoryFolder.on_disk()
+    for name in tree.memory.folder.files():
+        copy.folder.write(name, [tree.memory.folder.read(name)])
+    _update_store(Tree.of(open_run(copy.folder), tree.function), change, progress)
+    copy = copy.loaded_if_small()
+    return Tree.of(open_run(copy.folder), tree.function, copy)
+
+
+def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
+    store, space, watch = tree.run.folder.parent, tree.space(), watch_input(change.rows)
+    options, resources = space.options, replace(change.request.resources, in_place=False, copy_input=True)
+    new = None if change.rows is None else open_source(change.rows, change.reading, space.stored_reading(), options)
+    revision, lineage = revise(tree, new, change.delete), lineage_of(tree, change.n_clusters)
+    asked = lineage.cut if change.n_clusters is None else asked_cut(None, change.n_clusters)
+    if not (revision.is_change or change.rebuild or asked != lineage.cut):
+        with write_store(store) as writer:
+            # A kill may have come between finishing this version and deleting the one before.
+            for run in writer.runs()[writer.runs().index(tree.refreshed().run) + 1 :]:
+                writer.discard(run)
+        return tree
+
+    def conclude(session: Session, result: Tree) -> None:
+        # Names may have been given until the lease was taken.
+        earlier = Earlier(tree, tree.refreshed().lineage or lineage)
+        request = replace(change.request, resources=Resources(resources.workers, resources.memory))
+        replace(follow(earlier, result, asked, request, session), update=revision.digest).commit(session.run)
+
+    def check() -> None:
+        watch.check()
+        if open_run(store) != tree.run:
+            raise RsdaskError(f"Another run has replaced the tree in {store}.", "Run the update again.")
+
+    pipeline = Pipeline(vector_space(revision.rows, options, resources))
+    work = Update(pipeline, Earlier(tree, lineage), asked, conclude=conclude, is_rebuild=change.rebuild)
+    files = [file for file in tree.source.get("files", ()) if not (tree.names.has_ids and file in watch.files)]
+    job, had_index = (
+        Job(work, options, resources, replace(watch, files=(*files, *watch.files), check=check)),
+        tree.run.has_part(INDEX),
+    )
+    result = Tree.of(run_job(job, store, overwrite=True, progress=progress), tree.function)
+    if had_index:
+        build_index(result, resources, progress)
+    return result

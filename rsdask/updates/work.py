@@ -1,0 +1,177 @@
+"""A run that follows an earlier one. It is the ordinary run, with a shorter search before it and a step after it."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any, cast
+
+import numpy as np
+
+from rsdask.core.level import id_dtype
+from rsdask.errors import InputError
+from rsdask.linkages.levels import commit_merges, saved_once
+from rsdask.neighbours.kept import KeptGraph
+from rsdask.neighbours.nodes import Nodes
+from rsdask.neighbours.patch import patch_graph
+from rsdask.neighbours.sizing import neighbour_count
+from rsdask.pipeline import Pipeline
+from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.costs import Plan
+from rsdask.runtime.session import Session
+from rsdask.search.engines import uses_tree
+from rsdask.spaces.dense.vectors import DIVISOR, OFFSET, open_points, stored_transform
+from rsdask.store.arrays import Array
+from rsdask.store.documents import Record
+from rsdask.store.folder import Folder
+from rsdask.store.records import InputRecord, RunRecord
+from rsdask.store.run import INPUT, level_part
+from rsdask.tree.stored import UNLABELLED, Tree
+from rsdask.tree.succession import Overlap, carry_numbers
+from rsdask.updates.holding import rearranged, settled_labels
+from rsdask.updates.identity import Earlier
+from rsdask.updates.keys import has_rows, places_of, save_value_keys, value_keys
+
+log = logging.getLogger(__name__)
+
+# Past this share of rows that a fresh cut has elsewhere, the held clusters give way to it.
+MOST_DRIFT = 0.25
+# Keys, their order and the labels of both versions.
+_ROW_BYTES = 80
+_GRAPH, _HELD = "1/graph", "2/held"
+
+
+@dataclass(frozen=True)
+class Update:
+    """The work of a job. The run's record gets "update": n_added, n_removed, drift, and the reason if it rebuilt.
+
+    asked : the cut to hold, as `Lineage.cut`. conclude : called with the new tree before it counts as complete.
+    is_rebuild : take nothing from the earlier tree.
+    """
+
+    pipeline: Pipeline
+    earlier: Earlier
+    asked: dict[str, Any]
+    most_drift: float = MOST_DRIFT
+    conclude: Callable[[Session, Tree], None] | None = None
+    is_rebuild: bool = False
+
+    def demand(self, record: InputRecord | None = None) -> Demand:
+        demand, n_rows = self.pipeline.demand(record), self.pipeline.space.shape(record)[0]
+        held = _ROW_BYTES * max(n_rows, self.earlier.tree.n_rows)
+        return replace(demand, coordinator_bytes=max(demand.coordinator_bytes, held))
+
+    def plan(self, budget: Budget) -> Plan:
+        return self.pipeline.plan(budget)
+
+    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
+        """Columns are scaled as before, so that the earlier distances hold."""
+        record, before = self.pipeline.ingest(session, folder), self.earlier.tree
+        if folder and not self.is_rebuild and record["n_features"] == before.source["n_features"]:
+            for name in {OFFSET, DIVISOR}.intersection(before.source["arrays"]):
+                Array.save(folder / name, before.run.array(INPUT, name).read(), axis="feature")
+        return record
+
+    def build(self, session: Session) -> RunRecord:
+        run, saved = session.run, saved_once(session, _HELD, self._link_and_hold, session)
+        if record := saved.notes.get("first_level"):
+            run.discard_levels_above(0)
+            run.commit_pieces(1, record["n_nodes"], [{name: saved[name] for name in record["arrays"]}], record)
+            if len((merges := saved.merges()).heights):
+                commit_merges(session, merges)
+        tree = self._as_finished(session, saved.notes["entries"])
+        if self.conclude:
+            self.conclude(session, tree)
+        return run.record()
+
+    def _as_finished(self, session: Session, entries: RunRecord) -> Tree:
+        """The new tree, to put questions to while readers of the store still get the old one."""
+        run, now = session.run, datetime.now(UTC).isoformat(timespec="seconds")
+        run.update(**entries | {"parts": run.committed_parts(), "finished": now})
+        return replace(Tree.of(run, self.earlier.tree.function), complete=True)
+
+    def _link_and_hold(self, session: Session, work: str) -> Record:
+        places, n_removed = self._match(session)
+        n_added = int(np.count_nonzero(places < 0))
+        entries = self.pipeline.build(session)
+        tree, about = self._as_finished(session, entries), {"n_added": n_added, "n_removed": n_removed, "drift": 0.0}
+        graph = KeptGraph.open(tree.run)
+        result: Record = {}
+        if self.is_rebuild:
+            reason = "it was asked for"
+        elif graph is None or not has_rows(tree.run):
+            reason = "only --linkage graph on rows, with its graph kept, can hold clusters"
+        elif 2 * n_added > tree.n_rows:
+            reason = "most rows are new"
+        else:
+            reason, about["drift"], result = self._hold(session, work, tree, graph, places)
+        if reason:
+            log.info("The clusters are those of a rebuild, because %s. Their numbers and names carry over.", reason)
+        if count := result.get("n_clusters") if not self.asked["clusters"] else None:
+            others = [one for one in entries.get("suggested_cuts", ())[1:] if one != count]
+            entries |= {"suggested_clusters": count, "suggested_cuts": [count, *others]}
+        return result | {"entries": entries | {"update": about | {"reason": reason}}}
+
+    def _match(self, session: Session) -> tuple[np.ndarray, int]:
+        """Patch the graph if that pays. Returns each row's equal in the earlier tree or -1, and the rows gone."""
+        run, before = session.run, self.earlier.tree
+        unmatched = np.full(run.input_record()["n_rows"], -1), before.n_rows
+        if not (has_rows(run) and has_rows(before.run)):
+            return unmatched
+        keys = save_value_keys(run, session)
+        try:
+            old_keys = value_keys(before.run, session)
+        except InputError as error:  # rows that were read in place have changed
+            log.warning("Every row counts as new. %s", error.cause)
+            return unmatched
+        numbers = places_of(old_keys, keys).astype(id_dtype(len(keys)))
+        n_removed = int(np.count_nonzero(numbers < 0))
+        if not (run.n_levels() or session.is_done(_GRAPH)) and (why := self._patch(session, numbers)):
+            log.info("Searching all rows, because %s", why)
+        return places_of(keys, old_keys), n_removed
+
+    def _patch(self, session: Session, numbers: np.ndarray) -> str | None:
+        """Why not, if the graph was not patched."""
+        run, before, options = session.run, self.earlier.tree, session.options
+        if self.is_rebuild:
+            return "this is a rebuild"
+        if (kept := KeptGraph.open(before.run)) is None:
+            return "the earlier tree kept no neighbour graph"
+        if {before.source["kind"], run.input_record()["kind"]} != {"dense"}:
+            return "only dense rows under the euclidean or cosine metric are searched in part"
+        copies, transform = self.pipeline.space.on(run, session).copies(), stored_transform(run)
+        nodes = Nodes.of(session, open_points(run), copies, transform)
+        if uses_tree(options.search, nodes.n_features):
+            return "that is quickest in so few dimensions"
+        if copies.counts is not None:
+            numbers[copies.counts.read()[numbers] == 0] = -1
+        is_alike = kept.k == neighbour_count(nodes.n_searched, options) and transform.unit == before.space().unit
+        search = cast(Record, before.run.level_record(1))
+        return None if is_alike and patch_graph(session, _GRAPH, nodes, kept, numbers, search) else "so many changed"
+
+    def _hold(
+        self, session: Session, work: str, tree: Tree, graph: KeptGraph, places: np.ndarray
+    ) -> tuple[str | None, float, Record]:
+        """Why the fresh clusters stay, if they do; the drift; and what is saved of the rearranged tree."""
+        if self.asked["level"] or (count := self.asked["clusters"] or tree.suggested) > tree.counts[0]:
+            return "neither a level nor a cut below level 1 can be held", 0.0, {}
+        cut, old = tree.cut(n_clusters=count), self.earlier.unshaped_cut()
+        fresh, held = cut.of_range(0, tree.n_rows), old.of_range(0, old.tree.n_rows)[places]
+        held[places < 0] = UNLABELLED
+        labels = settled_labels(session, work, graph, held, fresh)
+        overlap, n_clusters = Overlap.of(fresh, labels), int(labels.max()) + 1
+        numbers = carry_numbers(overlap, np.arange(count), count)[0]
+        drift = 1 - sum(overlap.stayed(list(range(count)), numbers).values()) / tree.n_rows
+        if drift > self.most_drift:
+            return f"drift is {drift:.3g}, above {self.most_drift:g}", 0.0, {}
+        if self.asked["clusters"] not in (None, n_clusters):
+            return f"the held ones would be {n_clusters:,}, not {count:,}", 0.0, {}
+        if not drift:
+            return None, 0.0, {}
+        level, merges = rearranged(session, work, graph, cut, labels)
+        record: Record = {key: value for key, value in tree.run.level_record(1).items() if key != "n_clusters"}
+        before = tree.run.level(1)
+        if len(lost := before.distance[(level.link != before.link) & (before.distance > 0)]):
+            record["passed_over"] = min(float(lost.min()), record.get("passed_over", np.inf))
+        arrays = {"supporting": tree.run.array(level_part(1), "supporting").read(), **vars(level), **merges._asdict()}
+        return None, drift, arrays | {"first_level": record, "n_clusters": n_clusters}

@@ -1,0 +1,157 @@
+"""Which rows an updated tree holds, and what becomes of a bad or an interrupted update."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import rsdask
+from rsdask.cli import main
+from rsdask.errors import InputError
+from rsdask.store.run import Run
+from rsdask.store.store import StoreWriter
+from tests.updates.rows import CENTRES, by_group, frame, labelled
+
+
+def contents(folder="tree"):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_rows_are_added_replaced_and_deleted(tree):
+    before, old = labelled(tree), frame("a", [0, 1, 2, 3, 4] * 60)
+    moved = frame("x", [3], seed=5).assign(id="a-7-2")
+    new = tree.update(pd.concat([frame("b", [0, 1], seed=1), old[20:30], moved]), delete=["a-0-0", "a-1-1"])
+    after, gone = labelled(new), ("a-0-0", "a-1-1", "a-7-2")
+    assert list(after) == [id for id in before if id not in gone] + ["b-0-0", "b-1-1", "a-7-2"]
+    assert after == {id: cluster for id, cluster in before.items() if id not in gone} | {
+        "b-0-0": before["a-0-0"],
+        "b-1-1": before["a-1-1"],
+        "a-7-2": before["a-3-3"],
+    }
+    assert new.changes["n_moved"] == 1
+    assert main(["verify", "tree"]) == 0 and labelled(rsdask.open("tree")) == after
+    with pytest.raises(rsdask.RsdaskError, match="Open it again"):
+        tree.labels()
+
+
+def test_rows_that_have_not_changed_cost_nothing(tree):
+    before = contents()
+    assert tree.update(frame("a", [0, 1, 2, 3, 4] * 60)[::3]).n_rows == 300
+    assert contents() == before
+
+
+def test_a_deleted_row_is_in_no_file(tree):
+    secret = frame("secret", [7] * 30, seed=3)
+    tree = tree.update(secret, describe="text", table=pd.concat([frame("a", [0, 1, 2, 3, 4] * 60), secret]))
+    tree.index()
+    traces = [b"secret-", *(vector[:4].tobytes() for vector in secret["embedding"])]
+    assert all(any(trace in content for content in contents().values()) for trace in traces)
+    tree = tree.update(delete=secret["id"])
+    assert len(tree.changes["ended"]) == 1 and tree.info()["index"]
+    assert [path for path, content in contents().items() if any(trace in content for trace in traces)] == []
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rows": frame("b", [0, 1]).assign(id="b")}, "'b' is in .* more than once"),
+        ({"rows": frame("b", [0, 1]).assign(embedding=[np.ones(3), np.ones(3)])}, "24"),
+        ({"rows": CENTRES}, "has none"),
+        ({"rows": frame("b", [0]).assign(embedding=[np.full(24, np.nan)])}, "missing"),
+        ({"rows": frame("a", [0]), "delete": ["a-0-0"]}, "among both"),
+        ({"delete": ["nobody"]}, "None of the ids"),
+        ({"delete": np.ones(300, bool)}, "not a mask"),
+        ({"delete": frame("a", [0, 1, 2, 3, 4] * 60)["id"]}, "every row"),
+        ({"rows": frame("b", [0]), "describe": "absent"}, "absent"),
+        ({}, "nothing to update"),
+    ],
+)
+def test_a_bad_update_changes_nothing(tree, change, message):
+    before = contents()
+    with pytest.raises(InputError, match=message):
+        tree.update(**change)
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a-0-0\na-1-1\n",
+        "\ufeffID\r\na-0-0\r\n\r\na-1-1\r\n",
+        "why;id\nasked, twice;a-0-0\nspam;a-1-1\n",
+        '"a-0-0"\n"a-1-1"\nnever stored\n',
+    ],
+)
+def test_the_ids_to_delete_as_people_save_them(tree, text):
+    Path("gone.csv").write_text(text, newline="")
+    assert main(["update", "tree", "--delete", "gone.csv"]) == 0
+    assert set(rsdask.open("tree").ids()) == set(frame("a", [0, 1, 2, 3, 4] * 60)["id"][2:])
+
+
+def test_other_lists_to_delete(tree, capsys):
+    Path("none.txt").touch()
+    pd.DataFrame({"n": [1], "id": ["a-5-0"]}).to_parquet("gone.parquet")
+    Path("unclear.csv").write_text("a-0-0,a-1-1\na-2-2,a-3-3\n")
+    statuses = [main(["update", "tree", "--delete", name]) for name in ("none.txt", "gone.parquet", "unclear.csv")]
+    assert statuses == [0, 0, 2] and "several columns" in capsys.readouterr().err
+    assert rsdask.open("tree").n_rows == 299
+
+
+@pytest.mark.parametrize(("where", "name"), [(Run, "commit_level"), (Run, "finish"), (StoreWriter, "keep_only")])
+def test_the_same_command_finishes_an_interrupted_update(tmp_path, monkeypatch, where, name):
+    """Without ids, where applying it twice would show."""
+    rows = np.stack(frame("a", [0, 1, 2] * 50)["embedding"])
+    old = rsdask.cluster(rows[:130], store := tmp_path / "tree").labels()
+    expected = rsdask.open(shutil.copytree(store, tmp_path / "copy")).update(rows[130:], [0, 5]).labels()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(where, name, lambda *_, **__: 1 / 0)
+        rsdask.open(store).update(rows[130:], [0, 5])
+    assert np.array_equal(rsdask.open(store).labels(), expected if name == "keep_only" else old)
+    assert np.array_equal(rsdask.open(store).update(rows[130:], [0, 5]).labels(), expected) and len(expected) == 148
+    assert [path.name for path in store.glob("run-*")] == ["run-2"]
+
+
+def test_a_table_keeps_its_scaling_its_dropped_rows_and_the_type_of_its_ids():
+    table = pd.DataFrame(np.stack(frame("a", [0, 1, 2] * 40)["embedding"])).add_prefix("x").assign(id=range(500, 620))
+    table.loc[[3, 4, 110], "x2"] = np.nan
+    tree = rsdask.cluster(table[:100], id_column="id", scale="standard", missing="drop")
+    new = tree.update(pd.concat([table[100:], table[3:4].fillna(CENTRES[0, 2])]), delete=[500])
+    assert new.ids().tolist() == [501, 502, *range(504, 620), 503]
+    assert [id for id, cluster in labelled(new).items() if cluster < 0] == [504, 610]
+    probe = table[50:55].assign(x0=0)
+    distances = [one.assign(probe, return_distance=True)[1] for one in (tree, new)]
+    assert np.isclose(*distances).sum() >= 3, "distances to the same rows are the same"
+    assert new.update(table[:1].assign(id="007")).ids()[-2:].tolist() == ["503", "007"]
+
+
+@pytest.mark.parametrize(
+    ("form", "options"),
+    [
+        (np.asarray, {"linkage": "ward"}),
+        (np.asarray, {"discard_graph": True}),
+        (np.asarray, {"metric": "manhattan"}),
+        (sparse.csr_array, {"metric": "cosine"}),
+    ],
+)
+def test_other_trees_are_searched_again_and_say_so(form, options, caplog):
+    rows = np.stack(frame("a", [0, 1, 2] * 40)["embedding"])
+    tree = rsdask.cluster(form(rows[:110]), **options)
+    with caplog.at_level("INFO", "rsdask"):
+        new = tree.update(form(rows[110:]), delete=[0], n_clusters=3)
+    assert new.labels().tolist() == ([0, 1, 2] * 40)[1:] and "Searching all rows, because" in caplog.text
+
+
+def test_a_network_is_refused():
+    ring = sparse.csr_array(np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0))
+    with pytest.raises(InputError, match="A pipeline does that"):
+        rsdask.cluster(ring, network=True).update(delete=[0])
+
+
+def test_on_a_cluster(tree, client):
+    before = by_group(tree)
+    new = tree.update(frame("b", [5] * 40 + [0], seed=1), delete=["a-0-0"], client=client)
+    assert by_group(new) == before | {5: 5} and new.info()["levels"][0]["engine"] == "update"
+    assert np.array_equal(new.labels(client=client), new.labels())

@@ -57,9 +57,11 @@ def search_blocks(
     place_rows = first_step_rows(nodes.n_searched, block_rows)
     if place_rows > block_rows:
         routing = replace(routing, place_rows=place_rows, effort=shared_effort(routing.effort))
-    [(shuffle, sent, n_cells)] = route(session, stage, search.codes, routing, [nodes.region()], [sample], [known])
+    [(shuffle, sent, fitted)] = route(session, stage, search.codes, routing, [nodes.region()], [sample], [known])
     _save_layout(search.codes, routing.codec, shuffle, sent)
     places = [inbox for inbox in shuffle.deliver(session, stage, sent) if len(inbox)]
+    lost = fitted.misses if place_rows == block_rows else search.routing.effort.block_misses
+    search = replace(search, request=replace(search.request, lost=lost))
     if place_rows == block_rows:
         results = _search_all(session, search, places, 0, stage)
     else:
@@ -78,7 +80,7 @@ def search_blocks(
         "engine": "+".join(name for name, _ in Counter(engines).most_common()),
         "blocks": int(np.count_nonzero(sizes)),
         "overlap": round(sum(sizes) / nodes.n_searched, 3),
-        "pairs": n_pairs and n_pairs + n_cells + len(truth.ids),
+        "pairs": n_pairs and n_pairs + fitted.cells + len(truth.ids),
         "code_bits": routing.codec.bits or None,
     }
 

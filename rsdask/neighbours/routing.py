@@ -70,8 +70,8 @@ def route(
     regions: Sequence[Region],
     samples: Sequence[Sample],
     known: Sequence[Known],
-) -> list[tuple[Shuffle, list[Sent], int]]:
-    """Partition each region, using up its sample. Returns its shuffle in `folder`, what parts sent, its cells."""
+) -> list[tuple[Shuffle, list[Sent], "StoredPartition"]]:
+    """Partition each region, using up its sample. Returns its shuffle in `folder`, what parts sent, and the fit."""
     threads = session.executor.threads_per_task(len(regions))
     routers = [session.scratch(stage) / "routers" / at for at in range(len(regions))]
     sizes = [region.n_rows for region in regions]
@@ -82,15 +82,15 @@ def route(
     columns = routing.codec.columns(routing.n_ids)
     shuffles = [Shuffle.of(folder / at, record["blocks"], **columns) for at, record in enumerate(fitted)]
     arguments = [
-        (routing, _StoredPartition(router, **record), shuffle)
+        (routing, StoredPartition(router, **record), shuffle)
         for router, record, shuffle in zip(routers, fitted, shuffles, strict=True)
     ]
     sent = map_shares(session, f"{stage}/partition", _route, regions, arguments)
-    return list(zip(shuffles, sent, (record.get("cells", 0) for record in fitted), strict=True))
+    return list(zip(shuffles, sent, (stored for _, stored, _ in arguments), strict=True))
 
 
 @dataclass(frozen=True)
-class _StoredPartition:
+class StoredPartition:
     """token : tells this fit from any other that was ever kept in the same folder. A lone block needs no fit."""
 
     folder: Folder
@@ -98,17 +98,19 @@ class _StoredPartition:
     blocks: int = 1
     cells: int = 0
     fan_out: int = 1
+    misses: float = 0.0
     gain: float = 1.0
     angular: bool = False
     coded: bool = False
 
 
 @lru_cache(maxsize=1)
-def _load(stored: _StoredPartition) -> Partition:
+def _load(stored: StoredPartition) -> Partition:
     """Cached, since the centroids can be half as large as the part that a task routes."""
     origin, centroids, blocks = (Array.open(stored.folder / name).read() for name in ("origin", "centroids", "blocks"))
     coded = stored.coded and bool(byte_instructions())
-    return Partition(Router(Frame(origin, stored.gain), centroids, stored.angular, coded), blocks, stored.fan_out)
+    router = Router(Frame(origin, stored.gain), centroids, stored.angular, coded)
+    return Partition(router, blocks, stored.fan_out, stored.misses)
 
 
 def _fit(routing: Routing, threads: int, n_rows: int, sample: Sample, known: Known, folder: Folder) -> Record:
@@ -129,19 +131,15 @@ def _fit(routing: Routing, threads: int, n_rows: int, sample: Sample, known: Kno
     }.items():
         Array.save(folder / name, values)
     scoring = {"gain": router.frame.gain, "angular": router.angular, "coded": router.coded}
-    return scoring | {
-        "token": uuid.uuid4().hex,
-        "blocks": n_blocks,
-        "cells": router.n_cells,
-        "fan_out": partition.fan_out,
-    }
+    found = {"blocks": n_blocks, "cells": router.n_cells, "fan_out": partition.fan_out, "misses": partition.misses}
+    return scoring | found | {"token": uuid.uuid4().hex}
 
 
-def _route(parts: Sequence[Part], routing: Routing, stored: _StoredPartition, shuffle: Shuffle) -> list[Sent]:
+def _route(parts: Sequence[Part], routing: Routing, stored: StoredPartition, shuffle: Shuffle) -> list[Sent]:
     return [_route_part(part, routing, stored, shuffle) for part in parts]
 
 
-def _route_part(part: Part, routing: Routing, stored: _StoredPartition, shuffle: Shuffle) -> Sent:
+def _route_part(part: Part, routing: Routing, stored: StoredPartition, shuffle: Shuffle) -> Sent:
     batch = part.read()
     if len(batch.ids) == 0:
         return []

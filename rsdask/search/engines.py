@@ -40,6 +40,7 @@ class Request:
     calibration_rows : rows searched exactly, to learn how many cells a row must join.
     task_bytes : pynndescent is taken only if it fits.
     shares : for each row, the part of its surroundings that lies in this block; by default all.
+    lost : the share of nearest neighbours that the borders of the blocks have already lost.
     """
 
     k: int
@@ -51,6 +52,7 @@ class Request:
     variant: int = 0
     threads: int = 1
     shares: np.ndarray | None = None
+    lost: float = 0.0
 
 
 class Searched(NamedTuple):
@@ -147,7 +149,7 @@ def _calibrate(
     n_cells = cell_count(weight**2 / n_rows, effort)
     fitting = np.sort(rng.choice(n_rows, min(n_rows, SAMPLE_ROWS_PER_CELL * n_cells), replace=False))
     known, most_share = block.take(pairs.ravel()).reshape(*pairs.shape, -1), 2 * effort.most_pairs / n_rows
-    misses = effort.misses - effort.block_misses * (request.shares is not None)
+    misses = max(effort.misses - request.lost, effort.misses / 2)
     plan = plan_cells(block.take(fitting), known, n_cells, n_rows, misses, most_share, rng, request.threads)
     return plan, pairs
 

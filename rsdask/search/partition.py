@@ -41,11 +41,12 @@ class Visits(NamedTuple):
 
 @dataclass(frozen=True)
 class Partition:
-    """block_of : int32, each cell's block."""
+    """block_of : int32, each cell's block. misses : the share of the known rows that it parts from their nearest."""
 
     router: Router
     block_of: np.ndarray
     fan_out: int
+    misses: float
 
     def route(self, points: np.ndarray) -> Visits:
         return visits_to(self.block_of[self.router.nearest(points, self.fan_out)])
@@ -90,7 +91,8 @@ def fit_partition(
     capacity = block_share
     for _ in range(_ATTEMPTS):
         block_of = _pack(_join(affinity, capacity), affinity.volumes, capacity).astype(np.int32)
-        fan_out = int(min(enough_for(needed_fan_outs(block_of[known]), effort.block_misses), cells.shape[1]))
+        needed = needed_fan_outs(block_of[known])
+        fan_out = int(min(enough_for(needed, effort.block_misses), cells.shape[1]))
         while (overlap := len(visits_to(block_of[known[:, 0, :fan_out]]).rows) / len(known)) > effort.most_overlap:
             fan_out -= 1
         visited = visits_to(block_of[cells[:, :fan_out]]).blocks
@@ -103,7 +105,7 @@ def fit_partition(
         members = np.bincount(cells[:, :fan_out].ravel(), minlength=router.n_cells) + 1.0
         affinity = replace(affinity, volumes=members * (loads / np.bincount(block_of, members))[block_of])
         capacity *= _SHRINKING
-    return Partition(router, block_of, fan_out)
+    return Partition(router, block_of, fan_out, float(np.mean(needed[:, 0] > fan_out)))
 
 
 def _affinity(cells: np.ndarray, shares: np.ndarray) -> Graph:

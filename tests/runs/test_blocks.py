@@ -218,13 +218,13 @@ def test_bytes_a_row_and_a_task_do_not_grow_with_the_blocks(linkage, tmp_path, m
         np.save(path := tmp_path / f"{n_classes}.npy", rows)
         info = rsdask.cluster(path, linkage=linkage, search="cells", block_rows=500, workers=1).info()
         moved = sum(stage["read"] + stage["written"] for stage in info["stage_bytes"].values())
-        passes = sum(
-            side.get("input_local_read", 0)
-            for stage in info["stage_bytes"].values()
-            for side in (stage["tasks"], stage["coordinator"])
-        )
-        # Three passes, and looks at the head of the file.
-        assert 3 * rows.nbytes <= passes < 3 * rows.nbytes + 2**17
+        of_input = {
+            name: sum(stage[side].get("input_local_read", 0) for side in ("tasks", "coordinator"))
+            for name, stage in info["stage_bytes"].items()
+        }
+        # Looks at the head of the file, whatever its size, and three passes.
+        assert of_input.pop("other") < 2**19
+        assert sum(of_input.values()) == 3 * rows.nbytes
         measured.append((info["levels"][0]["blocks"], moved / len(rows), max(reads)))
     (few, bytes_a_row, largest), (many, later_bytes_a_row, later_largest) = measured
     assert many >= 4 * few

@@ -37,6 +37,8 @@ ALONE = 1.5
 SPLIT = 0.5
 # In noise, of 2 to 50 dimensions, no height reached this mean life, less 2 / d, times the weight that stays inside.
 NOISE_LIFE = 0.75
+# Such a height earns nothing beneath one with this many times its evidence, or noise would shatter a large class.
+OUTSHONE = 3.0
 # The other suggestions are those of longer and shorter walks.
 _WALKS = np.array([1, 4, 1 / 4, 16, 64])
 # A row that lists no other is in none of the sums.
@@ -90,7 +92,7 @@ def persistent_clusters(
     if n_leaves < 3:
         return np.zeros(n_merges, bool), Suggestions([n_leaves], None)
     nodes = _describe(merges, n_leaves, volumes, sums)
-    credit, regions = np.zeros(len(nodes.up), np.float32), np.empty(len(nodes.up), np.int32)
+    (credit, shown), regions = np.zeros((2, len(nodes.up)), np.float32), np.empty(len(nodes.up), np.int32)
     formed, n_rows = nodes.born[n_leaves:], nodes.sizes[:n_leaves].sum(dtype=float)
     counts, totals, evidence = [], [], 0.0
     for step in range(int(nodes.born.min()), int(nodes.born.max()) + int(LONGEST_LIFE / _STEP)):
@@ -100,13 +102,17 @@ def persistent_clusters(
         pooled = np.zeros((n_leaves - n_met, 9))
         _pool_peers(*nodes, k, step, n_leaves + n_formed, regions[: n_leaves + n_met], pooled)
         credits, evident = _credits(pooled, n_rows)
-        _award(nodes.dies, step, regions[: n_leaves + n_formed], credits[0], credit)
+        _award(nodes.dies, step, regions[: n_leaves + n_formed], credits[0], evident, credit, shown)
         counts.append(n_leaves - n_formed)
-        totals.append(credits @ pooled[:, 0])
+        totals.append(credits @ (pooled[:, 0] * (evident > NOISE_LIFE)))
         evidence = max(evidence, evident @ pooled[:, 0] / n_rows)
     del regions
     is_inside = np.zeros(n_merges, bool)
-    _cut_in_the_midst(nodes.up, nodes.sizes, credit, np.zeros_like(credit), SPLIT, is_inside)
+    _drop_outshone(nodes.up, shown, OUTSHONE, credit)
+    if evidence <= NOISE_LIFE:
+        credit *= nodes.sizes**2  # Nothing speaks for many clusters.
+    shown.fill(0)
+    _cut_in_the_midst(nodes.up, nodes.sizes, credit, shown, SPLIT, is_inside)
     cuts = [n_leaves - int(is_inside.sum())]
     for best in np.argmax(totals, axis=0)[1:].tolist() if evidence > NOISE_LIFE else ():
         cuts += [counts[best]] * are_distinct(counts[best], cuts)
@@ -218,10 +224,29 @@ def _pool_peers(
 
 
 @lean_kernel
-def _award(dies: np.ndarray, step: int, regions: np.ndarray, credits: np.ndarray, credit: np.ndarray) -> None:
+def _award(
+    dies: np.ndarray,
+    step: int,
+    regions: np.ndarray,
+    credits: np.ndarray,
+    evident: np.ndarray,
+    credit: np.ndarray,
+    shown: np.ndarray,
+) -> None:
     for node in range(len(regions)):
         if dies[node] > step:
             credit[node] += credits[regions[node]]
+            shown[node] = max(shown[node], evident[regions[node]])
+
+
+@lean_kernel
+def _drop_outshone(up: np.ndarray, shown: np.ndarray, factor: float, credit: np.ndarray) -> None:
+    """`shown`, each node's best evidence, comes to include that of the nodes above."""
+    for node in range(len(up) - 1, -1, -1):
+        if up[node] >= 0:
+            if shown[node] < min(NOISE_LIFE, shown[up[node]] / factor):
+                credit[node] = 0
+            shown[node] = max(shown[node], shown[up[node]])
 
 
 @lean_kernel

@@ -58,7 +58,7 @@ def agreement(data: Labelled, labels: np.ndarray) -> dict[str, float]:
 
 def score_linkage(data: Labelled, linkage: str) -> dict[str, float]:
     """Agreement at the true count, and the ARI of the suggested cut and of the best one."""
-    tree = rsdask.cluster(data.rows, linkage=linkage, metric=data.metric)
+    tree = rsdask.cluster(data.rows, linkage=linkage, metric=data.metric, scale="none")
     sample = slice(None, None, -(-len(data.rows) // CUT_SAMPLE_ROWS))
     counts = {*range(2, max(60, 2 * data.n_classes)), *tree.n_clusters, tree.suggested_clusters}
     cuts = {count: adjusted_rand_score(data.classes[sample], tree.labels(n_clusters=count)[sample]) for count in counts}

@@ -62,7 +62,7 @@ GROUPS: dict[str, Callable[[], Iterable[Labelled]]] = {
 
 
 def own_scores(data: Labelled) -> tuple[list[int], list[float]]:
-    tree = rsdask.cluster(data.rows, linkage="graph", metric=data.metric)
+    tree = rsdask.cluster(data.rows, linkage="graph", metric=data.metric, scale="none")
     labels, strength = tree.labels(n_clusters=data.n_classes, strength=True)
     cuts = tree.labels(), tree.labels(polish=True), labels, tree.labels(n_clusters=data.n_classes, polish=True)
     # A row is misplaced if its class is not the commonest of its cluster.

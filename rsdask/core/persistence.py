@@ -32,13 +32,15 @@ FINER = 0.75
 # Where nothing lives long, a few large clusters are the safest guess.
 LARGE_SHARE = 0.5
 # The credit of a part that has no peers, so that structure inside it comes first.
-ALONE = 1.5
+ALONE = 2.0
 # A cluster is split if its parts have earned more than this times what it and those above it have.
 SPLIT = 0.5
 # In noise, of 2 to 50 dimensions, no height reached this mean life, less 2 / d, times the weight that stays inside.
 NOISE_LIFE = 0.75
 # Such a height earns nothing beneath one with this many times its evidence, or noise would shatter a large class.
 OUTSHONE = 3.0
+# A cluster can be a group of near copies only if it spans less than this share of the spacing of its host's rows.
+TIGHT = 0.5
 # The other suggestions are those of longer and shorter walks.
 _WALKS = np.array([1, 4, 1 / 4, 16, 64])
 # A row that lists no other is in none of the sums.
@@ -91,7 +93,7 @@ def persistent_clusters(
     n_leaves, n_merges = len(volumes()), len(merges.heights)
     if n_leaves < 3:
         return np.zeros(n_merges, bool), Suggestions([n_leaves], None)
-    nodes = _describe(merges, n_leaves, volumes, sums)
+    nodes = _describe(merges, n_leaves, volumes, sums, k)
     (credit, shown), regions = np.zeros((2, len(nodes.up)), np.float32), np.empty(len(nodes.up), np.int32)
     formed, n_rows = nodes.born[n_leaves:], nodes.sizes[:n_leaves].sum(dtype=float)
     counts, totals, evidence = [], [], 0.0
@@ -131,7 +133,7 @@ def _credits(sums: np.ndarray, n_rows: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _describe(
-    merges: Merges, n_leaves: int, volumes: Callable[[], np.ndarray], sums: Callable[[str], np.ndarray]
+    merges: Merges, n_leaves: int, volumes: Callable[[], np.ndarray], sums: Callable[[str], np.ndarray], k: int
 ) -> _Nodes:
     """Mostly in place, since this sets the coordinator's memory."""
     up = np.full(n_leaves + len(merges.heights), -1, np.int32)
@@ -142,17 +144,79 @@ def _describe(
     born[:n_leaves] /= 1 - leak[:n_leaves]
     born[n_leaves:] = merges.heights
     np.log2(born, out=born)
-    life = np.where(up < 0, LONGEST_LIFE, (born[up] - born) * np.float32(np.log(2))).clip(0, LONGEST_LIFE)
+    life, shares = _lives(up, born, sums, k)
     born = np.ceil(2 * born).astype(np.int16)
-    dies, sizes = np.where(up < 0, _NEVER, born[up]), _totals(up, sums("sizes").clip(_LEAST_SIZE))
+    dies, sizes = np.where(up < 0, _NEVER, born[up]), _totals(up, shares * sums("sizes").clip(_LEAST_SIZE))
     # The share of a list that a node could hold, and then the share of that which it lets out.
-    room = (_totals(up, sums("lengths")) / sizes).clip(1)
+    room = (_totals(up, shares * sums("lengths")) / sizes).clip(1)
     np.divide(sizes - 1, room, out=room).clip(1e-3, 1, out=room)
     avoidable = np.divide(leak - 1, room, out=room)
     np.add(avoidable, 1, out=avoidable).clip(0, out=avoidable)
-    thinness = _totals(up, sums("thinness"))
+    thinness = _totals(up, shares * sums("thinness"))
     np.divide(thinness, sizes, out=thinness).clip(0, 0.5, out=thinness)
     return _Nodes(up, born, dies, sizes, life, thinness, leak, avoidable)
+
+
+def _lives(up: np.ndarray, born: np.ndarray, sums: Callable[[str], np.ndarray], k: int) -> tuple[np.ndarray, ...]:
+    """Each node's life, and what each leaf counts for. born : the logarithms of the costs, to base 2.
+
+    A group of near copies that fills its own lists joins late. That ends no cluster's life, and it is no peer.
+    """
+    sizes, spacings = _totals(up, sums("sizes").clip(_LEAST_SIZE)), sums("spacings")
+    n_leaves, spacings = len(spacings), _totals(up, spacings / (spacings.max() or 1)) / sizes
+    spans = spacings * widening(sizes, _totals(up, sums("thinness")) / sizes, k)
+    life, is_copy = np.zeros_like(born), np.zeros(len(up), bool)
+    _see_past_copies(up, born, sizes, spacings, spans, k, np.full(len(up) - n_leaves, -1, np.int32), life, is_copy)
+    return life, np.where(is_copy[:n_leaves], np.float32(1 / k), np.float32(1))
+
+
+def widening(sizes: np.ndarray, thinness: np.ndarray, k: int) -> np.ndarray:
+    """How much wider than one of their lists clusters of these sizes are."""
+    return (sizes / k).clip(1) ** thinness.clip(0, 0.5)
+
+
+@kernel
+def is_tight(size: float, span: float, spacing: float, k: int) -> bool:
+    """Whether a cluster is no more than a row to one with this spacing. The larger it is, the tighter it must be."""
+    return bool(span < spacing * min(TIGHT, np.sqrt(k / size)))
+
+
+@lean_kernel
+def _see_past_copies(
+    up: np.ndarray,
+    born: np.ndarray,
+    sizes: np.ndarray,
+    spacings: np.ndarray,
+    spans: np.ndarray,
+    k: int,
+    first_child: np.ndarray,
+    life: np.ndarray,
+    is_copy: np.ndarray,
+) -> None:
+    """Going up, `life` holds the age that a node takes over from the host inside it; coming down, its whole life."""
+    n_leaves = len(up) - len(first_child)
+    for node in range(len(up)):
+        parent = up[node]
+        if parent >= 0 and first_child[parent - n_leaves] < 0:
+            first_child[parent - n_leaves] = node
+        elif parent >= 0:
+            other = int(first_child[parent - n_leaves])
+            tight, host = (node, other) if spacings[node] < spacings[other] else (other, node)
+            is_old = (born[parent] - born[tight]) * np.log(2) + life[tight] > LONGEST_LIFE
+            first_child[parent - n_leaves] = -1
+            if is_old and is_tight(sizes[tight], spans[tight], spacings[host], k):
+                is_copy[tight], first_child[parent - n_leaves] = True, host
+                life[parent] = life[host] + (born[parent] - born[host]) * np.log(2)
+    for node in range(len(up) - 1, -1, -1):
+        parent = up[node]
+        if parent < 0:
+            life[node] = LONGEST_LIFE
+            continue
+        is_copy[node] |= is_copy[parent]
+        if first_child[parent - n_leaves] == node:
+            life[node] = life[parent]
+        else:
+            life[node] = min(max(life[node] + (born[parent] - born[node]) * np.log(2), 0), LONGEST_LIFE)
 
 
 def _totals(up: np.ndarray, of_leaves: np.ndarray) -> np.ndarray:

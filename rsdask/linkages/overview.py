@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from rsdask.core.agglomeration import Merges, cut, first_members, join_links, joined
-from rsdask.core.persistence import Leaves
+from rsdask.core.persistence import TIGHT, Leaves, widening
 from rsdask.core.weights import ROW_WEIGHT
 from rsdask.linkages import ward
 from rsdask.linkages.levels import merges_once
@@ -28,8 +28,6 @@ NEAREST = 10
 PULL = 0.003
 # The power of the volumes in a merge's cost. At 1, a cut into few clusters is spent on small, outlying ones.
 BALANCE = 2
-# A cluster can be a group of near copies only if it spans less than this share of the spacing of its host's rows.
-TIGHT = 0.5
 # Parts that nothing connects join this far above the highest other merge, over this span of heights.
 _PARTS_GAP, _PARTS_SPAN = 2.0, 0.25
 
@@ -82,12 +80,12 @@ def _lists(nearest: NeighbourGraph) -> Iterator[tuple[np.ndarray, np.ndarray, np
 
 def _near_copies(nearest: NeighbourGraph, sums: Leaves, k: int) -> Iterator[Merges]:
     """Clusters that are no more than a row to the nearest cluster that they lie within, and that host."""
-    widening, spacings = (sums.sizes / k).clip(1) ** sums.mean(sums.thinness).clip(0, 0.5), sums.mean(sums.spacings)
+    wider, spacings = widening(sums.sizes, sums.mean(sums.thinness), k), sums.mean(sums.spacings)
     for ids, hosts, squared in _lists(nearest):
-        is_host = (sums.sizes[hosts] > k) & (np.sqrt(squared) <= (widening * sums.mean(sums.radii))[hosts])
+        is_host = (sums.sizes[hosts] > k) & (np.sqrt(squared) <= (wider * sums.mean(sums.radii))[hosts])
         # The more rows a group has, the tighter it must be.
         tight = np.minimum(TIGHT, np.sqrt(k / sums.sizes[ids].clip(1)))
-        is_host &= ((widening * spacings)[ids] < tight * spacings[hosts]) & (hosts >= 0)
+        is_host &= ((wider * spacings)[ids] < tight * spacings[hosts]) & (hosts >= 0)
         found = np.flatnonzero(is_host.any(axis=1))
         yield Merges(ids[found, 0], hosts[found, is_host[found].argmax(axis=1)], np.zeros(len(found)))
 

@@ -210,7 +210,7 @@ def test_a_refused_overwrite_leaves_a_store_in_format_1(old_store):
     ],
 )
 def test_the_releases_stores_are_held_against_their_digests(tmp_path, name, array):
-    with tarfile.open(Path(stores.__file__).with_name("written.tar.xz")) as archive:
+    with tarfile.open(Path(stores.__file__).with_name("format-1.tar.xz")) as archive:
         archive.extractall(tmp_path, [one for one in archive if f"/finished/{name}/" in one.name], filter="data")
     store = tmp_path / "finished" / name
     stored = Array.open(open_run(Folder.at(store)).part("input") / array)

@@ -11,11 +11,10 @@ import subprocess
 import numpy as np
 
 from benchmarks.datasets import Labelled, labelled
+from rsdask.embedding.model import Model
 
-MODEL = "Xenova/all-MiniLM-L6-v2"
 SECTIONS = ("database", "editors", "electronics", "fonts", "games", "graphics", "mail", "math", "sound", "video")
 TEXTS_PER_SECTION = 200
-BATCH = 64
 
 
 def descriptions() -> list[tuple[str, str]]:
@@ -39,29 +38,9 @@ def descriptions() -> list[tuple[str, str]]:
     ]
 
 
-def embed(texts: list[str]) -> np.ndarray:
-    """The mean of the model's token vectors, as sentence-transformers pools them."""
-    import onnxruntime
-    from huggingface_hub import hf_hub_download
-    from tokenizers import Tokenizer
-
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")).compile()
-    model = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
-    vectors = []
-    for start in range(0, len(texts), BATCH):
-        encoded = [tokenizer.encode(text) for text in texts[start : start + BATCH]]
-        tokens = [np.array(one.ids)[np.array(one.attention_mask) > 0] for one in encoded]
-        ids, mask = np.zeros((2, len(tokens), max(map(len, tokens))), np.int64)
-        for row, sentence in enumerate(tokens):
-            ids[row, : len(sentence)], mask[row, : len(sentence)] = sentence, 1
-        [states] = model.run(None, {"input_ids": ids, "attention_mask": mask, "token_type_ids": np.zeros_like(ids)})
-        vectors.append((states * mask[:, :, None]).sum(axis=1) / mask.sum(axis=1, keepdims=True))
-    return np.concatenate(vectors).astype(np.float32)
-
-
 def sentences() -> list[Labelled]:
     if not (found := descriptions()):
         print("Skipping the sentence embeddings: they need Debian's package index (apt-get update).")
         return []
     sections, texts = zip(*found, strict=True)
-    return [labelled("package descriptions", embed(list(texts)), np.array(sections), "cosine")]
+    return [labelled("package descriptions", Model.named(None).loaded().embed(texts), np.array(sections), "cosine")]

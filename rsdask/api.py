@@ -38,7 +38,7 @@ def cluster(
 ) -> Hierarchy:
     """Cluster the rows of `data` and return the hierarchy.
 
-    data : a path or URL, or a NumPy, Zarr, Dask, pandas or SciPy sparse object.
+    data : a path or URL, a list of texts, or a NumPy, Zarr, Dask, pandas or SciPy sparse object.
     store : where to persist the result. An unfinished run of the same job there is resumed. Without a store,
         the result lives in memory, or above 100 MB in a temporary folder that goes when the result does.
     client : a `distributed.Client` to run on; it is left open.
@@ -58,6 +58,11 @@ def keywords_for(store: StorePath | None, overwrite: bool, given: dict[str, Any]
         keywords["as_is"] = given.get("as_is") or record["reading"].get("as_is", True)
         if given.get("scale", "auto") == "auto":
             keywords["scale"] = record["job"]["options"]["scale"]
+        if about := record["reading"].get("text"):
+            from rsdask.embedding.model import Model
+
+            keywords["model"] = str(Model.of_store(about, ReadOptions(model=given.get("model")).model))
+            keywords["text"] = given.get("text") or record["reading"]["table_options"]["text"]
     return keywords
 
 
@@ -78,13 +83,23 @@ def open_store(store: StorePath) -> Hierarchy:
     return Hierarchy(open_run(Folder.at(store)))
 
 
-def make_job(data: Any, **keywords: Any) -> Job:
+def make_job(data: Any, earlier: Folder | None = None, /, **keywords: Any) -> Job:
+    """earlier : a store whose texts need not be embedded again."""
     # Imported here, so that opening a store loads no compiler.
+    from rsdask.inputs.whole_tables import as_texts
     from rsdask.pipeline import Pipeline
     from rsdask.spaces.opening import open_space
 
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
+    data, reading = as_texts(data, reading)
     ledger, watch = Ledger(), watch_input(data)
+    if reading.text is not None:
+        from rsdask.text_pipeline import TextPipeline
+
+        work = TextPipeline.of(data, options, reading, resources, earlier)
+        return Job(work, work.space.options, resources, watch, ledger)
+    if reading.model is not None:
+        raise InputError("--model embeds texts.", "Name their column with --text.")
     space = open_space(data, options, reading, resources)
     return Job(Pipeline(space), space.options, resources, watch, ledger)
 

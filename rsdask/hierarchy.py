@@ -70,8 +70,8 @@ class Hierarchy:
             self._clustered = None if isinstance(data, os.PathLike) else weakref.ref(data)
         return self
 
-    def _request(self, describe: Describe, table: Any, options: Mapping[str, Any]) -> Request:
-        request = Request.of(describe, table, self._clustered() if self._clustered else None, **options)
+    def _request(self, describe: Describe, table: Any, options: Mapping[str, Any], with_input: bool = False) -> Request:
+        request = Request.of(describe, table, self._clustered() if self._clustered else None, with_input, **options)
         return replace(request, resources=reachable(self._opened, request.resources))
 
     def _resources(self, options: Mapping[str, Any]) -> Resources:
@@ -192,6 +192,7 @@ class Hierarchy:
         *,
         similarity: float | None = None,
         keep_by: str | None = None,
+        with_input: bool = False,
         table: Any = None,
         **options: Unpack[TableKeywords],
     ) -> "pa.Table":
@@ -201,18 +202,16 @@ class Hierarchy:
 
         within : in the metric's own unit; 1 - cos under cosine. similarity : 1 less that, such as 0.95.
         keep_by : the column whose largest value stays, or with "COLUMN:min" its smallest; by default the first row.
+        with_input : return the kept rows themselves, with all their columns.
         table, options : as for `cluster_table`.
         """
-        import pyarrow as pa
+        from rsdask.tree.duplicates import asked_distance, find_duplicates
+        from rsdask.tree.exports.curated import duplicates_answer
+        from rsdask.tree.exports.joining import answer_table
 
-        from rsdask.tree.duplicates import asked_distance, check_ranking, find_duplicates
-        from rsdask.tree.exports.curated import duplicate_batches
-        from rsdask.tree.exports.tables import as_table
-
-        check_ranking(keep_by, table)
-        tree, request = self._tree(), self._request(keep_by, table, options)
+        tree, request = self._tree(), self._request(keep_by, table, options, with_input)
         found = find_duplicates(tree, asked_distance(tree.options["metric"], within, similarity), request)
-        table = pa.concat_tables(map(as_table, duplicate_batches(tree, found)))
+        table = answer_table(tree, request, duplicates_answer(tree, found, with_input), with_input)
         return table.replace_schema_metadata({"recall": json.dumps(found.recall)})
 
     def sample(
@@ -222,22 +221,50 @@ class Hierarchy:
         n_clusters: int | None = None,
         *,
         seed: int = 0,
-        **options: Unpack[QueryKeywords],
+        among: Any = None,
+        with_input: bool = False,
+        table: Any = None,
+        **options: Unpack[TableKeywords],
     ) -> "pa.Table":
-        """An Arrow table of id, cluster and row, for so many distinct rows spread evenly over the tree.
+        """An Arrow table of id, cluster and row, for so many distinct rows spread evenly over the data.
 
-        options : `memory`.
+        Given a cut, each of its clusters gets an equal share.
+
+        among : a table or file of the ids to draw from; of the result of `dedupe`, the kept ones.
+        with_input : return the rows themselves, with all their columns. table, options : as for `cluster_table`.
         """
-        import pyarrow as pa
+        from rsdask.tree.exports.curated import Drawing
+        from rsdask.tree.exports.joining import answer_table
 
-        from rsdask.tree.exports.curated import sample_batches
-        from rsdask.tree.exports.tables import as_table
-        from rsdask.tree.sampling import balanced_sample
+        tree, request = self._tree(), self._request(None, table, options, with_input)
+        answer = Drawing(tree, level, n_clusters, seed, request.resources, among).sample(rows)
+        table = answer_table(tree, request, answer, with_input)
+        return table if with_input else table.append_column("row", stored.from_numpy(np.asarray(answer.positions)))
 
-        cut = self._tree().cut(level, n_clusters)
-        drawn = balanced_sample(cut, rows, seed, self._resources(options))
-        table = pa.concat_tables(map(as_table, sample_batches(cut, drawn)))
-        return table.append_column("row", stored.from_numpy(cut.tree.positions(drawn)))
+    def split(
+        self,
+        test: float = 0.1,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        within: float | None = None,
+        similarity: float | None = None,
+        seed: int = 0,
+        among: Any = None,
+        with_input: bool = False,
+        table: Any = None,
+        **options: Unpack[TableKeywords],
+    ) -> "pa.Table":
+        """An Arrow table of id, cluster and split, which is "test" for this share of each cluster and else "train".
+
+        within, similarity : as for `dedupe`; such rows stay on one side. The others are as for `sample`.
+        """
+        from rsdask.tree.exports.curated import Drawing
+        from rsdask.tree.exports.joining import answer_table
+
+        tree, request = self._tree(), self._request(None, table, options, with_input)
+        answer = Drawing(tree, level, n_clusters, seed, request.resources, among).split(test, within, similarity)
+        return answer_table(tree, request, answer, with_input)
 
     def sizes(
         self, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
@@ -336,6 +363,29 @@ class Hierarchy:
         labels, distances = map(np.concatenate, zip(*((one.labels, one.distances) for one in batches), strict=True))
         return (labels, distances) if return_distance else labels
 
+    @one_cluster()
+    def nearest(
+        self,
+        data: Any,
+        level: int | None = None,
+        n_clusters: int | None = None,
+        *,
+        with_input: bool = False,
+        **options: Unpack[AssignKeywords],
+    ) -> "pa.Table":
+        """As `assign`, but an Arrow table of id, cluster, distance and nearest_id, which names the stored row.
+
+        with_input : put them beside the columns of `data`.
+        """
+        from rsdask.tree.assigning.labelling import Assignment, assign_batches, new_rows_request
+        from rsdask.tree.exports.joining import Answer, answer_table
+
+        (shape, others), tree = Shape.split_from(options), self._tree()
+        assignment = Assignment.of(tree, others)
+        batches = assign_batches(self._cut(level, n_clusters, shape, assignment.resources), data, assignment)
+        answer = Answer((batch.columns(tree) for batch in batches), of_new_rows=True)
+        return answer_table(tree, new_rows_request(tree, data, assignment), answer, with_input)
+
     def index(self, **options: Unpack[QueryKeywords]) -> dict[str, Any]:
         """Save an index in the store, through which `assign` reads only a little for each new row.
 
@@ -426,6 +476,8 @@ class Hierarchy:
         *,
         exact_ids: bool = False,
         overwrite: bool = False,
+        with_input: bool = False,
+        partition_by: str | None = None,
         describe: Describe = None,
         table: Any = None,
         **options: Unpack[ExportKeywords],
@@ -434,18 +486,20 @@ class Hierarchy:
 
         A table's path that ends in / is a folder, which gets Parquet parts.
 
-        what : the tables "labels", "levels" or "clusters", in the format of the path's suffix; or the tree as
-            "newick" or "json", down to the rows unless a cut is given.
+        what : the tables "labels", "levels", "clusters" or "vectors", in the format of the path's suffix; or the tree
+            as "newick" or "json", down to the rows unless a cut is given.
         exact_ids : in CSV, put no ' before an id that begins like a spreadsheet formula.
         overwrite : replace a file that rsdask did not write.
+        with_input : write the labels beside the input's own rows. partition_by : "cluster" gives each a folder.
         describe, table, options : as for `cluster_table`. With `describe`, each export carries the clusters' names.
         """
         from rsdask.tree.exports.target import Destination
         from rsdask.tree.exports.writing import export
 
         shape, others = Shape.split_from(options, what == "labels")
-        request = self._request(describe, table, others)
-        export(self._tree(), Destination(path, exact_ids, overwrite), what, level, n_clusters, request, shape)
+        output = Destination(path, exact_ids, overwrite, with_input=with_input, partition_by=partition_by)
+        request = self._request(describe, table, others, output.has_input)
+        export(self._tree(), output, what, level, n_clusters, request, shape)
 
     def show(
         self,

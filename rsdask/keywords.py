@@ -24,6 +24,8 @@ class ReadKeywords(TypedDict, total=False):
     id_column: str | int | None
     exclude: Columns
     columns: Columns
+    text: str | int | None
+    model: str | os.PathLike[str] | None
     missing: str
     array: str | int | None
     format: str | None

@@ -21,6 +21,7 @@ COMMANDS = (
     updating.name,
     curating.dedupe,
     curating.sample,
+    curating.split,
     results.export,
     results.score,
     showing.report,

@@ -31,6 +31,24 @@ DescribingTable = Annotated[
     str | None,
     typer.Option("--table", metavar="FILE", help="Where the described columns are; by default the run's input."),
 ]
+WithInput = Annotated[
+    bool, typer.Option("--with-input", help="Write the input's own rows, with the answer beside them.")
+]
+PartitionBy = Annotated[
+    str | None,
+    typer.Option("--partition-by", metavar="NAME", help="As --with-input, into a folder for each cluster or split."),
+]
+RowsTable = Annotated[
+    str | None, typer.Option("--table", metavar="FILE", help="Where the rows' columns are; by default the run's input.")
+]
+Text = Annotated[
+    str | None,
+    typer.Option(
+        "--text",
+        metavar="NAME",
+        help="Take STORE for a table, and first cluster this column of it, into a store in the current folder.",
+    ),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an output file that rsdask did not write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

@@ -72,6 +72,8 @@ def _heading(about: Overview) -> str:
         if name == "linkage" or value != defaults.get(name)
     ]
     rows = [("input", about["input"]), ("size", size), ("options", " ".join(options))]
+    if text := about["reading"].get("text"):
+        rows.append(("texts", f"{text['column']}, embedded by {text['model']} at {text['revision'] or text['digest']}"))
     if about["complete"]:
         rows.append(
             ("state", f"complete at {about['finished']}, after {about['seconds']:.1f} s on {about['executor']}")

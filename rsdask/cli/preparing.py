@@ -1,5 +1,9 @@
 """The commands that prepare a folder or a machine for work."""
 
+import csv
+import importlib
+import inspect
+import io
 import logging
 import time
 from collections.abc import Iterator
@@ -19,7 +23,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to
     """Write sample data, ready job files and cluster files.
 
     The sample, digits.csv, holds 1,797 handwritten digits by E. Alpaydin and C. Kaynak, as scikit-learn ships them.
-    No existing file is replaced.
+    functions.csv holds texts: the first lines of SciPy's documentation. No existing file is replaced.
 
     Examples:
       rsdask init demo
@@ -28,7 +32,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file.", "Give a folder.")
     written = 0
-    for name, content in [("digits.csv", _digits()), *_templates()]:
+    for name, content in [("digits.csv", _digits()), ("functions.csv", _functions()), *_templates()]:
         target = folder / name
         if not target.exists():
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -36,7 +40,9 @@ def init(folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to
             written += 1
         elif not target.is_file() or target.read_bytes() != content:
             log.warning("Kept your own %s", target)
-    log.info("Wrote %d files: %s holds digits.csv, pipelines/ and cluster_configs/", written, folder.resolve())
+    log.info(
+        "Wrote %d files: %s holds digits.csv, functions.csv, pipelines/ and cluster_configs/", written, folder.resolve()
+    )
 
 
 def _templates() -> Iterator[tuple[str, bytes]]:
@@ -57,6 +63,16 @@ def _digits() -> bytes:
     for at, (pixels, digit) in enumerate(zip(digits.data.astype(int), digits.target, strict=True)):
         rows.append([f"image-{at:04}", *map(str, pixels), str(digit)])
     return "".join(",".join(row) + "\n" for row in rows).encode()
+
+
+def _functions() -> bytes:
+    rows = [("name", "module", "summary")]
+    for module in ("integrate", "linalg", "ndimage", "optimize", "signal"):
+        for name, function in inspect.getmembers(importlib.import_module(f"scipy.{module}"), inspect.isfunction):
+            if not name.startswith("_") and (text := inspect.getdoc(function)):
+                rows.append((f"{module}.{name}", module, " ".join(text.partition("\n\n")[0].split())))
+    csv.writer(written := io.StringIO(), lineterminator="\n").writerows(rows)
+    return written.getvalue().encode()
 
 
 def warm(

@@ -14,7 +14,10 @@ from rsdask.cli.flags import (
     Json,
     Level,
     Overwrite,
+    PartitionBy,
+    RowsTable,
     Store,
+    WithInput,
     output_flag,
     with_flags,
 )
@@ -32,7 +35,7 @@ log = logging.getLogger(__name__)
 
 Table = Annotated[
     str | None,
-    output_flag("Instead of CSV on stdout: a .csv, .tsv, .parquet or .npy file, or FOLDER/ for Parquet parts."),
+    output_flag("Instead of CSV on stdout: a .csv, .tsv, .jsonl, .parquet or .npy file, or FOLDER/ for Parquet parts."),
 ]
 ExactIds = Annotated[
     bool,
@@ -41,7 +44,7 @@ ExactIds = Annotated[
 WHERE = ("workers", "memory", "scheduler", "cluster")
 _RESHAPING = ("polish", "noise", "min_size", "max_size")
 
-_EXPORTS = ("levels", "labels", "clusters", "newick", "json")
+_EXPORTS = ("levels", "labels", "clusters", "vectors", "newick", "json")
 _EXPORT_BY_SUFFIX = {"nwk": "newick", "newick": "newick", "tre": "newick", "tree": "newick", "json": "json"}
 
 
@@ -51,6 +54,7 @@ def _open(store: str) -> "Hierarchy":
     return open_store(store)
 
 
+@with_flags(ReadOptions, only=TABLE_OPTIONS)
 @with_flags(Resources, only=WHERE)
 @with_flags(Shape)
 def labels(
@@ -58,6 +62,9 @@ def labels(
     level: Level = None,
     n_clusters: Clusters = None,
     output: Table = None,
+    with_input: WithInput = False,
+    partition_by: PartitionBy = None,
+    table: RowsTable = None,
     exact_ids: ExactIds = False,
     overwrite: Overwrite = False,
     **where: Any,
@@ -69,11 +76,12 @@ def labels(
 
     Examples:
       rsdask labels tree.zarr
-      rsdask labels tree.zarr --level 2
+      rsdask labels tree.zarr --level 2 --with-input -o labelled.jsonl
       rsdask labels tree.zarr --clusters 10 -o labels.parquet
       rsdask labels tree.zarr --polish --strength --min-size 20
       rsdask labels s3://bucket/tree.zarr --cluster slurm.yaml -o s3://bucket/labels/
     """
+    where |= {"with_input": with_input, "partition_by": partition_by, "table": table}
     _open(store).export(output, "labels", level, n_clusters, exact_ids=exact_ids, overwrite=overwrite, **where)
 
 
@@ -121,13 +129,15 @@ def assign(
     output: Table = None,
     exact_ids: ExactIds = False,
     overwrite: Overwrite = False,
+    with_input: WithInput = False,
+    partition_by: PartitionBy = None,
     search: Annotated[str, typer.Option(metavar="NAME", help="One of auto, exact.")] = "auto",
     effort: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(EFFORTS)}.")] = "normal",
     **keywords: Any,
 ) -> None:
     """Label new rows by their nearest stored rows.
 
-    Writes "id,cluster,distance"; a large distance marks a row unlike any stored one. INPUT is read and scaled as
+    Writes "id,cluster,distance,nearest_id"; a large distance marks a row unlike any stored one. INPUT is read as
     the stored rows were. After `rsdask index`, only a little of STORE is read for each new row.
 
     Examples:
@@ -139,7 +149,8 @@ def assign(
 
     tree = _open(store)._tree()
     assignment = Assignment.of(tree, keywords | {"search": search, "effort": effort})
-    export_assigned(tree.cut(level, n_clusters), data, Destination(output, exact_ids, overwrite), assignment)
+    place = Destination(output, exact_ids, overwrite, with_input=with_input, partition_by=partition_by)
+    export_assigned(tree.cut(level, n_clusters), data, place, assignment)
 
 
 @with_flags(Resources, only=WHERE)
@@ -181,7 +192,7 @@ def export(
     table: DescribingTable = None,
     **where: Any,
 ) -> None:
-    """Write every level as a table, or the tree as Newick or JSON.
+    """Write every level or the vectors as a table, or the tree as Newick or JSON.
 
     Examples:
       rsdask export tree.zarr levels -o levels.parquet

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import logging
+import os
+import re
 import shlex
 import sys
 import time
@@ -38,8 +40,23 @@ def run(
       rsdask run vectors.npy tree.zarr --memory 2GB
       rsdask run table.csv tree.zarr --exclude price
       rsdask run 'embeddings/*.parquet' tree.zarr --metric cosine
+      rsdask run tickets.csv tree.zarr --text body
       rsdask run edges.tsv tree.zarr --network
     """
+    _cluster(data, store, overwrite, keywords)
+    log.info("Next: rsdask labels %s -o labels.csv", _as_argument(store))
+
+
+def store_of_texts(data: str, text: str, overwrite: bool, keywords: dict[str, Any]) -> str:
+    """For a command that starts from raw texts. The store is kept, so that the next one embeds nothing."""
+    stem = re.match(r"\W*(\w[\w-]*)", os.path.basename(without_credentials(data).rstrip("/")))
+    store = f"{stem[1] if stem else 'texts'}.rsdask"
+    log.info("The tree is kept in %s", store)
+    _cluster(data, store, overwrite, keywords | {"text": text})
+    return store
+
+
+def _cluster(data: str, store: str, overwrite: bool, keywords: dict[str, Any]) -> None:
     started = time.perf_counter()
     from rsdask.api import cluster_job, keywords_for, make_job
     from rsdask.tree.overview import overview
@@ -48,7 +65,6 @@ def run(
     with show_progress() as progress:
         tree = cluster_job(make_job(data, **keywords), store, overwrite, progress)
     log.info("%s", closing_summary(overview(tree._run), time.perf_counter() - started))
-    log.info("Next: rsdask labels %s -o labels.csv", _as_argument(store))
 
 
 def _as_argument(path: str) -> str:

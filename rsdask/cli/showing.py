@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rsdask.cli.flags import Clusters, Describe, DescribingTable, Level, Overwrite, Store, output_flag, with_flags
+from rsdask.cli.flags import Clusters, Describe, DescribingTable, Level, Overwrite, Store, Text, output_flag, with_flags
 from rsdask.cli.messages import printable
+from rsdask.cli.running import store_of_texts
 from rsdask.inputs.options import ReadOptions
 from rsdask.options import Resources
 from rsdask.tree.describing.request import TABLE_OPTIONS
@@ -47,6 +48,7 @@ def report(
     n_clusters: Clusters = None,
     describe: Describe = None,
     table: DescribingTable = None,
+    text: Text = None,
     overwrite: Overwrite = False,
     **keywords: Any,
 ) -> None:
@@ -56,11 +58,13 @@ def report(
 
     Examples:
       rsdask report tree.zarr -o report.html
+      rsdask report tickets.csv --text body
       rsdask report tree.zarr --clusters 50 --describe text --describe date
     """
     from rsdask.api import open_store
     from rsdask.report.page import write_report
 
+    store = store if text is None else store_of_texts(store, text, overwrite, keywords)
     write_report(
         open_store(store), output, level, n_clusters, describe=describe, table=table, overwrite=overwrite, **keywords
     )

@@ -95,6 +95,15 @@ def _chosen(table: Table, wanted: Sequence[str], options: ReadOptions, run: RunI
     return Annotated(table, indices, _id_column(table, columns, indices, options, run))
 
 
+def id_column_of(table: Table, options: ReadOptions, run: RunIds) -> int | None:
+    if run.column == "index" and "index" not in table.names:
+        table.number_rows("index")
+    columns = Columns(unique_names(table.names), table.name)
+    if options.id_column is not None:
+        return columns.one(options.id_column, "--id-column")
+    return _id_column(table, columns, [], options, run)
+
+
 def _label_column(columns: Columns) -> int:
     usual = [index for name in USUAL_NAMES if (index := columns.find(name)) is not None]
     if not usual and len(columns.names) > 2:

@@ -207,6 +207,7 @@ class CheckedSource:
             notes=reading.notes + self._scale_notes + self._notes,
             warnings=reading.warnings + self._warnings,
             as_is=self._options.as_is,
+            table_options=self._options.of_table(),
         )
 
     def batches(self, max_bytes: int) -> Iterator[Batch]:

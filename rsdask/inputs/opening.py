@@ -154,7 +154,7 @@ def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
             return open_array_file(location, format_name, options)
         if options.array is not None and format_name != "xlsx":
             raise InputError(f"{location.name} is a table, so --array does not apply; pick from it with --columns.")
-        module, class_name = _TABLES[format_name]
+        module, class_name = ("prose", "ProseTable") if format_name == "csv" and options.text else _TABLES[format_name]
         return getattr(importlib.import_module(f"rsdask.inputs.tables.{module}"), class_name)(location, options)
 
 

@@ -36,6 +36,8 @@ class ReadOptions:
         (), "Leave this column out: a header, a position from 1, or a range; may be repeated.", metavar="NAME"
     )
     columns: tuple[str, ...] = option((), "Use only these columns, named as for --exclude.", metavar="NAME")
+    text: str | None = option(None, "Cluster this column of texts, which a model embeds.", metavar="NAME")
+    model: str | None = option(None, "For --text: an ONNX model's name on Hugging Face, or its folder.", metavar="NAME")
     missing: str = option("error", "What to do with missing values.", choices=("error", "drop", "median"))
     array: str | None = option(None, "Which array, sheet or AnnData key to read from a file of several.", metavar="KEY")
     format: str | None = option(None, "The input's format, if its name and content do not tell.", choices=FORMATS)
@@ -59,13 +61,20 @@ class ReadOptions:
             given = getattr(self, name)
             several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
             self._set(name, () if given is None else tuple(_name(name, value) for value in several))
-        for name in ("id_column", "array"):
+        if self.model is not None:
+            self._set("model", str(self.model))
+        for name in ("id_column", "array", "text"):
             if getattr(self, name) is not None:
                 self._set(name, _name(name, getattr(self, name)))
         if self.delimiter is not None:
             self._set("delimiter", _delimiter(self.delimiter))
         if self.encoding is not None:
             self._set("encoding", _encoding(self.encoding))
+
+    def of_table(self) -> dict[str, Any]:
+        """Those that were given and say how a file is split into cells, so that it can be read again alike."""
+        names = ("text", "format", "delimiter", "encoding", "header", "skip_rows")
+        return {name: getattr(self, name) for name in names if getattr(self, name) != getattr(ReadOptions, name)}
 
     def doubt(self, cause: str, cure: str) -> None:
         """Refuse an input that is probably not what it would be read as, unless the user vouches for it."""

@@ -46,6 +46,8 @@ class Reading:
     id_type: str | None = None  # the Arrow type of the ids, which are stored as text; None for text
     model: str | None = None  # that made the vectors, if a column says so
     as_is: bool = False
+    table_options: dict[str, Any] = field(default_factory=dict)  # see `ReadOptions.of_table`
+    text: dict[str, Any] | None = None  # the column that was embedded, and the model, revision and digest
 
 
 # In place of a stored run's reading: every column of numbers is wanted, as in a matrix of distances.

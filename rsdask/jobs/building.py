@@ -23,13 +23,13 @@ from rsdask.store.run import Run
 from rsdask.store.store import open_run, stored_runs
 from rsdask.tree.describing.naming import MOST_ROWS
 from rsdask.tree.describing.request import TABLE_OPTIONS, Request
-from rsdask.tree.exports.curated import export_duplicates, sample_batches
+from rsdask.tree.duplicates import find_duplicates
+from rsdask.tree.exports.curated import Drawing, export_duplicates, rows_answer
 from rsdask.tree.exports.tables import write_table
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.exports.writing import export as export_tree
 from rsdask.tree.following import asked_cut, commit_lineage, first_lineage, followed_cut
 from rsdask.tree.indexing import build_index
-from rsdask.tree.sampling import balanced_sample
 from rsdask.tree.stored import Tree
 from rsdask.updates.identity import Earlier, follow, named
 from rsdask.updates.revision import latest_rows
@@ -44,7 +44,7 @@ def build(
     job: JobFile, output: Output, version: Version, files: list[InputFile], updated: Version | None, progress: Progress
 ) -> Record:
     """Write the version's store, from the tree of `updated` if that is given. Returns its entries of the manifest."""
-    tree = Tree.of(_cluster(job, version.folder / STORE, files, updated and _as_earlier(updated), progress))
+    tree = Tree.of(_cluster(job, output, version.folder / STORE, files, updated and _as_earlier(updated), progress))
     if job.index:
         build_index(tree, job.resources, progress)
     previous, lineage = _inherit(job, output, tree)
@@ -64,14 +64,18 @@ def build(
     return entries | {"n_added": update["n_added"], "growth": growth, "drift": update["drift"]}
 
 
-def _cluster(job: JobFile, store: Folder, files: list[InputFile], earlier: Earlier | None, progress: Progress) -> Run:
+def _cluster(
+    job: JobFile, output: Output, store: Folder, files: list[InputFile], earlier: Earlier | None, progress: Progress
+) -> Run:
     """Reads exactly the files of the plan, whatever has arrived since."""
     sources = [file.source for file in files]
     keywords = asdict(job.options) | asdict(job.reading) | asdict(job.resources)
     keywords |= {"scale": earlier.tree.options["scale"]} if earlier else {}
     check = partial(check_unchanged, files)
+    stores = (one.folder / STORE for one, _ in output.whole_versions()) if job.reading.text else ()
+    embedded = next((one for one in stores if one.names()), None)
     try:
-        clustering = make_job(sources if sources[1:] else sources[0], **keywords)
+        clustering = make_job(sources if sources[1:] else sources[0], embedded, **keywords)
         # The folder of versions is kept private as a whole.
         clustering = replace(clustering, watch=replace(clustering.watch, check=check, sources=()))
         if job.incremental and isinstance(pipeline := clustering.work, Pipeline):
@@ -163,10 +167,12 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
         elif what == "duplicates":
             export_duplicates(tree, output, job.within or 0.0, _request(job, job.keep_by))
         elif what == "sample":
+            ranking = _request(job, job.keep_by)
+            among = None if job.within is None else find_duplicates(tree, job.within, ranking).is_kept
             # An input with fewer rows than the job asks for is taken whole.
-            n_rows = min(job.sample_rows or 0, tree.n_rows)
-            rows = balanced_sample(tree.cut(job.level, job.clusters), n_rows, job.options.seed, job.resources)
-            write_table(Target.at(output), sample_batches(followed_cut(tree, _asked(job), job.resources), rows))
+            n_rows = min(job.sample_rows or 0, tree.n_rows if among is None else int(among.sum()))
+            rows = Drawing(tree, job.level, job.clusters, job.options.seed, job.resources, among).sampled_rows(n_rows)
+            write_table(Target.at(output), rows_answer(followed_cut(tree, _asked(job), job.resources), rows).batches)
         elif name in _TREE_EXPORTS:
             request = plain if _TREE_EXPORTS[name] == "newick" else described
             export_tree(tree, output, _TREE_EXPORTS[name], None, None, request, Shape())

@@ -204,6 +204,8 @@ def _run_options(given: dict[str, Any], home: str, faults: list[str]) -> list[An
         try:
             if isinstance(value, dict) or (isinstance(value, list) and key not in ("exclude", "columns")):
                 raise InputError(f"{key} takes a single value.")
+            if key == "model" and (str(value).startswith(".") or os.path.isdir(_path(str(value), home))):
+                value = _path(str(value), home)
             if key == "cluster":
                 value = _cluster_file(value, home)
             if key == "scheduler" and not isinstance(value, str):

@@ -81,7 +81,7 @@ def _make_plan(job: JobFile, files: list[InputFile]) -> Record:
 def _alike(plan: Record, other: Record, *keys: str) -> bool:
     """An option that the other plan predates counts as having had its default."""
     other = {"curation": dict.fromkeys(plan["curation"])} | other | {"options": Options().to_json() | other["options"]}
-    other["reading"] = {"as_is": True, "transpose": False} | other["reading"]
+    other["reading"] = {"text": None, "model": None, "as_is": True, "transpose": False} | other["reading"]
     return all(plan.get(key) == other.get(key) for key in keys)
 
 

@@ -1,8 +1,10 @@
 """Near duplicates. Every dropped row lies within the distance of a kept row, and no two kept rows do."""
 
+import contextlib
 import logging
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from rsdask.core.graph import distinct, places_in
 from rsdask.core.level import NO_LINK, id_dtype
 from rsdask.errors import InputError
 from rsdask.neighbours.kept import KeptGraph
-from rsdask.options import format_size
+from rsdask.options import Resources, format_size
 from rsdask.runtime.session import Session
 from rsdask.spaces.opening import space_of
 from rsdask.spaces.sphere import EARTH_RADIUS_KM
@@ -23,7 +25,7 @@ from rsdask.store.run import Run, level_part
 from rsdask.tree.describing.preference import preferred_order
 from rsdask.tree.describing.request import Request
 from rsdask.tree.graph import graph_session
-from rsdask.tree.keepers import keepers_by_distance, keepers_by_pairs, unite
+from rsdask.tree.keepers import join_close, keepers_by_distance, keepers_by_pairs, unite
 from rsdask.tree.stored import BATCH_ROWS, Tree
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,7 @@ log = logging.getLogger(__name__)
 # Stored distances are float32, and a pair at exactly the distance must count.
 _SLACK = 1 + 2e-7
 _HELD_ROW_BYTES, _PAIR_BYTES = 24, 48
-_SIMILARITY_METRICS = ("cosine", "correlation", "jaccard")
+SIMILARITY_METRICS = ("cosine", "correlation", "jaccard")
 # Rows that are this share of the data's extent apart are no copies of each other.
 _WIDEST_SHARE, _EXTENT_ROWS = 1 / 3, 256
 # The recall is sampled on as many rows as this many distances allow, within these bounds.
@@ -47,6 +49,10 @@ class Duplicates(NamedTuple):
     keeper: np.ndarray
     groups: np.ndarray
     recall: float | None
+
+    @property
+    def is_kept(self) -> np.ndarray:
+        return self.keeper == np.arange(len(self.keeper), dtype=self.keeper.dtype)
 
 
 class _Listed(NamedTuple):
@@ -71,29 +77,49 @@ def asked_distance(metric: str, within: Any, similarity: Any) -> float:
     if not (is_number and math.isfinite(given) and 0 <= float(given) <= most):
         rule = "--within must be a distance of 0 or more" if similarity is None else "--similarity must be from 0 to 1"
         raise InputError(f"{rule}, not {given!r}.")
-    if similarity is not None and metric not in _SIMILARITY_METRICS:
+    if similarity is not None and metric not in SIMILARITY_METRICS:
         raise InputError(
-            f"--similarity needs a tree under the metric {', '.join(_SIMILARITY_METRICS)}, and this one has {metric}.",
+            f"--similarity needs a tree under the metric {', '.join(SIMILARITY_METRICS)}, and this one has {metric}.",
             "Give a distance as --within, or cluster again with --metric cosine.",
         )
     return float(within) if similarity is None else 1 - float(similarity)
 
 
-def check_ranking(keep_by: Any, table: Any) -> None:
-    if not isinstance(keep_by, str | None) or (table is not None and keep_by is None):
-        raise InputError("--keep-by takes the name of one column, which may be in a --table.")
+@contextlib.contextmanager
+def _listing(
+    tree: Tree, length: float, distance: float, resources: Resources, place: Folder | None = None
+) -> Iterator[tuple[Session, _Listed]]:
+    if tree.options.get("network"):
+        raise InputError("A network has no distances between its nodes.", "Use `rsdask labels` for its communities.")
+    tree.require_complete("finding near duplicates")
+    graph = KeptGraph.open(tree.run)
+    with graph_session(tree, graph, resources, _HELD_ROW_BYTES * tree.n_rows, place) as session:
+        listed = _from_graph(session, graph, length) if graph else _from_links(tree, length)
+        if 2 * len(listed.a) > listed.n_pairs and length > _WIDEST_SHARE * _extent(tree):
+            raise _too_wide(tree, distance, len(listed.a) / listed.n_pairs)
+        yield session, listed
+
+
+def chained_groups(tree: Tree, distance: float, resources: Resources) -> np.ndarray:
+    """For each row, the first that a chain of near duplicates leads to. No two groups come within the distance."""
+    length = _as_stored(tree.options["metric"], distance) * _SLACK
+    with _listing(tree, length, distance, resources) as (session, listed):
+        groups, crowded = listed.first.astype(np.int64), distinct(listed.crowded)
+        unite(groups, listed.a, listed.b)
+        _, first, places = np.unique(groups[crowded], return_index=True, return_inverse=True)
+        if len(first) > 1:
+            values, part = _take(tree, crowded, session.budget.spare_bytes), first[places]
+            join_close(tree.space(), values, np.arange(len(part)), part[:0], length, part)
+            unite(groups, crowded, crowded[part])
+    return groups
 
 
 def find_duplicates(tree: Tree, distance: float, request: Request, place: Folder | None = None) -> Duplicates:
     """distance : in the metric's own unit. request : the column that says who stays, if any, and where to run."""
-    if tree.options.get("network"):
-        raise InputError("A network has no distances between its nodes.", "Use `rsdask labels` for its communities.")
-    tree.require_complete("dedupe")
-    graph, length = KeptGraph.open(tree.run), _as_stored(tree.options["metric"], distance) * _SLACK
-    with graph_session(tree, graph, request.resources, _HELD_ROW_BYTES * tree.n_rows, place) as session:
-        listed = _from_graph(session, graph, length) if graph else _from_links(tree, length)
-        if 2 * len(listed.a) > listed.n_pairs and length > _WIDEST_SHARE * _extent(tree):
-            raise _too_wide(tree, distance, len(listed.a) / listed.n_pairs)
+    if request.columns[1:]:
+        raise InputError("--keep-by takes the name of one column, which may be in a --table.")
+    length = _as_stored(tree.options["metric"], distance) * _SLACK
+    with _listing(tree, length, distance, request.resources, place) as (session, listed):
         keeper = _keepers(tree, listed, length, request, session.budget.spare_bytes)
         keep = keeper == np.arange(len(keeper), dtype=keeper.dtype)
         n_kept = int(np.count_nonzero(keep))
@@ -117,7 +143,7 @@ def _extent(tree: Tree) -> float:
 
 
 def _too_wide(tree: Tree, distance: float, share: float) -> InputError:
-    could_be_similarity = tree.options["metric"] in _SIMILARITY_METRICS and 0.5 < distance <= 1
+    could_be_similarity = tree.options["metric"] in SIMILARITY_METRICS and 0.5 < distance <= 1
     return InputError(
         f"A distance of {distance:g} takes in {share:.0%} of all neighbours, so it would drop more than copies.",
         f"For rows that are {distance:.0%} alike, give --similarity {distance:g}, or --within {1 - distance:.6g}."

@@ -57,7 +57,7 @@ def keepers_by_distance(space: Space, values: Any, part: np.ndarray, crowded: np
         for members in np.split(rows, np.flatnonzero(np.diff(part[rows])) + 1):
             _settle(space, values, members, length, keeper)
         kept, before = crowded & (keeper == np.arange(len(part))), part.copy()
-        _join_close(space, values, np.flatnonzero(kept & ~compared), np.flatnonzero(kept & compared), length, part)
+        join_close(space, values, np.flatnonzero(kept & ~compared), np.flatnonzero(kept & compared), length, part)
         unsettled, compared = np.isin(part, part[part != before]), kept
     return keeper
 
@@ -80,7 +80,7 @@ def _settle(space: Space, values: Any, waiting: np.ndarray, length: float, keepe
         waiting, count = waiting[keeper[waiting] == waiting], min(4 * count, _TILE_ROWS)
 
 
-def _join_close(space: Space, values: Any, new: np.ndarray, old: np.ndarray, length: float, part: np.ndarray) -> None:
+def join_close(space: Space, values: Any, new: np.ndarray, old: np.ndarray, length: float, part: np.ndarray) -> None:
     """Join the parts of kept rows that are within the distance. The old ones have been compared with each other."""
     rows = np.concatenate([new[np.argsort(part[new], kind="stable")], old])
     for low, high in row_ranges(len(new), _TILE_ROWS):

@@ -1,11 +1,21 @@
-"""How a second table finds the column that holds a run's ids."""
+"""How a second table finds the column that holds a run's ids, and the rows that they name."""
 
 from functools import partial
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import xxhash
 
+from rsdask.errors import InputError
 from rsdask.inputs.annotations import RunIds
+from rsdask.inputs.arrow_arrays import to_mask
+from rsdask.inputs.location import reading_errors
+from rsdask.inputs.naming import Columns, unique_names
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.tables.cells import written_ids
+from rsdask.inputs.whole_tables import Tables
 from rsdask.store.arrays import row_ranges
 from rsdask.store.rownames import RowNames
 from rsdask.tree.stored import BATCH_ROWS, Tree
@@ -25,3 +35,53 @@ def _share(names: RowNames, cells: pa.Array) -> float:
         if len(found) == len(wanted):
             break
     return len(found) / max(1, min(len(wanted), names.n_input_rows))
+
+
+def keys_of_ids(ids: pa.Array) -> np.ndarray:
+    """A 64-bit hash of each id, which is text."""
+    return np.fromiter(map(xxhash.xxh3_64_intdigest, ids.cast(pa.large_binary()).to_pylist()), np.uint64, len(ids))
+
+
+def positions_of(tree: Tree, keys: np.ndarray, name: str) -> np.ndarray:
+    """The input position of each id, by its key. An unknown id has -1, and so has one that comes again later."""
+    spans = row_ranges(tree.names.n_input_rows, BATCH_ROWS)
+    read = tree.names.ids if tree.names.has_ids else lambda *span: tree.ids(*span).cast(pa.string())
+    own = np.concatenate([keys_of_ids(read(*span)) for span in spans])
+    if np.array_equal(own, keys):
+        return np.arange(len(own))
+    distinct, order, counts = np.unique(own, return_index=True, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(
+            f"The id {tree.ids_of(order[counts > 1][:1])[0].as_py()!r} names several rows, so {name} cannot be "
+            "matched by id.",
+            "Give all rows, in input order.",
+        )
+    places = np.searchsorted(distinct, keys).clip(max=len(own) - 1)
+    found, last = np.flatnonzero(distinct[places] == keys), np.full(len(own), -1)
+    np.maximum.at(last, places[found], found)
+    positions = np.full(len(keys), -1)
+    positions[last[last >= 0]] = order[last >= 0]
+    return positions
+
+
+def rows_among(tree: Tree, source: Any) -> np.ndarray:
+    """A mask of the clustered rows that a table lists by id; in one from `dedupe`, of those that it keeps."""
+    keys, keeps, name = [], [], "The table"
+    for table in Tables(source, ReadOptions(), "Give --among a table with a column of ids."):
+        columns, name = Columns(unique_names(table.names), table.name), table.name
+        usual = filter(None, (tree.source["reading"].get("id_column"), "rsdask_id", "id"))
+        at = next((at for one in usual if (at := columns.find(one)) is not None), table.index)
+        if at is None:
+            raise InputError(f"{name} has no column of ids.", "Give --among a table with the column id.")
+        wanted = [at, *([columns.one("keep", "--among")] if columns.find("kept_id") is not None else [])]
+        with reading_errors(name):
+            for piece in (parse() for parse in table.parts(2**24, wanted)):
+                keys.append(keys_of_ids(written_ids(piece.column(at), bool(table.delimiter))))
+                is_kept = to_mask(piece.column(wanted[1]).cast(pa.bool_())) if wanted[1:] else True
+                keeps.append(np.broadcast_to(is_kept, len(keys[-1])))
+    positions = positions_of(tree, np.concatenate([np.zeros(0, np.uint64), *keys]), name)
+    if 2 * np.count_nonzero(positions >= 0) <= min(len(positions), tree.n_rows):
+        raise InputError(f"Most ids in {name} are not this tree's.", "Give --among a table that was made from it.")
+    listed = np.zeros(tree.names.n_input_rows, bool)
+    listed[positions[(positions >= 0) & np.concatenate(keeps)]] = True
+    return np.delete(listed, tree.dropped)

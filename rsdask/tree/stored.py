@@ -113,9 +113,9 @@ class Tree:
     def n_nodes(self, number: int) -> int:
         return self.n_rows if number == 1 else self.counts[number - 2]
 
-    def node_sizes(self, number: int) -> list[np.ndarray]:
-        """The rows in each node of the levels from 1 to `number`."""
-        sizes = [np.broadcast_to(np.int64(1), self.n_rows)]
+    def node_sizes(self, number: int, among: np.ndarray | None = None) -> list[np.ndarray]:
+        """The rows in each node of the levels from 1 to `number`. among : a mask of those that count."""
+        sizes = [np.broadcast_to(np.int64(1), self.n_rows) if among is None else among.astype(np.int64)]
         for below in range(1, number):
             totals, parent = np.zeros(self.counts[below - 1], np.int64), self.parent(below)
             for start, stop in row_ranges(len(parent), parent.chunk_rows):

@@ -7,10 +7,9 @@ from itertools import starmap
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import xxhash
 
 from rsdask.core.copies import hash_rows
+from rsdask.embedding.texts import StoredTexts, keys_of_texts
 from rsdask.errors import RsdaskError
 from rsdask.runtime.session import Session
 from rsdask.search.lists import as_points
@@ -18,7 +17,8 @@ from rsdask.spaces.dense.vectors import open_raw_rows
 from rsdask.spaces.sparse.ingest import open_sparse_rows
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.lineage import LINEAGE
-from rsdask.store.run import Run
+from rsdask.store.run import INPUT, Run
+from rsdask.tree.matching import keys_of_ids
 from rsdask.tree.stored import BATCH_ROWS, Tree
 
 KEYS = "keys"
@@ -33,6 +33,8 @@ def has_rows(run: Run) -> bool:
 def stored_rows(run: Run) -> tuple[Any, int]:
     """The rows as they were read, and how many of them make a few megabytes."""
     record = run.input_record()
+    if record["reading"].get("text"):
+        return StoredTexts.of(run.part(INPUT), record), StoredTexts.READ_ROWS
     if record["kind"] != "sparse":
         return open_raw_rows(run), rows_per_chunk((record["n_features"] or 1,))
     n_values = 1 + 4 * record["n_entries"] // record["n_rows"]
@@ -40,15 +42,13 @@ def stored_rows(run: Run) -> tuple[Any, int]:
 
 
 def keys_of_values(values: Any) -> np.ndarray:
-    """Of a NumPy or a CSR array."""
+    """Of a NumPy or a CSR array, or of texts."""
+    if values.dtype == object:
+        return keys_of_texts(values)
     if isinstance(values, np.ndarray):
         return hash_rows(as_points(values))[:, 0]
     entries = hash_rows(np.column_stack([values.indices, values.data]).astype(np.float64))[:, 0] * (values.data != 0)
     return np.diff(np.cumulative_sum(entries, include_initial=True)[values.indptr])
-
-
-def keys_of_ids(ids: pa.Array) -> np.ndarray:
-    return np.fromiter(map(xxhash.xxh3_64_intdigest, ids.cast(pa.large_binary()).to_pylist()), np.uint64, len(ids))
 
 
 def id_keys(tree: Tree) -> np.ndarray:

@@ -21,8 +21,9 @@ from rsdask.inputs.source import Batch, Reading, Source
 from rsdask.inputs.tables.cells import cell_text, to_ids
 from rsdask.store.arrays import row_ranges
 from rsdask.store.rownames import typed_ids
+from rsdask.tree.matching import keys_of_ids
 from rsdask.tree.stored import Tree, from_numpy
-from rsdask.updates.keys import id_keys, keys_of_ids, keys_of_values, places_of, stored_rows, value_keys
+from rsdask.updates.keys import id_keys, keys_of_values, places_of, stored_rows, value_keys
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +61,12 @@ class Selection:
                     ids = None if ids is None else single(ids).take(from_numpy(np.flatnonzero(own)))
                     kept = None if kept is None else kept[own]
                 if own.any():
-                    yield Batch(values.astype(self.dtype, copy=False), ids, kept)
+                    yield Batch(_as_type(values, self.dtype), ids, kept)
+
+
+def _as_type(values: Any, dtype: np.dtype) -> Any:
+    """Texts stay as they are until the run embeds them."""
+    return values if values.dtype == object else values.astype(dtype, copy=False)
 
 
 def _length(batch: Batch) -> int:
@@ -164,7 +170,7 @@ def _survey(tree: Tree, new: Source, dtype: np.dtype) -> tuple[np.ndarray, np.nd
                 raise InputError(f"The tree's rows have ids, and {new.name} has none.", "Name them with --id-column.")
             ids.append(single(batch.ids).cast(pa.large_string()))
         values.append(np.zeros(_length(batch), np.uint64))
-        values[-1][... if batch.kept is None else batch.kept] = keys_of_values(batch.values.astype(dtype, copy=False))
+        values[-1][... if batch.kept is None else batch.kept] = keys_of_values(_as_type(batch.values, dtype))
     keys = keys_of_ids(texts := pa.concat_arrays(ids or [strings([])]))
     if len(repeats := np.flatnonzero(places_of(keys, keys) != np.arange(len(keys)))):
         raise InputError(

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rsdask.embedding.model import Model
+from rsdask.embedding.texts import TextSource, open_rows
 from rsdask.errors import InputError, RsdaskError
-from rsdask.inputs.opening import open_source
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.stamps import watch_input
+from rsdask.inputs.whole_tables import as_texts
 from rsdask.options import Resources, split_keywords
 from rsdask.pipeline import Pipeline
 from rsdask.runtime.coordinator import Job, run_job
@@ -16,6 +18,7 @@ from rsdask.spaces.opening import vector_space
 from rsdask.store.index import INDEX
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import open_run, write_store
+from rsdask.text_pipeline import TextPipeline
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.following import asked_cut, is_published, lineage_of
 from rsdask.tree.indexing import build_index
@@ -83,9 +86,9 @@ def update_tree(tree: Tree, change: Change, progress: Progress = no_progress) ->
 
 
 def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
-    store, space, watch = tree.run.folder.parent, tree.space(), watch_input(change.rows)
+    store, space, watch = tree.run.folder.parent, tree.space(), watch_input(as_texts(change.rows, change.reading)[0])
     options, resources = space.options, replace(change.request.resources, in_place=False, copy_input=True)
-    new = None if change.rows is None else open_source(change.rows, change.reading, space.stored_reading(), options)
+    new = None if change.rows is None else open_rows(change.rows, change.reading, space.stored_reading(), options)
     revision, lineage = revise(tree, new, change.delete), lineage_of(tree, change.n_clusters)
     asked = lineage.cut if change.n_clusters is None else asked_cut(None, change.n_clusters)
     if not (revision.is_change or change.rebuild or asked != lineage.cut):
@@ -107,6 +110,8 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
             raise RsdaskError(f"Another run has replaced the tree in {store}.", "Run the update again.")
 
     pipeline = Pipeline(vector_space(revision.rows, options, resources))
+    if about := tree.source["reading"].get("text"):
+        pipeline = TextPipeline(pipeline.space, new.model if isinstance(new, TextSource) else Model.recorded(about))
     work = Update(pipeline, Earlier(tree, lineage), asked, conclude=conclude, is_rebuild=change.rebuild)
     files = [file for file in tree.source.get("files", ()) if not (tree.names.has_ids and file in watch.files)]
     job, had_index = (

@@ -26,6 +26,7 @@ from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, RunRecord
 from rsdask.store.run import INPUT, level_part
+from rsdask.text_pipeline import TextPipeline
 from rsdask.tree.stored import UNLABELLED, Tree
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.updates.holding import rearranged, settled_labels
@@ -91,6 +92,8 @@ class Update:
         return replace(Tree.of(run, self.earlier.tree.function), complete=True)
 
     def _link_and_hold(self, session: Session, work: str) -> Record:
+        if isinstance(self.pipeline, TextPipeline):
+            self.pipeline.embed(session)
         places, n_removed = self._match(session)
         n_added = int(np.count_nonzero(places < 0))
         entries = self.pipeline.build(session)

@@ -113,7 +113,7 @@ def test_an_approximate_run_samples_its_recall_also_on_a_cluster(tmp_path, clien
 def test_the_sampled_recall_sees_missed_pairs(monkeypatch):
     tree = rsdask.cluster(clumps(16), linkage="graph", search="cells")
     n_dropped = tree.dedupe(0.25)["keep"].to_pylist().count(False)
-    monkeypatch.setattr(keepers, "_join_close", lambda *_: None)
+    monkeypatch.setattr(keepers, "join_close", lambda *_: None)
     table = tree.dedupe(0.25)
     recall = table["keep"].to_pylist().count(False) / n_dropped
     assert recall < 1 and json.loads(table.schema.metadata[b"recall"]) == pytest.approx(recall)
@@ -171,7 +171,7 @@ def test_a_job_exports_duplicates_and_a_sample(tmp_path):
     home.run()
     assert [row["id"] for row in home.table("duplicates.csv") if row["keep"] == "true"] == ["a0", "a30", "a40", "a45"]
     drawn = {row["id"]: int(row["cluster"]) for row in home.table("sample.csv")}
-    assert drawn.items() <= home.labels().items() and np.bincount(list(drawn.values())).tolist() == [2] * 4
+    assert drawn.items() <= home.labels().items() and list(drawn) == ["a0", "a30", "a40", "a45"]
     assert home.run()["status"] == "unchanged"
     home.configure(exports=["labels.csv", "duplicates.csv", "sample.csv"], within=12, sample_rows=6)
     assert home.run()["status"] == "published"

@@ -17,7 +17,7 @@ from rsdask.inputs.options import WHITESPACE, ReadOptions
 from rsdask.inputs.tables.table import Table, sample_rows
 from rsdask.inputs.text.decoding import count_lines, read_chunks
 from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, find_dialect, piece_of
-from rsdask.inputs.text.layout import FindHeader, find_layout, is_counting, numbered_header
+from rsdask.inputs.text.layout import FindHeader, Layout, find_layout, is_counting, numbered_header
 from rsdask.inputs.text.numbers import MISSING
 
 _HEAD_BYTES, _HEAD_LINES = 2**17, 30
@@ -49,13 +49,16 @@ class DelimitedTable(Table):
             record for line, chunk in _first(self._chunks(_HEAD_BYTES, start)) for record in self._split(line, chunk)
         )
         self.records = list(islice(records, SAMPLE_ROWS))
-        self.layout = layout = find_layout(self.records, options.header, self.name, self.comments, find_header)
+        self.layout = layout = self.laid_out(options.header, find_header)
         self.delimiter, self.has_header = self._dialect.delimiter, layout.names is not None
         self.names, self.notes = layout.names or [""] * layout.width, list(layout.notes)
         full = [fields for _, fields in self.records if len(fields) == layout.width]
         self._ends_in_separator = not self.names[-1] and not any(fields[-1].strip() for fields in full)
         self.rows = self._rows(record for record in self.records if record.line >= layout.first_line)
         self._head = list(piece_of(self.rows[: sample_rows(layout.width)], layout.width, self.name).columns)
+
+    def laid_out(self, header: str, find_header: FindHeader) -> Layout:
+        return find_layout(self.records, header, self.name, self.comments, find_header)
 
     def tidier(self, head: bytes, delimiter: str | None) -> Callable[[bytes], bytes]:
         """What to do to each chunk of a file that begins with `head`: here, to quote cells such as [1, 2]."""

@@ -70,6 +70,11 @@ class JsonTable(Table):
         for line, chunk in self._chunks(min(_MOST_CHUNK_BYTES, max(2**10, max_bytes // 12))):
             yield partial(self._parse, line, chunk, schema, set(wanted))
 
+    def records(self, max_bytes: int) -> Iterator[list[dict[str, Any]]]:
+        """The rows as they were written, with their nesting and with keys that the first rows lack."""
+        for line, chunk in self._chunks(min(_MOST_CHUNK_BYTES, max_bytes // 12)):
+            yield list(self._decode(line, chunk, dict.copy).values())
+
     def _chunks(self, n_bytes: int) -> Iterator[tuple[int, bytes]]:
         if (items := self._items) is None:
             return read_chunks(self.location, self.options.encoding, n_bytes, longest=MAX_JSON_ARRAY_BYTES)
@@ -114,14 +119,14 @@ class JsonTable(Table):
             raise InputError(f"{self.name} is one JSON object that seems to hold whole columns.", _BY_LINES)
         return None
 
-    def _decode(self, first_line: int, chunk: bytes) -> dict[int, dict[str, Any]]:
+    def _decode(self, first_line: int, chunk: bytes, as_row: Any = None) -> dict[int, dict[str, Any]]:
         rows = {}
         for number, line in enumerate(chunk.split(b"\n"), first_line):
             try:
                 if line.strip() and not _REMARK.match(line):
                     value = json.loads(line)
-                    rows[number] = {"vector": value} if isinstance(value, list) else _flattened(value)
-            except (ValueError, AttributeError, RecursionError):
+                    rows[number] = {"vector": value} if isinstance(value, list) else (as_row or _flattened)(value)
+            except (ValueError, AttributeError, TypeError, RecursionError):
                 raise InputError(
                     f"{self._unit.title()} {number} of {self.name} is not a JSON object or list: "
                     f"{line.decode()[:60]!r}.",

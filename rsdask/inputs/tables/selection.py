@@ -293,13 +293,20 @@ def _require_features(table: Table, selection: Selection) -> None:
         )
     reasons = selection.left_out | ({selection.id_column: "ids"} if selection.id_column else {})
     found = listed((f"{name} ({reason.split(';')[0]})" for name, reason in reasons.items()), 8)
-    cures = ["If it lists edges, add --network."] * (len(table.names) in (2, 3))
+    cures = _text_cure(selection, table)
+    cures += ["If it lists edges, add --network."] * (len(table.names) in (2, 3))
     cures += ["--columns names those to use."] * any("--columns" in why or why == "ids" for why in reasons.values())
     if table.delimiter is not None:
         cures.append("If its fields were split wrongly, give --delimiter; if it begins further down, --skip-rows.")
     raise InputError(
         f"{table.name} has no numeric column left to cluster. Left out: {found or 'none'}.", " ".join(cures)
     )
+
+
+def _text_cure(selection: Selection, table: Table) -> list[str]:
+    cells = zip(selection.names, table.head(), strict=True)
+    sizes = {name: column.nbytes for name, column in cells if selection.left_out.get(name) in (TEXT, CATEGORIES)}
+    return [f"To cluster its texts, give --text {argument(max(sizes, key=sizes.__getitem__))}."] if sizes else []
 
 
 def settle_roles(selection: Selection, table: Table, sample: np.ndarray, options: ReadOptions) -> None:
@@ -370,7 +377,8 @@ def _refuse_remainder(selection: Selection, table: Table, options: ReadOptions) 
         options.doubt(
             f"Only {listed(used)} would be used, but most of {table.name} is in other columns, above all "
             f"{mention(largest)}.",
-            f"If the vectors are there, save them as lists of numbers. If not, give --exclude {argument(largest)}.",
+            "".join(f"{cure} " for cure in _text_cure(selection, table))
+            + f"If the vectors are there, save them as lists of numbers. If not, give --exclude {argument(largest)}.",
         )
 
 

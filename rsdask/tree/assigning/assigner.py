@@ -18,7 +18,7 @@ from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.rownames import typed_ids
 from rsdask.tree.exports.tables import Columns
-from rsdask.tree.stored import UNLABELLED, from_numpy, numbered
+from rsdask.tree.stored import UNLABELLED, Tree, from_numpy, numbered
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +35,14 @@ class Assigned(NamedTuple):
     nearest: np.ndarray
     id_type: str | None = None
 
-    def columns(self) -> Columns:
-        return {"id": typed_ids(self.ids, self.id_type), "cluster": self.labels, "distance": self.distances}
+    def columns(self, tree: Tree) -> Columns:
+        places = from_numpy(np.where(self.nearest < 0, np.nan, np.arange(len(self.nearest)))).cast(pa.int64())
+        return {
+            "id": typed_ids(self.ids, self.id_type),
+            "cluster": self.labels,
+            "distance": self.distances,
+            "nearest_id": tree.ids_of(self.nearest.clip(0)).take(places),
+        }
 
 
 class RowLabels(Protocol):

@@ -2,20 +2,25 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rsdask.embedding.stage import KEY_BYTES, Embedded
+from rsdask.embedding.texts import TextSource, open_rows
 from rsdask.errors import InputError
-from rsdask.inputs.opening import open_source
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Source
+from rsdask.inputs.whole_tables import as_texts
 from rsdask.options import EFFORTS, Resources, check_choices, option, split_keywords
+from rsdask.runtime.opening import one_cluster
 from rsdask.spaces.queries import Limits, Search
 from rsdask.store.folder import Folder
 from rsdask.tree.assigning.assigner import Assigned, Assigner, RowLabels, gathered, report_recall
 from rsdask.tree.assigning.tasks import assign_in_tasks
-from rsdask.tree.exports.tables import check_format, write_array, write_part, write_table
+from rsdask.tree.describing.request import Request
+from rsdask.tree.exports.joining import Answer, write_answer
+from rsdask.tree.exports.tables import check_format, write_array, write_part
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.indexing import PagedLabels
 from rsdask.tree.overview import index_overview
@@ -55,10 +60,28 @@ def assign_batches(
     cut: Cut, data: Any, assignment: Assignment, parts: Folder | None = None
 ) -> Generator[Assigned, None, None]:
     """With `parts`, each batch is written there as a Parquet file, and none is yielded."""
+    with _new_rows(cut.tree, data, assignment, parts) as source:
+        yield from _assign_source(cut, source, assignment, parts)
+
+
+@contextlib.contextmanager
+def _new_rows(tree: Tree, data: Any, assignment: Assignment, place: Folder | None) -> Iterator[Source]:
+    space = _with_metric(tree, assignment.searching.metric).space()
+    source = open_rows(data, assignment.reading, space.stored_reading(), space.options)
+    if not isinstance(source, TextSource):
+        yield source
+        return
+    held = KEY_BYTES * source.estimate()[0] + 2 * source.model.loaded().n_bytes
+    with query_session(tree, assignment.resources, held, place) as session:
+        yield Embedded(session, source)
+
+
+def _assign_source(
+    cut: Cut, source: Source, assignment: Assignment, parts: Folder | None
+) -> Generator[Assigned, None, None]:
     tree, searching, resources = cut.tree, assignment.searching, assignment.resources
     space, exact = _with_metric(tree, searching.metric).space(), searching.search == "exact"
     index = None if exact else index_overview(tree.run)
-    source = open_source(data, assignment.reading, stored=space.stored_reading(), under=space.options)
 
     def assigner(limits: Limits, labels: RowLabels) -> Assigner:
         search = Search(limits, exact, searching.effort, index)
@@ -99,18 +122,27 @@ def _in_process(assigner: Assigner, source: Source, parts: Folder | None) -> Gen
         if parts is None:
             yield assigned
         else:
-            write_part(parts, at, assigned.columns())
+            write_part(parts, at, assigned.columns(Tree.of(assigner.space.run)))
     return n_rows
 
 
+def new_rows_request(tree: Tree, data: Any, assignment: Assignment) -> Request:
+    """For reading the new rows again, whole."""
+    data, reading = as_texts(data, assignment.reading)
+    text = reading.text or tree.source["reading"].get("table_options", {}).get("text")
+    return Request(table=data, reading=replace(reading, text=text), resources=assignment.resources)
+
+
+@one_cluster()
 def export_assigned(cut: Cut, data: Any, output: Destination, assignment: Assignment) -> None:
-    """Label new rows and write id, cluster and distance; to .npy, the clusters alone."""
+    """Label new rows and write id, cluster, distance and nearest_id; to .npy, the clusters alone."""
     target = Target.of_table(output, cut.tree, data if isinstance(data, list | tuple) else [data])
-    check_format(target, ".npy")
-    batches = assign_batches(cut, data, assignment, target.parts)
+    check_format(target, *[".npy"] * (not output.has_input))
+    batches = assign_batches(cut, data, assignment, None if output.has_input else target.parts)
     with target.filling(), contextlib.closing(batches):
         if target.suffix == ".npy":
             labels = [batch.labels for batch in batches]
             write_array(target, sum(map(len, labels)), labels)
         else:
-            write_table(target, (batch.columns() for batch in batches))
+            answer = Answer((batch.columns(cut.tree) for batch in batches), of_new_rows=True)
+            write_answer(target, cut.tree, new_rows_request(cut.tree, data, assignment), lambda: answer)

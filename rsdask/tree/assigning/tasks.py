@@ -22,6 +22,7 @@ from rsdask.spaces.queries import Matches
 from rsdask.store.folder import Folder
 from rsdask.tree.assigning.assigner import Assigned, Assigner, NewRows, check_width, gathered, report_recall
 from rsdask.tree.exports.tables import write_part
+from rsdask.tree.stored import Tree
 
 # Through an index a small batch costs little more for each row, so more workers can share the new rows.
 INDEXED_TASK_ROWS = 2**16
@@ -131,7 +132,7 @@ def _finish_batch(
     assigned = assigner.finish(ids, names["kept"], start, Matches(best["rows"], best["distances"]), best["labels"])
     if parts is None:
         return assigned
-    write_part(parts, at, assigned.columns())
+    write_part(parts, at, assigned.columns(Tree.of(assigner.space.run)))
     return None
 
 

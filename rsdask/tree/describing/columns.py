@@ -13,12 +13,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rsdask.embedding.texts import StoredTexts
 from rsdask.errors import InputError
 from rsdask.inputs.annotations import UNKNOWN, USUAL_NAMES, Annotated, open_annotations
 from rsdask.inputs.arrow_arrays import strings, to_mask, to_numpy
 from rsdask.inputs.options import FORMATS, ReadOptions
 from rsdask.inputs.tables.cells import to_ids
 from rsdask.inputs.text.numbers import COMMA, POINT, detect_style
+from rsdask.store.run import INPUT
 from rsdask.tree.describing.request import Request
 from rsdask.tree.describing.sample import Sample
 from rsdask.tree.describing.terms import tokenise
@@ -63,13 +65,22 @@ def own_input(tree: Tree, request: Request) -> Any:
 
 
 def read_columns(sample: Sample, request: Request) -> list[Column]:
+    """A tree of texts holds them, and is described by them unless other columns are asked for."""
+    tree, most_bytes = sample.tree, min(_MOST_TEXT_BYTES, sample.work_bytes // 8)
+    longest = int(np.clip(most_bytes // len(sample) // max(1, len(request.columns)), _SHORTEST_CELL, _LONGEST_CELL))
+    own = (tree.source["reading"].get("text") or {}).get("column") if request.table is None else None
+    if own and (not request.columns or request.columns[0] in ((own, None), (own, "text"))):
+        ascending, places = np.unique(sample.rows, return_inverse=True)
+        texts = StoredTexts.of(tree.run.part(INPUT), tree.source).take(ascending, longest + 1)
+        cells = [texts[at][:longest] + "…" * (len(texts[at]) > longest) for at in places.tolist()]
+        others = read_columns(sample, replace(request, columns=request.columns[1:])) if request.columns[1:] else []
+        return [Column(own, "text", cells, longest, cells, []), *others]
     if not request.columns:
         return []
-    tree, most_bytes = sample.tree, min(_MOST_TEXT_BYTES, sample.work_bytes // 8)
-    longest = int(np.clip(most_bytes // len(sample) // len(request.columns), _SHORTEST_CELL, _LONGEST_CELL))
     matcher, first = _Matcher(sample, longest), None
     folders: dict[str, None] = {}
-    for part in _open(tree, request):
+    source, options = described_table(tree, request)
+    for part in open_annotations(source, [name for name, _ in request.columns], options, run_ids(tree)):
         first, folders[part.folder] = first or part, None
         for ids, columns in part.pieces(min(_MOST_PIECE_BYTES, most_bytes)):
             matcher.add(ids, columns)
@@ -86,7 +97,8 @@ def read_columns(sample: Sample, request: Request) -> list[Column]:
     return found
 
 
-def _open(tree: Tree, request: Request) -> Iterator[Annotated]:
+def described_table(tree: Tree, request: Request) -> tuple[Any, ReadOptions]:
+    """The one that was given, or else the run's input; and how to read it."""
     reading, source, options = tree.source["reading"], request.table, request.reading
     is_network = "n_edges" in tree.source
     if source is None:
@@ -100,8 +112,7 @@ def _open(tree: Tree, request: Request) -> Iterator[Annotated]:
         if isinstance(source, list) and (gone := [path for path in source if _is_gone(path)]):
             raise InputError(f"The run's input, {gone[0]}, is gone.", cure, kind="no-table")
         options = _as_the_run_read(options, reading, is_network)
-    names = [name for name, _ in request.columns]
-    return open_annotations(source, names, options, run_ids(tree))
+    return source, options
 
 
 def _is_gone(path: str) -> bool:
@@ -110,6 +121,7 @@ def _is_gone(path: str) -> bool:
 
 def _as_the_run_read(options: ReadOptions, reading: Any, is_network: bool) -> ReadOptions:
     known = reading["format"].lower() if reading["format"].lower() in FORMATS else None
+    options = replace(options, **reading.get("table_options", {}) | options.of_table())
     ids = reading.get("id_column") if is_network or reading.get("array") else None
     return replace(
         options,
@@ -175,7 +187,7 @@ class _Matcher:
 
     def rows(self, part: Annotated, is_own: bool) -> list[Row | None]:
         tree, name = self.sample.tree, part.table.name
-        n_rows, unchanged = tree.names.n_input_rows, is_own and not _changed_since_run(tree)
+        n_rows, unchanged = tree.names.n_input_rows, is_own and not changed_since_run(tree)
         # The run leaves out a last row of totals.
         fits = self.n_read == n_rows or (unchanged and part.table.may_have_totals and self.n_read == n_rows + 1)
         if tree.names.has_ids:
@@ -216,7 +228,7 @@ class _Matcher:
         return [self.by_id.get(one) for one in ids]
 
 
-def _changed_since_run(tree: Tree) -> bool:
+def changed_since_run(tree: Tree) -> bool:
     # The record is in whole seconds.
     finished = datetime.fromisoformat(tree.run.record()["finished"]).timestamp() + 1
     return any(os.path.isfile(path) and os.path.getmtime(path) > finished for path in tree.source.get("files", ()))

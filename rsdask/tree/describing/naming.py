@@ -201,7 +201,8 @@ def _with_kept_names(table: dict[str, pa.Array], cut: Cut, request: Request) -> 
 def _made_columns(cut: Cut, request: Request) -> dict[str, pa.Array]:
     if request.columns:
         return describe_cuts([cut], request)[0]
-    if not cut.tree.complete or not (len(named_features(cut.tree)) or _has_genes(cut.tree, request)):
+    has_texts = cut.tree.source["reading"].get("text")
+    if not cut.tree.complete or not (has_texts or len(named_features(cut.tree)) or _has_genes(cut.tree, request)):
         return {}
     if cut.n_clusters > _MOST_UNASKED:
         log.info("More than %s clusters are named only with --describe", f"{_MOST_UNASKED:,}")

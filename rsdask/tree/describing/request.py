@@ -32,12 +32,19 @@ class Request:
     by_ids: bool = True
 
     @classmethod
-    def of(cls, describe: Describe = None, table: Any = None, clustered: Any = None, **options: Any) -> "Request":
-        """options : how to read the table, and the resources."""
+    def of(
+        cls,
+        describe: Describe = None,
+        table: Any = None,
+        clustered: Any = None,
+        with_input: bool = False,
+        **options: Any,
+    ) -> "Request":
+        """with_input : the table's rows are wanted whole. options : how to read the table, and the resources."""
         several = describe if isinstance(describe, Iterable) and not isinstance(describe, str) else [describe]
         columns = dict(map(_column, [] if describe is None else several))
-        if table is not None and not columns:
-            raise InputError("--table holds the columns that describe the clusters.", "Name one with --describe.")
+        if table is not None and not (columns or with_input):
+            raise InputError("No column of the --table is asked for.", "Add --describe, --keep-by or --with-input.")
         reading, resources = split_keywords(options, ReadOptions, Resources)
         return cls(tuple(columns.items()), table, reading, resources, clustered)
 

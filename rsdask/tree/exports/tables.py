@@ -6,16 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import single, strings, to_mask
+from rsdask.inputs.arrow_arrays import plain, single, strings, to_mask
 from rsdask.inputs.formulas import marked
 from rsdask.inputs.tables.cells import to_ids
 from rsdask.store.folder import Folder
-from rsdask.tree.exports.target import Target
+from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.stored import from_numpy
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,9 @@ Columns = Mapping[str, "np.ndarray | pa.Array"]
 _SEPARATORS = {"": ",", ".csv": ",", ".tsv": "\t"}
 # Some spreadsheets split at semicolons, which would expose what follows one.
 _NEEDS_QUOTES = r'[",;\t\r\n]|^ | $'
-_TEXT_ROWS = 2**17
+_TEXT_ROWS, _OBJECT_ROWS = 2**17, 2**10
+_ID_COLUMNS = ("id", "representative_id", "kept_id", "nearest_id")
+_JSON = msgspec.json.Encoder(enc_hook=str)
 
 
 def as_table(columns: Columns) -> pa.Table:
@@ -35,7 +38,7 @@ def as_table(columns: Columns) -> pa.Table:
 
 def check_format(target: Target, *others: str) -> None:
     """Refuse a name that says no format, before any work. `others` are suffixes that the caller writes itself."""
-    suffixes = (".csv", ".tsv", ".parquet", *others)
+    suffixes = (".csv", ".tsv", ".jsonl", ".parquet", *others)
     if target.suffix not in suffixes and not target.is_stream:
         raise InputError(f"The name of {target.file} does not say what to write; end it in {', '.join(suffixes)}.")
 
@@ -47,14 +50,13 @@ def write_table(target: Target, batches: Iterable[Columns]) -> None:
         for at, batch in enumerate(batches):
             write_part(target.parts, at, batch)
         return
-    tables = map(as_table, batches)
-    is_parquet = target.suffix == ".parquet"
-    target.write(_parquet(tables) if is_parquet else _text(tables, target.suffix, target.output.exact_ids))
+    tables, write = map(as_table, batches), {".parquet": _parquet, ".jsonl": _json_lines}.get(target.suffix)
+    target.write(write(tables) if write else _text(tables, target.suffix, target.output))
 
 
-def write_part(folder: Folder, number: int, columns: Columns) -> None:
+def write_part(folder: Folder, number: int | str, columns: Columns) -> None:
     """The names sort in the order of the parts."""
-    folder.write(f"part-{number:08d}.parquet", _parquet(iter([as_table(columns)])))
+    folder.write(f"part-{number:0>8}.parquet", _parquet(iter([as_table(columns)])))
 
 
 def write_array(target: Target, n_rows: int, batches: Iterable[np.ndarray]) -> None:
@@ -93,7 +95,20 @@ def _parquet(tables: Iterator[pa.Table]) -> Iterator[bytes]:
     yield sink.drain()
 
 
-def _text(tables: Iterator[pa.Table], suffix: str, exact_ids: bool) -> Iterator[Any]:
+def _json_lines(tables: Iterator[pa.Table]) -> Iterator[bytes]:
+    """NaN becomes null, a time ISO 8601, and bytes base64."""
+    for batch in (batch for table in tables for batch in table.to_batches(_OBJECT_ROWS)):
+        yield _JSON.encode_lines(batch.to_pylist())
+
+
+def _as_cells(column: pa.Array) -> pa.Array:
+    """What has no form in CSV gets that of JSON."""
+    if not (pa.types.is_nested((column := plain(column)).type) or "binary" in str(column.type)):
+        return column
+    return strings(["" if value is None else _JSON.encode(value).decode().strip('"') for value in column.to_pylist()])
+
+
+def _text(tables: Iterator[pa.Table], suffix: str, output: Destination) -> Iterator[Any]:
     """Arrow's own CSV writer quotes every string, which `cut`, `join` and `awk` would then pass on."""
     first, n_marked = next(tables), 0
     header = _quoted(marked(strings(first.column_names).cast(pa.large_string()))[0])
@@ -102,20 +117,22 @@ def _text(tables: Iterator[pa.Table], suffix: str, exact_ids: bool) -> Iterator[
         for start in range(0, len(table), _TEXT_ROWS):
             cells = []
             for name, column in zip(first.column_names, table.slice(start, _TEXT_ROWS).columns, strict=True):
-                column, is_id = single(column), name in ("id", "representative_id", "kept_id")
+                column, is_id = _as_cells(single(column)), output.has_input or name in _ID_COLUMNS
                 text = (to_ids(column) if pa.types.is_timestamp(column.type) else column).cast(pa.large_string())
                 if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-                    text, count = (text, 0) if exact_ids and is_id else marked(text)
+                    text, count = (text, 0) if output.exact_ids and is_id else marked(text)
                     text, n_marked = _quoted(text), n_marked + count * (is_id and name != "kept_id")
                 cells.append(text)
             lines = _joined(_joined(*cells, separator=_SEPARATORS[suffix]), _scalar("\n"))
             _, ends, content = lines.buffers()
             yield memoryview(content)[: int(np.frombuffer(ends, np.int64)[len(lines)])]
     if n_marked:
+        noun = "cell" if output.has_input else "id"
         log.warning(
             "%s like a formula, so a ' was put in front to keep spreadsheets from running it. "
-            "--exact-ids, or a .parquet file, leaves every id as it is.",
-            "1 id begins" if n_marked == 1 else f"{n_marked:,} ids begin",
+            "--exact-ids, or a .parquet file, leaves every %s as it is.",
+            f"1 {noun} begins" if n_marked == 1 else f"{n_marked:,} {noun}s begin",
+            noun,
         )
 
 

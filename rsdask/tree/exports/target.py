@@ -24,7 +24,7 @@ from rsdask.tree.stored import Tree
 _ZARR_FILES = (METADATA, ".zarray", ".zgroup", ".zattrs")
 # Readers of Parquet folders pass over names that begin with an underscore.
 _FINISHED, _UNFINISHED = "_SUCCESS", "_rsdask_unfinished"
-_OWN_NAME = re.compile(r"part-\d+\.parquet(\.\w+\.partial)?|_query\..*")
+_OWN_NAME = re.compile(r"part-\d+\.parquet(\.\w+\.partial)?|_query\..*|(rsdask_)*(cluster=-?\d+|split=(train|test))")
 _CONTROL = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]|\xc2[\x80-\x9f]")
 _STREAMS = re.compile(r"/dev/(stdout|stderr|fd/\d+)")
 
@@ -41,6 +41,13 @@ class Destination:
     exact_ids: bool = False
     overwrite: bool = False
     is_managed: bool = False
+    with_input: bool = False
+    partition_by: str | None = None
+
+    @property
+    def has_input(self) -> bool:
+        """Whether the input's own rows are written, with the answer beside them."""
+        return bool(self.with_input or self.partition_by)
 
 
 @dataclass(frozen=True)
@@ -62,11 +69,15 @@ class Target:
     def of_table(cls, output: Destination, tree: Tree | None = None, inputs: Iterable[Any] = ()) -> "Target":
         """As `at`, but a path that ends in / is a folder of parts. It must be new, empty, or an earlier export."""
         if output.path is None or not os.fspath(output.path).endswith("/"):
+            if output.partition_by:
+                raise InputError("--partition-by writes folders.", "Give a new folder and a final / as --output.")
             return cls.at(output, tree, inputs)
         folder, files = Folder.at(output.path), _input_files(tree, inputs)
         names = [] if folder.is_file() else folder.names()
         for name in [_FINISHED, *names[-1:]]:
             _refuse_harm(folder / name, folder, files)
+        if any(os.path.realpath(file.location).startswith(f"{os.path.realpath(folder.location)}/") for file in files):
+            raise InputError(f"{folder} holds an input, so it is left untouched.", "Give another folder as output.")
         only_parts = all(name == _FINISHED or _OWN_NAME.fullmatch(name) for name in names)
         if folder.is_file() or (names and _UNFINISHED not in names and not (only_parts and output.overwrite)):
             raise InputError(
@@ -178,7 +189,12 @@ def _sources(output: Destination, tree: Tree | None, inputs: Iterable[Any], file
 def _clear(folder: Folder) -> None:
     """Delete what an export wrote in its folder. Any other file stays."""
     for name in filter(_OWN_NAME.fullmatch, folder.names()):
-        (folder / name).remove() if name.startswith("_") else folder.remove_file(name)
+        if "=" in name:
+            _clear(folder / name)
+        if name.startswith("_") or ("=" in name and not (folder / name).names()):
+            (folder / name).remove()
+        elif "=" not in name:
+            folder.remove_file(name)
 
 
 def _print(parts: Iterable[Any]) -> None:

@@ -3,13 +3,15 @@
 import logging
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from rsdask.errors import InputError
 from rsdask.options import Resources, Shape, did_you_mean
-from rsdask.store.arrays import row_ranges
+from rsdask.store.arrays import row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.rownames import RowNames
 from rsdask.tree.describing.request import Request
@@ -22,7 +24,7 @@ from rsdask.tree.workers import Labels, open_labels
 log = logging.getLogger(__name__)
 
 _NESTED = {"newick": newick, "json": nested_json}
-EXPORTS = ("labels", "levels", "clusters", *_NESTED)
+EXPORTS = ("labels", "levels", "clusters", "vectors", *_NESTED)
 
 
 def export(
@@ -38,6 +40,8 @@ def export(
         raise InputError(f"Cannot export {what!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(str(what), EXPORTS)}")
     if shape.given() and what not in ("labels", "clusters"):
         raise InputError(f"{shape.flags} reshapes one cut, and {what} holds the tree itself.", "Export the labels.")
+    if output.has_input and what != "labels":
+        raise InputError(f"--with-input puts labels beside the input's rows, and not {what}.", "Export the labels.")
     has_cut = level is not None or n_clusters is not None
     if what == "levels" and has_cut:
         raise InputError("The export of levels holds all of them.", "Leave out the level or the number of clusters.")
@@ -45,9 +49,12 @@ def export(
         _export_nested(tree, output, what, tree.cut(level, n_clusters) if has_cut else None, request)
         return
     target = Target.of_table(output, tree, request.files)
-    check_format(target, *([] if what == "clusters" or shape.strength else [".npy"]))
+    check_format(target, *([] if what == "clusters" or shape.strength or output.has_input else [".npy"]))
     if request.columns and target.suffix == ".npy":
         raise InputError("A .npy file holds only numbers, and so no names.", "Write .csv or .parquet.")
+    if what == "vectors":
+        _write_vectors(tree, target)
+        return
     cuts = _levels(tree) if what == "levels" else {"cluster": tree.cut(level, n_clusters)}
     with target.filling():
         if shape.given():
@@ -56,8 +63,10 @@ def export(
             cuts = {"cluster": shape_cut(cuts["cluster"], shape, request.resources, target.parts)}
         if what == "clusters":
             write_table(target, cluster_batches(cuts["cluster"], request, target.parts))
-        elif request.columns:
-            _write_named_labels(tree, target, cuts, request)
+        elif request.columns or output.has_input:
+            from rsdask.tree.exports.joining import Answer, write_answer
+
+            write_answer(target, tree, request, lambda: Answer(_named_labels(tree, cuts, request)))
         else:
             # Strengths are held in this process.
             _write_labels(tree, target, cuts, Resources() if shape.strength else request.resources)
@@ -123,18 +132,45 @@ def _names(request: Request, cuts: list[Cut]) -> list[Any]:
     return [table["name"] for table in describe_cuts(cuts, request, facts=False)]
 
 
-def _write_named_labels(tree: Tree, target: Target, cuts: dict[str, Cut], request: Request) -> None:
-    names = _names(request, list(cuts.values()))
+def _named_labels(tree: Tree, cuts: dict[str, Cut], request: Request) -> Iterator[Columns]:
+    names = _names(request, list(cuts.values())) if request.columns else []
 
     def batch(span: Positions) -> Columns:
         columns = dict(_label_columns(tree.names, cuts, span))
-        for (key, cut), own in zip(cuts.items(), names, strict=True):
+        for (key, cut), own in zip(cuts.items(), names, strict=False):
             labels = span.labels(cut.of_range)
             clusters = from_numpy(np.where(labels < 0, np.nan, labels)).cast("int64")
             columns["name" if key == "cluster" else f"{key}_name"] = own.take(clusters)
         return columns
 
-    write_table(target, map(batch, tree.position_ranges()))
+    return map(batch, tree.position_ranges())
+
+
+def _write_vectors(tree: Tree, target: Target) -> None:
+    """As they were read or embedded. A table leaves out the dropped rows; in a .npy file they are NaN."""
+    from rsdask.spaces.dense.vectors import open_raw_rows
+
+    if tree.source["kind"] not in ("dense", "metric"):
+        raise InputError("This tree was not made from dense vectors or texts, so it holds no vectors to export.")
+    tree.require_complete("an export of its vectors")
+    rows = open_raw_rows(tree.run)
+    step = 8 * rows_per_chunk(rows.shape[1:])
+
+    def with_gaps(start: int, stop: int) -> np.ndarray:
+        before, within = np.searchsorted(tree.dropped, [start, stop]).tolist()
+        values, gaps = rows.read(start - before, stop - within), tree.dropped[before:within] - start
+        values = values.astype(np.result_type(values, np.float16)) if len(tree.dropped) else values
+        return np.insert(values, gaps - np.arange(len(gaps)), np.nan, axis=0) if len(gaps) else values
+
+    def batch(start: int, stop: int) -> Columns:
+        vectors = pa.FixedSizeListArray.from_arrays(from_numpy(rows.read(start, stop).ravel()), rows.shape[1])
+        return {"id": tree.ids_of(tree.positions(np.arange(start, stop))), "vector": vectors}
+
+    with target.filling():
+        if target.suffix == ".npy":
+            write_array(target, tree.names.n_input_rows, starmap(with_gaps, row_ranges(tree.names.n_input_rows, step)))
+        else:
+            write_table(target, starmap(batch, row_ranges(tree.n_rows, step)))
 
 
 def _write_label_part(folder: Folder, number: int, names: RowNames, labels: dict[str, Labels], span: Positions) -> None:

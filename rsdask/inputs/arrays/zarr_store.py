@@ -8,6 +8,7 @@ from urllib.parse import parse_qsl
 
 import numpy as np
 import zarr
+from zarr.core.buffer import default_buffer_prototype
 from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 
@@ -28,6 +29,10 @@ class _CountedStore(zarr.storage.WrapperStore):  # type: ignore[type-arg]
     @property
     def fs(self) -> Any:
         return getattr(self._store, "fs", None)
+
+    async def exists(self, key: str) -> bool:
+        """fsspec takes any failure of a web server for absence, and only a fetch tells them apart."""
+        return await self._store.exists(key) or await self.get(key, default_buffer_prototype()) is not None
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         url = self.fs.unstrip_protocol(f"{self._store.path}/{key}") if self.fs else key

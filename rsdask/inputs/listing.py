@@ -31,10 +31,10 @@ def natural_key(name: str) -> tuple[list[int | str], str]:
     return [int(part) if index % 2 else part.casefold() for index, part in enumerate(parts)], name
 
 
-def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None) -> list[Location]:
+def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None, by_name: bool = False) -> list[Location]:
     """The files that an input names, in natural order. A Zarr store or a Lance data set counts as one file.
 
-    skipped : gets the names of a folder's other files.
+    skipped : gets the names of a folder's other files. by_name : even where a manifest has an order of its own.
     """
     skipped = [] if skipped is None else skipped
     given = os.fsdecode(path).removeprefix("file://")
@@ -51,7 +51,7 @@ def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None) -
             found = found if found == [location] else _still_counted(found, location)
             if not found:
                 raise InputError(f"{pattern.name} is a folder with no data files in it.", kind="missing-input")
-    return sorted(set(found), key=lambda file: natural_key(file.rank or file.name))
+    return sorted(set(found), key=lambda file: natural_key(file.name if by_name else file.rank or file.name))
 
 
 def _is_glob(pattern: Location) -> bool:

@@ -165,7 +165,7 @@ def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Read
     paths = data if isinstance(data, list | tuple) and data else [data]
     notes: list[str] = []
     if all(isinstance(path, str | os.PathLike) for path in paths):
-        found = _data_files(paths, notes)
+        found = _data_files(paths, options, notes)
         name = found[0].name if len(found) == 1 else without_credentials(os.fsdecode(paths[0]))
         name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
         first, files = _open_files(found, options, stored)
@@ -197,9 +197,9 @@ def _transposed(reader: Reader, name: str) -> Matrix:
     return Matrix(rows, name, "transposed", None, columns or None, ids, None if ids is None else "header", None, notes)
 
 
-def _data_files(paths: Sequence[Any], notes: list[str]) -> list[Location]:
+def _data_files(paths: Sequence[Any], options: ReadOptions, notes: list[str]) -> list[Location]:
     skipped: list[str] = []
-    files = [file for path in paths for file in list_files(path, skipped)]
+    files = [file for path in paths for file in list_files(path, skipped, by_name=options.as_is)]
     if files[1:]:  # Spark and others leave parts of no bytes
         files = without_lists(list(compress(files, map_files(_has_bytes, files))) or files)
     notes += [f"There are {len(files):,} files, read from {files[0].name} to {files[-1].name}."] * bool(files[1:])

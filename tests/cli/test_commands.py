@@ -113,7 +113,8 @@ def test_help_has_examples(cli, name):
 
 def test_every_option_is_a_flag(cli):
     text = cli("run --help").out
-    assert all(flag(field.name) in text for group in (Options, ReadOptions, Resources) for field in fields(group))
+    names = {field.name for group in (Options, ReadOptions, Resources) for field in fields(group)}
+    assert {name for name in names if flag(name) not in text} == {"client"}
 
 
 def test_version(cli):

@@ -28,7 +28,7 @@ RSDASK = [sys.executable, "-m", "rsdask"]
         ("run iris.csv new --alpha one", "--alpha"),
         ("run absent.csv new", "absent.csv"),
         ("run iris.csv iris.csv --overwrite", "left untouched"),
-        ("run iris.csv tree", "--overwrite"),
+        ("run iris.csv tree --scale none", "--overwrite"),
         ("lables tree", "labels"),
         ("labels tree --clusters 151", "151"),
         ("labels tree --clusters 0", "not 0"),

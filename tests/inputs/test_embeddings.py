@@ -17,6 +17,7 @@ import pytest
 
 from rsdask.inputs.opening import open_reference
 from rsdask.inputs.parts import describe_files
+from rsdask.inputs.listing import natural_key
 from tests.inputs.reading import read, refusal
 
 ROWS = np.random.default_rng(0).normal(size=(40, 12)).round(4)
@@ -281,6 +282,9 @@ def test_delta_appends_keep_their_order_and_may_add_a_column(tmp_path):
         deltalake.write_deltalake(tmp_path / "t", part, mode="append", schema_mode="merge")
     for data in (tmp_path / "t", tmp_path / "t/*.parquet"):
         assert_whole(read(data))
+    named = sorted((tmp_path / "t").glob("*.parquet"), key=lambda file: natural_key(file.name))
+    by_name, listed = (read(data, as_is=True, columns="it") for data in (tmp_path / "t", named))
+    assert np.array_equal(by_name.values, listed.values)
     deltalake.write_deltalake(tmp_path / "u", pd.DataFrame(ROWS, np.arange(40)[::-1] * 977).add_prefix("f"))
     assert_whole(read(tmp_path / "u"), [str(977 * row) for row in range(39, -1, -1)])
 

@@ -21,7 +21,7 @@ _MEASURED_ROWS, _NARROWEST_EMBEDDING = 8, 64
 
 
 @dataclass
-class Tally:
+class ReadCounts:
     """What checking some consecutive rows found.
 
     first_gap : its place and its column. lengths : a place where rows have length 1, and one where they have not.
@@ -35,7 +35,7 @@ class Tally:
     lengths: dict[bool, str] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
 
-    def add(self, later: "Tally") -> None:
+    def add(self, later: "ReadCounts") -> None:
         self.lengths = later.lengths | self.lengths
         self.n_rows += later.n_rows
         self.n_gapped_rows += later.n_gapped_rows
@@ -66,7 +66,7 @@ class Checker:
         """Whether the rows to cluster are those of the input, unchanged."""
         return self.gaps == "refuse"
 
-    def check(self, blocks: Iterable[RawBatch], tally: Tally) -> Iterator[Batch]:
+    def check(self, blocks: Iterable[RawBatch], tally: ReadCounts) -> Iterator[Batch]:
         for block in blocks:
             values, kept = block.values, None
             if not values.shape[0]:
@@ -216,11 +216,11 @@ class CheckedSource:
             raise InputError(f"{self.name} has {width:,} columns, but the stored run had {len(self._medians):,}.")
         if self.checker.gaps == "keep":
             self.set_medians(self._measure_medians(max_bytes))
-        tally = Tally()
+        tally = ReadCounts()
         yield from self.checker.check(self.reader.blocks(max_bytes), tally)
         self._conclude(tally)
 
-    def _missing_error(self, tally: Tally, place: str, column: int) -> InputError:
+    def _missing_error(self, tally: ReadCounts, place: str, column: int) -> InputError:
         name_of, gaps = self.checker.column_name, tally.gaps
         by_count = sorted(gaps, key=lambda index: (-gaps[index], index))
         worst = [f"{name_of(index)}: {gaps[index]:,}" for index in by_count[:8]]
@@ -242,7 +242,7 @@ class CheckedSource:
 
     def _measure_medians(self, max_bytes: int) -> np.ndarray:
         def finite_or_missing() -> Iterator[np.ndarray]:
-            tally = Tally()
+            tally = ReadCounts()
             yield from (batch.values for batch in self.checker.check(self.reader.blocks(max_bytes // 2), tally))
             if not tally.n_rows:
                 raise InputError(f"{self.name} has no rows.", kind="no-rows")
@@ -258,14 +258,14 @@ class CheckedSource:
             )
         self._medians = medians
 
-    def conclude_parts(self, tallies: Iterable[Tally]) -> None:
-        whole = Tally()
+    def conclude_parts(self, tallies: Iterable[ReadCounts]) -> None:
+        whole = ReadCounts()
         for tally in tallies:
             whole.add(tally)
         self.reader.conclude(whole.findings)
         self._conclude(whole)
 
-    def _conclude(self, tally: Tally) -> None:
+    def _conclude(self, tally: ReadCounts) -> None:
         """Refuse the input, or complete its `reading`, by the tally of all its rows."""
         n_rows, n_gaps, n_gapped_rows = tally.n_rows, tally.gaps.total(), tally.n_gapped_rows
         if tally.first_gap is not None:

@@ -11,7 +11,7 @@ from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import Sliced, SlicedRows
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.location import client_of, reading_errors
-from rsdask.inputs.parts import Part, UnseenError, part_bytes
+from rsdask.inputs.parts import InputPart, UnseenError, part_bytes
 from rsdask.inputs.source import Span
 
 
@@ -20,11 +20,11 @@ class DaskParts:
     """The openers of each part's spans take the values of its `blocks`, which are Dask's delayed objects."""
 
     name: str
-    parts: list[Part]
+    parts: list[InputPart]
     blocks: list[list[Any]]
     own_client: Any
 
-    def compute(self, calls: Sequence[Callable[[Part], Any]], client: Any, threads: int) -> list[Any]:
+    def compute(self, calls: Sequence[Callable[[InputPart], Any]], client: Any, threads: int) -> list[Any]:
         """Give each part to its call, on the cluster that holds the collection, or else that Dask would choose.
 
         client : the run's own, which serves if Dask knows of no other.
@@ -46,7 +46,7 @@ class DaskParts:
             raise UnseenError(f"its tasks failed there with {type(error).__name__}.") from error
 
 
-def _call_with(call: Callable[[Part], Any], part: Part, *blocks: Any) -> Any:
+def _call_with(call: Callable[[InputPart], Any], part: InputPart, *blocks: Any) -> Any:
     openers: list[Any] = [opener for opener, _ in part.spans]
     spans = [(partial(openers[at], blocks[at]), span) for at, (_, span) in enumerate(part.spans)]
     return call(replace(part, spans=spans))
@@ -65,7 +65,7 @@ def divide_collection(source: CheckedSource, max_bytes: int) -> DaskParts | None
     parts = []
     for at in range(len(table.partitions)):
         opener = partial(PandasTable, name=f"partition {at} of {table.name}", layout=table.layout)
-        parts.append(Part([(opener, Span())], reader.decoder, source.checker, None))
+        parts.append(InputPart([(opener, Span())], reader.decoder, source.checker, None))
     return DaskParts(table.name, parts, [[partition] for partition in table.partitions], table.client)
 
 
@@ -86,7 +86,7 @@ def _divide_array(source: CheckedSource, matrix: Matrix, array: Any, max_bytes: 
             groups.append([])
         groups[-1].append((Span(stop - length, stop), block))
     parts = [
-        Part(
+        InputPart(
             [(partial(_as_matrix, described, array.shape, array.dtype, span), span) for span, _ in group],
             source.reader.decoder,
             source.checker,

@@ -19,7 +19,7 @@ import numpy as np
 
 from rsdask.errors import InputError, RsdaskError
 from rsdask.inputs.arrays.flat import FlatRows
-from rsdask.inputs.checked import CheckedSource, Checker, Tally
+from rsdask.inputs.checked import CheckedSource, Checker, ReadCounts
 from rsdask.inputs.location import Location
 from rsdask.inputs.source import Batch, Decoder, Findings, Granules, RawBatch, Source, Span
 
@@ -48,7 +48,7 @@ def part_bytes(total_bytes: int) -> int:
 
 
 @dataclass(frozen=True)
-class Part:
+class InputPart:
     """spans : each with the call that opens its file.
     first_row : among all rows of the input; None if the rows before it have yet to be counted.
     """
@@ -58,7 +58,7 @@ class Part:
     checker: Checker
     first_row: int | None
 
-    def batches(self, max_bytes: int, threads: int, tally: Tally) -> Iterator[Batch]:
+    def batches(self, max_bytes: int, threads: int, tally: ReadCounts) -> Iterator[Batch]:
         return self.checker.check(self._blocks(max_bytes, threads, tally.findings), tally)
 
     def _blocks(self, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
@@ -75,7 +75,7 @@ def _miscounted(name: str) -> InputError:
     return InputError(f"{name} does not hold the rows that it promised.", "It is damaged, or changed while being read.")
 
 
-def divide_files(source: CheckedSource, step: int, optional: bool, on_threads: bool = False) -> list[Part]:
+def divide_files(source: CheckedSource, step: int, optional: bool, on_threads: bool = False) -> list[InputPart]:
     """No parts if only this process can read the input.
 
     step : where a file may be cut anywhere, it is cut at multiples of this many rows of the input.
@@ -105,10 +105,10 @@ def _divide(
     granules: Sequence[Granules | None],
     sizes: Sequence[int],
     step: int,
-) -> list[Part]:
+) -> list[InputPart]:
     """Cut large files and join small ones. `sizes` are in bytes."""
     target, counted = part_bytes(sum(sizes)), all(granules) and source.checker.keeps_rows
-    parts: list[Part] = []
+    parts: list[InputPart] = []
     spans: list[tuple[Callable[[], Any], Span]] = []
     n_rows = first_row = n_bytes = 0
     for index, (opener, groups, size) in enumerate(zip(openers, granules, sizes, strict=True)):
@@ -118,9 +118,11 @@ def _divide(
             length = (span.stop or 0) - span.start
             n_rows, n_bytes = n_rows + length, n_bytes + (size * length // groups.n_rows if groups else size)
             if 4 * n_bytes >= 3 * target:
-                parts.append(Part(spans, source.reader.decoder, source.checker, first_row if counted else None))
+                parts.append(InputPart(spans, source.reader.decoder, source.checker, first_row if counted else None))
                 spans, first_row, n_bytes = [], n_rows, 0
-    return parts + [Part(spans, source.reader.decoder, source.checker, first_row if counted else None)] * bool(spans)
+    return parts + [InputPart(spans, source.reader.decoder, source.checker, first_row if counted else None)] * bool(
+        spans
+    )
 
 
 def cut_rows(granules: Granules, length: int, step: int, n_before: int = 0) -> Iterator[Span]:

@@ -19,7 +19,7 @@ from rsdask.tree.describing.columns import Column
 from rsdask.tree.describing.describers import Keywords, one_line
 from rsdask.tree.describing.naming import Description, shown_clusters
 from rsdask.tree.describing.request import Request
-from rsdask.tree.describing.sample import Sample, Span
+from rsdask.tree.describing.sample import OutlineSample, Stretch
 from rsdask.tree.overview import level_notes, overview
 from rsdask.tree.stored import Tree
 
@@ -113,7 +113,7 @@ def _clusters(description: Description, first: int) -> list[Record]:
     return clusters
 
 
-def _facts(description: Description, span: Span) -> Record:
+def _facts(description: Description, span: Stretch) -> Record:
     """The page works out shares and medians itself."""
     facts: Record = {"central": description.sample.central(span, _CENTRAL).tolist()}
     if texts := [describer for describer in description.describers if isinstance(describer, Keywords)]:
@@ -138,7 +138,7 @@ def _features(description: Description, clusters: list[Record]) -> list[list[str
     return sorted(features)
 
 
-def _edges(sample: Sample) -> list[list[int]]:
+def _edges(sample: OutlineSample) -> list[list[int]]:
     if "n_edges" not in sample.tree.source or sample.edges is None or sample.edges.nnz > 2 * _MOST_EDGES:
         return [[], []]
     edges = sample.edges.tocoo()

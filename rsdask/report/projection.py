@@ -7,7 +7,7 @@ from scipy import sparse
 
 from rsdask.core.compiled import lean_kernel
 from rsdask.store.arrays import row_ranges
-from rsdask.tree.describing.sample import NEIGHBOURS, Sample, weights_by_rank
+from rsdask.tree.describing.sample import NEIGHBOURS, OutlineSample, weights_by_rank
 
 View = dict[str, Any]
 
@@ -25,7 +25,7 @@ _STRENGTH, _NETWORK_STRENGTH = 1.0, 3.0
 _LAYOUT_NOTE = "Neighbours lie together; gaps and areas mean little."
 
 
-def map_views(sample: Sample, points: np.ndarray | None) -> list[View]:
+def map_views(sample: OutlineSample, points: np.ndarray | None) -> list[View]:
     """The best view first."""
     if points is not None and (points.shape[1] <= 2 or not points.any()):
         return [_view("Coordinates", "The coordinates as clustered.", points)]
@@ -121,7 +121,7 @@ def _relax(
             places[head, 0], places[head, 1] = x + rate * push_x, y + rate * push_y
 
 
-def _nested_discs(sample: Sample) -> np.ndarray:
+def _nested_discs(sample: OutlineSample) -> np.ndarray:
     """Each cluster is a disc within its parent's, and the rows of the smallest lie like a sunflower's seeds."""
     outline, counts = sample.outline, [1]
     while counts[-1] * _DISC_RATIO <= min(_MOST_DISCS, outline.n_leaves / _DISC_RATIO):

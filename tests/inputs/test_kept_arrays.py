@@ -16,7 +16,7 @@ import zarr
 from safetensors.numpy import save_file
 from scipy import sparse
 
-from rsdask.inputs.checked import Tally
+from rsdask.inputs.checked import ReadCounts
 from rsdask.inputs.opening import open_reference
 from rsdask.inputs.parts import describe_files, divide_files
 from tests.inputs.reading import read, refusal
@@ -31,7 +31,7 @@ def assert_rows(found, rows, ids=None):
 
 def assert_workers_agree(found):
     parts = pickle.loads(pickle.dumps(divide_files(found.source, 1, False)))
-    batches = [batch for part in parts for batch in part.batches(2**20, 1, Tally())]
+    batches = [batch for part in parts for batch in part.batches(2**20, 1, ReadCounts())]
     np.testing.assert_array_equal(np.concatenate([batch.values for batch in batches]), found.values)
     assert found.ids is None or [name for batch in batches for name in batch.ids.to_pylist()] == found.ids
     np.testing.assert_array_equal(open_reference(describe_files(found.source)).read(3, 40), found.values[3:40])

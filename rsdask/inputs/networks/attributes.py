@@ -7,7 +7,7 @@ import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import strings
-from rsdask.inputs.networks.edges import Edges
+from rsdask.inputs.networks.edges import EdgeList
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.cells import cell_text
@@ -23,7 +23,7 @@ def library_of(data: Any) -> str | None:
     return next((library for library in ("networkx", "igraph") if (library, "Graph") in bases), None)
 
 
-def networkx_edges(graph: Any, name: str, options: ReadOptions) -> Edges:
+def networkx_edges(graph: Any, name: str, options: ReadOptions) -> EdgeList:
     def attributes(view: Any) -> _Attributes:
         rows = [item[-1] for item in view(data=True)]
         return {str(key): [row.get(key) for row in rows] for key in {key for row in rows for key in row}}
@@ -34,7 +34,7 @@ def networkx_edges(graph: Any, name: str, options: ReadOptions) -> Edges:
     return _edges(ends, naming, attributes(graph.edges), name, "NetworkX", options)
 
 
-def igraph_edges(graph: Any, name: str, options: ReadOptions, kind: str = "igraph", ids: Any = None) -> Edges:
+def igraph_edges(graph: Any, name: str, options: ReadOptions, kind: str = "igraph", ids: Any = None) -> EdgeList:
     nodes, edges = ({key: items[key] for key in items.attributes()} for items in (graph.vs, graph.es))
     ids = [cell_text(node) for node in ids or range(graph.vcount())]
     ids_are_names = kind == "graphml" and not all(map(_GENERATED_ID.fullmatch, ids))
@@ -68,7 +68,7 @@ def _edges(
     name: str,
     kind: str,
     options: ReadOptions,
-) -> Edges:
+) -> EdgeList:
     if len(options.columns) > 1:
         raise InputError(f"For {name}, --columns names one edge attribute: the weight.")
     if unknown := {*options.columns, *(set(options.exclude) - {"weight"})} - edges.keys():
@@ -87,4 +87,4 @@ def _edges(
             notes.append(f"Edges without a {key}, given the weight 1: {n_bare:,}.")
     left_out = dict.fromkeys(sorted(edges.keys() - {key}), "not the weight (--columns would make it so)")
     reading = Reading(kind, [key] if key else None, naming[0], left_out, notes=notes)
-    return Edges(len(naming[1]), ends[0::2], ends[1::2], weight, strings(naming[1]), reading)
+    return EdgeList(len(naming[1]), ends[0::2], ends[1::2], weight, strings(naming[1]), reading)

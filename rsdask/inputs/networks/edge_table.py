@@ -12,7 +12,7 @@ from rsdask.inputs.arrow_arrays import Piece, plain, single, strings, to_mask, t
 from rsdask.inputs.matrices.text import PIECE_BYTES, number_style, numbers_in
 from rsdask.inputs.naming import unique_names
 from rsdask.inputs.networks.edge_columns import EdgeColumns, choose_columns
-from rsdask.inputs.networks.edges import Edges, check_weights
+from rsdask.inputs.networks.edges import EdgeList, check_weights
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.table import Table
@@ -23,7 +23,7 @@ _GAPS = ("NaN", "nan", "<NA>", "#N/A", "NULL", "\\N", "NA", "N/A", "null", "None
 _FEWEST_JUDGED = 10  # edges, to tell that the first is unlike the rest
 
 
-def read_edge_tables(tables: Sequence[Table], name: str, options: ReadOptions) -> Edges:
+def read_edge_tables(tables: Sequence[Table], name: str, options: ReadOptions) -> EdgeList:
     chosen = [choose_columns(table, options) for table in tables]
     if len({columns.weight is None for columns in chosen}) > 1:
         raise InputError(f"Some files of {name} have weights and others none.", "Ignore them with --exclude weight.")
@@ -49,7 +49,7 @@ def read_edge_tables(tables: Sequence[Table], name: str, options: ReadOptions) -
     if doubt := _doubt_about_names(names, source, target):
         options.doubt(f"In {name}, {doubt[0]}.", doubt[1])
     used = [unique_names(first.names)[at] for at in columns.used]
-    return Edges(
+    return EdgeList(
         len(names), source, target, weight, names, Reading(first.format, used, None, columns.left_out, notes=notes)
     )
 

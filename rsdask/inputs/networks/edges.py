@@ -21,7 +21,7 @@ _DECLARED_PER_MENTIONED = 10
 
 
 @dataclass(frozen=True)
-class Edges:
+class EdgeList:
     """source, target : integer node numbers. weight : float64, or None without weights.
     names : one string a node, or None if nodes go by position.
     """
@@ -70,7 +70,7 @@ def check_declared_nodes(name: str, declared: int, mentioned: int) -> None:
         )
 
 
-def simplify(edges: Edges, name: str, weighted: bool = True) -> Network:
+def simplify(edges: EdgeList, name: str, weighted: bool = True) -> Network:
     """Drop loops and weightless edges, and fold repeats and directions, noting each.
 
     Repeats in one direction add up, and of the two directions the larger counts. Unless `weighted`, every edge is 1.
@@ -105,7 +105,7 @@ def simplify(edges: Edges, name: str, weighted: bool = True) -> Network:
     return Network(graph, edges.names, reading)
 
 
-def _describe(edges: Edges, index: int) -> str:
+def _describe(edges: EdgeList, index: int) -> str:
     ends = [int(edges.source[index]), int(edges.target[index])]
     first, second = ends if edges.names is None else edges.names.take(ends).to_pylist()
     return f"the edge from {first!r} to {second!r}"

@@ -11,7 +11,7 @@ from typing import Any
 from rsdask.errors import InputError, import_extra
 from rsdask.inputs.location import Location, scratch_errors
 from rsdask.inputs.networks.attributes import igraph_edges
-from rsdask.inputs.networks.edges import Edges, check_declared_nodes
+from rsdask.inputs.networks.edges import EdgeList, check_declared_nodes
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.text.decoding import read_chunks
 
@@ -37,7 +37,7 @@ _LOSSES = re.compile("appears twice|ignoring rest|unknown section")
 _AFTER_NETWORK = re.compile(r"(?i)'\*(partition|vector|permutation|cluster|hierarchy)")  # in a Pajek project
 
 
-def read_graph_file(kind: str, location: Location, options: ReadOptions) -> Edges:
+def read_graph_file(kind: str, location: Location, options: ReadOptions) -> EdgeList:
     name, title = location.name, TITLES[kind]
     igraph = import_extra("igraph", "networks", f"Reading {name}")
     with scratch_errors(name), tempfile.NamedTemporaryFile(prefix="rsdask-input-") as copy:  # igraph needs a path

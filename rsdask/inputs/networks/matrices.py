@@ -12,7 +12,7 @@ from rsdask.inputs.limits import check_limit
 from rsdask.inputs.location import Location
 from rsdask.inputs.matrices.text import PIECE_BYTES, square_matrix
 from rsdask.inputs.networks.edge_columns import cells_of
-from rsdask.inputs.networks.edges import MAX_NODES, Edges, check_declared_nodes
+from rsdask.inputs.networks.edges import MAX_NODES, EdgeList, check_declared_nodes
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.table import Table, sample_rows
@@ -32,7 +32,7 @@ def not_square(name: str, n_rows: int, n_columns: int) -> InputError:
 
 def matrix_edges(
     matrix: Any, name: str, options: ReadOptions, names: pa.Array | None = None, kind: str = "adjacency matrix"
-) -> Edges:
+) -> EdgeList:
     if options.id_column or options.columns or set(options.exclude) - {"weight"}:
         raise InputError(f"{name} has no columns to choose from; only --exclude weight applies to it.")
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
@@ -42,10 +42,12 @@ def matrix_edges(
     check_limit(name, "nodes", matrix.shape[0], MAX_NODES)
     entries = scipy.sparse.coo_array(matrix)
     weight = entries.data != 0 if options.exclude else entries.data
-    return Edges(matrix.shape[0], entries.row, entries.col, weight.astype(np.float64, copy=False), names, Reading(kind))
+    return EdgeList(
+        matrix.shape[0], entries.row, entries.col, weight.astype(np.float64, copy=False), names, Reading(kind)
+    )
 
 
-def read_matrix_market(location: Location, options: ReadOptions) -> Edges:
+def read_matrix_market(location: Location, options: ReadOptions) -> EdgeList:
     file = MatrixMarket(location, options)
     check_declared_nodes(file.name, file.shape[0], 2 * file.n_entries)
     names = pa.array(np.arange(1, file.shape[0] + 1)).cast(pa.string())
@@ -68,7 +70,7 @@ def is_matrix(table: Table) -> bool:
     return is_square and numeric and width >= _NARROWEST_UNLABELLED
 
 
-def table_edges(table: Table, options: ReadOptions) -> Edges:
+def table_edges(table: Table, options: ReadOptions) -> EdgeList:
     matrix = square_matrix(table, options)
     if len(set(matrix.ids or ())) < len(matrix.ids or ()):
         raise InputError(f"{table.name} names a node twice.")

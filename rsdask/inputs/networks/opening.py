@@ -20,7 +20,7 @@ from rsdask.inputs.matrices.text import PIECE_BYTES
 from rsdask.inputs.networks.attributes import igraph_edges, library_of, networkx_edges
 from rsdask.inputs.networks.edge_table import read_edge_tables
 from rsdask.inputs.networks.edge_text import EdgeText, count_marks
-from rsdask.inputs.networks.edges import Edges, Network, simplify
+from rsdask.inputs.networks.edges import EdgeList, Network, simplify
 from rsdask.inputs.networks.files import TITLES, read_graph_file
 from rsdask.inputs.networks.matrices import is_matrix, matrix_edges, not_square, read_matrix_market, table_edges
 from rsdask.inputs.objects import open_object
@@ -57,7 +57,7 @@ class NetworkSource:
     """guess : the nodes and edges without reading, or None if the input must be read to tell."""
 
     name: str
-    list_edges: Callable[[], Edges]
+    list_edges: Callable[[], EdgeList]
     guess: Callable[[], tuple[int, int] | None] = lambda: None
     weighted: bool = True
     _early: Network | None = None
@@ -139,7 +139,7 @@ def _guess_from(contents: list[Matrix | Table], name: str) -> tuple[int, int]:
         return n_rows, int((values != 0).sum() / values.shape[0] * n_rows / 2)
 
 
-def _edges(contents: list[Matrix | Table], name: str, options: ReadOptions) -> Edges:
+def _edges(contents: list[Matrix | Table], name: str, options: ReadOptions) -> EdgeList:
     first, tables = contents[0], [part for part in contents if isinstance(part, Table)]
     with reading_errors(name):
         if len(contents) == 1 and isinstance(first, Matrix):
@@ -151,7 +151,7 @@ def _edges(contents: list[Matrix | Table], name: str, options: ReadOptions) -> E
         return read_edge_tables(tables, name, options)
 
 
-def _listed_edges(rows: Any, options: ReadOptions) -> Edges:
+def _listed_edges(rows: Any, options: ReadOptions) -> EdgeList:
     if not rows or not all(isinstance(row, list | tuple | np.ndarray) and len(row) in (2, 3) for row in rows):
         raise InputError("A list must hold edges, each (source, target) or (source, target, weight).")
     columns = {name: np.array([str(row[at]) for row in rows], object) for at, name in enumerate(("source", "target"))}
@@ -160,7 +160,7 @@ def _listed_edges(rows: Any, options: ReadOptions) -> Edges:
     return read_edge_tables([ArraysTable(columns, "the list", "edge list")], "the list", options)
 
 
-def _array_edges(matrix: Matrix, options: ReadOptions) -> Edges:
+def _array_edges(matrix: Matrix, options: ReadOptions) -> EdgeList:
     """Two or three dense columns are edges, unless they make a symmetric square."""
     reader, name = ArrayReader(matrix, ReadOptions()), matrix.name
     n_rows, width = matrix.rows.shape

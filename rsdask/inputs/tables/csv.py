@@ -17,7 +17,7 @@ from rsdask.inputs.options import WHITESPACE, ReadOptions
 from rsdask.inputs.tables.table import Table, sample_rows
 from rsdask.inputs.text.decoding import count_lines, read_chunks
 from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, find_dialect, piece_of
-from rsdask.inputs.text.layout import FindHeader, Layout, find_layout, is_counting, numbered_header
+from rsdask.inputs.text.layout import FindHeader, TextLayout, find_layout, is_counting, numbered_header
 from rsdask.inputs.text.numbers import MISSING
 
 _HEAD_BYTES, _HEAD_LINES = 2**17, 30
@@ -57,7 +57,7 @@ class DelimitedTable(Table):
         self.rows = self._rows(record for record in self.records if record.line >= layout.first_line)
         self._head = list(piece_of(self.rows[: sample_rows(layout.width)], layout.width, self.name).columns)
 
-    def laid_out(self, header: str, find_header: FindHeader) -> Layout:
+    def laid_out(self, header: str, find_header: FindHeader) -> TextLayout:
         return find_layout(self.records, header, self.name, self.comments, find_header)
 
     def tidier(self, head: bytes, delimiter: str | None) -> Callable[[bytes], bytes]:

@@ -7,7 +7,7 @@ from rsdask.inputs.location import Location
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.csv import DelimitedTable
 from rsdask.inputs.text.decoding import read_chunks
-from rsdask.inputs.text.layout import FindHeader, Layout
+from rsdask.inputs.text.layout import FindHeader, TextLayout
 
 _HEAD_BYTES = 2**17
 _UNSPLIT = "\x1f"
@@ -31,8 +31,8 @@ class ProseTable(DelimitedTable):
             options = replace(options, delimiter=_UNSPLIT, header="yes" if options.header == "yes" else "no")
         super().__init__(location, options)
 
-    def laid_out(self, header: str, find_header: FindHeader) -> Layout:
+    def laid_out(self, header: str, find_header: FindHeader) -> TextLayout:
         if not self._is_named:
             return super().laid_out(header, find_header)
         line, names = self.records[0]
-        return Layout(len(names), [], (), [name.strip() for name in names], line + 1 + "".join(names).count("\n"))
+        return TextLayout(len(names), [], (), [name.strip() for name in names], line + 1 + "".join(names).count("\n"))

@@ -28,7 +28,7 @@ FindHeader = Callable[[list[Record], list[int], str], Record | None]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """numeric : the columns that hold numbers. comments : what begins a comment."""
 
     width: int
@@ -124,7 +124,7 @@ def find_layout(
     name: str,
     comments: tuple[str, ...] = (),
     find_header: FindHeader = numbered_header,
-) -> Layout:
+) -> TextLayout:
     """The layout shown by the first records of a table. `header` is "auto", "yes" or "no"."""
     layout = _columns(records, name, comments)
     rows = [record for record in records if not layout.is_comment(record.fields)]
@@ -144,7 +144,7 @@ def find_layout(
     return replace(layout, names=head and _names(head.fields, body, layout), first_line=first_line, notes=notes)
 
 
-def _columns(records: list[Record], name: str, comments: tuple[str, ...]) -> Layout:
+def _columns(records: list[Record], name: str, comments: tuple[str, ...]) -> TextLayout:
     rows = [fields for _, fields in records if not fields[0].startswith(comments)] or [row.fields for row in records]
     if not rows:
         raise InputError(f"{name} has no rows.", kind="no-rows")
@@ -155,17 +155,17 @@ def _columns(records: list[Record], name: str, comments: tuple[str, ...]) -> Lay
     judged = (full[1:] or full)[-min(200, max(5, _JUDGED_CELLS // width)) :]
     columns = ([cell for cell in column if not is_missing(cell)] for column in zip(*judged, strict=True))
     numeric = [at for at, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) >= len(cells) > 0]
-    return Layout(width, numeric, comments)
+    return TextLayout(width, numeric, comments)
 
 
-def _names(fields: list[str], body: list[Record], layout: Layout) -> list[str]:
+def _names(fields: list[str], body: list[Record], layout: TextLayout) -> list[str]:
     names = [cell.strip() for cell in fields]
     if len(names) == layout.width - 1 and any(row.fields[-1].strip() for row in body):
         return ["", *names]  # R does not name its column of row names
     return [names[0].lstrip("".join(layout.comments) + " "), *names[1:], ""][: layout.width]
 
 
-def _header_of_words(top: list[Record], body: list[Record], layout: Layout) -> Record | None:
+def _header_of_words(top: list[Record], body: list[Record], layout: TextLayout) -> Record | None:
     """Of equals, the first after the last blank line. `top` ends with the first row of `body`."""
     ranks = {}
     for at, (line, fields) in enumerate(top):
@@ -195,7 +195,7 @@ def _names_rows_too(names: list[str], row_names: list[str]) -> bool:
     return are_distinct and len(row_names) >= min(len(titles), 2) > 0 and set(row_names) <= set(titles)
 
 
-def _commented_header(above: list[Record], layout: Layout) -> Record | None:
+def _commented_header(above: list[Record], layout: TextLayout) -> Record | None:
     """The comment just above the data, as NumPy and SNAP write it, if it has a word for each column."""
     if not above or not layout.is_comment(fields := above[-1].fields):
         return None
@@ -212,7 +212,7 @@ def _are_units(fields: list[str]) -> bool:
     return not any(map(is_number, cells)) and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
-def _first_row(rows: list[Record], has_header: bool, layout: Layout) -> Record | None:
+def _first_row(rows: list[Record], has_header: bool, layout: TextLayout) -> Record | None:
     for at, (_, fields) in enumerate(rows):
         if not has_header and layout.is_count(fields, len(rows) - at - 1):
             return next(iter(rows[at + 1 :]), None)

@@ -18,7 +18,15 @@ from rsdask.errors import InputError
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.dask_parts import DaskParts, divide_collection
 from rsdask.inputs.opening import open_reference
-from rsdask.inputs.parts import Part, UnseenError, cut_rows, describe_files, divide_files, opener_if_seen, part_bytes
+from rsdask.inputs.parts import (
+    InputPart,
+    UnseenError,
+    cut_rows,
+    describe_files,
+    divide_files,
+    opener_if_seen,
+    part_bytes,
+)
 from rsdask.inputs.source import Granules, Source
 from rsdask.options import Options, Resources, format_size
 from rsdask.runtime.executors import Threads
@@ -152,7 +160,9 @@ class _Pass:
             scanner, self.session.compute("0/read", read, [(rows, one.start, one.stop) for one in spans])
         )
 
-    def _by_parts(self, source: CheckedSource, parts: list[Part], read: Callable[[Scanner], list[Scanned]]) -> _Read:
+    def _by_parts(
+        self, source: CheckedSource, parts: list[InputPart], read: Callable[[Scanner], list[Scanned]]
+    ) -> _Read:
         is_counted = parts[0].first_row is not None
         results = read(scanner := self._counted(source.estimate()[0]) if is_counted else self.scanner)
         source.conclude_parts([result.tally for result in results])
@@ -164,7 +174,7 @@ class _Pass:
         scan, surveyed, names = join(self.session, scanner, results, fragments, medians, self.folder)
         return _Read(scanner.n_rows or 0, scan, surveyed if scanner.visit else None, names)
 
-    def _in_session(self, parts: list[Part], scanner: Scanner) -> list[Scanned]:
+    def _in_session(self, parts: list[InputPart], scanner: Scanner) -> list[Scanned]:
         threads = self.session.executor.threads_per_task(len(parts))
         return self.session.compute("0/read", scanner.read_part, [(at, threads, part) for at, part in enumerate(parts)])
 

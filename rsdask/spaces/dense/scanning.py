@@ -15,9 +15,9 @@ import numpy as np
 
 from rsdask.core.scaling import ColumnStats
 from rsdask.errors import InputError
-from rsdask.inputs.checked import Tally
+from rsdask.inputs.checked import ReadCounts
 from rsdask.inputs.medians import column_medians
-from rsdask.inputs.parts import Part, UnseenError, part_bytes
+from rsdask.inputs.parts import InputPart, UnseenError, part_bytes
 from rsdask.inputs.source import Rows
 from rsdask.runtime.session import Session
 from rsdask.search.lists import as_points, kernel_dtype
@@ -105,7 +105,7 @@ class Scanned:
     fragments: list[Fragment] = field(default_factory=list)
     visited: list[tuple[int, Any]] = field(default_factory=list)
     n_rows: int = 0
-    tally: Tally = field(default_factory=Tally)
+    tally: ReadCounts = field(default_factory=ReadCounts)
     names: tuple[Folder, Any] | None = None
 
 
@@ -138,8 +138,8 @@ class Scanner:
         ranges = row_ranges(stop, self.piece_rows, start)
         return self._scan(start, (rows.read(first, last) for first, last in ranges))
 
-    def read_part(self, index: int, threads: int, part: Part) -> Scanned:
-        folder, tally = self.scratch / index, Tally()
+    def read_part(self, index: int, threads: int, part: InputPart) -> Scanned:
+        folder, tally = self.scratch / index, ReadCounts()
         names = RowNamesWriter(folder)
 
         def values() -> Iterator[np.ndarray]:
@@ -203,7 +203,7 @@ class Scanner:
             yield as_stored(np.concatenate(waiting))
 
 
-def if_store_seen(scratch: Folder, marker: str, read: Callable[[Part], Scanned], part: Part) -> Scanned:
+def if_store_seen(scratch: Folder, marker: str, read: Callable[[InputPart], Scanned], part: InputPart) -> Scanned:
     """For a cluster that is not the run's own, and so was never checked."""
     if not scratch.has(marker):
         raise UnseenError("they do not see the store.")

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError, RsdaskError
-from rsdask.inputs.checked import CheckedSource, Tally
-from rsdask.inputs.parts import Part, UnseenError, divide_files
+from rsdask.inputs.checked import CheckedSource, ReadCounts
+from rsdask.inputs.parts import InputPart, UnseenError, divide_files
 from rsdask.inputs.source import Source
 from rsdask.runtime.session import Session
 from rsdask.spaces.queries import Matches
@@ -68,10 +68,10 @@ def _prepare_all(session: Session, assigner: Assigner, source: Source) -> list[_
 
 
 def _prepare_parts(
-    session: Session, assigner: Assigner, source: CheckedSource, parts: list[Part], most_rows: float
+    session: Session, assigner: Assigner, source: CheckedSource, parts: list[InputPart], most_rows: float
 ) -> list[_Saved]:
     tasks = [(assigner, session.scratch("read") / at, part, most_rows) for at, part in enumerate(parts)]
-    saved, tally = [], Tally()
+    saved, tally = [], ReadCounts()
     for task, result in zip(tasks, session.compute("read", _read_part, tasks), strict=True):
         # The rows before it are counted by now, so a second reading can name a row that cannot be measured.
         own, found = result or session.compute("read", _read_part, [(*task, tally.n_rows)])[0]
@@ -82,10 +82,10 @@ def _prepare_parts(
 
 
 def _read_part(
-    assigner: Assigner, folder: Folder, part: Part, most_rows: float, start: int | None = None
-) -> tuple[list[_Saved], Tally] | None:
+    assigner: Assigner, folder: Folder, part: InputPart, most_rows: float, start: int | None = None
+) -> tuple[list[_Saved], ReadCounts] | None:
     """None if a row cannot be measured, and for want of `start` cannot be named either."""
-    tally = Tally()
+    tally = ReadCounts()
     batches = gathered(assigner, lambda max_bytes: part.batches(max_bytes, 1, tally), most_rows, start or 0)
     try:
         return [_save_batch(assigner, folder, batch) for batch in batches], tally

@@ -22,7 +22,7 @@ from rsdask.inputs.tables.cells import to_ids
 from rsdask.inputs.text.numbers import COMMA, POINT, detect_style
 from rsdask.store.run import INPUT
 from rsdask.tree.describing.request import Request
-from rsdask.tree.describing.sample import Sample
+from rsdask.tree.describing.sample import OutlineSample
 from rsdask.tree.describing.terms import tokenise
 from rsdask.tree.matching import run_ids
 from rsdask.tree.stored import Tree, from_numpy
@@ -64,7 +64,7 @@ def own_input(tree: Tree, request: Request) -> Any:
     return list(tree.source.get("files", ())) or request.clustered
 
 
-def read_columns(sample: Sample, request: Request) -> list[Column]:
+def read_columns(sample: OutlineSample, request: Request) -> list[Column]:
     """A tree of texts holds them, and is described by them unless other columns are asked for."""
     tree, most_bytes = sample.tree, min(_MOST_TEXT_BYTES, sample.work_bytes // 8)
     longest = int(np.clip(most_bytes // len(sample) // max(1, len(request.columns)), _SHORTEST_CELL, _LONGEST_CELL))
@@ -139,7 +139,7 @@ Row = tuple[str, ...]
 class _Matcher:
     """Keeps the cells of the sampled rows as a table streams by: both by position and by id, until its end tells."""
 
-    sample: Sample
+    sample: OutlineSample
     longest: int
     n_read: int = 0
     in_order: bool = True

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from rsdask.tree.describing.sample import Sample, Span
+from rsdask.tree.describing.sample import OutlineSample, Stretch
 from rsdask.tree.describing.terms import find_terms
 
 # Control characters steer terminals, and marks of direction reorder the text around them.
@@ -32,9 +32,9 @@ class Label(NamedTuple):
 
 
 class Describer(Protocol):
-    def label(self, span: Span) -> Label: ...
+    def label(self, span: Stretch) -> Label: ...
 
-    def facts(self, span: Span) -> dict[str, str | float]:
+    def facts(self, span: Stretch) -> dict[str, str | float]:
         """Cells of the cluster table, under the same names and types for every cluster."""
 
 
@@ -49,7 +49,7 @@ class Keywords:
     # A term must be this much commoner than among the siblings.
     _LEAST_LIFT = 1.2
 
-    def __init__(self, column: str, texts: list[str], sample: Sample) -> None:
+    def __init__(self, column: str, texts: list[str], sample: OutlineSample) -> None:
         self._column, self._texts, self._sample = column, texts, sample
         self._terms = found = find_terms(texts, min(self._MOST_TOKENS, sample.work_bytes // self._TOKEN_BYTES))
         weights = sample.weights * np.array([bool(text) for text in texts])
@@ -63,7 +63,7 @@ class Keywords:
         self._spelled = lru_cache(2**16)(found.spelled)
         self.ranked = lru_cache(1)(self._ranked)
 
-    def _candidates(self, span: Span) -> np.ndarray:
+    def _candidates(self, span: Stretch) -> np.ndarray:
         some, rows = span.some_rows(self._CANDIDATE_TEXTS), self._by_text
         held = rows.indices[rows.indptr[span.start] : rows.indptr[span.stop]] if some.step == 1 else rows[some].indices
         terms, counts = np.unique(held, return_counts=True)
@@ -72,7 +72,7 @@ class Keywords:
         promise = shares * np.log1p(shares / (self._overall[terms] / self._all[-1] + self._FLOOR))
         return np.sort(terms[np.argsort(-promise * self._terms.merits[terms], kind="stable")[: self._CANDIDATES]])
 
-    def _ranked(self, span: Span) -> list[tuple[str, float]]:
+    def _ranked(self, span: Stretch) -> list[tuple[str, float]]:
         """Terms and their scores, best first. No two share a word."""
         terms, bounds = self._candidates(span), np.array(span)
         held = self._held[np.searchsorted(self._keys, terms[:, None].astype(np.int64) * len(self._texts) + bounds)].T
@@ -95,11 +95,11 @@ class Keywords:
                 used += words
         return ranked
 
-    def examples(self, span: Span) -> list[str]:
+    def examples(self, span: Stretch) -> list[str]:
         texts = (self._texts[place] for place in self._sample.central(span, 10 * _EXAMPLES).tolist())
         return [one_line(text, _LONGEST_EXAMPLE) for text in list(dict.fromkeys(filter(None, texts)))[:_EXAMPLES]]
 
-    def label(self, span: Span) -> Label:
+    def label(self, span: Stretch) -> Label:
         if ranked := self.ranked(span):
             terms = [term for term, score in ranked[: self._MOST_IN_NAME] if score >= 0.1 * ranked[0][1]]
             while len(terms) > 2 and len(", ".join(terms)) > self._LONGEST_NAME:
@@ -107,7 +107,7 @@ class Keywords:
             return Label(terms)
         return Label([one_line(text, _LONGEST_VALUE) for text in self.examples(span)[:1]], tells_apart=False)
 
-    def facts(self, span: Span) -> dict[str, str | float]:
+    def facts(self, span: Stretch) -> dict[str, str | float]:
         return {
             f"{self._column}_keywords": ", ".join(term for term, _ in self.ranked(span)),
             f"{self._column}_examples": " | ".join(self.examples(span)),
@@ -130,7 +130,7 @@ class Categories:
 
     _ENOUGH, _LEAST, _MIXED = 0.75, 0.1, 0.5
 
-    def __init__(self, column: str, cells: list[str], sample: Sample) -> None:
+    def __init__(self, column: str, cells: list[str], sample: OutlineSample) -> None:
         self._column, self._weights = column, sample.weights
         numbers = {"": 0}
         self._codes = np.array([numbers.setdefault(cell, len(numbers)) for cell in cells])
@@ -139,14 +139,14 @@ class Categories:
         bare = all(re.fullmatch(r"(?i)[-+.\d]*|.|yes|no|true|false", value) for value in self._values)
         self._prefix = f"{one_line(column, _LONGEST_VALUE)}{':' * column[-1:].isdigit()} " * bare
 
-    def _shares(self, span: Span) -> list[tuple[str, float]]:
+    def _shares(self, span: Stretch) -> list[tuple[str, float]]:
         """Of all the cluster's rows, with a value or without."""
         codes, where = np.unique(self._codes[span.rows], return_inverse=True)
         shares = np.bincount(where, self._weights[span.rows]) / self._weights[span.rows].sum()
         order = np.argsort(-shares, kind="stable")[: _LISTED + 1]
         return [(self._values[codes[at]], float(shares[at])) for at in order if codes[at]][:_LISTED]
 
-    def _leading(self, span: Span) -> list[str]:
+    def _leading(self, span: Stretch) -> list[str]:
         shares, leading, covered = self._shares(span), [], 0.0
         for value, share in shares[:_NAME_TERMS]:
             if covered >= self._ENOUGH or share < min(self._LEAST, shares[0][1] / 2):
@@ -155,12 +155,12 @@ class Categories:
             covered += share
         return leading + ["…"] * (covered < self._MIXED and len(shares) > len(leading))
 
-    def label(self, span: Span) -> Label:
+    def label(self, span: Stretch) -> Label:
         leading = self._leading(span)
         differs = leading != self._leading(span.family) or span == span.family
         return Label([self._prefix * (at == 0) + value for at, value in enumerate(leading)], differs)
 
-    def facts(self, span: Span) -> dict[str, str | float]:
+    def facts(self, span: Stretch) -> dict[str, str | float]:
         shares = self._shares(span)
         value, share = shares[0] if shares else ("", np.nan)
         return {
@@ -177,7 +177,7 @@ def _percent(share: float) -> str:
 class Numbers:
     """The median, against that of all rows."""
 
-    def __init__(self, column: str, values: np.ndarray, sample: Sample) -> None:
+    def __init__(self, column: str, values: np.ndarray, sample: OutlineSample) -> None:
         self._column, self._values, self._weights = column, values, sample.weights
         self._low, self._overall, self._high = self._quantiles(slice(None), 1 / 3, 0.5, 2 / 3)
 
@@ -192,7 +192,7 @@ class Numbers:
         below, above = (values[order[np.searchsorted(reached, wanted, side)]] for side in ("left", "right"))
         return list(map(float, below / 2 + above / 2))
 
-    def label(self, span: Span) -> Label:
+    def label(self, span: Stretch) -> Label:
         [median] = self._quantiles(span.rows, 0.5)
         if np.isnan(median):
             return Label([])
@@ -204,7 +204,7 @@ class Numbers:
             [f"{word}{one_line(self._column, _LONGEST_VALUE)} ({shown})"], bool(word) and not low <= median <= high
         )
 
-    def facts(self, span: Span) -> dict[str, str | float]:
+    def facts(self, span: Stretch) -> dict[str, str | float]:
         [median] = self._quantiles(span.rows, 0.5)
         return {f"{self._column}_median": median, f"{self._column}_median_overall": self._overall}
 
@@ -227,7 +227,7 @@ class Markers:
     _MANY = 200
     _SLICES, _WEIGHED = 64, 1_024
 
-    def __init__(self, names: list[str], columns: np.ndarray, blocks: Blocks, sample: Sample) -> None:
+    def __init__(self, names: list[str], columns: np.ndarray, blocks: Blocks, sample: OutlineSample) -> None:
         """columns : those of the blocks that may serve. blocks : gives places in the sample, and their rows."""
         self._raised_only, self._weights = len(columns) >= self._MANY, sample.weights.astype(np.float32)
         if len(columns) > (most := sample.most_values // len(sample)):
@@ -273,7 +273,7 @@ class Markers:
         mean = weights @ values
         return mean, np.maximum(weights @ np.square(values) - mean**2, 0)
 
-    def _ranked(self, span: Span) -> list[Marker]:
+    def _ranked(self, span: Stretch) -> list[Marker]:
         if not len(siblings := span.some_siblings(self._WEIGHED)):
             return []
         (mean, variance), (other, other_variance) = map(self._moments, (span.some_rows(self._WEIGHED), siblings))
@@ -287,14 +287,14 @@ class Markers:
         best = np.argsort(-scores, kind="stable")[:_LISTED]
         return [Marker(self._names[at], float(near[at]), float(far[at])) for at in best if scores[at] > 0.1]
 
-    def label(self, span: Span) -> Label:
+    def label(self, span: Stretch) -> Label:
         markers = self.ranked(span)
         if self._raised_only:
             return Label([marker.feature for marker in markers[:_NAME_TERMS]])
         strong = [marker for marker in markers[:2] if abs(marker.from_siblings) >= abs(markers[0].from_siblings) / 3]
         return Label([f"{_direction(marker)} {marker.feature}" for marker in strong])
 
-    def facts(self, span: Span) -> dict[str, str | float]:
+    def facts(self, span: Stretch) -> dict[str, str | float]:
         return {"markers": ", ".join(f"{one.feature} ({one.from_siblings:+.1f} sd)" for one in self.ranked(span))}
 
 

@@ -21,7 +21,7 @@ from rsdask.tree.describing.columns import Column, own_input, read_columns
 from rsdask.tree.describing.describers import Categories, Describer, Keywords, Markers, Numbers, one_line
 from rsdask.tree.describing.outline import Outline
 from rsdask.tree.describing.request import Request
-from rsdask.tree.describing.sample import Sample, Span, spread_quotas
+from rsdask.tree.describing.sample import OutlineSample, Stretch, spread_quotas
 from rsdask.tree.overview import suggested_cuts
 from rsdask.tree.stored import Cut, Tree, from_numpy
 
@@ -42,7 +42,7 @@ _UNNAMED = re.compile(r"(column )?\d+|.*\[\d+\]")
 class Description:
     """Describes the clusters that a sample covers."""
 
-    def __init__(self, sample: Sample, request: Request) -> None:
+    def __init__(self, sample: OutlineSample, request: Request) -> None:
         self.sample, self._request = sample, request
         self.columns = read_columns(sample, request)
 
@@ -52,7 +52,7 @@ class Description:
         tree.require_complete("naming its clusters")
         n_leaves = tree.n_rows if tree.n_rows <= MOST_ROWS else max(finest, MOST_ROWS // _ROWS_A_LEAF)
         outline, work_bytes = _outline(tree.cut(n_clusters=n_leaves), request)
-        return cls(Sample.draw(outline, spread_quotas(outline, MOST_ROWS), work_bytes), request)
+        return cls(OutlineSample.draw(outline, spread_quotas(outline, MOST_ROWS), work_bytes), request)
 
     @cached_property
     def describers(self) -> list[Describer]:
@@ -102,11 +102,11 @@ class Description:
         spans, names = self.sample.spans(outline.clusters(tree.lineage.n_clusters)), tree.cut().kept_names
         return {spans[at][:2]: name for at, name in names(self._request.described).items()}
 
-    def name(self, span: Span) -> str:
+    def name(self, span: Stretch) -> str:
         """The one that the store keeps for the cluster, if any."""
         return self._kept.get(span[:2]) or self.own_name(span)
 
-    def own_name(self, span: Span) -> str:
+    def own_name(self, span: Stretch) -> str:
         """From the first column that has something to say. If that fits the parent too, the next adds what differs."""
         parts: list[str] = []
         for describer in self._in_turn():
@@ -130,7 +130,7 @@ class Description:
         if self.markers is not None:
             yield self.markers
 
-    def cells(self, span: Span) -> dict[str, str | float]:
+    def cells(self, span: Stretch) -> dict[str, str | float]:
         """A cluster's line of the cluster table."""
         cells: dict[str, str | float] = {"name": self.own_name(span)}
         for describer in self.describers or self._in_turn():
@@ -162,7 +162,7 @@ def _outline(cut: Cut, request: Request) -> tuple[Outline, int]:
     return Outline.of(cut) if _is_of_subtrees(cut) else Outline.flat(cut), work_bytes
 
 
-def _describer(column: Column, sample: Sample) -> Describer:
+def _describer(column: Column, sample: OutlineSample) -> Describer:
     if column.kind == "number":
         return Numbers(column.name, column.numbers, sample)
     return (Keywords if column.kind == "text" else Categories)(column.name, column.cells, sample)
@@ -252,7 +252,7 @@ def _in_passes(cut: Cut, request: Request, facts: bool) -> dict[str, pa.Array]:
         taken = sizes * min(1.0, max(most_rows / 5 / cut.tree.n_rows, 2**-16))
         taken[some] = np.maximum(quotas[some], np.ceil(taken[some]))
         tables.append(
-            _table(Description(Sample.draw(outline, taken, work_bytes), request), outline.leaves[some], facts)
+            _table(Description(OutlineSample.draw(outline, taken, work_bytes), request), outline.leaves[some], facts)
         )
     order = from_numpy(outline.starts[: cut.n_clusters])
     return {key: pa.concat_arrays([table[key] for table in tables]).take(order) for key in tables[0]}

@@ -27,7 +27,7 @@ _MOST_DIMENSIONS = 1_024
 _TIER_RATIO = 8
 
 
-class Span(NamedTuple):
+class Stretch(NamedTuple):
     """A cluster's stretch of the sample, and that of its family: itself and its siblings."""
 
     start: int
@@ -40,8 +40,8 @@ class Span(NamedTuple):
         return self.stop - self.start
 
     @property
-    def family(self) -> "Span":
-        return Span(self.family_start, self.family_stop, self.family_start, self.family_stop)
+    def family(self) -> "Stretch":
+        return Stretch(self.family_start, self.family_stop, self.family_start, self.family_stop)
 
     @property
     def rows(self) -> slice:
@@ -57,7 +57,7 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
+class OutlineSample:
     """Rows in the order of the outline's leaves.
 
     leaves : each row's leaf, counted from the left. weights : how many rows each stands for.
@@ -71,7 +71,7 @@ class Sample:
     work_bytes: int
 
     @classmethod
-    def draw(cls, outline: Outline, quotas: np.ndarray, work_bytes: int) -> "Sample":
+    def draw(cls, outline: Outline, quotas: np.ndarray, work_bytes: int) -> "OutlineSample":
         """quotas : the rows to take from each leaf, from left to right. A fraction is a chance."""
         cut, n_leaves = outline.cut, outline.n_leaves
         place, sizes = outline.starts[:n_leaves].astype(np.min_scalar_type(n_leaves)), outline.sizes[outline.leaves]
@@ -112,10 +112,10 @@ class Sample:
     def ids(self) -> list[str]:
         return to_ids(self.tree.ids_of(self.positions)).to_pylist()
 
-    def spans(self, nodes: np.ndarray) -> list[Span]:
+    def spans(self, nodes: np.ndarray) -> list[Stretch]:
         outline, families = self.outline, self.outline.families(nodes)
         bounds = [outline.starts[nodes], outline.stops[nodes], outline.starts[families], outline.stops[families]]
-        return list(map(Span._make, np.searchsorted(self.leaves, bounds).T.tolist()))
+        return list(map(Stretch._make, np.searchsorted(self.leaves, bounds).T.tolist()))
 
     def coordinates(self) -> Iterator[tuple[np.ndarray, Any]]:
         """Places in the sample, and those rows as they were clustered, a block at a time."""
@@ -167,7 +167,7 @@ class Sample:
             lists[later] = np.column_stack([first[later], lists[first[later], :-1]])
         return weights_by_rank(lists)[self.rows][:, self.rows]
 
-    def central(self, span: Span, count: int) -> np.ndarray:
+    def central(self, span: Stretch, count: int) -> np.ndarray:
         """The places of a cluster's most central rows, best first."""
         if (points := self.points) is not None:
             some = span.some_rows()

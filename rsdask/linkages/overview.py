@@ -83,8 +83,9 @@ def _near_copies(nearest: NeighbourGraph, sums: Leaves, k: int) -> Iterator[Merg
     wider, spacings = widening(sums.sizes, sums.mean(sums.thinness), k), sums.mean(sums.spacings)
     for ids, hosts, squared in _lists(nearest):
         is_host = (sums.sizes[hosts] > k) & (np.sqrt(squared) <= (wider * sums.mean(sums.radii))[hosts])
-        # The more rows a group has, the tighter it must be.
-        tight = np.minimum(TIGHT, np.sqrt(k / sums.sizes[ids].clip(1)))
+        # A dense class beside a loose one is tight too. So the nearer a group is to its host's size, the tighter.
+        tight = TIGHT * (sums.sizes[hosts] / sums.sizes[ids].clip(1) / 3).clip(max=1) ** 2
+        tight = np.minimum(tight, np.sqrt(k / sums.sizes[ids].clip(1)))
         is_host &= ((wider * spacings)[ids] < tight * spacings[hosts]) & (hosts >= 0)
         found = np.flatnonzero(is_host.any(axis=1))
         yield Merges(ids[found, 0], hosts[found, is_host[found].argmax(axis=1)], np.zeros(len(found)))

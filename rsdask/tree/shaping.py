@@ -13,7 +13,7 @@ from rsdask.runtime.budget import Demand, share_memory
 from rsdask.store.folder import Folder
 from rsdask.tree.graph import has_graph, kept_graph
 from rsdask.tree.limiting import within_limits
-from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut
+from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut, Tree
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.tree.voting import HELD_ROW_BYTES, hold_vote
 
@@ -64,7 +64,15 @@ def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
     elif shape.noise:
         log.info("Without a neighbour graph rows have no strength, so only small clusters are noise")
     labels = _without_noise(labels, strength, least) if shape.noise else number_by_first(labels)
-    return ShapedCut(tree, 1, int(labels.max()) + 1, None, labels, strength if shape.strength else None)
+    reach = _reach(tree, labels) if shape.noise and votes and not tree.options.get("network") else None
+    return ShapedCut(tree, 1, int(labels.max()) + 1, None, labels, strength if shape.strength else None, reach=reach)
+
+
+def _reach(tree: Tree, labels: np.ndarray) -> np.ndarray:
+    """The farthest that any row of each cluster looks for its neighbours. The spare last entry is that of noise."""
+    reach = np.zeros(int(labels.max()) + 2)
+    np.maximum.at(reach, labels, kept_graph(tree, "--noise").array("radius").read())
+    return tree.space().in_metric_units(reach)
 
 
 def _allowed_moves(labels: np.ndarray, favoured: np.ndarray, least: int, most: int) -> np.ndarray:

@@ -261,6 +261,7 @@ class Cut:
     chosen : if given, only these clusters count, numbered by their place in it; other rows are UNLABELLED.
     numbers : the clusters' lasting numbers, if this is the cut that the tree follows. Only what goes out to users is
         `numbered` by them; until then, clusters go by first row.
+    reach : under `noise`, how far a new row may lie from its nearest row in each cluster, and still belong to it.
     """
 
     tree: Tree
@@ -268,6 +269,7 @@ class Cut:
     n_clusters: int
     chosen: np.ndarray | None = None
     numbers: np.ndarray | None = field(default=None, kw_only=True)
+    reach: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def is_level(self) -> bool:

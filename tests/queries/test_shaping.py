@@ -117,6 +117,13 @@ def test_a_far_outlier_is_noise():
     assert labels[-1] == -1 and np.mean(labels == -1) < 0.1
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_new_rows_far_from_everything_are_noise(metric):
+    tree, far = rsdask.cluster(ROWS + 5, metric=metric), -30 * np.abs(touching(2)[0][:20])
+    assert (tree.assign(far, n_clusters=3, noise=True) == -1).all() and tree.assign(far, n_clusters=3).min() >= 0
+    assert np.mean(tree.assign(touching(1)[0] + 5, n_clusters=3, noise=True) == -1) < 0.1
+
+
 def test_shards_and_workers_change_no_vote(copied, sharded, client, monkeypatch):
     wanted = copied.labels(n_clusters=5, polish=True, strength=True)
     for where in ({}, {"client": client}):

@@ -60,6 +60,7 @@ class Assigner:
     dtype: np.dtype
     id_type: str | None
     numbers: np.ndarray | None
+    reach: np.ndarray | None
 
     def prepare(self, values: Any, kept: np.ndarray, start: int) -> Any:
         if not values.shape[0]:
@@ -87,8 +88,10 @@ class Assigner:
             found = self.space.nearest_rows(queries, replace(self.search, span=span))
         near = np.isfinite(found.distances)
         rows = np.where(near, found.rows + (span[0] if span else 0), UNLABELLED)
-        labels[near] = numbered(self.labels.of_rows(rows[near]), self.numbers)
-        return found._replace(rows=rows), labels
+        labels[near] = self.labels.of_rows(rows[near])
+        if self.reach is not None:
+            labels[found.distances > self.reach[labels]] = UNLABELLED
+        return found._replace(rows=rows), numbered(labels, self.numbers)
 
     def finish(
         self, ids: pa.Array | None, kept: np.ndarray, start: int, found: Matches, labels: np.ndarray

@@ -85,7 +85,7 @@ def _assign_source(
 
     def assigner(limits: Limits, labels: RowLabels) -> Assigner:
         search = Search(limits, exact, searching.effort, index)
-        return Assigner(space, source.name, search, labels, cut.dtype, source.reading().id_type, cut.numbers)
+        return Assigner(space, source.name, search, labels, cut.dtype, source.reading().id_type, cut.numbers, cut.reach)
 
     if resources.names_cluster:
         with query_session(tree, resources, cut.loaded_bytes, parts) as session:

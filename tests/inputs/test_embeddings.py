@@ -15,9 +15,9 @@ import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
 
+from rsdask.inputs.listing import natural_key
 from rsdask.inputs.opening import open_reference
 from rsdask.inputs.parts import describe_files
-from rsdask.inputs.listing import natural_key
 from tests.inputs.reading import read, refusal
 
 ROWS = np.random.default_rng(0).normal(size=(40, 12)).round(4)

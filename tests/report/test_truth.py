@@ -20,7 +20,7 @@ SENTENCES = [
     "an unexchange rated thing",
     "top up failed",
     "stop upset tops",
-    " Un Café à Zürich, Straße 5 ",
+    " Un Café à Zürich, Straße 51 ",
     "NA",
     "我的银行卡丢了",
     "",
@@ -99,6 +99,7 @@ def test_a_search_finds_what_was_meant(report, show):
         "top up": saying(4),
         "exchange_rate": list(range(0, N_ROWS, 77)),
         "zurich, STRASSE": saying(6),
+        '"strasse 51"': saying(6),
         "银行": saying(8),
         "digit 7": list(range(7, N_ROWS, 10)),
         "Digit: 7": list(range(7, N_ROWS, 10)),
@@ -119,6 +120,8 @@ def test_a_search_finds_what_was_meant(report, show):
     page.click("#meanings button:has-text('whole words')")
     assert found(page) == saying(0)
     assert page.inner_text("#meanings [aria-pressed=true] small") == str(len(saying(0)))
+    page.fill("#search", "strasse 5")
+    assert "phrase" not in page.inner_text("#meanings")
     page.fill("#search", "top up")
     page.click("#meanings button:has-text('cluster names')")
     assert all("top up" in name and len(set(sizes.split(" of "))) == 1 for name, sizes in branches(page))

@@ -18,12 +18,12 @@ const idColumn = { kind: "id", cells: data.ids ?? [] };
 const foldedCells = (column) => (column.folded ??= column.codes ? column.values.map(folded) : ALL_ROWS.map((row) => folded(cellOf(column, row))));
 const foldedCell = (column, row) => foldedCells(column)[column.codes ? column.codes[row] : row];
 
-// Words in a row, from the start of the first. Unless `isWhole`, the last may go on, as "rate" does in "rates".
+// Words in a row, from the start of the first. Unless `isWhole`, the last may go on, as "rate" does in "rates"; a number never does.
 function phraseOf(text, isWhole = false) {
   const words = text.split(/\s+|(?<=\p{L})-(?=\p{L})/u).filter(Boolean);
   const gap = (at) => `[\\s_-]${ENDS_SPACED.test(words[at - 1]) && BEGINS_SPACED.test(words[at]) ? "+" : "*"}`;
   const start = BEGINS_SPACED.test(text) ? `(?<!${SPACED})` : "";
-  const end = isWhole && ENDS_SPACED.test(text) ? `(?!${SPACED})` : "";
+  const end = isWhole && ENDS_SPACED.test(text) ? `(?!${SPACED})` : /\d$/.test(text) ? "(?!\\d)" : "";
   const pattern = new RegExp(start + words.map((word, at) => (at ? gap(at) : "") + literal(word)).join("") + end, "u");
   return { pattern, isIn: (cell) => words.every((word) => cell.includes(word)) && pattern.test(cell) };
 }

@@ -20,6 +20,7 @@ from rsdask.keywords import (
     ReadKeywords,
     TableKeywords,
 )
+from rsdask.notebooks import cut_by_keyword, displayed, index_of
 from rsdask.options import Resources, Shape, split_keywords
 from rsdask.runtime.opening import one_cluster
 from rsdask.store.folder import Folder
@@ -50,6 +51,7 @@ class Hierarchy:
     """
 
     _clustered: "weakref.ref[Any] | None" = None
+    _index: Any = None
 
     def __init__(
         self, run: Run, memory: MemoryFolder | None = None, metric: str | Callable[..., float] | None = None
@@ -68,6 +70,11 @@ class Hierarchy:
         """An object's other columns can describe the clusters, for as long as the caller keeps it."""
         with contextlib.suppress(TypeError):
             self._clustered = None if isinstance(data, os.PathLike) else weakref.ref(data)
+        # A frame of edges, or one that was transposed, has lines that are not the tree's rows.
+        source = self._opened.source
+        has_rows = ("n_edges" not in source or hasattr(data, "obs")) and source["reading"]["format"] != "transposed"
+        index = index_of(data) if has_rows else None
+        self._index = index if index is not None and len(index) == self._opened.names.n_input_rows else None
         return self
 
     def _request(self, describe: Describe, table: Any, options: Mapping[str, Any], with_input: bool = False) -> Request:
@@ -117,9 +124,9 @@ class Hierarchy:
     @overload
     def labels(
         self,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         strength: Literal[False] = False,
         **options: Unpack[CutKeywords],
     ) -> np.ndarray: ...
@@ -127,19 +134,20 @@ class Hierarchy:
     @overload
     def labels(
         self,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         strength: Literal[True],
         **options: Unpack[CutKeywords],
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
     @one_cluster()
+    @cut_by_keyword
     def labels(
         self,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         strength: bool = False,
         **options: Unpack[CutKeywords],
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
@@ -211,15 +219,18 @@ class Hierarchy:
 
         tree, request = self._tree(), self._request(keep_by, table, options, with_input)
         found = find_duplicates(tree, asked_distance(tree.options["metric"], within, similarity), request)
-        table = answer_table(tree, request, duplicates_answer(tree, found, with_input), with_input)
-        return table.replace_schema_metadata({"recall": json.dumps(found.recall)})
+        table = answer_table(tree, request, answer := duplicates_answer(tree, found, with_input), with_input)
+        return displayed(
+            table.replace_schema_metadata({"recall": json.dumps(found.recall)}), self._index, answer.positions
+        )
 
+    @cut_by_keyword
     def sample(
         self,
         rows: int,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         seed: int = 0,
         among: Any = None,
         with_input: bool = False,
@@ -239,14 +250,16 @@ class Hierarchy:
         tree, request = self._tree(), self._request(None, table, options, with_input)
         answer = Drawing(tree, level, n_clusters, seed, request.resources, among).sample(rows)
         table = answer_table(tree, request, answer, with_input)
-        return table if with_input else table.append_column("row", stored.from_numpy(np.asarray(answer.positions)))
+        table = table if with_input else table.append_column("row", stored.from_numpy(np.asarray(answer.positions)))
+        return displayed(table, self._index, answer.positions)
 
+    @cut_by_keyword
     def split(
         self,
         test: float = 0.1,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         within: float | None = None,
         similarity: float | None = None,
         seed: int = 0,
@@ -264,10 +277,11 @@ class Hierarchy:
 
         tree, request = self._tree(), self._request(None, table, options, with_input)
         answer = Drawing(tree, level, n_clusters, seed, request.resources, among).split(test, within, similarity)
-        return answer_table(tree, request, answer, with_input)
+        return displayed(answer_table(tree, request, answer, with_input), self._index, answer.positions)
 
+    @cut_by_keyword
     def sizes(
-        self, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
+        self, *, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
     ) -> np.ndarray:
         """The number of rows in each cluster. options : as for `labels`."""
         shape, others = Shape.split_from(options)
@@ -275,8 +289,9 @@ class Hierarchy:
         return cut.by_number(cut.sizes(), 0)
 
     @one_cluster()
+    @cut_by_keyword
     def representatives(
-        self, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
+        self, *, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
     ) -> np.ndarray:
         """For each cluster, the number of the member row that is nearest its centroid.
 
@@ -289,11 +304,12 @@ class Hierarchy:
         return cut.by_number(summarise(cut.tree, cut, resources).representatives, -1)
 
     @one_cluster()
+    @cut_by_keyword
     def cluster_table(
         self,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         describe: Describe = None,
         table: Any = None,
         **options: Unpack[CutTableKeywords],
@@ -314,15 +330,15 @@ class Hierarchy:
         shape, others = Shape.split_from(options)
         request = self._request(describe, table, others)
         batches = cluster_batches(self._cut(level, n_clusters, shape, request.resources), request)
-        return pa.concat_tables(map(as_table, batches))
+        return displayed(pa.concat_tables(map(as_table, batches)))
 
     @overload
     def assign(
         self,
         data: Any,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         return_distance: Literal[False] = False,
         **options: Unpack[AssignKeywords],
     ) -> np.ndarray: ...
@@ -331,20 +347,21 @@ class Hierarchy:
     def assign(
         self,
         data: Any,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         return_distance: Literal[True],
         **options: Unpack[AssignKeywords],
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
     @one_cluster()
+    @cut_by_keyword
     def assign(
         self,
         data: Any,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         return_distance: bool = False,
         **options: Unpack[AssignKeywords],
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
@@ -364,12 +381,13 @@ class Hierarchy:
         return (labels, distances) if return_distance else labels
 
     @one_cluster()
+    @cut_by_keyword
     def nearest(
         self,
         data: Any,
+        *,
         level: int | None = None,
         n_clusters: int | None = None,
-        *,
         with_input: bool = False,
         **options: Unpack[AssignKeywords],
     ) -> "pa.Table":
@@ -384,7 +402,8 @@ class Hierarchy:
         assignment = Assignment.of(tree, others)
         batches = assign_batches(self._cut(level, n_clusters, shape, assignment.resources), data, assignment)
         answer = Answer((batch.columns(tree) for batch in batches), of_new_rows=True)
-        return answer_table(tree, new_rows_request(tree, data, assignment), answer, with_input)
+        table = answer_table(tree, new_rows_request(tree, data, assignment), answer, with_input)
+        return displayed(table, None if options.get("transpose") else index_of(data))
 
     def index(self, **options: Unpack[QueryKeywords]) -> dict[str, Any]:
         """Save an index in the store, through which `assign` reads only a little for each new row.
@@ -448,7 +467,8 @@ class Hierarchy:
         """The clusters of the level below that this one holds; at level 1, its rows."""
         return stored.children_of(self._tree(), cluster, level)
 
-    def members(self, cluster: int, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
+    @cut_by_keyword
+    def members(self, cluster: int, *, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
         """The rows of a cluster, ascending."""
         return stored.members_of(self._tree().cut(level, n_clusters), cluster)
 

@@ -66,6 +66,13 @@ def report(
 
     store = store if text is None else store_of_texts(store, text, overwrite, keywords)
     write_report(
-        open_store(store), output, level, n_clusters, describe=describe, table=table, overwrite=overwrite, **keywords
+        open_store(store),
+        output,
+        level=level,
+        n_clusters=n_clusters,
+        describe=describe,
+        table=table,
+        overwrite=overwrite,
+        **keywords,
     )
     log.info("Wrote %s; open it in a browser", output)

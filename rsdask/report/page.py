@@ -11,6 +11,7 @@ from typing import Any, Unpack
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
 from rsdask.keywords import TableKeywords
+from rsdask.notebooks import cut_by_keyword
 from rsdask.report.contents import as_json, report_contents
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.exports.target import Destination, Target
@@ -23,12 +24,13 @@ def _asset(name: str) -> str:
     return (resources.files("rsdask.report") / "assets" / name).read_text("utf-8")
 
 
+@cut_by_keyword
 def write_report(
     tree: Hierarchy,
     path: str | os.PathLike[str],
+    *,
     level: int | None = None,
     n_clusters: int | None = None,
-    *,
     describe: Describe = None,
     table: Any = None,
     overwrite: bool = False,

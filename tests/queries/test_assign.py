@@ -31,7 +31,7 @@ def test_new_rows_take_the_cluster_of_the_nearest_stored_row(form, metric):
     tree, plain = rsdask.cluster(form(rows[:100]), metric=metric), rows != 0 if metric == "jaccard" else rows
     for new_form in (np.asarray, sparse.csr_array):
         check(tree, new_form(rows[100:]), cdist(plain[100:], plain[:100], metric.replace("manhattan", "cityblock")))
-    assert np.array_equal(tree.assign(form(rows[:100]), 1), tree.labels(1))
+    assert np.array_equal(tree.assign(form(rows[:100]), level=1), tree.labels(level=1))
 
 
 @pytest.mark.parametrize("n_features", [2, 20])
@@ -53,7 +53,7 @@ def test_columns_are_matched_by_name_and_get_the_stored_medians_and_scaling():
         == new["name"].tolist()
     )
     with pytest.raises(rsdask.InputError, match=r"\bb\b"):
-        tree.assign(new.drop(columns="b"), 1)
+        tree.assign(new.drop(columns="b"), level=1)
 
 
 @pytest.mark.parametrize("work_bytes", [3_000, 10**8])
@@ -67,11 +67,11 @@ def test_batches_keep_rows_ids_and_gaps_in_step(monkeypatch, work_bytes):
     ids, labels, distances, positions = map(np.concatenate, zip(*(one[:4] for one in batches), strict=True))
     assert (len(batches) > 3) == (work_bytes < 10**6)
     assert ids.tolist() == frame["name"].tolist()
-    assert np.array_equal(labels, tree.labels(1))
+    assert np.array_equal(labels, tree.labels(level=1))
     assert np.array_equal(distances, rows[:, 0] * 0, equal_nan=True)
     assert np.array_equal(positions, np.where(labels < 0, -1, np.arange(60)))
     with pytest.raises(rsdask.InputError, match="missing"):
-        tree.assign(frame, 1, missing="error")
+        tree.assign(frame, level=1, missing="error")
 
 
 def test_ties_do_not_depend_on_the_order_of_the_new_rows():
@@ -104,7 +104,7 @@ def test_rows_that_defeat_the_cells_draw_a_warning(approximate, caplog, monkeypa
     monkeypatch.setitem(nearest.EFFORT, "low", replace(nearest.EFFORT["low"], most_pairs=1_000))
     rows = np.random.default_rng(0).normal(size=(6_500, 120))
     tree, distances = rsdask.cluster(rows[:5_000]), cdist(rows[5_000:], rows[:5_000])
-    _, found = tree.assign(rows[5_000:], 1, return_distance=True, effort="low")
+    _, found = tree.assign(rows[5_000:], level=1, return_distance=True, effort="low")
     said = float(caplog.text.split("about ")[1].split("%")[0]) / 100
     assert said == pytest.approx(np.isclose(found, distances.min(axis=1)).mean(), abs=0.04)
     check(tree, rows[5_000:], distances, effort="low", search="exact")
@@ -125,11 +125,11 @@ def test_new_rows_of_a_matrix_are_distances_to_the_stored_ones():
     check(tree, distances, distances)
     check(tree, pd.DataFrame(distances, columns=names).iloc[:, ::-1], distances)
     near = distances < np.median(distances.min(axis=1))
-    expected = np.where(near.any(axis=1), tree.assign(distances, 1), -1)
-    assert np.array_equal(tree.assign(sparse.csr_array(distances * near), 1), expected)
+    expected = np.where(near.any(axis=1), tree.assign(distances, level=1), -1)
+    assert np.array_equal(tree.assign(sparse.csr_array(distances * near), level=1), expected)
     for wrong, message in [(rows, "3 columns"), (-distances, "not similarities")]:
         with pytest.raises(rsdask.InputError, match=message):
-            tree.assign(wrong, 1)
+            tree.assign(wrong, level=1)
 
 
 def test_a_reopened_store_asks_for_its_function(tmp_path):
@@ -141,7 +141,7 @@ def test_a_reopened_store_asks_for_its_function(tmp_path):
     check(rsdask.cluster(rows[:30], tmp_path / "store", metric=metric), rows[30:], distances)
     check(rsdask.open(tmp_path / "store"), rows[30:], distances, metric=metric)
     with pytest.raises(rsdask.InputError, match="metric=function"):
-        rsdask.open(tmp_path / "store").assign(rows, 1)
+        rsdask.open(tmp_path / "store").assign(rows, level=1)
 
 
 @pytest.mark.parametrize(
@@ -160,14 +160,14 @@ def test_a_reopened_store_asks_for_its_function(tmp_path):
 )
 def test_rows_that_do_not_fit_are_refused(new, options, message):
     with pytest.raises(rsdask.InputError, match=message):
-        rsdask.cluster(blobs(20)[0], metric="cosine").assign(new, 1, **options)
+        rsdask.cluster(blobs(20)[0], metric="cosine").assign(new, level=1, **options)
 
 
 def test_a_row_too_far_to_measure_belongs_to_no_cluster():
-    labels, distances = rsdask.cluster(blobs(20)[0]).assign([[1e300, 0, 0], [0, 0, 0]], 1, return_distance=True)
+    labels, distances = rsdask.cluster(blobs(20)[0]).assign([[1e300, 0, 0], [0, 0, 0]], level=1, return_distance=True)
     assert (labels[0], distances[0]) == (-1, np.inf) and labels[1] >= 0
 
 
 def test_a_network_has_no_new_rows():
     with pytest.raises(rsdask.InputError, match="cluster it again"):
-        rsdask.cluster(sparse.csr_array(1 - np.eye(4)), network=True).assign(np.ones((1, 4)), 1)
+        rsdask.cluster(sparse.csr_array(1 - np.eye(4)), network=True).assign(np.ones((1, 4)), level=1)

@@ -40,7 +40,7 @@ def test_every_cut_is_scipys_cut_of_the_linkage(tree):
         assert np.array_equal(tree.labels(n_clusters=count), expected)
         assert np.array_equal(tree.sizes(n_clusters=count), np.bincount(expected))
     for level, count in enumerate(tree.n_clusters, 1):
-        assert np.array_equal(tree.labels(level), tree.labels(n_clusters=count))
+        assert np.array_equal(tree.labels(level=level), tree.labels(n_clusters=count))
     assert np.array_equal(tree.labels(), tree.labels(n_clusters=tree.info()["suggested_clusters"]))
 
 
@@ -87,13 +87,13 @@ def test_dropped_rows_keep_their_place_in_any_batch(gapped, step, monkeypatch):
 
 def test_walking_agrees_with_the_labels(gapped):
     tree = gapped[0]
-    table = np.column_stack([tree.labels(at + 1) for at in range(len(tree.n_clusters))])
+    table = np.column_stack([tree.labels(level=at + 1) for at in range(len(tree.n_clusters))])
     assert [tree.path(row) for row in range(90)] == table.tolist()
     assert sorted(tree.leaf_order()) == np.flatnonzero(table[:, 0] >= 0).tolist()
     for at, count in enumerate(tree.n_clusters):
         for cluster in range(count):
             rows = np.flatnonzero(table[:, at] == cluster)
-            assert np.array_equal(tree.members(cluster, at + 1), rows)
+            assert np.array_equal(tree.members(cluster, level=at + 1), rows)
             assert np.array_equal(tree.children(cluster, at + 1), np.unique(table[rows, at - 1]) if at else rows)
             assert tree.parent(cluster, at + 1) == (table[rows[0], at + 1] if count > 1 else None)
     for refused in (lambda: tree.path(90), lambda: tree.parent(-1, 1), lambda: tree.members(3, n_clusters=3)):
@@ -106,9 +106,9 @@ def test_the_smallest_trees_answer_everything(n_rows, capsys):
     rows = np.arange(2.0 * n_rows).reshape(n_rows, 2)
     tree = rsdask.cluster(rows)
     assert tree.linkage().shape == (n_rows - 1, 4)
-    assert tree.leaf_order().tolist() == tree.members(0, 1).tolist() == list(range(n_rows))
-    assert tree.representatives(1).tolist() == [0]
-    assert tree.assign(rows + 0.1, 1).tolist() == [0] * n_rows
+    assert tree.leaf_order().tolist() == tree.members(0, level=1).tolist() == list(range(n_rows))
+    assert tree.representatives(level=1).tolist() == [0]
+    assert tree.assign(rows + 0.1, level=1).tolist() == [0] * n_rows
     assert tree.scores([7] * n_rows)[-1]["ari"] == 1
     tree.export(None, "newick")
     assert capsys.readouterr().out == ["0;\n", "(0:2.82842712475,1:2.82842712475);\n"][n_rows - 1]
@@ -118,9 +118,9 @@ def test_an_unfinished_store_gives_only_its_committed_levels(tmp_path, caplog):
     tree = rsdask.open(write_regular_store(tmp_path / "store", 100, n_levels=2))
     assert (tree.complete, tree.n_clusters, tree.info()["complete"]) == (False, [25, 7], False)
     assert "unfinished" in repr(tree)
-    assert np.array_equal(tree.labels(2), np.arange(100) // 16)
+    assert np.array_equal(tree.labels(level=2), np.arange(100) // 16)
     assert "unfinished" in caplog.text
-    for refused in (tree.labels, tree.linkage, lambda: tree.labels(3), lambda: tree.labels(n_clusters=6)):
+    for refused in (tree.labels, tree.linkage, lambda: tree.labels(level=3), lambda: tree.labels(n_clusters=6)):
         with pytest.raises(rsdask.InputError, match=r"unfinished.*rsdask run"):
             refused()
 
@@ -128,11 +128,11 @@ def test_an_unfinished_store_gives_only_its_committed_levels(tmp_path, caplog):
 def test_a_pickle_carries_a_tree_in_memory_and_refers_to_one_on_disk(tmp_path):
     rows = blobs(300, 20)[0]
     in_memory, on_disk = rsdask.cluster(rows), rsdask.cluster(rows, tmp_path / "store")
-    expected, pickles = in_memory.labels(2), [pickle.dumps(in_memory), pickle.dumps(on_disk)]
+    expected, pickles = in_memory.labels(level=2), [pickle.dumps(in_memory), pickle.dumps(on_disk)]
     del in_memory
     assert len(pickles[1]) < 5000 < rows.nbytes < len(pickles[0])
     for content in pickles:
-        assert np.array_equal(pickle.loads(content).assign(rows, 2), expected)
+        assert np.array_equal(pickle.loads(content).assign(rows, level=2), expected)
 
 
 @pytest.mark.parametrize("deleted", [False, True])
@@ -142,7 +142,7 @@ def test_another_tree_at_the_same_path_is_noticed(tmp_path, deleted):
         shutil.rmtree(tmp_path / "store")
     rsdask.cluster(blobs(50, seed=1)[0], tmp_path / "store", overwrite=True)
     with pytest.raises(rsdask.RsdaskError, match="Open it again"):
-        tree.labels(1)
+        tree.labels(level=1)
 
 
 def answers(store):

@@ -67,10 +67,16 @@ def test_ids_come_back_exactly(tree, tmp_path):
     assert tree.ids([20, 0, 8, 0]).tolist() == [IDS[20], "007", "twin", "007"]
     assert tree.ids([]).tolist() == []
     tree.export(tmp_path / "labels.parquet", level=1)
-    assert pq.read_table(tmp_path / "labels.parquet").to_pydict() == {"id": IDS, "cluster": tree.labels(1).tolist()}
+    assert pq.read_table(tmp_path / "labels.parquet").to_pydict() == {
+        "id": IDS,
+        "cluster": tree.labels(level=1).tolist(),
+    }
     for name, delimiter in (("labels.csv", ","), ("labels.TSV", "\t")):
         tree.export(tmp_path / name, level=1, exact_ids=True)
-        assert read_csv(tmp_path / name, delimiter=delimiter) == {"id": IDS, "cluster": list(map(str, tree.labels(1)))}
+        assert read_csv(tmp_path / name, delimiter=delimiter) == {
+            "id": IDS,
+            "cluster": list(map(str, tree.labels(level=1))),
+        }
     for rows in ([-1], [len(IDS)], [0.5], [True]):
         with pytest.raises(rsdask.InputError):
             tree.ids(rows)
@@ -96,7 +102,7 @@ def test_a_stream_that_takes_only_text_gets_the_same(tree, monkeypatch, tmp_path
 
 
 def test_all_levels_are_one_table(tree, tmp_path):
-    expected = {f"level_{at + 1}": tree.labels(at + 1).tolist() for at in range(len(tree.n_clusters))}
+    expected = {f"level_{at + 1}": tree.labels(level=at + 1).tolist() for at in range(len(tree.n_clusters))}
     tree.export(tmp_path / "levels.parquet", "levels")
     tree.export(tmp_path / "levels.npy", "levels")
     assert pq.read_table(tmp_path / "levels.parquet").to_pydict() == {"id": IDS, **expected}
@@ -109,7 +115,7 @@ def test_the_cluster_table_loses_no_digit(tree, tmp_path):
     tree.export(tmp_path / "clusters.csv", "clusters", 1)
     assert pq.read_table(tmp_path / "clusters.parquet").equals(table)
     assert list(map(float, read_csv(tmp_path / "clusters.csv")["spread"])) == table["spread"].to_pylist()
-    assert table["representative_id"].to_pylist() == [IDS[row] for row in tree.representatives(1)]
+    assert table["representative_id"].to_pylist() == [IDS[row] for row in tree.representatives(level=1)]
 
 
 def newick_clades(text):
@@ -155,7 +161,9 @@ def test_json_nests_the_levels(tree, tmp_path, n_clusters):
     leaves = []
 
     def rows_under(node):
-        rows = tree.members(node["cluster"], node["level"], None if node["level"] else n_clusters).tolist()
+        rows = tree.members(
+            node["cluster"], level=node["level"], n_clusters=None if node["level"] else n_clusters
+        ).tolist()
         assert node["size"] == len(rows)
         if "children" in node:
             assert sorted(row for child in node["children"] for row in rows_under(child)) == rows

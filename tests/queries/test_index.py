@@ -70,11 +70,13 @@ def test_the_scan_keeps_the_nearest_row_and_few_others(scale, n_features):
 def test_the_recorded_recall_is_that_of_new_rows(rows, indexed):
     tree, least = rsdask.open(indexed), cdist(rows[N_STORED:], rows[:N_STORED]).min(axis=1)
     for effort, setting in tree.info()["index"]["efforts"].items():
-        distances = tree.assign(rows[N_STORED:], 1, return_distance=True, effort=effort)[1]
+        distances = tree.assign(rows[N_STORED:], level=1, return_distance=True, effort=effort)[1]
         recall = np.isclose(distances, least, rtol=1e-9).mean()
         assert recall == pytest.approx(setting["recall"], abs=0.02)
         assert recall >= (0.8 if effort == "low" else 0.98)
-    assert tree.assign(rows[N_STORED:], 1, return_distance=True, search="exact")[1] == pytest.approx(least, rel=1e-9)
+    assert tree.assign(rows[N_STORED:], level=1, return_distance=True, search="exact")[1] == pytest.approx(
+        least, rel=1e-9
+    )
 
 
 def test_every_stored_row_finds_its_first_copy_under_any_cut(rows, indexed):
@@ -88,7 +90,7 @@ def test_every_stored_row_finds_its_first_copy_under_any_cut(rows, indexed):
 def test_a_new_row_reads_little_of_the_store(rows, indexed):
     def bytes_read(**options):
         tree, meter = rsdask.open(indexed), Meter()
-        tree.assign(rows[-1:], 3, **options)
+        tree.assign(rows[-1:], level=3, **options)
         return meter.take().bytes["store_local_read"]
 
     assert 10 * bytes_read() < rows[:N_STORED].nbytes < bytes_read(search="exact")
@@ -121,7 +123,7 @@ def test_odd_rows_can_be_indexed(stored):
 
 
 def test_a_row_too_far_to_measure_belongs_to_no_cluster(indexed):
-    labels, distances = rsdask.open(indexed).assign(np.full((1, 20), 1e300), 1, return_distance=True)
+    labels, distances = rsdask.open(indexed).assign(np.full((1, 20), 1e300), level=1, return_distance=True)
     assert (labels[0], distances[0]) == (-1, np.inf)
 
 
@@ -141,7 +143,7 @@ def test_with_an_index_new_rows_need_no_input(rows, tmp_path, monkeypatch):
     tree = rsdask.cluster(tmp_path / "rows.npy", tmp_path / "tree")
     tree.index()
     (tmp_path / "rows.npy").unlink()
-    assert np.array_equal(tree.assign(rows[:300], 1), tree.labels(1))
+    assert np.array_equal(tree.assign(rows[:300], level=1), tree.labels(level=1))
 
 
 @pytest.mark.parametrize("stage", ["route", "cells", "pages"])
@@ -173,8 +175,8 @@ def test_damage_is_met_named_and_repaired(rows, indexed, tmp_path, capsys, name)
         path.write_bytes(content.tobytes())
     tree = rsdask.open(store)
     with pytest.raises(rsdask.StoreDamagedError, match="rsdask index"):
-        tree.assign(rows[:5], 1)
-    assert np.array_equal(tree.assign(rows[:5], 1, search="exact"), tree.labels(1)[:5])
+        tree.assign(rows[:5], level=1)
+    assert np.array_equal(tree.assign(rows[:5], level=1, search="exact"), tree.labels(level=1)[:5])
     assert main(["verify", str(store)]) == 1 and "rsdask index" in capsys.readouterr().err
     if name.startswith(("zarr", "codes")):
         assert main(["index", str(store)]) == main(["verify", str(store)]) == 0
@@ -185,7 +187,7 @@ def test_a_damaged_level_is_met_through_its_pages(rows, indexed, tmp_path):
     parent = shutil.copytree(indexed, tmp_path / "tree") / "run-1" / "levels" / "1" / "parent"
     shutil.copy(parent / "c.1", parent / "c.0")
     with pytest.raises(rsdask.StoreDamagedError, match="rsdask run"):
-        rsdask.open(tmp_path / "tree").assign(rows[:5], 1)
+        rsdask.open(tmp_path / "tree").assign(rows[:5], level=1)
 
 
 def test_a_sound_index_is_kept_and_shown(indexed, capsys):

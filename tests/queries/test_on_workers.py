@@ -104,16 +104,16 @@ def test_no_vector_passes_through_the_coordinator(client, tmp_path, monkeypatch)
     rows = blobs(2000, 400)[0]
     np.save(tmp_path / "new.npy", rows[1000:])
     tree = rsdask.cluster(rows[:1000], tmp_path / "tree")
-    expected = tree.assign(rows[1000:], 2)
+    expected = tree.assign(rows[1000:], level=2)
     meter = Meter()
-    assert np.array_equal(tree.assign(tmp_path / "new.npy", 2, client=client), expected)
+    assert np.array_equal(tree.assign(tmp_path / "new.npy", level=2, client=client), expected)
     tree.cluster_table(n_clusters=2, client=client)
     tree.index(client=client)
     assert sum(meter.take().bytes.values()) < rows[1000:].nbytes / 10
     rows[1007, 3] = np.nan
     np.save(tmp_path / "new.npy", rows[1000:])
     with pytest.raises(rsdask.InputError, match="row 7 "):
-        tree.assign(tmp_path / "new.npy", 2, client=client)
+        tree.assign(tmp_path / "new.npy", level=2, client=client)
 
 
 def test_a_row_that_cannot_be_measured_is_named_across_files(client, tmp_path):
@@ -123,7 +123,7 @@ def test_a_row_that_cannot_be_measured_is_named_across_files(client, tmp_path):
     for at, some in enumerate(np.split(rows, 3)):
         np.savetxt(tmp_path / f"new{at}.csv", some, delimiter=",")
     with pytest.raises(rsdask.InputError, match=r"Row 777 .* all zeros"):
-        tree.assign(f"{tmp_path}/new*.csv", 1, client=client)
+        tree.assign(f"{tmp_path}/new*.csv", level=1, client=client)
 
 
 @pytest.mark.parametrize("metric", ["cosine", "precomputed"])
@@ -133,8 +133,8 @@ def test_other_kinds_of_data_run_on_workers_too(client, tmp_path, metric):
         cdist(some, rows[:60]) if metric == "precomputed" else sparse.csr_array(some) for some in np.split(rows, [60])
     )
     tree = rsdask.cluster(old, tmp_path / "tree", metric=metric)
-    assert np.array_equal(tree.assign(new, 1, client=client), tree.assign(new, 1))
-    assert tree.cluster_table(1, client=client).equals(tree.cluster_table(1))
+    assert np.array_equal(tree.assign(new, level=1, client=client), tree.assign(new, level=1))
+    assert tree.cluster_table(level=1, client=client).equals(tree.cluster_table(level=1))
 
 
 def test_workers_meet_a_chunk_in_the_wrong_place(client, tmp_path, monkeypatch):
@@ -142,7 +142,7 @@ def test_workers_meet_a_chunk_in_the_wrong_place(client, tmp_path, monkeypatch):
     tree, parent = rsdask.cluster(blobs(300)[0], tmp_path / "tree"), tmp_path / "tree/run-1/levels/1/parent"
     (parent / "c.0").write_bytes((parent / "c.2").read_bytes())
     with pytest.raises(rsdask.StoreDamagedError, match="another place"):
-        tree.labels(2, client=client)
+        tree.labels(level=2, client=client)
 
 
 def test_a_query_of_several_steps_connects_to_its_cluster_once(tree, frame, client, tmp_path, monkeypatch):
@@ -158,7 +158,7 @@ def test_a_query_of_several_steps_connects_to_its_cluster_once(tree, frame, clie
 
 def test_a_tree_in_memory_is_queried_in_this_process(client):
     tree = rsdask.cluster(blobs(50)[0])
-    assert np.array_equal(tree.labels(1, client=client), tree.labels(1))
+    assert np.array_equal(tree.labels(level=1, client=client), tree.labels(level=1))
 
 
 def test_a_job_indexes_and_updates_on_its_cluster(client, tmp_path):

@@ -26,7 +26,7 @@ def test_zarr_reads_every_array_and_gives_the_labels(stored):
     assert all(node[:].shape == node.shape for _, node in root.members(max_depth=None) if isinstance(node, zarr.Array))
     run = root["run-1"]
     assert run.attrs["rsdask"]["n_clusters"] == tree.n_clusters
-    assert np.array_equal(run["levels/2/parent"][:][run["levels/1/parent"][:]], tree.labels(2))
+    assert np.array_equal(run["levels/2/parent"][:][run["levels/1/parent"][:]], tree.labels(level=2))
     assert np.array_equal(run["input/vectors"][:], rows)
     assert [
         text.tobytes().decode() for text in np.split(run["input/id_text"][:], run["input/id_ends"][:-1])
@@ -38,7 +38,7 @@ def test_xarray_opens_a_level_and_the_whole_store(stored):
     tree, rows, path = stored
     level = xarray.open_zarr(path, group="run-1/levels/1", consolidated=False)
     assert level["parent"].dims == ("node",) and level["parent"].dtype.kind == "i"
-    assert np.array_equal(level["parent"], tree.labels(1))
+    assert np.array_equal(level["parent"], tree.labels(level=1))
     whole = xarray.open_datatree(path, engine="zarr", consolidated=False)
     assert len(whole["run-1/levels"].children) == len(tree.n_clusters)
     assert np.array_equal(whole["run-1/input"]["vectors"], rows)

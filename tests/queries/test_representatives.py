@@ -149,8 +149,11 @@ def test_without_its_input_a_tree_still_has_sizes_and_members_to_show(tmp_path, 
         assert labels[table["representative"]].tolist() == list(range(count))
         assert table["size"] == np.bincount(labels).tolist()
         assert table["spread"] == [None] * count
-    root = tree.representatives(len(tree.n_clusters))[0]
-    assert tree.sizes(len(tree.n_clusters) - 1)[tree.path(root)[-2]] == tree.sizes(len(tree.n_clusters) - 1).max()
+    root = tree.representatives(level=len(tree.n_clusters))[0]
+    assert (
+        tree.sizes(level=len(tree.n_clusters) - 1)[tree.path(root)[-2]]
+        == tree.sizes(level=len(tree.n_clusters) - 1).max()
+    )
     assert cure in caplog.text and "from the tree alone" in caplog.text
     with pytest.raises(rsdask.InputError, match=cure):
-        tree.assign(rows, 1)
+        tree.assign(rows, level=1)

@@ -43,7 +43,7 @@ def tree(frame):
 
 def test_every_level_and_the_suggested_cut_are_scored_on_the_rows_with_a_label(frame, tree):
     known = frame["kind"].mask(frame.index % 7 == 0)
-    counted = known.notna() & (tree.labels(1) >= 0)
+    counted = known.notna() & (tree.labels(level=1) >= 0)
     scores = tree.scores(known)
     assert [one["n_clusters"] for one in scores] == sorted({*tree.n_clusters, tree.suggested_clusters}, reverse=True)
     assert [one["n_clusters"] for one in scores if one["suggested"]] == [tree.suggested_clusters]

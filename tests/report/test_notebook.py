@@ -6,7 +6,9 @@ import re
 import anndata
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from IPython.core.interactiveshell import InteractiveShell
 from matplotlib.figure import Figure
 from sklearn.datasets import make_blobs
 
@@ -20,6 +22,71 @@ KINDS = np.array(["ant", "<b>bee</b>", "$cat_{$"])[BLOB]
 @pytest.fixture(scope="module")
 def tree():
     return rsdask.cluster(X)
+
+
+def test_our_tables_show_as_tables_and_other_arrow_tables_as_before(tree, monkeypatch, tmp_path):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    shell = InteractiveShell.instance()
+    try:
+        clusters = tree.cluster_table(n_clusters=3, describe="kind", table={"kind": KINDS})
+        tables = [clusters, tree.dedupe(0.01), tree.sample(7), pa.table({"a": [1]})]
+        shown = [shell.display_formatter.format(table)[0].get("text/html") for table in tables]
+    finally:
+        InteractiveShell.clear_instance()
+    assert [html and html.count("<tr>") for html in shown] == [4, 22, 8, None]
+    assert "<th>size</th>" in shown[0] and "<td>&lt;b&gt;bee&lt;/b&gt;</td>" in shown[0] and "90 rows" in shown[1]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(90),
+        pd.Index(np.arange(90)[::-1] * 3),
+        pd.Index([f"{at:03}" for at in range(90)], name="id"),
+        pd.date_range("2020-01-01", periods=90, tz="Europe/Paris", name="day"),
+        pd.MultiIndex.from_product([["a", "b", "c"], range(30)], names=["site", "visit"]),
+    ],
+    ids=["plain", "shuffled", "named id", "dates", "two levels"],
+)
+def test_tables_of_rows_join_by_the_frame_s_own_index(index):
+    frame = pd.DataFrame(np.vstack([X[:89], X[:1]]), index, list("xyz"))
+    tree = rsdask.cluster(frame[["x", "y", "z"]])
+    duplicates = tree.dedupe(1e-6)
+    assert frame.join(duplicates.to_pandas())["keep"].tolist() == [True] * 89 + [False]
+    assert duplicates.filter(duplicates["keep"]).to_pandas().index.equals(index[:89])
+    drawn = tree.sample(9, n_clusters=3).to_pandas().join(frame)
+    assert drawn["x"].tolist() == frame["x"].iloc[drawn["row"]].tolist()
+    assert drawn["cluster"].tolist() == tree.labels(n_clusters=3)[drawn["row"]].tolist()
+    assert len(drawn.merge(duplicates.to_pandas(), on="id")) == 9
+    for table in (
+        tree.split(0.2, among=duplicates),
+        tree.dedupe(1e-6, with_input=True, table=frame),
+        tree.nearest(frame[:89]),
+    ):
+        assert table.to_pandas().index.equals(index[:89])
+
+
+def test_the_index_is_never_taken_for_the_ids():
+    frame = pd.DataFrame(np.vstack([X[:89], X[:1]]), columns=list("xyz")).assign(key=np.arange(90)[::-1])
+    tree = rsdask.cluster(frame, id_column="key")
+    assert sorted(tree.sample(89, among=tree.dedupe(1e-6))["row"].to_pylist()) == list(range(89))
+
+
+def test_a_bare_number_is_refused_with_both_spellings(tree, tmp_path):
+    for call in (
+        lambda: tree.labels(2),
+        lambda: tree.sizes(2),
+        lambda: tree.representatives(2),
+        lambda: tree.cluster_table(None, 2),
+        lambda: tree.assign(X, 2),
+        lambda: tree.members(0, 2),
+        lambda: tree.sample(10, 2),
+        lambda: tree.split(0.1, 2),
+        lambda: tree.nearest(X, 2),
+        lambda: rsdask.write_report(tree, tmp_path / "report.html", 2),
+    ):
+        with pytest.raises(rsdask.InputError, match=r"n_clusters=2 for that many clusters, or level=2"):
+            call()
 
 
 @pytest.mark.parametrize("keyword", ["n_clusters", "k", "clusters", "num_clusters", "level", "min_size"])

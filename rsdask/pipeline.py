@@ -17,7 +17,7 @@ from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import nodes_stage
-from rsdask.spaces.space import Space
+from rsdask.spaces.space import LevelledSpace, SearchedSpace, Space
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, RunRecord
 from rsdask.store.run import level_part
@@ -35,7 +35,7 @@ class Pipeline:
 
     def demand(self, record: InputRecord | None = None) -> Demand:
         demand, linkage = self.space.demand(record), _LINKAGES.get(self.space.options.linkage)
-        if linkage is None or self.space.has_own_levels:
+        if linkage is None or isinstance(self.space, LevelledSpace):
             return demand
         least = linkage.least_task_bytes(*self.space.shape(record))
         held = demand.coordinator_bytes
@@ -47,7 +47,7 @@ class Pipeline:
         """The space's own entries, with the cost of its stages and of the linkage's."""
         plan, options = self.space.plan(budget), self.space.options
         cost = plan.pop("cost")
-        if options.linkage == "graph" and not self.space.has_own_levels:
+        if options.linkage == "graph" and isinstance(self.space, SearchedSpace):
             plan["store_bytes"] += graph.kept_bytes(options, plan["n_rows"])
             cost += graph.cost(options, budget.task_bytes, *self.space.shape())
         plan["task_peak_bytes"], plan["scratch_bytes"] = int(cost.task), int(cost.scratch)
@@ -59,8 +59,9 @@ class Pipeline:
     def build(self, session: Session) -> RunRecord:
         """Commit the missing levels. Returns further entries for the run's record."""
         space = self.space.on(session.run, session)
-        if space.has_own_levels:
+        if isinstance(space, LevelledSpace):
             return space.commit_levels()
+        assert isinstance(space, SearchedSpace)
         if space.options.linkage == "graph":
             suggestions = graph.commit_levels(space)
         else:
@@ -69,7 +70,7 @@ class Pipeline:
         return _count_oddities(space) | suggestion_record(*suggestions)
 
 
-def _climb(space: Space) -> None:
+def _climb(space: SearchedSpace) -> None:
     """The paper's method: level after level, until one cluster is left."""
     number = space.run.n_levels()
     n_clusters = space.run.level_record(number)["n_clusters"] if number else None
@@ -83,7 +84,7 @@ def _climb(space: Space) -> None:
         n_clusters = commit_nearest(space, number)
 
 
-def _count_oddities(space: Space) -> RunRecord:
+def _count_oddities(space: SearchedSpace) -> RunRecord:
     """Count the negative squares and the parts that are infinitely far apart, and say so."""
     if space.is_euclidean:
         return {}

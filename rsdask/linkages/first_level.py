@@ -15,7 +15,7 @@ from rsdask.linkages.weights import RowGraph
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox
-from rsdask.spaces.space import Space
+from rsdask.spaces.space import SearchedSpace
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.records import LevelRecord
 from rsdask.store.run import Run, level_part
@@ -27,7 +27,7 @@ SIZE_POWER = 0.7
 _NUDGE = 2.0**-30
 
 
-def find_leaves(space: Space, rows: RowGraph, graph: NeighbourGraph, work: str) -> dict[str, Any]:
+def find_leaves(space: SearchedSpace, rows: RowGraph, graph: NeighbourGraph, work: str) -> dict[str, Any]:
     """Each row's tree, numbered by the keys of its rows, so that later ties do not go by the order of the rows."""
     links = graph.link, graph.squared
     if rows.has_ties:

@@ -25,7 +25,7 @@ from rsdask.neighbours.sizing import EDGE_BYTES, USUAL_NEIGHBOURS, neighbour_cou
 from rsdask.options import Options
 from rsdask.runtime.costs import Cost
 from rsdask.search.kdtree import TREE_FEATURES
-from rsdask.spaces.space import Space
+from rsdask.spaces.space import SearchedSpace
 from rsdask.store.run import NEIGHBOURS
 
 # What the coordinator needs beyond the forest: the suggested cut weighs every merge.
@@ -34,7 +34,7 @@ COORDINATOR_ROW_BYTES = 24
 _REFINING_BYTES = 64
 
 
-def commit_levels(space: Space) -> Suggestions:
+def commit_levels(space: SearchedSpace) -> Suggestions:
     """Commit the missing levels. Resumable."""
     tree = saved_once(space.session, tree_stage(space), _search_and_link, space)
     if len((merges := tree.merges()).heights):
@@ -42,7 +42,7 @@ def commit_levels(space: Space) -> Suggestions:
     return Suggestions(**tree.notes)
 
 
-def _search_and_link(space: Space, work: str) -> dict[str, Any]:
+def _search_and_link(space: SearchedSpace, work: str) -> dict[str, Any]:
     n_distinct = space.run.input_record()["n_rows"] - space.copies().n_copies
     graph = space.neighbours(1, neighbour_count(n_distinct, space.options))
     if not (space.options.discard_graph or space.run.has_part(NEIGHBOURS)):
@@ -51,7 +51,7 @@ def _search_and_link(space: Space, work: str) -> dict[str, Any]:
     return merges._asdict() | suggestions._asdict()
 
 
-def link_rows(space: Space, stage: str, graph: NeighbourGraph) -> tuple[Merges, Suggestions]:
+def link_rows(space: SearchedSpace, stage: str, graph: NeighbourGraph) -> tuple[Merges, Suggestions]:
     """Commit level 1, unless the run has one, and find all merges among its clusters. Resumable."""
     session, is_exact = space.session, "recall_rows" not in graph.record
     source = Source(partial(_distances, graph), graph.n_shards, graph.radius, graph.home, space.copies().counts)
@@ -75,7 +75,7 @@ def _distances(graph: NeighbourGraph, number: int) -> tuple[np.ndarray, np.ndarr
     return ids, neighbours, np.sqrt(squared.clip(0), dtype=np.float64)
 
 
-def _keep(space: Space, stage: str, graph: NeighbourGraph) -> None:
+def _keep(space: SearchedSpace, stage: str, graph: NeighbourGraph) -> None:
     copies = space.copies()
     kept = KeptGraph(space.run.part(NEIGHBOURS), graph.n_rows, graph.k, graph.n_shards, copies.counts is not None)
     space.session.map(
@@ -88,7 +88,7 @@ def _keep_shard(kept: KeptGraph, graph: NeighbourGraph, number: int, unit: float
     kept.save_shard(number, graph.shard(number), unit)
 
 
-def _draft(space: Space, rows: RowGraph, leaves: Saved, k: int, is_exact: bool, work: str) -> dict[str, Any]:
+def _draft(space: SearchedSpace, rows: RowGraph, leaves: Saved, k: int, is_exact: bool, work: str) -> dict[str, Any]:
     """The merges inside the suggested clusters, each leaf's cluster, and the sums over each cluster."""
     session, by_row, n_leaves = space.session, leaves.array("leaf"), leaves.notes["n_leaves"]
     pieces = cluster_graph(session, f"{work}/graph-0", rows, by_row, n_leaves)
@@ -104,7 +104,7 @@ def _draft(space: Space, rows: RowGraph, leaves: Saved, k: int, is_exact: bool, 
 
 
 def _assemble(
-    space: Space, stage: str, rows: RowGraph, draft: Saved, hosts: np.ndarray, k: int, is_exact: bool
+    space: SearchedSpace, stage: str, rows: RowGraph, draft: Saved, hosts: np.ndarray, k: int, is_exact: bool
 ) -> tuple[Merges, Suggestions]:
     """hosts : the leaf whose place each cluster of level 1 takes. A height is log(1 + cost / the graph's volume)."""
     clusters = draft["cluster"][hosts]

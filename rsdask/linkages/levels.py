@@ -13,7 +13,7 @@ from rsdask.core.merges import levels_from_merges
 from rsdask.neighbours.copies import Copies
 from rsdask.runtime.executors import release_memory
 from rsdask.runtime.session import Session
-from rsdask.spaces.space import Space
+from rsdask.spaces.space import SearchedSpace
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import LevelRecord
@@ -25,20 +25,22 @@ Links = tuple[Array, Array]
 LevelPieces = Iterator[dict[str, np.ndarray]]
 
 
-def commit_nearest(space: Space, number: int) -> int:
+def commit_nearest(space: SearchedSpace, number: int) -> int:
     """One level of RS. Returns its number of clusters."""
     neighbours = space.neighbours(number, 1)
     return commit_links(space, number, (neighbours.link, neighbours.squared), neighbours.record)
 
 
-def commit_links(space: Space, number: int, links: Links, search: LevelRecord) -> int:
+def commit_links(space: SearchedSpace, number: int, links: Links, search: LevelRecord) -> int:
     def commit(pieces: LevelPieces, record: LevelRecord) -> int:
         return space.run.commit_pieces(number, len(links[0]), pieces, search | record)
 
     return grow_forest(space, number, links, commit)
 
 
-def grow_forest(space: Space, number: int, links: Links, keep: Callable[[LevelPieces, LevelRecord], Kept]) -> Kept:
+def grow_forest(
+    space: SearchedSpace, number: int, links: Links, keep: Callable[[LevelPieces, LevelRecord], Kept]
+) -> Kept:
     """Link and prune the nodes of a level, and hand its arrays and record to `keep`."""
     session, options, n_nodes = space.session, space.options, len(links[0])
     copies = space.copies() if number == 1 else Copies()
@@ -115,7 +117,7 @@ def merges_once(session: Session, stage: str, find: Callable[..., Merges], *argu
     return saved_once(session, stage, lambda work: find(*arguments, work)._asdict()).merges()
 
 
-def tree_stage(space: Space) -> str:
+def tree_stage(space: SearchedSpace) -> str:
     """Where all the merges above level 1 are kept. If they are lost, another release may find others."""
     if not space.session.is_done(stage := "2/tree") and space.run.n_levels() > 1:
         space.run.discard_levels_above(1)

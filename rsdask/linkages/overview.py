@@ -18,7 +18,7 @@ from rsdask.linkages.merging import connected_merges
 from rsdask.linkages.weights import RowGraph, cluster_graph
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.spaces.clusters import cluster_sizes
-from rsdask.spaces.space import Centroids, Space
+from rsdask.spaces.space import Centroids, SearchedSpace
 from rsdask.store.arrays import Array
 from rsdask.store.run import level_part
 
@@ -33,7 +33,7 @@ _PARTS_GAP, _PARTS_SPAN = 2.0, 0.25
 
 
 def relate(
-    space: Space, stage: str, rows: RowGraph, groups: np.ndarray, sums: Leaves, k: int, is_exact: bool
+    space: SearchedSpace, stage: str, rows: RowGraph, groups: np.ndarray, sums: Leaves, k: int, is_exact: bool
 ) -> tuple[Merges, Merges]:
     """Among the groups of the clusters of level 1: where groups of near copies belong, and all other merges."""
     session, n_groups = space.session, len(sums.sizes)
@@ -105,7 +105,9 @@ def _pulls(nearest: NeighbourGraph, sums: Leaves) -> Iterator[Merges]:
         yield Merges(np.broadcast_to(ids, others.shape), others, weights).only((weights > 0) & (others >= 0))
 
 
-def _join_parts(space: Space, stage: str, merges: Merges, centroids: Centroids | None, sizes: np.ndarray) -> Merges:
+def _join_parts(
+    space: SearchedSpace, stage: str, merges: Merges, centroids: Centroids | None, sizes: np.ndarray
+) -> Merges:
     """What no edge connects joins last: by Ward's cost or, without centroids, at an infinite height."""
     parts = cut(len(sizes), merges, 1)
     if len(members := first_members(parts)) == 1:

@@ -7,7 +7,7 @@ from rsdask.core.ward import ward_merges
 from rsdask.linkages.levels import commit_merges, commit_nearest, merges_once, tree_stage
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import cheapest_listed, cluster_sizes
-from rsdask.spaces.space import Centroids, Space
+from rsdask.spaces.space import Centroids, SearchedSpace
 
 # One task merges this many clusters exactly. It is fixed, so that the memory allowed cannot change the tree.
 EXACT_NODES = 3000
@@ -21,7 +21,7 @@ def least_task_bytes(n_rows: int, n_features: int) -> int:
     return 8 * n_exact * (n_exact + 3 * n_features)
 
 
-def commit_levels(space: Space) -> None:
+def commit_levels(space: SearchedSpace) -> None:
     """Level 1 as in the paper; above it, all the merges among its clusters."""
     if space.run.n_levels() == 0:
         commit_nearest(space, 1)
@@ -29,7 +29,7 @@ def commit_levels(space: Space) -> None:
         commit_merges(space.session, merges_once(space.session, tree_stage(space), _all_merges, space))
 
 
-def _all_merges(space: Space, stage: str) -> Merges:
+def _all_merges(space: SearchedSpace, stage: str) -> Merges:
     """At heights on SciPy's scale."""
     space.session.scratch("1/graph").remove()
     n_clusters = space.run.level_record(1)["n_clusters"]

@@ -59,8 +59,8 @@ def cell_count(n_rows: float, effort: Effort) -> int:
 
 
 def plan_cells(
-    sample: np.ndarray,
-    known: np.ndarray,
+    points: np.ndarray,
+    known_shape: tuple[int, ...],
     n_cells: int,
     n_rows: int,
     misses: float,
@@ -70,10 +70,11 @@ def plan_cells(
 ) -> CellPlan:
     """Fit cells to a sample of the `n_rows`, and learn the fan-out that loses `misses` or compares `most_share`.
 
-    known : shape (n_known, 2 or 3, d). The points of a row, its nearest neighbour and perhaps a further one.
+    points : the sample, and then for each known row itself, its nearest neighbour and perhaps a further one.
+    known_shape : the number of those rows, and 2 or 3.
     """
-    points, fitting = np.concatenate([sample, known.reshape(-1, known.shape[2])]), rng.permutation(len(sample))
-    pairs = np.arange(len(sample), len(points)).reshape(known.shape[:2])
+    n_sampled = len(points) - math.prod(known_shape)
+    fitting, pairs = rng.permutation(n_sampled), np.arange(n_sampled, len(points)).reshape(known_shape)
     template = choose_geometry(points, pairs, n_rows, n_cells, rng, threads)
     while True:
         router = fit_router(

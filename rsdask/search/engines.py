@@ -147,10 +147,11 @@ def _calibrate(
     # They must seem as hard as any other row.
     shortlists.keys[sample] = np.inf
     n_cells = cell_count(weight**2 / n_rows, effort)
-    fitting = np.sort(rng.choice(n_rows, min(n_rows, SAMPLE_ROWS_PER_CELL * n_cells), replace=False))
-    known, most_share = block.take(pairs.ravel()).reshape(*pairs.shape, -1), 2 * effort.most_pairs / n_rows
-    misses = max(effort.misses - request.lost, effort.misses / 2)
-    plan = plan_cells(block.take(fitting), known, n_cells, n_rows, misses, most_share, rng, request.threads)
+    # As floats, the sample takes no more than a tenth of the task.
+    n_sampled = min(n_rows, SAMPLE_ROWS_PER_CELL * n_cells, max(n_cells, request.task_bytes // 40 // block.shape[1]))
+    points = block.take(np.append(np.sort(rng.choice(n_rows, n_sampled, replace=False)), pairs))
+    misses, most_share = max(effort.misses - request.lost, effort.misses / 2), 2 * effort.most_pairs / n_rows
+    plan = plan_cells(points, pairs.shape, n_cells, n_rows, misses, most_share, rng, request.threads)
     return plan, pairs
 
 

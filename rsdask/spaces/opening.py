@@ -9,6 +9,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Source
 from rsdask.options import COORDINATE_METRICS, Options, Resources
+from rsdask.spaces.querying import Queries
 from rsdask.spaces.space import Space
 from rsdask.store.run import Run
 
@@ -23,7 +24,7 @@ _SPACES = {
 }
 
 
-def _space_class(kind: str, options: Options) -> type[Space]:
+def _space_class(kind: str, options: Options) -> type[Queries]:
     folder, name = _SPACES[kind]
     if kind == "sparse" and options.metric not in COORDINATE_METRICS:
         name = "SparseMetricSpace"
@@ -64,7 +65,7 @@ class AbsentFunction:
         )
 
 
-def space_of(run: Run, function: Callable[..., float] | None = None) -> Space:
+def space_of(run: Run, function: Callable[..., float] | None = None) -> Queries:
     """The space of a stored run. `function` is its metric, if that was a function."""
     record = run.input_record()
     known = {declared.name for declared in fields(Options)}

@@ -5,7 +5,7 @@ import logging
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,6 +18,7 @@ from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import Resources, format_size
 from rsdask.runtime.session import Session
 from rsdask.spaces.opening import space_of
+from rsdask.spaces.querying import DistanceQueries
 from rsdask.spaces.sphere import EARTH_RADIUS_KM
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
@@ -109,7 +110,7 @@ def chained_groups(tree: Tree, distance: float, resources: Resources) -> np.ndar
         _, first, places = np.unique(groups[crowded], return_index=True, return_inverse=True)
         if len(first) > 1:
             values, part = _take(tree, crowded, session.budget.spare_bytes), first[places]
-            join_close(tree.space(), values, np.arange(len(part)), part[:0], length, part)
+            join_close(tree.distance_space(), values, np.arange(len(part)), part[:0], length, part)
             unite(groups, crowded, crowded[part])
     return groups
 
@@ -128,7 +129,7 @@ def find_duplicates(tree: Tree, distance: float, request: Request, place: Folder
 
 
 def _as_stored(metric: str, distance: float) -> float:
-    """The inverse of `Space.in_metric_units`."""
+    """The inverse of `Queries.in_metric_units`."""
     if metric == "haversine":
         return 2 * EARTH_RADIUS_KM * math.sin(min(distance / EARTH_RADIUS_KM, math.pi) / 2)
     return math.sqrt(2 * distance) if metric == "cosine" else distance
@@ -136,7 +137,7 @@ def _as_stored(metric: str, distance: float) -> float:
 
 def _extent(tree: Tree) -> float:
     """How far a typical row is from the farthest of a sample. Unlike a mean, it holds up if most rows are copies."""
-    space = tree.space()
+    space = tree.distance_space()
     values = space.take(distinct(np.random.default_rng(0).integers(tree.n_rows, size=_EXTENT_ROWS)))
     lengths = space.between(values, values)
     return float(np.median(lengths.max(axis=1, initial=0, where=np.isfinite(lengths))))
@@ -213,7 +214,7 @@ def _keepers(tree: Tree, listed: _Listed, length: float, request: Request, spare
         part = np.arange(len(ranked))
         unite(part, a, b)
         members = np.flatnonzero(np.isin(part, part[crowded]))
-        space, values = tree.space(), _take(tree, ranked[members], spare_bytes)
+        space, values = tree.distance_space(), _take(tree, ranked[members], spare_bytes)
         part, is_crowded = np.searchsorted(members, part[members]), np.isin(members, crowded)
         found[members] = members[keepers_by_distance(space, values, part, is_crowded, length)]
     keeper[ranked] = ranked[found[best[originals]]]
@@ -227,7 +228,7 @@ def _take(tree: Tree, rows: np.ndarray, spare_bytes: int) -> Any:
     _require_memory(16 * len(rows) * (width + 4), spare_bytes, f"{len(rows):,} rows may have unlisted neighbours")
     log.info("Comparing %s rows that may have more duplicates than their stored neighbours", f"{len(rows):,}")
     ascending = np.sort(rows)
-    return tree.space().take(ascending)[np.searchsorted(ascending, rows)]
+    return tree.distance_space().take(ascending)[np.searchsorted(ascending, rows)]
 
 
 def _sampled_recall(session: Session, tree: Tree, keep: np.ndarray, length: float) -> float | None:
@@ -239,7 +240,7 @@ def _sampled_recall(session: Session, tree: Tree, keep: np.ndarray, length: floa
     count = min(len(kept), int(np.clip(_RECALL_PAIRS // len(kept), *_RECALL_ROWS)))
     sample = np.sort(np.random.default_rng(0).choice(kept, count, replace=False))
     try:
-        asked = tree.run, tree.function, sample, tree.space().take(sample), length
+        asked = tree.run, tree.function, sample, tree.distance_space().take(sample), length
         tasks = [(*asked, kept[start:stop]) for start, stop in row_ranges(len(kept), BATCH_ROWS // 4)]
         # The tasks fill the cores already.
         with threadpool_limits(1, "blas"):
@@ -257,7 +258,7 @@ def _have_duplicates(
     run: Run, function: Any, sample: np.ndarray, values: Any, length: float, rows: np.ndarray
 ) -> np.ndarray:
     """For each sampled row, whether another among `rows` is within the distance."""
-    space, found = space_of(run, function), np.zeros(len(sample), bool)
+    space, found = cast(DistanceQueries, space_of(run, function)), np.zeros(len(sample), bool)
     for low, high in row_ranges(len(rows), 8 * _TILE_ROWS):
         stored = space.take(rows[low:high])
         # In tiles that stay in the cache.

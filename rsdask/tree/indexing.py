@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rsdask.errors import StoreDamagedError
+from rsdask.errors import InputError, StoreDamagedError
 from rsdask.inputs.source import Rows
 from rsdask.options import Resources
 from rsdask.runtime.session import Progress, Session, no_progress
+from rsdask.spaces.querying import RowQueries
 from rsdask.store.arrays import Array
 from rsdask.store.documents import METADATA, Record, write_record
 from rsdask.store.folder import Folder
@@ -28,7 +29,12 @@ def build_index(tree: Tree, resources: Resources, progress: Progress = no_progre
     """Bring the run to hold a sound index: keep, resume, repair or start one. Returns what `info` says of it."""
     tree.require_complete("an index")
     space, started = tree.space(), time.perf_counter()
-    space.require_points()
+    if not (isinstance(space, RowQueries) and space.has_points):
+        raise InputError(
+            "Only a tree of dense rows under the euclidean, cosine or correlation metric can have an index.",
+            "`rsdask assign` needs none: without one it reads all stored rows.",
+            kind="no-index",
+        )
     store = Folder(tree.run.folder.location.rpartition("/")[0])
     with write_store(store) as writer:
         # Under the lease, nothing can replace the tree any more.
@@ -36,7 +42,7 @@ def build_index(tree: Tree, resources: Resources, progress: Progress = no_progre
         with query_session(tree, resources, writing=run) as opened, threadpool_limits(1, "blas"):
             session = replace(opened, progress=progress)
             if not _is_sound(session):
-                rows = space.points()
+                rows = space.rows
                 stage = _start(session)
                 try:
                     entries = _write(session, stage, tree, rows)

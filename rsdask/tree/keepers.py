@@ -11,7 +11,7 @@ import numpy as np
 
 from rsdask.core.compiled import lean_kernel
 from rsdask.core.merges import find_leader
-from rsdask.spaces.space import Space
+from rsdask.spaces.querying import DistanceQueries
 from rsdask.store.arrays import row_ranges
 
 _TILE_ROWS = 512
@@ -47,7 +47,9 @@ def keepers_by_pairs(n_rows: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return keeper
 
 
-def keepers_by_distance(space: Space, values: Any, part: np.ndarray, crowded: np.ndarray, length: float) -> np.ndarray:
+def keepers_by_distance(
+    space: DistanceQueries, values: Any, part: np.ndarray, crowded: np.ndarray, length: float
+) -> np.ndarray:
     """The same for taken rows. part : the lowest row of each one's connected part. crowded : a mask."""
     keeper, part = np.arange(len(part)), part.copy()
     unsettled, compared = np.ones(len(part), bool), np.zeros(len(part), bool)
@@ -62,7 +64,7 @@ def keepers_by_distance(space: Space, values: Any, part: np.ndarray, crowded: np
     return keeper
 
 
-def _settle(space: Space, values: Any, waiting: np.ndarray, length: float, keeper: np.ndarray) -> None:
+def _settle(space: DistanceQueries, values: Any, waiting: np.ndarray, length: float, keeper: np.ndarray) -> None:
     """The first row of a part mostly claims all the rest, so the rows that take their turn together begin few."""
     count = 1
     while len(waiting):
@@ -80,7 +82,9 @@ def _settle(space: Space, values: Any, waiting: np.ndarray, length: float, keepe
         waiting, count = waiting[keeper[waiting] == waiting], min(4 * count, _TILE_ROWS)
 
 
-def join_close(space: Space, values: Any, new: np.ndarray, old: np.ndarray, length: float, part: np.ndarray) -> None:
+def join_close(
+    space: DistanceQueries, values: Any, new: np.ndarray, old: np.ndarray, length: float, part: np.ndarray
+) -> None:
     """Join the parts of kept rows that are within the distance. The old ones have been compared with each other."""
     rows = np.concatenate([new[np.argsort(part[new], kind="stable")], old])
     for low, high in row_ranges(len(new), _TILE_ROWS):

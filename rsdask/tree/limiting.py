@@ -123,7 +123,7 @@ def _remoteness(cut: Cut, sizes: np.ndarray) -> _Remoteness | None:
     counts = np.minimum(sizes, each)
     clusters, starts = np.repeat(np.arange(len(sizes)), counts), np.cumsum(counts) - counts
     spaced = (np.arange(len(clusters)) - starts[clusters]) * sizes[clusters] // counts[clusters]
-    rows, space = _members_at(cut, clusters, spaced), tree.space()
+    rows, space = _members_at(cut, clusters, spaced), tree.distance_space()
     try:
         values = space.take(np.sort(rows))[np.argsort(np.argsort(rows))]
     except InputError as error:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,6 +12,7 @@ from rsdask.errors import InputError
 from rsdask.options import Resources, whole_number
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.spaces.opening import space_of
+from rsdask.spaces.querying import RowQueries
 from rsdask.store.arrays import row_ranges
 from rsdask.store.run import Run
 from rsdask.tree.stored import BATCH_ROWS, Cut, Tree
@@ -72,7 +73,7 @@ def _farthest(tree: Tree, rows: np.ndarray, count: int, resources: Resources) ->
 
 
 def _gaps(run: Run, blocks: list[np.ndarray]) -> np.ndarray:
-    space, rows = space_of(run), np.sort(np.concatenate(blocks))
+    space, rows = cast(RowQueries, space_of(run)), np.sort(np.concatenate(blocks))
     values = space.take(rows)
     return np.concatenate([_traverse(space.between, values[np.searchsorted(rows, block)]) for block in blocks])
 

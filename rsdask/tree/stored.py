@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from rsdask.store.verify import level_fault
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from rsdask.spaces.space import Space
+    from rsdask.spaces.querying import DistanceQueries, Queries, RowQueries
 
 log = logging.getLogger(__name__)
 
@@ -80,11 +80,19 @@ class Tree:
     def options(self) -> Record:
         return dict(self.source["job"]["options"])
 
-    def space(self) -> "Space":
+    def space(self) -> "Queries":
         """Imported on use, since it brings the kernels."""
         from rsdask.spaces.opening import space_of
 
         return space_of(self.run, self.function)
+
+    def distance_space(self) -> "DistanceQueries":
+        """Of any tree but a network's."""
+        return cast("DistanceQueries", self.space())
+
+    def row_space(self) -> "RowQueries":
+        """Of a tree whose input has features."""
+        return cast("RowQueries", self.space())
 
     @property
     def row_noun(self) -> str:

@@ -11,7 +11,7 @@ from rsdask.core.level import NO_LINK
 from rsdask.errors import InputError
 from rsdask.options import Resources
 from rsdask.spaces.queries import Limits, Tally
-from rsdask.spaces.space import Space
+from rsdask.spaces.querying import Queries
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
@@ -57,7 +57,7 @@ def summarise_many(tree: Tree, cuts: Sequence[Cut], resources: Resources | None 
 
 
 def _summaries(
-    space: Space, cuts: Sequence[Cut], sizes: list[np.ndarray], measure: Callable[[], list[Tally] | None]
+    space: Queries, cuts: Sequence[Cut], sizes: list[np.ndarray], measure: Callable[[], list[Tally] | None]
 ) -> list[Summary]:
     tree, tallies = cuts[0].tree, None
     try:
@@ -80,7 +80,7 @@ def _summaries(
     return list(map(Summary, sizes, map(tree.positions, rows), spreads))
 
 
-def _without_distances(space: Space, cut: Cut) -> np.ndarray:
+def _without_distances(space: Queries, cut: Cut) -> np.ndarray:
     if isinstance(cut, ShapedCut):
         # Such a cluster is no subtree to descend, so its first row stands for it.
         firsts = np.full(cut.n_clusters + 1, cut.tree.n_rows)

@@ -157,7 +157,7 @@ def _stored_batches(tree: Tree, rows: Any, step: int, max_bytes: int) -> Iterato
 
 def _survey(tree: Tree, new: Source, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """The keys of the new rows' ids, if the tree has ids, and of their values; 0 for a row that is dropped."""
-    (width, cure), own_width = tree.space().query_width(), new.estimate()[1]
+    (width, cure), own_width = tree.distance_space().query_width(), new.estimate()[1]
     if own_width != width:
         raise InputError(f"{new.name} has {own_width:,} columns and this tree needs {width:,}.", cure)
     if new.sparse != (tree.source["kind"] == "sparse"):

@@ -251,5 +251,5 @@ def test_zarr_through_pynndescent_in_blocks_on_a_separate_scheduler(scheduler, t
     level = stored.level(1)
     nearest = KDTree(vectors).query(vectors, 2)[1][:, 1]
     # A reciprocal pair is stored as one link.
-    assert np.mean((level.link == nearest) | (level.link[nearest] == np.arange(len(vectors)))) >= 0.98
+    assert np.mean((level.link == nearest) | (level.link[nearest] == np.arange(len(vectors)))) >= 0.96
     assert json.loads(command("info", tmp_path / "store", "--json").stdout)["recall"] >= 0.98

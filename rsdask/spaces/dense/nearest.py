@@ -119,8 +119,9 @@ class EuclideanSearch:
         rng = np.random.default_rng(self._seed)
         asking = queries[np.sort(rng.choice(len(queries), CALIBRATION_ROWS, replace=False))]
         answers, sample = self._survey(asking, n_cells * SAMPLE_ROWS_PER_CELL / n_rows, rng)
-        known, misses, most = np.stack([asking, answers], axis=1), self._effort.query_misses, self._effort.most_pairs
-        plan = plan_cells(sample, known, n_cells, n_rows, misses, most / n_rows, rng, self._limits.threads)
+        points = np.concatenate([sample, np.stack([asking, answers], axis=1).reshape(-1, asking.shape[1])])
+        misses, most_share = self._effort.query_misses, self._effort.most_pairs / n_rows
+        plan = plan_cells(points, (len(asking), 2), n_cells, n_rows, misses, most_share, rng, self._limits.threads)
         saves_little = plan.met_share + n_cells / len(queries) > _WORTHWHILE_SHARE
         return None if saves_little or (not plan.meets_target and exact_work <= BEARABLE_WORK) else plan
 

@@ -20,7 +20,7 @@ from rsdask.spaces.dense.index import indexed_nearest
 from rsdask.spaces.dense.nearest import EuclideanSearch, bytes_per_query
 from rsdask.spaces.dense.vectors import is_on_sphere, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, blocks_of, take_rows
-from rsdask.spaces.space import Space
+from rsdask.spaces.querying import RowQueries
 from rsdask.spaces.sphere import on_sphere
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
@@ -68,26 +68,26 @@ def coordinates(run: Run, wanted: np.ndarray) -> np.ndarray:
     return take_rows(rows, wanted, rows_per_chunk(rows.shape[1:]))
 
 
-def query_bytes(space: Space, values: Any, search: Search) -> int:
+def query_bytes(space: RowQueries, values: Any, search: Search) -> int:
     if search.index:
         # As read, as scaled, and in float64.
         return int(values.shape[0] * (24 * values.shape[1] + 160))
-    itemsize = max(kernel_dtype(values.dtype).itemsize, space.points().dtype.itemsize)
+    itemsize = max(kernel_dtype(values.dtype).itemsize, space.rows.dtype.itemsize)
     return int(values.shape[0]) * bytes_per_query(values.shape[1], itemsize, search)
 
 
-def search_spans(space: Space, search: Search) -> Sequence[tuple[int, int] | None]:
+def search_spans(space: RowQueries, search: Search) -> Sequence[tuple[int, int] | None]:
     if search.index:
         return [None]
-    return row_ranges(space.points().shape[0], _SPAN_BLOCKS * search.limits.block_rows(space.points()))
+    return row_ranges(space.rows.shape[0], _SPAN_BLOCKS * search.limits.block_rows(space.rows))
 
 
-def nearest_points(space: Space, queries: np.ndarray, search: Search) -> Matches:
+def nearest_points(space: RowQueries, queries: np.ndarray, search: Search) -> Matches:
     """Under Euclidean distance; also under cosine and correlation, which are Euclidean on rows of length 1."""
     if search.index:
         found = indexed_nearest(space.run, search.index, queries, search)
     else:
-        rows = space.points() if search.span is None else RowSpan(space.points(), *search.span)
+        rows = space.rows if search.span is None else RowSpan(space.rows, *search.span)
         found = EuclideanSearch(rows, search, space.options.seed).nearest(queries)
     if space.options.metric in ("euclidean", "haversine"):
         return found._replace(distances=space.in_metric_units(np.sqrt(found.distances) * space.unit))

@@ -27,7 +27,8 @@ from rsdask.spaces.dense.means import DenseCentroids, Groups, are_few, enough_pa
 from rsdask.spaces.dense.survey import STAGE, Survey, visit_parts
 from rsdask.spaces.dense.vectors import open_points, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
-from rsdask.spaces.space import DROP_CURE, Centroids, Space
+from rsdask.spaces.querying import RowQueries
+from rsdask.spaces.space import DROP_CURE, Centroids, SearchedSpace
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -35,7 +36,7 @@ from rsdask.store.records import InputRecord
 from rsdask.store.run import level_part
 
 
-class DenseSpace(Space):
+class DenseSpace(SearchedSpace, RowQueries):
     is_euclidean = True
     # The groups whose centroids were last formed from rows. Unions of them need no further pass over the rows.
     _finest: tuple[np.ndarray, DenseCentroids] | None = None
@@ -169,12 +170,6 @@ class DenseSpace(Space):
 
     def search_spans(self, search: Search) -> Sequence[tuple[int, int] | None]:
         return dense_queries.search_spans(self, search)
-
-    def require_points(self) -> None:
-        """It has them."""
-
-    def points(self) -> Rows:
-        return self.rows
 
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
         return dense_queries.tally_centroids(self.rows, cuts, limits)

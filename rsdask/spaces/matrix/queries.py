@@ -8,11 +8,12 @@ from rsdask.errors import InputError
 from rsdask.inputs.source import Reading
 from rsdask.spaces.matrix.ingest import stored_dense
 from rsdask.spaces.queries import Grouping, Matches, Search, Tally
-from rsdask.spaces.space import Space
+from rsdask.spaces.querying import DistanceQueries
+from rsdask.spaces.space import SearchedSpace
 from rsdask.store.run import Run
 
 
-class DistancesSpace(Space):
+class DistancesSpace(SearchedSpace, DistanceQueries):
     """What full and sparse matrices share. A new row is its distances to the stored ones, as far as present."""
 
     def stored_reading(self) -> Reading:

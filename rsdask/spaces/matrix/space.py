@@ -168,6 +168,9 @@ class SparseMatrixSpace(DistancesSpace):
     def has_centroids(self) -> bool:
         return False
 
+    def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
+        raise TypeError("a sparse matrix has no centroids")
+
     @cached_property
     def _squares(self) -> sparse.csr_array:
         """Among the nodes of level `_number`."""

@@ -42,7 +42,8 @@ from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
 from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, take_rows
-from rsdask.spaces.space import DROP_CURE, Centroids, Space
+from rsdask.spaces.querying import RowQueries
+from rsdask.spaces.space import DROP_CURE, Centroids, SearchedSpace
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, LevelRecord
@@ -65,7 +66,7 @@ def marked_by_function(record: InputRecord, source: Source, options: Options) ->
     return record | {"fingerprint": xxhash.xxh3_128_hexdigest(record["fingerprint"].encode() + answers)}
 
 
-class MetricSpace(Space):
+class MetricSpace(SearchedSpace, RowQueries):
     """A subclass changes how rows are kept by overriding `rows` and the four members after it."""
 
     can_approximate = True
@@ -311,7 +312,7 @@ class MetricSpace(Space):
         return SetSquares.open(folder), of_chosen
 
     @property
-    def _searches_points(self) -> bool:
+    def has_points(self) -> bool:
         """Correlation is Euclidean on dense rows in their canonical form."""
         return self.options.metric == "correlation" and not self.is_sparse
 
@@ -321,7 +322,7 @@ class MetricSpace(Space):
         return MeasuredRows(self.rows, self.rows_within(self.rows, limits.block_bytes), self._measure)
 
     def query_bytes(self, values: Any, search: Search) -> int:
-        if self._searches_points:
+        if self.has_points:
             return dense_queries.query_bytes(self, values, search)
         return int(values.shape[0] * (24 * values.shape[1] + 64))
 
@@ -330,22 +331,15 @@ class MetricSpace(Space):
         return convert(dense_queries.scaled(self.run, values), self.metric_name)
 
     def nearest_rows(self, queries: Any, search: Search) -> Matches:
-        if self._searches_points:
+        if self.has_points:
             return dense_queries.nearest_points(self, queries, search)
         found = self._measured(search.limits, search.span).nearest(queries, search.limits.threads)
         return found._replace(distances=self.in_metric_units(found.distances))
 
     def search_spans(self, search: Search) -> Sequence[tuple[int, int] | None]:
-        if self._searches_points:
+        if self.has_points:
             return dense_queries.search_spans(self, search)
         return row_ranges(self.rows.shape[0], self._measured(search.limits).step)
-
-    def require_points(self) -> None:
-        if not self._searches_points:
-            super().require_points()
-
-    def points(self) -> Any:
-        return self.rows
 
     def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
         stored = self._measured(limits)

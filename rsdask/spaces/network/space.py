@@ -23,7 +23,8 @@ from rsdask.runtime.session import Session
 from rsdask.spaces.network.measures import NetworkSizing, edge_betweenness, squared_commute_distances
 from rsdask.spaces.network.stored import load_network, network_representatives, save_network
 from rsdask.spaces.queries import Grouping
-from rsdask.spaces.space import Space
+from rsdask.spaces.querying import Queries
+from rsdask.spaces.space import LevelledSpace, Space
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, LevelRecord, RunRecord
@@ -41,10 +42,8 @@ def open_network_space(data: Any, options: Options, reading: ReadOptions) -> Spa
     return NetworkSpace(options, open_network(data, reading))
 
 
-class NetworkSpace(Space):
+class NetworkSpace(LevelledSpace, Queries):
     """Its edges are given, so there is nothing to search."""
-
-    has_own_levels = True
 
     def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
         return record["n_rows"] if record else self.source.estimate[0], 0

@@ -14,7 +14,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single
 from rsdask.inputs.source import Batch
 from rsdask.spaces.queries import Matches, Search, stacked
-from rsdask.spaces.space import Space
+from rsdask.spaces.querying import DistanceQueries
 from rsdask.store.arrays import row_ranges
 from rsdask.store.rownames import typed_ids
 from rsdask.tree.exports.tables import Columns
@@ -53,7 +53,7 @@ class RowLabels(Protocol):
 class Assigner:
     """The three steps that a batch takes, here or in tasks. `start` is always the batch's first input position."""
 
-    space: Space
+    space: DistanceQueries
     name: str
     search: Search
     labels: RowLabels

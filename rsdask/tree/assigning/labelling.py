@@ -66,7 +66,7 @@ def assign_batches(
 
 @contextlib.contextmanager
 def _new_rows(tree: Tree, data: Any, assignment: Assignment, place: Folder | None) -> Iterator[Source]:
-    space = _with_metric(tree, assignment.searching.metric).space()
+    space = _with_metric(tree, assignment.searching.metric).distance_space()
     source = open_rows(data, assignment.reading, space.stored_reading(), space.options)
     if not isinstance(source, TextSource):
         yield source
@@ -80,7 +80,7 @@ def _assign_source(
     cut: Cut, source: Source, assignment: Assignment, parts: Folder | None
 ) -> Generator[Assigned, None, None]:
     tree, searching, resources = cut.tree, assignment.searching, assignment.resources
-    space, exact = _with_metric(tree, searching.metric).space(), searching.search == "exact"
+    space, exact = _with_metric(tree, searching.metric).distance_space(), searching.search == "exact"
     index = None if exact else index_overview(tree.run)
 
     def assigner(limits: Limits, labels: RowLabels) -> Assigner:

@@ -63,7 +63,7 @@ def _from_graph(tree: Tree, graph: KeptGraph, row: int, count: int) -> Nearby:
 
 
 def _by_scanning(tree: Tree, row: int, count: int, limits: Limits) -> Nearby:
-    space = tree.space()
+    space = tree.row_space()
     own = space.coordinates(np.array([row])).astype(np.float64)
     rows, squares = np.empty(0, np.int64), np.empty(0)
     for start, stop in row_ranges(

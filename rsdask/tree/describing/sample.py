@@ -119,7 +119,7 @@ class OutlineSample:
 
     def coordinates(self) -> Iterator[tuple[np.ndarray, Any]]:
         """Places in the sample, and those rows as they were clustered, a block at a time."""
-        order, space = np.argsort(self.rows), self.tree.space()
+        order, space = np.argsort(self.rows), self.tree.row_space()
         for start, stop in row_ranges(len(order), max(1, self.most_values // (8 * row_values(self.tree)))):
             yield order[start:stop], space.coordinates(self.rows[order[start:stop]])
 

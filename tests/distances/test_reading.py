@@ -209,9 +209,8 @@ def test_the_rounding_of_matrix_products_is_forgiven(dtype):
     cosine = 1 - rows @ rows.T.copy() * (1 + np.finfo(dtype).eps * np.tri(80, dtype=dtype))
     assert cosine.min() < 0 and (cosine != cosine.T).any()
     for matrix in (cosine, np.sqrt(np.abs(cosine))):
-        assert (
-            rsdask.cluster(matrix, metric="precomputed").labels(level=1) == rsdask.cluster(rows).labels(level=1)
-        ).all()
+        found = rsdask.cluster(matrix, metric="precomputed", linkage="midpoint")
+        assert (found.labels(level=1) == rsdask.cluster(rows, linkage="midpoint").labels(level=1)).all()
 
 
 def test_damaged_text_is_read_or_refused_but_never_crashes(tmp_path):

@@ -131,7 +131,8 @@ def test_poor_recall_is_measured_and_warned_of(approximate, monkeypatch, caplog)
     rows = sparse.csr_array(np.random.default_rng(0).normal(size=(1200, 40)))
     tree = rsdask.cluster(rows, linkage="graph")
     assert "Use --effort high or --search exact" in caplog.text
-    assert tree.info()["recall"] == pytest.approx(level_one_recall(tree, rows), abs=0.15)
+    nearest = np.argsort(cdist(rows.toarray(), rows.toarray()))[:, 1]
+    assert tree.info()["recall"] == pytest.approx(np.mean(tree.neighbours()[np.arange(1200), nearest] > 0), abs=0.15)
 
 
 def test_a_block_too_large_for_a_task_is_searched_in_parts(approximate, monkeypatch):
@@ -159,7 +160,7 @@ def test_no_task_reads_an_entry_for_every_row(approximate, monkeypatch):
             return run_task(*task)
 
     monkeypatch.setattr("rsdask.runtime.session._run_task", watched)
-    monkeypatch.setattr("rsdask.spaces.metric.space._HASHED_BYTES", 2**19)
+    monkeypatch.setattr("rsdask.spaces.pairwise.sizing.HASHED_BYTES", 2**19)
     rsdask.cluster(sparse.vstack([rows, rows[:10]]), linkage="graph", block_rows=200, workers=1)
     assert 0 < max(longest) < 1500
 

@@ -248,8 +248,6 @@ def test_zarr_through_pynndescent_in_blocks_on_a_separate_scheduler(scheduler, t
     record = stored.level_record(1)
     assert record["engine"] == "pynndescent" and record["blocks"] >= 4
     assert executor_of(tmp_path / "store").startswith("2 Dask workers at tcp://")
-    level = stored.level(1)
     nearest = KDTree(vectors).query(vectors, 2)[1][:, 1]
-    # A reciprocal pair is stored as one link.
-    assert np.mean((level.link == nearest) | (level.link[nearest] == np.arange(len(vectors)))) >= 0.96
+    assert np.mean(rsdask.open(tmp_path / "store").neighbours()[np.arange(len(vectors)), nearest] > 0) >= 0.98
     assert json.loads(command("info", tmp_path / "store", "--json").stdout)["recall"] >= 0.98

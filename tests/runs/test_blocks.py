@@ -203,8 +203,8 @@ def test_bytes_a_row_and_a_task_do_not_grow_with_the_blocks(linkage, tmp_path, m
     add_task, measured = Ledger.add_task, []
 
     def note(ledger, usage):
-        # These handle samples, or the last clusters, whose numbers have a fixed upper bound.
-        bounded = ["read", "sample", "recall", "fit", "agglomerate"]
+        # These handle samples, centroids or the last clusters, whose numbers have a fixed upper bound.
+        bounded = ["read", "sample", "recall", "fit", "partition", "agglomerate"]
         # To average the unconnected parts, a task streams more rows the more parts there are, up to a fixed bound.
         if ledger._name not in bounded + ["collect"] * (linkage == "graph"):
             reads.append(sum(n_bytes for key, n_bytes in usage.bytes.items() if key.endswith("read")))

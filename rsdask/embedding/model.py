@@ -97,8 +97,8 @@ def _hub_folder(name: str, revision: str | None) -> Path:
         about = hub.model_info(name, revision=revision, files_metadata=True)
         sizes = {file.rfilename: file.size or 0 for file in about.siblings if file.rfilename in _FILES}
         if has_files := _TOKENIZER in sizes and not sizes.keys().isdisjoint(_GRAPHS):
-            size = format_size(sum(sizes.values()))
-            log.warning("Downloading the model %s (%s) to %s, once", name, size, hub.constants.HF_HUB_CACHE)
+            size = f" ({format_size(sum(sizes.values()))})" * all(sizes.values())  # a mirror may not tell
+            log.warning("Downloading the model %s%s to %s, once", name, size, hub.constants.HF_HUB_CACHE)
             # The tokenizer comes last, so that a download that was cut short is not taken for whole.
             for file in sorted(sizes, key=_TOKENIZER.__eq__):
                 path = hub.hf_hub_download(name, file, revision=revision)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import rsdask
@@ -169,3 +170,18 @@ def test_a_sample_evens_out_topics_of_very_unequal_size(block_rows, monkeypatch)
 
     at_random = np.mean([effective(rng.choice(len(classes), 120, replace=False)) for _ in range(20)])
     assert effective(tree.sample(120)["row"].to_numpy()) > 1.25 * at_random
+
+
+@pytest.mark.parametrize("kind", ["sparse", "matrix", "manhattan"])
+def test_other_kinds_of_data_are_sampled_and_split(frame, kind):
+    points = frame[list("wxyz")].to_numpy()
+    data, metric = {
+        "sparse": (sparse.csr_array(points), "euclidean"),
+        "matrix": (cdist(points, points), "precomputed"),
+        "manhattan": (points, "manhattan"),
+    }[kind]
+    tree = rsdask.cluster(data, metric=metric)
+    rows = tree.sample(100)["row"].to_numpy()
+    assert len(set(rows % 150)) == 100
+    sides = tree.split(0.3)["split"].to_pylist()
+    assert sides[150:] == sides[:30] and sides.count("test") in range(52, 57)

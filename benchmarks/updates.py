@@ -8,8 +8,10 @@ A table has the columns id, label and embedding. `python -m benchmarks.faults --
 """
 
 import argparse
+import os
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -23,30 +25,25 @@ NIGHTS, TOPICS, TOPIC_ROWS = 30, 10, 100
 
 
 def time_updates(path: str, metric: str, folder: Path) -> None:
-    """Whole commands. The rebuild clusters all rows, and keeps a copy of them as an update does."""
+    """Whole commands, with the kernels compiled. The rebuild is the run on 99% of the rows, with a copy of them."""
     rows, random = np.load(path, mmap_mode="r"), np.random.default_rng(0)
-    is_new = random.random(len(rows)) < 0.01
+    is_new, store = random.random(len(rows)) < 0.01, folder / "tree"
     np.save(folder / "old.npy", rows[~is_new]), np.save(folder / "new.npy", rows[is_new])
-    np.savetxt(folder / "gone.txt", random.choice(np.count_nonzero(~is_new), len(rows) // 100, replace=False), "%d")
-
-    def run(*arguments: object) -> float:
-        return measure([sys.executable, "-m", "rsdask", *map(str, arguments)]).seconds
-
-    run("run", folder / "old.npy", folder / "tree", "--metric", metric, "--copy-input")
-    # The first update compiles its kernels, and hashes the stored rows once.
-    np.save(folder / "one.npy", rows[is_new][:1])
-    run("update", folder / "tree", folder / "one.npy")
-    rebuild = run("run", path, folder / "rebuilt", "--metric", metric, "--copy-input")
-    print("| Command | Seconds | Of a rebuild | Slowest stages |\n| --- | --- | --- | --- |")
-    for name, store, arguments in (
-        ("rebuild", "rebuilt", []),
-        ("add 1%", "tree", [folder / "new.npy"]),
-        ("delete 1%", "tree", ["--delete", folder / "gone.txt"]),
-    ):
-        seconds = run("update", folder / store, *arguments) if arguments else rebuild
-        stages = sorted(rsdask.open(folder / store).info()["stage_seconds"].items(), key=lambda stage: -stage[1])
-        slowest = ", ".join(f"{stage} {spent:.1f}" for stage, spent in stages[:8])
-        print(f"| {name} | {seconds:.1f} | {seconds / rebuild:.2f} | {slowest} |", flush=True)
+    np.savetxt(folder / "gone.txt", random.choice(len(rows), len(rows) // 100, replace=False), "%d")
+    print("| Command | Seconds | CPU seconds | Of a rebuild's | Slowest stages, CPU seconds |\n|" + " --- |" * 5)
+    rebuild = None
+    for name, arguments in {
+        "rebuild": ["run", folder / "old.npy", store, "--metric", metric, "--copy-input"],
+        "add 1%": ["update", store, folder / "new.npy"],
+        "delete 1%": ["update", store, "--delete", folder / "gone.txt"],
+    }.items():
+        before = sum(os.times()[2:4])
+        seconds = measure([sys.executable, "-m", "rsdask", *map(str, arguments)]).seconds
+        cpu = sum(os.times()[2:4]) - before
+        rebuild = rebuild or cpu
+        stages = {stage: sum(spent.values()) for stage, spent in rsdask.open(store).info()["stage_cpu_seconds"].items()}
+        slowest = ", ".join(f"{stage} {spent:.1f}" for stage, spent in Counter(stages).most_common(10))
+        print(f"| {name} | {seconds:.1f} | {cpu:.1f} | {cpu / rebuild:.2f} | {slowest} |", flush=True)
 
 
 def recall(tree: rsdask.Hierarchy, vectors: np.ndarray) -> float:
@@ -103,7 +100,7 @@ def main() -> None:
     parser.add_argument("test", choices=("time", "nights", "births"))
     parser.add_argument("paths", nargs="+")
     parser.add_argument("--metric", default="cosine")
-    parser.add_argument("--folder", help="where the stores go; it needs four times the rows' size")
+    parser.add_argument("--folder", help="where the stores go; it needs three times the rows' size")
     arguments = parser.parse_args()
     headings = {
         "nights": "ARI / rebuild's | Recall / rebuild's | Clusters / rebuild's | Moved: median | mean | most | Quiet",

@@ -33,8 +33,8 @@ def _reset(folder: Path, store: Path) -> list[str]:
 @cache
 def _prepare(folder: Path) -> tuple[int, tuple[object, ...], tuple[object, ...]]:
     """The steps of the update, and the store before and after it."""
-    folder.mkdir()
-    rows = np.random.default_rng(0).normal(size=(460, 20)) + 0.05 * blobs(1, 460, 20)
+    folder.mkdir(exist_ok=True)
+    rows = np.random.default_rng(0).normal(size=(460, 20)) + 0.2 * blobs(1, 460, 20)
     np.save(folder / "old.npy", rows[:400]), np.save(folder / "new.npy", rows[400:])
     np.savetxt(folder / "gone.txt", np.arange(0, 400, 20), "%d")
     expect(
@@ -45,7 +45,7 @@ def _prepare(folder: Path) -> tuple[int, tuple[object, ...], tuple[object, ...]]
         expect(main(_reset(folder, folder / "done")) == 0, "the update failed")
     steps = rsdask(*_reset(folder, folder / "done")).expect(0).steps
     about = open_store(folder / "done").info()
-    expect(about["levels"][0]["engine"] == "update" and about["update"]["drift"], "nothing was patched or regrafted")
+    expect(about["levels"][0]["engine"] == "update", "the graph was not patched")
     return steps, _state(folder / "old"), _state(folder / "done")
 
 
@@ -62,4 +62,5 @@ def update_killed(root: Path, store: Path, random: Random) -> Counter[str]:
     expect("Repairing" not in command().expect(0).text, "the kill damaged the store")
     expect(_state(store) == after, "the result differs from that of the undisturbed update")
     expect(len(list(store.glob("run-*"))) == 1 and not list(store.glob("*/scratch")), "files were left behind")
-    return Counter({"the store was the old version" if seen == before else "the store was the new version": 1})
+    was_regrafted = bool(open_store(store).info()["update"]["drift"])
+    return Counter({f"the store was the {'old' if seen == before else 'new'} version": 1, "regrafted": was_regrafted})

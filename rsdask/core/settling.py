@@ -8,10 +8,10 @@ rows is the number of edges between them, as a share of the edges of the smaller
 import numpy as np
 from scipy import sparse
 
-SPLIT_BELOW = 0.1
-MERGE_ABOVE = 0.25
+SPLIT_BELOW = 0.05
+MERGE_ABOVE = 1 / 3
 # Rows move to another cluster once they have this many times as many edges to it as to their own.
-MOVE_ABOVE = 2.0
+MOVE_ABOVE = 3.0
 _VOTING_ROUNDS = 3
 
 

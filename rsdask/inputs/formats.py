@@ -69,7 +69,7 @@ def detect_format(location: Location) -> str:
             return zipped
         head = location.head(4096)
     if not head:
-        raise InputError(f"{location.name} is empty.")
+        raise InputError(f"{location.name} is empty.", kind="no-rows")
     for signature, name in _SIGNATURES.items():
         if head.startswith(signature):
             return name

@@ -44,7 +44,9 @@ def build(
     job: JobFile, output: Output, version: Version, files: list[InputFile], updated: Version | None, progress: Progress
 ) -> Record:
     """Write the version's store, from the tree of `updated` if that is given. Returns its entries of the manifest."""
-    tree = Tree.of(_cluster(job, output, version.folder / STORE, files, updated and _as_earlier(updated), progress))
+    tree = Tree.of(
+        _cluster(job, output, version.folder / STORE, files, _as_earlier(updated) if updated else None, progress)
+    )
     if job.index:
         build_index(tree, job.resources, progress)
     previous, lineage = _inherit(job, output, tree)

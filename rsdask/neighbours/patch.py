@@ -113,7 +113,7 @@ def patch_graph(
             for at, shard in enumerate(shards)
         ]
         sent += session.map(f"{work}/drafts/merge", _Remains.send, tasks)
-        record = {key: search[key] for key in ("recall", "recall_rows", "code_bits") if key in search}
+        record: Record = {key: search[key] for key in ("recall", "recall_rows", "code_bits") if key in search}
         record |= {"engine": "update", "passes": 1, "n_searched": len(new) + len(repaired)}
         return record | {"shards": writer.merge(session, work, sent, len(shards))}
 

@@ -74,7 +74,8 @@ def follow(earlier: Earlier, tree: Tree, asked: dict[str, Any], request: Request
     if request.described != before.described or not before.automatic:
         with contextlib.suppress(RsdaskError):  # the earlier rows or their table may be gone
             before = named(before, old, request)
-    stayed, automatic = overlap.stayed(before.numbers, numbers), {}
+    stayed = overlap.stayed(before.numbers, numbers)
+    automatic: dict[str, tuple[str, float]] = {}
     for number in set(numbers) - remade:
         if kept := before.automatic.get(str(number)):
             turnover = kept[1] + (sizes[number] + were[number] - 2 * stayed.get(number, 0)) / were[number]

@@ -1,5 +1,6 @@
 """`rsdask update`: from a store and a change to the store's next version."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ from rsdask.embedding.model import Model
 from rsdask.embedding.texts import TextSource, open_rows
 from rsdask.errors import InputError, RsdaskError
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.stamps import watch_input
+from rsdask.inputs.stamps import Watch, watch_input
 from rsdask.inputs.whole_tables import as_texts
 from rsdask.options import Resources, split_keywords
 from rsdask.pipeline import Pipeline
@@ -28,6 +29,8 @@ from rsdask.updates.identity import Earlier, follow
 from rsdask.updates.keys import has_rows
 from rsdask.updates.revision import revise
 from rsdask.updates.work import Update
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -88,8 +91,16 @@ def update_tree(tree: Tree, change: Change, progress: Progress = no_progress) ->
 def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     store, space, watch = tree.run.folder.parent, tree.space(), watch_input(as_texts(change.rows, change.reading)[0])
     options, resources = space.options, replace(change.request.resources, in_place=False, copy_input=True)
-    new = None if change.rows is None else open_rows(change.rows, change.reading, space.stored_reading(), options)
-    revision, lineage = revise(tree, new, change.delete), lineage_of(tree, change.n_clusters)
+    try:
+        new = None if change.rows is None else open_rows(change.rows, change.reading, space.stored_reading(), options)
+        revision = revise(tree, new, change.delete)
+    except InputError as error:
+        # A quiet night may leave a file with no bytes, or with only a header.
+        if error.kind != "no-rows":
+            raise
+        log.warning("%s", error.cause)
+        new, revision = None, revise(tree, None, change.delete)
+    lineage = lineage_of(tree, change.n_clusters)
     asked = lineage.cut if change.n_clusters is None else asked_cut(None, change.n_clusters)
     if not (revision.is_change or change.rebuild or asked != lineage.cut):
         with write_store(store) as writer:
@@ -114,10 +125,10 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
         pipeline = TextPipeline(pipeline.space, new.model if isinstance(new, TextSource) else Model.recorded(about))
     work = Update(pipeline, Earlier(tree, lineage), asked, conclude=conclude, is_rebuild=change.rebuild)
     files = [file for file in tree.source.get("files", ()) if not (tree.names.has_ids and file in watch.files)]
-    job, had_index = (
-        Job(work, options, resources, replace(watch, files=(*files, *watch.files), check=check)),
-        tree.run.has_part(INDEX),
-    )
+    # The store keeps names that are made from the table.
+    sources = watch.sources + watch_input(change.request.files).sources
+    job = Job(work, options, resources, Watch((*files, *watch.files), check, sources))
+    had_index = tree.run.has_part(INDEX)
     result = Tree.of(run_job(job, store, overwrite=True, progress=progress), tree.function)
     if had_index:
         build_index(result, resources, progress)

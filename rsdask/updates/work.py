@@ -100,6 +100,7 @@ class Update:
         tree, about = self._as_finished(session, entries), {"n_added": n_added, "n_removed": n_removed, "drift": 0.0}
         graph = KeptGraph.open(tree.run)
         result: Record = {}
+        reason: str | None
         if self.is_rebuild:
             reason = "it was asked for"
         elif graph is None or not has_rows(tree.run):
@@ -156,7 +157,8 @@ class Update:
         self, session: Session, work: str, tree: Tree, graph: KeptGraph, places: np.ndarray
     ) -> tuple[str | None, float, Record]:
         """Why the fresh clusters stay, if they do; the drift; and what is saved of the rearranged tree."""
-        if self.asked["level"] or (count := self.asked["clusters"] or tree.suggested) > tree.counts[0]:
+        count: int = self.asked["clusters"] or tree.suggested or 1
+        if self.asked["level"] or count > tree.counts[0]:
             return "neither a level nor a cut below level 1 can be held", 0.0, {}
         cut, old = tree.cut(n_clusters=count), self.earlier.unshaped_cut()
         fresh, held = cut.of_range(0, tree.n_rows), old.of_range(0, old.tree.n_rows)[places]

@@ -144,6 +144,27 @@ def test_other_trees_are_searched_again_and_say_so(form, options, caplog):
     assert new.labels().tolist() == ([0, 1, 2] * 40)[1:] and "Searching all rows, because" in caplog.text
 
 
+@pytest.mark.parametrize("text", ["", "id,embedding\n"])
+def test_a_file_without_rows_is_a_quiet_night(tree, text):
+    Path("quiet.csv").write_text(text)
+    before = contents()
+    assert main(["update", "tree", "quiet.csv"]) == 0 and contents() == before
+
+
+def test_a_tree_may_shrink_to_one_row_and_grow_again():
+    tree = rsdask.cluster(CENTRES[:3]).update(delete=[0]).update(delete=[1])
+    assert tree.labels().shape == (1,)
+    labels = tree.update(CENTRES[[1]]).update(CENTRES[[1, 5]]).labels()
+    assert len(labels) == 4 and labels[0] == labels[1] == labels[2]
+
+
+def test_a_store_is_no_more_readable_than_the_table_that_names_its_clusters(tree):
+    frame("a", [0, 1, 2, 3, 4] * 60).to_parquet("private.parquet")
+    Path("private.parquet").chmod(0o600)
+    tree.update(delete=["a-0-0"], describe="text", table="private.parquet")
+    assert Path("tree").stat().st_mode & 0o077 == 0
+
+
 def test_a_network_is_refused():
     ring = sparse.csr_array(np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0))
     with pytest.raises(InputError, match="A pipeline does that"):

@@ -29,7 +29,7 @@ LAYERS = [
     {"neighbours", "embedding"},
     {"runtime"},
     {"inputs", "store", "search", "network"},
-    {"core", "schema", "overlap", "retries"},
+    {"core", "notebooks", "schema", "overlap", "retries"},
     {"options"},
     {"errors", "keywords", "usage", "version"},
 ]

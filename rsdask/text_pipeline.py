@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 
 from rsdask.embedding.model import Model
-from rsdask.embedding.stage import KEY_BYTES, Known, embed_texts
+from rsdask.embedding.stage import KEY_BYTES, KnownTexts, embed_texts
 from rsdask.embedding.texts import TEXTS, StoredTexts, TextSource, save_texts
 from rsdask.errors import InputError, StoreDamagedError
 from rsdask.inputs.options import ReadOptions
@@ -89,7 +89,7 @@ class TextPipeline(Pipeline):
         session.scratch("0").remove()
 
 
-def known_texts(run: Run, digest: str) -> Known | None:
+def known_texts(run: Run, digest: str) -> KnownTexts | None:
     """Those of a run whose input is sound, and was embedded by the model with this digest."""
     try:
         record = run.input_record()
@@ -98,4 +98,4 @@ def known_texts(run: Run, digest: str) -> Known | None:
     is_alike = (record["reading"].get("text") or {}).get("digest") == digest and VECTORS in record["arrays"]
     if not is_alike or any(part_faults(run.part(INPUT))):
         return None
-    return Known(run.id, StoredTexts.of(run.part(INPUT), record), run.array(INPUT, VECTORS))
+    return KnownTexts(run.id, StoredTexts.of(run.part(INPUT), record), run.array(INPUT, VECTORS))

@@ -17,7 +17,7 @@ from rsdask.runtime.budget import available_cores
 from rsdask.runtime.coordinator import Job, run_job
 from rsdask.search.block import refined_codes
 from rsdask.search.descent import load_descent
-from rsdask.search.engines import Request, search_block
+from rsdask.search.engines import SearchRequest, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.routing import Router, fit_router
 from rsdask.spaces.opening import open_space
@@ -36,8 +36,8 @@ def _rows(shape: tuple[int, int], dtype: str) -> np.ndarray:
 def _warm_search() -> None:
     for dtype in _DTYPES:
         rows, ids = _rows(_CODED_SHAPE, dtype), np.arange(_CODED_SHAPE[0])
-        search_block(rows, ids, Request(1, 0, "exact"))
-        search_block(_rows((_ROWS, 16), dtype), ids[:_ROWS], Request(1, 0, "cells"))
+        search_block(rows, ids, SearchRequest(1, 0, "exact"))
+        search_block(_rows((_ROWS, 16), dtype), ids[:_ROWS], SearchRequest(1, 0, "cells"))
         refined_codes(Frame.around(rows), rows, 4)
         fit_router(rows, ids, 2, template=Router(Frame.around(rows), np.empty(0), coded=True), rounds=1)
 

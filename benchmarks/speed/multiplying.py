@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from rsdask.search import codes
 from rsdask.search.byte_products import MACHINE, byte_instructions
-from rsdask.search.engines import Request, search_block
+from rsdask.search.engines import SearchRequest, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.intrinsics import INDEX, intrinsic, load, row_pointer, store
 
@@ -66,7 +66,7 @@ def _kernel_rate(rows: np.ndarray) -> float:
 
 def _search_rate(rows: np.ndarray) -> float:
     """Over all of a block's routing and search: quantising, shortlists and exact scores are in the time."""
-    search = partial(search_block, rows, np.arange(len(rows)), Request(_NEIGHBOURS, 0, "cells"))
+    search = partial(search_block, rows, np.arange(len(rows)), SearchRequest(_NEIGHBOURS, 0, "cells"))
     return search().n_pairs * rows.shape[1] / _seconds(search, 2)
 
 

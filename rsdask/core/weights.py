@@ -26,7 +26,7 @@ _FAINT = _AT_RADIUS / 4
 _FINE, _ONE = 2**32, np.float32(1)
 
 
-class Lists(NamedTuple):
+class ListFacts(NamedTuple):
     """For each list, all that does not depend on other lists.
 
     crowd : uint8. The row and its near copies.
@@ -39,7 +39,7 @@ class Lists(NamedTuple):
     thinness: np.ndarray
 
     @classmethod
-    def of(cls, distances: np.ndarray) -> "Lists":
+    def of(cls, distances: np.ndarray) -> "ListFacts":
         lists = cls(*(np.zeros(len(distances), kind) for kind in (np.uint8, np.uint32, np.float64)))
         _describe(distances, *lists)
         return lists

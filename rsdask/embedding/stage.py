@@ -23,7 +23,7 @@ _CHUNK_ROWS, _MOST_TASK_CHUNKS = 256, 16
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownTexts:
     """Texts that have been embedded. name : tells them from any others."""
 
     name: str
@@ -31,7 +31,9 @@ class Known:
     vectors: Array
 
 
-def embed_texts(session: Session, model: Model, texts: StoredTexts, target: Array, known: Known | None) -> np.ndarray:
+def embed_texts(
+    session: Session, model: Model, texts: StoredTexts, target: Array, known: KnownTexts | None
+) -> np.ndarray:
     """Fill `target`, and return its chunks' digests. Resumable."""
     stage, n_known = f"0/texts{known.name if known else ''}", len(known.vectors) if known else 0
     sets = [known.texts, texts] if known else [texts]

@@ -18,7 +18,7 @@ from rsdask.core.suggestion import Suggestions, are_distinct
 from rsdask.linkages import first_level, overview, ward
 from rsdask.linkages.levels import Saved, commit_links, commit_merges, saved_once, tree_stage
 from rsdask.linkages.merging import connected_merges
-from rsdask.linkages.weights import RowGraph, Source, cluster_graph, sum_leaves, weigh
+from rsdask.linkages.weights import GraphSource, RowGraph, cluster_graph, sum_leaves, weigh
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.neighbours.sizing import EDGE_BYTES, USUAL_NEIGHBOURS, neighbour_count
@@ -54,7 +54,7 @@ def _search_and_link(space: SearchedSpace, work: str) -> dict[str, Any]:
 def link_rows(space: SearchedSpace, stage: str, graph: NeighbourGraph) -> tuple[Merges, Suggestions]:
     """Commit level 1, unless the run has one, and find all merges among its clusters. Resumable."""
     session, is_exact = space.session, "recall_rows" not in graph.record
-    source = Source(partial(_distances, graph), graph.n_shards, graph.radius, graph.home, space.copies().counts)
+    source = GraphSource(partial(_distances, graph), graph.n_shards, graph.radius, graph.home, space.copies().counts)
     # Without centroids, even the faintest edge is all that joins two parts.
     # An approximate graph depends on the order of the rows anyway, so its ties do not matter.
     rows = weigh(session, f"{stage}/rows", source, least=0 if space.has_centroids else 1, minds_ties=is_exact)

@@ -13,7 +13,7 @@ import numpy as np
 from rsdask.core.agglomeration import Merges
 from rsdask.core.graph import distinct, places_in, sum_rows
 from rsdask.core.persistence import Leaves
-from rsdask.core.weights import Lists, loop_weights, mix_marks, weigh_edges
+from rsdask.core.weights import ListFacts, loop_weights, mix_marks, weigh_edges
 from rsdask.linkages.levels import saved_once
 from rsdask.linkages.pieces import Outbox, Pieces
 from rsdask.neighbours.lookup import look_up
@@ -23,7 +23,7 @@ from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.folder import Folder
 
 
-class Source(NamedTuple):
+class GraphSource(NamedTuple):
     """A kNN graph, in scratch space or kept by a run. Picklable.
 
     shard : gives a shard's ascending rows, their neighbours and the float64 distances to them.
@@ -75,7 +75,7 @@ class RowGraph:
         return [(self, *task) for task in enumerate(_look_up(session, stage, self.folder, self.n_shards, by_row))]
 
 
-def weigh(session: Session, stage: str, source: Source, least: float, minds_ties: bool = False) -> RowGraph:
+def weigh(session: Session, stage: str, source: GraphSource, least: float, minds_ties: bool = False) -> RowGraph:
     """Resumable. least : the weight of the faintest edge; at 0, the graph falls apart at such edges."""
     folder = session.scratch(stage)
     saved = saved_once(session, stage, _weigh, session, source, folder, least, minds_ties)
@@ -83,7 +83,7 @@ def weigh(session: Session, stage: str, source: Source, least: float, minds_ties
 
 
 def _weigh(
-    session: Session, source: Source, folder: Folder, least: float, minds_ties: bool, work: str
+    session: Session, source: GraphSource, folder: Folder, least: float, minds_ties: bool, work: str
 ) -> dict[str, Any]:
     crowd, marks, has_ties = np.ones(len(source.home), np.uint8), np.zeros(len(source.home), np.uint32), False
     shards = [(source, folder, at) for at in range(source.n_shards)]
@@ -98,15 +98,19 @@ def _weigh(
     return {"keys": marks, "has_ties": has_ties}
 
 
-def _describe_shard(source: Source, folder: Folder, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+def _describe_shard(
+    source: GraphSource, folder: Folder, number: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
     ids, neighbours, distances = source.shard(number)
-    lists = Lists.of(distances)
+    lists = ListFacts.of(distances)
     _save(folder, number, rows=distinct(np.append(ids, neighbours)), thinness=lists.thinness.astype(np.float32))
     is_tied = np.any((distances[:, 1:] == distances[:, :-1]) & (neighbours[:, 1:] >= 0))
     return ids, lists.crowd, lists.marks, bool(is_tied)
 
 
-def _weigh_shard(source: Source, folder: Folder, number: int, found: Inbox, least: float) -> tuple[np.ndarray, ...]:
+def _weigh_shard(
+    source: GraphSource, folder: Folder, number: int, found: Inbox, least: float
+) -> tuple[np.ndarray, ...]:
     """Returns the rows and their keys, if it was given marks."""
     ids, neighbours, distances = source.shard(number)
     rows, radius, crowd = found.columns("row", "radius", "crowd")

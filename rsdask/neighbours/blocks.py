@@ -16,7 +16,7 @@ from rsdask.neighbours.routing import Routing, first_step_rows, fitting_rows, ro
 from rsdask.neighbours.sample import Known, Sample, Sampler, draw_samples, find_true_neighbours
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.search.engines import Request
+from rsdask.search.engines import SearchRequest
 from rsdask.store.arrays import row_ranges
 from rsdask.store.documents import Record, read_record, write_record
 from rsdask.store.folder import Folder
@@ -34,7 +34,7 @@ class BlockPass:
     """codes : where the routed rows go."""
 
     routing: Routing
-    request: Request
+    request: SearchRequest
     writer: GraphWriter
     codes: Folder
     n_searched: int

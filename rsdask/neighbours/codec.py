@@ -12,7 +12,7 @@ import numpy as np
 
 from rsdask.core.level import id_dtype
 from rsdask.core.scaling import Transform
-from rsdask.neighbours.nodes import Batch, Nodes, point_dtype
+from rsdask.neighbours.nodes import Nodes, PointBatch, point_dtype
 from rsdask.runtime.shuffle import Inbox
 from rsdask.search.block import Block, refined_codes
 from rsdask.search.codes import coded_width, empty_codes
@@ -84,7 +84,7 @@ class Codec:
                     return codec
         return self
 
-    def encode(self, batch: Batch) -> np.ndarray:
+    def encode(self, batch: PointBatch) -> np.ndarray:
         """uint8, shape (n, n_bytes)."""
         if batch.is_home is not None:
             return batch.stored
@@ -141,9 +141,9 @@ class CodedPart:
     inbox: Inbox
     codec: Codec
 
-    def read(self) -> Batch:
+    def read(self) -> PointBatch:
         codes, ids, is_home, shares = self.inbox.columns("code", "id", "is_home", "share")
-        return Batch(self.codec.decode(codes), ids.astype(np.int64), codes, is_home, shares)
+        return PointBatch(self.codec.decode(codes), ids.astype(np.int64), codes, is_home, shares)
 
     def codes(self) -> tuple[np.ndarray, np.ndarray]:
         codes, ids, is_home = self.inbox.columns("code", "id", "is_home")

@@ -10,7 +10,7 @@ from rsdask.neighbours import sizing
 from rsdask.options import SMALLEST_BLOCK_ROWS, Options
 from rsdask.search import costs
 from rsdask.search.effort import EFFORT
-from rsdask.search.engines import Request, Searched, search_block, uses_tree
+from rsdask.search.engines import Searched, SearchRequest, search_block, uses_tree
 from rsdask.search.lists import Lists
 from rsdask.search.tiles import search_between
 
@@ -36,7 +36,7 @@ class Engine:
     block_rows: int
     most_rows: int
     recall_rows: int
-    search: Callable[[Any, np.ndarray, Request], Searched] = search_block
+    search: Callable[[Any, np.ndarray, SearchRequest], Searched] = search_block
     compare: Callable[[np.ndarray, Lists, np.ndarray, np.ndarray, int], None] = search_between
     geometry: Callable[[np.ndarray], np.ndarray] | None = None
     shard_rows: int = 2**31

@@ -10,7 +10,7 @@ from rsdask.neighbours.nodes import Nodes, Part, map_shares
 from rsdask.neighbours.sample import Sample
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.search.engines import Request, search_block
+from rsdask.search.engines import SearchRequest, search_block
 from rsdask.search.kdtree import SAMPLE_ROWS_PER_BOX, Boxes, build_tree, query_tree
 from rsdask.search.lists import empty_lists
 from rsdask.search.tiles import search_between
@@ -19,7 +19,7 @@ from rsdask.store.documents import Record
 
 
 def search_all_pairs(
-    session: Session, nodes: Nodes, block_rows: int, request: Request, writer: GraphWriter, stage: str
+    session: Session, nodes: Nodes, block_rows: int, request: SearchRequest, writer: GraphWriter, stage: str
 ) -> Record:
     """In many dimensions nothing can be ruled out, so each task holds one range and streams all nodes past it."""
     spans = row_ranges(nodes.n_rows, max(1, block_rows // 2))
@@ -29,7 +29,9 @@ def search_all_pairs(
     return {"shards": n_shards, "engine": "exact", "blocks": len(spans), "recall": 1.0}
 
 
-def _stream_past(nodes: Nodes, start: int, stop: int, request: Request, threads: int, writer: GraphWriter) -> Found:
+def _stream_past(
+    nodes: Nodes, start: int, stop: int, request: SearchRequest, threads: int, writer: GraphWriter
+) -> Found:
     queries, ids = nodes.load(start, stop)
     lists = empty_lists(ids, request.k, request.seed)
     for batch in nodes.batches(0, nodes.n_rows) if len(ids) else ():
@@ -42,7 +44,13 @@ def box_sample_rows(shape: tuple[int, int], block_rows: int, task_bytes: int) ->
 
 
 def search_boxes(
-    session: Session, nodes: Nodes, sample: Sample, block_rows: int, request: Request, writer: GraphWriter, stage: str
+    session: Session,
+    nodes: Nodes,
+    sample: Sample,
+    block_rows: int,
+    request: SearchRequest,
+    writer: GraphWriter,
+    stage: str,
 ) -> Record:
     """In few dimensions, search disjoint boxes, then let the rows near a border visit the boxes beyond it."""
     [splits] = session.map(f"{stage}/fit", _fit, [(sample, nodes.n_searched, block_rows)])
@@ -76,7 +84,7 @@ def _route(parts: Sequence[Part], boxes: Boxes, shuffle: Shuffle) -> list[Sent]:
 
 
 def _search_box(
-    shard: int, box: int, block: Inbox, boxes: Boxes, request: Request, writer: GraphWriter, away: Shuffle
+    shard: int, box: int, block: Inbox, boxes: Boxes, request: SearchRequest, writer: GraphWriter, away: Shuffle
 ) -> tuple[Found, Sent]:
     points, ids = block.columns("point", "id")
     lists = search_block(points, ids, request).lists
@@ -99,7 +107,7 @@ def _search_box(
     return writer.send(box, lists, {shard: slice(None)}), sent
 
 
-def _answer_visitors(box: int, block: Inbox, visitors: Inbox, request: Request, writer: GraphWriter) -> Found:
+def _answer_visitors(box: int, block: Inbox, visitors: Inbox, request: SearchRequest, writer: GraphWriter) -> Found:
     tree = build_tree(*block.columns("point", "id"))
     sent: Sent = []
     for start, stop in row_ranges(len(visitors), len(block)):

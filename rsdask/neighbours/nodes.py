@@ -19,7 +19,7 @@ from rsdask.store.arrays import Array, row_ranges
 _GRANULES_A_TASK = 4
 
 
-class Batch(NamedTuple):
+class PointBatch(NamedTuple):
     """points : as they are compared. ids : int64, ascending. stored : the same rows as they were read.
 
     is_home, shares : for rows from a shuffle, as in `Visits`. None for rows from the input.
@@ -38,7 +38,7 @@ class Part(Protocol):
     @property
     def name(self) -> str: ...
 
-    def read(self) -> Batch: ...
+    def read(self) -> PointBatch: ...
 
     def codes(self) -> tuple[np.ndarray, np.ndarray]:
         """The bytes of each row that is at home here, as they are stored, and the rows' ids."""
@@ -118,7 +118,7 @@ class Nodes:
         parts = [RowRange(self, start, stop) for start, stop in self.ranges()]
         return Region(parts, self.n_searched, self.part_rows, _GRANULES_A_TASK * getattr(self.rows, "granule_rows", 0))
 
-    def batches(self, start: int, stop: int) -> Iterator[Batch]:
+    def batches(self, start: int, stop: int) -> Iterator[PointBatch]:
         return (RowRange(self, *span).read() for span in row_ranges(stop, self.part_rows, start))
 
     def load(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -154,9 +154,9 @@ class RowRange:
     def name(self) -> str:
         return str(self.start)
 
-    def read(self) -> Batch:
+    def read(self) -> PointBatch:
         stored, ids = self._stored()
-        return Batch(as_points(self.nodes.transform.apply(stored)), ids, stored)
+        return PointBatch(as_points(self.nodes.transform.apply(stored)), ids, stored)
 
     def codes(self) -> tuple[np.ndarray, np.ndarray]:
         stored, ids = self._stored()

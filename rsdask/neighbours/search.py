@@ -21,7 +21,7 @@ from rsdask.options import Options
 from rsdask.runtime.session import Session
 from rsdask.search import costs
 from rsdask.search.effort import EFFORT
-from rsdask.search.engines import EXACT_ENGINES, Request, uses_tree
+from rsdask.search.engines import EXACT_ENGINES, SearchRequest, uses_tree
 from rsdask.search.lists import empty_lists
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -139,23 +139,23 @@ class _Passes:
         how = strategy(options, (nodes.n_searched, nodes.n_features), self.engine)
         wanted, row_bytes = 2 * EFFORT[options.effort].recall_rows, 6 * nodes.n_features * nodes.dtype.itemsize
         n_known = sizing.sample_rows(wanted, row_bytes, task_bytes)
-        request = Request(self.k, options.seed, options.search, options.effort, task_bytes, n_known, number)
+        request = SearchRequest(self.k, options.seed, options.search, options.effort, task_bytes, n_known, number)
         writer = GraphWriter.of(session, folder, stage, (nodes.n_rows, self.k), how in ("boxes", "blocks"), previous)
         ways = {"whole": self.whole, "all pairs": self.all_pairs, "boxes": self.boxes, "blocks": self.blocks}
         return ways[how](request, writer, stage)
 
-    def whole(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+    def whole(self, request: SearchRequest, writer: GraphWriter, stage: str) -> Record:
         task = (self.nodes, self.engine, replace(request, threads=self.session.executor.threads_per_task(1)), writer)
         return dict(self.session.map(f"{stage}/search", _search_in_one_task, [task])[0])
 
-    def all_pairs(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+    def all_pairs(self, request: SearchRequest, writer: GraphWriter, stage: str) -> Record:
         return search_all_pairs(self.session, self.nodes, self.engine.block_rows, request, writer, stage)
 
-    def boxes(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+    def boxes(self, request: SearchRequest, writer: GraphWriter, stage: str) -> Record:
         sample = self._samples(1)[1]
         return search_boxes(self.session, self.nodes, sample, self.engine.block_rows, request, writer, stage)
 
-    def blocks(self, request: Request, writer: GraphWriter, stage: str) -> Record:
+    def blocks(self, request: SearchRequest, writer: GraphWriter, stage: str) -> Record:
         session, nodes, number, plain = self.session, self.nodes, request.variant, Codec.plain(self.nodes)
         queries, fitting = self._samples(number)
         lossy = plain if self.engine.geometry is None and plain.is_worth_narrowing(nodes.n_searched) else None
@@ -183,7 +183,7 @@ class _Passes:
         return draw_samples(session, stage, [nodes.region()], [samplers])[0]
 
 
-def _search_in_one_task(nodes: Nodes, engine: Engine, request: Request, writer: GraphWriter) -> Record:
+def _search_in_one_task(nodes: Nodes, engine: Engine, request: SearchRequest, writer: GraphWriter) -> Record:
     points, ids = nodes.load(0, nodes.n_rows)
     lists, name, n_pairs, _ = engine.search(points, ids, request)
     writer.write_whole(lists)

@@ -65,9 +65,9 @@ def _neighbour_graph(points: np.ndarray, work_bytes: int) -> sparse.csr_array:
             nearest = np.argpartition(gaps, k, axis=1)[:, :k]
             neighbours[start:stop] = np.take_along_axis(nearest, np.take_along_axis(gaps, nearest, 1).argsort(), 1)
     else:
-        from rsdask.search.engines import Request, search_block
+        from rsdask.search.engines import SearchRequest, search_block
 
-        request = Request(k, seed=0, search="cells", effort="low", task_bytes=work_bytes)
+        request = SearchRequest(k, seed=0, search="cells", effort="low", task_bytes=work_bytes)
         neighbours = search_block(points, np.arange(n_rows), request)[0].neighbours
     return weights_by_rank(neighbours)
 

@@ -35,7 +35,7 @@ _LEAST_APART_ROWS = 2**12
 
 
 @dataclass(frozen=True)
-class Request:
+class SearchRequest:
     """seed : breaks ties. variant : varies the random choices from pass to pass.
     calibration_rows : rows searched exactly, to learn how many cells a row must join.
     task_bytes : pynndescent is taken only if it fits.
@@ -76,7 +76,7 @@ def is_exhaustive(search: str, n_rows: int, n_features: int, k: int) -> bool:
     return search == "exact" or tiny or (search == "auto" and costs.is_small(n_rows, n_features))
 
 
-def search_block(rows: np.ndarray | Block, ids: np.ndarray, request: Request) -> Searched:
+def search_block(rows: np.ndarray | Block, ids: np.ndarray, request: SearchRequest) -> Searched:
     """Each row's k nearest others in the block. Coded rows are freed on the way, unless the caller holds them."""
     (n_rows, n_features), rng = rows.shape, np.random.default_rng([request.seed, request.variant, int(ids[0])])
     # A block among others is no place for exactness, since its borders lose neighbours anyway.
@@ -116,7 +116,7 @@ def search_block(rows: np.ndarray | Block, ids: np.ndarray, request: Request) ->
 
 
 def _search_points(
-    rows: np.ndarray | Block, ids: np.ndarray, request: Request, engine: str, rng: np.random.Generator
+    rows: np.ndarray | Block, ids: np.ndarray, request: SearchRequest, engine: str, rng: np.random.Generator
 ) -> Searched:
     points = rows.take(np.arange(len(ids))) if isinstance(rows, Block) else as_points(rows)
     lists, n_pairs = empty_lists(ids, request.k, request.seed), len(ids) * (len(ids) - 1) // 2 * (engine == "exact")
@@ -137,7 +137,7 @@ def _search_points(
 
 
 def _calibrate(
-    block: Block, shortlists: Shortlists, shares: np.ndarray, request: Request, rng: np.random.Generator
+    block: Block, shortlists: Shortlists, shares: np.ndarray, request: SearchRequest, rng: np.random.Generator
 ) -> tuple[CellPlan, np.ndarray]:
     """A plan, and the known pairs behind it."""
     n_rows, effort, weight = block.shape[0], EFFORT[request.effort], float(shares.sum(dtype=np.float64))
@@ -155,14 +155,19 @@ def _calibrate(
     return plan, pairs
 
 
-def _is_worth_exactness(plan: CellPlan, shares: np.ndarray, request: Request) -> bool:
+def _is_worth_exactness(plan: CellPlan, shares: np.ndarray, request: SearchRequest) -> bool:
     if not plan.meets_target and len(shares) / 2 <= _EXACTNESS_PREMIUM * EFFORT[request.effort].most_pairs:
         return True
     return _EXACTNESS_PREMIUM * plan.met_share * float(shares.mean(dtype=np.float64)) ** 2 >= 1
 
 
 def _search_apart(
-    block: Block, members: Members, is_unsure: np.ndarray, places: np.ndarray, squared: np.ndarray, request: Request
+    block: Block,
+    members: Members,
+    is_unsure: np.ndarray,
+    places: np.ndarray,
+    squared: np.ndarray,
+    request: SearchRequest,
 ) -> None:
     """In each cell, the rows that the codes cannot tell apart are searched as a block of their own."""
     for cell in np.flatnonzero(members.are_crowded()).tolist():

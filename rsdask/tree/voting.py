@@ -10,7 +10,7 @@ import numpy as np
 from rsdask.core.graph import distinct, places_in
 from rsdask.core.votes import SLOTS, WHOLE, Edges, Mixtures, both_ways, vote
 from rsdask.core.weights import ROW_WEIGHT
-from rsdask.linkages.weights import RowGraph, Source, weigh
+from rsdask.linkages.weights import GraphSource, RowGraph, weigh
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import Resources
 from rsdask.runtime.budget import Demand, share_memory
@@ -110,7 +110,7 @@ class _Ballot:
 
 def _rounds(session: Session, graph: KeptGraph, labels: np.ndarray, n_clusters: int) -> Iterator[Any]:
     ballot, counts = _Ballot(graph, session.scratch("ballot")), graph.array("counts") if graph.has_copies else None
-    source = Source(partial(_lists, graph), graph.n_shards, graph.array("radius"), graph.array("home"), counts)
+    source = GraphSource(partial(_lists, graph), graph.n_shards, graph.array("radius"), graph.array("home"), counts)
     tasks: list[Any] = weigh(session, "rows", source, least=1).tasks(
         session, "rows/own", home=source.home, label=labels
     )

@@ -8,7 +8,7 @@ from rsdask.core.agglomeration import Agglomeration, cut, grafted
 from rsdask.core.graph import Graph
 from rsdask.core.graph_linkage import agglomerate, refined_merges
 from rsdask.core.ward import squared_distances, ward_merges
-from rsdask.core.weights import ROW_WEIGHT, Lists, follow_votes, nearest_alike, weigh_edges
+from rsdask.core.weights import ROW_WEIGHT, ListFacts, follow_votes, nearest_alike, weigh_edges
 from rsdask.linkages.pieces import GraphPiece, Outbox, _sum_inbox
 from rsdask.runtime.shuffle import Shuffle
 from rsdask.store.folder import Folder
@@ -145,7 +145,7 @@ def weighed(rows, k):
     distances = cdist(rows, rows) + np.diag(np.full(len(rows), np.inf))
     far, near = np.argsort(distances)[:, :k].astype(np.int32), np.arange(len(rows), dtype=np.int32)
     distances = np.take_along_axis(distances, far, 1)
-    lists, weights, lengths = Lists.of(distances), np.empty(far.shape, np.float32), np.empty(len(rows), np.float32)
+    lists, weights, lengths = ListFacts.of(distances), np.empty(far.shape, np.float32), np.empty(len(rows), np.float32)
     weigh_edges(distances, near, far, distances[:, -1].copy(), lists.crowd, 0.0, weights, lengths)
     assert lengths == pytest.approx(1 + np.sum(1 / lists.crowd[far[:, :-1]], axis=1))
     return distances, near, far, weights, lists.marks
@@ -165,7 +165,7 @@ def test_edges_weigh_what_the_formula_says_and_near_copies_count_once():
 @pytest.mark.parametrize("width", [2, 5])
 def test_lists_tell_the_dimension(width):
     distances = weighed(np.random.default_rng(0).random((1500, width)), 15)[0]
-    assert 1 / Lists.of(distances).thinness.mean() == pytest.approx(width, rel=0.2)
+    assert 1 / ListFacts.of(distances).thinness.mean() == pytest.approx(width, rel=0.2)
 
 
 def test_rows_follow_their_votes_and_link_within_their_label():

@@ -6,7 +6,7 @@ import pytest
 from rsdask.search import cells, codes, engines, shortlists, tiles
 from rsdask.search.block import Block, refined_codes
 from rsdask.search.byte_products import byte_instructions
-from rsdask.search.engines import Request, search_block
+from rsdask.search.engines import SearchRequest, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.lists import empty_lists, squared_distance
 from rsdask.search.routing import Router, met_share, needed_fan_outs
@@ -41,7 +41,7 @@ def products(request, monkeypatch):
 
 def assert_exact(points, k):
     ids = 3 * np.arange(len(points)) + 1
-    lists = search_block(points, ids, Request(k, 7, "exact", threads=2)).lists
+    lists = search_block(points, ids, SearchRequest(k, 7, "exact", threads=2)).lists
     assert lists.neighbours.tolist() == oracle.neighbour_lists(points, k, 7, ids)
 
 
@@ -160,14 +160,14 @@ def recall(points, lists):
 @pytest.mark.parametrize(("rank", "n_classes"), [(1, 1), (3, 1), (10, 8)])
 def test_cells_reach_their_recall_whatever_the_threads(products, rank, n_classes):
     points = subspaces(8000, rank, n_classes)
-    one, two = (search_block(points, np.arange(8000), Request(3, 0, "cells", threads=n))[0] for n in (1, 2))
+    one, two = (search_block(points, np.arange(8000), SearchRequest(3, 0, "cells", threads=n))[0] for n in (1, 2))
     assert np.array_equal(one.neighbours, two.neighbours)
     assert recall(points, one) >= 0.96
 
 
 def in_one_cell(monkeypatch, points, k, threads):
     monkeypatch.setattr(engines, "cell_count", lambda *_: 1)
-    return search_block(points, np.arange(len(points)), Request(k, 7, "cells", threads=threads)).lists
+    return search_block(points, np.arange(len(points)), SearchRequest(k, 7, "cells", threads=threads)).lists
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -187,7 +187,7 @@ def test_shortlists_lose_next_to_nothing_however_awkward_the_rows(monkeypatch, n
 def test_near_copies_that_codes_cannot_tell_apart_are_searched_exactly():
     rng = np.random.default_rng(0)
     points = rng.standard_normal((20, 40)).repeat(50, axis=0) + 1e-4 * rng.standard_normal((1000, 40))
-    lists = search_block(points, np.arange(1000), Request(3, 7, "cells")).lists
+    lists = search_block(points, np.arange(1000), SearchRequest(3, 7, "cells")).lists
     assert lists.neighbours.tolist() == oracle.neighbour_lists(points, 3, 7, np.arange(1000))
 
 
@@ -196,7 +196,7 @@ def test_a_crowd_in_one_cell_is_searched_as_a_block_of_its_own(monkeypatch):
     monkeypatch.setattr(cells, "_CROWDED", 8)
     points = subspaces(6000, 6, 4).astype(float)
     points[:2000] = points[0] + 1e-9 * points[:2000]
-    searched = search_block(points, np.arange(6000), Request(3, 0, "cells"))
+    searched = search_block(points, np.arange(6000), SearchRequest(3, 0, "cells"))
     assert recall(points, searched.lists) >= 0.96
     assert searched.n_pairs < 6000 * 1000
 
@@ -208,7 +208,7 @@ def test_rows_whose_nearest_is_far_join_more_cells(monkeypatch):
     points[:3000] = points[3000:6000] + 0.1 * rng.standard_normal((3000, 16))
     listed = cells.Members.listed
     monkeypatch.setattr(cells.Members, "listed", lambda *given: asked.append(given[3]) or listed(*given))
-    assert recall(points, search_block(points, np.arange(8000), Request(1, 0, "cells")).lists) >= 0.96
+    assert recall(points, search_block(points, np.arange(8000), SearchRequest(1, 0, "cells")).lists) >= 0.96
     assert asked[-1][6000:].mean() > 1.5 * asked[-1][:6000].mean()
 
 
@@ -216,9 +216,9 @@ def test_rows_whose_nearest_is_far_join_more_cells(monkeypatch):
 def test_cells_stay_within_the_planned_memory(k):
     points = subspaces(60_000, 6, 8)
     # Once untraced, since compiling takes memory too.
-    search_block(points, np.arange(len(points)), Request(k, 0, "cells"))
+    search_block(points, np.arange(len(points)), SearchRequest(k, 0, "cells"))
     tracemalloc.start()
-    search_block(points, np.arange(len(points)), Request(k, 0, "cells"))
+    search_block(points, np.arange(len(points)), SearchRequest(k, 0, "cells"))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     # A third of the fixed allowance, which would otherwise hide the rows' share.
@@ -232,7 +232,7 @@ def test_auto_takes_pynndescent_where_it_is_cheaper_and_only_if_it_is_good_enoug
     monkeypatch.setattr(engines.costs, "is_small", lambda *_: False)
     monkeypatch.setattr(engines.costs, "pair_work", lambda *_: 1e9)
     easy, hard = subspaces(3000, 4, 2), np.random.default_rng(0).standard_normal((6000, 200), np.float32)
-    assert search_block(easy, np.arange(3000), Request(1, 0))[1] == "pynndescent"
-    assert search_block(easy, np.arange(3000), Request(1, 0, task_bytes=10**8))[1] != "pynndescent"
-    lists, engine, *_ = search_block(hard, np.arange(6000), Request(1, 0))
+    assert search_block(easy, np.arange(3000), SearchRequest(1, 0))[1] == "pynndescent"
+    assert search_block(easy, np.arange(3000), SearchRequest(1, 0, task_bytes=10**8))[1] != "pynndescent"
+    lists, engine, *_ = search_block(hard, np.arange(6000), SearchRequest(1, 0))
     assert (engine, recall(hard, lists)) == ("exact", 1)

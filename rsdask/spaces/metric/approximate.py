@@ -25,7 +25,7 @@ from rsdask.runtime.session import Session
 from rsdask.search import costs
 from rsdask.search.descent import descent_candidates, refined_lists
 from rsdask.search.effort import EFFORT
-from rsdask.search.engines import Request, Searched, search_block
+from rsdask.search.engines import Searched, SearchRequest, search_block
 from rsdask.search.lists import Lists, empty_lists, merge_lists, offer_tile
 from rsdask.spaces.metric.measures import Measure
 from rsdask.spaces.metric.sets import Sets, mean_squares, paired_mean_squares
@@ -185,13 +185,13 @@ class BlockSearch:
         for _, part in SetBlock(self.measure, self.slots, packed, ids).parts():
             merge_lists(lists, everyone, np.tile(part.ids, (len(queries), 1)), asking.squares_to(part))
 
-    def search(self, packed: np.ndarray, ids: np.ndarray, request: Request) -> Searched:
+    def search(self, packed: np.ndarray, ids: np.ndarray, request: SearchRequest) -> Searched:
         found, engine = self._search_places(SetBlock(self.measure, self.slots, packed, ids), request)
         lists = empty_lists(ids, request.k, request.seed)
         merge_lists(lists, found.ids, np.where(found.neighbours >= 0, ids[found.neighbours], -1), found.squared)
         return Searched(lists, engine)
 
-    def _search_places(self, block: SetBlock, request: Request) -> tuple[Lists, str]:
+    def _search_places(self, block: SetBlock, request: SearchRequest) -> tuple[Lists, str]:
         n_nodes, reach = len(block.ids), REACH[request.effort]
         width, rng = max(request.k, CANDIDATES[request.effort]), np.random.default_rng([request.seed, request.variant])
         can_descend = self.slots == 1 and self.measure.metric in _DESCENT_METRICS and n_nodes > 4 * width

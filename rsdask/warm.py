@@ -15,7 +15,7 @@ from rsdask.options import LINKAGES, Options, Resources
 from rsdask.pipeline import Pipeline
 from rsdask.runtime.budget import available_cores
 from rsdask.runtime.coordinator import Job, run_job
-from rsdask.search.block import refined_codes
+from rsdask.search.block import Block, refined_codes
 from rsdask.search.descent import load_descent
 from rsdask.search.engines import SearchRequest, search_block
 from rsdask.search.frame import Frame
@@ -38,7 +38,7 @@ def _warm_search() -> None:
         rows, ids = _rows(_CODED_SHAPE, dtype), np.arange(_CODED_SHAPE[0])
         search_block(rows, ids, SearchRequest(1, 0, "exact"))
         search_block(_rows((_ROWS, 16), dtype), ids[:_ROWS], SearchRequest(1, 0, "cells"))
-        refined_codes(Frame.around(rows), rows, 4)
+        Block.of_codes(*refined_codes(Frame.around(rows), rows, 4)).take(ids)
         fit_router(rows, ids, 2, template=Router(Frame.around(rows), np.empty(0), coded=True), rounds=1)
 
 

@@ -82,14 +82,13 @@ def test_a_shuffle_delivers_in_order_through_any_number_of_rounds(tmp_path, monk
 
 
 @pytest.mark.parametrize("n_blocks", [16, 64])
-def test_a_shuffle_among_blocks_takes_the_planned_segments_and_not_their_square(tmp_path, monkeypatch, n_blocks):
+def test_a_shuffle_among_blocks_takes_the_planned_bytes_and_not_their_square_in_segments(tmp_path, monkeypatch, n_blocks):
     written, write, task_bytes = [], shuffling.write_segments, 2**14
-    for module in (shuffling, costs):
-        monkeypatch.setattr(module, "FAN_OUT", 4)
+    monkeypatch.setattr(shuffling, "FAN_OUT", 4)
     monkeypatch.setattr(shuffling, "write_segments", lambda *given: written.extend(found := write(*given)) or found)
     budget = share_memory(Demand(0), Resources(), recorded=task_bytes)
     session = Session(Options(), budget, Threads(1, 1)).on(Run(Folder.at(tmp_path)))
     shuffle, ids = shuffling.Shuffle.of(session.scratch("sent"), n_blocks, id=np.int32), np.arange(512)
     shuffle.deliver(session, "1/test", [shuffle.send(at, ids % n_blocks, id=ids) for at in range(n_blocks)])
-    planned = costs.shuffle_cost("sent", n_blocks * len(ids) * shuffle.record.itemsize, n_blocks, n_blocks, task_bytes)
-    assert len(written) == planned.segments <= 12 * n_blocks
+    assert sum(segment.n_records for segment in written) == costs.shuffle_cost(n_blocks * len(ids), n_blocks).scratch
+    assert len(written) <= 12 * n_blocks

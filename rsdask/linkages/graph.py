@@ -144,7 +144,7 @@ def cost(options: Options, task_bytes: int, n_rows: int, n_features: int) -> Cos
     edges = n_entries * (0.2 if 0 < n_features <= TREE_FEATURES else 0.7)
     task = max(min(EDGE_BYTES * n_entries, task_bytes / 3), least_task_bytes(n_rows, 0))
     # Some eight passes look rows up and read their lists or weights; the edges are summed, and contracted twice.
-    traffic = kept_bytes(options, n_rows) + 500 * n_rows + 60 * n_entries + 70 * edges
+    traffic = kept_bytes(options, n_rows) + 700 * n_rows + 130 * n_entries + 130 * edges
     return Cost(task, traffic, 90 * n_rows + 8 * n_entries + 23 * edges)
 
 

@@ -33,7 +33,7 @@ Batches = Callable[[int], Iterator[Batch]]
 
 
 @dataclass(frozen=True)
-class Selection:
+class TakenRows:
     """A `Source`. parts : batches, each with a mask of the input positions to take."""
 
     name: str
@@ -84,14 +84,14 @@ def latest_rows(source: Source) -> Source:
     if (is_last := (places_of(backwards, backwards) == np.arange(len(backwards)))[::-1]).all():
         return source
     log.info("%s rows are replaced by later ones with the same id", f"{np.count_nonzero(~is_last):,}")
-    return Selection(source.name, source.sparse, *source.estimate()[1:], [(source.batches, is_last)], source.reading())
+    return TakenRows(source.name, source.sparse, *source.estimate()[1:], [(source.batches, is_last)], source.reading())
 
 
 @dataclass(frozen=True)
 class Revision:
     """is_change : the rows are not those of the tree. digest : of the new rows and of the ids to delete."""
 
-    rows: Selection
+    rows: TakenRows
     is_change: bool
     digest: str
 
@@ -128,7 +128,7 @@ def revise(tree: Tree, new: Source | None, delete: Any) -> Revision:
     reading = replace(tree.space().stored_reading(), notes=[], warnings=[])
     if new and names.has_ids:
         reading = replace(reading, id_type=_common_id_type(reading.id_type, new))
-    rows = Selection(tree.source["name"], is_sparse, stored.shape[1], dtype, parts, reading, names.has_ids)
+    rows = TakenRows(tree.source["name"], is_sparse, stored.shape[1], dtype, parts, reading, names.has_ids)
     return Revision(rows, bool(is_taken.any() or not stays.all()), digest)
 
 

@@ -21,6 +21,7 @@ from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
 from rsdask.search.engines import uses_tree
 from rsdask.spaces.dense.vectors import DIVISOR, OFFSET, open_points, stored_transform
+from rsdask.spaces.space import SearchedSpace
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
@@ -143,7 +144,7 @@ class Update:
             return "the earlier tree kept no neighbour graph"
         if {before.source["kind"], run.input_record()["kind"]} != {"dense"}:
             return "only dense rows under the euclidean or cosine metric are searched in part"
-        copies, transform = self.pipeline.space.on(run, session).copies(), stored_transform(run)
+        copies, transform = cast(SearchedSpace, self.pipeline.space).on(run, session).copies(), stored_transform(run)
         nodes = Nodes.of(session, open_points(run), copies, transform)
         if uses_tree(options.search, nodes.n_features):
             return "that is quickest in so few dimensions"

@@ -82,7 +82,7 @@ def test_a_shuffle_delivers_in_order_through_any_number_of_rounds(tmp_path, monk
 
 
 @pytest.mark.parametrize("n_blocks", [16, 64])
-def test_a_shuffle_among_blocks_takes_the_planned_bytes_and_not_their_square_in_segments(tmp_path, monkeypatch, n_blocks):
+def test_a_shuffle_among_blocks_takes_the_planned_bytes_in_few_segments(tmp_path, monkeypatch, n_blocks):
     written, write, task_bytes = [], shuffling.write_segments, 2**14
     monkeypatch.setattr(shuffling, "FAN_OUT", 4)
     monkeypatch.setattr(shuffling, "write_segments", lambda *given: written.extend(found := write(*given)) or found)

@@ -23,7 +23,7 @@ from rsdask.spaces.clusters import cluster_sizes, nodes_stage
 from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.costs import dense_demand, plan_dense
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied, transformed_dtype
-from rsdask.spaces.dense.means import DenseCentroids, Groups, are_few, enough_parts, group_means, stored_means
+from rsdask.spaces.dense.means import DenseCentroids, Groups, enough_parts, group_means, stored_means
 from rsdask.spaces.dense.survey import STAGE, Survey, visit_parts
 from rsdask.spaces.dense.vectors import open_points, open_vectors, stored_transform
 from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
@@ -127,9 +127,8 @@ class DenseSpace(SearchedSpace, RowQueries):
             group_means(session, stage, self._nodes(number), groups, self._routed(number), self.transform.normalise)
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
-        n_groups = int(groups.max()) + 1
-        is_rough = "recall_rows" in self.run.level_record(1) and n_groups < len(groups)
-        if self._routed(1) is None and not (is_rough and are_few(n_groups, self._nodes(1))):
+        is_rough = "recall_rows" in self.run.level_record(1) and groups.max() + 1 < len(groups)
+        if self._routed(1) is None and not is_rough:
             return self._exact_centroids(stage, groups)
         if self._finest is not None:
             finer, centroids = self._finest

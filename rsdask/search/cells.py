@@ -30,7 +30,7 @@ SAMPLE_ROWS_PER_CELL = 16
 LEAST_CELL_ROWS = 32
 
 _CELLS_PER_ROOT, _FITTING_ROUNDS = 3, 3
-_COARSENING = 4
+_COARSENING, _SHARE_POWER = 4, 0.75
 _MEMBERS_AT_ONCE = 2**14
 # A cell this many times the size of an average one holds rows that the block's codes cannot tell apart.
 _CROWDED, _LEAST_CROWD = 32, 2**13
@@ -140,7 +140,8 @@ class Members(NamedTuple):
 
 
 def _fan_outs(wanted: float | np.ndarray, shares: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    return np.ceil(wanted * shares - 1e-3).clip(1, cells.shape[1]).astype(np.uint8)
+    # In proportion to their shares, two rows that both only visit a block would seldom meet there.
+    return np.ceil(wanted * shares**_SHARE_POWER - 1e-3).clip(1, cells.shape[1]).astype(np.uint8)
 
 
 def _join(

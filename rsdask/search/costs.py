@@ -20,7 +20,7 @@ _PAIR_OVERHEAD = 32
 _EXACT_WORK = 6e10
 _BYTE_PRODUCT_SPEEDUP = 4
 # A sample in which this many neighbours may be missed is large enough to calibrate by.
-_MISSES_TO_CALIBRATE = 30
+_MISSES_TO_CALIBRATE, _LEAST_CALIBRATION_ROWS = 30, 400
 
 
 def pair_work(n_features: int, coded: bool = False) -> float:
@@ -34,7 +34,14 @@ def is_small(n_rows: int, n_features: int) -> bool:
 
 def calibration_rows(n_rows: float, effort: Effort) -> int:
     """Each costs a product with every row, as a cell does, so a small block has about as many as it has cells."""
-    return int(min(_MISSES_TO_CALIBRATE / effort.misses, 3 * math.sqrt(n_rows)) if effort.misses else n_rows) + 1
+    return (
+        int(
+            min(_MISSES_TO_CALIBRATE / effort.misses, max(_LEAST_CALIBRATION_ROWS, 3 * math.sqrt(n_rows)))
+            if effort.misses
+            else n_rows
+        )
+        + 1
+    )
 
 
 def is_descent_cheaper(points: np.ndarray, n_pairs: float, k: int, task_bytes: int) -> bool:

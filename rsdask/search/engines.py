@@ -150,7 +150,7 @@ def _calibrate(
     # As floats, the sample takes no more than a tenth of the task.
     n_sampled = min(n_rows, SAMPLE_ROWS_PER_CELL * n_cells, max(n_cells, request.task_bytes // 40 // block.shape[1]))
     points = block.take(np.append(np.sort(rng.choice(n_rows, n_sampled, replace=False)), pairs))
-    misses, most_share = max(effort.misses - request.lost, effort.misses / 2), 2 * effort.most_pairs / n_rows
+    misses, most_share = max(effort.misses - request.lost, effort.misses / 4), 2 * effort.most_pairs / n_rows
     plan = plan_cells(points, pairs.shape, n_cells, n_rows, misses, most_share, rng, request.threads)
     return plan, pairs
 

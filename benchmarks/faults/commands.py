@@ -172,8 +172,8 @@ def disk_full_from(number: int) -> Fault:
             yield first[: len(first) // 2]
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-        def write(folder: Folder, name: str, parts: Any, flush: bool) -> None:
-            original(folder, name, cut_short(parts) if next(counter) >= number else parts, flush)
+        def write(folder: Folder, name: str, parts: Any, *more: Any) -> None:
+            original(folder, name, cut_short(parts) if next(counter) >= number else parts, *more)
 
         Folder._replace = write
 

@@ -31,8 +31,7 @@ def test_a_table_that_changes_while_it_is_read_is_refused(tmp_path, change, give
         write_table(tmp_path / f"in/{name}.csv", blobs(1, 100, 4), name)
     job = make_job(tmp_path / given)
     change(tmp_path / "in/b.csv")
-    fault = "does not exist" if change is os.unlink else "changed while it was being read"
-    with pytest.raises(RsdaskError, match=rf"b\.csv {fault}"):
+    with pytest.raises(RsdaskError, match=r"b\.csv changed while it was being read"):
         cluster_job(job, store, overwrite=True)
     assert tree_digest(store) == earlier
 

@@ -103,15 +103,14 @@ def test_a_newer_format_is_refused_with_both_versions_and_left_alone(store, capf
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
-def test_chunks_missing_from_a_zarr_input_draw_a_warning(tmp_path, capfd, zarr_format):
+def test_chunks_missing_from_a_zarr_input_are_refused(tmp_path, capfd, zarr_format):
     import zarr
 
     path = tmp_path / "in.zarr"
     zarr.create_array(path, data=blobs(0, 200, 4), chunks=(20, 4), zarr_format=zarr_format)
     for chunk in (3, 7):
         shutil.rmtree(path / f"c/{chunk}") if zarr_format == 3 else (path / f"{chunk}.0").unlink()
-    assert main(["run", str(path), str(tmp_path / "store"), "--quiet"]) == 0
-    warning = capfd.readouterr().err
-    assert warning.startswith("Warning:")
-    assert "2 of" in warning
-    assert "fill" in warning
+    assert main(["run", str(path), str(tmp_path / "store"), "--quiet"]) == 2
+    refusal = capfd.readouterr().err
+    assert "lacks 2 of its 10 chunks" in refusal and "--as-is" in refusal
+    assert main(["run", str(path), str(tmp_path / "store"), "--quiet", "--as-is"]) == 0

@@ -55,10 +55,12 @@ def run_commands() -> None:
 
 
 def run_example(page: Path) -> None:
-    """Up to the first example that imports a missing library, or that rsdask refuses for want of an extra."""
+    """Up to the first example that needs a missing library, or that rsdask refuses for want of an extra."""
     text = page.read_text()
     for block in BLOCK.finditer(text):
         imported = re.findall(r"(?m)^(?:import|from) (\w+)", block[2]) if block[1] == "python" else []
+        if block[1] == "sh" and "--text" in block[2]:
+            imported.append("huggingface_hub")
         if missing := [name for name in imported if importlib.util.find_spec(name) is None]:
             print(f"Skipped: the rest of {page.name}, which needs {missing[0]}")
             text = text[: block.start()]

@@ -80,7 +80,7 @@ def main(side: str) -> None:
         assert not [name for name in ("pandas", "matplotlib", "s3fs", "h5py") if importlib.util.find_spec(name)]
         run_commands()
     for page in PAGES:
-        if has_pandas == ("import pandas" in page.read_text()):
+        if has_pandas == bool(re.search("import pandas|as_frame=True", page.read_text())):
             run_example(page)
     if not has_pandas:
         subprocess.run([sys.executable, __file__, side], env=os.environ | {"PYTHONPATH": side}, check=True)

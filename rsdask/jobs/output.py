@@ -187,7 +187,7 @@ def version_at(folder: Folder) -> Version | None:
     """The version that a path means, if it is a pipeline's output, its `latest`, or one of its versions."""
     if folder.is_local:
         folder = Folder(os.path.realpath(folder.location))
-    above = Folder(folder.location.rpartition("/")[0])
+    above = folder.parent
     if above.name == VERSIONS and _VERSION_NAME.fullmatch(folder.name) and folder.has(PLAN):
         return Version(above, int(folder.name))
     root = above if folder.name == LATEST else folder

@@ -223,9 +223,8 @@ def _keepers(tree: Tree, listed: _Listed, length: float, request: Request, spare
 
 def _take(tree: Tree, rows: np.ndarray, spare_bytes: int) -> Any:
     """These rows, in the given order."""
-    source = tree.source
-    width = 1.5 * source["n_entries"] / tree.n_rows if "n_entries" in source else source["n_features"] or 1
-    _require_memory(16 * len(rows) * (width + 4), spare_bytes, f"{len(rows):,} rows may have unlisted neighbours")
+    needed = 16 * len(rows) * (tree.taken_width + 4)
+    _require_memory(needed, spare_bytes, f"{len(rows):,} rows may have unlisted neighbours")
     log.info("Comparing %s rows that may have more duplicates than their stored neighbours", f"{len(rows):,}")
     ascending = np.sort(rows)
     return tree.distance_space().take(ascending)[np.searchsorted(ascending, rows)]

@@ -14,7 +14,6 @@ from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.spaces.querying import RowQueries
 from rsdask.store.arrays import Array
 from rsdask.store.documents import METADATA, Record, write_record
-from rsdask.store.folder import Folder
 from rsdask.store.index import INDEX, LAYOUT, PagedArray, array_fault, index_record, page_checksums, pages_name
 from rsdask.store.run import Run
 from rsdask.store.store import write_store
@@ -35,7 +34,7 @@ def build_index(tree: Tree, resources: Resources, progress: Progress = no_progre
             "`rsdask assign` needs none: without one it reads all stored rows.",
             kind="no-index",
         )
-    store = Folder(tree.run.folder.location.rpartition("/")[0])
+    store = tree.run.folder.parent
     with write_store(store) as writer:
         # Under the lease, nothing can replace the tree any more.
         run = writer.runs()[writer.runs().index(tree.refreshed().run)]

@@ -59,9 +59,8 @@ def _farthest(tree: Tree, rows: np.ndarray, count: int, resources: Resources) ->
     for number in range(1, len(tree.counts)):
         path.append(tree.parent(number).take(path[-1]))
     rows = rows[np.lexsort([np.arange(len(rows)), *path[1:]])]
-    blocks, source = np.array_split(rows, -(-len(rows) // _BLOCK_ROWS)), tree.source
-    width = 1.5 * source["n_entries"] / tree.n_rows if "n_entries" in source else source["n_features"] or 1
-    block_bytes = int(24 * len(blocks[0]) * width)
+    blocks = np.array_split(rows, -(-len(rows) // _BLOCK_ROWS))
+    block_bytes = int(24 * len(blocks[0]) * tree.taken_width)
     least_bytes = 12 * len(blocks[0]) ** 2 + block_bytes
     with query_session(tree, resources, _NODE_BYTES * len(rows), task_bytes=least_bytes) as session:
         # Scattered rows cost a task a pass over the store, so each takes as many as it can hold.

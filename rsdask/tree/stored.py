@@ -1,7 +1,7 @@
 """A stored tree, its cuts and the steps up and down it. Plain NumPy, so that reading labels compiles nothing."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
@@ -95,6 +95,12 @@ class Tree:
         return cast("RowQueries", self.space())
 
     @property
+    def taken_width(self) -> float:
+        """The memory of a taken row, in values. A sparse entry has an index too."""
+        source = self.source
+        return 1.5 * source["n_entries"] / self.n_rows if "n_entries" in source else source["n_features"] or 1
+
+    @property
     def row_noun(self) -> str:
         return "node" if self.options.get("network") else "row"
 
@@ -113,6 +119,10 @@ class Tree:
     @property
     def changes(self) -> Record | None:
         return self.lineage.changes if self.lineage else None
+
+    def for_new_rows(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """Rows like those that the run dropped are dropped again, unless the caller says otherwise."""
+        return {"missing": "drop" if self.names.n_dropped else "error", **keywords}
 
     def require_complete(self, purpose: str) -> None:
         if not self.complete:

@@ -58,8 +58,7 @@ class Change:
     ) -> "Change":
         if rows is None and delete is None and not rebuild:
             raise InputError("There is nothing to update with.", "Give new rows, ids to delete, or both.")
-        # Rows like those that the run dropped are dropped again, unless the caller says otherwise.
-        keywords = {"missing": "drop" if tree.names.n_dropped else "error", **keywords}
+        keywords = tree.for_new_rows(keywords)
         reading, resources = split_keywords(keywords, ReadOptions, Resources)
         request = replace(Request.of(describe, table), resources=reachable(tree, resources))
         return cls(rows, delete, rebuild, n_clusters, reading, request)

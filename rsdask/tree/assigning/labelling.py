@@ -50,8 +50,7 @@ class Assignment:
 
     @classmethod
     def of(cls, tree: Tree, keywords: Mapping[str, Any]) -> "Assignment":
-        # Rows like those that the run dropped are dropped again, unless the caller says otherwise.
-        keywords = {"missing": "drop" if tree.names.n_dropped else "error", **keywords}
+        keywords = tree.for_new_rows(keywords)
         searching, reading, resources = split_keywords(keywords, AssignOptions, ReadOptions, Resources)
         return cls(searching, reading, reachable(tree, resources))
 

@@ -202,10 +202,7 @@ class _Matcher:
                 "Give --table with one row for each, in input order, or with the ids that the run had (--id-column).",
             )
         if is_own and not unchanged and not (self.has_ids and tree.names.has_ids):
-            raise InputError(
-                f"{name} has changed since the run, and its rows have no ids to be matched by.",
-                "If they are still in the same order, give it with --table.",
-            )
+            raise changed_without_ids(name)
         return [self.by_position[place] for place in range(len(self.sample))]
 
     def _rows_by_id(self, name: str, is_own: bool) -> list[Row | None]:
@@ -226,6 +223,13 @@ class _Matcher:
             counts = f"{len(absent):,} of {len(ids):,}" + " sampled" * (len(ids) < self.sample.tree.n_rows)
             log.warning("%s rows, such as %r, are not in %s", counts, absent[0], name)
         return [self.by_id.get(one) for one in ids]
+
+
+def changed_without_ids(name: str) -> InputError:
+    return InputError(
+        f"{name} has changed since the run, and its rows have no ids to be matched by.",
+        "If they are still in the same order, give it with --table.",
+    )
 
 
 def changed_since_run(tree: Tree) -> bool:

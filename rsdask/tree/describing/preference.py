@@ -14,8 +14,6 @@ from rsdask.tree.stored import Tree
 if TYPE_CHECKING:
     from rsdask.tree.describing.columns import Column
 
-_TRUTHS = {"true": 1.0, "false": 0.0}
-
 
 @dataclass(frozen=True)
 class _Rows:
@@ -51,10 +49,12 @@ def preferred_order(tree: Tree, rows: np.ndarray, request: Request, work_bytes: 
 
 
 def _values(column: "Column") -> np.ndarray:
+    from rsdask.inputs.tables.cells import TRUTH
+
     values = np.array(column.numbers, float)
     for at in np.flatnonzero(np.isnan(values)).tolist():
         if cell := column.cells[at]:
-            values[at] = _TRUTHS[cell.lower()] if cell.lower() in _TRUTHS else _seconds(cell, column.name)
+            values[at] = TRUTH[cell.lower()] if cell.lower() in TRUTH else _seconds(cell, column.name)
     return values
 
 

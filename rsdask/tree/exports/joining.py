@@ -20,7 +20,7 @@ from rsdask.inputs.whole_tables import Tables
 from rsdask.options import Resources
 from rsdask.runtime.session import Session
 from rsdask.store.folder import Folder
-from rsdask.tree.describing.columns import changed_since_run, described_table
+from rsdask.tree.describing.columns import changed_since_run, changed_without_ids, described_table
 from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.tables import Columns, as_table, write_part, write_table
 from rsdask.tree.exports.target import Target
@@ -127,7 +127,7 @@ def write_answer(target: Target, tree: Tree, request: Request, answer: Callable[
         write_table(target, answer().batches)
         return
     tables, request = _open(tree, request)
-    found, answers = _collected(answer())
+    answers = _collected(found := answer())
     if target.output.partition_by not in (None, *(keys := sorted({"cluster", "split"} & set(answers.column_names)))):
         raise InputError(f"--partition-by cannot be {target.output.partition_by!r}; give {' or '.join(keys)}.")
     resources = request.resources if tables.are_public else Resources(memory=request.resources.memory)
@@ -142,17 +142,17 @@ def write_answer(target: Target, tree: Tree, request: Request, answer: Callable[
 
 
 def answer_table(tree: Tree, request: Request, answer: Answer, with_input: bool) -> pa.Table:
-    found, answers = _collected(answer)
+    answers = _collected(answer)
     if not with_input:
         return answers
     tables, request = _open(tree, request)
     with query_session(tree, Resources(memory=request.resources.memory)) as session:
-        joins = _joins(session, tree, tables, request, found, answers, False)
+        joins = _joins(session, tree, tables, request, answer, answers, False)
         return pa.concat_tables(as_table(batch) for join in joins for batch in join.batches())
 
 
-def _collected(answer: Answer) -> tuple[Answer, pa.Table]:
-    return answer, pa.concat_tables(map(as_table, answer.batches))
+def _collected(answer: Answer) -> pa.Table:
+    return pa.concat_tables(map(as_table, answer.batches))
 
 
 def _open(tree: Tree, request: Request) -> tuple[Tables, Request]:
@@ -227,8 +227,5 @@ def _by_position(n_rows: int, n_read: int, may_have_totals: bool, name: str, is_
     if n_read - n_rows not in (0, may_have_totals and not is_stale):
         raise InputError(f"{name} has {n_read:,} rows, and the run had {n_rows:,}.", _CURE)
     if is_stale:
-        raise InputError(
-            f"{name} has changed since the run, and its rows have no ids to be matched by.",
-            "If they are still in the same order, give it with --table.",
-        )
+        raise changed_without_ids(name)
     return np.append(np.arange(n_rows), np.full(n_read - n_rows, -1))

@@ -1,14 +1,13 @@
 """What is made from an input is no more readable than that input."""
 
-import logging
+import contextlib
 import os
 import stat
 from collections.abc import Iterable
 from pathlib import Path
 
+from rsdask.errors import InputError
 from rsdask.store.folder import Folder
-
-log = logging.getLogger(__name__)
 
 
 def allowed_mode(place: str, group: int, sources: Iterable[str], is_new: bool = True) -> int:
@@ -36,13 +35,20 @@ def _admitted(guard: os.stat_result, group: int) -> int:
 
 
 def restrict(place: Folder, sources: Iterable[str], is_new: bool = True) -> None:
-    """Take from a local file or folder the permissions that its sources withhold. None is ever added."""
+    """Take from a local file or folder the permissions that its sources withhold. None is ever added.
+
+    Refuses a place where that cannot be done.
+    """
     if not place.is_local:
         return
     found = os.stat(place.location)
     mode = stat.S_IMODE(found.st_mode)
     if (allowed := mode & allowed_mode(place.location, found.st_gid, sources, is_new)) != mode:
-        try:
+        # A file system without modes may refuse, or may only pretend.
+        with contextlib.suppress(OSError):
             os.chmod(place.location, allowed)
-        except OSError as error:  # a file system without modes, or a folder that someone else owns
-            log.warning("%s cannot be made as private as its input: %s", place, error.strerror)
+        if stat.S_IMODE(os.stat(place.location).st_mode) & ~allowed:
+            raise InputError(
+                f"{place} cannot be made as private as its input: it is someone else's, or its disk has no modes.",
+                "Write to a folder of your own on another disk, or let others read the input.",
+            )

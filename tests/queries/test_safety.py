@@ -226,3 +226,21 @@ def test_our_readers_undo_the_mark_on_a_formula(frame):
     assert tree.scores("reversed.csv")[0]["ari"] == 1
     names = tree.cluster_table(level=1, describe="cluster:category", table="reversed.csv")["name"].to_pylist()
     assert np.all([str(at) in name for at, name in enumerate(names)])
+
+
+@pytest.mark.parametrize("pretends", [False, True])
+def test_a_place_that_cannot_be_made_private_is_refused(tmp_path, monkeypatch, pretends):
+    def chmod(*_):
+        if not pretends:
+            raise PermissionError(1, "Operation not permitted")
+
+    np.save(source := tmp_path / "private.npy", np.random.default_rng(0).normal(size=(40, 3)))
+    source.chmod(0o600)
+    (store := tmp_path / "shared").mkdir()
+    store.chmod(0o755)
+    with monkeypatch.context() as patch, pytest.raises(rsdask.InputError, match="cannot be made as private"):
+        patch.setattr(os, "chmod", chmod)
+        rsdask.cluster(source, store)
+    assert not list(store.iterdir())
+    assert rsdask.cluster(source, store).n_rows == 40
+    assert store.stat().st_mode & 0o777 == 0o700

@@ -31,7 +31,11 @@ def start_draft(file: Folder, sources: Iterable[str], most_mode: int) -> str:
         os.makedirs(folder, exist_ok=True)
         mode = most_mode & allowed_mode(draft, os.stat(folder).st_gid, sources)
         os.close(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode | 0o600))
-    restrict(Folder(draft), sources)
+    try:
+        restrict(Folder(draft), sources)
+    except RsdaskError:
+        os.unlink(draft)
+        raise
     return draft
 
 

@@ -34,6 +34,7 @@ def cluster(
     linkage: str | None = None,
     *,
     overwrite: bool = False,
+    sample_weight: Any = None,
     **options: Unpack[RunKeywords],
 ) -> Hierarchy:
     """Cluster the rows of `data` and return the hierarchy.
@@ -44,9 +45,11 @@ def cluster(
     client : a `distributed.Client` to run on; it is left open.
     linkage : "graph", "ward" or "midpoint" (the paper's method). By default "graph", or that of an existing store.
     overwrite : replace a store that was made from other data or options, once the new tree is whole.
+    sample_weight : for each row, how many copies it stands for. `weight_column` names a column that holds them.
     options : the flags of `rsdask run` as keywords, such as metric="cosine" or memory="2GB".
     """
-    job = make_job(data, **keywords_for(store, overwrite, {**options, "client": client, "linkage": linkage}))
+    keywords = keywords_for(store, overwrite, {**options, "client": client, "linkage": linkage})
+    job = make_job(data, sample_weight=sample_weight, **keywords)
     return cluster_job(job, store, overwrite)._made_from(data)
 
 
@@ -83,25 +86,30 @@ def open_store(store: StorePath) -> Hierarchy:
     return Hierarchy(open_run(Folder.at(store)))
 
 
-def make_job(data: Any, earlier: Folder | None = None, /, **keywords: Any) -> Job:
+def make_job(data: Any, earlier: Folder | None = None, /, sample_weight: Any = None, **keywords: Any) -> Job:
     """earlier : a store whose texts need not be embedded again."""
     # Imported here, so that opening a store loads no compiler.
+    from rsdask.inputs.weights import read_weights
     from rsdask.inputs.whole_tables import as_texts
     from rsdask.pipeline import Pipeline
     from rsdask.spaces.opening import open_space
+    from rsdask.spaces.weighing import give_weights
 
     options, reading, resources = split_keywords(keywords, Options, ReadOptions, Resources)
     data, reading = as_texts(data, reading)
     ledger, watch = Ledger(), watch_input(data)
+    weights, reading = read_weights(data, reading, options.weight_column, sample_weight)
+    work: Pipeline
     if reading.text is not None:
         from rsdask.text_pipeline import TextPipeline
 
         work = TextPipeline.of(data, options, reading, resources, earlier)
-        return Job(work, work.space.options, resources, watch, ledger)
-    if reading.model is not None:
+    elif reading.model is not None:
         raise InputError("--model embeds texts.", "Name their column with --text.")
-    space = open_space(data, options, reading, resources)
-    return Job(Pipeline(space), space.options, resources, watch, ledger)
+    else:
+        work = Pipeline(open_space(data, options, reading, resources))
+    give_weights(work.space, weights)
+    return Job(work, work.space.options, resources, watch, ledger)
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:

@@ -85,13 +85,13 @@ class RSClustering(ClusterMixin, BaseEstimator):
         self.store = store
         self.overwrite = overwrite
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Build the hierarchy of the rows of `X` and cut it. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Build the hierarchy of the rows of `X` and cut it. `y` is ignored. A row of weight 0 gets the label -1."""
         X = self._validated(X, reset=True)
         self._check_cut(X)
         options = self.get_params(deep=False)
         del options["n_clusters"], options["distance_threshold"], options["random_state"], options["min_cluster_size"]
-        self.hierarchy_ = cluster(X, client=_active_client(), seed=self._seed(), **options)
+        self.hierarchy_ = cluster(X, client=_active_client(), seed=self._seed(), sample_weight=sample_weight, **options)
         self.__dict__.pop("_merges", None)
         wanted = self.n_clusters
         if self.distance_threshold is not None:
@@ -100,7 +100,7 @@ class RSClustering(ClusterMixin, BaseEstimator):
         self._cut = wanted or self.hierarchy_.suggested_clusters
         self.labels_ = self.hierarchy_.labels(n_clusters=self._cut, min_size=self.min_cluster_size)
         self.n_clusters_ = int(self.labels_.max()) + 1
-        self.n_leaves_ = len(self.labels_)
+        self.n_leaves_ = self.hierarchy_.n_rows
         return self
 
     @available_if(lambda self: self.metric != "precomputed")

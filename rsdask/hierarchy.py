@@ -19,6 +19,7 @@ from rsdask.keywords import (
     QueryKeywords,
     ReadKeywords,
     TableKeywords,
+    UpdateKeywords,
 )
 from rsdask.notebooks import cut_by_keyword, displayed, index_of
 from rsdask.options import Resources, Shape, split_keywords
@@ -283,7 +284,7 @@ class Hierarchy:
     def sizes(
         self, *, level: int | None = None, n_clusters: int | None = None, **options: Unpack[CutKeywords]
     ) -> np.ndarray:
-        """The number of rows in each cluster. options : as for `labels`."""
+        """The number of rows in each cluster, or the sum of their weights. options : as for `labels`."""
         shape, others = Shape.split_from(options)
         cut = self._cut(level, n_clusters, shape, self._resources(others))
         return cut.by_number(cut.sizes(), 0)
@@ -425,7 +426,7 @@ class Hierarchy:
         n_clusters: int | None = None,
         describe: Describe = None,
         table: Any = None,
-        **options: Unpack[TableKeywords],
+        **options: Unpack[UpdateKeywords],
     ) -> "Hierarchy":
         """Add, replace and delete rows, and return the new version. In a store, it takes this one's place.
 
@@ -435,7 +436,7 @@ class Hierarchy:
         delete : ids, or the path of a file of them; without ids, row numbers.
         rebuild : search and cluster all rows anew. n_clusters : follow this cut from now on.
         describe, table : as for `cluster_table`. Such a name is kept until its cluster changes.
-        options : how to read `rows`, and where to run.
+        options : how to read `rows`; their `sample_weight` or `weight_column`; and where to run.
         """
         from rsdask.updates.updating import Change, update_tree
 

@@ -49,6 +49,11 @@ class TableKeywords(QueryKeywords, ReadKeywords, total=False):
     pass
 
 
+class UpdateKeywords(TableKeywords, total=False):
+    sample_weight: Any
+    weight_column: str | int | None
+
+
 class CutTableKeywords(CutKeywords, ReadKeywords, total=False):
     pass
 
@@ -75,6 +80,7 @@ class _TreeKeywords(MachineKeywords, ReadKeywords, total=False):
     neighbours: int | None
     discard_graph: bool
     packed_bits: bool
+    weight_column: str | int | None
     copy_input: bool
     in_place: bool
 
@@ -86,10 +92,12 @@ class RunKeywords(_TreeKeywords, total=False):
 class LinkageKeywords(_TreeKeywords, QueryKeywords, total=False):
     store: StorePath | None
     overwrite: bool
+    sample_weight: Any
     linkage: str | None
 
 
 class CellKeywords(RunKeywords, CutKeywords, total=False):
     store: StorePath | None
     overwrite: bool
+    sample_weight: Any
     strength: bool

@@ -107,10 +107,19 @@ class Options:
     )
     discard_graph: bool = option(False, "Under --linkage graph: do not keep the neighbour graph in the store.")
     packed_bits: bool = option(False, "Under hamming or jaccard: each value is a byte that holds eight bits.")
+    weight_column: str | None = option(
+        None, "The column that says how many rows each row stands for; it is not clustered.", metavar="NAME"
+    )
 
     def __post_init__(self) -> None:
         check_choices(self)
         object.__setattr__(self, "packed_bits", bool(self.packed_bits))
+        if self.weight_column is not None:
+            if isinstance(self.weight_column, bool) or not isinstance(self.weight_column, str | numbers.Integral):
+                raise InputError("--weight-column takes a name or a position.", "Give an array as sample_weight.")
+            if self.network or self.metric == "precomputed":
+                raise InputError("A network or a distance matrix has no --weight-column for its rows.", "Leave it out.")
+            object.__setattr__(self, "weight_column", str(self.weight_column))
         if self.packed_bits and self.metric not in ("hamming", "jaccard"):
             raise InputError("--packed-bits applies only with --metric hamming or jaccard.", "Add one of them.")
         if self.scale == "auto" and (self.network or self.packed_bits or self.metric in ("haversine", "precomputed")):

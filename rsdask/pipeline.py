@@ -16,6 +16,7 @@ from rsdask.linkages.suggesting import suggest_clusters, suggestion_record
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
+from rsdask.spaces import weighing
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.space import LevelledSpace, SearchedSpace, Space
 from rsdask.store.folder import Folder
@@ -35,6 +36,9 @@ class Pipeline:
 
     def demand(self, record: InputRecord | None = None) -> Demand:
         demand, linkage = self.space.demand(record), _LINKAGES.get(self.space.options.linkage)
+        if self.space.weights is not None:
+            held = demand.coordinator_bytes + weighing.COORDINATOR_ROW_BYTES * len(self.space.weights)
+            demand = replace(demand, coordinator_bytes=held)
         if linkage is None or isinstance(self.space, LevelledSpace):
             return demand
         least = linkage.least_task_bytes(*self.space.shape(record))
@@ -54,6 +58,10 @@ class Pipeline:
         return plan | {"traffic_bytes": int(cost.traffic)}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
+        record, weights = self._read(session, folder), self.space.weights
+        return record if weights is None else weighing.save_weights(session, folder, record, weights)
+
+    def _read(self, session: Session, folder: Folder | None) -> InputRecord:
         return self.space.ingest(session, folder)
 
     def build(self, session: Session) -> RunRecord:

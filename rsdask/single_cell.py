@@ -10,6 +10,7 @@ from rsdask.api import cluster, linkage_for
 from rsdask.errors import InputError
 from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.arrays.annotated import neighbours_source
+from rsdask.inputs.weights import check_length
 from rsdask.keywords import CellKeywords
 from rsdask.options import Shape, did_you_mean, whole_number
 
@@ -62,6 +63,9 @@ def cluster_anndata(
         params, has_graph = adata.uns[neighbors_key or "neighbors"].get("params", {}), False
         use_rep = params.get("use_rep") if params.get("use_rep") in ("X", *adata.obsm) else None
         options = {"metric": "cosine"} | options if params.get("metric") == "cosine" else options
+    if cells is not None and options.get("sample_weight") is not None:
+        check_length(weights := np.atleast_1d(options["sample_weight"]), adata.n_obs, "the AnnData object")
+        options["sample_weight"] = weights[cells]
     if has_graph:
         source = {"neighbors_key": neighbors_key or "neighbors"}
         graph = _connectivities(adata, source["neighbors_key"])
@@ -120,7 +124,8 @@ def _subdivided(earlier: Any, categories: Sequence[str], cells: Any, found: Any)
 
 def _graph_suits(adata: Any, linkage: str, options: dict[str, Any]) -> bool:
     """A linkage or option that is about coordinates asks for a representation."""
-    return "neighbors" in adata.uns and linkage == "graph" and not options.keys() & {"metric", "scale", "neighbours"}
+    about_rows = options.keys() & {"metric", "scale", "neighbours", "sample_weight"}
+    return "neighbors" in adata.uns and linkage == "graph" and not about_rows
 
 
 def _lost_neighbours(adata: Any, key: str | None) -> bool:

@@ -50,7 +50,7 @@ class TextPipeline(Pipeline):
             process_bytes=demand.process_bytes + 2 * self.model.loaded().n_bytes,
         )
 
-    def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
+    def _read(self, session: Session, folder: Folder | None) -> InputRecord:
         source = self.space.source
         with session.timing("0/read"):
             names, n_rows, digest = save_texts(source, folder)

@@ -63,8 +63,10 @@ def _heading(about: Overview) -> str:
         size = f"{about['n_rows']:,} nodes, {about['n_edges']:,} edges"
     else:
         size = f"{about['n_rows']:,} rows" + (f" x {about['n_features']:,} features" if about["n_features"] else "")
+    if is_weighted := about["total_weight"] is not None:
+        size += f", of weight {about['total_weight']:,.12g}"
     if about["n_dropped"]:
-        size += f"; {about['n_dropped']:,} more dropped for missing values"
+        size += f"; {about['n_dropped']:,} more dropped for missing values" + " or weight 0" * is_weighted
     defaults = Options(scale="none").to_json()
     options = [
         flag(name) if value is True else f"{flag(name)} {value}"

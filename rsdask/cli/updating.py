@@ -11,7 +11,7 @@ from rsdask.cli.messages import printable, show_progress
 from rsdask.cli.results import WHERE
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import Resources
+from rsdask.options import Options, Resources
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +21,7 @@ Followed = Annotated[
 ]
 
 
+@with_flags(Options, only=("weight_column",))
 @with_flags(ReadOptions)
 @with_flags(Resources, only=WHERE)
 def update(

@@ -55,6 +55,11 @@ class Forest:
             self.n_negative += int(np.count_nonzero(chunk < 0))
         _accept_nearer_suitors(self._links, self._seed)
 
+    def unlink_heavy(self, counts: Chunks) -> None:
+        """A node that stands for two copies or more is its own reciprocal pair. counts : as in `Copies`."""
+        for start, chunk in _numbered(counts):
+            self._links["link"][start + np.flatnonzero(chunk >= 2)] = NO_LINK
+
     def link_copies(self, first_copies: Chunks) -> None:
         """Takes the first node identical to each node. Later copies were not searched."""
         for start, chunk in _numbered(first_copies):
@@ -67,9 +72,11 @@ class Forest:
             self._flags[start : start + step] = (chunk == 0).view(np.uint8) * np.uint8(_AT_ZERO)
             yield chunk
 
-    def prune(self, alpha: float, squares: Callable[[], Chunks]) -> None:
+    def prune(self, alpha: float, squares: Callable[[], Chunks], counts: Chunks = ()) -> None:
         trees, flags, n_nodes = self._trees, self._flags, len(self._trees)
         _measure_trees(trees)
+        for start, chunk in _numbered(counts):
+            _count_copies(trees, start, chunk.astype(np.float64), np.iinfo(id_dtype(n_nodes)).max)
         self.n_pruned = _count_too_deep(trees, flags, alpha)
         self.chains_grouped = n_nodes > CHAIN_GROUPING_NODES and 2 * self.n_pruned > n_nodes
         _mark_supporting(trees, flags, alpha, self.chains_grouped)
@@ -196,6 +203,15 @@ def _measure_trees(trees: Any) -> None:
             for remaining in range(steps, 0, -1):
                 trees[node].depth, trees[node].top = known + remaining, top
                 node = trees[node].link
+
+
+@lean_kernel
+def _count_copies(trees: Any, start: int, counts: np.ndarray, largest: int) -> None:
+    """Add to each tree's size the whole copies that its nodes stand for. Later copies were counted as nodes."""
+    for at in range(len(counts)):
+        top = trees[trees[start + at].top]
+        further = max(int(min(counts[at], 2.0**31)) - 1, 0) if counts[at] else -1
+        top.depth = max(top.depth - further, -largest)
 
 
 @lean_kernel

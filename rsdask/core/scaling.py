@@ -62,20 +62,21 @@ class Transform:
 class ColumnStats:
     """Of some rows. squares : the sum of squared deviations from the mean."""
 
-    count: int
+    count: float
     low: np.ndarray
     high: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> "ColumnStats":
+    def of(cls, rows: np.ndarray, weights: np.ndarray | None = None) -> "ColumnStats":
         values = rows.astype(np.float64)
         low, high = values.min(axis=0), values.max(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
-            mean = values.mean(axis=0)
+            mean = np.average(values, 0, weights)
             values -= mean
-            return cls(len(rows), low, high, mean, np.einsum("ij,ij->j", values, values))
+            count, weighed = (len(rows), values) if weights is None else (weights.sum(), values * weights[:, None])
+            return cls(float(count), low, high, mean, np.einsum("ij,ij->j", weighed, values))
 
     def __add__(self, other: "ColumnStats") -> "ColumnStats":
         count = self.count + other.count

@@ -10,8 +10,8 @@ from rsdask.core.merges import find_leader
 
 def merged_sizes(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The size of the cluster that each merge makes. Merge i joins the clusters that hold nodes a[i] and b[i]."""
-    made = np.empty(len(a), np.int64)
-    _merge_sizes(a.astype(np.int64), b.astype(np.int64), sizes.astype(np.int64), np.arange(len(sizes)), made)
+    made = np.empty(len(a))
+    _merge_sizes(a.astype(np.int64), b.astype(np.int64), sizes.astype(np.float64), np.arange(len(sizes)), made)
     return made
 
 
@@ -37,13 +37,13 @@ class Relatives(NamedTuple):
     spans: np.ndarray
 
 
-def find_relatives(a: np.ndarray, b: np.ndarray, sizes: np.ndarray, least: int) -> Relatives:
+def find_relatives(a: np.ndarray, b: np.ndarray, sizes: np.ndarray, least: float) -> Relatives:
     """The merges must join all the clusters, which together must not be small."""
     count = len(sizes)
     leader, pool, last, order = (np.arange(count) for _ in range(4))
     events, following = np.full((count, 3), -1), np.full(count, -1)
     ends = a.astype(np.int64), b.astype(np.int64)
-    _find_relatives(*ends, sizes.astype(np.int64), least, leader, pool, last, following, order, events)
+    _find_relatives(*ends, sizes.astype(np.float64), float(least), leader, pool, last, following, order, events)
     events, place = events[events[:, 0] >= 0], np.argsort(order)
     return Relatives(order, pool, events[:, 0], place[events[:, 1:]] + [0, 1])
 
@@ -53,7 +53,7 @@ def _find_relatives(
     a: np.ndarray,
     b: np.ndarray,
     sizes: np.ndarray,
-    least: int,
+    least: float,
     leader: np.ndarray,
     pool: np.ndarray,
     last: np.ndarray,
@@ -79,7 +79,7 @@ def _find_relatives(
         leaf = following[leaf]
 
 
-def can_share(n_rows: int, least: int, most: int) -> bool:
+def can_share(n_rows: float, least: float, most: float) -> bool:
     """Whether so many rows can be cut into clusters within the limits."""
     return -(-n_rows // most) * least <= n_rows
 

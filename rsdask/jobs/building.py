@@ -32,7 +32,7 @@ from rsdask.tree.following import asked_cut, commit_lineage, first_lineage, foll
 from rsdask.tree.indexing import build_index
 from rsdask.tree.stored import Tree
 from rsdask.updates.identity import Earlier, follow, named
-from rsdask.updates.revision import latest_rows
+from rsdask.updates.revision import keep_latest_rows
 from rsdask.updates.work import Update
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ def _cluster(
         # The folder of versions is kept private as a whole.
         clustering = replace(clustering, watch=replace(clustering.watch, check=check, sources=()))
         if job.incremental and isinstance(pipeline := clustering.work, Pipeline):
-            pipeline.space.source = latest_rows(pipeline.space.source)
+            keep_latest_rows(pipeline.space)
             if earlier:
                 clustering = replace(clustering, work=Update(pipeline, earlier, _asked(job), job.incremental.max_drift))
         # Under `overwrite` an unfinished run is still resumed, unless it no longer fits the job's memory.

@@ -40,12 +40,14 @@ def find_leaves(space: SearchedSpace, rows: RowGraph, graph: NeighbourGraph, wor
     return {"leaf": numbers[trees], "n_leaves": len(keys)}
 
 
-def move_rows(session: Session, rows: RowGraph, first: Array, draft: Saved, work: str) -> dict[str, np.ndarray]:
+def move_rows(space: SearchedSpace, rows: RowGraph, first: Array, draft: Saved, work: str) -> dict[str, np.ndarray]:
     """Each row's cluster after the votes, and a leaf in that cluster: its own, or that of a neighbour."""
-    leaves, clusters = np.array(first.read()), draft["cluster"]
+    session, leaves, clusters = space.session, np.array(first.read()), draft["cluster"]
+    counts = space.copies().counts
     for number in range(ROUNDS):
         labels = clusters[leaves]
-        bias = (np.bincount(labels).clip(1) ** -SIZE_POWER).astype(np.float32)
+        sizes = np.bincount(labels, None if counts is None else counts.read())
+        bias = (sizes.clip(1) ** -SIZE_POWER).astype(np.float32)
         tasks = rows.tasks(session, f"{work}/{number}", leaf=leaves, label=labels, bias=bias[labels])
         for moved, hosts in session.stream(f"{work}/{number}/vote", _vote, tasks):
             leaves[moved] = hosts

@@ -60,7 +60,7 @@ def link_rows(space: SearchedSpace, stage: str, graph: NeighbourGraph) -> tuple[
     rows = weigh(session, f"{stage}/rows", source, least=0 if space.has_centroids else 1, minds_ties=is_exact)
     leaves = saved_once(session, f"{stage}/leaves", first_level.find_leaves, space, rows, graph)
     draft = saved_once(session, f"{stage}/draft", _draft, space, rows, leaves, graph.k, is_exact)
-    placed = saved_once(session, f"{stage}/votes", first_level.move_rows, session, rows, leaves.array("leaf"), draft)
+    placed = saved_once(session, f"{stage}/votes", first_level.move_rows, space, rows, leaves.array("leaf"), draft)
     if space.run.n_levels() == 0:
         links = first_level.find_links(session, f"{stage}/links", rows, graph, placed.array("label"))
         commit_links(space, 1, links, graph.record | first_level.passed_over(graph, links[0], space.unit))

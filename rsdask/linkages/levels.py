@@ -51,12 +51,13 @@ def grow_forest(
         forest.link(*map(Array.chunks, links))
         if not space.is_euclidean:
             record["n_negative"] = forest.n_negative
-        if copies.first is not None:
+        if copies.first is not None and copies.counts is not None:
+            forest.unlink_heavy(copies.counts.chunks())
             forest.link_copies(copies.first.chunks())
         elif n_nodes > 1 and not forest.n_linked:
             return keep(_disconnected(n_nodes), record | {"disconnected": True})
         squares = _put_aside(aside, n_nodes, forest)
-        forest.prune(options.alpha, squares)
+        forest.prune(options.alpha, squares, () if copies.counts is None else copies.counts.chunks())
     with session.timing(f"{number}/commit"):
         record |= {"n_pruned": forest.n_pruned, "chains_grouped": forest.chains_grouped}
         kept = keep(forest.pieces(squares(), space.unit), record)

@@ -120,8 +120,8 @@ def _weigh_shard(
     if source.counts is not None:
         # Between repeated rows an edge counts for each pair of copies, so that rounded data keeps its density.
         copies = found.columns("copies")[0].astype(np.float32)
-        repeated, loops = np.flatnonzero(copies[near] > 1), loop_weights(copies[near])
-        weights[repeated] *= np.minimum(copies[near[repeated], None], copies[far[repeated]])
+        weights *= np.minimum(copies[near, None], copies[far])
+        weights, loops = np.ceil(weights, out=weights), loop_weights(copies[near].clip(1))
     _save(folder, number, **Weighed(near, far, weights, loops)._asdict())
     spacings = np.nan_to_num(distances[np.arange(len(ids)), crowd[near] - 1], posinf=0)
     _save(folder, number, sizes=np.float32(1) / crowd[near], lengths=lengths, spacings=spacings, radii=radius[near])

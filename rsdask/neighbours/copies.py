@@ -13,6 +13,7 @@ from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
+from rsdask.store.weights import Weights
 
 # A hash and its row, and the table that finds its first occurrence.
 _ROW_BYTES = 64
@@ -20,9 +21,9 @@ _ROW_BYTES = 64
 
 @dataclass(frozen=True)
 class Copies:
-    """first : for each row, the first row equal to it. counts : how many rows have it as their first; 0 for a copy.
+    """first : for each row, the first row equal to it. counts : the weight of those whose first it is; 0 for a copy.
 
-    Both are None if all rows differ.
+    Both are None if all rows differ and have no weights.
     """
 
     n_copies: int = 0
@@ -53,9 +54,19 @@ def find_copies(session: Session, find: Callable[[Folder, str], int], stage: str
     """Resumable. `find(folder, work)` ends in `match_hashes` or `save_first_copies`, and returns its result."""
     folder = session.scratch(stage)
     n_copies = session.once(stage, partial(find, folder))
-    if not n_copies:
+    if (weights := Weights.as_copies(session.run)).array is not None:
+        found = Array.open(folder / "first") if n_copies else None
+        folder = session.scratch(f"{stage}/weighed")
+        session.once(f"{stage}/weighed", lambda _: _save_weighed(folder, found, weights, len(weights.array or ())))
+    elif not n_copies:
         return Copies()
     return Copies(n_copies, *(Array.open(folder / name) for name in ("first", "counts")))
+
+
+def _save_weighed(folder: Folder, found: Array | None, weights: Weights, n_rows: int) -> None:
+    first = np.arange(n_rows, dtype=id_dtype(n_rows)) if found is None else found.read()
+    Array.save(folder / "first", first)
+    Array.save(folder / "counts", np.bincount(first, weights.read(0, n_rows), n_rows))
 
 
 def save_first_copies(folder: Folder, first: np.ndarray) -> int:

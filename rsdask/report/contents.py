@@ -72,6 +72,7 @@ def report_contents(tree: Tree, request: Request, level: int | None = None, n_cl
         },
         "clusters": clusters,
         "positions": sample.positions.tolist(),
+        "weights": None if tree.weights.array is None else tree.weights.take(sample.rows).tolist(),
         "ids": sample.ids if tree.names.has_ids else None,
         "views": drawn.result(),
         "edges": _edges(sample),
@@ -223,6 +224,7 @@ def _level(level: Record) -> Record:
 def _summary(about: Record, noun: str) -> str:
     counts = {noun: about["n_rows"], "edge": about.get("n_edges"), "feature": about["n_features"]}
     parts = [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items() if count is not None]
+    parts += ["sizes count each row by its weight"] * (about["total_weight"] is not None)
     parts += [f"{about['options']['linkage']} linkage", *["no clear structure"] * (about["has_structure"] is False)]
     return " · ".join(parts)
 

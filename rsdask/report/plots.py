@@ -10,6 +10,7 @@ from rsdask.errors import InputError, import_extra
 from rsdask.hierarchy import Hierarchy
 from rsdask.options import did_you_mean, whole_number
 from rsdask.store.run import level_part
+from rsdask.store.weights import size_text
 from rsdask.tree.describing.describers import one_line
 from rsdask.tree.describing.request import TABLE_OPTIONS, Describe
 
@@ -42,13 +43,14 @@ def plot_dendrogram(
         raise InputError("A tree of one row has no dendrogram.")
     ax = _axes(ax)
     labels = tree.labels(n_clusters=n_leaves)
-    numbers, labels, sizes = np.unique(labels[labels >= 0], return_inverse=True, return_counts=True)
+    numbers, labels = np.unique(labels[labels >= 0], return_inverse=True)
+    sizes = map(size_text, tree.sizes(n_clusters=n_leaves)[numbers])
     names, layout = [""] * n_leaves, {"leaf_rotation": 90, "orientation": "top"}
     if describe is not None or table is not None:
         clusters = tree.cluster_table(n_clusters=n_leaves, describe=describe, table=table, **reading)
         names = [f" {one_line(name, _LONGEST_NAME)}" for name in clusters.sort_by("cluster")["name"].to_pylist()]
         layout = {"orientation": "right"}
-    leaves = [f"{cluster}{name} ({size:,})" for cluster, name, size in zip(numbers, names, sizes, strict=True)]
+    leaves = [f"{cluster}{name} ({size})" for cluster, name, size in zip(numbers, names, sizes, strict=True)]
     style = {"labels": leaves, "leaf_font_size": 8} | layout | style
     dendrogram(_top_merges(tree.linkage(), labels, n_leaves), ax=ax, **style)
     along, across = (ax.yaxis, ax.xaxis) if style["orientation"] in ("left", "right") else (ax.xaxis, ax.yaxis)

@@ -12,8 +12,9 @@ from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox
-from rsdask.store.arrays import Array
+from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.run import Run, level_part
+from rsdask.store.weights import Weights
 
 # The share of a level's nodes that become clusters: 0.31 on uniform points in a plane, less in more dimensions.
 SHRINK = 0.3
@@ -25,12 +26,12 @@ def tree_bytes(n_rows: int) -> int:
 
 
 def cluster_sizes(run: Run, number: int) -> np.ndarray:
-    """The rows in each cluster of a level, as float64. Reads a chunk at a time."""
-    sizes = None
+    """The copies in each cluster of a level, as float64. Reads a chunk at a time."""
+    sizes, weights = None, Weights.as_copies(run)
     for below in range(1, number + 1):
         parent, totals = run.array(level_part(below), "parent"), np.zeros(run.level_record(below)["n_clusters"])
-        for index, chunk in enumerate(parent.chunks()):
-            np.add.at(totals, chunk, 1.0 if sizes is None else sizes[index * parent.chunk_rows :][: len(chunk)])
+        for span, chunk in zip(row_ranges(len(parent), parent.chunk_rows), parent.chunks(), strict=True):
+            np.add.at(totals, chunk, weights.read(*span).astype(float) if sizes is None else sizes[slice(*span)])
         sizes = totals
     assert sizes is not None
     return sizes

@@ -13,6 +13,7 @@ from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import cluster_sizes, supporting_nodes
 from rsdask.store.arrays import Array, Rechunker, row_ranges, rows_per_chunk
 from rsdask.store.run import level_part
+from rsdask.store.weights import Weights
 
 _NOWHERE = -1
 # Tasks of wide rows take few of them, and each reads a whole chunk.
@@ -75,7 +76,8 @@ def rows_to_centroids(session: Session, groups: np.ndarray, stage: str) -> Moves
     """The same for the input's rows, given the group of each cluster of level 1."""
     totals, n_rows = np.bincount(groups, cluster_sizes(session.run, 1)), session.run.level_record(1)["n_nodes"]
     places = (own[:, None] for own in groups_of_rows(session, groups))
-    shares = (1 / totals[own] for own in groups_of_rows(session, groups))
+    weights, parent = Weights.as_copies(session.run), session.run.array(level_part(1), "parent")
+    shares = (weights.read(*at) / totals[groups[parent.read(*at)]] for at in row_ranges(n_rows, parent.chunk_rows))
     return Moves(
         _saved(session, f"{stage}/places", (n_rows, 1), groups.dtype, places),
         len(totals),

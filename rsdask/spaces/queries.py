@@ -9,6 +9,7 @@ import numpy as np
 from rsdask.options import Resources
 from rsdask.runtime.budget import MOST_TASK_BYTES, Demand, share_memory
 from rsdask.store.arrays import row_ranges
+from rsdask.store.weights import Weights
 
 # A block of stored rows may be held three times: as read, as scaled, and while the next one is read.
 _BLOCK_SHARE = 8
@@ -91,11 +92,14 @@ class Grouping(Protocol):
     @property
     def n_groups(self) -> int: ...
 
+    @property
+    def weights(self) -> Weights: ...
+
     def of_range(self, start: int, stop: int) -> np.ndarray: ...
 
 
 class Tally:
-    """Each cluster's most central row so far, and the sum of its rows' scores.
+    """Each cluster's most central row so far, and the weighted sum of its rows' scores.
 
     A score is the squared distance to the centroid. Without coordinates it is half the mean squared distance to the
     cluster's rows, which on Euclidean distances has the same best row and the same mean.
@@ -105,9 +109,9 @@ class Tally:
         self.rows, self.totals = np.full(n_clusters, _NO_ROW), np.zeros(n_clusters)
         self._least = np.full(n_clusters, np.inf)
 
-    def offer(self, clusters: np.ndarray, rows: np.ndarray, scores: np.ndarray) -> None:
+    def offer(self, clusters: np.ndarray, rows: np.ndarray, scores: np.ndarray, weights: Any = 1) -> None:
         """The lowest score wins, and then the lowest row, in whatever order they come."""
-        np.add.at(self.totals, clusters, scores)
+        np.add.at(self.totals, clusters, scores * weights)
         self.rows[clusters[scores < self._least[clusters]]] = _NO_ROW
         np.minimum.at(self._least, clusters, scores)
         best = scores == self._least[clusters]

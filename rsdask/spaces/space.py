@@ -41,6 +41,8 @@ class Space(ABC):
     # Set by `on`. Only a run that is being built has a session.
     run: Run
     session: Session
+    # Of the source's rows, dropped ones included; set by `give_weights`. A run keeps its own.
+    weights: np.ndarray | None = None
 
     def __init__(self, options: Options, source: Any = None, resources: Resources | None = None) -> None:
         self.options, self.source, self.resources = options, source, resources or Resources()

@@ -27,6 +27,8 @@ class InputRecord(NamesRecord):
     fingerprint: str
     reading: dict[str, Any]  # the fields of a `Reading`
 
+    # Weighted rows
+    total_weight: NotRequired[float]
     # Vectors and matrices
     dtype: NotRequired[str]
     # Dense vectors. The reference says where they lie, if they were not copied.

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rsdask.store.lineage import CHANGES
+from rsdask.store.weights import size_text
 from rsdask.tree.describing.describers import one_line
 from rsdask.tree.describing.showing import Section, Shown
 from rsdask.tree.stored import Tree
@@ -24,7 +25,7 @@ def change_lines(changes: dict[str, Any], most: int) -> Iterator[list[str]]:
 
 
 def _line(kind: str, entry: dict[str, Any]) -> list[str]:
-    sizes = (f"{entry[key]:,}" for key in ("earlier_size", "size"))
+    sizes = (size_text(entry[key]) for key in ("earlier_size", "size"))
     return [kind, str(entry["cluster"]), *sizes, one_line(entry["central_id"] or "", _LONGEST_ID), entry["name"] or ""]
 
 

@@ -15,6 +15,7 @@ from rsdask.options import Resources
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.store.arrays import row_ranges
 from rsdask.store.run import INPUT
+from rsdask.store.weights import size_text
 from rsdask.tree.stored import BATCH_ROWS, Cut, ShapedCut, Tree
 
 log = logging.getLogger(__name__)
@@ -28,15 +29,19 @@ _NODE_BYTES = 64
 _Remoteness = Callable[[int, np.ndarray], np.ndarray]
 
 
-def within_limits(cut: Cut, least: int, most: int, resources: Resources) -> ShapedCut:
+def within_limits(cut: Cut, least: float, most: float, resources: Resources) -> ShapedCut:
     """Works on the nodes of the lowest level that it must divide, so that rows are held only if they come apart."""
-    tree, sizes = cut.tree, cut.tree.node_sizes(cut.number)
+    tree, sizes = cut.tree, cut.tree.node_sizes(cut.number, cut.weights.read(0, cut.tree.n_rows))
+    if cut.weights.array and (heaviest := sizes[0].max()) > most:
+        raise InputError(
+            f"A row weighs {size_text(heaviest)}, and cannot be divided.", "Give a --max-size of at least that."
+        )
     # A level is opened if a node of the one above is too large.
     lowest = next((at for at in range(1, cut.number) if sizes[at].max() > most), cut.number)
     held = cut.held_bytes + sum(size.nbytes for size in sizes[1:])
     share_memory(Demand(held + _NODE_BYTES * tree.n_nodes(lowest)), resources)
-    labels = _split_large(cut, sizes, lowest, most) if most < tree.n_rows else cut.of_nodes()
-    totals = np.bincount(labels, sizes[lowest - 1]).astype(np.int64)
+    labels = _split_large(cut, sizes, lowest, most) if most < cut.weights.total else cut.of_nodes()
+    totals = np.bincount(labels, sizes[lowest - 1])
     del sizes
     split = _shaped(tree, lowest, labels)
     return split if totals.min() >= least else _join_small(split, totals, least, most, resources)
@@ -46,7 +51,7 @@ def _shaped(tree: Tree, number: int, labels: np.ndarray) -> ShapedCut:
     return ShapedCut(tree, number, int(labels.max()) + 1, None, labels)
 
 
-def _split_large(cut: Cut, sizes: list[np.ndarray], lowest: int, most: int) -> np.ndarray:
+def _split_large(cut: Cut, sizes: list[np.ndarray], lowest: int, most: float) -> np.ndarray:
     """The cluster of each node of level `lowest`, once no merge makes over `most` rows."""
     tree, labels = cut.tree, np.zeros(1, cut.dtype)
     for at in range(cut.number, lowest - 1, -1):
@@ -65,13 +70,13 @@ def _split_large(cut: Cut, sizes: list[np.ndarray], lowest: int, most: int) -> n
     return labels
 
 
-def _join_small(cut: ShapedCut, sizes: np.ndarray, least: int, most: int, resources: Resources) -> ShapedCut:
+def _join_small(cut: ShapedCut, sizes: np.ndarray, least: float, most: float, resources: Resources) -> ShapedCut:
     """The cut's clusters are subtrees, of these sizes."""
     tree, labels = cut.tree, cut.by_node
     relatives = find_relatives(*_merges_between(tree, labels, cut.number), sizes, least)
     pools = replace(cut, by_node=relatives.pool.astype(labels.dtype)[labels])
-    sizes = np.bincount(relatives.pool, sizes, len(sizes)).astype(np.int64)
-    hosts = _hosts(relatives, sizes, least, most, partial(_remoteness, pools, sizes.copy()))
+    sizes = np.bincount(relatives.pool, sizes, len(sizes))
+    hosts = _hosts(relatives, sizes, least, most, partial(_remoteness, pools))
     joined = replace(cut, by_node=hosts.astype(labels.dtype)[pools.by_node])
     if sizes.max() <= most:
         return _shaped(tree, cut.number, number_by_first(joined.by_node))
@@ -96,7 +101,7 @@ def _merges_between(tree: Tree, labels: np.ndarray, lowest: int) -> tuple[np.nda
 
 
 def _hosts(
-    relatives: Relatives, sizes: np.ndarray, least: int, most: int, measure: Callable[[], _Remoteness | None]
+    relatives: Relatives, sizes: np.ndarray, least: float, most: float, measure: Callable[[], _Remoteness | None]
 ) -> np.ndarray:
     """For each pool, itself or the large one that it joins: its sibling's nearest with room. Updates `sizes`."""
     hosts, places = np.arange(len(sizes)), np.flatnonzero(sizes[relatives.order] >= least)
@@ -113,9 +118,9 @@ def _hosts(
     return hosts
 
 
-def _remoteness(cut: Cut, sizes: np.ndarray) -> _Remoteness | None:
+def _remoteness(cut: Cut) -> _Remoteness | None:
     """The mean distance between a few rows of each cluster. None if there are too many, or no distances."""
-    tree = cut.tree
+    tree, sizes = cut.tree, cut.sizes(weighed=False)
     if tree.options.get("network"):
         return _network_remoteness(tree, cut.of_range(0, tree.n_rows), sizes)
     if not (each := min(_MOST_EACH, _WITNESSES // int(np.count_nonzero(sizes)))):
@@ -166,17 +171,25 @@ def _network_remoteness(tree: Tree, labels: np.ndarray, sizes: np.ndarray) -> _R
     return remoteness
 
 
-def _recut(tree: Tree, labels: np.ndarray, order: np.ndarray, sizes: np.ndarray, least: int, most: int) -> np.ndarray:
+def _recut(
+    tree: Tree, labels: np.ndarray, order: np.ndarray, sizes: np.ndarray, least: float, most: float
+) -> np.ndarray:
     """Cut each cluster that has grown too large into equal parts, with as many of its neighbours as that takes."""
+    # Weighted rows fall into parts that are only about equal.
+    slack = 0 if tree.weights.array is None else min(tree.weights.array.read().max(), (most - least) / 3)
+
+    def fits(total: float) -> bool:
+        return least <= total <= most or can_share(total, least + slack, most - slack)
+
     runs: list[list[int]] = []
-    totals: list[int] = []
+    totals: list[float] = []
     for cluster in order.tolist():
-        if not totals or can_share(totals[-1], least, most):
+        if not totals or fits(totals[-1]):
             runs.append([])
             totals.append(0)
         runs[-1].append(cluster)
-        totals[-1] += int(sizes[cluster])
-    while not can_share(totals[-1], least, most):
+        totals[-1] += sizes[cluster]
+    while totals[1:] and not fits(totals[-1]):
         runs[-2:], totals[-2:] = [runs[-2] + runs[-1]], [totals[-2] + totals[-1]]
     run_of, place, total = np.zeros(len(sizes), np.int64), np.zeros(len(sizes), np.int64), np.array(totals)
     run_of[order], place[order] = np.repeat(np.arange(len(runs)), list(map(len, runs))), np.arange(len(order))
@@ -185,9 +198,19 @@ def _recut(tree: Tree, labels: np.ndarray, order: np.ndarray, sizes: np.ndarray,
     for number in range(1, len(tree.counts)):
         ancestors.append(tree.parent(number).read()[ancestors[-1]])
     rows = rows[np.lexsort([*ancestors[1:], place[labels[rows]]])]
-    run, parts = run_of[labels[rows]], -(-total // most)
-    part = (np.arange(len(rows)) - np.searchsorted(run, run)) * parts[run] // total[run]
-    firsts = np.cumsum(parts) - parts
+    run, parts, weights = run_of[labels[rows]], np.ceil(total / most).astype(np.int64), tree.weights.take(rows)
+    before = np.cumsum(weights) - weights
+    before -= before[np.searchsorted(run, run)]
+    while True:
+        firsts = np.cumsum(parts) - parts
+        part = firsts[run] + np.minimum(before * parts[run] // total[run], parts[run] - 1).astype(np.int64)
+        made = np.bincount(part, weights)[part]
+        if made.min() < least:
+            raise InputError("No division of these weighted rows within both limits was found.", "Widen the limits.")
+        if made.max() <= most:
+            break
+        crowded = np.unique(run[made > most])
+        parts[crowded] += 1 + parts[crowded] // 16
     labels = firsts[run_of].astype(labels.dtype)[labels]
-    labels[rows] += part.astype(labels.dtype)
+    labels[rows] = part
     return labels

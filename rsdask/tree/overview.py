@@ -29,6 +29,7 @@ def overview(run: Run) -> Record:
         "n_rows": source["n_rows"],
         "n_features": source["n_features"],
         "n_dropped": source.get("n_dropped", 0),
+        "total_weight": source.get("total_weight"),
         "n_clusters": [level["n_clusters"] for level in levels],
         "recall": levels[0].get("recall") if levels else None,
         "options": source["job"]["options"],
@@ -100,7 +101,7 @@ def as_html(tree: Tree) -> str:
         notes += ["joins parts that are infinitely far apart"] * bool(level.get("disconnected"))
         values = ["" if level.get(key) is None else f"{level[key]:.3f}" for key in measures]
         rows.append(
-            _row("td", [level["level"], f"{count:,}", f"{tree.n_rows / count:,.1f}", *values, "; ".join(notes)])
+            _row("td", [level["level"], f"{count:,}", f"{tree.weights.total / count:,.1f}", *values, "; ".join(notes)])
         )
     # Notebooks typeset what lies between dollar signs, except in <code>.
     heading = f"<b>Hierarchy</b> of <code>{escape(tree.source['name'])}</code>: {escape(describe(tree))}"

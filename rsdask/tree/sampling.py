@@ -97,7 +97,7 @@ def _by_shares(
     share_memory(Demand(cut.held_bytes + held), resources)
     sizes = tree.node_sizes(cut.number, among)
     is_plain = cut.number == 1 and among is None
-    totals = cut.sizes() if is_plain else np.bincount(cut.of_nodes(), sizes[-1]).astype(np.int64)
+    totals = cut.sizes(weighed=False) if is_plain else np.bincount(cut.of_nodes(), sizes[-1]).astype(np.int64)
     quotas = even_shares(np.zeros(cut.n_clusters, np.int64), totals, np.array([n_rows]), rng)
     for number in range(cut.number, 0, -1):
         read = cut.of_nodes().__getitem__ if number == cut.number else None

@@ -11,6 +11,7 @@ from rsdask.errors import InputError
 from rsdask.options import Resources, Shape
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.store.folder import Folder
+from rsdask.store.weights import size_text
 from rsdask.tree.graph import has_graph, kept_graph
 from rsdask.tree.limiting import within_limits
 from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut, Tree
@@ -37,16 +38,20 @@ def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
 
 
 def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None) -> ShapedCut:
-    tree, least, most = cut.tree, shape.min_size or 1, min(shape.max_size or cut.tree.n_rows, cut.tree.n_rows)
+    tree, total = cut.tree, cut.weights.total
+    weights = None if cut.weights.array is None else cut.weights.array.read()
+    # Without limits, a cluster needs one row. Sums of fractions depend on their order, so twice the total is safe.
+    one_row = 1 if weights is None else weights.min() / 2
+    least, most = shape.min_size or one_row, shape.max_size or 2 * total
     tree.require_complete(shape.flags)
     votes = shape.polish or shape.strength or (shape.noise and (has_graph(tree) or shape.min_size is None))
     if votes and not has_graph(tree):
         kept_graph(tree, shape.flags)
-    if not shape.noise and not can_share(tree.n_rows, least, most):
-        limits = f"{least:,} to {most:,}" if shape.max_size else f"{least:,} or more"
-        raise InputError(f"{tree.n_rows:,} rows cannot be divided into clusters of {limits}.", "Widen the limits.")
+    if not shape.noise and not can_share(total, least, most):
+        limits = f"{shape.min_size or 1:,} to {most:,}" if shape.max_size else f"{least:,} or more"
+        raise InputError(f"{size_text(total)} rows cannot be divided into clusters of {limits}.", "Widen the limits.")
     if shape.min_size or shape.max_size:
-        cut = within_limits(cut, 1 if shape.noise else least, most, resources)
+        cut = within_limits(cut, one_row if shape.noise else least, most, resources)
         if not votes and not shape.noise:
             return cut
     share_memory(Demand(HELD_ROW_BYTES * tree.n_rows), resources)
@@ -55,7 +60,7 @@ def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
         favoured, strengths = hold_vote(tree, labels, shape.flags, resources, place)
         strength = strengths[:, 0].copy()
         if shape.polish:
-            moved = _allowed_moves(labels, favoured, 1 if shape.noise else least, most)
+            moved = _allowed_moves(labels, favoured, weights, one_row if shape.noise else least, most)
             labels = np.require(labels, requirements="W")
             labels[moved], strength[moved] = favoured[moved], strengths[moved, 1]
             log.info("Polishing moved %s of %s %ss", f"{len(moved):,}", f"{len(labels):,}", tree.row_noun)
@@ -63,7 +68,7 @@ def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
         strength.round(4, out=strength)
     elif shape.noise:
         log.info("Without a neighbour graph rows have no strength, so only small clusters are noise")
-    labels = _without_noise(labels, strength, least) if shape.noise else number_by_first(labels)
+    labels = _without_noise(labels, strength, weights, least) if shape.noise else number_by_first(labels)
     reach = _reach(tree, labels) if shape.noise and votes and not tree.options.get("network") else None
     return ShapedCut(tree, 1, int(labels.max()) + 1, None, labels, strength if shape.strength else None, reach=reach)
 
@@ -75,21 +80,25 @@ def _reach(tree: Tree, labels: np.ndarray) -> np.ndarray:
     return tree.space().in_metric_units(reach)
 
 
-def _allowed_moves(labels: np.ndarray, favoured: np.ndarray, least: int, most: int) -> np.ndarray:
+def _allowed_moves(
+    labels: np.ndarray, favoured: np.ndarray, weights: np.ndarray | None, least: float, most: float
+) -> np.ndarray:
     """The rows that move. None leaves a cluster that would end too small, or enters one that would end too large."""
-    sizes, moved = np.bincount(labels), np.flatnonzero(labels != favoured)
+    sizes, moved = np.bincount(labels, weights), np.flatnonzero(labels != favoured)
     while True:
-        left, entered = labels[moved], favoured[moved]
-        after = sizes - np.bincount(left, minlength=len(sizes)) + np.bincount(entered, minlength=len(sizes))
+        left, entered, own = labels[moved], favoured[moved], None if weights is None else weights[moved]
+        after = sizes - np.bincount(left, own, len(sizes)) + np.bincount(entered, own, len(sizes))
         barred = (after[left] < least) | (after[entered] > most)
         if not barred.any():
             return moved
         moved = moved[~barred]
 
 
-def _without_noise(labels: np.ndarray, strength: np.ndarray | None, least: int) -> np.ndarray:
+def _without_noise(
+    labels: np.ndarray, strength: np.ndarray | None, weights: np.ndarray | None, least: float
+) -> np.ndarray:
     is_kept = np.ones(len(labels), bool) if strength is None else strength >= WEAK
-    is_kept &= (np.bincount(labels, is_kept) >= least)[labels]
+    is_kept &= (np.bincount(labels, is_kept if weights is None else is_kept * weights) >= least)[labels]
     kept, n_noise = np.full_like(labels, UNLABELLED), len(labels) - np.count_nonzero(is_kept)
     if is_kept.any():
         kept[is_kept] = number_by_first(labels[is_kept])

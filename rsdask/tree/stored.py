@@ -20,6 +20,7 @@ from rsdask.store.records import InputRecord
 from rsdask.store.rownames import RowNames
 from rsdask.store.run import INPUT, Run, level_part
 from rsdask.store.verify import level_fault
+from rsdask.store.weights import Weights
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -109,6 +110,10 @@ class Tree:
         return RowNames(self.run.part(INPUT), self.source)
 
     @cached_property
+    def weights(self) -> Weights:
+        return Weights.of(self.run)
+
+    @cached_property
     def dropped(self) -> np.ndarray:
         return self.names.dropped()
 
@@ -132,10 +137,11 @@ class Tree:
         return self.n_rows if number == 1 else self.counts[number - 2]
 
     def node_sizes(self, number: int, among: np.ndarray | None = None) -> list[np.ndarray]:
-        """The rows in each node of the levels from 1 to `number`. among : a mask of those that count."""
-        sizes = [np.broadcast_to(np.int64(1), self.n_rows) if among is None else among.astype(np.int64)]
+        """The rows in each node of the levels from 1 to `number`. among : what each counts for, or a mask."""
+        among = np.broadcast_to(np.int64(1), self.n_rows) if among is None else among
+        sizes = [among.astype(np.result_type(among, np.int64), copy=False)]
         for below in range(1, number):
-            totals, parent = np.zeros(self.counts[below - 1], np.int64), self.parent(below)
+            totals, parent = np.zeros(self.counts[below - 1], sizes[0].dtype), self.parent(below)
             for start, stop in row_ranges(len(parent), parent.chunk_rows):
                 np.add.at(totals, parent.read(start, stop), sizes[-1][start:stop])
             sizes.append(totals)
@@ -298,6 +304,10 @@ class Cut:
         return self.n_clusters if self.chosen is None else len(self.chosen)
 
     @property
+    def weights(self) -> Weights:
+        return self.tree.weights
+
+    @property
     def dtype(self) -> np.dtype:
         return id_dtype(self.tree.n_rows)
 
@@ -385,11 +395,13 @@ class Cut:
             labels[span.start : span.stop] = numbered(span.labels(of_range or self.of_range), self.numbers)
         return labels
 
-    def sizes(self) -> np.ndarray:
+    def sizes(self, weighed: bool = True) -> np.ndarray:
+        """The weight of each cluster's rows, or else their number."""
+        weights = self.weights if weighed else Weights(None, self.tree.n_rows)
         # UNLABELLED rows are counted in the spare last entry.
-        sizes = np.zeros(self.n_groups + 1, np.int64)
+        sizes = np.zeros(self.n_groups + 1, weights.dtype)
         for start, stop in row_ranges(self.tree.n_rows, BATCH_ROWS):
-            np.add.at(sizes, self.of_range(start, stop), 1)
+            np.add.at(sizes, self.of_range(start, stop), weights.read(start, stop))
         return sizes[:-1]
 
 

@@ -116,7 +116,8 @@ def _rounds(session: Session, graph: KeptGraph, labels: np.ndarray, n_clusters: 
     )
     sent = session.compute("split", _split, [(ballot, *task) for task in tasks])
     session.scratch("rows").remove()
-    inboxes, masses = ballot.crossings.deliver(session, "crossings", sent), WHOLE * np.bincount(labels).astype(float)
+    inboxes = ballot.crossings.deliver(session, "crossings", sent)
+    masses = WHOLE * np.bincount(labels, None if counts is None else counts.read()).astype(float)
     for number in range(ROUNDS):
         bias = Array.save(ballot.folder / f"bias-{number}", _bias(masses))
         tasks = [(ballot, number, bias, *task) for task in enumerate(inboxes)]

@@ -23,6 +23,7 @@ from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT, Run, level_part
+from rsdask.store.weights import Weights
 from rsdask.tree.stored import UNLABELLED, Cut, Tree, numbering_of
 
 log = logging.getLogger(__name__)
@@ -115,6 +116,7 @@ class StoredLabels:
 
     array: Array
     n_groups: int
+    weights: Weights
     numbers: np.ndarray | None = None
 
     def of_range(self, start: int, stop: int) -> np.ndarray:
@@ -124,16 +126,17 @@ class StoredLabels:
         return self.array.take(rows)
 
     def sizes(self, session: Session) -> np.ndarray:
-        sizes = np.zeros(self.n_groups, np.int64)
-        tasks = [(self.array, *span) for span in row_ranges(len(self.array), TASK_ROWS)]
+        sizes = np.zeros(self.n_groups, self.weights.dtype)
+        tasks = [(self.array, self.weights, *span) for span in row_ranges(len(self.array), TASK_ROWS)]
         for clusters, counts in session.stream("sizes", _count_labels, tasks):
             sizes[clusters] += counts
         return sizes
 
 
-def _count_labels(labels: Array, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    own = labels.read(start, stop)
-    return np.unique(own[own != UNLABELLED], return_counts=True)
+def _count_labels(labels: Array, weights: Weights, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    clusters, places = np.unique(labels.read(start, stop), return_inverse=True)
+    sizes = np.bincount(places, weights.read(start, stop)).astype(weights.dtype)
+    return clusters[clusters != UNLABELLED], sizes[clusters != UNLABELLED]
 
 
 def checked_parents(session: Session, tree: Tree, n_levels: int) -> list[Array]:
@@ -159,7 +162,7 @@ def label_rows(session: Session, cuts: Sequence[Cut]) -> list[StoredLabels]:
         follows = at and cuts[at - 1].is_level and cuts[at - 1].number == cut.number - 1
         for step, keys in enumerate([found[-1].array] if follows else parents[: cut.number - 1][::-1]):
             labels = _look_up(session, f"labels-{at}-{step}", keys, labels, cut.dtype)
-        found.append(StoredLabels(labels, cut.n_clusters, cut.numbers))
+        found.append(StoredLabels(labels, cut.n_clusters, cut.weights, cut.numbers))
     return found
 
 

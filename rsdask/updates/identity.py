@@ -53,13 +53,17 @@ def follow(earlier: Earlier, tree: Tree, asked: dict[str, Any], request: Request
         sources[numbers[heir]].append(before.numbers[source])
     sizes = dict(zip(numbers, overlap.sizes.tolist(), strict=True))
     were = dict(zip(before.numbers, old_sizes.tolist(), strict=True))
-    usual = max(1, tree.n_rows / earlier.tree.n_rows) * (1 + _GROWTH)
+    weighs = dict(zip(numbers, new.sizes().tolist(), strict=True))
+    weighed = dict(zip(before.numbers, old.sizes().tolist(), strict=True))
+    usual = max(1, tree.weights.total / earlier.tree.weights.total) * (1 + _GROWTH)
     split = {source: into for source, into in heirs.items() if len(into) > 1}
     merged = {heir: among for heir, among in sources.items() if len(among) > 1}
     remade = {*merged, *(heir for into in split.values() for heir in into)}
     found = {
         "born": [one for one in numbers if one not in sources],
-        "grew": [one for one in numbers if one in were and one not in remade and sizes[one] > usual * were[one] + 2],
+        "grew": [
+            one for one in numbers if one in were and one not in remade and weighs[one] > usual * weighed[one] + 2
+        ],
         "split": list(split),
         "merged": list(merged),
         "ended": [one for one in before.numbers if one not in heirs],
@@ -87,8 +91,8 @@ def follow(earlier: Earlier, tree: Tree, asked: dict[str, Any], request: Request
     central = _central_ids(new, numbers, {*found["born"], *found["grew"], *remade}, request.resources)
 
     def entry(number: int) -> dict[str, Any]:
-        about = {"cluster": number, "name": shown.get(number), "size": sizes.get(number, 0)}
-        return about | {"earlier_size": were.get(number, 0), "central_id": central.get(number)}
+        about = {"cluster": number, "name": shown.get(number), "size": weighs.get(number, 0)}
+        return about | {"earlier_size": weighed.get(number, 0), "central_id": central.get(number)}
 
     entries = {kind: sorted(map(entry, found[kind]), key=_importance) for kind in CHANGES}
     for one in entries["split"]:

@@ -19,6 +19,8 @@ from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading, Source
 from rsdask.inputs.tables.cells import cell_text, to_ids
+from rsdask.inputs.weights import check_length
+from rsdask.spaces.space import Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.rownames import typed_ids
 from rsdask.tree.matching import keys_of_ids
@@ -73,30 +75,36 @@ def _length(batch: Batch) -> int:
     return int(batch.values.shape[0]) if batch.kept is None else len(batch.kept)
 
 
-def latest_rows(source: Source) -> Source:
-    """Of the rows that share an id, only the last."""
-    keys = []
+def keep_latest_rows(space: Space) -> None:
+    """Of the rows of its source that share an id, only the last."""
+    source, keys = space.source, []
     for batch in source.batches(_BATCH_BYTES):
         if batch.ids is None:
-            return source
+            return
         keys.append(keys_of_ids(single(batch.ids)))
     backwards = np.concatenate(keys)[::-1]
     if (is_last := (places_of(backwards, backwards) == np.arange(len(backwards)))[::-1]).all():
-        return source
+        return
     log.info("%s rows are replaced by later ones with the same id", f"{np.count_nonzero(~is_last):,}")
-    return TakenRows(source.name, source.sparse, *source.estimate()[1:], [(source.batches, is_last)], source.reading())
+    _, width, dtype = source.estimate()
+    space.source = TakenRows(source.name, source.sparse, width, dtype, [(source.batches, is_last)], source.reading())
+    space.weights = None if space.weights is None else space.weights[is_last]
 
 
 @dataclass(frozen=True)
 class Revision:
-    """is_change : the rows are not those of the tree. digest : of the new rows and of the ids to delete."""
+    """is_change : the rows are not those of the tree. digest : of the new rows and of the ids to delete.
+
+    weights : of the rows, if they have any.
+    """
 
     rows: TakenRows
     is_change: bool
     digest: str
+    weights: np.ndarray | None
 
 
-def revise(tree: Tree, new: Source | None, delete: Any) -> Revision:
+def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | None = None) -> Revision:
     """Reads the new rows once, to refuse what is wrong with them before anything is written."""
     stored, step = stored_rows(tree.run)
     is_sparse, names = tree.source["kind"] == "sparse", tree.names
@@ -105,17 +113,27 @@ def revise(tree: Tree, new: Source | None, delete: Any) -> Revision:
     dtype = dtype if new is None or dtype == np.float32 else np.result_type(dtype, new.estimate()[2])
     ids, values = _survey(tree, new, dtype) if new else (np.empty(0, np.uint64), np.empty(0, np.uint64))
     doomed = _to_delete(tree, delete)
-    digest = xxhash.xxh3_128_hexdigest(b" ".join([ids.tobytes(), values.tobytes(), keys_of_ids(doomed).tobytes()]))
+    hashed = [ids, values, keys_of_ids(doomed)]
+    if new and weights is not None:
+        check_length(weights, len(values), new.name)
+        values[weights == 0] = 0
+        hashed.append(weights)
+    digest = xxhash.xxh3_128_hexdigest(b" ".join(part.tobytes() for part in hashed))
     if tree.lineage and tree.lineage.update == digest and (new or len(doomed)):
         log.warning("This is the very update that made this version, so it is not applied again")
         return replace(revise(tree, None, None), digest=digest)
 
     known = id_keys(tree) if names.has_ids else np.arange(names.n_input_rows, dtype=np.uint64)
     stays, is_taken = ~_deleted(tree, known, doomed, ids), np.ones(len(values), bool)
+    gaps, old_weights = tree.dropped - np.arange(len(tree.dropped)), None
+    if weights is not None or tree.weights.array is not None:
+        old_weights = np.insert(tree.weights.read(0, tree.n_rows).astype(np.float64), gaps, 1)
     n_deleted, n_resent = np.count_nonzero(~stays), 0
     if names.has_ids and len(resent := np.flatnonzero((places := places_of(ids, known)) >= 0)):
-        by_position = np.insert(value_keys(tree.run), tree.dropped - np.arange(len(tree.dropped)), 0)
+        by_position = np.insert(value_keys(tree.run), gaps, 0)
         is_taken[resent], n_resent = by_position[places[resent]] != values[resent], len(resent)
+        if weights is not None and old_weights is not None:
+            is_taken[resent] |= (old_weights[places[resent]] != weights[resent]) & (values[resent] != 0)
         stays &= places_of(known, ids[is_taken]) < 0
     n_same = np.count_nonzero(~is_taken)
     counts = len(values) - n_resent, n_resent - n_same, n_same, n_deleted
@@ -129,7 +147,9 @@ def revise(tree: Tree, new: Source | None, delete: Any) -> Revision:
     if new and names.has_ids:
         reading = replace(reading, id_type=_common_id_type(reading.id_type, new))
     rows = TakenRows(tree.source["name"], is_sparse, stored.shape[1], dtype, parts, reading, names.has_ids)
-    return Revision(rows, bool(is_taken.any() or not stays.all()), digest)
+    if old_weights is not None:
+        weights = np.append(old_weights[stays], [] if weights is None else weights[is_taken])
+    return Revision(rows, bool(is_taken.any() or not stays.all()), digest, weights)
 
 
 def _common_id_type(stored: str | None, new: Source) -> str | None:

@@ -5,17 +5,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from rsdask.embedding.model import Model
 from rsdask.embedding.texts import TextSource, open_rows
 from rsdask.errors import InputError, RsdaskError
 from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.source import Source
 from rsdask.inputs.stamps import Watch, watch_input
+from rsdask.inputs.weights import read_weights
 from rsdask.inputs.whole_tables import as_texts
-from rsdask.options import Resources, split_keywords
+from rsdask.options import Options, Resources, split_keywords
 from rsdask.pipeline import Pipeline
 from rsdask.runtime.coordinator import Job, run_job
 from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.spaces.opening import vector_space
+from rsdask.spaces.weighing import give_weights
 from rsdask.store.index import INDEX
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import open_run, write_store
@@ -43,6 +48,8 @@ class Change:
     n_clusters: int | None
     reading: ReadOptions
     request: Request
+    weight_column: str | None
+    sample_weight: Any
 
     @classmethod
     def of(
@@ -59,9 +66,12 @@ class Change:
         if rows is None and delete is None and not rebuild:
             raise InputError("There is nothing to update with.", "Give new rows, ids to delete, or both.")
         keywords = tree.for_new_rows(keywords)
+        column, weights = keywords.pop("weight_column", None), keywords.pop("sample_weight", None)
+        if rows is None and (column is not None or weights is not None):
+            raise InputError("Weights go with their rows.", "To change a row's weight, give the row again with it.")
         reading, resources = split_keywords(keywords, ReadOptions, Resources)
         request = replace(Request.of(describe, table), resources=reachable(tree, resources))
-        return cls(rows, delete, rebuild, n_clusters, reading, request)
+        return cls(rows, delete, rebuild, n_clusters, reading, request, column, weights)
 
 
 def update_tree(tree: Tree, change: Change, progress: Progress = no_progress) -> Tree:
@@ -87,12 +97,25 @@ def update_tree(tree: Tree, change: Change, progress: Progress = no_progress) ->
     return Tree.of(open_run(copy.folder), tree.function, copy)
 
 
+def _open_new_rows(tree: Tree, change: Change, options: Options) -> tuple[Source, np.ndarray | None]:
+    """With their weights, which by default come from the column that the tree's did."""
+    column = options.weight_column if change.sample_weight is None or change.weight_column else None
+    weights, reading = read_weights(change.rows, change.reading, column, change.sample_weight)
+    if weights is None and tree.weights.array is not None:
+        raise InputError(
+            "The tree's rows have weights, and the new ones none.", "Give --weight-column or sample_weight."
+        )
+    return open_rows(change.rows, reading, tree.space().stored_reading(), options), weights
+
+
 def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     store, space, watch = tree.run.folder.parent, tree.space(), watch_input(as_texts(change.rows, change.reading)[0])
     options, resources = space.options, replace(change.request.resources, in_place=False, copy_input=True)
+    if change.weight_column is not None:
+        options = replace(options, weight_column=change.weight_column)
     try:
-        new = None if change.rows is None else open_rows(change.rows, change.reading, space.stored_reading(), options)
-        revision = revise(tree, new, change.delete)
+        new, weights = (None, None) if change.rows is None else _open_new_rows(tree, change, options)
+        revision = revise(tree, new, change.delete, weights)
     except InputError as error:
         # A quiet night may leave a file with no bytes, or with only a header.
         if error.kind != "no-rows":
@@ -120,6 +143,7 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
             raise RsdaskError(f"Another run has replaced the tree in {store}.", "Run the update again.")
 
     pipeline = Pipeline(vector_space(revision.rows, options, resources))
+    give_weights(pipeline.space, revision.weights)
     if about := tree.source["reading"].get("text"):
         pipeline = TextPipeline(pipeline.space, new.model if isinstance(new, TextSource) else Model.recorded(about))
     work = Update(pipeline, Earlier(tree, lineage), asked, conclude=conclude, is_rebuild=change.rebuild)

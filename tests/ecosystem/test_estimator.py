@@ -22,7 +22,14 @@ from rsdask import RSClustering
 X, TRUTH = make_blobs(300, centers=[[0, 0], [12, 0], [0, 20], [25, 25]], random_state=0)
 
 
-@parametrize_with_checks([RSClustering(), RSClustering(2, linkage="midpoint"), RSClustering(2, linkage="ward")])
+# These shuffle the rows and compare the labels' numbers, which go by first row. tests/runs/test_weights.py covers them.
+BY_NUMBER = {f"check_sample_weight_equivalence_on_{kind}_data": "labels are permuted" for kind in ("dense", "sparse")}
+
+
+@parametrize_with_checks(
+    [RSClustering(), RSClustering(2, linkage="midpoint"), RSClustering(2, linkage="ward")],
+    expected_failed_checks=lambda _: BY_NUMBER,
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

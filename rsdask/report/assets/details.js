@@ -104,7 +104,7 @@ function drawDetails(changes) {
   const crumb = (above) => element("button", { className: "plain", onclick: () => choose({ focus: above }) }, isolated(above === root ? "All" : nameOf(above)));
   byId("path").replaceChildren(...pathTo(focus).slice(0, -1).map(crumb));
   byId("name").replaceChildren(isGroup(focus) ? "" : swatch(colourOf(focus)), isolated(focus === root ? `${found ? "Matching" : "All"} ${data.unit}s` : nameOf(focus)));
-  byId("about").textContent = [placeOf(focus), counted(focus.size, data.unit), ...(focus === root ? [] : [percent(focus.size / data.n_rows)])].join(" · ");
+  byId("about").textContent = [placeOf(focus), counted(focus.size, data.unit), ...(focus === root ? [] : [percent(focus.size / root.size)])].join(" · ");
   if (found && focus === root) byId("about").textContent = `In ${number(state.cut.parts.filter(foundIn).length)} of ${counted(state.cut.k, "cluster")}`;
   byId("facts").replaceChildren(...(found && focus === root ? [] : factsOf(focus)));
 

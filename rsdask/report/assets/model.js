@@ -62,7 +62,10 @@ const rowsBefore = runningSums(data.leaves.sizes);
 const listedBefore = runningSums(data.leaves.listed);
 const leafOf = new Int32Array(nListed);
 data.leaves.listed.forEach((_, leaf) => leafOf.fill(leaf, listedBefore[leaf], listedBefore[leaf + 1]));
-const weightOf = (row) => data.leaves.sizes[leafOf[row]] / data.leaves.listed[leafOf[row]];
+// The listed rows of a leaf share its size, by their own weights if they have any.
+const listedWeights = data.weights ? data.leaves.listed.map(() => 0) : data.leaves.listed;
+data.weights?.forEach((weight, row) => (listedWeights[leafOf[row]] += weight));
+const weightOf = (row) => (data.leaves.sizes[leafOf[row]] * (data.weights?.[row] ?? 1)) / listedWeights[leafOf[row]];
 const idOf = (row) => data.ids?.[row] ?? String(data.positions[row]);
 const columnsOf = (...kinds) => data.columns.filter((column) => kinds.includes(column.kind));
 const cellOf = (column, row) => column.written?.[row] ?? (column.codes ? column.values[column.codes[row]] : String(column.cells[row] ?? ""));

@@ -21,7 +21,7 @@ function drawControls() {
 
 function drawSizes() {
   const counts = [];
-  for (const { size } of state.cut.parts) counts[Math.floor(Math.log2(size))] = (counts[Math.floor(Math.log2(size))] ?? 0) + 1;
+  for (const bin of state.cut.parts.map(({ size }) => Math.max(0, Math.floor(Math.log2(size))))) counts[bin] = (counts[bin] ?? 0) + 1;
   const entries = Array.from(counts, (count = 0, bin) => [bin ? `${number(2 ** bin)} to ${number(2 ** (bin + 1) - 1)}` : "1", count, number(count)]);
   byId("sizes").replaceChildren(...bars(entries.slice(counts.findIndex(Boolean))));
   byId("sizes-note").textContent = `The ${counted(state.cut.k, "cluster")}, counted by their number of ${data.unit}s.`;

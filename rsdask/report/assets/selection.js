@@ -19,7 +19,7 @@ function passesOtherFilters(row) {
 }
 
 // An id names one row, which stands for no other.
-const standsFor = (row, meaning) => (meaning?.isUnique ? 1 : weightOf(row));
+const standsFor = (row, meaning) => (meaning?.isUnique ? (data.weights?.[row] ?? 1) : weightOf(row));
 
 function findRows() {
   if (!isSearching() && !state.lasso && !state.value) return null;
@@ -34,7 +34,7 @@ const selection = () => range(state.focus.from, state.focus.to).filter(isSelecte
 const hasFewHits = () => state.found !== null && foundIn(state.focus) <= FEW_HITS;
 
 // Counts are of all rows, so that one taken from a sample is an estimate, and says so.
-const amount = (weight, cluster, meaning) => `${cluster.to - cluster.from < cluster.size && !meaning?.isUnique ? "≈" : ""}${number(Math.round(weight))}`;
+const amount = (weight, cluster, meaning) => `${isSample && cluster.to - cluster.from < cluster.size && !meaning?.isUnique ? "≈" : ""}${number(isSample ? Math.round(weight) : weight)}`;
 const weightFoundIn = (cluster) => state.found.weightBefore[cluster.to] - state.found.weightBefore[cluster.from];
 const amountFoundIn = (cluster) => amount(weightFoundIn(cluster), cluster, state.meaning);
 
@@ -72,7 +72,7 @@ function drawFilters() {
   const distinct = meanings.filter((one) => one === [meaning, ...meanings].find((other) => isSame(one, other)));
   const choice = (one) =>
     element("button", { onclick: () => choose({ meant: one.key }), attributes: { "aria-pressed": one === meaning, "data-key": one.key } }, isolated(one.title), element("small", {}, amountMeant(one)));
-  const all = counted(data.n_rows, data.unit);
+  const all = counted(root.size, data.unit);
   byId("showing").textContent = filters.length ? `${found ? amountFoundIn(focus) : number(focus.size)} of ${all}` : `All ${all}`;
   byId("filters").replaceChildren(...filters);
   byId("meanings").replaceChildren(...(distinct.length ? ["Match", ...distinct.map(choice)] : []));

@@ -33,8 +33,8 @@ _SPAN_BLOCKS = 4
 _ROWS_PER_SUM = 16
 _SUMMING_TASKS = 16
 
-# Points, their rows, and their labels under each cut.
-_Block = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
+# Points, their rows, their float64 weights, and their labels under each cut.
+_Block = tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]
 
 
 def scaled(run: Run, values: Any) -> np.ndarray:
@@ -105,18 +105,18 @@ class _Centroids:
         places = np.flatnonzero((labels >= self._start) & (labels < self._start + len(self._sizes)))
         return places, labels[places].astype(np.int64) - self._start
 
-    def add(self, points: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> None:
+    def add(self, points: np.ndarray, rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> None:
         places, own = self._own(labels)
-        add_rows(points, places, own, np.ones(len(own)), self._centroids, self._sizes)
+        add_rows(points, places, own, weights[places], self._centroids, self._sizes)
 
     def settle(self) -> None:
         self._centroids /= self._sizes[:, None]
 
-    def measure(self, points: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> None:
+    def measure(self, points: np.ndarray, rows: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> None:
         places, own = self._own(labels)
         squared = np.empty(len(places))
         _measure(points, places, own, self._centroids, squared)
-        self._tally.offer(own + self._start, rows[places], squared)
+        self._tally.offer(own + self._start, rows[places], squared, weights[places])
 
 
 def tally_centroids(rows: Rows, cuts: Sequence[Grouping], limits: Limits) -> list[Tally]:
@@ -142,8 +142,8 @@ def tally_centroids(rows: Rows, cuts: Sequence[Grouping], limits: Limits) -> lis
 
 def _two_passes(blocks: Callable[[], Iterator[_Block]], parts: list[_Centroids], threads: int) -> None:
     def run(step: Callable[..., None]) -> None:
-        for points, rows, labels in blocks():
-            calls = [partial(step, part, points, rows, own) for part, own in zip(parts, labels, strict=True)]
+        for *block, labels in blocks():
+            calls = [partial(step, part, *block, own) for part, own in zip(parts, labels, strict=True)]
             map_threads(lambda call: call(), calls, min(threads, len(calls)))
 
     run(_Centroids.add)
@@ -155,7 +155,8 @@ def _two_passes(blocks: Callable[[], Iterator[_Block]], parts: list[_Centroids],
 def _stored_blocks(rows: Rows, cuts: Sequence[Grouping], limits: Limits) -> Iterator[_Block]:
     for start, points in blocks_of(rows, limits.block_rows(rows)):
         stop = start + len(points)
-        yield as_points(points), np.arange(start, stop), [cut.of_range(start, stop) for cut in cuts]
+        weights = cuts[0].weights.read(start, stop).astype(np.float64)
+        yield as_points(points), np.arange(start, stop), weights, [cut.of_range(start, stop) for cut in cuts]
 
 
 def tally_on_workers(session: Session, rows: Rows, cut: Grouping) -> Tally:
@@ -182,17 +183,17 @@ def tally_on_workers(session: Session, rows: Rows, cut: Grouping) -> Tally:
     return tally
 
 
-def _labelled(cut: Grouping, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places in this range of the rows that are no noise, and their clusters."""
+def _labelled(cut: Grouping, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places in this range of the rows that are no noise, their clusters and their weights."""
     labels = cut.of_range(start, stop).astype(np.int64)
-    return np.flatnonzero(labels >= 0), labels[labels >= 0]
+    return np.flatnonzero(labels >= 0), labels[labels >= 0], cut.weights.read(start, stop)[labels >= 0].astype(float)
 
 
 def _send_sums(rows: Rows, cut: Grouping, start: int, stop: int, step: int, shuffle: Shuffle) -> Sent:
-    places, labels = _labelled(cut, start, stop)
+    places, labels, weights = _labelled(cut, start, stop)
     clusters, own = np.unique(labels, return_inverse=True)
     totals, sizes = np.zeros((len(clusters), rows.shape[1])), np.zeros(len(clusters))
-    add_rows(as_points(rows.read(start, stop)), places, own, np.ones(len(own)), totals, sizes)
+    add_rows(as_points(rows.read(start, stop)), places, own, weights, totals, sizes)
     return shuffle.send(start, clusters // step, label=clusters, size=sizes, total=totals)
 
 
@@ -206,17 +207,18 @@ def _average(inbox: Inbox, first: int, centroids: Array) -> None:
 
 
 def _measure_range(rows: Rows, cut: Grouping, start: int, stop: int, centroids: Array) -> Tally:
-    (places, labels), tally = _labelled(cut, start, stop), Tally(cut.n_groups)
+    (places, labels, weights), tally = _labelled(cut, start, stop), Tally(cut.n_groups)
     squared = np.empty(len(places))
     _measure(as_points(rows.read(start, stop)), places, labels, centroids.read(), squared)
-    tally.offer(labels, start + places, squared)
+    tally.offer(labels, start + places, squared, weights)
     return tally
 
 
 def _tally_sorted(session: Session, rows: Rows, cut: Grouping, block_rows: int, step: int) -> Tally:
     """Sends the rows of each range of `step` clusters to a task."""
     spans, point = row_ranges(cut.n_groups, step), (rows.dtype, rows.shape[1:])
-    shuffle = Shuffle.of(session.scratch("sort") / "sent", len(spans), id=np.int64, label=np.int64, point=point)
+    columns = {"id": np.int64, "weight": np.float64, "label": np.int64, "point": point}
+    shuffle = Shuffle.of(session.scratch("sort") / "sent", len(spans), **columns)
     tasks = [(rows, cut, *span, step, shuffle) for span in row_ranges(rows.shape[0], block_rows)]
     inboxes = shuffle.deliver(session, "sort", session.compute("sort", _send_rows, tasks))
     parts = session.stream(
@@ -231,9 +233,12 @@ def _tally_sorted(session: Session, rows: Rows, cut: Grouping, block_rows: int, 
 def _send_rows(rows: Rows, cut: Grouping, start: int, stop: int, step: int, shuffle: Shuffle) -> Sent:
     labels, points = cut.of_range(start, stop).astype(np.int64), as_points(rows.read(start, stop))
     places = np.flatnonzero(labels >= 0)
-    return shuffle.send(
-        start, labels[places] // step, places, id=np.arange(start, stop), label=labels % step, point=points
-    )
+    columns: dict[str, Any] = {
+        "id": np.arange(start, stop),
+        "weight": cut.weights.read(start, stop),
+        "label": labels % step,
+    }
+    return shuffle.send(start, labels[places] // step, places, point=points, **columns)
 
 
 def _tally_inbox(inbox: Inbox, n_clusters: int) -> Tally:
@@ -243,7 +248,7 @@ def _tally_inbox(inbox: Inbox, n_clusters: int) -> Tally:
 
 
 def _inbox_blocks(inbox: Inbox) -> Iterator[_Block]:
-    return ((batch["point"].copy(), batch["id"], [batch["label"]]) for batch in inbox.batches())
+    return ((batch["point"].copy(), batch["id"], batch["weight"], [batch["label"]]) for batch in inbox.batches())
 
 
 @lean_kernel

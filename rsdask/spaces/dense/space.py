@@ -34,6 +34,7 @@ from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
 from rsdask.store.run import level_part
+from rsdask.store.weights import Weights
 
 
 class DenseSpace(SearchedSpace, RowQueries):
@@ -141,7 +142,8 @@ class DenseSpace(SearchedSpace, RowQueries):
 
     def _exact_centroids(self, stage: str, groups: np.ndarray) -> Centroids:
         """By way of the first level's centroids, so that the sums of an exact tree have one order."""
-        session, clusters = self.session, Groups(self.run.array(level_part(1), "parent"), len(groups))
+        session, parent = self.session, self.run.array(level_part(1), "parent")
+        clusters = Groups(parent, len(groups), Weights.of(self.run).array)
         first = DenseCentroids(group_means(session, "2/centroids", self._nodes(1), clusters))
         if np.array_equal(groups, np.arange(len(groups))):
             return first

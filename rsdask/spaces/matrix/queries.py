@@ -60,14 +60,14 @@ def between_stored(run: Run, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def tally_matrix(run: Run, cut: Grouping, sizes: np.ndarray) -> Tally:
     """From all stored distances, in one pass."""
     distances, labels = stored_dense(run), cut.of_range(0, run.row_names().n_input_rows)
-    grid, sums = distances.grid, np.zeros(len(labels))
+    grid, sums, weights = distances.grid, np.zeros(len(labels)), cut.weights.read(0, len(labels))
     for i in range(grid.n_strips):
         for j in range(i, grid.n_strips):
             same = labels[grid.strip(i), None] == labels[grid.strip(j)]
             if same.any():
                 squares = np.where(same, distances.read(i, j), 0).astype(np.float64) ** 2
-                sums[grid.strip(i)] += squares.sum(axis=1)
-                sums[grid.strip(j)] += squares.sum(axis=0) if i != j else 0
+                sums[grid.strip(i)] += (squares * weights[grid.strip(j)]).sum(axis=1)
+                sums[grid.strip(j)] += (squares * weights[grid.strip(i), None]).sum(axis=0) if i != j else 0
     tally, rows = Tally(cut.n_groups), np.flatnonzero(labels >= 0)
-    tally.offer(labels[rows], rows, sums[rows] / sizes[labels[rows]] / 2)
+    tally.offer(labels[rows], rows, sums[rows] / sizes[labels[rows]] / 2, weights[rows])
     return tally

@@ -109,7 +109,7 @@ class MatrixSpace(DistancesSpace):
         return SetSquares.open(self.session.scratch(nodes_stage(number)))
 
     def copies(self) -> Copies:
-        return find_copies(self.session, self._join_zeros) if self.run.input_record()["n_zeros"] else Copies()
+        return find_copies(self.session, self._join_zeros if self.run.input_record()["n_zeros"] else lambda *_: 0)
 
     def _join_zeros(self, folder: Folder, work: str) -> int:
         return save_first_copies(folder, zero_distance_copies(self.session, work, self._squares(1)))

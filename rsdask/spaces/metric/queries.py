@@ -69,9 +69,11 @@ class MeasuredRows:
 def tally_sampled(stored: MeasuredRows, cut: Grouping, sizes: np.ndarray, seed: int) -> Tally:
     """Measures each row against all of its cluster, or against a seeded sample of a large one."""
     tally, n_rows, by_function = Tally(cut.n_groups), stored.rows.shape[0], callable(stored.measure.metric)
-    counts = np.minimum(sizes, max(LEAST_REFERENCES, (MOST_CALLS if by_function else MOST_PAIRS) // n_rows))
+    clusters, weights = cut.of_range(0, n_rows), cut.weights.read(0, n_rows)
+    n_members = np.bincount(clusters + 1)[1:]
+    counts = np.minimum(n_members, max(LEAST_REFERENCES, (MOST_CALLS if by_function else MOST_PAIRS) // n_rows))
     starts = np.concatenate([[0], np.cumsum(counts)])
-    references = _sample(cut.of_range(0, n_rows), sizes, counts, seed)
+    references = _sample(clusters, n_members, counts, seed)
     for span in spans_within(counts, 2 * stored.step):
         wanted = references[starts[span[0]] : starts[span[1]]]
         ascending, clusters = np.sort(wanted), np.repeat(np.arange(*span), counts[slice(*span)])
@@ -85,8 +87,9 @@ def tally_sampled(stored: MeasuredRows, cut: Grouping, sizes: np.ndarray, seed: 
                 theirs -= starts[span[0]]
                 counted = (own[:, None] == clusters[theirs]) & (mine[:, None] != wanted[theirs])
                 squares = np.where(counted, stored.between(block[low:high], values[theirs]) ** 2, 0)
-                means = squares.sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
-                tally.offer(own, mine, means * (1 - 1 / sizes[own]) / 2)
+                shares = counted * weights[wanted[theirs]]
+                means = (squares * shares).sum(axis=1) / np.where(counted.any(axis=1), shares.sum(axis=1), 1)
+                tally.offer(own, mine, means * (1 - weights[mine] / sizes[own]) / 2, weights[mine])
     return tally
 
 

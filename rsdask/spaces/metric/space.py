@@ -48,6 +48,7 @@ from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, LevelRecord
 from rsdask.store.run import Run
+from rsdask.store.weights import Weights
 
 log = logging.getLogger(__name__)
 
@@ -291,11 +292,12 @@ class MetricSpace(SearchedSpace, RowQueries):
         return {"slots": slots, "thinned": thinned or form.get("thinned", False)}
 
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
-        squares, of_members = self._members(f"{stage}-members", groups)
-        return TiledCentroids(squares).pooled(self.session, stage, of_members, np.ones(len(of_members)))
+        squares, members, of_members = self._members(f"{stage}-members", groups)
+        weights = Weights.as_copies(self.run).take(members).astype(np.float64)
+        return TiledCentroids(squares).pooled(self.session, stage, of_members, weights)
 
-    def _members(self, stage: str, groups: np.ndarray) -> tuple[Squares, np.ndarray]:
-        """The squares between a few random rows of each group, which are all in a small input; and their groups."""
+    def _members(self, stage: str, groups: np.ndarray) -> tuple[Squares, np.ndarray, np.ndarray]:
+        """Of a few random rows of each group, which are all in a small input: the squares, the rows, their groups."""
         session, n_rows, folder = self.session, self.rows.shape[0], self.session.scratch(stage)
         most = sizing.MEMBERS_FOR_FUNCTION if callable(self.options.metric) else sizing.MEMBERS
         most = most if n_rows <= most else max(1, most // (groups.max() + 1))
@@ -309,7 +311,7 @@ class MetricSpace(SearchedSpace, RowQueries):
             tabulate(session, work, folder, ComputedMeans(self._sets_of(rows), grid))
 
         session.once(stage, gather_and_tabulate)
-        return SetSquares.open(folder), of_chosen
+        return SetSquares.open(folder), chosen, of_chosen
 
     @property
     def has_points(self) -> bool:

@@ -31,11 +31,13 @@ def coordinates(run: Run, metric: str | None, wanted: np.ndarray) -> sparse.csr_
 def tally_centroids(run: Run, stored: MeasuredRows, cut: Grouping, sizes: np.ndarray, limits: Limits) -> Tally:
     """Squared distances to the centroids, which stay sparse."""
     tally, (n_rows, width) = Tally(cut.n_groups), stored.rows.shape
-    entries = np.minimum(sizes * (run.input_record()["n_entries"] / n_rows + 1), width)
+    weights = cut.weights.read(0, n_rows)
+    counts = np.bincount(cut.of_range(0, n_rows) + 1)[1:] if cut.weights.array else sizes
+    entries = np.minimum(counts * (run.input_record()["n_entries"] / n_rows + 1), width)
     for span in spans_within(entries, limits.work_bytes // 2 // _CENTROID_ENTRY_BYTES):
         centroids = sparse.csr_array((span[1] - span[0], width))
-        for block, _, labels in stored.members(cut, span):
-            shares = 1 / sizes[labels], (labels - span[0], np.arange(len(labels)))
+        for block, rows, labels in stored.members(cut, span):
+            shares = weights[rows] / sizes[labels], (labels - span[0], np.arange(len(labels)))
             centroids += sparse.csr_array(shares, (centroids.shape[0], len(labels))) @ block
         centroids.sum_duplicates()
         lengths = row_sums(centroids, centroids.data**2)
@@ -46,5 +48,5 @@ def tally_centroids(run: Run, stored: MeasuredRows, cut: Grouping, sizes: np.nda
                 else block.data
             )
             beyond = np.maximum(lengths[labels - span[0]] - row_sums(block, own**2), 0)
-            tally.offer(labels, rows, row_sums(block, (block.data - own) ** 2) + beyond)
+            tally.offer(labels, rows, row_sums(block, (block.data - own) ** 2) + beyond, weights[rows])
     return tally

@@ -242,7 +242,7 @@ def _table(description: Description, nodes: np.ndarray, facts: bool) -> dict[str
 def _in_passes(cut: Cut, request: Request, facts: bool) -> dict[str, pa.Array]:
     """Each pass samples a stretch of clusters well, and the others thinly, to compare with."""
     outline, work_bytes = _outline(cut, request)
-    sizes, most_rows = outline.sizes[outline.leaves], min(4 * MOST_ROWS, work_bytes // _ROW_BYTES)
+    sizes, most_rows = outline.leaf_rows, min(4 * MOST_ROWS, work_bytes // _ROW_BYTES)
     # Few enough rows are all taken, and few enough clusters share one pass.
     step, tables = most_rows * 4 // 5, []
     quotas = sizes if sizes.sum() <= step else np.minimum(sizes, max(_ROWS_A_CLUSTER, step // len(sizes)))

@@ -20,7 +20,7 @@ class Outline:
     """A binary tree whose leaves are the clusters of `cut`. The larger child of a node comes first.
 
     Nodes are numbered as in SciPy: the leaves by their cluster numbers, and then the merges from the lowest.
-    parents : the root is its own. starts, stops : each node's stretch of leaves. sizes : its rows.
+    parents : the root is its own. starts, stops : each node's stretch of leaves. sizes : its rows' weight.
     """
 
     cut: Cut
@@ -38,7 +38,7 @@ class Outline:
         parents[pairs] = merges[:, None]
         widths = np.concatenate([np.ones(n_leaves, np.int64), matrix[:, 3].astype(np.int64)])
 
-        starts, rows = _starts(parents, pairs, widths), np.zeros(n_leaves + 1, np.int64)
+        starts, rows = _starts(parents, pairs, widths), np.zeros(n_leaves + 1, cut.weights.dtype)
         rows[starts[:n_leaves] + 1] = cut.sizes()
         rows = np.cumsum(rows)
         sizes = rows[starts + widths] - rows[starts]
@@ -64,6 +64,11 @@ class Outline:
     def leaves(self) -> np.ndarray:
         """The leaves' cluster numbers, from left to right."""
         return np.argsort(self.starts[: self.n_leaves])
+
+    @cached_property
+    def leaf_rows(self) -> np.ndarray:
+        """The number of rows in each leaf, from left to right."""
+        return (self.sizes if self.cut.weights.array is None else self.cut.sizes(weighed=False))[self.leaves]
 
     @cached_property
     def born(self) -> np.ndarray:

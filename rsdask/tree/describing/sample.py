@@ -14,6 +14,7 @@ from rsdask.inputs.tables.cells import to_ids
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.store.arrays import row_ranges
 from rsdask.store.run import INPUT
+from rsdask.store.weights import Weights
 from rsdask.tree.describing.outline import Outline
 from rsdask.tree.stored import BATCH_ROWS, UNLABELLED, Tree
 
@@ -74,7 +75,7 @@ class OutlineSample:
     def draw(cls, outline: Outline, quotas: np.ndarray, work_bytes: int) -> "OutlineSample":
         """quotas : the rows to take from each leaf, from left to right. A fraction is a chance."""
         cut, n_leaves = outline.cut, outline.n_leaves
-        place, sizes = outline.starts[:n_leaves].astype(np.min_scalar_type(n_leaves)), outline.sizes[outline.leaves]
+        place, sizes = outline.starts[:n_leaves].astype(np.min_scalar_type(n_leaves)), outline.leaf_rows
         # Every so many rows of each leaf, from a random start: one pass, and no array as long as the input.
         whole, scale = np.rint(quotas * 2**16).astype(np.int64), sizes << 16
         passed = np.random.default_rng(0).integers(scale)
@@ -91,7 +92,8 @@ class OutlineSample:
             passed = (passed + counts * whole) % scale
         rows, leaves = np.concatenate(found, axis=1)
         order = np.lexsort((rows, leaves))
-        return cls(outline, rows[order], leaves[order], (sizes / quotas)[leaves[order]], work_bytes)
+        weights = (sizes / quotas)[leaves] * Weights.as_copies(cut.tree.run).take(rows)
+        return cls(outline, rows[order], leaves[order], weights[order], work_bytes)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -206,13 +208,13 @@ def stored_network(tree: Tree) -> sparse.csr_array | None:
 
 def spread_quotas(outline: Outline, total: int) -> np.ndarray:
     """A row from each leaf, and the rest shared so that small clusters get more than their size would give them."""
-    sizes = outline.sizes[outline.leaves]
+    sizes, weights = outline.leaf_rows, outline.sizes[outline.leaves]
     if sizes.sum() <= total:
         return sizes
     claims, count = np.zeros(len(sizes)), 1
     while count < outline.n_leaves or count == 1:
         nodes = outline.across(count)
-        claims += sizes / np.repeat(outline.sizes[nodes], outline.stops[nodes] - outline.starts[nodes]) / count
+        claims += weights / np.repeat(outline.sizes[nodes], outline.stops[nodes] - outline.starts[nodes]) / count
         count *= _TIER_RATIO
     # A leaf cannot give more than it has, so the factor that reaches the total is found by bisection.
     low, high = 0.0, float((sizes / claims).max())

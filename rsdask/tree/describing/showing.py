@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import to_mask
 from rsdask.store.arrays import row_ranges
+from rsdask.store.weights import size_text
 from rsdask.tree.describing.columns import read_columns
 from rsdask.tree.describing.describers import one_line
 from rsdask.tree.describing.naming import Description, shown_clusters
@@ -65,8 +66,8 @@ def show_tree(tree: Tree, request: Request, level: int | None = None, n_clusters
             size, (twig, below) = outline.sizes[node], ("└─ ", "   ") if node == children[-1] else ("├─ ", "│  ")
             yield [
                 numbers.get(node, ""),
-                f"{size:,}",
-                f"{size / tree.n_rows:.1%}",
+                size_text(size),
+                f"{size / tree.weights.total:.1%}",
                 indent + twig + description.name(span),
             ]
             if node not in numbers:
@@ -121,7 +122,7 @@ def _path(description: Description, row: int, position: int, chosen: Cut) -> Ite
         else:
             size, name = tree.cut(n_clusters=count).only(np.array([cluster])).sizes()[0], ""
         shown = chosen.numbers[cluster] if count == chosen.n_clusters and chosen.numbers is not None else cluster
-        yield [level, f"{count:,}", str(shown), f"{size:,}", name]
+        yield [level, f"{count:,}", str(shown), size_text(size), name]
 
 
 def _cells(description: Description, request: Request, rows: np.ndarray) -> list[str]:

@@ -64,7 +64,7 @@ def nested_json(tree: Tree, cut: Cut | None, names_of: Namer | None = None) -> I
         parent = tree.parent(number).read()
         if number == lowest.number:
             parent = parent[np.unique(lowest.of_nodes(), return_index=True)[1]]
-        tiers.append((number, np.bincount(parent, tiers[-1][1]).astype(np.int64), _Members(parent)))
+        tiers.append((number, np.bincount(parent, tiers[-1][1]).astype(tree.weights.dtype), _Members(parent)))
     positions = None if rows is None else tree.positions(rows.order)
     ids = tree.ids_of(positions) if positions is not None and tree.names.has_ids else None
 

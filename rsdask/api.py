@@ -1,8 +1,8 @@
 """The functions behind `rsdask.cluster` and `rsdask.open`."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from rsdask.errors import InputError, credentials_hidden
 from rsdask.hierarchy import Hierarchy
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Batch, Reading
 from rsdask.inputs.stamps import watch_input
 from rsdask.keywords import RunKeywords, StorePath
 from rsdask.options import Options, Resources, split_keywords, whole_number
@@ -126,30 +125,6 @@ def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Pr
     return Hierarchy(open_run(unsaved.folder), unsaved, job.options.metric)
 
 
-@dataclass(frozen=True)
-class _Shape:
-    """Stands in for an array that can be read in place."""
-
-    n_rows: int
-    n_features: int
-    dtype: np.dtype
-    name = "the planned array"
-    sparse = False
-
-    @property
-    def reference(self) -> dict[str, Any]:
-        return {}
-
-    def estimate(self) -> tuple[int, int, np.dtype]:
-        return self.n_rows, self.n_features, self.dtype
-
-    def batches(self, max_bytes: int) -> Iterator[Batch]:
-        return iter(())
-
-    def reading(self) -> Reading:
-        return Reading("shape")
-
-
 def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords: Any) -> Plan:
     """The plan for vectors that need not exist yet."""
     from rsdask.pipeline import Pipeline
@@ -165,5 +140,7 @@ def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords:
     if not numeric:
         raise InputError(f"{dtype!r} is not a type of real numbers; give one such as float32 or uint8.")
     options = replace(options, scale="none") if options.scale == "auto" else options
-    shape = _Shape(whole_number("--rows", n_rows, 1), whole_number("--features", n_features, 1), np.dtype(dtype))
-    return plan_job(Job(Pipeline(vector_space(shape, options, resources)), options, resources))
+    shape = whole_number("--rows", n_rows, 1), whole_number("--features", n_features, 1), np.dtype(dtype)
+    # All that a plan asks of an array that can be read in place.
+    source: Any = SimpleNamespace(name="the planned array", sparse=False, reference={}, estimate=lambda: shape)
+    return plan_job(Job(Pipeline(vector_space(source, options, resources)), options, resources))

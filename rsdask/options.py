@@ -24,9 +24,11 @@ COUNT_OF_CLUSTERS = re.compile(r"k|(n|num|number_of)?_?clusters|(n|num)_?(cluste
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
 
-def option(default: Any, text: str, *, choices: tuple[str, ...] = (), metavar: str | None = None) -> Any:
-    """A dataclass field that carries its own help text and allowed values."""
-    return field(default=default, metadata={"help": text, "choices": choices, "metavar": metavar})
+def option(
+    default: Any, text: str, *, choices: tuple[str, ...] = (), metavar: str | None = None, whole: tuple[int, ...] = ()
+) -> Any:
+    """A dataclass field with its help text and allowed values. whole : a whole number's least, and perhaps its most."""
+    return field(default=default, metadata={"help": text, "choices": choices, "metavar": metavar, "whole": whole})
 
 
 def declared_options(group: Any) -> list[Field[Any]]:
@@ -45,13 +47,18 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
 
 
 def check_choices(options: Any) -> None:
-    """Refuse a field that is outside its declared choices, or a switch that is not true or false."""
+    """Refuse a field that is outside its declared values. Switches and whole numbers become plain ones."""
     for declared in fields(options):
         value, choices = getattr(options, declared.name), declared.metadata.get("choices")
-        if isinstance(declared.default, bool) and value not in (True, False):
-            raise InputError(f"{flag(declared.name)} must be true or false, not {value!r}.")
-        unset = value is None and declared.default is None
-        if choices and not unset and value not in choices and not (declared.name == "metric" and callable(value)):
+        if value is None and declared.default is None:
+            continue
+        if isinstance(declared.default, bool):
+            if value not in (True, False):
+                raise InputError(f"{flag(declared.name)} must be true or false, not {value!r}.")
+            object.__setattr__(options, declared.name, bool(value))
+        if bounds := declared.metadata.get("whole"):
+            object.__setattr__(options, declared.name, whole_number(flag(declared.name), value, *bounds))
+        if choices and value not in choices and not (declared.name == "metric" and callable(value)):
             raise InputError(
                 f"{flag(declared.name)} cannot be {value!r}; choose from {', '.join(choices)}."
                 + did_you_mean(str(value), choices)
@@ -95,15 +102,19 @@ class Options:
         "written", "On a network: which commute distance counts as nearest.", choices=("written", "reversed")
     )
     alpha: float = option(1.5, "Pruning base, above 1; larger values cut trees shallower.")
-    seed: int = option(0, "Seed for ties and approximate search.")
+    seed: int = option(0, "Seed for ties and approximate search.", whole=(0,))
     scale: str = option(
         "auto", "Scale each column; auto is standard if their units plainly differ, else none.", choices=SCALES
     )
     search: str = option("auto", "The nearest-neighbour engine.", choices=SEARCHES)
     effort: str = option("normal", "How much time approximate search trades for recall.", choices=EFFORTS)
-    block_rows: int | None = option(None, "Most rows in a block; by default it follows from --memory.", metavar="N")
+    block_rows: int | None = option(
+        None, "Most rows in a block; by default it follows from --memory.", whole=(SMALLEST_BLOCK_ROWS,)
+    )
     neighbours: int | None = option(
-        None, "Under --linkage graph: the neighbours that each row lists; by default up to 15.", metavar="N"
+        None,
+        "Under --linkage graph: the neighbours that each row lists; by default up to 15.",
+        whole=(2, MOST_NEIGHBOURS),
     )
     discard_graph: bool = option(False, "Under --linkage graph: do not keep the neighbour graph in the store.")
     packed_bits: bool = option(False, "Under hamming or jaccard: each value is a byte that holds eight bits.")
@@ -113,7 +124,6 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choices(self)
-        object.__setattr__(self, "packed_bits", bool(self.packed_bits))
         if self.weight_column is not None:
             if isinstance(self.weight_column, bool) or not isinstance(self.weight_column, str | numbers.Integral):
                 raise InputError("--weight-column takes a name or a position.", "Give an array as sample_weight.")
@@ -126,9 +136,6 @@ class Options:
             object.__setattr__(self, "scale", "none")
         if self.scale != "none" and (self.packed_bits or self.metric == "haversine"):
             raise InputError(f"--scale would spoil {'packed bits' if self.packed_bits else 'degrees'}; leave it out.")
-        object.__setattr__(self, "discard_graph", bool(self.discard_graph))
-        if self.neighbours is not None:
-            object.__setattr__(self, "neighbours", whole_number("--neighbours", self.neighbours, 2, MOST_NEIGHBOURS))
         for name in ("neighbours", "discard_graph"):
             if getattr(self, name) and (self.network or self.linkage != "graph"):
                 raise InputError(
@@ -138,10 +145,6 @@ class Options:
         if not isinstance(self.alpha, numbers.Real) or not 1 < float(self.alpha) < math.inf:
             raise InputError(f"--alpha must be a finite number above 1, not {self.alpha!r}.")
         object.__setattr__(self, "alpha", float(self.alpha))
-        object.__setattr__(self, "network", bool(self.network))
-        object.__setattr__(self, "seed", whole_number("--seed", self.seed, 0))
-        if self.block_rows is not None:
-            object.__setattr__(self, "block_rows", whole_number("--block-rows", self.block_rows, SMALLEST_BLOCK_ROWS))
         if self.scale != "none" and (self.network or self.metric == "precomputed"):
             raise InputError("--scale applies to columns, which a network or a distance matrix lacks; leave it out.")
         if self.network and self.metric != "euclidean":
@@ -167,7 +170,7 @@ class Options:
 class Resources:
     """Where a run happens and what it may use."""
 
-    workers: int | None = option(None, "One-core workers on this machine; by default every core.", metavar="N")
+    workers: int | None = option(None, "One-core workers on this machine; by default every core.", whole=(1,))
     memory: str | int | None = option(None, "Memory for the whole local run, such as 2GB.", metavar="SIZE")
     scheduler: str | None = option(None, "Use the Dask scheduler at this address.", metavar="ADDRESS")
     cluster: str | os.PathLike[str] | None = option(
@@ -180,14 +183,11 @@ class Resources:
 
     def __post_init__(self) -> None:
         check_choices(self)
-        if self.workers is not None:
-            object.__setattr__(self, "workers", whole_number("--workers", self.workers, 1))
         if self.memory is not None:
             parse_size(self.memory)
-        if self.client is not None and (self.scheduler is not None or self.cluster is not None):
-            raise InputError("client, scheduler and cluster each name a cluster; give only one.")
-        if self.scheduler is not None and self.cluster is not None:
-            raise InputError("--scheduler and --cluster each name a cluster; give only one.")
+        if sum(one is not None for one in (self.client, self.scheduler, self.cluster)) > 1:
+            named = "--scheduler and --cluster" if self.client is None else "client, scheduler and cluster"
+            raise InputError(f"{named} each name a cluster; give only one.")
         if self.copy_input and self.in_place:
             raise InputError("--copy-input and --in-place are opposites.", "Give only one.")
 
@@ -207,14 +207,11 @@ class Shape:
     polish: bool = option(False, "Move single rows to the cluster that their neighbours favour.")
     strength: bool = option(False, "Add a column from 0 to 1: how firmly the row belongs to its cluster.")
     noise: bool = option(False, "Label weak rows, and clusters below --min-size, with -1.")
-    min_size: int | None = option(None, "A smaller cluster joins its nearest relative.", metavar="N")
-    max_size: int | None = option(None, "A larger cluster is split down the tree.", metavar="N")
+    min_size: int | None = option(None, "A smaller cluster joins its nearest relative.", whole=(1,))
+    max_size: int | None = option(None, "A larger cluster is split down the tree.", whole=(1,))
 
     def __post_init__(self) -> None:
         check_choices(self)
-        for name in ("min_size", "max_size"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_number(flag(name), getattr(self, name), 1))
         if self.min_size and self.max_size and self.min_size > self.max_size:
             raise InputError(f"--min-size {self.min_size} is above --max-size {self.max_size}.", "Swap them.")
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from rsdask.cli import curating, inspecting, preparing, results, running, showing, updating, verify
-from rsdask.cli.command import SectionedCommand, as_command
+from rsdask.cli import curating, inspecting, preparing, results, running, showing, updating
+from rsdask.cli.command import SectionedCommand
 from rsdask.version import __version__
 
 COMMANDS = (
@@ -26,7 +26,7 @@ COMMANDS = (
     results.score,
     showing.report,
     running.plan,
-    verify.verify,
+    inspecting.verify,
     running.pipeline,
     preparing.init,
     preparing.warm,
@@ -70,4 +70,4 @@ def _before_any_command(
 for function in COMMANDS:
     text, _, examples = (function.__doc__ or "").replace("\n    ", "\n").partition("\nExamples:\n")
     epilog = "\b\nExamples:\n" + examples if examples else None
-    app.command(cls=SectionedCommand, help=text, epilog=epilog)(as_command(function))
+    app.command(cls=SectionedCommand, help=text, epilog=epilog)(function)

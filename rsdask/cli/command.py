@@ -1,12 +1,13 @@
 """What every command shares: its common flags, its messages, and how it ends."""
 
-import inspect
+import contextlib
 import logging
 import os
 import sys
 import traceback
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Iterator
+from inspect import Parameter, Signature, signature
+from typing import TYPE_CHECKING, Any
 
 import typer
 from typer.core import TyperCommand
@@ -17,12 +18,17 @@ from rsdask.errors import RsdaskError, without_credentials
 from rsdask.jobs.stopping import stop_on_signals
 from rsdask.options import COUNT_OF_CLUSTERS
 
+if TYPE_CHECKING:
+    from rsdask.hierarchy import Hierarchy
+
 log = logging.getLogger(__name__)
 
+Command = Callable[..., None]
+
 _COMMON_FLAGS = (
-    keyword("context", typer.Context, None),
-    keyword("quiet", Annotated[bool, typer.Option("--quiet", "-q", help="Show only warnings and errors.")], False),
-    keyword("debug", Annotated[bool, typer.Option("--debug", help="Show details, and a traceback on failure.")], False),
+    Parameter("context", Parameter.KEYWORD_ONLY, annotation=typer.Context),
+    keyword("quiet", bool, "Show only warnings and errors.", "--quiet", "-q"),
+    keyword("debug", bool, "Show details, and a traceback on failure."),
 )
 
 
@@ -50,32 +56,45 @@ class SectionedCommand(TyperCommand):
                     formatter.write_dl(records, col_max=26)
 
 
-def as_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Add the common flags to a function, and turn whatever it raises into a message and an exit status."""
+def command(*groups: list[Parameter]) -> Callable[[Command], Command]:
+    """Make a function a command. Of the flags in `groups`, those that the user set reach its `**keywords`."""
+    flags = [one for group in groups for one in group]
 
-    def command(context: typer.Context, quiet: bool, debug: bool, **arguments: Any) -> None:
-        debug = debug or context.find_root().params["debug"]
-        with show_messages(logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO):
-            try:
-                with stop_on_signals():
-                    function(**arguments)
-                    sys.stdout.flush()
-            except (typer.Exit, typer.BadParameter):
-                raise
-            except (Exception, KeyboardInterrupt) as error:
-                if debug:
-                    print(printable(without_credentials(traceback.format_exc())), end="", file=sys.stderr)
-                _drop_unwritable_output()
-                if not isinstance(error, BrokenPipeError):
-                    log.error("%s", explain(error))
-                raise typer.Exit(error.exit_status if isinstance(error, RsdaskError) else 1) from None
+    def decorate(function: Command) -> Command:
+        def run(context: typer.Context, quiet: bool, debug: bool, **arguments: Any) -> None:
+            unset = {one.name for one in flags if arguments[one.name] is one.default}
+            with _reported(quiet, debug or context.find_root().params["debug"]), stop_on_signals():
+                function(**{name: value for name, value in arguments.items() if name not in unset})
+                sys.stdout.flush()
 
-    own = inspect.signature(function).parameters.values()
-    parameters = [*(parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own), *_COMMON_FLAGS]
-    command.__name__ = function.__name__
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return command
+        own = [one for one in signature(function).parameters.values() if one.kind != one.VAR_KEYWORD]
+        run.__name__, run.__doc__ = function.__name__, function.__doc__
+        run.__signature__ = Signature([*own, *flags, *_COMMON_FLAGS])  # type: ignore[attr-defined]
+        run.__annotations__ = {one.name: one.annotation for one in signature(run).parameters.values()}
+        return run
+
+    return decorate
+
+
+@contextlib.contextmanager
+def _reported(quiet: bool, debug: bool) -> Iterator[None]:
+    """Turn whatever is raised into a message and an exit status."""
+    with show_messages(logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO):
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            if debug:
+                print(printable(without_credentials(traceback.format_exc())), end="", file=sys.stderr)
+            _drop_unwritable_output()
+            if not isinstance(error, BrokenPipeError):
+                log.error("%s", explain(error))
+            raise typer.Exit(error.exit_status if isinstance(error, RsdaskError) else 1) from None
+
+
+def open_store(store: str) -> "Hierarchy":
+    from rsdask import api
+
+    return api.open_store(store)
 
 
 def explain(error: BaseException) -> str:

@@ -1,29 +1,26 @@
 """The commands that curate a data set from its tree."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
+from rsdask.cli.command import command, open_store
 from rsdask.cli.flags import (
-    Clusters,
-    Level,
-    Overwrite,
-    PartitionBy,
-    RowsTable,
+    CUT,
+    PARTITION,
+    READ_TABLE,
+    TABLE,
+    WHERE,
+    WITH_INPUT,
+    WRITE,
     Store,
     Text,
-    WithInput,
     output_flag,
-    with_flags,
 )
-from rsdask.cli.results import WHERE, ExactIds
+from rsdask.cli.results import destination
 from rsdask.cli.running import store_of_texts
-from rsdask.inputs.options import ReadOptions
-from rsdask.options import Resources
-from rsdask.tree.describing.request import TABLE_OPTIONS, Request
-
-if TYPE_CHECKING:
-    from rsdask.tree.stored import Tree
+from rsdask.tree.describing.request import Request
 
 Table = Annotated[
     str | None,
@@ -41,14 +38,7 @@ Among = Annotated[
 ]
 
 
-def _tree(store: str) -> "Tree":
-    from rsdask.api import open_store
-
-    return open_store(store)._tree()
-
-
-@with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=WHERE)
+@command(WITH_INPUT, TABLE, WRITE, WHERE, READ_TABLE)
 def dedupe(
     store: Store,
     within: Within = None,
@@ -59,10 +49,6 @@ def dedupe(
     ] = None,
     text: Text = None,
     output: Table = None,
-    with_input: WithInput = False,
-    table: RowsTable = None,
-    exact_ids: ExactIds = False,
-    overwrite: Overwrite = False,
     **keywords: Any,
 ) -> None:
     """Find near duplicates: "id,group,keep,kept_id", in input order.
@@ -77,33 +63,24 @@ def dedupe(
     """
     from rsdask.tree.duplicates import asked_distance
     from rsdask.tree.exports.curated import export_duplicates
-    from rsdask.tree.exports.target import Destination
 
+    place, table = destination(output, keywords), keywords.pop("table", None)
     if text is not None:
         asked_distance("cosine", within, similarity)
         # The run has just compared this input with the store.
-        table = table or (store if with_input or keep_by else None)
-        store, keywords = store_of_texts(store, text, overwrite, keywords), keywords | {"text": text}
-    request, tree = Request.of(keep_by, table, with_input=with_input, **keywords), _tree(store)
-    distance = asked_distance(tree.options["metric"], within, similarity)
-    export_duplicates(tree, Destination(output, exact_ids, overwrite, with_input=with_input), distance, request)
+        table = table or (store if place.with_input or keep_by else None)
+        store, keywords = store_of_texts(store, text, place.overwrite, keywords), keywords | {"text": text}
+    request, tree = Request.of(keep_by, table, with_input=place.with_input, **keywords), open_store(store)._tree()
+    export_duplicates(tree, place, asked_distance(tree.options["metric"], within, similarity), request)
 
 
-@with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=WHERE)
+@command(CUT, PARTITION, TABLE, WRITE, WHERE, READ_TABLE)
 def sample(
     store: Store,
     rows: Annotated[int, typer.Option(metavar="N", help="How many distinct rows to draw.")],
     among: Among = None,
     seed: Seed = 0,
-    level: Level = None,
-    n_clusters: Clusters = None,
     output: Table = None,
-    with_input: WithInput = False,
-    partition_by: PartitionBy = None,
-    table: RowsTable = None,
-    exact_ids: ExactIds = False,
-    overwrite: Overwrite = False,
     **keywords: Any,
 ) -> None:
     """Draw rows evenly from all over the data: "id,cluster".
@@ -115,17 +92,10 @@ def sample(
       rsdask sample tree.zarr --rows 10000 --among duplicates.csv --with-input -o sample.jsonl
       rsdask sample tree.zarr --rows 500 --clusters 50 --seed 1
     """
-    from rsdask.tree.exports.curated import Drawing, export_answer
-    from rsdask.tree.exports.target import Destination
-
-    place = Destination(output, exact_ids, overwrite, with_input=with_input, partition_by=partition_by)
-    request = Request.of(None, table, with_input=place.has_input, **keywords)
-    drawing = Drawing(_tree(store), level, n_clusters, seed, request.resources, among)
-    export_answer(drawing.tree, place, request, lambda _: drawing.sample(rows), among)
+    _draw(store, among, seed, output, keywords, lambda drawing: drawing.sample(rows))
 
 
-@with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=WHERE)
+@command(CUT, PARTITION, TABLE, WRITE, WHERE, READ_TABLE)
 def split(
     store: Store,
     test: Annotated[float, typer.Option(metavar="SHARE", help="The share of the rows to test on.")] = 0.1,
@@ -133,14 +103,7 @@ def split(
     similarity: Similarity = None,
     among: Among = None,
     seed: Seed = 0,
-    level: Level = None,
-    n_clusters: Clusters = None,
     output: Table = None,
-    with_input: WithInput = False,
-    partition_by: PartitionBy = None,
-    table: RowsTable = None,
-    exact_ids: ExactIds = False,
-    overwrite: Overwrite = False,
     **keywords: Any,
 ) -> None:
     """Make train and test sets: "id,cluster,split".
@@ -151,10 +114,19 @@ def split(
       rsdask split tree.zarr --test 0.1 -o split.csv
       rsdask split tree.zarr --test 0.2 --similarity 0.9 --partition-by split -o sets/
     """
-    from rsdask.tree.exports.curated import Drawing, export_answer
-    from rsdask.tree.exports.target import Destination
+    _draw(store, among, seed, output, keywords, lambda drawing: drawing.split(test, within, similarity))
 
-    place = Destination(output, exact_ids, overwrite, with_input=with_input, partition_by=partition_by)
-    request, tree = Request.of(None, table, with_input=place.has_input, **keywords), _tree(store)
+
+def _draw(
+    store: str, among: str | None, seed: int, output: str | None, keywords: dict[str, Any], draw: Callable[..., Any]
+) -> None:
+    from rsdask.tree.exports.curated import Drawing, export_answer
+
+    place, level, n_clusters = (
+        destination(output, keywords),
+        keywords.pop("level", None),
+        keywords.pop("n_clusters", None),
+    )
+    request, tree = Request.of(with_input=place.has_input, **keywords), open_store(store)._tree()
     drawing = Drawing(tree, level, n_clusters, seed, request.resources, among)
-    export_answer(tree, place, request, lambda _: drawing.split(test, within, similarity), among)
+    export_answer(tree, place, request, lambda _: draw(drawing), among)

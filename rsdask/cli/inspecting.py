@@ -1,10 +1,17 @@
-"""`rsdask info`, and the summary that closes a run."""
+"""`rsdask info` and `verify`, and the summary that closes a run."""
 
 import json
-from typing import Any
+from typing import Annotated, Any
 
-from rsdask.cli.flags import Json, Store
-from rsdask.cli.messages import columns
+import typer
+
+from rsdask.cli.command import command, open_store
+from rsdask.cli.flags import (
+    Json,
+    Store,
+)
+from rsdask.cli.messages import columns, printable
+from rsdask.errors import StoreDamagedError
 from rsdask.options import Options, flag, format_size
 
 Overview = dict[str, Any]
@@ -18,6 +25,7 @@ _LEVEL_COLUMNS = {
 }
 
 
+@command()
 def info(store: Store, as_json: Json = False) -> None:
     """Show what STORE holds: input, options and levels.
 
@@ -25,13 +33,40 @@ def info(store: Store, as_json: Json = False) -> None:
       rsdask info tree.zarr
       rsdask info tree.zarr --json
     """
-    from rsdask.store.folder import Folder
-    from rsdask.store.store import open_run
-    from rsdask.tree.overview import overview
-
-    about = overview(open_run(Folder.at(store)))
+    about = open_store(store).info()
     parts = [_heading(about), _levels(about), _stages(about)]
     print(json.dumps(about, indent=2) if as_json else "\n\n".join(filter(None, parts)))
+
+
+@command()
+def verify(
+    store: Annotated[
+        str, typer.Argument(metavar="STORE", help="A store, or a pipeline's output or one version of it.")
+    ],
+    as_json: Json = False,
+) -> None:
+    """Check STORE's checksums and the invariants of its tree.
+
+    Names each damaged file and exits with 1. Changes nothing; the job's `rsdask run` command repairs.
+
+    Examples:
+      rsdask verify tree.zarr
+      rsdask verify results/latest --json
+    """
+    from rsdask.jobs.verification import find_faults
+    from rsdask.store.folder import Folder
+
+    folder = Folder.at(store)
+    found = find_faults(folder)
+    faults = [fault.cause for fault in found]
+    if as_json:
+        print(json.dumps({"ok": not faults, "faults": faults}, indent=2))
+    else:
+        print(printable("\n".join(faults) or f"{folder} is sound."), flush=True)
+    if faults:
+        # The first fault is repeated, for those who see only standard error.
+        count = f"{len(faults):,} faults, the first: " if len(faults) > 1 else ""
+        raise StoreDamagedError(count + found[0].cause, found[0].cure)
 
 
 def closing_summary(about: Overview, seconds: float) -> str:

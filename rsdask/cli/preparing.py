@@ -12,6 +12,7 @@ from typing import Annotated
 
 import typer
 
+from rsdask.cli.command import command
 from rsdask.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 _TEMPLATE_FOLDERS = ("pipelines", "cluster_configs")
 
 
+@command()
 def init(folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")] = Path()) -> None:
     """Write sample data, ready job files and cluster files.
 
@@ -75,6 +77,7 @@ def _functions() -> bytes:
     return written.getvalue().encode()
 
 
+@command()
 def warm(
     pynndescent: Annotated[
         bool, typer.Option("--pynndescent", help="Compile pynndescent too, which takes minutes.")

@@ -6,30 +6,28 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from rsdask.cli.command import command, open_store
 from rsdask.cli.flags import (
-    Clusters,
-    Describe,
-    DescribingTable,
+    CUT,
+    DESCRIBE,
+    PARTITION,
+    READ_TABLE,
+    TABLE,
+    WHERE,
+    WRITE,
     Input,
     Json,
-    Level,
-    Overwrite,
-    PartitionBy,
-    RowsTable,
     Store,
-    WithInput,
+    flags_of,
     output_flag,
-    with_flags,
 )
 from rsdask.cli.inspecting import describe_index
 from rsdask.cli.messages import columns, show_progress
-from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import EFFORTS, Resources, Shape, did_you_mean
-from rsdask.tree.describing.request import TABLE_OPTIONS
+from rsdask.options import EFFORTS, Resources, Shape
 
 if TYPE_CHECKING:
-    from rsdask.hierarchy import Hierarchy
+    from rsdask.tree.exports.target import Destination
 
 log = logging.getLogger(__name__)
 
@@ -37,38 +35,20 @@ Table = Annotated[
     str | None,
     output_flag("Instead of CSV on stdout: a .csv, .tsv, .jsonl, .parquet or .npy file, or FOLDER/ for Parquet parts."),
 ]
-ExactIds = Annotated[
-    bool,
-    typer.Option("--exact-ids", help="In CSV, leave an id as it is even if a spreadsheet would take it for a formula."),
-]
-WHERE = ("workers", "memory", "scheduler", "cluster")
-_RESHAPING = ("polish", "noise", "min_size", "max_size")
 
-_EXPORTS = ("levels", "labels", "clusters", "vectors", "newick", "json")
 _EXPORT_BY_SUFFIX = {"nwk": "newick", "newick": "newick", "tre": "newick", "tree": "newick", "json": "json"}
+_EXPORTS = ("levels", "labels", "clusters", "vectors", "newick", "json")
 
 
-def _open(store: str) -> "Hierarchy":
-    from rsdask.api import open_store
+def destination(output: str | None, keywords: dict[str, Any]) -> "Destination":
+    """Takes its flags out of `keywords`."""
+    from rsdask.tree.exports.target import Destination
 
-    return open_store(store)
+    return Destination(output, **{one.name: keywords.pop(one.name, one.default) for one in WRITE + PARTITION})
 
 
-@with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=WHERE)
-@with_flags(Shape)
-def labels(
-    store: Store,
-    level: Level = None,
-    n_clusters: Clusters = None,
-    output: Table = None,
-    with_input: WithInput = False,
-    partition_by: PartitionBy = None,
-    table: RowsTable = None,
-    exact_ids: ExactIds = False,
-    overwrite: Overwrite = False,
-    **where: Any,
-) -> None:
+@command(CUT, PARTITION, TABLE, WRITE, flags_of(Shape), WHERE, READ_TABLE)
+def labels(store: Store, output: Table = None, **keywords: Any) -> None:
     """Write each row's cluster: "id,cluster", in input order.
 
     Without --level or --clusters, the suggested cut is used. Clusters are numbered by first row, from 0;
@@ -81,24 +61,11 @@ def labels(
       rsdask labels tree.zarr --polish --strength --min-size 20
       rsdask labels s3://bucket/tree.zarr --cluster slurm.yaml -o s3://bucket/labels/
     """
-    where |= {"with_input": with_input, "partition_by": partition_by, "table": table}
-    _open(store).export(output, "labels", level, n_clusters, exact_ids=exact_ids, overwrite=overwrite, **where)
+    open_store(store).export(output, "labels", **keywords)
 
 
-@with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=WHERE)
-@with_flags(Shape, only=_RESHAPING)
-def clusters(
-    store: Store,
-    level: Level = None,
-    n_clusters: Clusters = None,
-    output: Table = None,
-    exact_ids: ExactIds = False,
-    overwrite: Overwrite = False,
-    describe: Describe = None,
-    table: DescribingTable = None,
-    **where: Any,
-) -> None:
+@command(CUT, WRITE, DESCRIBE, flags_of(Shape, "polish", "noise", "min_size", "max_size"), WHERE, READ_TABLE)
+def clusters(store: Store, output: Table = None, **keywords: Any) -> None:
     """List clusters with size, representative row, spread and name.
 
     Examples:
@@ -106,31 +73,14 @@ def clusters(
       rsdask clusters tree.zarr --describe text --describe price
       rsdask clusters tree.zarr --level 1 -o clusters.parquet
     """
-    _open(store).export(
-        output,
-        "clusters",
-        level,
-        n_clusters,
-        exact_ids=exact_ids,
-        overwrite=overwrite,
-        describe=describe,
-        table=table,
-        **where,
-    )
+    open_store(store).export(output, "clusters", **keywords)
 
 
-@with_flags(ReadOptions)
-@with_flags(Resources, only=WHERE)
+@command(CUT, WRITE, PARTITION, WHERE, flags_of(ReadOptions))
 def assign(
     store: Store,
     data: Input,
-    level: Level = None,
-    n_clusters: Clusters = None,
     output: Table = None,
-    exact_ids: ExactIds = False,
-    overwrite: Overwrite = False,
-    with_input: WithInput = False,
-    partition_by: PartitionBy = None,
     search: Annotated[str, typer.Option(metavar="NAME", help="One of auto, exact.")] = "auto",
     effort: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(EFFORTS)}.")] = "normal",
     **keywords: Any,
@@ -145,15 +95,13 @@ def assign(
       rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
     """
     from rsdask.tree.assigning.labelling import Assignment, export_assigned
-    from rsdask.tree.exports.target import Destination
 
-    tree = _open(store)._tree()
-    assignment = Assignment.of(tree, keywords | {"search": search, "effort": effort})
-    place = Destination(output, exact_ids, overwrite, with_input=with_input, partition_by=partition_by)
-    export_assigned(tree.cut(level, n_clusters), data, place, assignment)
+    tree, place = open_store(store)._tree(), destination(output, keywords)
+    cut = tree.cut(keywords.pop("level", None), keywords.pop("n_clusters", None))
+    export_assigned(cut, data, place, Assignment.of(tree, keywords | {"search": search, "effort": effort}))
 
 
-@with_flags(Resources, only=WHERE)
+@command(WHERE)
 def index(store: Store, **where: Any) -> None:
     """Save an index in STORE, which makes `assign` quick.
 
@@ -165,12 +113,11 @@ def index(store: Store, **where: Any) -> None:
     from rsdask.tree.indexing import build_index
 
     with show_progress() as progress:
-        record = build_index(_open(store)._tree(), Resources(**where), progress)
+        record = build_index(open_store(store)._tree(), Resources(**where), progress)
     log.info("Index: %s", describe_index(record))
 
 
-@with_flags(ReadOptions, only=TABLE_OPTIONS)
-@with_flags(Resources, only=WHERE)
+@command(CUT, WRITE, DESCRIBE, WHERE, READ_TABLE)
 def export(
     store: Store,
     what: Annotated[
@@ -181,16 +128,10 @@ def export(
             autocompletion=lambda: list(_EXPORTS),
         ),
     ] = None,
-    level: Level = None,
-    n_clusters: Clusters = None,
     output: Annotated[
         str | None, output_flag("Write this file, or with a final / a folder of Parquet parts, instead of stdout.")
     ] = None,
-    exact_ids: ExactIds = False,
-    overwrite: Overwrite = False,
-    describe: Describe = None,
-    table: DescribingTable = None,
-    **where: Any,
+    **keywords: Any,
 ) -> None:
     """Write every level or the vectors as a table, or the tree as Newick or JSON.
 
@@ -200,22 +141,10 @@ def export(
       rsdask export tree.zarr -o tree.json
     """
     what = what or _EXPORT_BY_SUFFIX.get((output or "").rpartition(".")[2].lower(), "levels")
-    if what not in _EXPORTS:
-        raise InputError(f"Cannot export {what!r}; choose from {', '.join(_EXPORTS)}.{did_you_mean(what, _EXPORTS)}")
-    _open(store).export(
-        output,
-        what,
-        level,
-        n_clusters,
-        exact_ids=exact_ids,
-        overwrite=overwrite,
-        describe=describe,
-        table=table,
-        **where,
-    )
+    open_store(store).export(output, what, **keywords)
 
 
-@with_flags(ReadOptions, only=TABLE_OPTIONS)
+@command(READ_TABLE)
 def score(
     store: Store,
     truth: Annotated[str, typer.Argument(metavar="LABELS", help="A table or .npy file of known labels.")],
@@ -229,7 +158,7 @@ def score(
       rsdask score tree.zarr table.csv --column species
       rsdask score tree.zarr truth.npy --json
     """
-    scores = _open(store).scores(truth, column, **keywords)
+    scores = open_store(store).scores(truth, column, **keywords)
     rows = [
         [
             str(cut["level"] or ""),

@@ -12,18 +12,23 @@ from typing import Annotated, Any
 
 import typer
 
-from rsdask.cli.command import explain
-from rsdask.cli.flags import INPUT_HELP, Input, Json, Store, with_flags
+from rsdask.cli.command import command, explain
+from rsdask.cli.flags import (
+    INPUT_HELP,
+    RUN,
+    Input,
+    Json,
+    Store,
+)
 from rsdask.cli.inspecting import closing_summary
 from rsdask.cli.messages import columns, show_messages, show_progress
 from rsdask.errors import InputError, without_credentials
-from rsdask.inputs.options import ReadOptions
-from rsdask.options import Options, Resources, format_size
+from rsdask.options import format_size
 
 log = logging.getLogger(__name__)
 
 
-@with_flags(Options, ReadOptions, Resources)
+@command(RUN)
 def run(
     data: Input,
     store: Store,
@@ -59,19 +64,18 @@ def store_of_texts(data: str, text: str, overwrite: bool, keywords: dict[str, An
 def _cluster(data: str, store: str, overwrite: bool, keywords: dict[str, Any]) -> None:
     started = time.perf_counter()
     from rsdask.api import cluster_job, keywords_for, make_job
-    from rsdask.tree.overview import overview
 
     keywords = keywords_for(store, overwrite, keywords)
     with show_progress() as progress:
         tree = cluster_job(make_job(data, **keywords), store, overwrite, progress)
-    log.info("%s", closing_summary(overview(tree._run), time.perf_counter() - started))
+    log.info("%s", closing_summary(tree.info(), time.perf_counter() - started))
 
 
 def _as_argument(path: str) -> str:
     return shlex.quote(f"./{path}" if path.startswith("-") else without_credentials(path))
 
 
-@with_flags(Options, ReadOptions, Resources)
+@command(RUN)
 def plan(
     data: Annotated[str | None, typer.Argument(metavar="[INPUT]", help=INPUT_HELP)] = None,
     rows: Annotated[int | None, typer.Option(metavar="N", min=1, help="Plan for N rows instead of an INPUT.")] = None,
@@ -125,6 +129,7 @@ def _plan_row(key: str, value: Any) -> tuple[str, str]:
     return name, f"{value:,}" if isinstance(value, int) else str(value)
 
 
+@command()
 def pipeline(
     path: Annotated[str, typer.Argument(metavar="JOB.yaml", help="The job file; its paths are relative to it.")],
     check: Annotated[bool, typer.Option("--check", help="Only validate the job file and its output folder.")] = False,

@@ -5,10 +5,19 @@ from typing import Annotated, Any
 
 import typer
 
-from rsdask.cli.flags import Clusters, Describe, DescribingTable, Level, Overwrite, Store, Text, output_flag, with_flags
+from rsdask.cli.command import command, open_store
+from rsdask.cli.flags import (
+    CUT,
+    DESCRIBE,
+    OVERWRITE,
+    READ_TABLE,
+    Store,
+    Text,
+    flags_of,
+    output_flag,
+)
 from rsdask.cli.messages import printable
 from rsdask.cli.running import store_of_texts
-from rsdask.inputs.options import ReadOptions
 from rsdask.options import Resources
 from rsdask.tree.describing.request import TABLE_OPTIONS
 
@@ -17,14 +26,10 @@ log = logging.getLogger(__name__)
 _PLAIN_TWIGS = str.maketrans("├└─│·…", "|`-|-~")
 
 
-@with_flags(ReadOptions, Resources, only=(*TABLE_OPTIONS, "memory"))
+@command(CUT, DESCRIBE, READ_TABLE, flags_of(Resources, "memory"))
 def show(
     store: Store,
     row: Annotated[str | None, typer.Argument(metavar="[ID]", help="A row's id; its number if there are none.")] = None,
-    level: Level = None,
-    n_clusters: Clusters = None,
-    describe: Describe = None,
-    table: DescribingTable = None,
     **keywords: Any,
 ) -> None:
     """Print the named top of the tree, or a row's path and neighbours.
@@ -34,22 +39,15 @@ def show(
       rsdask show tree.zarr --clusters 30 --describe species --table notes.csv
       rsdask show tree.zarr image-0042
     """
-    from rsdask.api import open_store
-
-    text = repr(open_store(store).show(row, level, n_clusters, describe=describe, table=table, **keywords))
+    text = repr(open_store(store).show(row, **keywords))
     print(printable(text if printable("├") == "├" else text.translate(_PLAIN_TWIGS)))
 
 
-@with_flags(ReadOptions, Resources, only=(*TABLE_OPTIONS, "memory"))
+@command(CUT, DESCRIBE, OVERWRITE, READ_TABLE, flags_of(Resources, "memory"))
 def report(
     store: Store,
     output: Annotated[str, output_flag("The .html file to write.")] = "report.html",
-    level: Level = None,
-    n_clusters: Clusters = None,
-    describe: Describe = None,
-    table: DescribingTable = None,
     text: Text = None,
-    overwrite: Overwrite = False,
     **keywords: Any,
 ) -> None:
     """Write an explorer of the tree: one HTML file that works offline.
@@ -61,18 +59,10 @@ def report(
       rsdask report tickets.csv --text body
       rsdask report tree.zarr --clusters 50 --describe text --describe date
     """
-    from rsdask.api import open_store
     from rsdask.report.page import write_report
 
-    store = store if text is None else store_of_texts(store, text, overwrite, keywords)
-    write_report(
-        open_store(store),
-        output,
-        level=level,
-        n_clusters=n_clusters,
-        describe=describe,
-        table=table,
-        overwrite=overwrite,
-        **keywords,
-    )
+    if text is not None:
+        reading = {name: value for name, value in keywords.items() if name in (*TABLE_OPTIONS, "memory")}
+        store = store_of_texts(store, text, keywords.get("overwrite", False), reading)
+    write_report(open_store(store), output, **keywords)
     log.info("Wrote %s; open it in a browser", output)

@@ -1,19 +1,26 @@
 """The commands that change a tree, and that say what changed."""
 
 import json
-import logging
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rsdask.cli.flags import INPUT_HELP, Describe, DescribingTable, Json, Store, with_flags
+from rsdask.cli.command import command, open_store
+from rsdask.cli.flags import (
+    DESCRIBE,
+    INPUT_HELP,
+    WHERE,
+    Json,
+    Store,
+    flags_of,
+)
 from rsdask.cli.messages import printable, show_progress
-from rsdask.cli.results import WHERE
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
-from rsdask.options import Options, Resources
+from rsdask.options import Options
 
-log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from rsdask.tree.stored import Tree
 
 Followed = Annotated[
     int | None,
@@ -21,9 +28,7 @@ Followed = Annotated[
 ]
 
 
-@with_flags(Options, only=("weight_column",))
-@with_flags(ReadOptions)
-@with_flags(Resources, only=WHERE)
+@command(DESCRIBE, WHERE, flags_of(ReadOptions), flags_of(Options, "weight_column"))
 def update(
     store: Store,
     new: Annotated[str | None, typer.Argument(metavar="[NEW]", help=INPUT_HELP)] = None,
@@ -34,8 +39,6 @@ def update(
         bool, typer.Option("--rebuild", help="Search and cluster all rows anew; numbers and names carry over.")
     ] = False,
     n_clusters: Followed = None,
-    describe: Describe = None,
-    table: DescribingTable = None,
     as_json: Json = False,
     **keywords: Any,
 ) -> None:
@@ -48,20 +51,20 @@ def update(
       rsdask update tree.zarr today.parquet --describe text
       rsdask update tree.zarr --delete withdrawn.txt
     """
-    from rsdask.api import open_store
     from rsdask.updates.updating import Change, update_tree
 
-    tree = open_store(store)._tree()
+    tree, describe, table = open_store(store)._tree(), keywords.pop("describe", None), keywords.pop("table", None)
     with show_progress() as progress:
         result = update_tree(
             tree, Change.of(tree, new, delete, rebuild, n_clusters, describe, table, keywords), progress
         )
     if result.run != tree.run:
-        changes(store, as_json)
+        _print_changes(result, as_json)
     elif as_json:
         print("null")
 
 
+@command()
 def changes(store: Store, as_json: Json = False) -> None:
     """Print the clusters that the last update bore, grew, split, merged or ended.
 
@@ -69,13 +72,16 @@ def changes(store: Store, as_json: Json = False) -> None:
       rsdask changes tree.zarr
       rsdask changes results/latest/store --json
     """
-    from rsdask.api import open_store
+    _print_changes(open_store(store)._tree(), as_json)
+
+
+def _print_changes(tree: "Tree", as_json: bool) -> None:
     from rsdask.tree.changes import show_changes
 
-    tree = open_store(store)._tree()
     print(json.dumps(tree.changes, indent=2) if as_json else printable(repr(show_changes(tree))))
 
 
+@command()
 def name(
     store: Store,
     cluster: Annotated[int | None, typer.Argument(metavar="[CLUSTER]", help="A cluster's number.")] = None,
@@ -91,8 +97,6 @@ def name(
       rsdask name tree.zarr 7 "Refunds"
       rsdask name tree.zarr --table names.csv
     """
-    from rsdask.api import open_store
-
     if (table is None) == (cluster is None) or (cluster is None) != (text is None):
         raise InputError("Give a cluster's number and its name, or --table.")
     open_store(store).name(table or {cluster: text}, n_clusters)

@@ -1,16 +1,17 @@
 """Job files and cluster files: plain YAML, checked against a msgspec Struct key by key, so that all faults show.
 
-A key's type says what it must be, in the `description` of its Meta. No message repeats a value, which may be a secret.
+A key's type is annotated with its Rule. No message repeats a value, which may be a secret.
 """
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any, TypeVar
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 import msgspec
 import yaml
-from msgspec import Meta, inspect
 
 from rsdask.errors import InputError
 from rsdask.options import did_you_mean
@@ -23,21 +24,37 @@ _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 class Unfit(ValueError):
-    """Raised by a parser. Its text goes on from the key's name; without one, the key's description is shown."""
+    """Raised by a rule. Its text goes on from the key's name; without one, the rule's description is shown."""
 
 
-def text(pattern: str, description: str, **extra: Any) -> Meta:
+@dataclass(frozen=True)
+class Rule:
+    """description : what a value must be. read : turns it into the form that it is held in.
+    resolve : for paths, is then given it and the file's folder. section : the keys of a value that is a mapping.
+    """
+
+    description: str
+    read: Callable[[Any], Any]
+    resolve: Callable[[Any, str], Any] = lambda value, folder: value
+    section: type[msgspec.Struct] | None = None
+
+
+def typed(kind: Any, description: str, **limits: Any) -> Rule:
+    return Rule(description, partial(msgspec.convert, type=Annotated[kind, msgspec.Meta(**limits)]))
+
+
+def text(pattern: str, description: str, **more: Any) -> Rule:
     """Text of one form. A whole number counts as its digits."""
-    return Meta(pattern=rf"\A(?:{pattern})\Z", description=description, extra={"digits": True, **extra})
+    match = typed(str, description, pattern=rf"\A(?:{pattern})\Z").read
+    return Rule(description, lambda value: match(str(value) if type(value) is int else value), **more)
 
 
-def parsed(parse: Callable[[Any], Any], description: str) -> Meta:
-    """A value that is written in another form than it is held in."""
-    return Meta(description=description, extra={"parse": parse})
+Count = Annotated[int, typed(int, "a whole number of at least 1", ge=1)]
+Switch = Annotated[bool, typed(bool, "true or false")]
 
 
-Count = Annotated[int, Meta(ge=1, description="a whole number of at least 1")]
-Switch = Annotated[bool, Meta(description="true or false")]
+def absolute(path: str, folder: str) -> str:
+    return os.path.abspath(os.path.join(folder, os.path.expanduser(path)))
 
 
 def seconds_in(duration: object) -> float:
@@ -62,7 +79,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def read_yaml(path: str, what: str) -> Any:
+def _read_yaml(path: str, what: str) -> Any:
     try:
         with open(path, "rb") as file:
             content = file.read(_LARGEST_FILE + 1)
@@ -80,78 +97,60 @@ def read_yaml(path: str, what: str) -> Any:
         raise InputError(f"The {what} {path} is not plain YAML{where}.", "Correct it.") from None
 
 
-def refuse_faults(faults: Iterable[str], path: str, what: str) -> None:
-    if lines := list(faults):
-        raise InputError("\n  ".join([f"The {what} {path} needs correcting:", *lines]))
-
-
-def by_key(given: Mapping[Any, Any]) -> dict[str, Any]:
+def _by_key(given: dict[Any, Any]) -> dict[str, Any]:
     """A key may be spelt with dashes, as its flag is."""
     return {str(name).replace("-", "_"): value for name, value in given.items()}
 
 
-def read_keys(
-    shape: type[Shape], given: Mapping[Any, Any], folder: str, faults: list[str], also: Iterable[str] = (), at: str = ""
-) -> Shape:
-    """Adds every fault to `faults`; a faulty key then has its default, or None.
+class KeyFile:
+    """given : its keys and values; none unless it is a mapping. faults : those found so far, by anyone."""
 
-    folder : what paths are relative to. also : keys that the caller reads itself. at : the section's name and a dot.
-    """
-    declared: Any = inspect.type_info(shape)
-    given, known = by_key(given), [*(field.name for field in declared.fields), *also]
-    for name in given:
-        if name not in known:
-            hint = did_you_mean(name, known) or f" The keys are {', '.join(known)}."
-            faults.append(f"There is no key `{at}{name}`.{hint}")
-    values: dict[str, Any] = {field.name: None for field in declared.fields if field.required}
-    for field, annotated in zip(declared.fields, msgspec.structs.fields(shape), strict=True):
-        value, kind = given.get(field.name), _without_none(field.type)
-        try:
-            if value is None:
-                if field.required:
+    def __init__(self, path: str, what: str) -> None:
+        self._name, self.folder = f"{what} {path}", os.path.dirname(os.path.abspath(path))
+        content = _read_yaml(path, what)
+        self.given = _by_key(content) if isinstance(content, dict) else {}
+        self.faults: list[str] = []
+
+    def read(self, shape: type[Shape], also: Iterable[str] = (), section: str = "") -> Shape:
+        """A faulty key has its default, or None. also : keys that the caller reads itself."""
+        given, at = (_by_key(self.given[section]), f"{section}.") if section else (self.given, "")
+        keys = {one.encode_name: (one, rule) for one in msgspec.structs.fields(shape) if (rule := _rule(one.type))}
+        known = [*keys, *also]
+        for name in given:
+            if name not in known:
+                hint = did_you_mean(name, known) or f" The keys are {', '.join(known)}."
+                self.faults.append(f"There is no key `{at}{name}`.{hint}")
+        values: dict[str, Any] = {field.name: None for field, _ in keys.values() if field.required}
+        for name, (field, rule) in keys.items():
+            try:
+                if isinstance(value := given.get(name), dict) and rule.section:
+                    values[field.name] = self.read(rule.section, section=name)
+                elif value is not None:
+                    values[field.name] = rule.resolve(rule.read(value), self.folder)
+                elif field.required:
                     raise Unfit("is required.")
-            elif isinstance(section := getattr(kind, "type", kind), inspect.StructType) and isinstance(value, dict):
-                values[field.name] = read_keys(section.cls, value, folder, faults, at=f"{field.name}.")
-            else:
-                values[field.name] = _read_value(value, annotated.type, kind, folder)
-        except (Unfit, msgspec.ValidationError) as error:
-            fault = str(error) if isinstance(error, Unfit) else ""
-            faults.append(f"`{at}{field.name}` {fault or f'must be {_description(kind)}.'}")
-    return shape(**values)
+            except (Unfit, msgspec.ValidationError) as error:
+                fault = str(error) if isinstance(error, Unfit) else ""
+                self.faults.append(f"`{at}{name}` {fault or f'must be {rule.description}.'}")
+        return shape(**values)
+
+    def refuse_faults(self, more: Iterable[str] = ()) -> None:
+        if lines := [*self.faults, *more]:
+            raise InputError("\n  ".join([f"The {self._name} needs correcting:", *lines]))
 
 
-def _without_none(kind: Any) -> Any:
-    return kind.types[0] if isinstance(kind, inspect.UnionType) else kind
+def _rule(annotation: Any) -> Rule | None:
+    """Also of an optional value, a tuple or a mapping. None for a field that is no key."""
+    container, parts = get_origin(annotation), get_args(annotation)
+    rules = [part for part in parts if isinstance(part, Rule)] or list(filter(None, map(_rule, parts)))
+    if not rules or container not in (tuple, dict):
+        return next(iter(rules), None)
+    key, entry = rules[0], rules[-1]
 
+    def read(value: Any) -> Any:
+        if container is tuple:
+            return tuple(map(entry.read, msgspec.convert(value, list)))
+        return {key.read(name): entry.read(one) for name, one in msgspec.convert(value, dict).items()}
 
-def _extra(kind: Any, name: str) -> Any:
-    return (getattr(kind, "extra", None) or {}).get(name)
-
-
-def _read_value(value: Any, annotation: Any, kind: Any, folder: str) -> Any:
-    value = msgspec.convert(_prepared(value, kind), annotation)
-    if must_be := _extra(kind, "path"):
-        value = os.path.abspath(os.path.join(folder, os.path.expanduser(value)))
-        if must_be == "file" and not os.path.isfile(value):
-            raise Unfit(f"names {value}, which is not a file.")
-    return value
-
-
-def _prepared(value: Any, kind: Any) -> Any:
-    if parse := _extra(kind, "parse"):
-        return parse(value)
-    if isinstance(kind, inspect.VarTupleType) and isinstance(value, list):
-        return [_prepared(item, kind.item_type) for item in value]
-    if isinstance(kind, inspect.DictType) and isinstance(value, dict):
-        return {_prepared(name, kind.key_type): _prepared(item, kind.value_type) for name, item in value.items()}
-    return str(value) if type(value) is int and _extra(kind, "digits") else value
-
-
-def _description(kind: Any) -> str:
-    if isinstance(kind, inspect.VarTupleType):
-        return f"a list, of which each entry is {_description(kind.item_type)}"
-    if isinstance(kind, inspect.DictType):
-        return f"a mapping from {_description(kind.key_type)} to {_description(kind.value_type)}"
-    if isinstance(kind, inspect.StructType):
-        return f"a mapping with {', '.join(field.name for field in kind.fields)}"
-    return str(kind.extra_json_schema["description"])
+    whole = "a list, of which each entry is" if container is tuple else f"a mapping from {key.description} to"
+    return Rule(f"{whole} {entry.description}", read)

@@ -5,16 +5,16 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
 from typing import Annotated, Any
 
-from msgspec import Meta, Struct
+from msgspec import Struct, field
+from msgspec.structs import replace
 
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_choices
 from rsdask.options import Options, Resources, Shape, declared_options, did_you_mean, split_keywords
-from rsdask.schema import Count, Switch, Unfit, by_key, parsed, read_keys, read_yaml, refuse_faults, seconds_in, text
+from rsdask.schema import Count, KeyFile, Rule, Switch, Unfit, absolute, seconds_in, text, typed
 from rsdask.store.folder import Folder
 
 EXPORTS = (
@@ -22,7 +22,8 @@ EXPORTS = (
     *("levels.csv", "levels.parquet", "tree.nwk", "tree.json", "report.html"),
     *("duplicates.csv", "duplicates.parquet", "sample.csv", "sample.parquet"),
 )
-RUN_KEYS = tuple(field.name for group in (Options, ReadOptions, Resources) for field in declared_options(group))
+_GROUPS = (Options, ReadOptions, Resources, Shape)
+_OPTION_KEYS = tuple(option.name for group in _GROUPS for option in declared_options(group))
 # How a pipeline's own reports begin. A scheduler may have sent other lines to the log.
 _LOG = re.compile(rb"\A\Z|^\d{4}-\d\d-\d\dT[\d:]+\+00:00 [A-Z]+ |^(Error|Warning): ", re.MULTILINE)
 _SUMMARY, _METRICS = re.compile(rb'\A(\Z|{\s*"pipeline":)'), re.compile(rb"\A(\Z|# HELP rsdask_pipeline_)")
@@ -35,24 +36,38 @@ def _place(value: Any) -> str:
     return value.removeprefix("file://")
 
 
+def _path(place: str, home: str) -> str:
+    return place if "://" in place else absolute(place, home)
+
+
+def _pattern(place: str, home: str) -> str:
+    """Only the user's own text may act as a glob, not the name of the job's folder."""
+    plain = _path(place, home)
+    return _path(place, glob.escape(home)) if glob.has_magic(place) and not os.path.exists(plain) else plain
+
+
+def _patterns(places: list[Any], home: str) -> tuple[str, ...]:
+    return tuple(_pattern(_place(place), home) for place in places)
+
+
 def _several(value: Any) -> list[Any]:
     if value == []:
         raise Unfit("is an empty list.")
     return value if isinstance(value, list) else [value]
 
 
-def _columns(value: Any) -> list[str]:
+def _columns(value: Any) -> tuple[str, ...]:
     names = value if isinstance(value, list) else [value]
     if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
         raise Unfit
-    return list(map(str, names))
+    return tuple(map(str, names))
 
 
-def _exports(value: Any) -> list[str]:
+def _exports(value: Any) -> tuple[str, ...]:
     names = {str(name) for name in _several(value)}
     for name in sorted(names - set(EXPORTS)):
         raise Unfit(f"cannot be {name!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(name, EXPORTS)}")
-    return sorted(names)
+    return tuple(sorted(names))
 
 
 def _deadline(value: Any) -> float:
@@ -62,84 +77,57 @@ def _deadline(value: Any) -> float:
     return seconds
 
 
-def _on_or_off(value: Any) -> dict[str, float] | None:
-    if not isinstance(value, bool):
-        raise Unfit
-    return {} if value else None
-
-
 class Thresholds(Struct, frozen=True):
     """When updating gives way to a rebuild; see docs/pipelines.md."""
 
-    max_growth: Annotated[float, Meta(ge=0, description="a share such as 0.25")] = math.inf
-    max_drift: Annotated[float, Meta(ge=0, le=1, description="a share such as 0.25")] = 0.25
+    max_growth: Annotated[float, typed(float, "a share such as 0.25", ge=0)] = math.inf
+    max_drift: Annotated[float, typed(float, "a share such as 0.25", ge=0, le=1)] = 0.25
 
 
-_Place = Annotated[str, parsed(_place, "a path or a URL")]
-_Places = Annotated[tuple[str, ...], parsed(lambda value: list(map(_place, _several(value))), "paths or URLs")]
-_Columns = Annotated[tuple[str, ...], parsed(_columns, "names of columns")]
-_Exports = Annotated[tuple[str, ...], parsed(_exports, "names of exports")]
-_Incremental = Annotated[Thresholds, parsed(_on_or_off, "true, false or the keys max_growth and max_drift")]
-_Deadline = Annotated[float, parsed(_deadline, "a time with its unit, such as 90s, 45m or 1h30m, up to 365d")]
+def _on_or_off(value: Any) -> Thresholds | None:
+    if not isinstance(value, bool):
+        raise Unfit
+    return Thresholds() if value else None
 
 
-class _Keys(Struct):
-    """Those of a job file, apart from the options of a run."""
+_Place = Annotated[Folder, Rule("a path or a URL", _place, lambda place, home: Folder.at(_path(place, home)))]
+_Incremental = Annotated[
+    Thresholds, Rule("true, false or the keys max_growth and max_drift", _on_or_off, section=Thresholds)
+]
+_Deadline = Annotated[float, Rule("a time with its unit, such as 90s, 45m or 1h30m, up to 365d", _deadline)]
 
-    input: _Places
+
+class JobFile(Struct, frozen=True):
+    """A checked job. Local paths are absolute; `log`, `summary` and `prometheus` each name a file."""
+
+    inputs: Annotated[tuple[str, ...], Rule("paths or URLs", _several, _patterns)] = field(name="input")
     output: _Place
     level: Count | None = None
     clusters: Count | None = None
-    polish: Switch = False
-    strength: Switch = False
-    noise: Switch = False
-    min_size: Count | None = None
-    max_size: Count | None = None
-    within: Annotated[float, Meta(ge=0, le=1e300, description="a distance of 0 or more")] | None = None
-    similarity: Annotated[float, Meta(ge=0, le=1, description="a number from 0 to 1")] | None = None
+    within: Annotated[float, typed(float, "a distance of 0 or more", ge=0, le=1e300)] | None = None
+    similarity: Annotated[float, typed(float, "a number from 0 to 1", ge=0, le=1)] | None = None
     keep_by: Annotated[str, text(".+", "the name of a column")] | None = None
     sample_rows: Count | None = None
-    exports: _Exports = ("labels.csv",)
+    exports: Annotated[tuple[str, ...], Rule("names of exports", _exports)] = ("labels.csv",)
     exact_ids: Switch = False
-    describe: _Columns = ()
-    table: _Place | None = None
+    describe: Annotated[tuple[str, ...], Rule("names of columns", _columns)] = ()
+    table: Annotated[str, Rule("a path or a URL", _place, _pattern)] | None = None
     index: Switch = False
     keep: Count = 3
     incremental: _Incremental | None = None
-    deadline: _Deadline | None = None
+    deadline_seconds: _Deadline | None = field(default=None, name="deadline")
+    # By default these lie in the output, and the log only if that is local.
     log: _Place | None = None
-    summary: _Place | None = None
-    prometheus: _Place | None = None
+    summary: _Place = Folder("")
+    prometheus: _Place = Folder("")
 
-
-@dataclass(frozen=True)
-class JobFile:
-    """A checked job. Local paths are absolute; `log`, `summary` and `prometheus` each name a file."""
-
-    name: str
-    home: str
-    inputs: tuple[str, ...]
-    output: Folder
-    options: Options
-    reading: ReadOptions
-    resources: Resources
-    level: int | None
-    clusters: int | None
-    shape: Shape
-    within: float | None
-    keep_by: str | None
-    sample_rows: int | None
-    exports: tuple[str, ...]
-    exact_ids: bool
-    describe: tuple[str, ...]
-    table: str | None
-    index: bool
-    keep: int
-    incremental: Thresholds | None
-    deadline_seconds: float | None
-    log: Folder | None
-    summary: Folder
-    prometheus: Folder
+    # From the file's path, and from the keys that are also flags
+    name: str = ""
+    home: str = ""
+    options: Options = field(default_factory=Options)
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    resources: Resources = field(default_factory=Resources)
+    shape: Shape = field(default_factory=Shape)
 
     @property
     def reports(self) -> list[Folder]:
@@ -147,58 +135,44 @@ class JobFile:
 
 
 def read_job_file(path: str) -> JobFile:
-    given, home = read_yaml(path, "job file"), os.path.dirname(os.path.abspath(path))
-    if not isinstance(given, dict):
+    file = KeyFile(path, "job file")
+    given, home, faults = file.given, file.folder, file.faults
+    if not given:
         raise InputError(f"{path} must hold lines such as `input: data.csv` and `output: results`.")
-    faults: list[str] = []
-    keys = read_keys(_Keys, given, home, faults, RUN_KEYS)
-    output = Folder.at(_path(keys.output or home, home))
-
-    def report(place: str | None, name: str) -> Folder:
-        return Folder.at(_path(place, home)) if place else output / name
-
-    log = report(keys.log, "pipeline.log")
-    if keys.log and not log.is_local:
+    job = file.read(JobFile, _OPTION_KEYS)
+    if job.log and not job.log.is_local:
         faults.append("log must be a local file, since it is appended to.")
-    given = by_key(given)
-    if keys.output:
-        given |= {key: value for key, value in recorded_choices(output).items() if given.get(key) is None}
+    if job.output:
+        given |= {key: value for key, value in recorded_choices(job.output).items() if given.get(key) is None}
     if given.get("as_is") is True and given.get("scale") is None:
         given["scale"] = "none"
-    options, reading, resources = _run_options(given, home, faults)
-    job = JobFile(
+    options, reading, resources, shape = _options(given, home, faults)
+    output = job.output or Folder.at(home)
+    log = job.log or output / "pipeline.log"
+    job = replace(
+        job,
+        inputs=job.inputs or (),
+        output=output,
+        within=_within(job, options, faults),
+        log=log if log.is_local else None,
+        summary=job.summary if job.summary.location else output / "summary.json",
+        prometheus=job.prometheus if job.prometheus.location else output / "metrics.prom",
         name=os.path.splitext(os.path.basename(path))[0],
         home=home,
-        inputs=tuple(_pattern(one, home) for one in keys.input or ()),
-        output=output,
         options=options,
         reading=reading,
         resources=resources,
-        **{
-            name: getattr(keys, name)
-            for name in ("level", "clusters", "exports", "exact_ids", "index", "keep", "incremental")
-        },
-        describe=keys.describe,
-        table=_pattern(keys.table, home) if keys.table else None,
-        shape=_shape(keys, faults),
-        within=_within(keys, options, faults),
-        keep_by=keys.keep_by,
-        sample_rows=keys.sample_rows,
-        deadline_seconds=keys.deadline,
-        log=log if log.is_local else None,
-        summary=report(keys.summary, "summary.json"),
-        prometheus=report(keys.prometheus, "metrics.prom"),
+        shape=shape,
     )
-    refuse_faults([*faults, *_conflicts(job), *_curation_conflicts(job)], path, "job file")
+    file.refuse_faults([*_conflicts(job), *_curation_conflicts(job)])
     return job
 
 
-def _run_options(given: dict[str, Any], home: str, faults: list[str]) -> list[Any]:
+def _options(given: dict[str, Any], home: str, faults: list[str]) -> list[Any]:
     """Each key is tried beside only those that it depends on, so that one fault does not hide the next."""
-    groups = (Options, ReadOptions, Resources)
     # A published version must outlive its input. A distance matrix is never read again, so it needs no copy.
     accepted: dict[str, Any] = {"copy_input": given.get("metric") != "precomputed" and not given.get("in_place")}
-    for key in RUN_KEYS:
+    for key in _OPTION_KEYS:
         if (value := given.get(key)) is None:
             continue
         try:
@@ -210,11 +184,11 @@ def _run_options(given: dict[str, Any], home: str, faults: list[str]) -> list[An
                 value = _cluster_file(value, home)
             if key == "scheduler" and not isinstance(value, str):
                 raise InputError(f"scheduler takes an address such as tcp://host:8786, not {value!r}.")
-            split_keywords(accepted | {key: value}, *groups)
+            split_keywords(accepted | {key: value}, *_GROUPS)
             accepted[key] = value
         except InputError as error:
             faults.append(_with_keys(error))
-    return split_keywords(accepted, *groups)
+    return split_keywords(accepted, *_GROUPS)
 
 
 def _with_keys(error: InputError) -> str:
@@ -222,21 +196,13 @@ def _with_keys(error: InputError) -> str:
     return re.sub(r"(?<![\w'-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), str(error))
 
 
-def _shape(keys: _Keys, faults: list[str]) -> Shape:
-    try:
-        return Shape(**{field.name: value for field in fields(Shape) if (value := getattr(keys, field.name))})
-    except InputError as error:
-        faults.append(_with_keys(error))
-        return Shape()
-
-
-def _within(keys: _Keys, options: Options, faults: list[str]) -> float | None:
-    if keys.similarity is None:
-        return keys.within
+def _within(job: JobFile, options: Options, faults: list[str]) -> float | None:
+    if job.similarity is None:
+        return job.within
     from rsdask.tree.duplicates import asked_distance
 
     try:
-        return asked_distance(str(options.metric), keys.within, keys.similarity)
+        return asked_distance(str(options.metric), job.within, job.similarity)
     except InputError as error:
         faults.append(_with_keys(error))
         return 0.0
@@ -290,13 +256,3 @@ def _conflicts(job: JobFile) -> Iterator[str]:
         is_there = file and file.is_local and os.path.isfile(file.location) and not file.location.startswith("/dev/")
         if file and is_there and not form.search(file.parent.read(file.name, 0, 4096).tobytes()):
             yield f"{file} is a file that rsdask did not write. Name another, or delete it."
-
-
-def _path(place: str, home: str) -> str:
-    return place if "://" in place else os.path.normpath(os.path.join(home, os.path.expanduser(place)))
-
-
-def _pattern(place: str, home: str) -> str:
-    """Only the user's own text may act as a glob, not the name of the job's folder."""
-    plain = _path(place, home)
-    return _path(place, glob.escape(home)) if glob.has_magic(place) and not os.path.exists(plain) else plain

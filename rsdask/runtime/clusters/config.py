@@ -3,6 +3,7 @@
 Whatever ends up in a script or a command is held to a form that no shell can take for code.
 """
 
+import contextlib
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -13,7 +14,7 @@ from msgspec import Struct, field
 
 from rsdask.errors import InputError
 from rsdask.options import did_you_mean, parse_size
-from rsdask.schema import Count, Switch, Unfit, parsed, read_keys, read_yaml, refuse_faults, seconds_in, text
+from rsdask.schema import Count, KeyFile, Rule, Switch, Unfit, absolute, seconds_in, text, typed
 
 START_TIMEOUT = 300.0
 QUEUE_TIMEOUT = 3600.0
@@ -34,12 +35,16 @@ def scheduler_address(value: object) -> str:
 
 
 def _size(value: str) -> int:
-    try:
+    with contextlib.suppress(InputError):
         if (n_bytes := parse_size(value)) >= 10**6:
             return n_bytes
-    except InputError:
-        pass
     raise Unfit
+
+
+def _existing_file(path: str, folder: str) -> str:
+    if not os.path.isfile(path := absolute(path, folder)):
+        raise Unfit(f"names {path}, which is not a file.")
+    return path
 
 
 def _seconds(value: object) -> float:
@@ -53,18 +58,18 @@ Resource = Annotated[str, text(r"[a-z0-9](?:[a-z0-9.-]*[a-z0-9])?", "a Kubernete
 Variable = Annotated[str, text(r"[A-Za-z_][A-Za-z0-9_]*", "the name of an environment variable")]
 Variables = dict[Variable, Annotated[str, text(r"[^\x00-\x1f]*", "one line of text or a whole number")]]
 # YAML reads an unquoted 4:00:00 as the number 14400, which a batch system would take for minutes.
-Walltime = Annotated[str, text(r"[\d:-]+", 'a time in quotes, such as "04:00:00"', digits=False)]
-Address = Annotated[str, parsed(scheduler_address, _AN_ADDRESS)]
-Size = Annotated[int, parsed(_size, "a size with its unit, such as 4GB or 512MiB")]
-Duration = Annotated[float, parsed(_seconds, "a time such as 90s, 10m or 2h")]
+Walltime = Annotated[str, typed(str, 'a time in quotes, such as "04:00:00"', pattern=r"\A[\d:-]+\Z")]
+Address = Annotated[str, Rule(_AN_ADDRESS, scheduler_address)]
+Size = Annotated[int, Rule("a size with its unit, such as 4GB or 512MiB", _size)]
+Duration = Annotated[float, Rule("a time such as 90s, 10m or 2h", _seconds)]
 # Paths on the workers.
 PlainPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH)]
 NodePath = Annotated[str, text(r"(?:[\w.,:@/+~-]|\$\w)+", f"{A_PLAIN_PATH}, apart from $VARIABLE")]
 MountPath = Annotated[str, text("/.*", "an absolute path")]
 # Paths on this machine, relative to the file.
-File = Annotated[str, text(_LINE, "the path of a file", path="file")]
-LocalPath = Annotated[str, text(_LINE, "a path", path="any")]
-PlainLocalPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH, path="any")]
+File = Annotated[str, text(_LINE, "the path of a file", resolve=_existing_file)]
+LocalPath = Annotated[str, text(_LINE, "a path", resolve=absolute)]
+PlainLocalPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH, resolve=absolute)]
 
 
 @dataclass(frozen=True)
@@ -130,10 +135,13 @@ class Certificates(Struct, frozen=True):
     key: File | None = None
 
 
+_Tls = Annotated[Certificates, Rule("a mapping with ca_file, cert, key", typed(dict, "").read, section=Certificates)]
+
+
 class SchedulerConfig(ClusterConfig, frozen=True, kw_only=True):
     address: Address | None = None
     scheduler_file: LocalPath | None = None
-    tls: Certificates | None = None
+    tls: _Tls | None = None
     min_workers: Count = 1
     timeout: Duration | None = None
 
@@ -226,13 +234,11 @@ def load_config(path: "str | os.PathLike[str]") -> ClusterConfig:
     """Read a cluster file, or raise one InputError that lists all its faults. Starts nothing."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"cluster must be the path of a cluster file, not {type(path).__name__}.", "Or pass client=.")
-    path = os.path.expanduser(path)
-    given = read_yaml(path, "cluster file")
-    kind = given.get("kind") if isinstance(given, dict) else None
+    file = KeyFile(path := os.path.expanduser(path), "cluster file")
+    kind = file.given.get("kind")
     if not isinstance(kind, str) or kind not in KINDS:
         hint = did_you_mean(str(kind).lower(), KINDS)
         raise InputError(f"The cluster file {path} needs a `kind`, one of {', '.join(KINDS)}.", hint.strip())
-    faults: list[str] = []
-    config = read_keys(KINDS[kind], given, os.path.dirname(path), faults)
-    refuse_faults(faults or config.conflicts(), path, "cluster file")
+    config = file.read(KINDS[kind])
+    file.refuse_faults(() if file.faults else config.conflicts())
     return config

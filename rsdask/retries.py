@@ -4,6 +4,7 @@ import logging
 import math
 import random
 import time
+from collections.abc import Iterable
 
 from rsdask.errors import without_credentials
 
@@ -16,8 +17,11 @@ _PATIENCE_SECONDS, _ROUTINE_SECONDS, _WARNING_SECONDS = 120.0, 2.0, 10.0
 _last_warning = -math.inf
 
 
-def detail(error: BaseException) -> str:
-    return without_credentials(" ".join(str(error).split()))[:300].rstrip(".") or type(error).__name__
+def detail(error: BaseException, secrets: Iterable[str] = ()) -> str:
+    text = without_credentials(" ".join(str(error).split()))
+    for secret in filter(None, secrets):
+        text = text.replace(secret, "...")
+    return text[:300].rstrip(".") or type(error).__name__
 
 
 class Attempts:

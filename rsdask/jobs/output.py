@@ -19,7 +19,6 @@ from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record, read_document, write_document
 from rsdask.store.folder import Folder, draft_target, new_draft
 from rsdask.store.lease import hold_lease
-from rsdask.store.remote import Remote
 from rsdask.store.run import Run, part_faults
 from rsdask.store.store import is_store, open_run, remove_store
 from rsdask.store.verify import verify_store
@@ -50,18 +49,11 @@ def make_link(link: Folder, target: str) -> bool:
 
 def size_and_digest(folder: Folder, name: str) -> Record:
     """A file's size and digest, as read back."""
-    digest, size, expected = xxhash.xxh3_128(), 0, file_size(folder, name)
+    digest, size, expected = xxhash.xxh3_128(), 0, folder.size(name)
     while size < expected and len(piece := folder.read(name, size, min(_PIECE_BYTES, expected - size))):
         digest.update(piece.data)
         size += len(piece)
     return {"bytes": size, "xxh128": digest.hexdigest()}
-
-
-def file_size(folder: Folder, name: str) -> int:
-    if folder.is_local:
-        return os.path.getsize((folder / name).location)
-    remote = Remote((folder / name).location)
-    return int(remote.retrying("read", lambda: remote.filesystem.size(remote.path)))
 
 
 @dataclass(unsafe_hash=True)
@@ -135,7 +127,7 @@ class Version:
                 same = (
                     size_and_digest(self.folder, name) == published
                     if thorough
-                    else file_size(self.folder, name) == published["bytes"]
+                    else self.folder.size(name) == published["bytes"]
                 )
             except FileNotFoundError:
                 yield StoreDamagedError(f"{self.folder}/{name} is missing.")
@@ -160,7 +152,7 @@ class Version:
         # The manifest goes first, so that a half-deleted version cannot pass for a whole one.
         for name in own:
             self.folder.remove_file(name)
-        self.folder.remove_drafts_of(PLAN, *own)
+        self.folder.remove_drafts(PLAN, *own)
         (self.folder / ROWS).remove()
 
     def is_ours(self) -> bool:
@@ -340,7 +332,7 @@ class Output:
         for version in doomed:
             self.guard()
             version.remove()
-        self.root.remove_drafts_of(STATE, LATEST)
+        self.root.remove_drafts(STATE, LATEST)
         return [version.name for version in reversed(doomed)]
 
 

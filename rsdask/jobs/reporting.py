@@ -82,7 +82,7 @@ def _open_log(file: Folder | None) -> logging.Handler:
 def _replace(file: Folder, text: str, sources: list[str]) -> None:
     draft = start_draft(file, sources, 0o666) if file.is_local else None
     file.parent.write_durably(file.name, [text.encode()], draft)
-    file.parent.remove_drafts_of(file.name)
+    file.parent.remove_drafts(file.name)
 
 
 def prometheus_text(summary: Record) -> str:

@@ -31,7 +31,7 @@ from rsdask.version import __version__
 log = logging.getLogger(__name__)
 
 # Raise this when stages change what they keep. A run in another layout goes on from its committed levels alone.
-SCRATCH_LAYOUT = 6
+SCRATCH_LAYOUT = 7
 
 
 class Work(Protocol):

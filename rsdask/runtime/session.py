@@ -35,20 +35,15 @@ def _run_task(
     markers: Folder | None, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> tuple[Any, Usage]:
     with task_usage() as usage:
-        summary = _run_and_mark(markers, name, function, arguments)
+        started = time.perf_counter()
+        summary = function(*arguments)
+        if time.perf_counter() - started > _LARGE_TASK_SECONDS:
+            release_memory()
+        if markers is not None:
+            write_record(markers, {"summary": summary}, name)
+            # A fresh summary must look just like one that is read back on resume.
+            summary = json.loads(json.dumps(summary))
     return summary, usage
-
-
-def _run_and_mark(markers: Folder | None, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    started = time.perf_counter()
-    summary = function(*arguments)
-    if time.perf_counter() - started > _LARGE_TASK_SECONDS:
-        release_memory()
-    if markers is None:
-        return summary
-    write_record(markers, {"summary": summary}, name)
-    # A fresh summary must look just like one that is read back on resume.
-    return json.loads(json.dumps(summary))
 
 
 def _read_markers(markers: Folder, n_tasks: int) -> dict[int, Any]:

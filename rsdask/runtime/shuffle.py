@@ -156,7 +156,7 @@ class Shuffle:
     def _write(self, sender: str, groups: list[int], batches: Iterable[np.ndarray]) -> Sent:
         if not groups:
             return []
-        return list(zip(groups, write_segments(self.folder, sender, batches, self.record), strict=True))
+        return list(zip(groups, write_segments(self.folder, sender, batches), strict=True))
 
 
 def _split(keys: np.ndarray) -> tuple[list[int], list[np.ndarray]]:

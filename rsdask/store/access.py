@@ -18,16 +18,6 @@ class StorageError(RsdaskError):
     kind = "storage"
 
 
-def disk_error(error: OSError, verb: str, path: str) -> StorageError:
-    if error.errno in _FULL:
-        cure = "The disk is full or a limit on it is reached. Make room and run the same command again to resume."
-    elif error.errno in _FORBIDDEN:
-        cure = "Check its owner and permissions, or give another path."
-    else:
-        cure = "Check the path and its disk, and run the same command again."
-    return StorageError(f"Cannot {verb} {path}: {error.strerror or error}.", cure)
-
-
 @contextlib.contextmanager
 def disk_errors(verb: str, path: str, expected: tuple[type[OSError], ...] = ()) -> Iterator[None]:
     """Turn each OSError, apart from the `expected` ones, into a StorageError."""
@@ -36,4 +26,10 @@ def disk_errors(verb: str, path: str, expected: tuple[type[OSError], ...] = ()) 
     except expected:
         raise
     except OSError as error:
-        raise disk_error(error, verb, path) from error
+        if error.errno in _FULL:
+            cure = "The disk is full or a limit on it is reached. Make room and run the same command again to resume."
+        elif error.errno in _FORBIDDEN:
+            cure = "Check its owner and permissions, or give another path."
+        else:
+            cure = "Check the path and its disk, and run the same command again."
+        raise StorageError(f"Cannot {verb} {path}: {error.strerror or error}.", cure) from error

@@ -19,13 +19,12 @@ import xxhash
 
 from rsdask.errors import StoreDamagedError
 from rsdask.overlap import CONNECTIONS
-from rsdask.store.documents import METADATA, MISPLACED, Record, damaged, read_document, write_document
+from rsdask.store.documents import METADATA, MISPLACED, Record, damaged, read_document, read_stored, write_document
 from rsdask.store.folder import Folder
 
 CHUNK_VALUES = 2**20
 
-_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
-_CHECKED_BYTES: list[Record] = [_BYTES, {"name": "crc32c"}]
+_CHECKED_BYTES: list[Record] = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 
 
 def rows_per_chunk(row_shape: tuple[int, ...]) -> int:
@@ -95,15 +94,10 @@ class Array:
         array.write(0, values)
         return array
 
-    def create(self, axis: str | None = None, file_checksum: int | None = None) -> "Array":
-        """Write the metadata. `axis` names the first dimension, for xarray.
-
-        file_checksum : for an array whose one chunk was written as bare bytes, their CRC-32C.
-        """
+    def create(self, axis: str | None = None) -> "Array":
+        """Write the metadata. `axis` names the first dimension, for xarray."""
         chunk_shape, codecs = (self.chunk_rows, *self.shape[1:]), _CHECKED_BYTES
-        if file_checksum is not None:
-            codecs = [_BYTES]
-        elif self.folder.place:
+        if self.folder.place:
             shard = {"chunk_shape": chunk_shape, "codecs": codecs, "index_codecs": codecs, "index_location": "end"}
             codecs = [{"name": "sharding_indexed", "configuration": shard}]
         name = self.folder.name
@@ -116,7 +110,6 @@ class Array:
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": {"f": "NaN", "i": -1, "b": False}.get(self.dtype.kind, 0),
             "codecs": codecs,
-            "attributes": {} if file_checksum is None else {"file_crc32c": file_checksum},
             "dimension_names": [axis or f"{name}_0", *(f"{name}_{at}" for at in range(1, len(self.shape)))],
         }
         write_document(self.folder, document)
@@ -166,10 +159,7 @@ class Array:
 
     def read_chunk(self, index: int) -> np.ndarray:
         name = self.chunk_name(index)
-        try:
-            content = self.folder.read(name)
-        except FileNotFoundError:
-            raise damaged(self.folder, name, "is missing") from None
+        content = read_stored(self.folder, name)
         row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
         n_bytes, n_rows = self.chunk_rows * row_bytes, len(self) - index * self.chunk_rows
         seal, content, trailer = self._seal(name, n_bytes), content[:n_bytes], content[n_bytes:].tobytes()

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import google_crc32c
+import numpy as np
 
 from rsdask.errors import StoreDamagedError
 from rsdask.store.access import ABSENT
@@ -20,6 +21,21 @@ Record = dict[str, Any]
 
 def damaged(folder: Folder, name: str, fault: str) -> StoreDamagedError:
     return StoreDamagedError(f"{folder}/{name} {fault}.", REPAIR)
+
+
+def read_stored(
+    folder: Folder, name: str, start: int = 0, length: int | None = None, checksum: int | None = None
+) -> np.ndarray:
+    """As `Folder.read`, for a file that must be there, and must have this length and CRC-32C if they are given."""
+    try:
+        content = folder.read(name, start, length)
+    except ABSENT:
+        raise damaged(folder, name, "is missing") from None
+    if length not in (None, len(content)):
+        raise damaged(folder, name, "has the wrong length")
+    if checksum is not None and google_crc32c.value(content) != checksum:
+        raise damaged(folder, name, "fails its checksum")
+    return content
 
 
 def _checksum(document: Record) -> int:
@@ -43,10 +59,8 @@ def write_document(folder: Folder, document: Record, name: str = METADATA, durab
 def read_with_place(folder: Folder, name: str = METADATA) -> tuple[Record, str]:
     """A document that passes its checksum, and the place that it was written for."""
     try:
-        document = json.loads(folder.read(name).tobytes())
+        document = json.loads(read_stored(folder, name).tobytes())
         expected = document["attributes"].pop("crc32c")
-    except ABSENT:
-        raise damaged(folder, name, "is missing") from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise damaged(folder, name, "is unreadable") from None
     if _checksum(document) != expected:

@@ -103,11 +103,6 @@ class Folder:
     def _remote(self) -> Remote:
         return s3.S3(self.location) if self.location.startswith(s3.SCHEMES) else Remote(self.location)
 
-    def filesystem(self) -> tuple[Any, str]:
-        """The fsspec file system and this folder's path in it."""
-        remote = Remote(self.location)
-        return remote.filesystem, remote.path
-
     def overlapped(
         self, request: Callable[[Item], Result], items: Iterable[Item], at_once: int = CONNECTIONS
     ) -> Iterator[Result]:
@@ -161,24 +156,25 @@ class Folder:
                     os.unlink(draft)
                 raise
 
-    def has(self, name: str) -> bool:
-        return (self / name)._exists()
-
-    def _exists(self) -> bool:
+    def _kind(self) -> str | None:
+        """Either "file", "directory" or None. Unlike `exists` in os and fsspec, it never takes an error for absence."""
         count()
-        if not self.is_local:
-            return self._remote().kind() is not None
-        try:
+        with contextlib.suppress(*ABSENT):
+            if not self.is_local:
+                return self._remote().kind()
             with disk_errors("read", self.location, ABSENT):
                 os.lstat(self.location)
-        except ABSENT:
-            return False
-        return True
+            return "directory" if os.path.isdir(self.location) else "file"
+        return None
+
+    def has(self, name: str) -> bool:
+        return (self / name)._kind() is not None
 
     def is_file(self) -> bool:
-        if self.is_local:
-            return self._exists() and not os.path.isdir(self.location)
-        return self._remote().kind() == "file"
+        return self._kind() == "file"
+
+    def size(self, name: str) -> int:
+        return os.path.getsize((self / name).location) if self.is_local else (self / name)._remote().size()
 
     def modified(self, name: str) -> float:
         """When a file was last written, in seconds by the clock of its disk or service."""
@@ -219,17 +215,15 @@ class Folder:
         with contextlib.suppress(*ABSENT):
             self._remote().remove()
 
-    def remove_drafts(self) -> None:
-        """Delete the half-written files that killed writers left below. Object stores have none."""
-        if self.is_local:
-            for name in filter(draft_target, self.files()):
-                self.remove_file(name)
+    def remove_drafts(self, *targets: str) -> None:
+        """Delete the half-written files that killed writers left below. Object stores have none.
 
-    def remove_drafts_of(self, *targets: str) -> None:
-        """The same for these files alone, in a folder that others may be writing to."""
-        for name in self.names() if self.is_local else ():
-            if draft_target(name) in targets:
-                self.remove_file(name)
+        targets : only the drafts of these files, for a folder that others may be writing to.
+        """
+        if self.is_local:
+            for name in filter(draft_target, self.names() if targets else self.files()):
+                if not targets or draft_target(name) in targets:
+                    self.remove_file(name)
 
     def files(self) -> list[str]:
         """Every file below, by relative name."""

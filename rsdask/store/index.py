@@ -5,6 +5,7 @@ and so checks each range against a checksum of its own. The run's record does no
 no reason to cluster again.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import numpy as np
 from rsdask.errors import StoreDamagedError
 from rsdask.overlap import SMALL_AT_ONCE
 from rsdask.store.arrays import Array, as_bytes, row_ranges
-from rsdask.store.documents import Record, damaged
+from rsdask.store.documents import Record, damaged, read_stored
 from rsdask.store.run import Run, level_part
 
 INDEX = "index"
@@ -31,27 +32,24 @@ def index_damage(error: StoreDamagedError) -> StoreDamagedError:
     return StoreDamagedError(error.cause, "Run `rsdask index STORE` to repair the index.", kind="damaged-index")
 
 
-def index_record(run: Run) -> Record | None:
-    """None if the run has no index."""
-    if not run.has_part(INDEX):
-        return None
+@contextlib.contextmanager
+def _in_index() -> Iterator[None]:
     try:
-        record = run.part_record(INDEX)
+        yield
     except StoreDamagedError as error:
         raise index_damage(error) from None
-    return record if record["layout"] == LAYOUT else None
 
 
-def index_faults(run: Run) -> Iterator[StoreDamagedError]:
-    """One for each damaged array."""
-    try:
-        names = (index_record(run) or {}).get("arrays", [])
-    except StoreDamagedError as error:
-        yield error
-        return
-    for name in names:
-        if fault := array_fault(run, name):
-            yield fault
+@_in_index()
+def index_record(run: Run) -> Record | None:
+    """None if the run has no index."""
+    record = run.part_record(INDEX) if run.has_part(INDEX) else {}
+    return record if record.get("layout") == LAYOUT else None
+
+
+def index_faults(run: Run) -> list[StoreDamagedError]:
+    """One for each damaged array. Raises if the record is damaged."""
+    return list(filter(None, (array_fault(run, name) for name in (index_record(run) or {}).get("arrays", []))))
 
 
 def array_fault(run: Run, name: str) -> StoreDamagedError | None:
@@ -65,23 +63,15 @@ def array_fault(run: Run, name: str) -> StoreDamagedError | None:
 
 def read_pieces(array: Array, chunk: int, starts: np.ndarray, stops: np.ndarray) -> list[np.ndarray]:
     """The bytes of these ascending ranges of rows, counted within one chunk. The caller must check them."""
-    folder, name, row_bytes = (
-        array.folder,
-        array.chunk_name(chunk),
-        array.dtype.itemsize * int(np.prod(array.shape[1:])),
-    )
+    folder, name = array.folder, array.chunk_name(chunk)
+    row_bytes = array.dtype.itemsize * int(np.prod(array.shape[1:]))
     starts, stops = starts.astype(np.int64) * row_bytes, stops.astype(np.int64) * row_bytes
     apart = starts[1:] - stops[:-1] > (_LOCAL_GAP_BYTES if folder.is_local else _REMOTE_GAP_BYTES)
     bounds, lows, highs = [0, *(np.flatnonzero(apart) + 1).tolist(), len(starts)], starts.tolist(), stops.tolist()
 
     def read(first: int, last: int) -> list[np.ndarray]:
-        origin, length = lows[first], highs[last - 1] - lows[first]
-        try:
-            content = folder.read(name, origin, length)
-        except FileNotFoundError:
-            raise damaged(folder, name, "is missing") from None
-        if len(content) != length:
-            raise damaged(folder, name, "has the wrong length")
+        origin = lows[first]
+        content = read_stored(folder, name, origin, highs[last - 1] - origin)
         return [content[lows[at] - origin : highs[at] - origin] for at in range(first, last)]
 
     runs = folder.overlapped(lambda run: read(*run), itertools.pairwise(bounds), SMALL_AT_ONCE)
@@ -118,19 +108,15 @@ class PagedArray:
     @classmethod
     def of_level(cls, run: Run, number: int) -> "PagedArray":
         parent = run.array(level_part(number), "parent")
-        try:
+        with _in_index():
             return cls(parent, run.array(INDEX, pages_name(number)))
-        except StoreDamagedError as error:
-            raise index_damage(error) from None
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         array, per_chunk = self.array, -(-self.array.chunk_rows // PAGE_ROWS)
         chunks, within = np.divmod(np.asarray(rows, np.int64), array.chunk_rows)
         pages, places = np.unique(chunks * per_chunk + within // PAGE_ROWS, return_inverse=True)
-        try:
+        with _in_index():
             checksums = self.checksums.take(pages)
-        except StoreDamagedError as error:
-            raise index_damage(error) from None
         values = np.zeros((len(pages), PAGE_ROWS), array.dtype)
         for chunk in np.unique(chunks).tolist():
             first, last = np.searchsorted(pages, [chunk * per_chunk, (chunk + 1) * per_chunk])

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
-from rsdask.retries import Attempts
+from rsdask.retries import Attempts, detail
 from rsdask.store.access import ABSENT, StorageError
 
 Result = TypeVar("Result")
@@ -47,10 +47,7 @@ class Remote:
         return [*passwords, *map(unquote, passwords)]
 
     def describe(self, error: Exception) -> str:
-        text = without_credentials(" ".join(str(error).split()))
-        for secret in filter(None, self.secrets()):
-            text = text.replace(secret, "...")
-        return text[:300].rstrip(".") or type(error).__name__
+        return detail(error, self.secrets())
 
     def lasting_error(self, error: Exception, verb: str) -> Exception | None:
         """What to raise if another attempt cannot help."""
@@ -97,11 +94,10 @@ class Remote:
         self.retrying("write", request)
 
     def kind(self) -> str | None:
-        """Either "file", "directory" or None. Unlike fsspec's `exists`, it never takes an error for absence."""
-        try:
-            return str(self.retrying("read", lambda: self.filesystem.info(self.path))["type"])
-        except ABSENT:
-            return None
+        return str(self.retrying("read", lambda: self.filesystem.info(self.path))["type"])
+
+    def size(self) -> int:
+        return int(self.retrying("read", lambda: self.filesystem.size(self.path)))
 
     def modified(self) -> float:
         return float(self.retrying("read", lambda: self.filesystem.modified(self.path)).timestamp())

@@ -26,15 +26,10 @@ from rsdask.store.documents import (
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, JobRecord, LevelRecord, RunRecord
 from rsdask.store.rownames import RowNames
-from rsdask.store.segments import segment_faults
 
 FORMAT_VERSION = 2
 INPUT = "input"
 NEIGHBOURS = "neighbours"
-
-
-def _always_allowed() -> None:
-    """The guard of a run that no lease protects."""
 
 
 def level_part(number: int) -> str:
@@ -48,8 +43,6 @@ def part_faults(folder: Folder) -> Iterator[StoreDamagedError]:
         if document["node_type"] == "group":
             for name in record_in(document, folder).get("arrays", []):
                 yield from part_faults(folder / name)
-        elif (checksum := document["attributes"].get("file_crc32c")) is not None:
-            yield from segment_faults(Array.described_by(folder, document), checksum)
         else:
             yield from Array.described_by(folder, document).faults()
     except StoreDamagedError as error:
@@ -74,7 +67,7 @@ class Run:
     """
 
     folder: Folder
-    guard: Callable[[], None] = field(default=_always_allowed, compare=False)
+    guard: Callable[[], None] = field(default=lambda: None, compare=False)
     known_id: str | None = field(default=None, compare=False)
     _job: JobRecord | None = field(default=None, compare=False, init=False, repr=False)
 

@@ -1,11 +1,13 @@
 """The files under an s3:// URL, each operation in the fewest requests.
 
-s3fs supplies the session and its configuration. Its file operations are not used: they list the parent of an empty
-folder, ask for a size before each read, ignore failed deletions, and nest three loops of retries.
-obstore hangs in a forked process, and takes a missing bucket for a missing file.
+s3fs supplies the session, its configuration and the requests about one file. Its listings and its deletion of folders
+are not used: they list the parent of an empty folder, stop at an empty page, and ignore failed deletions. Its retries
+and botocore's are off, since they nest three deep and tell nobody. obstore hangs in a forked process, and takes a
+missing bucket for a missing file.
 """
 
 import base64
+import contextlib
 import functools
 import hashlib
 import os
@@ -112,22 +114,15 @@ class S3(Remote):
             return b""
 
     def write(self, content: bytes) -> None:
+        # Without making the folder after a failure, which s3fs would take as leave to make the bucket.
         self.retrying("write", lambda: self.filesystem.pipe_file(self.path, content))
 
-    def _head(self) -> dict[str, Any]:
-        return dict(self._call("read", "head_object", Key=self._key))
-
     def kind(self) -> str | None:
-        try:
-            if self._key and self._head():
+        with contextlib.suppress(FileNotFoundError):
+            if self._key and self._call("read", "head_object", Key=self._key):
                 return "file"
-        except FileNotFoundError:
-            pass
         # A page can be empty and yet not the last, as behind many delete markers.
         return "directory" if any(self._keys(MaxKeys=1)) else None
-
-    def modified(self) -> float:
-        return float(self._head()["LastModified"].timestamp())
 
     def _keys(self, **arguments: Any) -> Iterator[str]:
         while True:
@@ -143,9 +138,6 @@ class S3(Remote):
 
     def files(self) -> list[str]:
         return [key[len(self._prefix) :] for key in self._keys() if not key.endswith("/")]
-
-    def remove_file(self) -> None:
-        self._call("delete", "delete_object", Key=self._key)
 
     def remove(self) -> None:
         def delete(keys: list[str]) -> None:

@@ -35,7 +35,7 @@ def _is_leftover(name: str) -> bool:
 
 def _remove_drafts(folder: Folder) -> None:
     """The lease clears up after itself, and a contender may be writing its claim, so its files stay."""
-    folder.remove_drafts_of(METADATA)
+    folder.remove_drafts(METADATA)
     for run in stored_runs(folder):
         run.folder.remove_drafts()
 

@@ -20,6 +20,7 @@ from rsdask.store.store import open_run
 
 def verify_store(folder: Folder, expected_id: str | None = None) -> list[StoreDamagedError]:
     """The faults; none if the store is sound. Reads every chunk, and holds one level at a time."""
+    faults: list[StoreDamagedError] = []
     try:
         run = open_run(folder, expected_id)
         # If the run's own record is another run's, this tells, and the right file is blamed.
@@ -29,9 +30,10 @@ def verify_store(folder: Folder, expected_id: str | None = None) -> list[StoreDa
         if not run.record()["complete"]:
             cure = "Run the job's `rsdask run` command again to resume it."
             return [StoreDamagedError(f"{folder} is unfinished.", cure, kind="unfinished")]
-        return [*tree_faults(run), *index_faults(run)]
+        faults += tree_faults(run)
+        return faults + index_faults(run)
     except StoreDamagedError as error:
-        return [error]
+        return [*faults, error]
 
 
 def file_faults(run: Run) -> Iterator[StoreDamagedError]:

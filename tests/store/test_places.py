@@ -138,11 +138,11 @@ def test_scratch_data_is_sealed_too(tmp_path):
         for at in range(2):
             Array.save(scratch / f"array-{at}", np.arange(4) + at)
             write_record(scratch / "done", {"summary": at}, str(at))
-        sent = [write_segments(scratch, str(at), [(np.arange(4) + at).view(RECORD)], RECORD)[0] for at in range(2)]
+        sent = [write_segments(scratch, str(at), [(np.arange(4) + at).view(RECORD)])[0] for at in range(2)]
     for pair, read in [
         (("array-0/c.0", "array-1/c.0"), Array.open(scratch / "array-0").read),
         (("done/0", "done/1"), lambda: read_record(scratch / "done", "0")),
-        (("0/c.0.0", "1/c.0.0"), lambda: read_segment(scratch, sent[0], RECORD)),
+        (("0.sent", "1.sent"), lambda: read_segment(scratch, sent[0], RECORD)),
     ]:
         read()
         swap(*(Path(scratch.location, name) for name in pair))
@@ -161,12 +161,12 @@ def test_a_resumed_run_does_not_commit_a_damaged_part_unread(tmp_path, monkeypat
 
 
 def test_parts_beside_the_levels_verify(store):
-    """With float16, bare segments and a group within the group."""
+    """With float16, and a group within the group."""
     values = np.linspace(0, 1, 300, dtype=np.float16).reshape(100, 3)
     with write_store(Folder.at(store)) as writer:
         (run,) = writer.runs()
         Array.save(run.part("extra") / "halves", values)
-        write_segments(run.part("extra/inner"), "sent", [np.arange(4).view(RECORD)] * 2, RECORD)
+        Array.save(run.part("extra/inner") / "sent", values)
         run.commit("extra/inner", {})
         run.commit("extra", {})
         run.finish()

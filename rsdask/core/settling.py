@@ -8,33 +8,55 @@ rows is the number of edges between them, as a share of the edges of the smaller
 import numpy as np
 from scipy import sparse
 
+from rsdask.core.agglomeration import Merges
+from rsdask.core.graph import Graph, sum_entries
+from rsdask.core.graph_linkage import agglomerate
+
 SPLIT_BELOW = 0.05
 MERGE_ABOVE = 1 / 3
 # Rows move to another cluster once they have this many times as many edges to it as to their own.
 MOVE_ABOVE = 3.0
-_VOTING_ROUNDS = 3
 
 
-def place_new_rows(labels: np.ndarray, fresh: np.ndarray, new: np.ndarray, neighbours: np.ndarray) -> None:
-    """Give the `new` rows, whose labels are -1, those of their `neighbours`, which has a list for each.
+def novel_rows(labels: np.ndarray, new: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """A mask of the `new` rows, whose labels are -1, that list more new `neighbours` than chance explains."""
+    n_new = np.count_nonzero((neighbours >= 0) & (labels[neighbours] < 0), axis=1)
+    return n_new > np.count_nonzero(neighbours >= 0, axis=1) * (1 + len(new) / len(labels)) / 2
 
-    Rows that list mostly other new rows are a topic of their own, one in each fresh cluster, if they can fill a list.
+
+def vote_in(leaves: np.ndarray, clusters: np.ndarray, new: np.ndarray, neighbours: np.ndarray) -> None:
+    """Give each `new` row whose leaf is -1 that of its nearest neighbour in the cluster that its list votes for.
+
+    clusters : of each leaf. A row keeps -1 if no chain of lists leads to a leaf.
     """
-    first_free, is_listed, k = int(labels.max()) + 1, neighbours >= 0, neighbours.shape[1]
-    n_new = np.count_nonzero(is_listed & (labels[neighbours] < 0), axis=1)
-    novel = new[n_new > is_listed.sum(axis=1) * (1 + len(new) / len(labels)) / 2]
-    novel = novel[np.bincount(fresh[novel])[fresh[novel]] > k]
-    labels[novel] = first_free + fresh[novel]
-    for _ in range(_VOTING_ROUNDS):
-        waiting = np.flatnonzero(labels[new] < 0)
-        votes = np.where(is_listed[waiting], labels[neighbours[waiting]], -1)
-        rows, ranks = np.nonzero(votes >= 0)
-        shape = len(waiting), int(labels.max()) + 1
-        tally = sparse.csr_array(((ranks + 1) ** -0.5, (rows, votes[rows, ranks])), shape)
-        if tally.nnz:
-            labels[new[waiting]] = np.where(np.diff(tally.indptr) > 0, tally.argmax(axis=1), -1)
-    unplaced = new[labels[new] < 0]
-    labels[unplaced] = first_free + fresh[unplaced]
+    while len(waiting := np.flatnonzero(leaves[new] < 0)):
+        listed = np.where(neighbours[waiting] >= 0, leaves[neighbours[waiting]], -1)
+        votes, tally = np.where(listed >= 0, clusters[listed], -1), np.zeros(listed.shape, np.float32)
+        for rank in range(listed.shape[1]):
+            tally += ((votes == votes[:, [rank]]) & (votes >= 0)) * np.float32((rank + 1) ** -0.5)
+        if not tally.any():
+            return
+        leaves[new[waiting]] = listed[np.arange(len(listed)), tally.argmax(axis=1)]
+
+
+def merges_inside_topics(neighbours: np.ndarray, seed: int) -> Merges:
+    """The merges among some rows, up to where groups that can fill a list are coupled too weakly to be one.
+
+    neighbours : places among these rows, or -1. Heights count each edge of a list as 1.
+    """
+    (n_rows, k), (rows, ranks) = neighbours.shape, np.nonzero(neighbours >= 0)
+    ends = np.array([rows, neighbours[rows, ranks]], np.int32)
+    edges = sum_entries(ends.ravel(), ends[::-1].ravel(), np.ones(ends.size), n_rows)
+    merges = agglomerate(Graph(*edges, np.full(n_rows, 2.0 * k)), seed)
+    leaders, sizes, is_whole, is_inside = list(range(n_rows)), [1] * n_rows, [True] * n_rows, []
+    for a, b, cost in zip(*(column.tolist() for column in merges), strict=True):
+        while leaders[a] != a or leaders[b] != b:
+            a, b = leaders[a], leaders[b]
+        a, b = (a, b) if sizes[a] >= sizes[b] else (b, a)
+        is_whole[a] = is_whole[a] and is_whole[b] and (sizes[b] <= k or 2 * k * sizes[a] / cost >= SPLIT_BELOW)
+        leaders[b], sizes[a] = a, sizes[a] + sizes[b]
+        is_inside.append(is_whole[a])
+    return merges.only(np.array(is_inside, bool))
 
 
 def settle_pieces(
@@ -45,7 +67,7 @@ def settle_pieces(
     edges : between the pieces, symmetric. k : the length of a list; a cluster of fewer rows cannot split off.
     """
     pieces, volumes = np.arange(len(held)), edges.sum(axis=1)
-    is_main, core = _largest(held, sizes) == pieces, _largest(fresh, sizes)
+    is_main, core = largest_in(held, sizes)[held] == pieces, largest_in(fresh, sizes)[fresh]
     source, target, weights = sparse.find(edges)
 
     def edges_to(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -70,8 +92,8 @@ def settle_pieces(
     return joins[labels]
 
 
-def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For each piece, the largest one in its group, and of equals the last."""
+def largest_in(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each group, its largest piece, and of equals the last."""
     order, largest = np.argsort(sizes, kind="stable"), np.zeros(groups.max() + 1, np.int64)
     np.maximum.at(largest, groups[order], np.arange(len(order)))
-    return order[largest[groups]]
+    return order[largest]

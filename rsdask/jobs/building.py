@@ -32,6 +32,7 @@ from rsdask.tree.following import asked_cut, commit_lineage, first_lineage, foll
 from rsdask.tree.indexing import build_index
 from rsdask.tree.stored import Tree
 from rsdask.updates.identity import Earlier, follow, named
+from rsdask.updates.keys import same_rows
 from rsdask.updates.revision import keep_latest_rows
 from rsdask.updates.work import Update
 
@@ -83,7 +84,9 @@ def _cluster(
         if job.incremental and isinstance(pipeline := clustering.work, Pipeline):
             keep_latest_rows(pipeline.space)
             if earlier:
-                clustering = replace(clustering, work=Update(pipeline, earlier, _asked(job), job.incremental.max_drift))
+                clustering = replace(
+                    clustering, work=Update(pipeline, earlier, _asked(job), None, job.incremental.max_drift)
+                )
         # Under `overwrite` an unfinished run is still resumed, unless it no longer fits the job's memory.
         return run_job(clustering, store, not _is_finished(store), progress)
     except InputError:
@@ -130,7 +133,7 @@ def _inherit(job: JobFile, output: Output, tree: Tree) -> tuple[int | None, Line
             earlier = _as_earlier(version)
             unused = max(unused, earlier.lineage.next_number)
             earlier = replace(earlier, lineage=replace(earlier.lineage, next_number=unused))
-            return version.number, follow(earlier, tree, _asked(job), request, None)
+            return version.number, follow(earlier, tree, _asked(job), request, same_rows(earlier.tree, tree, None))
         except RsdaskError as error:
             if not isinstance(error, StoreDamagedError) and error.kind not in ("no-store", "no-result"):
                 raise

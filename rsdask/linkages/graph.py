@@ -43,12 +43,17 @@ def commit_levels(space: SearchedSpace) -> Suggestions:
 
 
 def _search_and_link(space: SearchedSpace, work: str) -> dict[str, Any]:
+    merges, suggestions = link_rows(space, work, search_and_keep(space, work))
+    return merges._asdict() | suggestions._asdict()
+
+
+def search_and_keep(space: SearchedSpace, stage: str) -> NeighbourGraph:
+    """The rows' graph, which becomes a part of the run unless it is to be discarded. Resumable."""
     n_distinct = space.run.input_record()["n_rows"] - space.copies().n_copies
     graph = space.neighbours(1, neighbour_count(n_distinct, space.options))
     if not (space.options.discard_graph or space.run.has_part(NEIGHBOURS)):
-        _keep(space, f"{work}/kept", graph)
-    merges, suggestions = link_rows(space, work, graph)
-    return merges._asdict() | suggestions._asdict()
+        _keep(space, f"{stage}/kept", graph)
+    return graph
 
 
 def link_rows(space: SearchedSpace, stage: str, graph: NeighbourGraph) -> tuple[Merges, Suggestions]:

@@ -46,6 +46,10 @@ class KeptGraph:
         """Of a shard; or, by row, "radius" and "home" and, if there are copies, "first" and "counts"."""
         return Array.open(self.folder / (name if shard is None else f"{name}-{shard}"))
 
+    @property
+    def home(self) -> Array:
+        return self.array("home")
+
     def shard(self, number: int) -> KeptShard:
         return KeptShard(*(self.array(name, number).read() for name in KeptShard._fields))
 

@@ -1,102 +1,123 @@
 """A run's neighbour graph from that of an earlier run over mostly the same rows: only the change is searched.
 
-New rows are compared with all rows, and enter the lists of those that they are near. A list that lost neighbours
-still holds the nearest that are left, so it is searched again only once it is short, or while that is cheap.
+New rows find their neighbours, and enter the lists of those that they are near. A list that lost neighbours still
+holds the nearest that are left, so it is searched again only once it is short, or while that is cheap.
 """
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from rsdask.core.graph import places_in
 from rsdask.neighbours import sizing
-from rsdask.neighbours.graph import Found, GraphWriter
+from rsdask.neighbours.graph import GraphWriter, NeighbourGraph, Shard
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.neighbours.lookup import look_up
-from rsdask.neighbours.nodes import Nodes, Part
+from rsdask.neighbours.nodes import Nodes
+from rsdask.neighbours.probing import Probing, most_cells, rounded
 from rsdask.runtime.session import Session
-from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
-from rsdask.search.frame import Frame
-from rsdask.search.lists import empty_lists, map_threads
-from rsdask.search.tiles import Side, compare, side_of, tile_rows, tiles_of
+from rsdask.runtime.shuffle import Inbox
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
 
 log = logging.getLogger(__name__)
 
-# A whole search costs each row about as much as this many exact comparisons do.
-MOST_QUERIES = 30_000
 # A list is searched again when less than this share of it is left.
 SHORT = 2 / 3
-# About a second's comparisons, which are spent on filling the other lists that lost a neighbour.
+# About a second's comparisons. Within them the search is exact, and fills every list that lost a neighbour.
 SPARE_PAIRS = 10**9
-# Every task starts the queries' lists anew, so there are few of them.
-_TASKS, _MOST_TASK_ROWS = 4, 2**21
+# What a whole search costs each row, in comparisons, where its record does not say.
+_USUAL_PAIRS = 15_000
+# A query meets this many times those: twice, since there a pair serves two rows, and twice for the coarser cells.
+_MET_PER_PAIR = 4
+# A whole search spends as much again on all else.
+_LEAST_GAIN = 0.5
 
 
 @dataclass(frozen=True)
 class _Remains:
-    """What is left of a shard of the earlier graph, under the rows' new numbers. Picklable."""
+    """What is left of a shard of the earlier graph. Picklable. renumbering : None if all rows keep their numbers."""
 
     kept: KeptGraph
     number: int
-    renumbering: Inbox
-    unit: float
+    renumbering: Inbox | None
 
-    def read(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        ids, neighbours, distances = self.kept.shard(self.number)
+    def _renumbered(self) -> tuple[np.ndarray, np.ndarray]:
+        ids, neighbours = (self.kept.array(name, self.number).read() for name in ("ids", "neighbours"))
+        if self.renumbering is None:
+            return ids, neighbours
         rows, numbers = self.renumbering.columns("row", "number")
-        ids, is_listed = numbers[places_in(rows, ids)], neighbours >= 0
-        neighbours = np.where(is_listed, numbers[places_in(rows, neighbours)], -1)
-        squared = np.square(distances.astype(np.float64) / self.unit)
-        gapped = np.flatnonzero((is_listed & (neighbours < 0)).any(axis=1))
-        order = np.argsort(neighbours[gapped] < 0, axis=1, kind="stable")
-        neighbours[gapped] = np.take_along_axis(neighbours[gapped], order, 1)
-        squared[gapped] = np.where(neighbours[gapped] < 0, np.inf, np.take_along_axis(squared[gapped], order, 1))
-        return ids, neighbours, squared
+        numbers = np.append(numbers, numbers.dtype.type(-1))
+        return numbers[places_in(rows, ids)], numbers[places_in(rows, neighbours)]
 
-    def describe(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, the lengths of their lists, and the squared distance up to which those are whole."""
-        ids, neighbours, squared = self.read()
-        lengths, stays = np.count_nonzero(neighbours >= 0, axis=1).astype(np.uint8), ids >= 0
-        return ids[stays], lengths[stays], squared[np.flatnonzero(stays), lengths[stays].astype(int) - 1]
+    def short_lists(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows whose lists have empty places, and the lengths of those lists."""
+        ids, neighbours = self._renumbered()
+        lengths = np.count_nonzero(neighbours >= 0, axis=1)
+        return ids[short := (ids >= 0) & (lengths < self.kept.k)], lengths[short]
 
-    def send(self, writer: GraphWriter, home: int, newcomers: np.ndarray, emptied: np.ndarray) -> Found:
-        ids, neighbours, squared = self.read()
-        lists = empty_lists(np.sort(np.append(ids[ids >= 0], newcomers)), writer.k, writer.seed)
-        stays = (ids >= 0) & ~np.isin(ids, emptied)
-        places = np.searchsorted(lists.ids, ids[stays])
-        lists.neighbours[places], lists.squared[places] = neighbours[stays], squared[stays]
-        return writer.send(f"home-{home}", lists, {home: np.arange(len(lists.ids))})
+    def lists(self, span: tuple[int, int], emptied: np.ndarray, unit: float) -> Shard:
+        """Of a span of rows. The `emptied` rows, which may be new, get empty lists."""
+        (ids, neighbours), distances = self._renumbered(), self.kept.array("distances", self.number).read()
+        stays = np.flatnonzero((ids >= span[0]) & (ids < span[1]) & ~np.isin(ids, emptied))
+        order = np.argsort(rows := np.append(ids[stays], emptied), kind="stable")
+        sources, is_emptied = np.append(stays, np.zeros_like(emptied))[order], order >= len(stays)
+        neighbours, squared = neighbours[sources], rounded(np.square(distances / np.float64(unit)))[sources]
+        neighbours[is_emptied] = -1
+        gapped = np.unique(np.flatnonzero(neighbours < 0) // self.kept.k)
+        places = np.argsort(neighbours[gapped] < 0, axis=1, kind="stable")
+        neighbours[gapped] = np.take_along_axis(neighbours[gapped], places, 1)
+        squared[gapped] = np.where(neighbours[gapped] < 0, np.inf, np.take_along_axis(squared[gapped], places, 1))
+        return Shard(rows[order], neighbours, squared)
+
+
+@dataclass(frozen=True)
+class _Before:
+    """Stands in for the graph of an earlier pass, into which a `GraphWriter` merges what was found."""
+
+    shards: list[Callable[[], Shard]]
+    home: Array
+
+    @property
+    def n_shards(self) -> int:
+        return len(self.shards)
+
+    def shard(self, number: int) -> Shard:
+        return self.shards[number]()
 
 
 def patch_graph(
-    session: Session, stage: str, nodes: Nodes, kept: KeptGraph, numbers: np.ndarray, search: Record
+    session: Session,
+    stage: str,
+    nodes: Nodes,
+    kept: KeptGraph,
+    numbers: np.ndarray,
+    search: Record,
+    cells_of: Callable[[int], np.ndarray],
 ) -> bool:
-    """Leave the graph where `neighbour_graph` finds it done. False, with nothing left, if a whole search is better.
+    """Leave the graph where `neighbour_graph` finds it done. False, with nothing left, if a whole search is quicker.
 
     numbers : for each earlier row, the searched row that equals it, or -1. search : the earlier search's record.
+    cells_of : given their greatest number, the cell of each row, as `Probing` takes them.
     """
-    work, unit = f"{stage}/work", nodes.transform.unit
-    saved = Array.save(session.scratch(work) / "numbers", numbers)
-    found = look_up(session, work, [partial(kept.rows_of, at) for at in range(kept.n_shards)], number=saved)
-    remains = [_Remains(kept, at, inbox, unit) for at, inbox in enumerate(found)]
-    home, length = np.full(nodes.n_rows, -1, np.int32), np.full(nodes.n_rows, kept.k, np.uint8)
-    bound = np.full(nodes.n_rows, -1.0)
-    described = session.stream(f"{work}/compare", _Remains.describe, [(one,) for one in remains])
-    for number, (ids, lengths, bounds) in enumerate(described):
-        home[ids], length[ids], bound[ids] = number, lengths, bounds
-
-    is_new = (home < 0) if nodes.counts is None else (home < 0) & (nodes.counts.read() > 0)
-    new, short = np.flatnonzero(is_new), np.flatnonzero(length < kept.k)
-    n_repaired = max(np.count_nonzero(length < SHORT * kept.k), SPARE_PAIRS // nodes.n_searched)
-    repaired = np.sort(short[np.argsort(length[short], kind="stable")[:n_repaired]])
-    largest = np.bincount(home[home >= 0]).max(initial=0) + len(new)
-    fits = largest * sizing.EDGE_BYTES * kept.k <= session.budget.task_bytes
-    if not fits or len(new) + len(repaired) > MOST_QUERIES or 2 * len(new) > nodes.n_searched:
+    work, unit, homes = f"{stage}/work", nodes.transform.unit, kept.home.read()
+    remains, short, lengths = _what_remains(session, work, kept, numbers, homes >= 0)
+    home, bound = np.full(nodes.n_rows + 1, -1, np.int32), np.full(nodes.n_rows + 1, -1.0)
+    home[numbers], bound[numbers] = homes, np.square(kept.array("radius").read() / unit)
+    home, bound = home[:-1], bound[:-1]
+    new = np.flatnonzero((home < 0) if nodes.counts is None else (home < 0) & (nodes.counts.read() > 0))
+    repaired = short if len(short) * nodes.n_searched <= SPARE_PAIRS else short[lengths < SHORT * kept.k]
+    queries, whole = np.union1d(new, repaired), search.get("pairs") or _USUAL_PAIRS
+    is_exact = session.options.search == "exact" or len(queries) * nodes.n_searched <= 2 * SPARE_PAIRS
+    # Queries meet each other too, and the centroids.
+    n_met = _MET_PER_PAIR * whole + len(new) + most_cells(nodes, session.budget.task_bytes)
+    if 2 * len(new) > nodes.n_searched or (
+        not is_exact and _LEAST_GAIN * len(queries) * n_met > whole * nodes.n_searched
+    ):
         session.scratch(stage).remove()
         return False
     log.info("Searching for %s new rows, and %s that lost a neighbour", f"{len(new):,}", f"{len(repaired):,}")
@@ -104,21 +125,35 @@ def patch_graph(
 
     def patch(work: str) -> Record:
         writer = GraphWriter.of(session, session.scratch(stage) / 1, work, (nodes.n_rows, kept.k), by_blocks=True)
-        bounds = Array.save(session.scratch(work) / "bounds", bound)
-        sent, nearest = _search(session, work, nodes, new, repaired, bounds, writer)
-        _settle_in(home, new, nearest)
-        shards = np.flatnonzero(np.bincount(home[home >= 0])).tolist()
-        tasks = [
-            (remains[shard], writer, at, new[home[new] == shard], repaired[home[repaired] == shard])
-            for at, shard in enumerate(shards)
-        ]
-        sent += session.map(f"{work}/drafts/merge", _Remains.send, tasks)
-        record: Record = {key: search[key] for key in ("recall", "recall_rows", "code_bits") if key in search}
-        record |= {"engine": "update", "passes": 1, "n_searched": len(new) + len(repaired)}
-        return record | {"shards": writer.merge(session, work, sent, len(shards))}
+        record = {key: search[key] for key in ("recall", "recall_rows", "code_bits", "pairs") if key in search}
+        found, is_new = [], home[queries] < 0
+        if len(queries):
+            probing = Probing(session, work, nodes, Array.save(session.scratch(work) / "bounds", bound), writer)
+            cells = None if is_exact else cells_of(most_cells(nodes, session.budget.task_bytes))
+            found, nearest, recall = probing.search(queries, is_new, cells, _MET_PER_PAIR * whole)
+            record |= {} if "recall_rows" in record else recall
+            _settle_in(home, new, nearest[is_new])
+        shards = _divide(home, remains, queries, unit, _shard_rows(session, kept.k))
+        before = _Before(shards, Array.save(session.scratch(work) / "home", home))
+        n_shards = replace(writer, previous=cast(NeighbourGraph, before)).merge(session, work, found)
+        return record | {"engine": "update", "passes": 1, "n_searched": len(queries), "shards": n_shards}
 
     session.once(stage, patch)
     return True
+
+
+def _what_remains(
+    session: Session, stage: str, kept: KeptGraph, numbers: np.ndarray, was_searched: np.ndarray
+) -> tuple[list[_Remains], np.ndarray, np.ndarray]:
+    """Of each shard; and if any row has gone, the rows whose lists are short, with their lengths."""
+    if np.array_equal(numbers[was_searched], np.flatnonzero(was_searched)):
+        return [_Remains(kept, at, None) for at in range(kept.n_shards)], numbers[:0], numbers[:0]
+    saved = Array.save(session.scratch(stage) / "numbers", numbers)
+    found = look_up(session, stage, [partial(kept.rows_of, at) for at in range(kept.n_shards)], number=saved)
+    remains = [_Remains(kept, *task) for task in enumerate(found)]
+    described = session.stream(f"{stage}/compare", _Remains.short_lists, [(one,) for one in remains])
+    short, lengths = map(np.concatenate, zip(*described, strict=True))
+    return remains, short, lengths
 
 
 def _settle_in(home: np.ndarray, new: np.ndarray, nearest: np.ndarray) -> None:
@@ -128,62 +163,20 @@ def _settle_in(home: np.ndarray, new: np.ndarray, nearest: np.ndarray) -> None:
     home[new[home[new] < 0]] = np.bincount(home[home >= 0]).argmin()
 
 
-def _search(
-    session: Session,
-    stage: str,
-    nodes: Nodes,
-    new: np.ndarray,
-    repaired: np.ndarray,
-    bounds: Array,
-    writer: GraphWriter,
-) -> tuple[list[Found], np.ndarray]:
-    """Send the lists on to the writer. Also returns each new row's nearest."""
-    queries, region = np.union1d(new, repaired), nodes.region()
-    step = sizing.sample_rows(MOST_QUERIES, 2 * nodes.n_features * nodes.dtype.itemsize, session.budget.task_bytes)
-    shuffle = nodes.shuffle(session, f"{stage}/queries", -(-len(queries) // step), is_new=bool)
-    holding = [region.parts[at] for at in np.unique(queries // nodes.part_rows)]
-    asked = session.map(f"{stage}/queries/read", _send_queries, [(one, queries, new, step, shuffle) for one in holding])
-    shares = region.shares(min(_MOST_TASK_ROWS, nodes.n_rows // _TASKS))
-    pairs = [(inbox, share) for inbox in shuffle.deliver(session, f"{stage}/queries", asked) for share in shares]
-    threads = session.executor.threads_per_task(max(1, len(pairs)))
-    tasks = [(str(at), *pair, bounds, writer, threads) for at, pair in enumerate(pairs)]
-    found, nearest, least = [], np.zeros(len(new), np.int64), np.full(len(new), np.inf)
-    for sent, ids, links, squared in session.stream(f"{stage}/search", _compare, tasks):
-        is_nearer = squared < least[places := np.searchsorted(new, ids)]
-        nearest[places[is_nearer]], least[places[is_nearer]] = links[is_nearer], squared[is_nearer]
-        found += sent
-    return found, nearest
+def _shard_rows(session: Session, k: int) -> int:
+    return session.budget.task_bytes // (sizing.EDGE_BYTES * k)
 
 
-def _send_queries(part: Part, queries: np.ndarray, new: np.ndarray, step: int, shuffle: Shuffle) -> Sent:
-    points, ids = part.read()[:2]
-    rows = np.flatnonzero(np.isin(ids, queries))
-    batches = np.searchsorted(queries, ids[rows]) // step
-    return shuffle.send(part.name, batches, rows, id=ids, point=points, is_new=np.isin(ids, new))
-
-
-def _compare(
-    name: str, queries: Inbox, parts: Sequence[Part], bounds: Array, writer: GraphWriter, threads: int
-) -> tuple[list[Found], np.ndarray, np.ndarray, np.ndarray]:
-    points, ids, is_new = queries.columns("point", "id", "is_new")
-    lists, found, asking = empty_lists(ids, writer.k, writer.seed), [], None
-    for part in parts:
-        if not len((batch := part.read()).ids):
-            continue
-        offered = empty_lists(batch.ids, writer.k, writer.seed)
-        offered.squared[:] = bounds.read(batch.ids[0], batch.ids[-1] + 1)[batch.ids - batch.ids[0], None]
-        n_pairs = len(ids) * len(batch.ids)
-        asking = asking or side_of(points, lists, n_pairs, Frame.around(batch.points))
-        _meet(asking, is_new, side_of(batch.points, offered, n_pairs, asking.frame), threads)
-        found.append(writer.send(f"{name}-{part.name}", offered))
-    found.append(writer.send(name, lists))
-    return found, ids[is_new], lists.neighbours[is_new, 0], lists.squared[is_new, 0]
-
-
-def _meet(asking: Side, is_new: np.ndarray, members: Side, threads: int) -> None:
-    def meet(tile: np.ndarray) -> None:
-        # The others are in the lists where they belong already, at a distance that was rounded for keeping.
-        compare(asking, np.flatnonzero(is_new), members, tile, mutual=True)
-        compare(asking, np.flatnonzero(~is_new), members, tile, mutual=False)
-
-    map_threads(meet, tiles_of(np.arange(len(members.points)), tile_rows(members.points.shape[1])), threads)
+def _divide(
+    home: np.ndarray, remains: list[_Remains], queries: np.ndarray, unit: float, most_rows: int
+) -> list[Callable[[], Shard]]:
+    """The new shards, to which `home` is renumbered. An empty one goes, and one that outgrew a task is divided."""
+    shards: list[Callable[[], Shard]] = []
+    order, sizes = np.argsort(home, kind="stable"), np.bincount(home + 1, minlength=len(remains) + 1)
+    is_query = np.zeros(len(home), bool)
+    is_query[queries] = True
+    for remain, own in zip(remains, np.split(order, np.cumsum(sizes)[:-1])[1:], strict=True):
+        for rows in np.array_split(own, -(-len(own) // most_rows)) if len(own) else ():
+            home[rows] = len(shards)
+            shards.append(partial(remain.lists, (rows[0], rows[-1] + 1), rows[is_query[rows]], unit))
+    return shards

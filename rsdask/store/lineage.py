@@ -22,6 +22,7 @@ class Lineage:
     n_clusters : of that cut, before any reshaping. numbers : the lasting number of each cluster, by first row.
     automatic : a name from the `described` columns, and the share of rows that came or went since it was made.
     changes : since the version before; None in the first. update : a digest of the update that made this version.
+    wants_index : the version before had an index, which a kill must not cost this one.
     """
 
     cut: dict[str, Any]
@@ -33,6 +34,7 @@ class Lineage:
     described: list[str] = field(default_factory=list)
     changes: dict[str, Any] | None = None
     update: str | None = None
+    wants_index: bool = False
 
     @classmethod
     def of(cls, run: Run) -> "Lineage | None":

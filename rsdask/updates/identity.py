@@ -10,7 +10,6 @@ import numpy as np
 
 from rsdask.errors import RsdaskError
 from rsdask.options import Resources
-from rsdask.runtime.session import Session
 from rsdask.store.lineage import CHANGES, Lineage
 from rsdask.tree.describing.naming import automatic_names
 from rsdask.tree.describing.request import Request
@@ -18,7 +17,6 @@ from rsdask.tree.following import followed_cut
 from rsdask.tree.stored import UNLABELLED, Cut, Tree
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.tree.summaries import summarise
-from rsdask.updates.keys import same_rows
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +37,9 @@ class Earlier:
         return self.tree.cut(n_clusters=self.lineage.n_clusters)
 
 
-def follow(earlier: Earlier, tree: Tree, asked: dict[str, Any], request: Request, session: Session | None) -> Lineage:
-    """The new tree's lineage."""
-    before, places = earlier.lineage, same_rows(earlier.tree, tree, session)
+def follow(earlier: Earlier, tree: Tree, asked: dict[str, Any], request: Request, places: np.ndarray) -> Lineage:
+    """The new tree's lineage. places : for each row, the earlier one that it is or replaces, or -1."""
+    before = earlier.lineage
     old = followed_cut(earlier.tree, before.cut | {"level": None, "clusters": before.n_clusters}, request.resources)
     new, old_labels = followed_cut(tree, asked, request.resources), old.of_range(0, earlier.tree.n_rows)
     old_sizes = np.bincount(old_labels[old_labels >= 0], minlength=old.n_clusters)

@@ -58,12 +58,22 @@ def id_keys(tree: Tree) -> np.ndarray:
 
 
 def value_keys(run: Run, session: Session | None = None) -> np.ndarray:
-    """For each clustered row. A run that an update made keeps them."""
+    """For each clustered row. A run that was matched with an earlier one by them keeps them."""
     if run.has_part(f"{LINEAGE}/{KEYS}"):
         return run.array(LINEAGE, KEYS).read()
     rows, step = stored_rows(run)
     tasks = [(rows, row_ranges(stop, step, start)) for start, stop in row_ranges(rows.shape[0], _CHUNKS_A_TASK * step)]
     return np.concatenate(list(session.stream("0/hash", _hash, tasks) if session else starmap(_hash, tasks)))
+
+
+def keys_at(run: Run, wanted: np.ndarray) -> np.ndarray:
+    """Of these rows, reading only the chunks that hold any. Row -1 has 0."""
+    (rows, step), keys, order = stored_rows(run), np.zeros(len(wanted), np.uint64), np.argsort(wanted)
+    ordered = wanted[order]
+    for start in (step * np.unique(wanted[wanted >= 0] // step)).tolist():
+        own = order[slice(*np.searchsorted(ordered, [start, start + step]))]
+        keys[own] = keys_of_values(rows.read(start, min(start + step, rows.shape[0]))[wanted[own] - start])
+    return keys
 
 
 def save_value_keys(run: Run, session: Session) -> np.ndarray:

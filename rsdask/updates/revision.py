@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
 
@@ -17,15 +17,18 @@ from rsdask.inputs.arrow_arrays import single, strings
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Batch, Reading, Source
+from rsdask.inputs.source import Batch, Reading, Rows, Source
 from rsdask.inputs.tables.cells import cell_text, to_ids
 from rsdask.inputs.weights import check_length
+from rsdask.spaces.dense.vectors import stored_dtype
 from rsdask.spaces.space import Space
-from rsdask.store.arrays import row_ranges
-from rsdask.store.rownames import typed_ids
+from rsdask.store.arrays import Appender, Array, row_ranges, rows_per_chunk
+from rsdask.store.folder import Folder
+from rsdask.store.records import NamesRecord
+from rsdask.store.rownames import RowNamesWriter, typed_ids
 from rsdask.tree.matching import keys_of_ids
 from rsdask.tree.stored import Tree, from_numpy
-from rsdask.updates.keys import id_keys, keys_of_values, places_of, stored_rows, value_keys
+from rsdask.updates.keys import id_keys, keys_at, keys_of_values, places_of, stored_rows
 
 log = logging.getLogger(__name__)
 
@@ -92,16 +95,69 @@ def keep_latest_rows(space: Space) -> None:
 
 
 @dataclass(frozen=True)
+class _SplicedRows:
+    """The stored `Rows` that stay, and then the new ones. gaps : the rows that stay before each one that goes."""
+
+    stored: Rows
+    gaps: np.ndarray
+    new: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stored.shape[0] - len(self.gaps) + len(self.new), *self.new.shape[1:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.new.dtype
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        values, n_staying = np.empty((stop - start, self.shape[1]), self.dtype), self.shape[0] - len(self.new)
+        rows, step = np.arange(start, min(stop, n_staying)), rows_per_chunk(self.shape[1:])
+        rows += np.searchsorted(self.gaps, rows, "right")
+        step *= -(-getattr(self.stored, "granule_rows", 1) // step)
+        for first in (step * np.unique(rows // step)).tolist():
+            own, chunk = slice(*np.searchsorted(rows, [first, first + step])), self.stored.read(first, first + step)
+            chunk.astype(self.dtype, copy=False).take(rows[own] - first, axis=0, out=values[own], mode="clip")
+        values[len(rows) :] = self.new.read(max(0, start - n_staying), stop - n_staying)
+        return values
+
+
+@dataclass(frozen=True)
+class RevisedRows(TakenRows):
+    """The parts are the rows of a tree and any new ones. Tasks copy the former; only the latter pass through here."""
+
+    tree: Tree = field(kw_only=True)
+
+    def by_ranges(self, scratch: Folder, folder: Folder | None) -> tuple[Rows, NamesRecord]:
+        """As `ingest_rows` asks for them."""
+        (_, stays), names = self.parts[0], RowNamesWriter(folder)
+        for span in self.tree.position_ranges():
+            taken, kept = stays[span.start : span.stop], np.ones(span.stop - span.start, bool)
+            ids = self.tree.names.ids(span.start, span.stop) if self.has_ids else None
+            kept[span.gaps] = False
+            names.append(0, ids and ids.take(from_numpy(np.flatnonzero(taken))), kept[taken])
+        new = Appender(scratch / "new", (self.width,), stored_dtype(self.dtype))
+        for batch in replace(self, parts=self.parts[1:]).batches(_BATCH_BYTES):
+            names.append(len(batch.values), batch.ids, batch.kept)
+            new.append(batch.values)
+        gone = np.flatnonzero(~np.delete(stays, self.tree.dropped))
+        return _SplicedRows(stored_rows(self.tree.run)[0], gone - np.arange(len(gone)), new.finish()), names.finish()
+
+
+@dataclass(frozen=True)
 class Revision:
     """is_change : the rows are not those of the tree. digest : of the new rows and of the ids to delete.
 
     weights : of the rows, if they have any.
+    places, namesakes : for each row to be clustered, the tree's row that it is, and that it is or replaces; or -1.
     """
 
     rows: TakenRows
     is_change: bool
     digest: str
     weights: np.ndarray | None
+    places: np.ndarray
+    namesakes: np.ndarray
 
 
 def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | None = None) -> Revision:
@@ -129,11 +185,12 @@ def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | No
     if weights is not None or tree.weights.array is not None:
         old_weights = np.insert(tree.weights.read(0, tree.n_rows).astype(np.float64), gaps, 1)
     n_deleted, n_resent = np.count_nonzero(~stays), 0
-    if names.has_ids and len(resent := np.flatnonzero((places := places_of(ids, known)) >= 0)):
-        by_position = np.insert(value_keys(tree.run), gaps, 0)
-        is_taken[resent], n_resent = by_position[places[resent]] != values[resent], len(resent)
+    replaced = np.full(len(values), -1)
+    if names.has_ids and len(resent := np.flatnonzero((positions := places_of(ids, known)) >= 0)):
+        replaced[resent], n_resent = np.insert(np.arange(tree.n_rows), gaps, -1)[positions[resent]], len(resent)
+        is_taken[resent] = keys_at(tree.run, replaced[resent]) != values[resent]
         if weights is not None and old_weights is not None:
-            is_taken[resent] |= (old_weights[places[resent]] != weights[resent]) & (values[resent] != 0)
+            is_taken[resent] |= (old_weights[positions[resent]] != weights[resent]) & (values[resent] != 0)
         stays &= places_of(known, ids[is_taken]) < 0
     n_same = np.count_nonzero(~is_taken)
     counts = len(values) - n_resent, n_resent - n_same, n_same, n_deleted
@@ -146,10 +203,13 @@ def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | No
     reading = replace(tree.space().stored_reading(), notes=[], warnings=[])
     if new and names.has_ids:
         reading = replace(reading, id_type=_common_id_type(reading.id_type, new))
-    rows = TakenRows(tree.source["name"], is_sparse, stored.shape[1], dtype, parts, reading, names.has_ids)
+    about = tree.source["name"], is_sparse, stored.shape[1], dtype, parts, reading, names.has_ids
+    rows = RevisedRows(*about, tree=tree) if tree.source["kind"] == "dense" else TakenRows(*about)
     if old_weights is not None:
         weights = np.append(old_weights[stays], [] if weights is None else weights[is_taken])
-    return Revision(rows, bool(is_taken.any() or not stays.all()), digest, weights)
+    staying, replaced = np.flatnonzero(np.delete(stays, tree.dropped)), replaced[is_taken & (values != 0)]
+    places, namesakes = np.append(staying, np.full(len(replaced), -1)), np.append(staying, replaced)
+    return Revision(rows, bool(is_taken.any() or not stays.all()), digest, weights, places, namesakes)
 
 
 def _common_id_type(stored: str | None, new: Source) -> str | None:

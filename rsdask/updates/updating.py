@@ -124,18 +124,22 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
         new, revision = None, revise(tree, None, change.delete)
     lineage = lineage_of(tree, change.n_clusters)
     asked = lineage.cut if change.n_clusters is None else asked_cut(None, change.n_clusters)
+    had_index = tree.run.has_part(INDEX) or lineage.wants_index
     if not (revision.is_change or change.rebuild or asked != lineage.cut):
         with write_store(store) as writer:
             # A kill may have come between finishing this version and deleting the one before.
             for run in writer.runs()[writer.runs().index(tree.refreshed().run) + 1 :]:
                 writer.discard(run)
+        if had_index and not tree.run.has_part(INDEX):
+            build_index(tree, resources, progress)
         return tree
 
     def conclude(session: Session, result: Tree) -> None:
         # Names may have been given until the lease was taken.
         earlier = Earlier(tree, tree.refreshed().lineage or lineage)
         request = replace(change.request, resources=Resources(resources.workers, resources.memory))
-        replace(follow(earlier, result, asked, request, session), update=revision.digest).commit(session.run)
+        followed = follow(earlier, result, asked, request, revision.namesakes)
+        replace(followed, update=revision.digest, wants_index=had_index).commit(session.run)
 
     def check() -> None:
         watch.check()
@@ -146,12 +150,13 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     give_weights(pipeline.space, revision.weights)
     if about := tree.source["reading"].get("text"):
         pipeline = TextPipeline(pipeline.space, new.model if isinstance(new, TextSource) else Model.recorded(about))
-    work = Update(pipeline, Earlier(tree, lineage), asked, conclude=conclude, is_rebuild=change.rebuild)
+    work = Update(
+        pipeline, Earlier(tree, lineage), asked, revision.places, conclude=conclude, is_rebuild=change.rebuild
+    )
     files = [file for file in tree.source.get("files", ()) if not (tree.names.has_ids and file in watch.files)]
     # The store keeps names that are made from the table.
     sources = watch.sources + watch_input(change.request.files).sources
     job = Job(work, options, resources, Watch((*files, *watch.files), check, sources))
-    had_index = tree.run.has_part(INDEX)
     result = Tree.of(run_job(job, store, overwrite=True, progress=progress), tree.function)
     if had_index:
         build_index(result, resources, progress)

@@ -1,15 +1,18 @@
-"""A run that follows an earlier one. It is the ordinary run, with a shorter search before it and a step after it."""
+"""A run that follows an earlier one. It searches only the change, and grafts it on or holds a fresh tree still."""
 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
+from rsdask.core.graph import distinct
 from rsdask.core.level import id_dtype
 from rsdask.errors import InputError
+from rsdask.linkages.graph import search_and_keep
 from rsdask.linkages.levels import commit_merges, saved_once
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.neighbours.nodes import Nodes
@@ -30,6 +33,7 @@ from rsdask.store.run import INPUT, level_part
 from rsdask.text_pipeline import TextPipeline
 from rsdask.tree.stored import UNLABELLED, Tree
 from rsdask.tree.succession import Overlap, carry_numbers
+from rsdask.updates.grafting import graft
 from rsdask.updates.holding import rearranged, settled_labels
 from rsdask.updates.identity import Earlier
 from rsdask.updates.keys import has_rows, places_of, save_value_keys, value_keys
@@ -38,22 +42,26 @@ log = logging.getLogger(__name__)
 
 # Past this share of rows that a fresh cut has elsewhere, the held clusters give way to it.
 MOST_DRIFT = 0.25
+# The linkage is redone once this share of the rows has come or gone since it last ran, so its cost follows the change.
+MOST_GRAFTED = 0.1
 # Keys, their order and the labels of both versions.
 _ROW_BYTES = 80
-_GRAPH, _HELD = "1/graph", "2/held"
+_GRAPH, _PATCHED, _HELD = "1/graph", "1/patched", "2/held"
 
 
 @dataclass(frozen=True)
 class Update:
-    """The work of a job. The run's record gets "update": n_added, n_removed, drift, and the reason if it rebuilt.
+    """The work of a job. The run's record gets "update"; see docs/store-format.md.
 
     asked : the cut to hold, as `Lineage.cut`. conclude : called with the new tree before it counts as complete.
+    places : each row's equal in the earlier tree or -1, if that is known.
     is_rebuild : take nothing from the earlier tree.
     """
 
     pipeline: Pipeline
     earlier: Earlier
     asked: dict[str, Any]
+    places: np.ndarray | None = None
     most_drift: float = MOST_DRIFT
     conclude: Callable[[Session, Tree], None] | None = None
     is_rebuild: bool = False
@@ -95,10 +103,17 @@ class Update:
     def _link_and_hold(self, session: Session, work: str) -> Record:
         if isinstance(self.pipeline, TextPipeline):
             self.pipeline.embed(session)
-        places, n_removed = self._match(session)
-        n_added = int(np.count_nonzero(places < 0))
+        before, places = self.earlier.tree, self._match(session) if self.places is None else self.places
+        n_added, last = int(np.count_nonzero(places < 0)), before.run.record().get("update", {})
+        about = {"n_added": n_added, "n_removed": before.n_rows - len(distinct(places)), "drift": 0.0}
+        if why := self._patch(session, places):
+            log.info("Searching all rows, because %s", why)
+        n_grafted = last.get("n_grafted", 0) + n_added + about["n_removed"]
+        if not why and n_grafted <= MOST_GRAFTED * len(places) and (entries := self._graft(session, work, places)):
+            about |= {"n_grafted": n_grafted, "drift": last.get("drift", 0.0), "reason": None}
+            return {"entries": entries | {"update": about}}
         entries = self.pipeline.build(session)
-        tree, about = self._as_finished(session, entries), {"n_added": n_added, "n_removed": n_removed, "drift": 0.0}
+        tree = self._as_finished(session, entries)
         graph = KeptGraph.open(tree.run)
         result: Record = {}
         reason: str | None
@@ -113,30 +128,24 @@ class Update:
         if reason:
             log.info("The clusters are those of a rebuild, because %s. Their numbers and names carry over.", reason)
         if count := result.get("n_clusters") if not self.asked["clusters"] else None:
-            others = [one for one in entries.get("suggested_cuts", ())[1:] if one != count]
-            entries |= {"suggested_clusters": count, "suggested_cuts": [count, *others]}
+            entries |= _suggesting(count, entries, tree.counts[0])
         return result | {"entries": entries | {"update": about | {"reason": reason}}}
 
-    def _match(self, session: Session) -> tuple[np.ndarray, int]:
-        """Patch the graph if that pays. Returns each row's equal in the earlier tree or -1, and the rows gone."""
+    def _match(self, session: Session) -> np.ndarray:
         run, before = session.run, self.earlier.tree
-        unmatched = np.full(run.input_record()["n_rows"], -1), before.n_rows
-        if not (has_rows(run) and has_rows(before.run)):
-            return unmatched
-        keys = save_value_keys(run, session)
-        try:
-            old_keys = value_keys(before.run, session)
-        except InputError as error:  # rows that were read in place have changed
-            log.warning("Every row counts as new. %s", error.cause)
-            return unmatched
-        numbers = places_of(old_keys, keys).astype(id_dtype(len(keys)))
-        n_removed = int(np.count_nonzero(numbers < 0))
-        if not (run.n_levels() or session.is_done(_GRAPH)) and (why := self._patch(session, numbers)):
-            log.info("Searching all rows, because %s", why)
-        return places_of(keys, old_keys), n_removed
+        if has_rows(run) and has_rows(before.run):
+            keys = save_value_keys(run, session)
+            try:
+                return places_of(keys, value_keys(before.run, session))
+            except InputError as error:  # rows that were read in place have changed
+                log.warning("Every row counts as new. %s", error.cause)
+        return np.full(run.input_record()["n_rows"], -1)
 
-    def _patch(self, session: Session, numbers: np.ndarray) -> str | None:
-        """Why not, if the graph was not patched."""
+    def _space(self, session: Session) -> SearchedSpace:
+        return cast(SearchedSpace, self.pipeline.space).on(session.run, session)
+
+    def _patch(self, session: Session, places: np.ndarray) -> str | None:
+        """Why not, if the graph was not patched. A resumed run gives the same answer."""
         run, before, options = session.run, self.earlier.tree, session.options
         if self.is_rebuild:
             return "this is a rebuild"
@@ -144,15 +153,38 @@ class Update:
             return "the earlier tree kept no neighbour graph"
         if {before.source["kind"], run.input_record()["kind"]} != {"dense"}:
             return "only dense rows under the euclidean or cosine metric are searched in part"
-        copies, transform = cast(SearchedSpace, self.pipeline.space).on(run, session).copies(), stored_transform(run)
-        nodes = Nodes.of(session, open_points(run), copies, transform)
-        if uses_tree(options.search, nodes.n_features):
+        if uses_tree(options.search, before.source["n_features"] or 0):
             return "that is quickest in so few dimensions"
-        if copies.counts is not None:
-            numbers[copies.counts.read()[numbers] == 0] = -1
-        is_alike = kept.k == neighbour_count(nodes.n_searched, options) and transform.unit == before.space().unit
-        search = cast(Record, before.run.level_record(1))
-        return None if is_alike and patch_graph(session, _GRAPH, nodes, kept, numbers, search) else "so many changed"
+
+        def patch(_: str) -> bool:
+            copies, transform = self._space(session).copies(), stored_transform(run)
+            nodes = Nodes.of(session, open_points(run), copies, transform)
+            if kept.k != neighbour_count(nodes.n_searched, options) or transform.unit != before.space().unit:
+                return False
+            # The list of a row that has gone passes to its first copy.
+            rows = np.flatnonzero((places >= 0) & (copies.counts is None or copies.counts.read() > 0))
+            numbers = np.full(before.n_rows, -1, id_dtype(len(places)))
+            numbers[kept.array("first").read()[places[rows]] if kept.has_copies else places[rows]] = rows
+            search = cast(Record, before.run.level_record(1))
+            return patch_graph(session, _GRAPH, nodes, kept, numbers, search, partial(_cells, before, places))
+
+        return None if session.once(_PATCHED, patch) else "so many changed"
+
+    def _graft(self, session: Session, work: str, places: np.ndarray) -> RunRecord | None:
+        """Commit all levels, and return entries for the run's record; or None, if the cut cannot be held so."""
+        old, cut = self.earlier.unshaped_cut(), self.earlier.lineage.cut
+        if self.asked["level"] or self.asked != cut or old.n_clusters > old.tree.counts[0]:
+            return None
+        space = self._space(session)
+        graph = search_and_keep(space, work)
+        saved = saved_once(session, f"{work}/graft", graft, space, graph, old, places, bool(cut["clusters"]))
+        if not saved.notes:
+            return None
+        if len((merges := saved.merges()).heights):
+            commit_merges(session, merges)
+        record = old.tree.run.record()
+        entries = _suggesting(saved.notes["n_clusters"], record, len(merges.heights) + 1)
+        return entries | {"has_structure": record.get("has_structure")}
 
     def _hold(
         self, session: Session, work: str, tree: Tree, graph: KeptGraph, places: np.ndarray
@@ -181,3 +213,18 @@ class Update:
             record["passed_over"] = min(float(lost.min()), record.get("passed_over", np.inf))
         arrays = {"supporting": tree.run.array(level_part(1), "supporting").read(), **vars(level), **merges._asdict()}
         return None, drift, arrays | {"first_level": record, "n_clusters": n_clusters}
+
+
+def _suggesting(count: int, record: RunRecord, n_most: int) -> RunRecord:
+    others = [one for one in record.get("suggested_cuts", ())[1:] if one != count and one <= n_most]
+    return {"suggested_clusters": count, "suggested_cuts": [count, *others]}
+
+
+def _cells(tree: Tree, places: np.ndarray, most: int) -> np.ndarray:
+    """Each row's cluster on the tree's lowest level with no more than `most`, numbered along it; -1 for a new row."""
+    number = next(at for at, count in enumerate(tree.counts, 1) if count <= most)
+    ancestors = [np.arange(tree.counts[number - 1])]
+    for above in range(number + 1, len(tree.counts) + 1):
+        ancestors.append(tree.parent(above).read()[ancestors[-1]])
+    cells = np.argsort(np.lexsort(ancestors)).astype(np.int32)[tree.cut(number).of_range(0, tree.n_rows)]
+    return np.where(places < 0, np.int32(-1), cells[places])

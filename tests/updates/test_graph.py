@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist, squareform
 import rsdask
 from rsdask.core.agglomeration import cut
 from rsdask.core.regrafting import regrafted
-from rsdask.neighbours import patch
+from rsdask.neighbours import patch, probing
+from rsdask.neighbours.kept import KeptGraph
 
 ROWS = np.random.default_rng(0).normal(size=(700, 20)).astype(np.float32)
 
@@ -42,10 +43,33 @@ def test_lists_that_are_left_short_hold_the_nearest(monkeypatch):
     assert all(np.allclose(own, nearest[: len(own)]) for own, nearest in zip(found, true, strict=True))
 
 
-def test_a_large_change_is_searched_whole(monkeypatch):
-    monkeypatch.setattr(patch, "MOST_QUERIES", 10)
-    tree = rsdask.cluster(ROWS[:300], neighbours=9).update(ROWS[300:320])
-    assert tree.info()["levels"][0]["engine"] == "exact" and tree.n_rows == 320
+def test_a_change_of_most_rows_is_searched_whole():
+    tree = rsdask.cluster(ROWS[:100], neighbours=9).update(ROWS[100:220])
+    assert tree.info()["levels"][0]["engine"] == "exact" and tree.n_rows == 220
+
+
+@pytest.mark.parametrize(("effort", "least"), [("normal", 0.88), ("high", 0.99)])
+def test_probing_goes_on_until_the_recall_is_enough(monkeypatch, effort, least):
+    """Its first pass takes a single bucket. Half of the lists are searched anew."""
+    for name, value in {"SPARE_PAIRS": 0, "_USUAL_PAIRS": 10, "_LEAST_GAIN": 0, "SHORT": 1}.items():
+        monkeypatch.setattr(patch, name, value)
+    monkeypatch.setattr(probing, "_BUCKET_ROWS", 16)
+    tree = rsdask.cluster(ROWS[:650], neighbours=8, effort=effort, block_rows=100).update(ROWS[650:], range(40))
+    graph, record, distances = tree.neighbours(), tree.info()["levels"][0], cdist(ROWS[40:], ROWS[40:])
+    rows, radii = np.repeat(range(660), np.diff(graph.indptr)), np.sort(distances)[:, 8]
+    np.testing.assert_allclose(graph.data, distances[rows, graph.indices], atol=1e-5)
+    assert len(set(zip(rows, graph.indices, strict=True))) == 8 * 660 and record["engine"] == "update"
+    is_true = graph.data <= radii[rows] + 1e-5
+    assert least <= is_true[rows >= 610].mean() and least <= is_true.mean() and record["recall"] >= least - 0.05
+
+
+def test_a_shard_that_outgrows_a_task_is_divided(monkeypatch):
+    tree = rsdask.cluster(ROWS[:300], neighbours=8)
+    monkeypatch.setattr(patch, "_shard_rows", lambda *_: 100)
+    tree = tree.update(ROWS[300:320], [7])
+    rows = np.delete(ROWS[:320], 7, axis=0)
+    np.testing.assert_allclose(lengths(tree), np.sort(cdist(rows, rows))[:, 1:9], atol=1e-5)
+    assert KeptGraph.open(tree._tree().run).n_shards == 4
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -16,6 +16,7 @@ import rsdask
 from rsdask.cli import main
 from rsdask.errors import InputError
 from rsdask.tree.succession import Overlap, carry_numbers
+from rsdask.updates import work
 from tests.updates.rows import CENTRES, by_group, frame, labelled
 
 
@@ -124,12 +125,40 @@ def test_carrying_numbers_against_a_plain_count(seed):
     assert sorted(number for number in numbers if number >= 9) == list(range(9, unused))
 
 
+def test_a_small_change_is_grafted_on_and_the_linkage_comes_when_it_is_due(tree):
+    def upper_cuts(tree):
+        return [dict(list(labelled(tree, n_clusters=count).items())[:298]) for count in (2, 3, 4)]
+
+    tree = tree.update(delete=["a-298-3", "a-299-4"])
+    before = upper_cuts(tree)
+    tree = tree.update(frame("b", [0, 1, 2, 3, 4] * 3, seed=1))
+    assert tree.info()["update"]["n_grafted"] == 17 and "agglomerate" not in tree.info()["stage_seconds"]
+    assert by_group(tree) == {group: group for group in range(5)} and upper_cuts(tree) == before
+    tree = tree.update(frame("c", [0, 1, 2, 3, 4] * 4, seed=2))
+    assert "n_grafted" not in tree.info()["update"] and "agglomerate" in tree.info()["stage_seconds"]
+    assert by_group(tree) == {group: group for group in range(5)}
+
+
+def test_grafting_bears_each_new_topic_but_not_a_burst_in_an_old_one(tree, monkeypatch):
+    monkeypatch.setattr(work, "MOST_GRAFTED", 1)
+    new = frame("b", [7] * 25 + [8] * 25 + [1] * 120 + [2], seed=1)
+    tree = tree.update(pd.concat([new, new[:1].assign(id="copy-7")]), [id for id in tree.ids() if id.endswith("-0")])
+    assert tree.info()["update"]["n_grafted"] and by_group(tree) == {1: 1, 2: 2, 3: 3, 4: 4, 7: 5, 8: 6}
+    assert adjusted_rand_score(tree.labels(), fcluster(tree.linkage(), 6, "maxclust")) == 1
+    assert main(["verify", "tree"]) == 0
+
+
+def test_a_new_topic_does_not_change_the_number_of_clusters_that_was_asked_for(tree):
+    tree = tree.update(delete=["a-0-0"], n_clusters=5).update(frame("b", [7] * 20, seed=1))
+    assert len(set(tree.labels())) == 5 and "n_grafted" not in tree.info()["update"]
+
+
 def test_real_clusters_hold_still_and_stay_a_cut_of_the_tree(shared, tmp_path):
     table = pq.read_table(shared / "data/embeddings/banking77.parquet", columns=["id", "embedding"])
     table = table.take(np.random.default_rng(0).permutation(len(table))[:2600])
-    tree = rsdask.cluster(table[:2500], store := tmp_path / "tree", metric="cosine", neighbours=12)
+    tree = rsdask.cluster(table[:2300], store := tmp_path / "tree", metric="cosine", neighbours=12)
     before = labelled(tree)
-    tree = tree.update(table[2500:], delete=list(before)[:20])
+    tree = tree.update(table[2300:], delete=list(before)[:20])
     moved = sum(before.get(id, cluster) != cluster for id, cluster in labelled(tree).items())
     assert moved == tree.changes["n_moved"] < tree.info()["update"]["drift"] * tree.n_rows / 2
     assert adjusted_rand_score(tree.labels(), fcluster(tree.linkage(), tree.suggested_clusters, "maxclust")) == 1

@@ -13,6 +13,7 @@ from rsdask.cli import main
 from rsdask.errors import InputError
 from rsdask.store.run import Run
 from rsdask.store.store import StoreWriter
+from rsdask.updates import updating
 from tests.updates.rows import CENTRES, by_group, frame, labelled
 
 
@@ -112,6 +113,14 @@ def test_the_same_command_finishes_an_interrupted_update(tmp_path, monkeypatch, 
     assert np.array_equal(rsdask.open(store).labels(), expected if name == "keep_only" else old)
     assert np.array_equal(rsdask.open(store).update(rows[130:], [0, 5]).labels(), expected) and len(expected) == 148
     assert [path.name for path in store.glob("run-*")] == ["run-2"]
+
+
+def test_the_same_command_builds_the_index_that_an_interrupted_update_owed(tree, monkeypatch):
+    tree.index()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(updating, "build_index", lambda *_: 1 / 0)
+        tree.update(delete=["a-0-0"])
+    assert rsdask.open("tree").update(delete=["a-0-0"]).info()["index"]
 
 
 def test_a_table_keeps_its_scaling_its_dropped_rows_and_the_type_of_its_ids():

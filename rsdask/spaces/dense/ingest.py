@@ -129,7 +129,12 @@ class _Pass:
         """None for an input that is better streamed, or that only this process can read."""
         source, is_here = self.source, isinstance(self.session.executor, Threads)
         if source.reference is not None:
-            return self._by_ranges(source.reference, may_stream and not is_here)
+            rows = open_reference(source.reference, self.scanner.task_bytes // 4)
+            return self._by_ranges(rows, source.reference if may_stream and not is_here else None)
+        # The source of an update knows its rows' names, and where tasks find their values.
+        if by_ranges := getattr(source, "by_ranges", None):
+            rows, names = by_ranges(self.scanner.scratch, self.folder)
+            return self._by_ranges(rows)._replace(names=names)
         if self.session.writing is None or not isinstance(source, CheckedSource):
             return None
         if collection := divide_collection(source, self.scanner.task_bytes // 4):
@@ -142,8 +147,8 @@ class _Pass:
             return None
         return self._by_parts(source, parts, partial(self._in_session, parts))
 
-    def _by_ranges(self, reference: dict[str, Any], may_be_unseen: bool) -> _Read:
-        rows = open_reference(reference, self.scanner.task_bytes // 4)
+    def _by_ranges(self, rows: Any, reference: dict[str, Any] | None = None) -> _Read:
+        """reference : to the rows, if workers may not see them."""
         n_rows, row_bytes, granule_rows = (
             rows.shape[0],
             rows.shape[1] * rows.dtype.itemsize,
@@ -151,7 +156,7 @@ class _Pass:
         )
         scanner = self._counted(n_rows)
         read: Callable[..., Any] = scanner.read_rows
-        if may_be_unseen and granule_rows * row_bytes > _MOST_BATCH_BYTES:
+        if reference and granule_rows * row_bytes > _MOST_BATCH_BYTES:
             # Stores of such chunks must keep working where only this process sees them.
             read = partial(_after, opener_if_seen(reference["url"], partial(open_reference, reference)), read)
         granules = Granules.of_chunks(n_rows, granule_rows if self.session.writing else 1)

@@ -9,6 +9,7 @@ A table has the columns id, label and embedding. `python -m benchmarks.faults --
 
 import argparse
 import os
+import shutil
 import sys
 import tempfile
 from collections import Counter
@@ -17,6 +18,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import normalize
 
 import rsdask
 from benchmarks.measure import measure
@@ -24,37 +27,56 @@ from benchmarks.measure import measure
 NIGHTS, TOPICS, TOPIC_ROWS = 30, 10, 100
 
 
+def _timed(arguments: list[object], before: str = "") -> tuple[float, float]:
+    """The CPU seconds and the seconds of a whole command."""
+    started, program = sum(os.times()[2:4]), f"{before}from rsdask.cli import main; raise SystemExit(main())"
+    seconds = measure([sys.executable, "-c", program, *map(str, arguments)]).seconds
+    return sum(os.times()[2:4]) - started, seconds
+
+
 def time_updates(path: str, metric: str, folder: Path) -> None:
-    """Whole commands, with the kernels compiled. The rebuild is the run on 99% of the rows, with a copy of them."""
+    """The rebuild is the run on 98% of the rows. Each update runs twice, in case the first compiles."""
     rows, random = np.load(path, mmap_mode="r"), np.random.default_rng(0)
-    is_new, store = random.random(len(rows)) < 0.01, folder / "tree"
-    np.save(folder / "old.npy", rows[~is_new]), np.save(folder / "new.npy", rows[is_new])
-    np.savetxt(folder / "gone.txt", random.choice(len(rows), len(rows) // 100, replace=False), "%d")
-    print("| Command | Seconds | CPU seconds | Of a rebuild's | Slowest stages, CPU seconds |\n|" + " --- |" * 5)
-    rebuild = None
-    for name, arguments in {
-        "rebuild": ["run", folder / "old.npy", store, "--metric", metric, "--copy-input"],
-        "add 1%": ["update", store, folder / "new.npy"],
-        "delete 1%": ["update", store, "--delete", folder / "gone.txt"],
-    }.items():
-        before = sum(os.times()[2:4])
-        seconds = measure([sys.executable, "-m", "rsdask", *map(str, arguments)]).seconds
-        cpu = sum(os.times()[2:4]) - before
-        rebuild = rebuild or cpu
+    night, store = random.integers(100, size=len(rows)), folder / "0"
+    for name, taken in {"old": night > 1, "new": night == 0, "later": night == 1}.items():
+        np.save(folder / f"{name}.npy", rows[taken])
+    np.savetxt(folder / "gone.txt", random.choice(np.count_nonzero(night > 1), len(rows) // 100, replace=False), "%d")
+    print("| Command | Seconds | Of a rebuild's | CPU seconds | Of a rebuild's | Dearest stages |\n|" + " --- |" * 6)
+    whole = _timed(["run", folder / "old.npy", store, "--metric", metric])
+
+    def show(name: str, cpu: float, seconds: float) -> None:
         stages = {stage: sum(spent.values()) for stage, spent in rsdask.open(store).info()["stage_cpu_seconds"].items()}
-        slowest = ", ".join(f"{stage} {spent:.1f}" for stage, spent in Counter(stages).most_common(10))
-        print(f"| {name} | {seconds:.1f} | {cpu:.1f} | {cpu / rebuild:.2f} | {slowest} |", flush=True)
+        dearest = ", ".join(f"{stage} {spent:.1f}" for stage, spent in Counter(stages).most_common(5))
+        print(f"| {name} | {seconds:.1f} | {seconds / whole[1]:.2f} | {cpu:.1f} | {cpu / whole[0]:.2f} | {dearest} |")
+
+    show("rebuild", *whole)
+    due = "import rsdask.updates.work as work; work.MOST_GRAFTED = 0; "
+    for name, arguments, before in [
+        ("add 1%", [folder / "new.npy"], ""),
+        ("delete 1%", ["--delete", folder / "gone.txt"], ""),
+        ("add 1%, with the linkage due", [folder / "later.npy"], due),
+    ]:
+        copies = [shutil.copytree(store, folder / f"{name} {turn}", copy_function=os.link) for turn in range(2)]
+        shutil.rmtree(store)
+        timings = [_timed(["update", copy, *arguments], before) for copy in copies]
+        shutil.rmtree(copies[0])
+        store = copies[1]
+        show(name, *min(timings))
+        if name == "add 1%":
+            vectors, n_old = rows[np.append(np.flatnonzero(night > 1), np.flatnonzero(night == 0))], np.sum(night > 1)
+            old, new = (random.integers(*span, 200) for span in ((0, n_old), (n_old, len(vectors))))
+            found = recalls(rsdask.open(store), vectors, np.append(old, new), metric).reshape(2, -1).mean(axis=1)
+            del vectors
+    print("\nRecall of 15 neighbours after the first update: {:.3f} for old rows, {:.3f} for new".format(*found))
 
 
-def recall(tree: rsdask.Hierarchy, vectors: np.ndarray) -> float:
-    """Of the 15 nearest, for 1,000 rows."""
-    points = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-    graph, rows = tree.neighbours(), np.random.default_rng(0).choice(len(points), 1000, replace=False)
-    distances = 1 - points[rows] @ points.T
-    radii = np.sort(distances, axis=1)[:, 15] + 1e-5
-    return (
-        np.mean([np.sum(own[graph[row].indices] <= r) for row, own, r in zip(rows, distances, radii, strict=True)]) / 15
-    )
+def recalls(tree: rsdask.Hierarchy, vectors: np.ndarray, rows: np.ndarray, metric: str = "cosine") -> np.ndarray:
+    """Of the 15 nearest of each of these rows."""
+    graph, search = tree.neighbours(), NearestNeighbors(n_neighbors=16, algorithm="brute")
+    points = normalize(vectors, copy=False) if metric == "cosine" else vectors
+    radii = search.fit(points).kneighbors(points[rows])[0][:, -1] * (1 + 1e-4)
+    lengths = (np.linalg.norm(points[graph[[row]].indices] - points[row], axis=1) for row in rows)
+    return np.array([np.sum(own <= radius) for own, radius in zip(lengths, radii, strict=True)]) / 15
 
 
 def nights(table: object, name: str) -> None:
@@ -73,7 +95,7 @@ def nights(table: object, name: str) -> None:
     vectors = np.stack(table["embedding"].take(held).to_numpy()).astype(np.float32)
     cells = [
         " / ".join(f"{adjusted_rand_score(labels[held], one.labels()):.3f}" for one in trees),
-        " / ".join(f"{recall(one, vectors):.4f}" for one in trees),
+        " / ".join(f"{recalls(one, vectors, np.arange(0, len(held), 10)).mean():.4f}" for one in trees),
         " / ".join(str(one.suggested_clusters) for one in trees),
         *(f"{figure(moved):.2%}" for figure in (np.median, np.mean, max)),
         str(sum(share < 0.01 for share in moved)),
@@ -100,7 +122,7 @@ def main() -> None:
     parser.add_argument("test", choices=("time", "nights", "births"))
     parser.add_argument("paths", nargs="+")
     parser.add_argument("--metric", default="cosine")
-    parser.add_argument("--folder", help="where the stores go; it needs three times the rows' size")
+    parser.add_argument("--folder", help="where the stores go; it needs four times the rows' size")
     arguments = parser.parse_args()
     headings = {
         "nights": "ARI / rebuild's | Recall / rebuild's | Clusters / rebuild's | Moved: median | mean | most | Quiet",

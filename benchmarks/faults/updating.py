@@ -31,11 +31,11 @@ def _reset(folder: Path, store: Path) -> list[str]:
 
 
 @cache
-def _prepare(folder: Path) -> tuple[int, tuple[object, ...], tuple[object, ...]]:
+def _prepare(folder: Path, is_grafted: bool) -> tuple[int, tuple[object, ...], tuple[object, ...]]:
     """The steps of the update, and the store before and after it."""
     folder.mkdir(exist_ok=True)
     rows = np.random.default_rng(0).normal(size=(460, 20)) + 0.2 * blobs(1, 460, 20)
-    np.save(folder / "old.npy", rows[:400]), np.save(folder / "new.npy", rows[400:])
+    np.save(folder / "old.npy", rows[:400]), np.save(folder / "new.npy", rows[400 : 415 if is_grafted else 460])
     np.savetxt(folder / "gone.txt", np.arange(0, 400, 20), "%d")
     expect(
         main(["run", str(folder / "old.npy"), str(folder / "old"), "--neighbours", "8", "-q"]) == 0, "the run failed"
@@ -46,11 +46,13 @@ def _prepare(folder: Path) -> tuple[int, tuple[object, ...], tuple[object, ...]]
     steps = rsdask(*_reset(folder, folder / "done")).expect(0).steps
     about = open_store(folder / "done").info()
     expect(about["levels"][0]["engine"] == "update", "the graph was not patched")
+    expect(("n_grafted" in about["update"]) == is_grafted, "the update took the other way")
     return steps, _state(folder / "old"), _state(folder / "done")
 
 
 def update_killed(root: Path, store: Path, random: Random) -> Counter[str]:
-    steps, before, after = _prepare(folder := root / "update")
+    is_grafted = random.random() < 0.5
+    steps, before, after = _prepare(folder := root / f"update-{is_grafted}", is_grafted)
     arguments = _reset(folder, store)
 
     def command(**keywords: object) -> Outcome:
@@ -62,5 +64,4 @@ def update_killed(root: Path, store: Path, random: Random) -> Counter[str]:
     expect("Repairing" not in command().expect(0).text, "the kill damaged the store")
     expect(_state(store) == after, "the result differs from that of the undisturbed update")
     expect(len(list(store.glob("run-*"))) == 1 and not list(store.glob("*/scratch")), "files were left behind")
-    was_regrafted = bool(open_store(store).info()["update"]["drift"])
-    return Counter({f"the store was the {'old' if seen == before else 'new'} version": 1, "regrafted": was_regrafted})
+    return Counter({f"the store was the {'old' if seen == before else 'new'} version": 1, "grafted": is_grafted})

@@ -14,7 +14,7 @@ import numpy as np
 
 from rsdask.core.graph import places_in
 from rsdask.neighbours import sizing
-from rsdask.neighbours.graph import GraphWriter, NeighbourGraph, Shard
+from rsdask.neighbours.graph import Found, GraphWriter, NeighbourGraph, Shard
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.neighbours.lookup import look_up
 from rsdask.neighbours.nodes import Nodes
@@ -125,8 +125,9 @@ def patch_graph(
 
     def patch(work: str) -> Record:
         writer = GraphWriter.of(session, session.scratch(stage) / 1, work, (nodes.n_rows, kept.k), by_blocks=True)
-        record = {key: search[key] for key in ("recall", "recall_rows", "code_bits", "pairs") if key in search}
-        found, is_new = [], home[queries] < 0
+        record: Record = {key: search[key] for key in ("recall", "recall_rows", "code_bits", "pairs") if key in search}
+        found: list[Found] = []
+        is_new = home[queries] < 0
         if len(queries):
             probing = Probing(session, work, nodes, Array.save(session.scratch(work) / "bounds", bound), writer)
             cells = None if is_exact else cells_of(most_cells(nodes, session.budget.task_bytes))

@@ -140,11 +140,11 @@ class Probing:
     def _compare(
         self, number: int, batches: list[Inbox], probes: tuple[Array, list[Array]] | None, firsts: Lists, known: Lists
     ) -> list[Found]:
-        spans, (buckets, masks) = self._spans, probes or (None, [None] * len(batches))
+        spans, (buckets, masks) = self._spans, probes or (None, [])
         threads = self.session.executor.threads_per_task(len(spans) * len(batches))
         scan = _Scan(self.nodes, self.bounds, self.writer, self._held_rows, threads, buckets)
         tasks = [
-            (scan, f"{number}-{at}-{place}", batch, masks[at], *span)
+            (scan, f"{number}-{at}-{place}", batch, masks[at] if masks else None, *span)
             for at, batch in enumerate(batches)
             for place, span in enumerate(spans)
         ]
@@ -240,7 +240,8 @@ class _Scan:
         """Also returns the ids, neighbours and squares of all queries' first places, and of the known ones' lists."""
         nodes, writer, bits = self.nodes, self.writer, masks and masks.read()
         asked, ids, is_new, is_known = queries.columns("point", "id", "is_new", "is_known")
-        lists, sent, asking = empty_lists(ids, writer.k, writer.seed), [], None
+        lists, asking = empty_lists(ids, writer.k, writer.seed), None
+        sent: list[Found] = []
         room = np.empty((min(self.step, stop - start), nodes.n_features), nodes.dtype)
         for span in row_ranges(stop, self.step, start):
             places = np.arange(span[1] - span[0]) if nodes.counts is None else np.flatnonzero(nodes.counts.read(*span))

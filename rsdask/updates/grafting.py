@@ -38,13 +38,13 @@ def graft(
     new, neighbours, _ = lists_of(session, f"{stage}/new", graph, np.flatnonzero(places < 0))
 
     is_novel, volume = novel_rows(leaves, new, neighbours), 2 * graph.k * graph.n_rows
-    if (n_novel := np.count_nonzero(is_novel)) > graph.k:
+    if (n_novel := int(is_novel.sum())) > graph.k:
         # Each row of a new topic is a leaf.
         within = merges_inside_topics(places_in(new[is_novel], neighbours[is_novel]), space.options.seed)
         topics = cut(n_novel, within, 1)
         in_topic = np.bincount(topics)[topics] > graph.k
         numbers = n_leaves - 1 + np.cumsum(in_topic, dtype=np.int32)
-        leaves[new[is_novel][in_topic]], n_leaves = numbers[in_topic], n_leaves + np.count_nonzero(in_topic)
+        leaves[new[is_novel][in_topic]], n_leaves = numbers[in_topic], n_leaves + int(in_topic.sum())
         heights = np.log1p(within.heights / volume).clip(max=above.heights.min(initial=np.inf))
         inside = joined(inside, within._replace(heights=heights).only(in_topic[within.a]).among(numbers))
     clusters = cut(n_leaves, inside, 1)

@@ -105,7 +105,7 @@ class Update:
             self.pipeline.embed(session)
         before, places = self.earlier.tree, self._match(session) if self.places is None else self.places
         n_added, last = int(np.count_nonzero(places < 0)), before.run.record().get("update", {})
-        about = {"n_added": n_added, "n_removed": before.n_rows - len(distinct(places)), "drift": 0.0}
+        about: Record = {"n_added": n_added, "n_removed": before.n_rows - len(distinct(places)), "drift": 0.0}
         if why := self._patch(session, places):
             log.info("Searching all rows, because %s", why)
         n_grafted = last.get("n_grafted", 0) + n_added + about["n_removed"]

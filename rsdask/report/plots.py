@@ -51,29 +51,21 @@ def plot_dendrogram(
         names = [f" {one_line(name, _LONGEST_NAME)}" for name in clusters.sort_by("cluster")["name"].to_pylist()]
         layout = {"orientation": "right"}
     leaves = [f"{cluster}{name} ({size})" for cluster, name, size in zip(numbers, names, sizes, strict=True)]
-    style = {"labels": leaves, "leaf_font_size": 8} | layout | style
-    dendrogram(_top_merges(tree.linkage(), labels, n_leaves), ax=ax, **style)
+    leaves, matrix = style.pop("labels", leaves), tree.linkage()
+
+    def label_of(node: int) -> str:
+        while node >= len(labels):
+            node = int(matrix[node - len(labels), 0])
+        return leaves[labels[node]]
+
+    style = {"p": n_leaves, "truncate_mode": "lastp", "leaf_label_func": label_of, "leaf_font_size": 8} | layout | style
+    dendrogram(matrix, ax=ax, **style)
     along, across = (ax.yaxis, ax.xaxis) if style["orientation"] in ("left", "right") else (ax.xaxis, ax.yaxis)
     along.set_label_text("cluster (size)")
     across.set_label_text("merge height")
     for text in along.get_ticklabels():
         text.set_parse_math(False)  # a name may hold dollar signs
     return ax
-
-
-def _top_merges(matrix: np.ndarray, labels: np.ndarray, n_leaves: int) -> np.ndarray:
-    """The last merges, as a linkage matrix whose leaves are the clusters of `labels`."""
-    n_rows, top = len(labels), matrix[len(matrix) - n_leaves + 1 :].copy()
-    first_inner, counts = 2 * n_rows - n_leaves, [1] * n_leaves
-    for merge in top:
-        for side in (0, 1):
-            node = int(merge[side])
-            while n_rows <= node < first_inner:
-                node = int(matrix[node - n_rows, 0])
-            merge[side] = labels[node] if node < n_rows else node - first_inner + n_leaves
-        counts.append(counts[int(merge[0])] + counts[int(merge[1])])
-        merge[3] = counts[-1]
-    return top
 
 
 def plot_links(tree: Hierarchy, points: Any, level: int = 1, *, ax: Any = None) -> Any:
@@ -91,7 +83,7 @@ def plot_links(tree: Hierarchy, points: Any, level: int = 1, *, ax: Any = None) 
     ax, run = _axes(ax), tree._run
 
     midpoints = run.record()["job"]["options"]["linkage"] == "midpoint"
-    sizes: np.ndarray = np.ones(len(points))
+    sizes = tree._tree().weights.read(0, len(points))
     roots = points
     for number in range(1, level + 1):
         nodes, step = roots, run.level(number)

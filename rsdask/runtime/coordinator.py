@@ -136,7 +136,7 @@ def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -
                 return run
     if stored and not overwrite:
         changes = "" if alike else _differences(stored[0][1]["options"], options)
-        cause = f"other options ({changes})" if changes else "other data"
+        cause = f"other options ({changes})" if changes else "other data or weights"
         raise InputError(f"{store.folder} was made from {cause}. Give another STORE, or --overwrite to replace it.")
     return None
 
@@ -183,7 +183,8 @@ def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int |
 def _announce(record: InputRecord) -> None:
     reading = record["reading"]
     width = "" if record["n_features"] is None else f" x {record['n_features']:,} features"
-    dropped = f"; dropped {record['n_dropped']:,} with missing values" if record.get("n_dropped") else ""
+    why = "missing values" + " or weight 0" * ("total_weight" in record)
+    dropped = f"; dropped {record['n_dropped']:,} with {why}" if record.get("n_dropped") else ""
     log.info(
         "Read %s rows%s from %s (%s)%s", f"{record['n_rows']:,}", width, record["name"], reading["format"], dropped
     )

@@ -299,3 +299,16 @@ def test_a_download_names_the_cells_that_were_cut(show, tmp_path, monkeypatch):
     page = show(tmp_path / "r.html")
     assert "cut short" in page.inner_text("#members-note")
     assert [line["cut_short"] for line in downloaded(page)] == ["", *["text"] * 19]
+
+
+def test_sizes_and_shares_count_the_weights_of_rows(show, tmp_path):
+    points, blob = make_blobs(60, centers=[[0, 0], [50, 50]], shuffle=False, random_state=0)
+    is_heavy = np.arange(60) < 10
+    tree = rsdask.cluster(points, sample_weight=np.where(is_heavy, 9, 1 - blob / 4))
+    table = {"kind": np.where(is_heavy, "heavy", "light")}
+    rsdask.write_report(tree, tmp_path / "report.html", n_clusters=2, describe="kind", table=table)
+    page = show(tmp_path / "report.html")
+    assert [size for _, size in branches(page)] == ["110", "22.5"]
+    assert branches(page)[0][0].startswith("heavy")
+    page.fill("#search", "heavy")
+    page.wait_for_function("() => document.getElementById('showing').textContent === '90 of 132.5 rows'", timeout=5000)

@@ -1,5 +1,6 @@
 """A row of weight 3 acts as three copies, so the oracle is a run on the rows repeated."""
 
+import contextlib
 import json
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 from typer.testing import CliRunner
 
 import rsdask
+from rsdask.api import cluster_job, make_job
 from rsdask.cli.app import app
 from rsdask.errors import InputError
 
@@ -144,11 +146,35 @@ def test_the_column_is_no_measurement_and_its_weights_are_part_of_the_job(trees,
     assert_alike(rsdask.open(store), trees[1])
     finished = rsdask.open(store).info()["seconds"]
     assert rsdask.cluster(path, store, weight_column="n").info()["seconds"] == finished
-    with pytest.raises(InputError, match="other data"):
+    with pytest.raises(InputError, match="other data or weights"):
         rsdask.cluster(FRAME.assign(n=COUNTS[::-1]), store, weight_column="n")
     FRAME.assign(n=[3, None, *COUNTS[2:]]).to_csv(path, index=False)
     with pytest.raises(InputError, match=r"line 3 .* is missing"):
         rsdask.cluster(path, weight_column="n")
+
+
+@pytest.mark.parametrize("linkage", ["graph", "ward"])
+def test_a_run_in_blocks_that_is_stopped_at_every_stage_keeps_its_weights(linkage, tmp_path):
+    options, seen, tree = {"linkage": linkage, "block_rows": 128}, set(), None
+
+    def stop_once(level, stage, done, total):
+        if level and done and (level, stage) not in seen:
+            seen.add((level, stage))
+            raise InterruptedError
+
+    while tree is None:
+        with contextlib.suppress(InterruptedError):
+            tree = cluster_job(make_job(ROWS, sample_weight=COUNTS, **options), tmp_path / "tree", False, stop_once)
+    assert len(seen) > 5
+    assert_alike(tree, rsdask.cluster(ROWS[REPEATS], **options))
+
+
+def test_workers_weigh_as_this_process_does(trees, client, tmp_path):
+    tree = rsdask.cluster(ROWS, tmp_path / "tree", client, sample_weight=COUNTS)
+    for count in (3, 200):
+        ours, theirs = tree.cluster_table(n_clusters=count, client=client), trees[0].cluster_table(n_clusters=count)
+        assert ours["size"] == theirs["size"]
+        np.testing.assert_allclose(ours["spread"], theirs["spread"], atol=1e-9)
 
 
 def test_the_estimator_takes_weights(trees):

@@ -30,7 +30,7 @@ from rsdask.store.run import Run
 from rsdask.tree import stored
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.overview import as_html, describe, overview, suggested_cuts
-from rsdask.tree.stored import Cut, ShapedCut, Tree
+from rsdask.tree.stored import Cut, Tree
 from rsdask.tree.workers import open_labels, reachable
 
 if TYPE_CHECKING:
@@ -160,10 +160,10 @@ class Hierarchy:
         """
         shape, others = Shape.split_from({**options, "strength": strength}, has_strength=True)
         cut = self._cut(level, n_clusters, shape, resources := self._resources(others))
-        if strength and isinstance(cut, ShapedCut):
+        if strength:
             return cut.labels(), np.concatenate(list(map(cut.strength_at, cut.tree.position_ranges())))
         with open_labels([cut], resources, more_bytes=cut.dtype.itemsize * cut.tree.n_rows) as (_, [labels]):
-            return cut.labels(labels.of_range)
+            return cut.labels(labels)
 
     def ids(self, rows: Any = None) -> np.ndarray:
         """The ids of the given rows, or of all, in the input's type. If the input had no ids, the row numbers."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsdask.core.compiled import kernel
-from rsdask.core.level import NO_LINK
+from rsdask.core.level import NO_LINK, id_dtype
 from rsdask.core.merges import find_leader
 
 
@@ -46,13 +46,13 @@ def cheapest_links(link: np.ndarray, cost: np.ndarray, share: float) -> np.ndarr
 
 
 def join_links(n_nodes: int, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's group (int32, numbered by first node) once a[i] joins b[i], and which links joined two groups."""
+    """Each node's group (numbered by first node) once a[i] joins b[i], and which links joined two groups."""
     return _join(a, b, np.zeros(len(a)), np.zeros(n_nodes))
 
 
 def _join(a: np.ndarray, b: np.ndarray, heights: np.ndarray, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    labels, is_new = np.arange(len(reached), dtype=np.int32), np.empty(len(a), np.bool_)
-    _join_in_order(a.astype(np.int32, copy=False), b.astype(np.int32, copy=False), heights, reached, labels, is_new)
+    labels, is_new = np.arange(len(reached), dtype=(ids := id_dtype(len(reached)))), np.empty(len(a), np.bool_)
+    _join_in_order(a.astype(ids, copy=False), b.astype(ids, copy=False), heights, reached, labels, is_new)
     return labels, is_new
 
 
@@ -77,8 +77,15 @@ def _join_in_order(
 
 
 def first_members(labels: np.ndarray) -> np.ndarray:
-    """int32: the first node of each group, where groups are numbered by first node."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=labels.dtype.type(-1))).astype(np.int32)
+    """The first node of each group, where groups are numbered by first node."""
+    steps = np.diff(np.maximum.accumulate(labels), prepend=labels.dtype.type(-1))
+    return np.flatnonzero(steps).astype(id_dtype(len(labels)))
+
+
+def first_joined(n_nodes: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For each node, the first of its group once a[i] joins b[i]."""
+    groups = join_links(n_nodes, a, b)[0]
+    return first_members(groups)[groups]
 
 
 def cut(n_nodes: int, merges: Merges, n_clusters: int) -> np.ndarray:

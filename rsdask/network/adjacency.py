@@ -14,6 +14,8 @@ from rsdask.core.cuts import number_by_first
 from rsdask.core.graph import Graph
 
 Adjacency: TypeAlias = scipy.sparse.csr_array
+# A `Graph` as kernels take it: its starts, neighbours, weights and volumes.
+GraphArrays: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 _KEPT_BITS = 30
 
@@ -43,6 +45,10 @@ def within_clusters(graph: Adjacency, labels: np.ndarray) -> Adjacency:
 def with_volumes(graph: Adjacency, volumes: np.ndarray) -> Graph:
     """The form that graph linkage and contraction take."""
     return Graph(graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), graph.data, volumes)
+
+
+def arrays_of(graph: Graph) -> GraphArrays:
+    return graph.starts, graph.neighbours, graph.weights, graph.volumes
 
 
 def components(graph: Adjacency) -> np.ndarray:

@@ -17,10 +17,6 @@ class Sources:
     node: np.ndarray
     stands_for: np.ndarray
 
-    @property
-    def exact(self) -> bool:
-        return bool(np.all(self.stands_for == 1))
-
     def share(self, part: int, n_parts: int) -> "Sources":
         return Sources(self.node[part::n_parts].copy(), self.stands_for[part::n_parts].copy())
 

@@ -24,8 +24,8 @@ def graph_communities(graph: Adjacency, effort: str, seed: int) -> Communities:
     communities = nodes.contracted(planted)
     groups = communities.contracted(grouping)
     steps = [
-        *_merged(_inside(nodes, planted), seed, "within communities"),
-        *_merged(_inside(communities, grouping), seed, "within groups"),
+        *_merged(nodes.within(planted), seed, "within communities"),
+        *_merged(communities.within(grouping), seed, "within groups"),
         *_merged(groups, seed, "between groups"),
     ]
     (best, *others), has_structure = suggest_communities(nodes, steps, groups.n_nodes, communities.n_nodes)
@@ -50,12 +50,6 @@ def _grouped(
         freed = improve_partition(nodes, freed, 1.0, rng)
     planted = components(within_clusters(within_clusters(graph, planted), freed))
     return planted, freed[np.unique(planted, return_index=True)[1]]
-
-
-def _inside(graph: Graph, labels: np.ndarray) -> Graph:
-    """Without the edges between clusters, but with the full volumes."""
-    edges = Adjacency((graph.weights, graph.neighbours, graph.starts.astype(np.int32)), shape=(graph.n_nodes,) * 2)
-    return with_volumes(within_clusters(edges, labels), graph.volumes)
 
 
 def _merged(graph: Graph, seed: int, step: str) -> list[Step]:

@@ -8,6 +8,7 @@ import numpy as np
 from rsdask.core.compiled import kernel
 from rsdask.core.cuts import number_by_first
 from rsdask.core.graph import Graph
+from rsdask.network.adjacency import GraphArrays, arrays_of
 
 _MOST_VISITS = 30  # a node, on average; along a chain of growing weights, borders would creep for ever
 _MOST_RUNS = 2**14
@@ -16,7 +17,7 @@ _LEAST_GAIN = 1e-10  # of a node's volume; rounding must not move a node back an
 
 def move_nodes(graph: Graph, labels: np.ndarray, resolution: float, rng: np.random.Generator) -> None:
     """Move single nodes until none gains. `labels` is int32, below the number of nodes, and overwritten."""
-    _move_nodes(*_arrays(graph), labels, resolution / graph.volumes.sum(), _shuffled(graph, rng))
+    _move_nodes(arrays_of(graph), labels, resolution / graph.volumes.sum(), _shuffled(graph, rng))
 
 
 def improve_partition(graph: Graph, labels: np.ndarray, resolution: float, rng: np.random.Generator) -> np.ndarray:
@@ -26,7 +27,7 @@ def improve_partition(graph: Graph, labels: np.ndarray, resolution: float, rng: 
     piece_of_node = np.arange(len(labels), dtype=np.int32)
     while True:
         move_nodes(graph, labels, resolution, rng)
-        piece = number_by_first(_gather_pieces(*_arrays(graph), labels, penalty, _shuffled(graph, rng)))
+        piece = number_by_first(_gather_pieces(arrays_of(graph), labels, penalty, _shuffled(graph, rng)))
         piece_of_node = piece[piece_of_node]
         n_pieces = int(piece.max()) + 1
         if n_pieces == len(labels):
@@ -43,22 +44,10 @@ def _shuffled(graph: Graph, rng: np.random.Generator) -> np.ndarray:
     return order[order < graph.n_nodes].astype(np.int32)
 
 
-def _arrays(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    return graph.starts, graph.neighbours, graph.weights, graph.volumes
-
-
 @kernel
-def _move_nodes(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weight: np.ndarray,
-    volume: np.ndarray,
-    labels: np.ndarray,
-    penalty: float,
-    queue: np.ndarray,
-) -> None:
+def _move_nodes(graph: GraphArrays, labels: np.ndarray, penalty: float, queue: np.ndarray) -> None:
     """Move nodes to their best community until none gains. Overwrites `labels` and `queue`, a ring of all nodes."""
-    n_nodes = len(labels)
+    (indptr, indices, weight, volume), n_nodes = graph, len(labels)
     held, size = np.zeros(n_nodes), np.zeros(n_nodes, np.int64)
     for node in range(n_nodes):
         held[labels[node]] += volume[node]
@@ -104,16 +93,9 @@ def _move_nodes(
 
 
 @kernel
-def _gather_pieces(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weight: np.ndarray,
-    volume: np.ndarray,
-    labels: np.ndarray,
-    penalty: float,
-    order: np.ndarray,
-) -> np.ndarray:
+def _gather_pieces(graph: GraphArrays, labels: np.ndarray, penalty: float, order: np.ndarray) -> np.ndarray:
     """Each node that is still alone joins the best adjacent piece of its own community, so pieces are connected."""
+    indptr, indices, weight, volume = graph
     piece = np.arange(len(labels)).astype(labels.dtype)
     held, is_alone = volume.copy(), np.ones(len(labels), np.bool_)
     toward, touched = np.zeros(len(labels)), np.empty(len(labels), labels.dtype)

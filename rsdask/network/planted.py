@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rsdask.core.compiled import kernel
-from rsdask.network.adjacency import Adjacency, components, with_volumes, within_clusters
+from rsdask.network.adjacency import Adjacency, GraphArrays, components, with_volumes, within_clusters
 from rsdask.network.modularity import improve_partition, move_nodes
 from rsdask.network.scores import weight_inside_cluster
 
@@ -71,7 +71,7 @@ def _reassigned(graph: Adjacency, volumes: np.ndarray, labels: np.ndarray) -> np
         held = np.maximum(held, 1e-150)
         within = np.maximum(inside / held**2, between)
         reward, penalty = np.log(within / between) / unit, held * (within - between) / unit
-        chosen = _sweep(graph.indptr, graph.indices, graph.data, volumes, labels, reward, penalty, np.log(held))
+        chosen = _sweep((graph.indptr, graph.indices, graph.data, volumes), labels, reward, penalty, np.log(held))
         inside, held = _shares(graph, volumes, chosen)
         if np.sum(inside - held**2) < least:
             break
@@ -83,16 +83,10 @@ def _reassigned(graph: Adjacency, volumes: np.ndarray, labels: np.ndarray) -> np
 
 @kernel
 def _sweep(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weight: np.ndarray,
-    volumes: np.ndarray,
-    labels: np.ndarray,
-    reward: np.ndarray,
-    penalty: np.ndarray,
-    prior: np.ndarray,
+    graph: GraphArrays, labels: np.ndarray, reward: np.ndarray, penalty: np.ndarray, prior: np.ndarray
 ) -> np.ndarray:
     """All choose from the labels as they were. In turn, one community could swallow a whole path in a sweep."""
+    indptr, indices, weight, volumes = graph
     toward, chosen = np.zeros(len(prior)), np.empty_like(labels)
     for node in range(len(labels)):
         neighbours = indices[indptr[node] : indptr[node + 1]]

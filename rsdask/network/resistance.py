@@ -8,7 +8,6 @@ import scipy.sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import cg
 
-from rsdask.core.compiled import kernel
 from rsdask.errors import InputError
 from rsdask.network import cholesky
 from rsdask.network.adjacency import (
@@ -73,15 +72,17 @@ def projected_squares(graph: Adjacency, projections: Iterable[int], seed: int) -
     degree = graph.sum(axis=1)
     laplacian = (scipy.sparse.diags_array(degree) - graph).tocsr()
     preconditioner = cholesky.preconditioner(graph)
-    squares = np.zeros(graph.nnz)
+    squares, edges = np.zeros(graph.nnz), scipy.sparse.triu(graph, format="csr").sqrt()
     for projection in projections:
-        signs = np.random.default_rng([seed, projection]).integers(0, 2, graph.nnz // 2, dtype=np.int8)
-        inflow = _inflow(graph.indptr, graph.indices, graph.data, signs)
+        signs = np.random.default_rng([seed, projection]).integers(0, 2, edges.nnz, dtype=np.int8)
+        currents = with_values(edges, (2 * signs - 1) * edges.data)
+        inflow = currents.sum(axis=1) - currents.sum(axis=0)
         with np.errstate(all="ignore"):  # an overflow shows as failure
             potential, failed = cg(laplacian, inflow, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS, M=preconditioner)
         if failed:
             raise _too_uneven(graph)
-        _add_squared_differences(graph.indptr, graph.indices, graph @ potential / degree, squares)
+        means = graph @ potential / degree
+        squares += (np.repeat(means, np.diff(graph.indptr)) - means[graph.indices]) ** 2
     return squares
 
 
@@ -106,24 +107,3 @@ def _too_uneven(graph: Adjacency) -> InputError:
         f"The largest weight is {graph.data.max() / graph.data.min():.3g} times the smallest, too wide a range for "
         "commute distances. Drop the weakest edges, or use --linkage graph."
     )
-
-
-@kernel
-def _inflow(indptr: np.ndarray, indices: np.ndarray, weight: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    inflow = np.zeros(len(indptr) - 1)
-    edge = 0
-    for node in range(len(inflow)):
-        for entry in range(indptr[node], indptr[node + 1]):
-            if indices[entry] > node:
-                current = (2 * signs[edge] - 1) * np.sqrt(weight[entry])
-                inflow[node] += current
-                inflow[indices[entry]] -= current
-                edge += 1
-    return inflow
-
-
-@kernel
-def _add_squared_differences(indptr: np.ndarray, indices: np.ndarray, value: np.ndarray, total: np.ndarray) -> None:
-    for node in range(len(value)):
-        for entry in range(indptr[node], indptr[node + 1]):
-            total[entry] += (value[node] - value[indices[entry]]) ** 2

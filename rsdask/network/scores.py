@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.core.compiled import kernel
-from rsdask.network.adjacency import Adjacency, keep_entries
+from rsdask.network.adjacency import Adjacency, entry_rows, keep_entries
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,14 @@ class Scores:
 
 def score_levels(graph: Adjacency, parents: Sequence[np.ndarray]) -> list[Scores]:
     """Score nested partitions in one pass. Each array gives the cluster of every cluster of the one before."""
-    directed = one_way(graph)
-    starts = np.cumsum([0, *map(len, parents)])
-    joined_at = _joining_level(directed.indptr, directed.indices, np.concatenate(parents), starts)
-    in_triangle_from = first_triangle_level(directed, joined_at, never=len(parents))
+    rank = np.argsort(np.argsort(np.diff(graph.indptr), kind="stable")).astype(np.int32)
+    directed = keep_entries(graph, rank[entry_rows(graph)] < rank[graph.indices])
+    # For each edge, the first level (from 0) at which its ends share a cluster.
+    here, there, joined_at = entry_rows(directed), directed.indices, np.zeros(directed.nnz, np.int32)
+    for parent in parents:
+        here, there = parent[here], parent[there]
+        joined_at += here != there
+    in_triangle_from = _first_triangle_level(directed.indptr, directed.indices, joined_at, len(parents))
     weight_inside = np.cumsum(np.bincount(joined_at, directed.data, minlength=len(parents)))
     volume, labels = graph.sum(axis=1), np.arange(graph.shape[0])
     total = volume.sum()
@@ -42,12 +46,6 @@ def score_levels(graph: Adjacency, parents: Sequence[np.ndarray]) -> list[Scores
 
 def score_partition(graph: Adjacency, labels: np.ndarray) -> Scores:
     return score_levels(graph, [np.unique(labels, return_inverse=True)[1]])[0]
-
-
-def representative_nodes(graph: Adjacency, labels: np.ndarray) -> np.ndarray:
-    """For each cluster 0..K-1, its node with the most weight inside it; of equals, the first."""
-    order = np.lexsort((-weight_inside_cluster(graph, labels), labels))
-    return order[np.flatnonzero(np.diff(labels[order], prepend=-1))]
 
 
 def weight_inside_cluster(graph: Adjacency, labels: np.ndarray) -> np.ndarray:
@@ -66,47 +64,8 @@ def _weight_inside(indptr: np.ndarray, indices: np.ndarray, weight: np.ndarray, 
 
 
 @kernel
-def _joining_level(indptr: np.ndarray, indices: np.ndarray, parents: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """For each entry, the first level (from 0) at which its ends share a cluster; the number of levels if none."""
-    n_levels = len(starts) - 1
-    joined_at = np.full(len(indices), n_levels, np.int32)
-    for node in range(len(indptr) - 1):
-        for entry in range(indptr[node], indptr[node + 1]):
-            here, there = node, np.int64(indices[entry])
-            for level in range(n_levels):
-                here, there = parents[starts[level] + here], parents[starts[level] + there]
-                if here == there:
-                    joined_at[entry] = level
-                    break
-    return joined_at
-
-
-def one_way(graph: Adjacency) -> Adjacency:
-    """Each edge once, in the row of the end with fewer neighbours."""
-    return keep_entries(graph, _points_upward(graph.indptr, graph.indices))
-
-
-def first_triangle_level(directed: Adjacency, joined_at: np.ndarray, never: int) -> np.ndarray:
-    """For each node, the first level at which one of its triangles lies inside a cluster.
-
-    joined_at : for each entry of the `one_way` graph, the first level at which its ends share a cluster.
-    """
-    return _first_triangle_level(directed.indptr, directed.indices, joined_at, never)
-
-
-@kernel
-def _points_upward(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    upward = np.empty(len(indices), np.bool_)
-    degree = indptr[1:] - indptr[:-1]
-    for node in range(len(degree)):
-        for entry in range(indptr[node], indptr[node + 1]):
-            other = indices[entry]
-            upward[entry] = degree[node] < degree[other] or (degree[node] == degree[other] and node < other)
-    return upward
-
-
-@kernel
 def _first_triangle_level(indptr: np.ndarray, indices: np.ndarray, joined_at: np.ndarray, never: int) -> np.ndarray:
+    """For each node, the first level at which one of its triangles lies inside a cluster."""
     first_level = np.full(len(indptr) - 1, never, np.int32)
     entry_to = np.full(len(indptr) - 1, -1, indptr.dtype)
     for node in range(len(entry_to)):

@@ -9,9 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdask.core.level import id_dtype
+from rsdask.inputs.source import Rows
+from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.session import Session
+from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.spaces.clusters import cluster_sizes, supporting_nodes
 from rsdask.store.arrays import Array, Rechunker, row_ranges, rows_per_chunk
+from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
 from rsdask.store.weights import Weights
 
@@ -101,6 +105,33 @@ def to_selection(session: Session, stage: str, n_rows: int, chosen: Iterable[np.
 
     places = _saved(session, f"{stage}/places", (n_rows, 1), id_dtype(n_rows), ranks())
     return Moves(places, n_chosen)
+
+
+def gather_rows(session: Session, stage: str, folder: Folder, rows: Rows, moves: Moves) -> Array:
+    """Write the moves' targets to `folder`. Each gets one dense row."""
+    nodes = Nodes.of(session, rows)
+    step = nodes.part_rows
+    chunk_rows = min(step, max(1, rows_per_chunk(rows.shape[1:]) // 8))
+    gathered = Array.new(folder, (moves.n_targets, rows.shape[1]), rows.dtype, chunk_rows).create()
+    shuffle = nodes.shuffle(session, stage, -(-moves.n_targets // step))
+    tasks = [(rows, span, moves, step, shuffle) for span in nodes.ranges()]
+    inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/collect", _send, tasks))
+    session.map(f"{stage}/roots", _place, [(inbox, at * step, gathered) for at, inbox in enumerate(inboxes)])
+    return gathered
+
+
+def _send(rows: Rows, span: tuple[int, int], moves: Moves, step: int, shuffle: Shuffle) -> Sent:
+    sources, targets, _ = moves.within(*span)
+    if not len(sources):
+        return []
+    first = int(sources[0])
+    points = rows.read(first, int(sources[-1]) + 1)[sources - first]
+    return shuffle.send(first, targets // step, id=targets, point=points)
+
+
+def _place(inbox: Inbox, start: int, gathered: Array) -> None:
+    points, ids = inbox.columns("point", "id")
+    gathered.write(start, points[np.argsort(ids)])
 
 
 def _saved(session: Session, stage: str, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[np.ndarray]) -> Array:

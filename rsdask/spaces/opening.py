@@ -9,26 +9,25 @@ from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Source
 from rsdask.options import COORDINATE_METRICS, Options, Resources
-from rsdask.spaces.querying import Queries
+from rsdask.spaces.queries import Queries
 from rsdask.spaces.space import Space
 from rsdask.store.run import Run
 
-# By the "kind" in the input's record. Each is imported only when used, since most bring heavy libraries.
-_SPACES = {
-    "dense": ("dense", "DenseSpace"),
-    "metric": ("metric", "MetricSpace"),
-    "sparse": ("sparse", "SparseSpace"),
-    "matrix": ("matrix", "MatrixSpace"),
-    "sparse matrix": ("matrix", "SparseMatrixSpace"),
-    "network": ("network", "NetworkSpace"),
+# By the "kind" in the input's record: the folder of its `Space` and its `Queries`, and how their names begin.
+_KINDS = {
+    "dense": ("dense", "Dense"),
+    "metric": ("metric", "Metric"),
+    "sparse": ("sparse", "Sparse"),
+    "matrix": ("matrix", "Matrix"),
+    "sparse matrix": ("matrix", "SparseMatrix"),
+    "network": ("network", "Network"),
 }
 
 
-def _space_class(kind: str, options: Options) -> type[Queries]:
-    folder, name = _SPACES[kind]
-    if kind == "sparse" and options.metric not in COORDINATE_METRICS:
-        name = "SparseMetricSpace"
-    return getattr(importlib.import_module(f"rsdask.spaces.{folder}.space"), name)
+def _class_for(kind: str, role: str) -> Any:
+    """Imported only when used, since most bring heavy libraries."""
+    folder, name = _KINDS[kind]
+    return getattr(importlib.import_module(f"rsdask.spaces.{folder}.{role.lower()}"), name + role)
 
 
 def open_space(data: Any, options: Options, reading: ReadOptions, resources: Resources) -> Space:
@@ -48,7 +47,7 @@ def open_space(data: Any, options: Options, reading: ReadOptions, resources: Res
 
 def vector_space(source: Source, options: Options, resources: Resources) -> Space:
     kind = "sparse" if source.sparse else "dense" if options.metric in COORDINATE_METRICS else "metric"
-    return _space_class(kind, options)(options, source, resources)
+    return _class_for(kind, "Space")(options, source, resources)
 
 
 @dataclass(frozen=True)
@@ -66,11 +65,10 @@ class AbsentFunction:
 
 
 def space_of(run: Run, function: Callable[..., float] | None = None) -> Queries:
-    """The space of a stored run. `function` is its metric, if that was a function."""
+    """The queries on a stored run. `function` is its metric, if that was a function."""
     record = run.input_record()
     known = {declared.name for declared in fields(Options)}
     stored = {name: value for name, value in record["job"]["options"].items() if name in known}
     if stored["metric"].startswith("callable:"):
         stored["metric"] = function or AbsentFunction(stored["metric"].partition(":")[2])
-    options = Options(**stored)
-    return _space_class(record["kind"], options)(options).on(run)
+    return _class_for(record["kind"], "Queries")(run, Options(**stored))

@@ -1,4 +1,4 @@
-"""The interface to a kind of data, through which a run reads it and builds its tree. `querying` has the rest."""
+"""The interface to a kind of data, through which a run reads it and builds its tree. `queries` has the rest."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -33,12 +33,12 @@ class Centroids(Protocol):
 
 
 class Space(ABC):
-    """Comes from `open_space` for an input, or from `space_of` for a stored run.
+    """Comes from `open_space`.
 
     A space keeps what it knows of level L under the scratch stage "L/", which goes once level L + 1 has its nodes.
     """
 
-    # Set by `on`. Only a run that is being built has a session.
+    # Set by `on`.
     run: Run
     session: Session
     # Of the source's rows, dropped ones included; set by `give_weights`. A run keeps its own.

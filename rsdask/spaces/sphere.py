@@ -1,11 +1,8 @@
 """Latitudes and longitudes as points on a sphere the size of the Earth, where chords rise with the arcs."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.source import Rows
 
 EARTH_RADIUS_KM = 6371.0088  # the mean radius
 
@@ -28,23 +25,3 @@ def arcs(chords: np.ndarray) -> np.ndarray:
     """Kilometres along the surface. An infinite length, which stands for no neighbour, stays so."""
     lengths = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS_KM), 1))
     return np.where(np.isinf(chords), chords, lengths)
-
-
-@dataclass(frozen=True)
-class SphereRows:
-    degrees: Rows
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.degrees.shape[0], 3
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.float64)
-
-    @property
-    def granule_rows(self) -> int:
-        return getattr(self.degrees, "granule_rows", 1)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        return on_sphere(self.degrees.read(start, stop))

@@ -5,11 +5,12 @@ import logging
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from rsdask.core.agglomeration import first_joined
 from rsdask.core.cuts import number_by_first
 from rsdask.core.graph import distinct, places_in
 from rsdask.core.level import NO_LINK, id_dtype
@@ -17,16 +18,13 @@ from rsdask.errors import InputError
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import Resources, format_size
 from rsdask.runtime.session import Session
-from rsdask.spaces.opening import space_of
-from rsdask.spaces.querying import DistanceQueries
-from rsdask.spaces.sphere import EARTH_RADIUS_KM
+from rsdask.spaces.queries import DistanceQueries
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
-from rsdask.store.run import Run, level_part
-from rsdask.tree.describing.preference import preferred_order
+from rsdask.store.run import level_part
 from rsdask.tree.describing.request import Request
 from rsdask.tree.graph import graph_session
-from rsdask.tree.keepers import join_close, keepers_by_distance, keepers_by_pairs, unite
+from rsdask.tree.keepers import join_close, keepers_by_distance, keepers_by_pairs
 from rsdask.tree.stored import BATCH_ROWS, Tree
 
 log = logging.getLogger(__name__)
@@ -103,15 +101,14 @@ def _listing(
 
 def chained_groups(tree: Tree, distance: float, resources: Resources) -> np.ndarray:
     """For each row, the first that a chain of near duplicates leads to. No two groups come within the distance."""
-    length = _as_stored(tree.options["metric"], distance) * _SLACK
+    length = tree.space().as_stored(distance) * _SLACK
     with _listing(tree, length, distance, resources) as (session, listed):
-        groups, crowded = listed.first.astype(np.int64), distinct(listed.crowded)
-        unite(groups, listed.a, listed.b)
+        groups, crowded = first_joined(tree.n_rows, listed.a, listed.b)[listed.first], distinct(listed.crowded)
         _, first, places = np.unique(groups[crowded], return_index=True, return_inverse=True)
         if len(first) > 1:
             values, part = _take(tree, crowded, session.budget.spare_bytes), first[places]
             join_close(tree.distance_space(), values, np.arange(len(part)), part[:0], length, part)
-            unite(groups, crowded, crowded[part])
+            groups = first_joined(tree.n_rows, groups[crowded], groups[crowded[part]])[groups]
     return groups
 
 
@@ -119,20 +116,13 @@ def find_duplicates(tree: Tree, distance: float, request: Request, place: Folder
     """distance : in the metric's own unit. request : the column that says who stays, if any, and where to run."""
     if request.columns[1:]:
         raise InputError("--keep-by takes the name of one column, which may be in a --table.")
-    length = _as_stored(tree.options["metric"], distance) * _SLACK
+    length = tree.space().as_stored(distance) * _SLACK
     with _listing(tree, length, distance, request.resources, place) as (session, listed):
         keeper = _keepers(tree, listed, length, request, session.budget.spare_bytes)
         keep = keeper == np.arange(len(keeper), dtype=keeper.dtype)
         n_kept = int(np.count_nonzero(keep))
         log.info("%s rows in %s groups: %s to drop", *(f"{n:,}" for n in (len(keep), n_kept, len(keep) - n_kept)))
         return Duplicates(keeper, number_by_first(keeper), _sampled_recall(session, tree, keep, length))
-
-
-def _as_stored(metric: str, distance: float) -> float:
-    """The inverse of `Queries.in_metric_units`."""
-    if metric == "haversine":
-        return 2 * EARTH_RADIUS_KM * math.sin(min(distance / EARTH_RADIUS_KM, math.pi) / 2)
-    return math.sqrt(2 * distance) if metric == "cosine" else distance
 
 
 def _extent(tree: Tree) -> float:
@@ -183,10 +173,10 @@ def _near_pairs(graph: KeptGraph, shard: int, length: float) -> tuple[np.ndarray
 def _from_links(tree: Tree, length: float) -> _Listed:
     """Without a graph, the links of level 1 are lists of one neighbour."""
     link, distance = (tree.run.array(level_part(1), name).read() for name in ("link", "distance"))
-    first, is_linked = np.arange(tree.n_rows, dtype=link.dtype), link != NO_LINK
+    is_linked = link != NO_LINK
     # In a matrix, rows at distance 0 may still differ in their distances to others.
     is_copy = is_linked & (distance == 0) & (tree.options["metric"] != "precomputed")
-    unite(first, np.flatnonzero(is_copy), link[is_copy])
+    first = first_joined(tree.n_rows, np.flatnonzero(is_copy), link[is_copy])
     near = np.flatnonzero(is_linked & ~is_copy & (distance <= length))
     # A root's nearest row links to it. Nobody has recorded that of a pruned row, or what lies beyond a root's copy.
     is_crowded = ~is_linked
@@ -202,7 +192,11 @@ def _keepers(tree: Tree, listed: _Listed, length: float, request: Request, spare
     keeper = np.arange(tree.n_rows, dtype=listed.first.dtype)
     copies = keeper[listed.first != keeper]
     rows = distinct(np.concatenate([listed.a, listed.b, listed.crowded, copies, listed.first[copies]]))
-    ranked = rows[preferred_order(tree, rows, request, spare_bytes)].astype(keeper.dtype)
+    if request.columns:
+        from rsdask.tree.describing.preference import preferred_order
+
+        rows = rows[preferred_order(tree, rows, request, spare_bytes)]
+    ranked = rows.astype(keeper.dtype)
     if not len(ranked):
         return keeper
     # Among exact copies the best one competes, with the first one's neighbours.
@@ -211,8 +205,7 @@ def _keepers(tree: Tree, listed: _Listed, length: float, request: Request, spare
     a, b, crowded = (best[places_in(ranked, some)] for some in (listed.a, listed.b, listed.crowded))
     found = keepers_by_pairs(len(ranked), a, b)
     if len(distinct(crowded)) > 1:
-        part = np.arange(len(ranked))
-        unite(part, a, b)
+        part = first_joined(len(ranked), a, b)
         members = np.flatnonzero(np.isin(part, part[crowded]))
         space, values = tree.distance_space(), _take(tree, ranked[members], spare_bytes)
         part, is_crowded = np.searchsorted(members, part[members]), np.isin(members, crowded)
@@ -226,8 +219,7 @@ def _take(tree: Tree, rows: np.ndarray, spare_bytes: int) -> Any:
     needed = 16 * len(rows) * (tree.taken_width + 4)
     _require_memory(needed, spare_bytes, f"{len(rows):,} rows may have unlisted neighbours")
     log.info("Comparing %s rows that may have more duplicates than their stored neighbours", f"{len(rows):,}")
-    ascending = np.sort(rows)
-    return tree.distance_space().take(ascending)[np.searchsorted(ascending, rows)]
+    return tree.distance_space().take(rows)
 
 
 def _sampled_recall(session: Session, tree: Tree, keep: np.ndarray, length: float) -> float | None:
@@ -239,7 +231,7 @@ def _sampled_recall(session: Session, tree: Tree, keep: np.ndarray, length: floa
     count = min(len(kept), int(np.clip(_RECALL_PAIRS // len(kept), *_RECALL_ROWS)))
     sample = np.sort(np.random.default_rng(0).choice(kept, count, replace=False))
     try:
-        asked = tree.run, tree.function, sample, tree.distance_space().take(sample), length
+        asked = tree.distance_space(), sample, tree.distance_space().take(sample), length
         tasks = [(*asked, kept[start:stop]) for start, stop in row_ranges(len(kept), BATCH_ROWS // 4)]
         # The tasks fill the cores already.
         with threadpool_limits(1, "blas"):
@@ -254,10 +246,10 @@ def _sampled_recall(session: Session, tree: Tree, keep: np.ndarray, length: floa
 
 
 def _have_duplicates(
-    run: Run, function: Any, sample: np.ndarray, values: Any, length: float, rows: np.ndarray
+    space: DistanceQueries, sample: np.ndarray, values: Any, length: float, rows: np.ndarray
 ) -> np.ndarray:
     """For each sampled row, whether another among `rows` is within the distance."""
-    space, found = cast(DistanceQueries, space_of(run, function)), np.zeros(len(sample), bool)
+    found = np.zeros(len(sample), bool)
     for low, high in row_ranges(len(rows), 8 * _TILE_ROWS):
         stored = space.take(rows[low:high])
         # In tiles that stay in the cache.

@@ -11,7 +11,6 @@ from rsdask.options import Resources
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.runtime.session import Session
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT
 from rsdask.tree.stored import Tree
 from rsdask.tree.workers import query_session
 
@@ -55,10 +54,8 @@ def neighbour_matrix(tree: Tree, resources: Resources) -> "sparse.csr_matrix":
     """By input position. A network gives its own weighted edges."""
     from scipy import sparse
 
-    if tree.options.get("network"):
-        from rsdask.spaces.network.stored import load_network
-
-        return sparse.csr_matrix(load_network(tree.run.part(INPUT)))
+    if (network := tree.network()) is not None:
+        return sparse.csr_matrix(network)
     graph, space = kept_graph(tree, "neighbours()"), tree.space()
     share_memory(Demand(_MATRIX_ENTRY_BYTES * graph.n_rows * graph.k * (1 + 3 * graph.has_copies)), resources)
     neighbours = np.full((graph.n_rows, graph.k), -1, graph.array("ids", 0).dtype)

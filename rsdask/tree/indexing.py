@@ -2,7 +2,8 @@
 
 import logging
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,15 +12,16 @@ from rsdask.errors import InputError, StoreDamagedError
 from rsdask.inputs.source import Rows
 from rsdask.options import Resources
 from rsdask.runtime.session import Progress, Session, no_progress
-from rsdask.spaces.querying import RowQueries
+from rsdask.spaces.queries import RowQueries
 from rsdask.store.arrays import Array
 from rsdask.store.documents import METADATA, Record, write_record
 from rsdask.store.index import INDEX, LAYOUT, PagedArray, array_fault, index_record, page_checksums, pages_name
 from rsdask.store.run import Run
 from rsdask.store.store import write_store
+from rsdask.tree.labels import Labels
 from rsdask.tree.overview import index_overview
 from rsdask.tree.stored import Cut, Tree
-from rsdask.tree.workers import checked_parents, node_labels, query_session
+from rsdask.tree.workers import node_labels, query_session
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +92,7 @@ def _start(session: Session) -> str:
 def _write(session: Session, stage: str, tree: Tree, rows: Rows) -> Record:
     from rsdask.spaces.dense.indexing import write_index
 
-    parents = checked_parents(session, tree, len(tree.counts))
+    parents = [tree.parent(at + 1, session) for at in range(len(tree.counts))]
     entries = write_index(session, stage, rows)
     tasks = [(parent, chunk) for parent in parents for chunk in range(parent.n_chunks)]
     found = iter(session.compute("pages", _page_checksums, tasks))
@@ -105,21 +107,9 @@ def _page_checksums(parent: Array, chunk: int) -> np.ndarray:
     return np.array(page_checksums(parent.read_chunk(chunk)), np.uint32)
 
 
-@dataclass(frozen=True)
-class PagedLabels:
-    """Finds a row's cluster by climbing the levels, a page of each. Picklable."""
-
-    steps: tuple[PagedArray | Array | np.ndarray, ...]
-
-    @classmethod
-    def of(cls, cut: Cut, session: Session | None = None) -> "PagedLabels":
-        """Of an indexed tree. With a session, for its workers."""
-        levels = [PagedArray.of_level(cut.tree.run, number) for number in range(1, cut.number + cut.is_level)]
-        if cut.is_level:
-            return cls(tuple(levels))
-        return cls((*levels, cut.of_nodes() if session is None else node_labels(session, cut)))
-
-    def of_rows(self, rows: np.ndarray) -> np.ndarray:
-        for step in self.steps:
-            rows = step.take(rows)
-        return rows
+def paged_labels(cut: Cut, session: Session | None) -> Labels:
+    """Of an indexed tree: they climb the levels, a page of each. With a session, for its workers."""
+    steps: list[Any] = [PagedArray.of_level(cut.tree.run, number) for number in range(1, cut.number + cut.is_level)]
+    if not cut.is_level:
+        steps.append(cut.of_nodes() if session is None else node_labels(session, cut))
+    return Labels(tuple(steps), cut.dtype, cut.numbers, cut.weights)

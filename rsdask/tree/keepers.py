@@ -9,26 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rsdask.core.agglomeration import first_joined
 from rsdask.core.compiled import lean_kernel
-from rsdask.core.merges import find_leader
-from rsdask.spaces.querying import DistanceQueries
+from rsdask.spaces.queries import DistanceQueries
 from rsdask.store.arrays import row_ranges
 
 _TILE_ROWS = 512
-
-
-@lean_kernel
-def _join(leader: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    for at in range(len(a)):
-        one, other = find_leader(leader, a[at]), find_leader(leader, b[at])
-        leader[max(one, other)] = min(one, other)
-
-
-def unite(leader: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    """Join the sets of each pair. Afterwards every entry of `leader` is the lowest of its set."""
-    _join(leader, a.astype(np.int64), b.astype(np.int64))
-    while not np.array_equal(higher := leader[leader], leader):
-        leader[:] = higher
 
 
 @lean_kernel
@@ -95,4 +81,4 @@ def join_close(
             if np.ptp(part[np.append(own, other)]):
                 a, b = np.nonzero(space.between(tile, values[other]) <= length)
                 if (apart := part[own[a]] != part[other[b]]).any():
-                    unite(part, own[a[apart]], other[b[apart]])
+                    part[:] = first_joined(len(part), part[own[a[apart]]], part[other[b[apart]]])[part]

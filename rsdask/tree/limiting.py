@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,8 @@ from rsdask.errors import InputError
 from rsdask.options import Resources
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.store.arrays import row_ranges
-from rsdask.store.run import INPUT
 from rsdask.store.weights import size_text
-from rsdask.tree.stored import BATCH_ROWS, Cut, ShapedCut, Tree
+from rsdask.tree.stored import BATCH_ROWS, Cut, Tree
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ _NODE_BYTES = 64
 _Remoteness = Callable[[int, np.ndarray], np.ndarray]
 
 
-def within_limits(cut: Cut, least: float, most: float, resources: Resources) -> ShapedCut:
+def within_limits(cut: Cut, least: float, most: float, resources: Resources) -> Cut:
     """Works on the nodes of the lowest level that it must divide, so that rows are held only if they come apart."""
     tree, sizes = cut.tree, cut.tree.node_sizes(cut.number, cut.weights.read(0, cut.tree.n_rows))
     if cut.weights.array and (heaviest := sizes[0].max()) > most:
@@ -47,8 +47,8 @@ def within_limits(cut: Cut, least: float, most: float, resources: Resources) -> 
     return split if totals.min() >= least else _join_small(split, totals, least, most, resources)
 
 
-def _shaped(tree: Tree, number: int, labels: np.ndarray) -> ShapedCut:
-    return ShapedCut(tree, number, int(labels.max()) + 1, None, labels)
+def _shaped(tree: Tree, number: int, labels: np.ndarray) -> Cut:
+    return Cut(tree, number, int(labels.max()) + 1, labels)
 
 
 def _split_large(cut: Cut, sizes: list[np.ndarray], lowest: int, most: float) -> np.ndarray:
@@ -70,16 +70,16 @@ def _split_large(cut: Cut, sizes: list[np.ndarray], lowest: int, most: float) ->
     return labels
 
 
-def _join_small(cut: ShapedCut, sizes: np.ndarray, least: float, most: float, resources: Resources) -> ShapedCut:
+def _join_small(cut: Cut, sizes: np.ndarray, least: float, most: float, resources: Resources) -> Cut:
     """The cut's clusters are subtrees, of these sizes."""
-    tree, labels = cut.tree, cut.by_node
+    tree, labels = cut.tree, cut.of_nodes()
     relatives = find_relatives(*_merges_between(tree, labels, cut.number), sizes, least)
     pools = replace(cut, by_node=relatives.pool.astype(labels.dtype)[labels])
     sizes = np.bincount(relatives.pool, sizes, len(sizes))
     hosts = _hosts(relatives, sizes, least, most, partial(_remoteness, pools))
-    joined = replace(cut, by_node=hosts.astype(labels.dtype)[pools.by_node])
+    joined = replace(cut, by_node=hosts.astype(labels.dtype)[pools.of_nodes()])
     if sizes.max() <= most:
-        return _shaped(tree, cut.number, number_by_first(joined.by_node))
+        return _shaped(tree, cut.number, number_by_first(joined.of_nodes()))
     share_memory(Demand(_NODE_BYTES * tree.n_rows), resources)
     order = relatives.order[sizes[relatives.order] > 0]
     return _shaped(tree, 1, number_by_first(_recut(tree, joined.of_range(0, tree.n_rows), order, sizes, least, most)))
@@ -121,8 +121,8 @@ def _hosts(
 def _remoteness(cut: Cut) -> _Remoteness | None:
     """The mean distance between a few rows of each cluster. None if there are too many, or no distances."""
     tree, sizes = cut.tree, cut.sizes(weighed=False)
-    if tree.options.get("network"):
-        return _network_remoteness(tree, cut.of_range(0, tree.n_rows), sizes)
+    if (network := tree.network()) is not None:
+        return _network_remoteness(network, cut.of_range(0, tree.n_rows), sizes)
     if not (each := min(_MOST_EACH, _WITNESSES // int(np.count_nonzero(sizes)))):
         return None
     counts = np.minimum(sizes, each)
@@ -130,7 +130,7 @@ def _remoteness(cut: Cut) -> _Remoteness | None:
     spaced = (np.arange(len(clusters)) - starts[clusters]) * sizes[clusters] // counts[clusters]
     rows, space = _members_at(cut, clusters, spaced), tree.distance_space()
     try:
-        values = space.take(np.sort(rows))[np.argsort(np.argsort(rows))]
+        values = space.take(rows)
     except InputError as error:
         log.warning("%s Meanwhile a small cluster joins the smallest of its nearest relatives.", error)
         return None
@@ -155,13 +155,11 @@ def _members_at(cut: Cut, clusters: np.ndarray, ranks: np.ndarray) -> np.ndarray
     return rows
 
 
-def _network_remoteness(tree: Tree, labels: np.ndarray, sizes: np.ndarray) -> _Remoteness:
+def _network_remoteness(network: Any, labels: np.ndarray, sizes: np.ndarray) -> _Remoteness:
     from scipy import sparse
 
-    from rsdask.spaces.network.stored import load_network
-
     members = sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
-    between = sparse.csr_array(members.T @ load_network(tree.run.part(INPUT)) @ members)
+    between = sparse.csr_array(members.T @ network @ members)
 
     def remoteness(cluster: int, others: np.ndarray) -> np.ndarray:
         weights, span = np.zeros(len(sizes)), slice(*between.indptr[cluster : cluster + 2])

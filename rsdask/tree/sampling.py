@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any, cast
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,10 +12,8 @@ from rsdask.core.sizes import even_shares
 from rsdask.errors import InputError
 from rsdask.options import Resources, whole_number
 from rsdask.runtime.budget import Demand, share_memory
-from rsdask.spaces.opening import space_of
-from rsdask.spaces.querying import RowQueries
+from rsdask.spaces.queries import DistanceQueries
 from rsdask.store.arrays import row_ranges
-from rsdask.store.run import Run
 from rsdask.tree.stored import BATCH_ROWS, Cut, Tree
 from rsdask.tree.workers import query_session
 
@@ -65,16 +64,15 @@ def _farthest(tree: Tree, rows: np.ndarray, count: int, resources: Resources) ->
     with query_session(tree, resources, _NODE_BYTES * len(rows), task_bytes=least_bytes) as session:
         # Scattered rows cost a task a pass over the store, so each takes as many as it can hold.
         step = 1 + (session.budget.task_bytes - least_bytes) // block_bytes
-        tasks = [(tree.run, blocks[start:stop]) for start, stop in row_ranges(len(blocks), step)]
+        tasks = [(tree.distance_space(), blocks[start:stop]) for start, stop in row_ranges(len(blocks), step)]
         with threadpool_limits(1, "blas"):
             gaps = np.concatenate(session.compute("spread", _gaps, tasks))
     return np.sort(rows[np.argsort(-gaps, kind="stable")[:count]])
 
 
-def _gaps(run: Run, blocks: list[np.ndarray]) -> np.ndarray:
-    space, rows = cast(RowQueries, space_of(run)), np.sort(np.concatenate(blocks))
-    values = space.take(rows)
-    return np.concatenate([_traverse(space.between, values[np.searchsorted(rows, block)]) for block in blocks])
+def _gaps(space: DistanceQueries, blocks: list[np.ndarray]) -> np.ndarray:
+    values, ends = space.take(np.concatenate(blocks)), np.cumsum([0, *map(len, blocks)])
+    return np.concatenate([_traverse(space.between, values[start:stop]) for start, stop in pairwise(ends)])
 
 
 def _traverse(between: Callable[[Any, Any], np.ndarray], values: Any) -> np.ndarray:

@@ -2,19 +2,24 @@
 
 import logging
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import sparse
 
 from rsdask.core.agreement import agreement
 from rsdask.errors import InputError
 from rsdask.inputs.annotations import UNKNOWN, open_annotations
+from rsdask.inputs.arrow_arrays import single, to_numpy
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import to_ids
 from rsdask.store.documents import Record
+from rsdask.tree.labels import UNLABELLED
 from rsdask.tree.matching import run_ids
-from rsdask.tree.stored import UNLABELLED, Tree
+from rsdask.tree.stored import Tree
 
 log = logging.getLogger(__name__)
 
@@ -56,36 +61,33 @@ def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -
     if tree.names.has_ids and hasattr(known, "iloc") and known.ndim == 1:
         known, column = known.to_frame("label"), "label"
     if isinstance(known, str | os.PathLike) or (column is not None and hasattr(known, "columns")):
-        known, ids = _read(tree, known, column, options)
+        classes, ids = _read(tree, known, column, options)
     elif column is not None:
         raise InputError("A column can be named only in a table; give the labels themselves, one for each row.")
-    values = np.asarray(known, object if isinstance(known, list | tuple) else None)
-    if values.ndim != 1:
-        raise InputError(f"The known labels have the shape {values.shape}; give one label for each row.")
-    classes = _numbered(values)
+    else:
+        classes = _numbered(np.asarray(known, object if isinstance(known, list | tuple) else None))
     if ids is not None and tree.names.has_ids:
-        return _by_id(classes, ids, tree.names.ids(0, tree.names.n_input_rows).to_numpy(zero_copy_only=False))
+        return _by_id(classes, ids, tree.names.ids(0, tree.names.n_input_rows))
     if len(classes) != tree.names.n_input_rows:
         raise InputError(
             f"There are {len(classes):,} known labels for {tree.names.n_input_rows:,} rows.",
             "Give one for each row, in input order, or a file that names the rows by the ids that the run had "
             "(--id-column).",
         )
-    if ids is not None and set(ids) == set(numbers := np.arange(len(ids)).astype(str).astype(object)):
+    if ids is not None and pc.all(pc.is_in(numbers := tree.ids(0, len(ids)).cast(ids.type), ids)).as_py():
         return _by_id(classes, ids, numbers)
     return classes
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:
-    """From 0, in the order of first appearance; UNLABELLED for a missing value."""
-    if labels.dtype == object:
-        numbers: dict[Any, int] = {}
-        found = (UNLABELLED if _is_missing(label) else numbers.setdefault(label, len(numbers)) for label in labels)
-        return np.fromiter(found, np.int64, len(labels))
-    classes, known = np.full(len(labels), UNLABELLED), labels == labels
-    _, firsts, inverse = np.unique(labels[known], return_index=True, return_inverse=True)
-    classes[known] = np.argsort(np.argsort(firsts))[inverse]
-    return classes
+    """From 0; UNLABELLED for a missing value."""
+    if labels.ndim != 1:
+        raise InputError(f"The known labels have the shape {labels.shape}; give one label for each row.")
+    if labels.dtype != object:
+        return np.where(labels == labels, np.unique(labels, return_inverse=True)[1], UNLABELLED)
+    numbers: dict[Any, int] = {}
+    found = (UNLABELLED if _is_missing(label) else numbers.setdefault(label, len(numbers)) for label in labels)
+    return np.fromiter(found, np.int64, len(labels))
 
 
 def _is_missing(label: Any) -> bool:
@@ -95,32 +97,30 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def _read(tree: Tree, table: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, np.ndarray | None]:
-    """The labels as text, with None for unknown ones, and the ids if the table has any."""
-    labels: list[str] = []
-    ids: list[str] = []
-    for part in open_annotations(table, [] if column is None else [column], options, run_ids(tree)):
-        for names, (cells,) in part.pieces(_PIECE_BYTES):
-            labels += to_ids(cells).to_pylist()
-            ids += [] if names is None else names.to_pylist()
-    meant = {label: None if label.strip() in UNKNOWN else label.strip() for label in set(labels)}
-    return np.array([meant[label] for label in labels], object), np.array(ids, object) if ids else None
+def _read(tree: Tree, table: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, pa.Array | None]:
+    """The classes, and the ids if the table has any."""
+    parts = open_annotations(table, [] if column is None else [column], options, run_ids(tree))
+    pieces = [(ids, to_ids(cells)) for part in parts for ids, (cells,) in part.pieces(_PIECE_BYTES)]
+    labels = pc.utf8_trim_whitespace(_joined(cells for _, cells in pieces)).dictionary_encode()
+    is_known = np.array([label not in UNKNOWN for label in labels.dictionary.to_pylist()], bool)
+    codes, ids = to_numpy(labels.indices), _joined(ids for ids, _ in pieces if ids is not None)
+    return np.where(is_known[codes], codes, UNLABELLED), ids if len(ids) else None
 
 
-def _by_id(classes: np.ndarray, ids: np.ndarray, stored: np.ndarray) -> np.ndarray:
-    if np.array_equal(ids, stored):
+def _joined(texts: Iterable[pa.Array]) -> pa.Array:
+    return single(pa.chunked_array([one.cast(pa.large_string()) for one in texts], pa.large_string()))
+
+
+def _by_id(classes: np.ndarray, ids: pa.Array, stored: pa.Array) -> np.ndarray:
+    if ids.equals(stored):
         return classes
-    _, firsts, numbers = np.unique(_numbered(np.concatenate([ids, stored])), return_index=True, return_inverse=True)
-    places = firsts[numbers]  # where each id first comes, among the known ones and then the stored ones
-    if len(conflicts := np.flatnonzero(classes != classes[places[: len(ids)]])):
+    if len(conflicts := np.flatnonzero(classes != classes[to_numpy(pc.index_in(ids, ids))])):
         raise InputError(
-            f"The id {ids[conflicts[0]]!r} has more than one known label.",
+            f"The id {ids[conflicts[0]].as_py()!r} has more than one known label.",
             "Give the labels in input order, so that repeated ids can be told apart.",
         )
-    places = np.where(places < len(ids), places, -1)[len(ids) :]
-    if n_unknown := np.count_nonzero(places < 0):
-        first = stored[np.argmin(places)]
-        log.warning(
-            "%s of %s rows, such as %r, are not among the known labels", f"{n_unknown:,}", f"{len(stored):,}", first
-        )
-    return np.where(places < 0, UNLABELLED, classes[places])
+    places = pc.index_in(stored, ids)
+    if places.null_count:
+        counts, first = f"{places.null_count:,} of {len(stored):,}", stored.filter(places.is_null())[0].as_py()
+        log.warning("%s rows, such as %r, are not among the known labels", counts, first)
+    return np.append(classes, UNLABELLED)[to_numpy(places.fill_null(-1))]

@@ -13,8 +13,9 @@ from rsdask.runtime.budget import Demand, share_memory
 from rsdask.store.folder import Folder
 from rsdask.store.weights import size_text
 from rsdask.tree.graph import has_graph, kept_graph
+from rsdask.tree.labels import UNLABELLED
 from rsdask.tree.limiting import within_limits
-from rsdask.tree.stored import UNLABELLED, Cut, ShapedCut, Tree
+from rsdask.tree.stored import Cut, Tree
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.tree.voting import HELD_ROW_BYTES, hold_vote
 
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 WEAK = 0.5
 
 
-def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None = None) -> ShapedCut:
+def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None = None) -> Cut:
     """place : where a cluster's workers may keep scratch space, if not in the run."""
     shaped, lineage = _reshaped(cut, shape, resources, place), cut.tree.lineage
     if lineage is None or lineage.n_clusters != cut.n_clusters:
@@ -37,7 +38,7 @@ def shape_cut(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
     return replace(shaped, numbers=np.array(carry_numbers(overlap, cut.numbers, lineage.next_number)[0], np.int64))
 
 
-def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None) -> ShapedCut:
+def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None) -> Cut:
     tree, total = cut.tree, cut.weights.total
     weights = None if cut.weights.array is None else cut.weights.array.read()
     # Without limits, a cluster needs one row. Sums of fractions depend on their order, so twice the total is safe.
@@ -70,7 +71,7 @@ def _reshaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None
         log.info("Without a neighbour graph rows have no strength, so only small clusters are noise")
     labels = _without_noise(labels, strength, weights, least) if shape.noise else number_by_first(labels)
     reach = _reach(tree, labels) if shape.noise and votes and not tree.options.get("network") else None
-    return ShapedCut(tree, 1, int(labels.max()) + 1, None, labels, strength if shape.strength else None, reach=reach)
+    return Cut(tree, 1, int(labels.max()) + 1, labels, reach=reach, strength=strength if shape.strength else None)
 
 
 def _reach(tree: Tree, labels: np.ndarray) -> np.ndarray:

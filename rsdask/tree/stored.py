@@ -1,10 +1,10 @@
 """A stored tree, its cuts and the steps up and down it. Plain NumPy, so that reading labels compiles nothing."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -21,15 +21,17 @@ from rsdask.store.rownames import RowNames
 from rsdask.store.run import INPUT, Run, level_part
 from rsdask.store.verify import level_fault
 from rsdask.store.weights import Weights
+from rsdask.tree.labels import UNLABELLED, Labels, Positions
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from scipy import sparse
 
-    from rsdask.spaces.querying import DistanceQueries, Queries, RowQueries
+    from rsdask.runtime.session import Session
+    from rsdask.spaces.queries import DistanceQueries, Queries, RowQueries
 
 log = logging.getLogger(__name__)
 
-UNLABELLED = -1
 BATCH_ROWS = 2**20
 _LOADED_NODE_BYTES = 48
 _RESUME = "Run its `rsdask run` command again to finish it, or wait for the run that is writing it."
@@ -95,6 +97,14 @@ class Tree:
         """Of a tree whose input has features."""
         return cast("RowQueries", self.space())
 
+    def network(self) -> "sparse.csr_array | None":
+        """The weighted edges, if the input was a network."""
+        if "n_edges" not in self.source:
+            return None
+        from rsdask.spaces.network.queries import load_network
+
+        return load_network(self.run.part(INPUT))
+
     @property
     def taken_width(self) -> float:
         """The memory of a taken row, in values. A sparse entry has an index too."""
@@ -154,21 +164,22 @@ class Tree:
             raise InputError(f"There is no level {number}; choose one from 1 to {len(self.counts)}.")
         return number
 
-    def parent(self, number: int) -> Array:
-        """A level's "parent" array, read through once first, so that damage is met before any label is given out."""
-        parent = self.run.array(level_part(number), "parent")
-        if number not in self._checked:
-            self.check_parent(number, len(parent), map(numbering_of, parent.chunks()))
-        return parent
+    def parent(self, number: int, session: "Session | None" = None) -> Array:
+        """A level's "parent" array, read through once first, so that damage is met before any label is given out.
 
-    def check_parent(self, number: int, length: int, numberings: Iterable[tuple[int, int]]) -> None:
-        """Refuse a level's "parent" array, given its length and `numbering_of` each chunk, unless it fits."""
-        highest, in_order = -1, True
+        session : whose tasks are to do that reading.
+        """
+        parent = self.run.array(level_part(number), "parent")
+        if number in self._checked:
+            return parent
+        highest, in_order, tasks = -1, True, [(parent, chunk) for chunk in range(parent.n_chunks)]
+        numberings = session.compute("check", _stored_numbering, tasks) if session else map(_numbering, parent.chunks())
         for presumed, own_highest in numberings:
             highest, in_order = max(highest, own_highest), in_order and presumed <= highest
-        if not in_order or (length, highest + 1) != (self.n_nodes(number), self.counts[number - 1]):
+        if not in_order or (len(parent), highest + 1) != (self.n_nodes(number), self.counts[number - 1]):
             raise self._misfit(number, "its clusters are not those of its record, numbered by first node")
         self._checked.add(number)
+        return parent
 
     def level(self, number: int) -> Level:
         level = self.run.level(number)
@@ -216,7 +227,7 @@ class Tree:
     def positions(self, rows: np.ndarray) -> np.ndarray:
         return self.names.positions(np.asarray(rows, np.int64))
 
-    def position_ranges(self) -> list["Positions"]:
+    def position_ranges(self) -> list[Positions]:
         spans = row_ranges(self.names.n_input_rows, BATCH_ROWS)
         return [
             Positions(start, stop, start - before, self.dropped[before:within] - start)
@@ -253,55 +264,40 @@ def from_numpy(values: np.ndarray) -> "pa.Array":
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [validity, pa.py_buffer(values)])
 
 
-def numbering_of(chunk: np.ndarray) -> tuple[int, int]:
+def _stored_numbering(parent: Array, chunk: int) -> tuple[int, int]:
+    return _numbering(parent.read_chunk(chunk))
+
+
+def _numbering(chunk: np.ndarray) -> tuple[int, int]:
     """The highest cluster that must come before this chunk, if clusters go by first node; and its own highest."""
     running = np.maximum.accumulate(chunk)
     leaps = running[np.diff(running, prepend=chunk.dtype.type(-1)) > 1]
     return 2**63 if chunk.min() < 0 else int(leaps.max(initial=0)) - 1, int(running[-1])
 
 
-def numbered(labels: np.ndarray, numbers: np.ndarray | None) -> np.ndarray:
-    """Labels as users see them, given a cut's `numbers`."""
-    return labels if numbers is None else np.append(numbers, UNLABELLED).astype(labels.dtype)[labels]
-
-
-class Positions(NamedTuple):
-    """A range of input positions. first_row : of its clustered rows. gaps : the places in it of the dropped ones."""
-
-    start: int
-    stop: int
-    first_row: int
-    gaps: np.ndarray
-
-    def labels(self, of_range: Callable[[int, int], np.ndarray]) -> np.ndarray:
-        labels = of_range(self.first_row, self.first_row + self.stop - self.start - len(self.gaps))
-        return np.insert(labels, self.gaps - np.arange(len(self.gaps)), UNLABELLED) if len(self.gaps) else labels
-
-
 @dataclass(frozen=True)
 class Cut:
     """`n_clusters` clusters, made by some or all of the merges of level `number`.
 
-    chosen : if given, only these clusters count, numbered by their place in it; other rows are UNLABELLED.
+    by_node : if the cut was reshaped, so that its clusters need not be subtrees: the cluster of each node of level
+        `number`, which is then the highest whose nodes stay whole. Noise is UNLABELLED.
     numbers : the clusters' lasting numbers, if this is the cut that the tree follows. Only what goes out to users is
         `numbered` by them; until then, clusters go by first row.
     reach : under `noise`, how far a new row may lie from its nearest row in each cluster, and still belong to it.
+    strength : for each row, if it was asked for.
     """
 
     tree: Tree
     number: int
     n_clusters: int
-    chosen: np.ndarray | None = None
-    numbers: np.ndarray | None = field(default=None, kw_only=True)
-    reach: np.ndarray | None = field(default=None, kw_only=True)
+    by_node: np.ndarray | None = None
+    numbers: np.ndarray | None = None
+    reach: np.ndarray | None = None
+    strength: np.ndarray | None = None
 
     @property
     def is_level(self) -> bool:
-        return self.n_clusters == self.tree.counts[self.number - 1]
-
-    @property
-    def n_groups(self) -> int:
-        return self.n_clusters if self.chosen is None else len(self.chosen)
+        return self.by_node is None and self.n_clusters == self.tree.counts[self.number - 1]
 
     @property
     def weights(self) -> Weights:
@@ -314,6 +310,8 @@ class Cut:
     @property
     def loaded_bytes(self) -> int:
         """A cut between two levels needs the upper one whole."""
+        if self.by_node is not None:
+            return 2 * self.by_node.nbytes
         return 0 if self.is_level else _LOADED_NODE_BYTES * self.tree.n_nodes(self.number)
 
     @property
@@ -324,7 +322,7 @@ class Cut:
     @property
     def _narrow(self) -> np.dtype:
         """The narrowest type for labels, since a table of them has an entry for each cluster of level 1."""
-        return np.min_scalar_type(min(UNLABELLED, -self.n_groups))
+        return np.min_scalar_type(min(UNLABELLED, -self.n_clusters))
 
     def require_clusters(self) -> None:
         if not self.n_clusters:
@@ -334,7 +332,11 @@ class Cut:
             )
 
     def only(self, clusters: np.ndarray) -> "Cut":
-        return replace(self, chosen=np.asarray(clusters, np.int64), numbers=None)
+        """These clusters, numbered by their places. The other rows are UNLABELLED."""
+        # The spare last entry is that of noise.
+        table = np.full(self.n_clusters + 1, UNLABELLED, self.dtype)
+        table[clusters] = np.arange(len(clusters))
+        return Cut(self.tree, self.number, len(clusters), table[self.of_nodes()])
 
     def by_number(self, values: np.ndarray, fill: int) -> np.ndarray:
         """An entry for each cluster, at the place of its number. A number that is out of use gets `fill`."""
@@ -354,84 +356,44 @@ class Cut:
 
     def of_nodes(self) -> np.ndarray:
         """The cluster of each node of level `number`."""
+        if self.by_node is not None:
+            return self.by_node
         if self.is_level:
             return self.tree.parent(self.number).read()
         return cut_level(self.tree.level(self.number), self.n_clusters)
 
     @cached_property
-    def _lookup(self) -> tuple[Array | None, np.ndarray | None]:
-        """The label of row r is table[parent[r]], where None stands for the identity."""
-        narrow, table = self._narrow, None
-        if self.chosen is not None:
-            table = np.full(self.n_clusters, UNLABELLED, narrow)
-            table[self.chosen] = np.arange(len(self.chosen))
+    def lookup(self) -> Labels:
+        """Holds a label for each cluster of level 1, and reads the rows' own clusters as it goes."""
+        first = (self.tree.parent(1),) if self.number > 1 or self.is_level else ()
         if self.number == 1 and self.is_level:
-            return self.tree.parent(1), table
-        table = self.of_nodes().astype(narrow, copy=False) if table is None else table[self.of_nodes()]
+            return Labels(first, self.dtype, self.numbers, self.weights)
+        table = self.of_nodes().astype(self._narrow, copy=False)
         for number in range(self.number - 1, 1, -1):
             table = np.concatenate([table[chunk] for chunk in self.tree.parent(number).chunks()])
-        return self.tree.parent(1) if self.number > 1 else None, table
-
-    def _labelled(self, nodes: np.ndarray) -> np.ndarray:
-        table = self._lookup[1]
-        return (nodes if table is None else table[nodes]).astype(self.dtype, copy=False)
+        return Labels((*first, table), self.dtype, self.numbers, self.weights)
 
     def of_range(self, start: int, stop: int) -> np.ndarray:
-        parent = self._lookup[0]
-        return self._labelled(np.arange(start, stop) if parent is None else parent.read(start, stop))
+        return self.lookup.of_range(start, stop)
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:
-        parent = self._lookup[0]
-        return self._labelled(rows if parent is None else parent.take(rows))
+        return self.lookup.of_rows(rows)
 
-    def batches(self) -> Iterator[tuple[int, np.ndarray]]:
-        """The first position and the labels of each batch of input rows."""
-        return ((span.start, span.labels(self.of_range)) for span in self.tree.position_ranges())
-
-    def labels(self, of_range: Callable[[int, int], np.ndarray] | None = None) -> np.ndarray:
-        """Numbered, for each input position. `of_range` gives the rows' labels, if they were worked out elsewhere."""
+    def labels(self, found: Labels | None = None) -> np.ndarray:
+        """As users see them, for each input position. found : the rows' labels, if they were worked out elsewhere."""
         labels = np.empty(self.tree.names.n_input_rows, self.dtype)
         for span in self.tree.position_ranges():
-            labels[span.start : span.stop] = numbered(span.labels(of_range or self.of_range), self.numbers)
+            labels[span.start : span.stop] = (found or self.lookup).shown(span)
         return labels
 
     def sizes(self, weighed: bool = True) -> np.ndarray:
         """The weight of each cluster's rows, or else their number."""
         weights = self.weights if weighed else Weights(None, self.tree.n_rows)
         # UNLABELLED rows are counted in the spare last entry.
-        sizes = np.zeros(self.n_groups + 1, weights.dtype)
+        sizes = np.zeros(self.n_clusters + 1, weights.dtype)
         for start, stop in row_ranges(self.tree.n_rows, BATCH_ROWS):
             np.add.at(sizes, self.of_range(start, stop), weights.read(start, stop))
         return sizes[:-1]
-
-
-@dataclass(frozen=True)
-class ShapedCut(Cut):
-    """Clusters that need not be subtrees. Noise is UNLABELLED.
-
-    by_node : the cluster of each node of level `number`, which is the highest level whose nodes stay whole.
-    strength : for each row, if it was asked for.
-    """
-
-    by_node: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
-    strength: np.ndarray | None = None
-
-    @property
-    def is_level(self) -> bool:
-        return False
-
-    @property
-    def loaded_bytes(self) -> int:
-        return 2 * self.by_node.nbytes
-
-    def of_nodes(self) -> np.ndarray:
-        return self.by_node
-
-    def only(self, clusters: np.ndarray) -> Cut:
-        # The spare last entry is that of noise.
-        table = np.full(self.n_clusters + 1, UNLABELLED, self.dtype)
-        table[clusters] = np.arange(len(clusters))
-        return replace(self, n_clusters=len(clusters), by_node=table[self.by_node], numbers=None)
 
     def strength_at(self, span: Positions) -> np.ndarray:
         """0 for a row that was dropped for missing values."""
@@ -458,7 +420,7 @@ def children_of(tree: Tree, cluster: Any, level: Any) -> np.ndarray:
 def members_of(cut: Cut, cluster: Any) -> np.ndarray:
     last = cut.n_clusters - 1 if cut.numbers is None else int(cut.numbers.max(initial=0))
     cluster = whole_number("A cluster of this cut", cluster, 0, last)
-    return _places((numbered(labels, cut.numbers) for _, labels in cut.batches()), cluster)
+    return _places(map(cut.lookup.shown, cut.tree.position_ranges()), cluster)
 
 
 def path_of(tree: Tree, position: Any) -> list[int]:

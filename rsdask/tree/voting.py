@@ -18,7 +18,6 @@ from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.store.arrays import Array
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT
 from rsdask.tree.graph import graph_session, kept_graph
 from rsdask.tree.stored import Tree
 
@@ -66,10 +65,9 @@ def _bias(masses: np.ndarray) -> np.ndarray:
 
 def _vote_on_network(tree: Tree, labels: np.ndarray, resources: Resources) -> Verdicts:
     """In this process, which has held the network before."""
-    from rsdask.spaces.network.stored import load_network
-
     share_memory(Demand(_NETWORK_EDGE_BYTES * tree.source["n_edges"] + 4 * HELD_ROW_BYTES * len(labels)), resources)
-    network, mixtures = load_network(tree.run.part(INPUT)), Mixtures.pure(labels)
+    network, mixtures = tree.network(), Mixtures.pure(labels)
+    assert network is not None
     edges = Edges(network.indptr.astype(np.int64), network.indices, network.data)
     none = Edges(np.zeros_like(edges.starts), edges.targets[:0], edges.weights[:0])
     volumes = np.bincount(labels, network.sum(axis=1))

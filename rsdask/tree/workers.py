@@ -7,24 +7,23 @@ import tempfile
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from rsdask.errors import ClusterError, RsdaskError
 from rsdask.options import Options, Resources
 from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand, share_memory
+from rsdask.runtime.executors import Threads
 from rsdask.runtime.opening import open_session
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
-from rsdask.store.run import INPUT, Run, level_part
-from rsdask.store.weights import Weights
-from rsdask.tree.stored import UNLABELLED, Cut, Tree, numbering_of
+from rsdask.store.run import INPUT, Run
+from rsdask.tree.labels import Labels
+from rsdask.tree.stored import Cut, Tree
 
 log = logging.getLogger(__name__)
 
@@ -91,78 +90,30 @@ def _shared_scratch(place: Folder) -> Iterator[Folder]:
             scratch.remove()
 
 
-class Labels(Protocol):
-    @property
-    def numbers(self) -> np.ndarray | None: ...
-
-    def of_range(self, start: int, stop: int) -> np.ndarray: ...
-
-
 @contextlib.contextmanager
 def open_labels(
     cuts: Sequence[Cut], resources: Resources, place: Folder | None = None, more_bytes: int = 0
 ) -> Iterator[tuple[Session | None, Sequence[Labels]]]:
-    """On a cluster, its session and the labels that its tasks stored. Otherwise the cuts, which label as they go."""
+    """On a cluster, its session and the labels that its tasks stored. Otherwise the cuts' own."""
     if not (cuts and resources.names_cluster):
-        yield None, cuts
+        yield None, [cut.lookup for cut in cuts]
         return
     with query_session(cuts[0].tree, resources, more_bytes + max(cut.loaded_bytes for cut in cuts), place) as session:
         yield session, label_rows(session, cuts)
 
 
-@dataclass(frozen=True)
-class StoredLabels:
-    """Each row's cluster, where tasks can read it. Picklable."""
-
-    array: Array
-    n_groups: int
-    weights: Weights
-    numbers: np.ndarray | None = None
-
-    def of_range(self, start: int, stop: int) -> np.ndarray:
-        return self.array.read(start, stop)
-
-    def of_rows(self, rows: np.ndarray) -> np.ndarray:
-        return self.array.take(rows)
-
-    def sizes(self, session: Session) -> np.ndarray:
-        sizes = np.zeros(self.n_groups, self.weights.dtype)
-        tasks = [(self.array, self.weights, *span) for span in row_ranges(len(self.array), TASK_ROWS)]
-        for clusters, counts in session.stream("sizes", _count_labels, tasks):
-            sizes[clusters] += counts
-        return sizes
-
-
-def _count_labels(labels: Array, weights: Weights, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    clusters, places = np.unique(labels.read(start, stop), return_inverse=True)
-    sizes = np.bincount(places, weights.read(start, stop)).astype(weights.dtype)
-    return clusters[clusters != UNLABELLED], sizes[clusters != UNLABELLED]
-
-
-def checked_parents(session: Session, tree: Tree, n_levels: int) -> list[Array]:
-    """The "parent" arrays of the first levels, read through by the workers as `Tree.parent` would."""
-    parents = [tree.run.array(level_part(at + 1), "parent") for at in range(n_levels)]
-    tasks = [(parent, chunk) for parent in parents for chunk in range(parent.n_chunks)]
-    found = iter(session.compute("check", _numbering, tasks))
-    for number, parent in enumerate(parents, 1):
-        tree.check_parent(number, len(parent), [next(found) for _ in range(parent.n_chunks)])
-    return parents
-
-
-def _numbering(parent: Array, chunk: int) -> tuple[int, int]:
-    return numbering_of(parent.read_chunk(chunk))
-
-
-def label_rows(session: Session, cuts: Sequence[Cut]) -> list[StoredLabels]:
-    """Each cut's labels are handed down from level to level, unless the cut before it is the level below."""
-    parents = checked_parents(session, cuts[0].tree, max(cut.number for cut in cuts))
-    found: list[StoredLabels] = []
+def label_rows(session: Session, cuts: Sequence[Cut]) -> list[Labels]:
+    """For the session's tasks. Workers hand labels down from level to level, unless the last cut is the level below."""
+    if isinstance(session.executor, Threads):
+        return [cut.lookup for cut in cuts]
+    parents = [cuts[0].tree.parent(at + 1, session) for at in range(max(cut.number for cut in cuts))]
+    found: list[Labels] = []
     for at, cut in enumerate(cuts):
         labels = parents[cut.number - 1] if cut.is_level else node_labels(session, cut)
         follows = at and cuts[at - 1].is_level and cuts[at - 1].number == cut.number - 1
-        for step, keys in enumerate([found[-1].array] if follows else parents[: cut.number - 1][::-1]):
-            labels = _look_up(session, f"labels-{at}-{step}", keys, labels, cut.dtype)
-        found.append(StoredLabels(labels, cut.n_clusters, cut.weights, cut.numbers))
+        for step, keys in enumerate(found[-1].steps if follows else parents[: cut.number - 1][::-1]):
+            labels = _hand_down(session, f"labels-{at}-{step}", keys, labels, cut.dtype)
+        found.append(Labels((labels,), cut.dtype, cut.numbers, cut.weights))
     return found
 
 
@@ -171,7 +122,7 @@ def node_labels(session: Session, cut: Cut) -> Array:
     return Array.save(session.scratch(f"cut-{cut.n_clusters}"), cut.of_nodes().astype(cut.dtype, copy=False))
 
 
-def _look_up(session: Session, stage: str, keys: Array, table: Array, dtype: np.dtype) -> Array:
+def _hand_down(session: Session, stage: str, keys: Array, table: Array, dtype: np.dtype) -> Array:
     """table[keys]. If the table is too long for a task, each gets only the entries that it names."""
     found = Array.new(session.scratch(stage) / "found", keys.shape, dtype, TASK_ROWS)
     spans = row_ranges(len(keys), TASK_ROWS)

@@ -4,7 +4,7 @@ import pytest
 
 from rsdask.errors import InputError
 from rsdask.network import betweenness, resistance
-from rsdask.network.scores import representative_nodes, score_levels
+from rsdask.network.scores import score_levels, weight_inside_cluster
 from tests.network.graphs import adjacency, entries, partition, random_network
 
 
@@ -95,10 +95,11 @@ def test_scores_of_nested_partitions(seed):
         assert scores.modularity == pytest.approx(nx.community.modularity(network, groups))
 
 
-def test_a_representative_is_best_tied_to_its_own_cluster():
+def test_only_edges_that_stay_in_a_cluster_count_as_inside():
     network = nx.Graph([(0, 1), (1, 2), (2, 3), (2, 4), (2, 5), (3, 4), (4, 5)])
     network.add_node(6)
-    assert representative_nodes(adjacency(network), np.array([0, 0, 0, 1, 1, 1, 2])).tolist() == [1, 4, 6]
+    inside = weight_inside_cluster(adjacency(network), np.array([0, 0, 0, 1, 1, 1, 2]))
+    assert inside.tolist() == [1, 2, 1, 1, 2, 1, 0]
 
 
 def test_weights_too_uneven_for_the_solver_are_refused():

@@ -79,6 +79,12 @@ def test_a_column_chooses_who_stays(linkage):
             tree.dedupe(0.25, keep_by=keep_by, table=table)
 
 
+def test_a_column_is_matched_by_ids_that_are_dates():
+    frame = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=4), "x": [0, 0.1, 5, 9], "score": [1, 2, 3, 4]})
+    tree = rsdask.cluster(frame, id_column="day", exclude="score", scale="none")
+    assert tree.dedupe(0.2, keep_by="score", table=frame[::-1])["keep"].to_pylist() == [False, True, True, True]
+
+
 @pytest.mark.parametrize("linkage", ["graph", "midpoint"])
 def test_a_similarity_given_as_a_distance_is_refused(linkage):
     rows = np.random.default_rng(0).normal(size=(400, 64))

@@ -4,12 +4,16 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import rsdask
+from rsdask.options import Options
+from rsdask.runtime.budget import Budget, Demand
+from rsdask.runtime.executors import Threads
+from rsdask.runtime.session import Session
 from rsdask.spaces.dense import ingest
-from rsdask.spaces.dense.queries import tally_centroids
-from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.metric import queries as medoids
-from rsdask.spaces.queries import Limits, spans_within
-from rsdask.tree.summaries import summarise, summarise_many
+from rsdask.spaces.queries import spans_within
+from rsdask.store.folder import Folder
+from rsdask.store.run import Run
+from rsdask.tree.summaries import summarise
 from tests.queries.data import blobs
 
 
@@ -91,25 +95,42 @@ def test_a_large_cluster_is_measured_against_a_sample(monkeypatch):
     assert table["spread"] != pytest.approx(np.sqrt(means.mean() / 2), rel=1e-9)
 
 
+def tally_within(tree, cut, work_bytes, folder):
+    budget = Budget(Demand(0), work_bytes, work_bytes, 2, limited=True)
+    return tree.space().tally(
+        Session(Options(), budget, Threads(2, 2), writing=Run(Folder.at(folder))), cut, cut.sizes()
+    )
+
+
 @pytest.mark.parametrize("work_bytes", [100_000, 16_000, 600])
-def test_any_memory_gives_the_same_dense_result(work_bytes):
+def test_any_memory_gives_the_same_dense_result(work_bytes, tmp_path):
     """In several blocks, in several ranges of clusters, and through the disk with more than one round."""
     tree = rsdask.cluster(blobs(400, 10)[0])._tree()
-    cuts = [tree.cut(n_clusters=390), tree.cut(n_clusters=5)]
-    tallies = tally_centroids(open_vectors(tree.run), cuts, Limits(work_bytes, 2))
-    for cut, tally in zip(cuts, tallies, strict=True):
-        expected = summarise(tree, cut)
+    for count in (390, 5):
+        cut = tree.cut(n_clusters=count)
+        tally, expected = tally_within(tree, cut, work_bytes, tmp_path / str(count)), summarise(tree, cut)
         assert np.array_equal(tally.rows, expected.representatives)
         assert np.array_equal(np.sqrt(tally.totals / expected.sizes), expected.spreads)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
-def test_little_memory_gives_the_same_sparse_result(metric):
+def test_little_memory_gives_the_same_sparse_result(metric, tmp_path):
     tree = rsdask.cluster(sparse.csr_array(thinned(blobs(100, 20)[0])), metric=metric)._tree()
-    cut, limits = tree.cut(n_clusters=5), Limits(8_000, 1)
-    found, expected = tree.space().tally([cut], [cut.sizes()], limits)[0], summarise(tree, cut)
+    cut = tree.cut(n_clusters=5)
+    found, expected = tally_within(tree, cut, 8_000, tmp_path), summarise(tree, cut)
     assert np.array_equal(found.rows, expected.representatives)
     assert np.sqrt(found.totals / expected.sizes) == pytest.approx(expected.spreads)
+
+
+@pytest.mark.parametrize("shape", [{}, {"polish": True}, {"min_size": 3}, {"noise": True}])
+def test_a_networks_representative_has_the_most_weight_inside_however_the_cut_is_shaped(shape):
+    rows = blobs(80)[0]
+    weights = np.exp(-cdist(rows, rows)) * (1 - np.eye(80))
+    tree = rsdask.cluster(sparse.csr_array(weights), network=True)
+    labels = tree.labels(n_clusters=6, **shape)
+    inside = (weights * (labels[:, None] == labels)).sum(axis=1)
+    best = [np.argmax(np.where(labels == cluster, inside, -1)) for cluster in range(labels.max() + 1)]
+    assert inside[tree.representatives(n_clusters=6, **shape)] == pytest.approx(inside[best])
 
 
 def test_spans_respect_their_weight():
@@ -127,11 +148,11 @@ def test_spans_respect_their_weight():
         (lambda rows: sparse.csr_array(1.0 * (cdist(rows, rows) < 2)), {"network": True}),
     ],
 )
-def test_some_clusters_of_several_cuts_are_summarised_together(form, options):
+def test_some_clusters_are_summarised_alone(form, options):
     tree = rsdask.cluster(form(blobs(80)[0]), **options)._tree()
     cuts, chosen = [tree.cut(n_clusters=count) for count in (4, tree.counts[0], 70)], [3, 0]
-    for cut, some in zip(cuts, summarise_many(tree, [cut.only(chosen) for cut in cuts]), strict=True):
-        whole = summarise(tree, cut)
+    for cut in cuts:
+        whole, some = summarise(tree, cut), summarise(tree, cut.only(chosen))
         assert cut.labels()[whole.representatives].tolist() == list(range(cut.n_clusters))
         for found, expected in zip(some, whole, strict=True):
             np.testing.assert_allclose(found, expected[chosen])

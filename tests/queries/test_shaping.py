@@ -181,7 +181,7 @@ def test_workers_and_batches_change_no_limit(sharded, client, limits, tmp_path, 
 
 @pytest.mark.parametrize("rows_per_sum", [1, 10**9], ids=["sums travel", "rows travel"])
 def test_workers_leave_noise_out_of_every_cluster(sharded, client, monkeypatch, rows_per_sum):
-    monkeypatch.setattr("rsdask.spaces.dense.queries._ROWS_PER_SUM", rows_per_sum)
+    monkeypatch.setattr("rsdask.spaces.dense.centres._ROWS_PER_SUM", rows_per_sum)
     monkeypatch.setattr("rsdask.tree.workers.TASK_ROWS", 100)
     options = {"n_clusters": 5, "noise": True, "polish": True}
     labels = sharded.labels(**options)

@@ -5,6 +5,7 @@ The new rows stay in memory and the stored ones stream past, so a store needs no
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class EuclideanSearch:
 
     def __init__(self, rows: Rows, search: Search, seed: int) -> None:
         self._rows, self._limits, self._seed = rows, search.limits, seed
+        self._read = partial(blocks_of, rows, search.limits.block_rows(rows), search.span)
         self._exact = search.exact or rows.shape[1] <= TREE_FEATURES
         self._effort: Effort = EFFORT[search.effort]
         self._distinct: dict[int, np.ndarray] = {}
@@ -65,7 +67,7 @@ class EuclideanSearch:
     def _equal_rows(self, queries: np.ndarray) -> np.ndarray:
         """-1 where there is none. Also notes which rows of each block are distinct: copies would only slow a search."""
         wanted, rows = self._hashes(queries), np.full(len(queries), -1)
-        for start, points in blocks_of(self._rows, self._limits.block_rows(self._rows)):
+        for start, points in self._read():
             first = first_copies(np.concatenate([self._hashes(as_points(points)), wanted]))
             self._distinct[start] = np.packbits(first[: len(points)] == np.arange(len(points)))
             found = (first[len(points) :] < len(points)) & (rows < 0)
@@ -74,7 +76,7 @@ class EuclideanSearch:
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The distinct points of each block, and their rows."""
-        for start, points in blocks_of(self._rows, self._limits.block_rows(self._rows)):
+        for start, points in self._read():
             places = np.flatnonzero(np.unpackbits(self._distinct[start], count=len(points)))
             yield as_points(points if len(places) == len(points) else points[places]), places + start
 
@@ -87,7 +89,7 @@ class EuclideanSearch:
         if plan is None:
             return self._search_exactly(queries)
         lists = self._lists(len(queries))
-        probes = Probes(plan, queries, lists, self._rows.shape[0], self._limits.threads)
+        probes = Probes(plan, queries, lists, self._n_distinct(), self._limits.threads)
         for points, rows in self._blocks():
             probes.offer(points, rows)
         if len(unmet := np.flatnonzero(lists.neighbours[:, 0] < 0)):
@@ -104,9 +106,12 @@ class EuclideanSearch:
                 search_between(queries, lists, points, rows, self._limits.threads)
         return lists
 
+    def _n_distinct(self) -> int:
+        return sum(int(np.bitwise_count(bits).sum()) for bits in self._distinct.values())
+
     def _plan(self, queries: np.ndarray) -> CellPlan | None:
         """None if exact search is the better deal."""
-        n_rows = sum(int(np.bitwise_count(bits).sum()) for bits in self._distinct.values())
+        n_rows = self._n_distinct()
         exact_work = len(queries) * n_rows * costs.pair_work(queries.shape[1])
         sample_rows = self._limits.block_rows(self._rows) // 2
         n_cells = min(

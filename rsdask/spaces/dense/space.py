@@ -1,14 +1,11 @@
 """Dense vectors as a space: distinct rows, their neighbours, their midpoint roots and their centroids."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from rsdask.core.scaling import Transform
 from rsdask.errors import InputError
-from rsdask.inputs.source import Rows
 from rsdask.neighbours.blocks import routed_parts
 from rsdask.neighbours.codec import CodedPart
 from rsdask.neighbours.copies import Copies, find_copies, match_hashes
@@ -20,14 +17,11 @@ from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
 from rsdask.search.lists import kernel_dtype
 from rsdask.spaces.clusters import cluster_sizes, nodes_stage
-from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.costs import dense_demand, plan_dense
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied, transformed_dtype
 from rsdask.spaces.dense.means import DenseCentroids, Groups, enough_parts, group_means, stored_means
 from rsdask.spaces.dense.survey import STAGE, Survey, visit_parts
-from rsdask.spaces.dense.vectors import open_points, open_vectors, stored_transform
-from rsdask.spaces.queries import Grouping, Limits, Matches, Search, Tally
-from rsdask.spaces.querying import RowQueries
+from rsdask.spaces.dense.vectors import open_points, stored_transform
 from rsdask.spaces.space import DROP_CURE, Centroids, SearchedSpace
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
@@ -37,7 +31,7 @@ from rsdask.store.run import level_part
 from rsdask.store.weights import Weights
 
 
-class DenseSpace(SearchedSpace, RowQueries):
+class DenseSpace(SearchedSpace):
     is_euclidean = True
     # The groups whose centroids were last formed from rows. Unions of them need no further pass over the rows.
     _finest: tuple[np.ndarray, DenseCentroids] | None = None
@@ -70,10 +64,6 @@ class DenseSpace(SearchedSpace, RowQueries):
     @cached_property
     def transform(self) -> Transform:
         return stored_transform(self.run)
-
-    @cached_property
-    def rows(self) -> Rows:
-        return open_vectors(self.run)
 
     @property
     def unit(self) -> float:
@@ -159,33 +149,6 @@ class DenseSpace(SearchedSpace, RowQueries):
             # Here centroids only relate the suggested clusters to each other.
             routed = enough_parts(routed, nodes.part_rows, grouping, np.bincount(groups, cluster_sizes(self.run, 1)))
         return DenseCentroids(group_means(session, stage, nodes, grouping, routed))
-
-    def query_bytes(self, values: Any, search: Search) -> int:
-        return dense_queries.query_bytes(self, values, search)
-
-    def prepare(self, values: Any) -> Any:
-        return dense_queries.scaled(self.run, values)
-
-    def nearest_rows(self, queries: Any, search: Search) -> Matches:
-        return dense_queries.nearest_points(self, queries, search)
-
-    def search_spans(self, search: Search) -> Sequence[tuple[int, int] | None]:
-        return dense_queries.search_spans(self, search)
-
-    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
-        return dense_queries.tally_centroids(self.rows, cuts, limits)
-
-    def tally_on_workers(self, session: Session, cut: Grouping, sizes: np.ndarray) -> Tally:
-        return dense_queries.tally_on_workers(session, self.rows, cut)
-
-    def take(self, rows: np.ndarray) -> Any:
-        return self.coordinates(rows)
-
-    def between(self, a: Any, b: Any) -> np.ndarray:
-        return dense_queries.between(a, b) * self.unit
-
-    def coordinates(self, rows: np.ndarray) -> Any:
-        return dense_queries.coordinates(self.run, rows)
 
 
 def _surveyed(session: Session) -> str:

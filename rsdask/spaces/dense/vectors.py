@@ -1,5 +1,6 @@
 """A run's rows, wherever they live: copied into the store, or read in place and checked against digests."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.opening import open_reference
 from rsdask.inputs.source import Rows
 from rsdask.search.lists import as_points, kernel_dtype
-from rsdask.spaces.sphere import SphereRows
+from rsdask.spaces.sphere import on_sphere
 from rsdask.store.arrays import Array, as_bytes, row_ranges, rows_per_chunk
 from rsdask.store.run import INPUT, Run
 
@@ -81,17 +82,13 @@ class CheckedRows:
 
 
 @dataclass(frozen=True)
-class TransformedRows:
+class ConvertedRows:
+    """Each row is converted as it is read. shape, dtype : afterwards."""
+
     rows: Rows
-    transform: Transform
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.rows.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(self.transform.dtype)
+    convert: Callable[[np.ndarray], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
     @property
     def granule_rows(self) -> int:
@@ -100,10 +97,10 @@ class TransformedRows:
     def read(self, start: int, stop: int) -> np.ndarray:
         values = np.empty((min(stop, self.shape[0]) - start, self.shape[1]), self.dtype)
         # A few whole chunks at a time, so that the rows are neither held twice nor read twice.
-        step = 4 * rows_per_chunk(self.shape[1:])
+        step = 4 * rows_per_chunk(self.rows.shape[1:])
         for border, last in row_ranges(start + len(values), step, start - start % step) if len(values) else ():
             first = max(border, start)
-            values[first - start : last - start] = self.transform.apply(self.rows.read(first, last))
+            values[first - start : last - start] = self.convert(self.rows.read(first, last))
         return values
 
 
@@ -130,18 +127,15 @@ def stored_transform(run: Run) -> Transform:
     return Transform(**scaling, **record["transform"])
 
 
-def is_on_sphere(run: Run) -> bool:
-    return bool(run.input_record()["job"]["options"]["metric"] == "haversine")
-
-
 def open_points(run: Run) -> Rows:
     """The rows to which the transform applies."""
-    return SphereRows(open_raw_rows(run)) if is_on_sphere(run) else open_raw_rows(run)
+    rows, is_on_sphere = open_raw_rows(run), run.input_record()["job"]["options"]["metric"] == "haversine"
+    return ConvertedRows(rows, on_sphere, (rows.shape[0], 3), np.dtype(np.float64)) if is_on_sphere else rows
 
 
 def open_vectors(run: Run) -> Rows:
     """The rows as they are clustered: scaled and, under cosine, normalised."""
     rows, transform = open_points(run), stored_transform(run)
     if transform.changes_rows:
-        return TransformedRows(rows, transform)
-    return TransformedRows(rows, Transform(dtype="float32")) if rows.dtype == np.float16 else rows
+        return ConvertedRows(rows, transform.apply, rows.shape, np.dtype(transform.dtype))
+    return ConvertedRows(rows, as_points, rows.shape, np.dtype(np.float32)) if rows.dtype == np.float16 else rows

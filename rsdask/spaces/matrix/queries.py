@@ -1,20 +1,20 @@
 """Queries on a distance matrix."""
 
+from functools import cached_property
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.source import Reading
-from rsdask.spaces.matrix.ingest import stored_dense
-from rsdask.spaces.queries import Grouping, Matches, Search, Tally
-from rsdask.spaces.querying import DistanceQueries
-from rsdask.spaces.space import SearchedSpace
-from rsdask.store.run import Run
+from rsdask.runtime.session import Session
+from rsdask.spaces.matrix.ingest import stored_dense, stored_sparse
+from rsdask.spaces.queries import DistanceQueries, Grouping, Matches, Search, Tally
 
 
-class DistancesSpace(SearchedSpace, DistanceQueries):
-    """What full and sparse matrices share. A new row is its distances to the stored ones, as far as present."""
+class MatrixQueries(DistanceQueries):
+    """A new row is its distances to the stored ones, as far as present."""
 
     def stored_reading(self) -> Reading:
         """Columns of distances that carry the stored ids are matched by them."""
@@ -45,29 +45,43 @@ class DistancesSpace(SearchedSpace, DistanceQueries):
         rows[counts > 0], distances[counts > 0] = queries.indices[least], queries.data[least]
         return Matches(rows, distances)
 
-
-def between_stored(run: Run, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Entries of the full matrix. Each tile that holds some is read once for each side."""
-    distances, table = stored_dense(run), np.empty((len(a), len(b)))
-    (own, rows), (other, columns) = np.divmod(a, distances.grid.side), np.divmod(b, distances.grid.side)
-    for i in np.unique(own).tolist():
-        for j in np.unique(other).tolist():
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        """Each tile that holds some is read once for each side."""
+        distances, table = stored_dense(self.run), np.empty((len(a), len(b)))
+        (own, rows), (other, columns) = np.divmod(a, distances.grid.side), np.divmod(b, distances.grid.side)
+        for i, j in product(np.unique(own).tolist(), np.unique(other).tolist()):
             tile = distances.read(i, j) if i <= j else distances.read(j, i).T
             table[np.ix_(own == i, other == j)] = tile[np.ix_(rows[own == i], columns[other == j])]
-    return table
+        return table
 
+    def tally(self, session: Session, cut: Grouping, sizes: np.ndarray) -> Tally | None:
+        return session.compute("centres", self._tally, [(cut, sizes)])[0]
 
-def tally_matrix(run: Run, cut: Grouping, sizes: np.ndarray) -> Tally:
-    """From all stored distances, in one pass."""
-    distances, labels = stored_dense(run), cut.of_range(0, run.row_names().n_input_rows)
-    grid, sums, weights = distances.grid, np.zeros(len(labels)), cut.weights.read(0, len(labels))
-    for i in range(grid.n_strips):
-        for j in range(i, grid.n_strips):
+    def _tally(self, cut: Grouping, sizes: np.ndarray) -> Tally:
+        """From all stored distances, in one pass."""
+        distances = stored_dense(self.run)
+        grid = distances.grid
+        labels, weights, sums = cut.of_range(0, grid.n_nodes), cut.weights.read(0, grid.n_nodes), np.zeros(grid.n_nodes)
+        for i, j in combinations_with_replacement(range(grid.n_strips), 2):
             same = labels[grid.strip(i), None] == labels[grid.strip(j)]
             if same.any():
                 squares = np.where(same, distances.read(i, j), 0).astype(np.float64) ** 2
                 sums[grid.strip(i)] += (squares * weights[grid.strip(j)]).sum(axis=1)
                 sums[grid.strip(j)] += (squares * weights[grid.strip(i), None]).sum(axis=0) if i != j else 0
-    tally, rows = Tally(cut.n_groups), np.flatnonzero(labels >= 0)
-    tally.offer(labels[rows], rows, sums[rows] / sizes[labels[rows]] / 2, weights[rows])
-    return tally
+        tally, rows = Tally(len(sizes)), np.flatnonzero(labels >= 0)
+        tally.offer(labels[rows], rows, sums[rows] / sizes[labels[rows]] / 2, weights[rows])
+        return tally
+
+
+class SparseMatrixQueries(MatrixQueries):
+    @cached_property
+    def _entries(self) -> Any:
+        return stored_sparse(self.run)
+
+    def between(self, a: Any, b: Any) -> np.ndarray:
+        entries, table = self._entries[a][:, b].tocoo(), np.full((len(a), len(b)), np.inf)
+        table[entries.coords] = entries.data
+        return table
+
+    def tally(self, session: Session, cut: Grouping, sizes: np.ndarray) -> None:
+        """Most distances within a cluster are not known."""

@@ -1,12 +1,12 @@
 """--metric precomputed: a full or a sparse matrix of distances."""
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from rsdask.core.agglomeration import first_joined
 from rsdask.core.squares import root_squares, squares_of, without_copies
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.dense import DenseMatrix
@@ -29,13 +29,11 @@ from rsdask.spaces.matrix.ingest import (
     stored_sparse,
     strip_bytes,
 )
-from rsdask.spaces.matrix.queries import DistancesSpace, between_stored, tally_matrix
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots, reduction_bytes
-from rsdask.spaces.pairwise.scan import first_joined, list_bytes, matrix_neighbours, scan_cost, zero_distance_copies
+from rsdask.spaces.pairwise.scan import list_bytes, matrix_neighbours, scan_cost, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, InputSquares, SetSquares, Squares
-from rsdask.spaces.queries import Grouping, Limits, Tally
-from rsdask.spaces.space import Centroids, Space
+from rsdask.spaces.space import Centroids, SearchedSpace, Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord
@@ -60,7 +58,7 @@ def _incomplete(name: str, fault: str) -> InputError:
     return InputError(f"--linkage ward needs every distance, and {name} {fault}.", "Use --linkage graph or midpoint.")
 
 
-class MatrixSpace(DistancesSpace):
+class MatrixSpace(SearchedSpace):
     """Each level's matrix is reduced from the one below."""
 
     def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
@@ -125,14 +123,8 @@ class MatrixSpace(DistancesSpace):
     def centroids(self, stage: str, groups: np.ndarray) -> Centroids:
         return TiledCentroids(self._squares(1)).of_rows(self.session, stage, groups)
 
-    def between(self, a: Any, b: Any) -> np.ndarray:
-        return between_stored(self.run, a, b)
 
-    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
-        return [tally_matrix(self.run, *pair) for pair in zip(cuts, sizes, strict=True)]
-
-
-class SparseMatrixSpace(DistancesSpace):
+class SparseMatrixSpace(SearchedSpace):
     """The entries are held in the coordinator's memory, and shrink with each level.
 
     No roots are kept in scratch space: on resume, each committed level reduces the input again in one pass.
@@ -176,15 +168,6 @@ class SparseMatrixSpace(DistancesSpace):
         """Among the nodes of level `_number`."""
         squares, first = self._input_squares(), self.copies().first
         return squares if first is None else without_copies(squares, first.read())
-
-    @cached_property
-    def _entries(self) -> sparse.csr_array:
-        return stored_sparse(self.run)
-
-    def between(self, a: Any, b: Any) -> np.ndarray:
-        entries, table = self._entries[a][:, b].tocoo(), np.full((len(a), len(b)), np.inf)
-        table[entries.coords] = entries.data
-        return table
 
     def _input_squares(self) -> sparse.csr_array:
         distances = stored_sparse(self.run)

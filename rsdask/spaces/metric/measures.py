@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from rsdask.core import bits
-from rsdask.core.metrics import CODES, distances_between, paired_distances
+from rsdask.core.metrics import CODES, canonical, distances_between, paired_distances
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
+from rsdask.inputs.source import Rows
+from rsdask.options import COORDINATE_METRICS
 from rsdask.runtime.session import Session
+from rsdask.spaces.dense.vectors import ConvertedRows
 
 # Distances at most this far below zero are taken for rounding.
 _ROUNDING = 1e-6
@@ -27,8 +30,23 @@ class Measure:
     metric: str | Callable[..., float]
     packed: bool = False
 
+    @property
+    def name(self) -> str | None:
+        """None stands for a function."""
+        return self.metric if isinstance(self.metric, str) else None
+
+    def canonical(self, values: np.ndarray) -> np.ndarray:
+        """Dense rows in the form that the metric's kernel takes."""
+        return (_packed_bytes if self.packed else canonical)(values, self.name)
+
+    def canonical_rows(self, rows: Rows) -> Rows:
+        dtype = self.canonical(np.arange(2, dtype=rows.dtype)[None]).dtype
+        return ConvertedRows(rows, self.canonical, rows.shape, dtype)
+
     def between(self, a: Any, b: Any) -> np.ndarray:
         """float64, shape (len(a), len(b)), for two NumPy or two CSR arrays."""
+        if self.metric in COORDINATE_METRICS:
+            return np.sqrt(self.squares(a, b))
         if self.packed:
             return bits.distances_between(str(self.metric), a, b)
         if isinstance(self.metric, str) and isinstance(a, np.ndarray):
@@ -43,6 +61,15 @@ class Measure:
             first = at + 1 if a is b else 0
             distances[at, first:] = [self._call(row, other) for other in others[first:]]
         return distances + distances.T if a is b else distances
+
+    def squares(self, a: Any, b: Any) -> np.ndarray:
+        """Those of `between`. Only sparse rows are measured here under a metric that has midpoints."""
+        if self.metric in COORDINATE_METRICS:
+            from rsdask.core.sparse_metrics import squared_euclidean
+
+            return squared_euclidean(a, b)
+        distances = self.between(a, b)
+        return np.square(distances, out=distances)
 
     def paired(self, rows: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The distance from rows[a[i]] to rows[b[i]]."""
@@ -77,6 +104,24 @@ class Measure:
             raise InputError(
                 "The metric is not symmetric: metric(a, b) differs from metric(b, a).", "Return their mean."
             )
+
+
+def _packed_bytes(rows: np.ndarray, metric: str | None) -> np.ndarray:
+    """Signed bytes are written in two ways, which differ in the top bit. Only hamming is the same under both."""
+    if rows.dtype != np.uint8:
+        rows = rows.astype(np.float64)
+        if (wrong := (rows < -128) | (rows > 255) | (rows != np.round(rows))).any():
+            raise InputError(
+                f"--packed-bits takes bytes, but the rows hold {rows[wrong][0]:g}.",
+                "Give wider integers as rows.view(numpy.uint8). If the values are not packed bits, leave out the flag.",
+            )
+        if metric == "jaccard" and (rows < 0).any():
+            raise InputError(
+                "The bytes are signed, so it is not known which of their bits are set, and jaccard depends on that.",
+                "Give unsigned bytes: add 128 if it was subtracted, or else take rows.view(numpy.uint8).",
+            )
+        rows = rows.astype(np.int16).astype(np.uint8)
+    return np.require(rows, requirements=["C", "W", "A"])
 
 
 def probe(function: Any, rows: Any) -> bytes:

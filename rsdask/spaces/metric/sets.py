@@ -13,6 +13,7 @@ import numpy as np
 
 from rsdask.runtime.session import Session
 from rsdask.spaces.metric.measures import Measure
+from rsdask.spaces.pairwise.sizing import STRIP_SHARE, rows_at_once
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Triangle
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
@@ -30,6 +31,11 @@ class Sets:
     measure: Measure
     rows_at_once: int
 
+    @classmethod
+    def of(cls, session: Session, rows: Any, measure: Measure, slots: int = 1) -> "Sets":
+        task_bytes = session.budget.task_bytes
+        return cls(rows, slots, measure, min(rows_at_once(task_bytes), rows_within(rows, task_bytes // STRIP_SHARE)))
+
     @property
     def n_nodes(self) -> int:
         return int(self.rows.shape[0]) // self.slots
@@ -45,10 +51,14 @@ class Sets:
         return mean_squares(self.measure, self.slots, a, b)
 
 
+def rows_within(rows: Any, n_bytes: int) -> int:
+    """How many consecutive rows are sure to take no more than `n_bytes`. Sparse ones differ, and know best."""
+    return rows.rows_within(n_bytes) if hasattr(rows, "rows_within") else max(1, n_bytes // (rows.shape[1] * 8))
+
+
 def mean_squares(measure: Measure, slots: int, a: Any, b: Any) -> np.ndarray:
     """The mean square between each node of the rows `a` and each node of the rows `b`."""
-    squares = measure.between(a, b)
-    np.square(squares, out=squares)
+    squares = measure.squares(a, b)
     if slots == 1:
         return squares
     by_row = squares.reshape(-1, slots, squares.shape[1]).sum(axis=1)

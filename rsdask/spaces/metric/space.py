@@ -4,7 +4,7 @@ A midpoint is no row there, so nodes are sets of rows until they are few, and fr
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,15 +12,15 @@ from typing import Any, Self
 import numpy as np
 import xxhash
 
+from rsdask.core.agglomeration import first_joined
 from rsdask.core.copies import hash_rows
-from rsdask.core.metrics import canonical
 from rsdask.errors import InputError
 from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
 from rsdask.inputs.source import Source
 from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes, save_first_copies
 from rsdask.neighbours.graph import NeighbourGraph, stored_lists
 from rsdask.options import COORDINATE_METRICS, Options, Resources
-from rsdask.runtime.budget import LEAST_TASK_BYTES, PROCESS_BYTES, Budget, Demand
+from rsdask.runtime.budget import PROCESS_BYTES, Budget, Demand
 from rsdask.runtime.costs import Plan
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
@@ -28,21 +28,16 @@ from rsdask.runtime.shuffle import Sent
 from rsdask.search import costs
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.costs import plan_levels
-from rsdask.spaces.dense import queries as dense_queries
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied
 from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.metric.approximate import PlannedSets, approximate_graph, node_bytes
-from rsdask.spaces.metric.dense_rows import CanonicalRows, gather_rows, packed_bytes
 from rsdask.spaces.metric.measures import Measure, answers_alike, can_pickle, probe
-from rsdask.spaces.metric.queries import MeasuredRows, tally_sampled
-from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, sample_members, tabulate
-from rsdask.spaces.moves import Moves, groups_of_rows, to_roots, to_selection
+from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, rows_within, sample_members, tabulate
+from rsdask.spaces.moves import Moves, gather_rows, groups_of_rows, to_roots, to_selection
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
-from rsdask.spaces.pairwise.scan import first_joined, matrix_neighbours, scan, zero_distance_copies
+from rsdask.spaces.pairwise.scan import matrix_neighbours, scan, zero_distance_copies
 from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
-from rsdask.spaces.queries import Grouping, Limits, Matches, RowSpan, Search, Tally, take_rows
-from rsdask.spaces.querying import RowQueries
 from rsdask.spaces.space import DROP_CURE, Centroids, SearchedSpace
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
@@ -67,8 +62,8 @@ def marked_by_function(record: InputRecord, source: Source, options: Options) ->
     return record | {"fingerprint": xxhash.xxh3_128_hexdigest(record["fingerprint"].encode() + answers)}
 
 
-class MetricSpace(SearchedSpace, RowQueries):
-    """A subclass changes how rows are kept by overriding `rows` and the four members after it."""
+class MetricSpace(SearchedSpace):
+    """A subclass changes how rows are kept by overriding `rows` and the three members after it."""
 
     can_approximate = True
 
@@ -98,24 +93,15 @@ class MetricSpace(SearchedSpace, RowQueries):
         return callable(self.options.metric) and can_pickle(self.options.metric)
 
     @property
-    def metric_name(self) -> str | None:
-        """None stands for a function."""
-        return self.options.metric if isinstance(self.options.metric, str) else None
-
-    @property
     def _measure(self) -> Measure:
         return Measure(self.options.metric, self.options.packed_bits)
 
     @cached_property
     def rows(self) -> Any:
         """The run's rows, scaled and in the form that the metric's kernel takes."""
-        return CanonicalRows(open_vectors(self.run), self.metric_name, self.options.packed_bits)
+        return self._measure.canonical_rows(open_vectors(self.run))
 
     hash_rows: Any = staticmethod(hash_rows)
-
-    def rows_within(self, rows: Any, n_bytes: int) -> int:
-        """How many consecutive rows are sure to take no more than `n_bytes`."""
-        return max(1, n_bytes // (rows.shape[1] * 8))
 
     def _gather(self, stage: str, folder: Folder, rows: Any, moves: Moves) -> Any:
         """Write the rows to their targets in `folder`."""
@@ -172,9 +158,7 @@ class MetricSpace(SearchedSpace, RowQueries):
         return self.session.scratch(nodes_stage(number))
 
     def _sets_of(self, rows: Any, slots: int = 1) -> Sets:
-        at_once = sizing.rows_at_once(self.session.budget.task_bytes)
-        at_once = min(at_once, self.rows_within(rows, self.session.budget.task_bytes // sizing.STRIP_SHARE))
-        return Sets(rows, slots, self._measure, at_once)
+        return Sets.of(self.session, rows, self._measure, slots)
 
     def _form(self, number: int) -> LevelRecord:
         """The slots in each node of a level; none if the level is a matrix."""
@@ -194,7 +178,7 @@ class MetricSpace(SearchedSpace, RowQueries):
     def _find_equal_rows(self, folder: Folder, work: str) -> int:
         """Also refuses rows that the metric cannot measure."""
         session, rows, metric = self.session, self.rows, self.options.metric
-        step = self.rows_within(rows, min(sizing.HASHED_BYTES, session.budget.task_bytes // sizing.STRIP_SHARE))
+        step = rows_within(rows, min(sizing.HASHED_BYTES, session.budget.task_bytes // sizing.STRIP_SHARE))
         hashes = HashShuffle.of(session, work, rows.shape[0])
         tasks = [(self.hash_rows, rows, *span, hashes) for span in row_ranges(rows.shape[0], step)]
         sent, magnitudes, undefined = zip(*session.map(f"{work}/hash", _hash_range, tasks), strict=True)
@@ -256,20 +240,26 @@ class MetricSpace(SearchedSpace, RowQueries):
         copies = self.copies() if number == 1 else Copies()
         if form == _TABLE:
             return matrix_neighbours(session, stage, SetSquares.open(self._folder(number)), k, copies)
-        sets = self._sets_of(self._level_rows(number), form["slots"])
-        n_searched = sets.n_nodes - copies.n_copies
-        forced = number == 1 and session.options.search in _APPROXIMATE_SEARCHES
-        if n_searched > sizing.ALWAYS_TABLE_NODES and (forced or not self._is_exact(n_searched * sets.slots)):
-            graph = approximate_graph(session, stage, sets, k, copies)
+        sets = self._sets_of(self._level_rows(number), form.get("slots", 1))
+        if graph := self._approximate(number, sets, k, copies):
             return replace(graph, record=graph.record | form)
 
         def search(work: str) -> LevelRecord:
             rows = self._distinct_rows(work, sets.rows, copies)
-            squares = computed_squares(session, work, self._sets_of(rows, sets.slots))
-            scan(session, stage, work, squares, k, copies)
+            scan(session, stage, work, computed_squares(session, work, self._sets_of(rows, sets.slots)), k, copies)
             return {"engine": "exact", "recall": 1.0} | form
 
         return stored_lists(session, stage, sets.n_nodes, k, session.once(stage, search))
+
+    def _approximate(self, number: int, sets: Sets, k: int, copies: Copies) -> NeighbourGraph | None:
+        """None where all pairs are to be compared."""
+        n_searched, forced = (
+            sets.n_nodes - copies.n_copies,
+            number == 1 and self.options.search in _APPROXIMATE_SEARCHES,
+        )
+        if n_searched > sizing.ALWAYS_TABLE_NODES and (forced or not self._is_exact(n_searched * sets.slots)):
+            return approximate_graph(self.session, f"{number}/graph", sets, k, copies)
+        return None
 
     def form_roots(self, number: int) -> None:
         self.session.once(nodes_stage(number + 1), lambda work: self._form_roots(work, number))
@@ -312,54 +302,6 @@ class MetricSpace(SearchedSpace, RowQueries):
 
         session.once(stage, gather_and_tabulate)
         return SetSquares.open(folder), chosen, of_chosen
-
-    @property
-    def has_points(self) -> bool:
-        """Correlation is Euclidean on dense rows in their canonical form."""
-        return self.options.metric == "correlation" and not self.is_sparse
-
-    def _measured(self, limits: Limits, span: tuple[int, int] | None = None) -> MeasuredRows:
-        if span is not None:
-            return MeasuredRows(RowSpan(self.rows, *span), span[1] - span[0], self._measure)
-        return MeasuredRows(self.rows, self.rows_within(self.rows, limits.block_bytes), self._measure)
-
-    def query_bytes(self, values: Any, search: Search) -> int:
-        if self.has_points:
-            return dense_queries.query_bytes(self, values, search)
-        return int(values.shape[0] * (24 * values.shape[1] + 64))
-
-    def prepare(self, values: Any) -> Any:
-        convert = packed_bytes if self.options.packed_bits else canonical
-        return convert(dense_queries.scaled(self.run, values), self.metric_name)
-
-    def nearest_rows(self, queries: Any, search: Search) -> Matches:
-        if self.has_points:
-            return dense_queries.nearest_points(self, queries, search)
-        found = self._measured(search.limits, search.span).nearest(queries, search.limits.threads)
-        return found._replace(distances=self.in_metric_units(found.distances))
-
-    def search_spans(self, search: Search) -> Sequence[tuple[int, int] | None]:
-        if self.has_points:
-            return dense_queries.search_spans(self, search)
-        return row_ranges(self.rows.shape[0], self._measured(search.limits).step)
-
-    def tally(self, cuts: Sequence[Grouping], sizes: Sequence[np.ndarray], limits: Limits) -> list[Tally]:
-        stored = self._measured(limits)
-        return [tally_sampled(stored, *pair, self.options.seed) for pair in zip(cuts, sizes, strict=True)]
-
-    def take(self, rows: np.ndarray) -> Any:
-        return take_rows(self.rows, rows, self._pairs.step)
-
-    def between(self, a: Any, b: Any) -> np.ndarray:
-        return self._pairs.between(a, b)
-
-    @cached_property
-    def _pairs(self) -> MeasuredRows:
-        return self._measured(Limits(LEAST_TASK_BYTES, 1))
-
-    def coordinates(self, rows: np.ndarray) -> Any:
-        values = dense_queries.coordinates(self.run, rows)
-        return np.unpackbits(packed_bytes(values, self.metric_name), axis=1) if self.options.packed_bits else values
 
 
 def _hash_range(

@@ -3,25 +3,27 @@
 The tasks are set by the network and the options alone, so their sums do not depend on the workers.
 """
 
+import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rsdask.network import betweenness, resistance
 from rsdask.network.adjacency import Adjacency
-from rsdask.network.betweenness import MOST_EXACT_STEPS
-from rsdask.network.resistance import MOST_EXACT_NODES
+from rsdask.network.levels import Communities
+from rsdask.network.paper import paper_communities
 from rsdask.options import Options
 from rsdask.runtime.budget import LEAST_TASK_BYTES, Demand
 from rsdask.runtime.costs import Cost, Plan
 from rsdask.runtime.session import Session
-from rsdask.spaces.network.stored import load_network
+from rsdask.spaces.network.queries import load_network
 from rsdask.store.arrays import Array
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.run import INPUT
+
+log = logging.getLogger(__name__)
 
 PROJECTIONS = {"low": 32, "normal": 128, "high": 512}
 PROJECTIONS_A_TASK = 16
@@ -34,8 +36,27 @@ _COORDINATOR_BYTES = {"graph": (200, 100), "midpoint": (200, 160)}
 _TASK_BYTES = (200, 220)
 
 
-def squared_commute_distances(session: Session, graph: Adjacency) -> tuple[np.ndarray, Record]:
-    """For each entry, with what the run's record should say about how they were found."""
+def paper_tree(session: Session, graph: Adjacency) -> Communities:
+    """Its record also says how the measures were found."""
+    options, n_projections, n_sampled = session.options, 0, 0
+    squared, paths = np.empty(0), np.empty(0)
+    if graph.nnz:
+        (squared, n_projections), sources = _squared_commute_distances(session, graph), _sources(graph, options)
+        n_tasks, n_sampled = _betweenness_tasks(len(sources.node), graph.nnz // 2), int(np.sum(sources.stands_for > 1))
+        shares = _sum_of_tasks(session, "1/betweenness", _count_paths, [(part, n_tasks) for part in range(n_tasks)])
+        paths = betweenness.edge_betweenness(graph, shares)
+    with session.timing("1/communities"):
+        reverse = options.commute_order == "reversed"
+        found = paper_communities(graph, squared, paths, reverse, options.alpha, options.seed)
+    if n_projections:
+        log.info("Commute distances are estimated from %d random projections", n_projections)
+    if n_sampled:
+        log.info("Betweenness is estimated from %d sources", n_sampled)
+    return replace(found, record={"projections": n_projections, "sampled_sources": n_sampled} | found.record)
+
+
+def _squared_commute_distances(session: Session, graph: Adjacency) -> tuple[np.ndarray, int]:
+    """For each entry, with the number of projections that they took."""
     options = session.options
     exact = _exact_nodes(graph, options)
     exact_entries = np.repeat(exact, np.diff(graph.indptr))
@@ -47,14 +68,7 @@ def squared_commute_distances(session: Session, graph: Adjacency) -> tuple[np.nd
         starts = [(start,) for start in range(0, n_projections, PROJECTIONS_A_TASK)]
         mean_squares = _sum_of_tasks(session, "1/projections", _project, starts) / n_projections
         values[~exact_entries] = resistance.estimated_resistance(_among(graph, ~exact), mean_squares)
-    return resistance.squared_commute_distance(graph, values), {"projections": n_projections}
-
-
-def edge_betweenness(session: Session, graph: Adjacency) -> tuple[np.ndarray, Record]:
-    sources = _sources(graph, session.options)
-    n_tasks = betweenness_tasks(len(sources.node), graph.nnz // 2)
-    shares = _sum_of_tasks(session, "1/betweenness", _count_paths, [(part, n_tasks) for part in range(n_tasks)])
-    return betweenness.edge_betweenness(graph, shares), {"sampled_sources": int(np.sum(sources.stands_for > 1))}
+    return resistance.squared_commute_distance(graph, values), n_projections
 
 
 def _sum_of_tasks(
@@ -97,54 +111,36 @@ def _among(graph: Adjacency, nodes: np.ndarray) -> Adjacency:
     return graph if nodes.all() else graph[nodes][:, nodes]
 
 
-def betweenness_tasks(n_sources: int, n_edges: int) -> int:
+def _betweenness_tasks(n_sources: int, n_edges: int) -> int:
     return int(max(1, min(_MOST_BETWEENNESS_TASKS, n_sources, 2 * n_sources * n_edges // _STEPS_A_TASK)))
 
 
-@dataclass(frozen=True)
-class NetworkSizing:
-    """The tasks, memory and disk of a network job. Plain arithmetic."""
+def network_demand(options: Options, n_nodes: int, n_edges: int) -> Demand:
+    a_node, an_edge = _COORDINATOR_BYTES[options.linkage]
+    return Demand(a_node * n_nodes + an_edge * n_edges, max(LEAST_TASK_BYTES, _tasks(options, n_nodes, n_edges)[0]))
 
-    n_nodes: int
-    n_edges: int
-    options: Options
 
-    def demand(self) -> Demand:
-        return Demand(self._bytes(*_COORDINATOR_BYTES[self.options.linkage]), max(LEAST_TASK_BYTES, self._task_bytes))
+def plan_network(options: Options, n_nodes: int, n_edges: int) -> Plan:
+    """Each task reads the network, and leaves a value for each entry."""
+    task_bytes, *n_tasks = _tasks(options, n_nodes, n_edges)
+    traffic = 54 * n_nodes + 64 * n_edges + sum(n_tasks) * (4 * n_nodes + 56 * n_edges)
+    return {
+        "n_rows": n_nodes,
+        "n_features": None,
+        "n_edges": n_edges,
+        "blocks": max(1, *n_tasks),
+        "store_bytes": 50 * n_nodes + 24 * n_edges,
+        "cost": Cost(task_bytes, traffic, 16 * n_edges * sum(n_tasks)),
+    }
 
-    def plan(self) -> Plan:
-        """Each task reads the network, and leaves a value for each entry."""
-        n_tasks = self._projection_tasks, self._betweenness_tasks
-        traffic = self._bytes(54, 64) + sum(n_tasks) * self._bytes(4, 56)
-        return {
-            "n_rows": self.n_nodes,
-            "n_features": None,
-            "n_edges": self.n_edges,
-            "blocks": max(1, *n_tasks),
-            "store_bytes": self._bytes(50, 24),
-            "cost": Cost(self._task_bytes, traffic, 16 * self.n_edges * sum(n_tasks)),
-        }
 
-    def _bytes(self, a_node: int, an_edge: int) -> int:
-        return a_node * self.n_nodes + an_edge * self.n_edges
-
-    @property
-    def _task_bytes(self) -> int:
-        if self.options.linkage == "graph":
-            return 0
-        inverted = self.n_nodes if self.options.search == "exact" else min(self.n_nodes, MOST_EXACT_NODES)
-        return max(self._bytes(*_TASK_BYTES), 8 * inverted**2 + self._bytes(*_TASK_BYTES) // 2)
-
-    @property
-    def _projection_tasks(self) -> int:
-        if self.options.linkage == "graph":
-            return 0
-        exact = self.options.search == "exact" or self.n_nodes <= MOST_EXACT_NODES
-        return 1 if exact else PROJECTIONS[self.options.effort] // PROJECTIONS_A_TASK
-
-    @property
-    def _betweenness_tasks(self) -> int:
-        if self.options.linkage == "graph":
-            return 0
-        exact = self.options.search == "exact" or 2 * self.n_nodes * self.n_edges <= MOST_EXACT_STEPS
-        return betweenness_tasks(self.n_nodes if exact else SOURCES[self.options.effort], self.n_edges)
+def _tasks(options: Options, n_nodes: int, n_edges: int) -> tuple[int, int, int]:
+    """The memory of each, and how many there are for commute distances and for betweenness."""
+    if options.linkage == "graph":
+        return 0, 0, 0
+    held, is_exact = _TASK_BYTES[0] * n_nodes + _TASK_BYTES[1] * n_edges, options.search == "exact"
+    inverted = n_nodes if is_exact else min(n_nodes, resistance.MOST_EXACT_NODES)
+    n_solving = 1 if inverted == n_nodes else PROJECTIONS[options.effort] // PROJECTIONS_A_TASK
+    from_all = is_exact or 2 * n_nodes * n_edges <= betweenness.MOST_EXACT_STEPS
+    n_counting = _betweenness_tasks(n_nodes if from_all else SOURCES[options.effort], n_edges)
+    return max(held, 8 * inverted**2 + held // 2), n_solving, n_counting

@@ -1,37 +1,30 @@
 """A network, from its input to committed levels."""
 
-import logging
 from dataclasses import asdict
 from typing import Any, cast
 
-import numpy as np
 import xxhash
 
 from rsdask.errors import InputError
 from rsdask.inputs.networks.opening import open_network
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Reading
-from rsdask.network.adjacency import Adjacency
-from rsdask.network.levels import Communities
 from rsdask.network.linkage import graph_communities
-from rsdask.network.paper import paper_communities
 from rsdask.network.scores import score_levels
 from rsdask.options import Options
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import Plan
 from rsdask.runtime.session import Session
-from rsdask.spaces.network.measures import NetworkSizing, edge_betweenness, squared_commute_distances
-from rsdask.spaces.network.stored import load_network, network_representatives, save_network
-from rsdask.spaces.queries import Grouping
-from rsdask.spaces.querying import Queries
+from rsdask.spaces.network.measures import (
+    network_demand,
+    paper_tree,
+    plan_network,
+)
+from rsdask.spaces.network.queries import load_network, save_network
 from rsdask.spaces.space import LevelledSpace, Space
-from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, LevelRecord, RunRecord
 from rsdask.store.rownames import RowNamesWriter
 from rsdask.store.run import INPUT
-
-log = logging.getLogger(__name__)
 
 
 def open_network_space(data: Any, options: Options, reading: ReadOptions) -> Space:
@@ -42,7 +35,7 @@ def open_network_space(data: Any, options: Options, reading: ReadOptions) -> Spa
     return NetworkSpace(options, open_network(data, reading))
 
 
-class NetworkSpace(LevelledSpace, Queries):
+class NetworkSpace(LevelledSpace):
     """Its edges are given, so there is nothing to search."""
 
     def shape(self, record: InputRecord | None = None) -> tuple[int, int]:
@@ -50,11 +43,10 @@ class NetworkSpace(LevelledSpace, Queries):
 
     def demand(self, record: InputRecord | None = None) -> Demand:
         n_nodes, n_edges = self.source.estimate if record is None else (record["n_rows"], record["n_edges"])
-        return NetworkSizing(n_nodes, n_edges, self.options).demand()
+        return network_demand(self.options, n_nodes, n_edges)
 
     def plan(self, budget: Budget) -> Plan:
-        n_nodes, n_edges = self.source.estimate
-        return NetworkSizing(n_nodes, n_edges, self.options).plan()
+        return plan_network(self.options, *self.source.estimate)
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         with session.timing("read"):
@@ -77,12 +69,11 @@ class NetworkSpace(LevelledSpace, Queries):
     def commit_levels(self) -> RunRecord:
         """The tree is quick beside the measures that tasks save, so a resumed run builds it again."""
         session, graph = self.session, load_network(self.run.part(INPUT))
-        measured: Record = {}
         if self.options.linkage == "graph":
             with session.timing("1/communities"):
                 found = graph_communities(graph, self.options.effort, self.options.seed)
         else:
-            found, measured = self._paper(session, graph)
+            found = paper_tree(session, graph)
         with session.timing("1/scores"):
             scores = score_levels(graph, [step.level.parent for step in found.steps])
         for at in range(session.run.n_levels(), len(found.steps)):
@@ -93,30 +84,5 @@ class NetworkSpace(LevelledSpace, Queries):
             "suggested_clusters": found.suggested_clusters,
             "suggested_cuts": [found.suggested_clusters, *found.other_cuts],
             "has_structure": found.has_structure,
-            "network": measured | found.record,
+            "network": found.record,
         }
-
-    def stored_reading(self) -> Reading:
-        raise InputError(
-            "A network's tree cannot place new nodes.", "Add their edges to the input and cluster it again."
-        )
-
-    def central_rows(self, cut: Grouping) -> np.ndarray:
-        return network_representatives(self.run, cut.of_range(0, self.run.row_names().n_input_rows))
-
-    def _paper(self, session: Session, graph: Adjacency) -> tuple[Communities, Record]:
-        options = self.options
-        squared, betweenness = np.empty(0), np.empty(0)
-        measured: Record = {"projections": 0, "sampled_sources": 0}
-        if graph.nnz:
-            squared, how_solved = squared_commute_distances(session, graph)
-            betweenness, how_counted = edge_betweenness(session, graph)
-            measured = how_solved | how_counted
-        with session.timing("1/communities"):
-            reverse = options.commute_order == "reversed"
-            found = paper_communities(graph, squared, betweenness, reverse, options.alpha, options.seed)
-        if measured["projections"]:
-            log.info("Commute distances are estimated from %d random projections", measured["projections"])
-        if measured["sampled_sources"]:
-            log.info("Betweenness is estimated from %d sources", measured["sampled_sources"])
-        return found, measured

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rsdask.core.agglomeration import join_links
-from rsdask.core.level import id_dtype
+from rsdask.core.agglomeration import first_joined, join_links
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import Found, GraphWriter, NeighbourGraph, stored_lists
 from rsdask.runtime.costs import Cost
@@ -60,11 +59,6 @@ def zero_distance_copies(session: Session, stage: str, squares: Squares) -> np.n
     """For each node, the first node that a chain of zero distances joins it to."""
     pairs = session.compute(f"{stage}/copies", _zero_pairs, [(squares, share) for share in deal_strips(squares.grid)])
     return first_joined(squares.grid.n_nodes, *np.concatenate(pairs, axis=1))
-
-
-def first_joined(n_nodes: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    groups = join_links(n_nodes, a.astype(np.int32), b.astype(np.int32))[0]
-    return np.unique(groups, return_index=True)[1][groups].astype(id_dtype(n_nodes))
 
 
 def _zero_pairs(squares: Squares, strips: list[int]) -> np.ndarray:

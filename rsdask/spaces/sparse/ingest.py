@@ -131,12 +131,8 @@ def _divisors(rows: SparseRows, scale: str, metric: object) -> np.ndarray:
     return np.where(spans > 0, spans, 1)
 
 
-def stored_preparation(run: Run, metric: str | None) -> Preparation:
-    scaled = DIVISOR in run.input_record()["arrays"]
-    return Preparation(metric, run.array(INPUT, DIVISOR).read() if scaled else None)
-
-
 def open_sparse_rows(run: Run, metric: str | None) -> SparseRows:
     record = run.input_record()
     shape = record["n_rows"], record["n_features"] or 0
-    return SparseRows((run.part(INPUT),), shape[0], shape, stored_preparation(run, metric))
+    divisor = run.array(INPUT, DIVISOR).read() if DIVISOR in record["arrays"] else None
+    return SparseRows((run.part(INPUT),), shape[0], shape, Preparation(metric, divisor))

@@ -13,6 +13,9 @@ from rsdask.store.arrays import Array, Rechunker, row_ranges
 from rsdask.store.documents import read_record, write_record
 from rsdask.store.folder import Folder
 
+# In memory: an entry by row and by column, and its share of the columns that are multiplied as dense.
+ENTRY_BYTES = 40
+
 # Small chunks, since a search reads each strip of rows many times.
 _CHUNK_ENTRIES = 2**17
 _COLUMNS = ("row_starts", "columns", "values")
@@ -98,8 +101,8 @@ class SparseRows:
                 yield np.diff(np.append(last, starts))
                 last = starts[-1:]
 
-    def rows_within(self, most_entries: int) -> int:
-        return _rows_within(self.lengths(), self.shape[0], most_entries)
+    def rows_within(self, n_bytes: int) -> int:
+        return _rows_within(self.lengths(), self.shape[0], n_bytes // ENTRY_BYTES)
 
 
 def _rows_within(lengths: Iterable[np.ndarray], n_rows: int, most_entries: int) -> int:
@@ -117,7 +120,9 @@ def _rows_within(lengths: Iterable[np.ndarray], n_rows: int, most_entries: int) 
 def combine_rows(session: Session, stage: str, folder: Folder, rows: SparseRows, moves: Moves) -> SparseRows:
     """Write to `folder` the moves' targets: the weighted sums of the rows that go to them."""
     most, start = min(_MOST_ENTRIES, session.budget.task_bytes // _BYTES_PER_ENTRY), 0
-    step = min(rows.rows_within(most // moves.places.shape[1]), session.options.block_rows or rows.shape[0])
+    step = min(
+        rows.rows_within(ENTRY_BYTES * most // moves.places.shape[1]), session.options.block_rows or rows.shape[0]
+    )
     # How many entries a target may come to have. Sizes need no more digits than these.
     sums = np.zeros(moves.n_targets, np.float32)
     for lengths in rows.lengths():

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,12 +13,13 @@ from threadpoolctl import threadpool_limits
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import single
 from rsdask.inputs.source import Batch
-from rsdask.spaces.queries import Matches, Search, stacked
-from rsdask.spaces.querying import DistanceQueries
+from rsdask.spaces.queries import DistanceQueries, Matches, Search, Span, stacked
 from rsdask.store.arrays import row_ranges
+from rsdask.store.folder import Folder
 from rsdask.store.rownames import typed_ids
-from rsdask.tree.exports.tables import Columns
-from rsdask.tree.stored import UNLABELLED, Tree, from_numpy, numbered
+from rsdask.tree.exports.tables import Columns, take_or_null, write_part
+from rsdask.tree.labels import UNLABELLED, Labels, numbered
+from rsdask.tree.stored import Tree, from_numpy
 
 log = logging.getLogger(__name__)
 
@@ -36,33 +37,38 @@ class Assigned(NamedTuple):
     id_type: str | None = None
 
     def columns(self, tree: Tree) -> Columns:
-        places = from_numpy(np.where(self.nearest < 0, np.nan, np.arange(len(self.nearest)))).cast(pa.int64())
+        places = np.where(self.nearest < 0, UNLABELLED, np.arange(len(self.nearest)))
         return {
             "id": typed_ids(self.ids, self.id_type),
             "cluster": self.labels,
             "distance": self.distances,
-            "nearest_id": tree.ids_of(self.nearest.clip(0)).take(places),
+            "nearest_id": take_or_null(tree.ids_of(self.nearest.clip(0)), places),
         }
 
 
-class RowLabels(Protocol):
-    def of_rows(self, rows: np.ndarray) -> np.ndarray: ...
+class NewRows(NamedTuple):
+    """A `Batch` that knows its first input position. values : of the kept rows."""
+
+    start: int
+    values: Any
+    ids: pa.Array | None
+    kept: np.ndarray
 
 
 @dataclass(frozen=True)
 class Assigner:
-    """The three steps that a batch takes, here or in tasks. `start` is always the batch's first input position."""
+    """The three steps that a batch takes, here or in tasks. parts : where batches are written, if not returned."""
 
     space: DistanceQueries
     name: str
     search: Search
-    labels: RowLabels
-    dtype: np.dtype
+    labels: Labels
     id_type: str | None
-    numbers: np.ndarray | None
     reach: np.ndarray | None
+    parts: Folder | None
 
-    def prepare(self, values: Any, kept: np.ndarray, start: int) -> Any:
+    def prepare(self, batch: NewRows) -> Any:
+        start, values, _, kept = batch
         if not values.shape[0]:
             return values
         queries, options = self.space.prepare(values), self.space.options
@@ -79,35 +85,34 @@ class Assigner:
             )
         return queries
 
-    def match(self, queries: Any, span: tuple[int, int] | None = None) -> tuple[Matches, np.ndarray]:
+    def match(self, queries: Any, span: Span | None = None) -> tuple[Matches, np.ndarray]:
         """Also the labels. A row that is infinitely far from all stored ones belongs to no cluster."""
-        labels = np.full(queries.shape[0], UNLABELLED, self.dtype)
+        labels = np.full(queries.shape[0], UNLABELLED, self.labels.dtype)
         if not len(labels):
             return Matches(np.zeros(0, np.int64), np.zeros(0)), labels
         with threadpool_limits(1, "blas"):
             found = self.space.nearest_rows(queries, replace(self.search, span=span))
         near = np.isfinite(found.distances)
-        rows = np.where(near, found.rows + (span[0] if span else 0), UNLABELLED)
-        labels[near] = self.labels.of_rows(rows[near])
+        labels[near] = self.labels.of_rows(found.rows[near])
         if self.reach is not None:
             labels[found.distances > self.reach[labels]] = UNLABELLED
-        return found._replace(rows=rows), numbered(labels, self.numbers)
+        positions = np.where(near, self.space.run.row_names().positions(found.rows), UNLABELLED)
+        return found._replace(rows=positions), numbered(labels, self.labels.numbers)
 
-    def finish(
-        self, ids: pa.Array | None, kept: np.ndarray, start: int, found: Matches, labels: np.ndarray
-    ) -> Assigned:
-        count, near = len(kept), found.rows != UNLABELLED
-        ids = from_numpy(np.arange(start, start + count)) if ids is None else ids
-        result = Assigned(
-            ids,
-            np.full(count, UNLABELLED, self.dtype),
-            np.full(count, np.nan),
-            np.full(count, UNLABELLED),
+    def finish(self, number: int, batch: NewRows, found: Matches, labels: np.ndarray) -> Assigned | None:
+        start, _, ids, kept = batch
+        places = np.flatnonzero(~kept) - np.arange(np.count_nonzero(~kept))
+        assigned = Assigned(
+            from_numpy(np.arange(start, start + len(kept))) if ids is None else ids,
+            np.insert(labels, places, UNLABELLED),
+            np.insert(found.distances, places, np.nan),
+            np.insert(found.rows, places, UNLABELLED),
             self.id_type,
         )
-        result.labels[kept], result.distances[kept] = labels, found.distances
-        result.nearest[np.flatnonzero(kept)[near]] = self.space.run.row_names().positions(found.rows[near])
-        return result
+        if self.parts is None:
+            return assigned
+        write_part(self.parts, number, assigned.columns(Tree.of(self.space.run)))
+        return None
 
 
 def _not_finite(values: Any) -> np.ndarray:
@@ -129,15 +134,6 @@ def report_recall(recall: float | None, capped: bool) -> bool:
     else:
         log.info("Approximate search; sampled recall %.3f", recall)
     return True
-
-
-class NewRows(NamedTuple):
-    """A `Batch` that knows its first input position."""
-
-    start: int
-    values: Any
-    ids: pa.Array | None
-    kept: np.ndarray
 
 
 def check_width(assigner: Assigner, shape: tuple[int, ...]) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,13 +16,13 @@ from rsdask.options import EFFORTS, Resources, check_choices, option, split_keyw
 from rsdask.runtime.opening import one_cluster
 from rsdask.spaces.queries import Limits, Search
 from rsdask.store.folder import Folder
-from rsdask.tree.assigning.assigner import Assigned, Assigner, RowLabels, gathered, report_recall
+from rsdask.tree.assigning.assigner import Assigned, Assigner, gathered, report_recall
 from rsdask.tree.assigning.tasks import assign_in_tasks
 from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.joining import Answer, write_answer
-from rsdask.tree.exports.tables import check_format, write_array, write_part
+from rsdask.tree.exports.tables import check_format, write_array
 from rsdask.tree.exports.target import Destination, Target
-from rsdask.tree.indexing import PagedLabels
+from rsdask.tree.indexing import paged_labels
 from rsdask.tree.overview import index_overview
 from rsdask.tree.stored import Cut, Tree
 from rsdask.tree.workers import label_rows, query_session, reachable
@@ -59,42 +59,23 @@ def assign_batches(
     cut: Cut, data: Any, assignment: Assignment, parts: Folder | None = None
 ) -> Generator[Assigned, None, None]:
     """With `parts`, each batch is written there as a Parquet file, and none is yielded."""
-    with _new_rows(cut.tree, data, assignment, parts) as source:
-        yield from _assign_source(cut, source, assignment, parts)
-
-
-@contextlib.contextmanager
-def _new_rows(tree: Tree, data: Any, assignment: Assignment, place: Folder | None) -> Iterator[Source]:
-    space = _with_metric(tree, assignment.searching.metric).distance_space()
-    source = open_rows(data, assignment.reading, space.stored_reading(), space.options)
-    if not isinstance(source, TextSource):
-        yield source
-        return
-    held = KEY_BYTES * source.estimate()[0] + 2 * source.model.loaded().n_bytes
-    with query_session(tree, assignment.resources, held, place) as session:
-        yield Embedded(session, source)
-
-
-def _assign_source(
-    cut: Cut, source: Source, assignment: Assignment, parts: Folder | None
-) -> Generator[Assigned, None, None]:
     tree, searching, resources = cut.tree, assignment.searching, assignment.resources
     space, exact = _with_metric(tree, searching.metric).distance_space(), searching.search == "exact"
-    index = None if exact else index_overview(tree.run)
-
-    def assigner(limits: Limits, labels: RowLabels) -> Assigner:
+    source = open_rows(data, assignment.reading, space.stored_reading(), space.options)
+    index, session = None if exact else index_overview(tree.run), None
+    with contextlib.ExitStack() as stack:
+        if isinstance(source, TextSource):
+            held = KEY_BYTES * source.estimate()[0] + 2 * source.model.loaded().n_bytes
+            source = Embedded(stack.enter_context(query_session(tree, resources, held, parts)), source)
+        if resources.names_cluster:
+            session = stack.enter_context(query_session(tree, resources, cut.loaded_bytes, parts))
+            limits = Limits(session.budget.task_bytes, 1)
+        else:
+            limits = Limits.of(resources, cut.loaded_bytes if index else cut.held_bytes)
+        labels = paged_labels(cut, session) if index else label_rows(session, [cut])[0] if session else cut.lookup
         search = Search(limits, exact, searching.effort, index)
-        return Assigner(space, source.name, search, labels, cut.dtype, source.reading().id_type, cut.numbers, cut.reach)
-
-    if resources.names_cluster:
-        with query_session(tree, resources, cut.loaded_bytes, parts) as session:
-            labels = PagedLabels.of(cut, session) if index else label_rows(session, [cut])[0]
-            n_rows = yield from assign_in_tasks(
-                session, assigner(Limits(session.budget.task_bytes, 1), labels), source, parts
-            )
-    else:
-        limits = Limits.of(resources, cut.loaded_bytes if index else cut.held_bytes)
-        n_rows = yield from _in_process(assigner(limits, PagedLabels.of(cut) if index else cut), source, parts)
+        assigner = Assigner(space, source.name, search, labels, source.reading().id_type, cut.reach, parts)
+        n_rows = yield from assign_in_tasks(session, assigner, source) if session else _in_process(assigner, source)
     log.info("Assigned %s row%s from %s", f"{n_rows:,}", "s" * (n_rows != 1), source.name)
     read = source.reading()
     for note in read.notes:
@@ -112,16 +93,13 @@ def _with_metric(tree: Tree, metric: Any) -> Tree:
     raise InputError(f"New rows are measured as the stored ones were, under {stored}.", "Leave out the metric.")
 
 
-def _in_process(assigner: Assigner, source: Source, parts: Folder | None) -> Generator[Assigned, None, int]:
+def _in_process(assigner: Assigner, source: Source) -> Generator[Assigned, None, int]:
     n_rows, has_spoken = 0, False
-    for at, (start, values, ids, kept) in enumerate(gathered(assigner, source.batches)):
-        found, labels = assigner.match(assigner.prepare(values, kept, start))
-        has_spoken = has_spoken or report_recall(found.recall, found.capped)
-        assigned, n_rows = assigner.finish(ids, kept, start, found, labels), start + len(kept)
-        if parts is None:
+    for at, batch in enumerate(gathered(assigner, source.batches)):
+        found, labels = assigner.match(assigner.prepare(batch))
+        has_spoken, n_rows = has_spoken or report_recall(found.recall, found.capped), n_rows + len(batch.kept)
+        if assigned := assigner.finish(at, batch, found, labels):
             yield assigned
-        else:
-            write_part(parts, at, assigned.columns(Tree.of(assigner.space.run)))
     return n_rows
 
 

@@ -18,11 +18,9 @@ from rsdask.inputs.checked import CheckedSource, ReadCounts
 from rsdask.inputs.parts import InputPart, UnseenError, divide_files
 from rsdask.inputs.source import Source
 from rsdask.runtime.session import Session
-from rsdask.spaces.queries import Matches
+from rsdask.spaces.queries import Matches, Span
 from rsdask.store.folder import Folder
 from rsdask.tree.assigning.assigner import Assigned, Assigner, NewRows, check_width, gathered, report_recall
-from rsdask.tree.exports.tables import write_part
-from rsdask.tree.stored import Tree
 
 # Through an index a small batch costs little more for each row, so more workers can share the new rows.
 INDEXED_TASK_ROWS = 2**16
@@ -34,15 +32,13 @@ _BATCHES_SENT_AT_ONCE = 4
 _IDS = pa.schema([("id", pa.large_string())])
 
 
-def assign_in_tasks(
-    session: Session, assigner: Assigner, source: Source, parts: Folder | None
-) -> Generator[Assigned, None, int]:
+def assign_in_tasks(session: Session, assigner: Assigner, source: Source) -> Generator[Assigned, None, int]:
     spans, batches = assigner.space.search_spans(assigner.search), _prepare_all(session, assigner, source)
     tasks = [(assigner, folder, at, span) for folder, _ in batches for at, span in enumerate(spans)]
     if sampled := [found for found in session.compute("match", _match_batch, tasks) if found[0] is not None]:
         report_recall(*min(sampled))
     starts = [0, *accumulate(length for _, length in batches)]
-    endings = [(assigner, folder, starts[at], len(spans), parts, at) for at, (folder, _) in enumerate(batches)]
+    endings = [(assigner, folder, starts[at], len(spans), at) for at, (folder, _) in enumerate(batches)]
     yield from filter(None, session.stream("label", _finish_batch, endings))
     return starts[-1]
 
@@ -96,7 +92,7 @@ def _read_part(
 
 
 def _save_batch(assigner: Assigner, folder: Folder, batch: NewRows) -> _Saved:
-    queries, folder = assigner.prepare(batch.values, batch.kept, batch.start), folder / batch.start
+    queries, folder = assigner.prepare(batch), folder / batch.start
     if isinstance(queries, np.ndarray):
         _save(folder, "queries", dense=queries)
     else:
@@ -106,9 +102,7 @@ def _save_batch(assigner: Assigner, folder: Folder, batch: NewRows) -> _Saved:
     return folder, len(batch.kept)
 
 
-def _match_batch(
-    assigner: Assigner, folder: Folder, at: int, span: tuple[int, int] | None
-) -> tuple[float | None, bool]:
+def _match_batch(assigner: Assigner, folder: Folder, at: int, span: Span | None) -> tuple[float | None, bool]:
     saved = _load(folder, "queries")
     if (queries := saved.get("dense")) is None:
         from scipy import sparse
@@ -119,9 +113,7 @@ def _match_batch(
     return found.recall, found.capped
 
 
-def _finish_batch(
-    assigner: Assigner, folder: Folder, start: int, n_spans: int, parts: Folder | None, at: int
-) -> Assigned | None:
+def _finish_batch(assigner: Assigner, folder: Folder, start: int, n_spans: int, at: int) -> Assigned | None:
     best, names = _load(folder, "found-0"), _load(folder, "names")
     for span in range(1, n_spans):
         found = _load(folder, f"found-{span}")
@@ -129,11 +121,8 @@ def _finish_batch(
         for name, values in best.items():
             values[nearer] = found[name][nearer]
     ids = pa.ipc.read_record_batch(pa.py_buffer(names["ids"]), _IDS)[0] if "ids" in names else None
-    assigned = assigner.finish(ids, names["kept"], start, Matches(best["rows"], best["distances"]), best["labels"])
-    if parts is None:
-        return assigned
-    write_part(parts, at, assigned.columns(Tree.of(assigner.space.run)))
-    return None
+    batch = NewRows(start, None, ids, names["kept"])
+    return assigner.finish(at, batch, Matches(best["rows"], best["distances"]), best["labels"])
 
 
 def _save(folder: Folder, name: str, **arrays: Any) -> None:

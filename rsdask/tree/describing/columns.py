@@ -22,7 +22,6 @@ from rsdask.inputs.tables.cells import to_ids
 from rsdask.inputs.text.numbers import COMMA, POINT, detect_style
 from rsdask.store.run import INPUT
 from rsdask.tree.describing.request import Request
-from rsdask.tree.describing.sample import OutlineSample
 from rsdask.tree.describing.terms import tokenise
 from rsdask.tree.matching import run_ids
 from rsdask.tree.stored import Tree, from_numpy
@@ -33,6 +32,26 @@ _IMAGE = re.compile(r"(?i)(?!\w+://).*\.(jpe?g|png|gif|webp|bmp|tiff?)")
 _CLASS_NAME = re.compile(rf"(?i)(^|[\W_])({'|'.join(USUAL_NAMES)}|type|id|code|topic)$")
 _MOST_TEXT_BYTES, _LONGEST_CELL, _SHORTEST_CELL = 2**27, 20_000, 120
 _MOST_PIECE_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class SomeRows:
+    """Clustered rows whose cells are wanted. work_bytes : the memory for what is computed from them."""
+
+    tree: Tree
+    rows: np.ndarray
+    work_bytes: int
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return self.tree.positions(self.rows)
+
+    @cached_property
+    def ids(self) -> list[str]:
+        return to_ids(self.tree.ids_of(self.positions)).to_pylist()
 
 
 @dataclass(frozen=True)
@@ -64,7 +83,7 @@ def own_input(tree: Tree, request: Request) -> Any:
     return list(tree.source.get("files", ())) or request.clustered
 
 
-def read_columns(sample: OutlineSample, request: Request) -> list[Column]:
+def read_columns(sample: SomeRows, request: Request) -> list[Column]:
     """A tree of texts holds them, and is described by them unless other columns are asked for."""
     tree, most_bytes = sample.tree, min(_MOST_TEXT_BYTES, sample.work_bytes // 8)
     longest = int(np.clip(most_bytes // len(sample) // max(1, len(request.columns)), _SHORTEST_CELL, _LONGEST_CELL))
@@ -139,7 +158,7 @@ Row = tuple[str, ...]
 class _Matcher:
     """Keeps the cells of the sampled rows as a table streams by: both by position and by id, until its end tells."""
 
-    sample: OutlineSample
+    sample: SomeRows
     longest: int
     n_read: int = 0
     in_order: bool = True

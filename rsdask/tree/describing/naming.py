@@ -97,7 +97,7 @@ class Description:
     @cached_property
     def _kept(self) -> dict[tuple[int, ...], str]:
         tree, outline = self.sample.tree, self.sample.outline
-        if not (tree.lineage and _is_of_subtrees(outline.cut) and tree.lineage.n_clusters <= outline.n_leaves):
+        if not (tree.lineage and outline.cut.by_node is None and tree.lineage.n_clusters <= outline.n_leaves):
             return {}
         spans, names = self.sample.spans(outline.clusters(tree.lineage.n_clusters)), tree.cut().kept_names
         return {spans[at][:2]: name for at, name in names(self._request.described).items()}
@@ -151,15 +151,10 @@ def shown_clusters(tree: Tree, level: int | None, n_clusters: int | None, most_u
     return count
 
 
-def _is_of_subtrees(cut: Cut) -> bool:
-    """Not once rows have been moved or clusters joined, which a subclass stands for."""
-    return type(cut) is Cut
-
-
 def _outline(cut: Cut, request: Request) -> tuple[Outline, int]:
     held = cut.held_bytes + _LEAF_BYTES * cut.n_clusters
     work_bytes = Limits.of(request.resources, held).work_bytes
-    return Outline.of(cut) if _is_of_subtrees(cut) else Outline.flat(cut), work_bytes
+    return Outline.of(cut) if cut.by_node is None else Outline.flat(cut), work_bytes
 
 
 def _describer(column: Column, sample: OutlineSample) -> Describer:
@@ -221,7 +216,7 @@ def describe_cuts(cuts: list[Cut], request: Request, facts: bool = True) -> list
     for cut in cuts:
         if not cut.n_clusters:
             tables.append({"name": strings([]).cast(pa.large_string())})
-        elif _is_of_subtrees(cut) and min(tree.n_rows, cut.n_clusters * _ROWS_A_CLUSTER) <= MOST_ROWS:
+        elif cut.by_node is None and min(tree.n_rows, cut.n_clusters * _ROWS_A_CLUSTER) <= MOST_ROWS:
             whole = whole or Description.of(tree, request)
             tables.append(_table(whole, whole.sample.outline.clusters(cut.n_clusters), facts))
         else:

@@ -5,19 +5,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from rsdask.errors import InputError
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import COORDINATE_METRICS, Resources
-from rsdask.spaces.queries import Limits
+from rsdask.spaces.queries import Limits, blocks_of
 from rsdask.store.arrays import row_ranges
-from rsdask.tree.describing.sample import row_values, stored_network
 from rsdask.tree.stored import Tree, members_of
 
 log = logging.getLogger(__name__)
-
-_MOST_BLOCK_VALUES = 2**22
 
 
 class Nearby(NamedTuple):
@@ -30,7 +26,7 @@ class Nearby(NamedTuple):
 
 
 def nearby_rows(tree: Tree, row: int, count: int, resources: Resources) -> Nearby:
-    if (network := stored_network(tree)) is not None:
+    if (network := tree.network()) is not None:
         edges = network[[row]]
         best = np.argsort(-edges.data, kind="stable")[:count]
         return Nearby(edges.indices[best], edges.data[best], "weight", f"The strongest of {edges.nnz:,} edges")
@@ -64,18 +60,16 @@ def _from_graph(tree: Tree, graph: KeptGraph, row: int, count: int) -> Nearby:
 
 def _by_scanning(tree: Tree, row: int, count: int, limits: Limits) -> Nearby:
     space = tree.row_space()
-    own = space.coordinates(np.array([row])).astype(np.float64)
-    rows, squares = np.empty(0, np.int64), np.empty(0)
-    for start, stop in row_ranges(
-        tree.n_rows, min(_MOST_BLOCK_VALUES, limits.block_bytes // 8) // row_values(tree) + 1
-    ):
-        others = np.arange(start, stop)
-        gaps = space.coordinates(others) - (own[np.zeros(len(others), int)] if sparse.issparse(own) else own)
-        rows = np.concatenate([rows, others[others != row]])
-        squares = np.concatenate([squares, (gaps * gaps).sum(axis=1)[others != row]])
-        best = np.argsort(squares, kind="stable")[:count]
-        rows, squares = rows[best], squares[best]
-    return Nearby(rows, space.in_metric_units(np.sqrt(squares) * space.unit), "distance", "Nearest rows")
+    own, rows, lengths = space.take(np.array([row])), np.empty(0, np.int64), np.empty(0)
+    for start, block in blocks_of(space.rows, space.block_rows(Limits(limits.work_bytes // 4, 1))):
+        rows, lengths = (
+            np.append(rows, start + np.arange(block.shape[0])),
+            np.append(lengths, space.between(own, block)),
+        )
+        best = np.argsort(lengths, kind="stable")[: count + 1]
+        best = best[rows[best] != row][:count]
+        rows, lengths = rows[best], lengths[best]
+    return Nearby(rows, space.in_metric_units(lengths), "distance", "Nearest rows")
 
 
 def _by_tree(tree: Tree, row: int, count: int) -> Nearby:

@@ -1,34 +1,15 @@
 """The order in which rows are preferred by one of their columns, which says who stays among duplicates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rsdask.errors import InputError
+from rsdask.inputs.tables.cells import TRUTH
+from rsdask.tree.describing.columns import Column, SomeRows, read_columns
 from rsdask.tree.describing.request import Request
 from rsdask.tree.stored import Tree
-
-if TYPE_CHECKING:
-    from rsdask.tree.describing.columns import Column
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """Stands in for a sample, of which `read_columns` needs no more."""
-
-    tree: Tree
-    positions: np.ndarray
-    work_bytes: int
-
-    def __len__(self) -> int:
-        return len(self.positions)
-
-    @cached_property
-    def ids(self) -> list[str]:
-        return list(map(str, self.tree.ids_of(self.positions).to_pylist()))
 
 
 def preferred_order(tree: Tree, rows: np.ndarray, request: Request, work_bytes: int) -> np.ndarray:
@@ -36,21 +17,15 @@ def preferred_order(tree: Tree, rows: np.ndarray, request: Request, work_bytes: 
 
     Empty cells come last, and ties stay in input order.
     """
-    if not request.columns:
-        return np.arange(len(rows))
-    from rsdask.tree.describing.columns import read_columns
-
     given = request.columns[0][0]
     name, sign = given.removesuffix(":min").removesuffix(":max"), 1 if given.endswith(":min") else -1
     # With no duplicates one row is read all the same, so that a misspelt column is refused on any data.
-    asked: Any = _Rows(tree, tree.positions(rows if len(rows) else np.zeros(1)), work_bytes)
+    asked = SomeRows(tree, rows if len(rows) else np.zeros(1, np.int64), work_bytes)
     (column,) = read_columns(asked, replace(request, columns=((name, "number"),)))
     return np.argsort(sign * _values(column)[: len(rows)], kind="stable")
 
 
-def _values(column: "Column") -> np.ndarray:
-    from rsdask.inputs.tables.cells import TRUTH
-
+def _values(column: Column) -> np.ndarray:
     values = np.array(column.numbers, float)
     for at in np.flatnonzero(np.isnan(values)).tolist():
         if cell := column.cells[at]:

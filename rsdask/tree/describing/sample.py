@@ -10,13 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from rsdask.errors import InputError
-from rsdask.inputs.tables.cells import to_ids
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.store.arrays import row_ranges
-from rsdask.store.run import INPUT
 from rsdask.store.weights import Weights
+from rsdask.tree.describing.columns import SomeRows
 from rsdask.tree.describing.outline import Outline
-from rsdask.tree.stored import BATCH_ROWS, UNLABELLED, Tree
+from rsdask.tree.labels import UNLABELLED
+from rsdask.tree.stored import BATCH_ROWS
 
 log = logging.getLogger(__name__)
 
@@ -58,18 +58,15 @@ class Stretch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OutlineSample:
+class OutlineSample(SomeRows):
     """Rows in the order of the outline's leaves.
 
     leaves : each row's leaf, counted from the left. weights : how many rows each stands for.
-    work_bytes : the memory for what is computed from them.
     """
 
     outline: Outline
-    rows: np.ndarray
     leaves: np.ndarray
     weights: np.ndarray
-    work_bytes: int
 
     @classmethod
     def draw(cls, outline: Outline, quotas: np.ndarray, work_bytes: int) -> "OutlineSample":
@@ -93,26 +90,11 @@ class OutlineSample:
         rows, leaves = np.concatenate(found, axis=1)
         order = np.lexsort((rows, leaves))
         weights = (sizes / quotas)[leaves] * Weights.as_copies(cut.tree.run).take(rows)
-        return cls(outline, rows[order], leaves[order], weights[order], work_bytes)
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    @property
-    def tree(self) -> Tree:
-        return self.outline.cut.tree
+        return cls(cut.tree, rows[order], work_bytes, outline, leaves[order], weights[order])
 
     @property
     def most_values(self) -> int:
         return min(_MOST_VALUES, self.work_bytes // 16)
-
-    @cached_property
-    def positions(self) -> np.ndarray:
-        return self.tree.positions(self.rows)
-
-    @cached_property
-    def ids(self) -> list[str]:
-        return to_ids(self.tree.ids_of(self.positions)).to_pylist()
 
     def spans(self, nodes: np.ndarray) -> list[Stretch]:
         outline, families = self.outline, self.outline.families(nodes)
@@ -122,7 +104,7 @@ class OutlineSample:
     def coordinates(self) -> Iterator[tuple[np.ndarray, Any]]:
         """Places in the sample, and those rows as they were clustered, a block at a time."""
         order, space = np.argsort(self.rows), self.tree.row_space()
-        for start, stop in row_ranges(len(order), max(1, self.most_values // (8 * row_values(self.tree)))):
+        for start, stop in row_ranges(len(order), max(1, int(self.most_values // (8 * self.tree.taken_width + 8)))):
             yield order[start:stop], space.coordinates(self.rows[order[start:stop]])
 
     @cached_property
@@ -156,7 +138,7 @@ class OutlineSample:
     @cached_property
     def edges(self) -> sparse.csr_array | None:
         """Weights among these rows: a network's, or those of the kept neighbour graph if this is no mere sample."""
-        if (network := stored_network(self.tree)) is not None:
+        if (network := self.tree.network()) is not None:
             return network[self.rows][:, self.rows]
         if len(self) < self.tree.n_rows or (graph := KeptGraph.open(self.tree.run)) is None:
             return None
@@ -189,21 +171,6 @@ def weights_by_rank(lists: np.ndarray) -> sparse.csr_array:
     """lists : each row's neighbours, nearest first; -1 in empty places."""
     rows, ranks = np.nonzero(lists >= 0)
     return sparse.csr_array(((ranks + 1) ** -0.75, (rows, lists[rows, ranks])), (len(lists), len(lists)))
-
-
-def row_values(tree: Tree) -> int:
-    """The values that a row holds, on average."""
-    return int(
-        tree.source["n_entries"] // tree.n_rows + 1 if tree.space().is_sparse else tree.source["n_features"] or 1
-    )
-
-
-def stored_network(tree: Tree) -> sparse.csr_array | None:
-    if "n_edges" not in tree.source:
-        return None
-    from rsdask.spaces.network.stored import load_network
-
-    return sparse.csr_array(load_network(tree.run.part(INPUT)))
 
 
 def spread_quotas(outline: Outline, total: int) -> np.ndarray:

@@ -17,8 +17,9 @@ from rsdask.tree.describing.describers import one_line
 from rsdask.tree.describing.naming import Description, shown_clusters
 from rsdask.tree.describing.nearby import nearby_rows
 from rsdask.tree.describing.request import Request
+from rsdask.tree.labels import numbered
 from rsdask.tree.overview import suggested_cuts
-from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, numbered, path_of
+from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, path_of
 
 _MOST_UNASKED = 100
 _NEIGHBOURS = 10
@@ -120,7 +121,7 @@ def _path(description: Description, row: int, position: int, chosen: Cut) -> Ite
             node = sample.outline.clusters(count)[[cluster]]
             size, name = sample.outline.sizes[node[0]], description.name(*sample.spans(node))
         else:
-            size, name = tree.cut(n_clusters=count).only(np.array([cluster])).sizes()[0], ""
+            size, name = tree.cut(n_clusters=count).sizes()[cluster], ""
         shown = chosen.numbers[cluster] if count == chosen.n_clusters and chosen.numbers is not None else cluster
         yield [level, f"{count:,}", str(shown), size_text(size), name]
 

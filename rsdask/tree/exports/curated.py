@@ -17,10 +17,11 @@ from rsdask.tree.duplicates import Duplicates, asked_distance, find_duplicates
 from rsdask.tree.exports.joining import Answer, write_answer
 from rsdask.tree.exports.tables import Columns, as_table, check_format
 from rsdask.tree.exports.target import Destination, Target
+from rsdask.tree.labels import UNLABELLED, numbered
 from rsdask.tree.matching import rows_among
 from rsdask.tree.sampling import draw_sample
 from rsdask.tree.splitting import split_rows
-from rsdask.tree.stored import BATCH_ROWS, UNLABELLED, Cut, Tree, from_numpy, numbered
+from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
 
 
 def duplicate_batches(tree: Tree, found: Duplicates) -> Iterator[Columns]:

@@ -36,6 +36,11 @@ def as_table(columns: Columns) -> pa.Table:
     return pa.Table.from_arrays(arrays, list(columns))
 
 
+def take_or_null(values: pa.Array, places: np.ndarray) -> pa.Array:
+    """Null where a place is negative."""
+    return values.take(from_numpy(np.where(places < 0, np.nan, places)).cast(pa.int64()))
+
+
 def check_format(target: Target, *others: str) -> None:
     """Refuse a name that says no format, before any work. `others` are suffixes that the caller writes itself."""
     suffixes = (".csv", ".tsv", ".jsonl", ".parquet", *others)

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import stat
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -15,10 +14,9 @@ from rsdask.store.access import disk_errors
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
 from rsdask.store.lease import LEASE_PREFIX
-from rsdask.store.privacy import allowed_mode, restrict
+from rsdask.store.privacy import restrict
 from rsdask.store.store import is_store
-from rsdask.tree.exports.drafts import remove_abandoned_drafts, start_draft
-from rsdask.tree.exports.receipts import own_digest, with_receipt
+from rsdask.tree.exports.drafts import own_digest, replace_file
 from rsdask.tree.stored import Tree
 
 _ZARR_FILES = (METADATA, ".zarray", ".zgroup", ".zattrs")
@@ -146,21 +144,7 @@ class Target:
             with disk_errors("write", str(self.file), (BrokenPipeError,)), open(self.file.location, "ab") as stream:
                 stream.writelines(parts)
         else:
-            self._replace(self.file, parts)
-
-    def _replace(self, file: Folder, parts: Iterable[Any]) -> None:
-        draft = mode = None
-        if file.is_local:
-            remove_abandoned_drafts(file)
-            mode = stat.S_IMODE(os.stat(file.location).st_mode) if file.is_file() else None
-            draft = start_draft(file, self.sources, 0o666 if mode is None else mode)
-        if not self.output.is_managed:
-            parts = with_receipt(parts, file, draft, self.earlier)
-        file.parent.write_durably(file.name, parts, draft)
-        if mode is not None:
-            with contextlib.suppress(OSError):  # not every file system has modes
-                allowed = allowed_mode(file.location, os.stat(file.location).st_gid, self.sources, is_new=False)
-                os.chmod(file.location, mode & allowed)
+            replace_file(self.file, parts, self.sources, self.earlier, not self.output.is_managed)
 
 
 def _refuse_harm(file: Folder, shown: Folder, inputs: list[Folder]) -> None:

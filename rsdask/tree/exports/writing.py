@@ -16,10 +16,11 @@ from rsdask.store.folder import Folder
 from rsdask.store.rownames import RowNames
 from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
-from rsdask.tree.exports.tables import Columns, check_format, write_array, write_part, write_table
+from rsdask.tree.exports.tables import Columns, check_format, take_or_null, write_array, write_part, write_table
 from rsdask.tree.exports.target import Destination, Target
-from rsdask.tree.stored import BATCH_ROWS, Cut, Positions, ShapedCut, Tree, from_numpy, numbered
-from rsdask.tree.workers import Labels, open_labels
+from rsdask.tree.labels import Labels, Positions, numbered
+from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
+from rsdask.tree.workers import open_labels
 
 log = logging.getLogger(__name__)
 
@@ -36,15 +37,8 @@ def export(
     request: Request,
     shape: Shape,
 ) -> None:
-    if what not in EXPORTS:
-        raise InputError(f"Cannot export {what!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(str(what), EXPORTS)}")
-    if shape.given() and what not in ("labels", "clusters"):
-        raise InputError(f"{shape.flags} reshapes one cut, and {what} holds the tree itself.", "Export the labels.")
-    if output.has_input and what != "labels":
-        raise InputError(f"--with-input puts labels beside the input's rows, and not {what}.", "Export the labels.")
     has_cut = level is not None or n_clusters is not None
-    if what == "levels" and has_cut:
-        raise InputError("The export of levels holds all of them.", "Leave out the level or the number of clusters.")
+    _refuse_misfits(what, output, has_cut, shape)
     if what in _NESTED:
         _export_nested(tree, output, what, tree.cut(level, n_clusters) if has_cut else None, request)
         return
@@ -63,13 +57,23 @@ def export(
             cuts = {"cluster": shape_cut(cuts["cluster"], shape, request.resources, target.parts)}
         if what == "clusters":
             write_table(target, cluster_batches(cuts["cluster"], request, target.parts))
-        elif request.columns or output.has_input:
+        elif request.columns or output.has_input or shape.strength:
             from rsdask.tree.exports.joining import Answer, write_answer
 
-            write_answer(target, tree, request, lambda: Answer(_named_labels(tree, cuts, request)))
+            write_answer(target, tree, request, lambda: Answer(_annotated_labels(tree, target, cuts, request)))
         else:
-            # Strengths are held in this process.
-            _write_labels(tree, target, cuts, Resources() if shape.strength else request.resources)
+            _write_labels(tree, target, cuts, request.resources)
+
+
+def _refuse_misfits(what: str, output: Destination, has_cut: bool, shape: Shape) -> None:
+    if what not in EXPORTS:
+        raise InputError(f"Cannot export {what!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(str(what), EXPORTS)}")
+    if shape.given() and what not in ("labels", "clusters"):
+        raise InputError(f"{shape.flags} reshapes one cut, and {what} holds the tree itself.", "Export the labels.")
+    if output.has_input and what != "labels":
+        raise InputError(f"--with-input puts labels beside the input's rows, and not {what}.", "Export the labels.")
+    if what == "levels" and has_cut:
+        raise InputError("The export of levels holds all of them.", "Leave out the level or the number of clusters.")
 
 
 def _export_nested(tree: Tree, output: Destination, what: str, cut: Cut | None, request: Request) -> None:
@@ -88,40 +92,50 @@ def _levels(tree: Tree) -> dict[str, Cut]:
     return {f"level_{at + 1}": tree.cut(at + 1) for at in range(len(tree.counts))}
 
 
-def _numbered(cut: Labels, span: Positions) -> np.ndarray:
-    return numbered(span.labels(cut.of_range), cut.numbers)
-
-
-def _label_columns(names: RowNames, cuts: Mapping[str, Labels], span: Positions) -> Columns:
-    ids = names.typed(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
-    columns = {"id": ids} | {name: _numbered(cut, span) for name, cut in cuts.items()}
-    if isinstance(cut := cuts.get("cluster"), ShapedCut) and cut.strength is not None:
-        columns["strength"] = cut.strength_at(span)
-    return columns
-
-
 def _write_labels(tree: Tree, target: Target, cuts: dict[str, Cut], resources: Resources) -> None:
     """Workers write the parts of a folder. A single file is written by this process, from their labels."""
     with open_labels(list(cuts.values()), resources, target.parts) as (session, found):
-        labels = dict(zip(cuts, found, strict=True))
-        if session is None or target.parts is None:
-            _write_label_file(tree, target, labels)
-        else:
-            tasks = [(target.parts, at, tree.names, labels, span) for at, span in enumerate(tree.position_ranges())]
+        labels, spans = dict(zip(cuts, found, strict=True)), _checked_spans(tree, target)
+        if session is not None and target.parts is not None:
+            tasks = [(target.parts, at, tree.names, labels, span) for at, span in enumerate(spans)]
             session.compute("write", _write_label_part, tasks)
+        elif target.suffix == ".npy":
+            batches = (np.column_stack([one.shown(span) for one in found]) for span in spans)
+            write_array(target, tree.names.n_input_rows, map(np.ravel, batches) if "cluster" in cuts else batches)
+        else:
+            write_table(target, (_label_columns(tree.names, labels, span) for span in spans))
 
 
-def _write_label_file(tree: Tree, target: Target, cuts: Mapping[str, Labels]) -> None:
+def _checked_spans(tree: Tree, target: Target) -> list[Positions]:
+    """What has gone down a pipe cannot be taken back, so damage must be met first."""
     spans = tree.position_ranges()
-    if target.suffix == ".npy":
-        batches = ([_numbered(cut, span) for cut in cuts.values()] for span in spans)
-        arrays = (batch[0] if "cluster" in cuts else np.column_stack(batch) for batch in batches)
-        write_array(target, tree.names.n_input_rows, arrays)
-        return
-    # What has gone down a pipe cannot be taken back, so damage must be met first.
     for span in spans[1:] if target.is_stream and tree.names.has_ids else ():
         tree.ids(span.start, span.stop)
-    write_table(target, (_label_columns(tree.names, cuts, span) for span in spans))
+    return spans
+
+
+def _label_columns(names: RowNames, labels: Mapping[str, Labels], span: Positions) -> dict[str, Any]:
+    ids = names.typed(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
+    return {"id": ids} | {name: own.shown(span) for name, own in labels.items()}
+
+
+def _write_label_part(folder: Folder, number: int, names: RowNames, labels: dict[str, Labels], span: Positions) -> None:
+    write_part(folder, number, _label_columns(names, labels, span))
+
+
+def _annotated_labels(tree: Tree, target: Target, cuts: dict[str, Cut], request: Request) -> Iterator[Columns]:
+    """With the strengths and names, which this process holds."""
+    names = dict(zip(cuts, _names(request, list(cuts.values())), strict=True)) if request.columns else {}
+    for span in _checked_spans(tree, target):
+        columns = _label_columns(tree.names, {key: cut.lookup for key, cut in cuts.items()}, span)
+        for key, cut in cuts.items():
+            if cut.strength is not None:
+                columns["strength"] = cut.strength_at(span)
+            if names:
+                columns["name" if key == "cluster" else f"{key}_name"] = take_or_null(
+                    names[key], span.labels(cut.of_range)
+                )
+        yield columns
 
 
 def _names(request: Request, cuts: list[Cut]) -> list[Any]:
@@ -130,20 +144,6 @@ def _names(request: Request, cuts: list[Cut]) -> list[Any]:
     for cut in cuts:
         cut.require_clusters()
     return [table["name"] for table in describe_cuts(cuts, request, facts=False)]
-
-
-def _named_labels(tree: Tree, cuts: dict[str, Cut], request: Request) -> Iterator[Columns]:
-    names = _names(request, list(cuts.values())) if request.columns else []
-
-    def batch(span: Positions) -> Columns:
-        columns = dict(_label_columns(tree.names, cuts, span))
-        for (key, cut), own in zip(cuts.items(), names, strict=False):
-            labels = span.labels(cut.of_range)
-            clusters = from_numpy(np.where(labels < 0, np.nan, labels)).cast("int64")
-            columns["name" if key == "cluster" else f"{key}_name"] = own.take(clusters)
-        return columns
-
-    return map(batch, tree.position_ranges())
 
 
 def _write_vectors(tree: Tree, target: Target) -> None:
@@ -171,10 +171,6 @@ def _write_vectors(tree: Tree, target: Target) -> None:
             write_array(target, tree.names.n_input_rows, starmap(with_gaps, row_ranges(tree.names.n_input_rows, step)))
         else:
             write_table(target, starmap(batch, row_ranges(tree.n_rows, step)))
-
-
-def _write_label_part(folder: Folder, number: int, names: RowNames, labels: dict[str, Labels], span: Positions) -> None:
-    write_part(folder, number, _label_columns(names, labels, span))
 
 
 def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -> Iterator[Columns]:

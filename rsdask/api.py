@@ -21,6 +21,7 @@ from rsdask.runtime.session import Progress, no_progress
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import check_writable, open_run
+from rsdask.tree.stored import Tree
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +83,7 @@ def linkage_for(store: StorePath | None, given: str | None, overwrite: bool) -> 
 @credentials_hidden()
 def open_store(store: StorePath) -> Hierarchy:
     """Open the hierarchy in a store."""
-    return Hierarchy(open_run(Folder.at(store)))
+    return Hierarchy(Tree.of(open_run(Folder.at(store))))
 
 
 def make_job(data: Any, earlier: Folder | None = None, /, sample_weight: Any = None, **keywords: Any) -> Job:
@@ -112,8 +113,9 @@ def make_job(data: Any, earlier: Folder | None = None, /, sample_weight: Any = N
 
 
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:
+    function = job.options.metric if callable(job.options.metric) else None
     if store is not None:
-        return Hierarchy(run_job(job, Folder.at(store), overwrite, progress), metric=job.options.metric)
+        return Hierarchy(Tree.of(run_job(job, Folder.at(store), overwrite, progress), function))
     # On disk first: scratch data may exceed memory, and workers need a place that they can see.
     unsaved = MemoryFolder.on_disk()
     try:
@@ -122,7 +124,7 @@ def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Pr
         unsaved.folder.remove()
         raise
     unsaved = unsaved.loaded_if_small()
-    return Hierarchy(open_run(unsaved.folder), unsaved, job.options.metric)
+    return Hierarchy(Tree.of(open_run(unsaved.folder), function, unsaved))
 
 
 def plan_shape(n_rows: int, n_features: int, dtype: Any = "float32", **keywords: Any) -> Plan:

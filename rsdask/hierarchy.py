@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
@@ -54,10 +54,8 @@ class Hierarchy:
     _clustered: "weakref.ref[Any] | None" = None
     _index: Any = None
 
-    def __init__(
-        self, run: Run, memory: MemoryFolder | None = None, metric: str | Callable[..., float] | None = None
-    ) -> None:
-        self._opened = Tree.of(run, metric if callable(metric) else None, memory)
+    def __init__(self, tree: Tree) -> None:
+        self._opened = tree
 
     @property
     def _run(self) -> Run:
@@ -441,8 +439,9 @@ class Hierarchy:
         from rsdask.updates.updating import Change, update_tree
 
         tree = self._tree()
-        result = update_tree(tree, Change.of(tree, rows, delete, rebuild, n_clusters, describe, table, options))
-        return Hierarchy(result.run, result.memory, result.function)
+        return Hierarchy(
+            update_tree(tree, Change.of(tree, rows, delete, rebuild, n_clusters, describe, table, options))
+        )
 
     @property
     def changes(self) -> dict[str, Any] | None:

@@ -27,6 +27,8 @@ _OPTION_KEYS = tuple(option.name for group in _GROUPS for option in declared_opt
 # How a pipeline's own reports begin. A scheduler may have sent other lines to the log.
 _LOG = re.compile(rb"\A\Z|^\d{4}-\d\d-\d\dT[\d:]+\+00:00 [A-Z]+ |^(Error|Warning): ", re.MULTILINE)
 _SUMMARY, _METRICS = re.compile(rb'\A(\Z|{\s*"pipeline":)'), re.compile(rb"\A(\Z|# HELP rsdask_pipeline_)")
+# These pass for files when they are redirected to one.
+_STREAM = re.compile("/dev/(std|fd/)")
 _LONGEST_DEADLINE = 365 * 86400
 
 
@@ -253,6 +255,6 @@ def _conflicts(job: JobFile) -> Iterator[str]:
         yield from (f"{file} is kept for results." for file in files if f"{file.location}/".startswith(taken))
     yield from (f"{file} is a folder; name a file." for file in files if file.is_local and os.path.isdir(file.location))
     for file, form in ((job.log, _LOG), (job.summary, _SUMMARY), (job.prometheus, _METRICS)):
-        is_there = file and file.is_local and os.path.isfile(file.location) and not file.location.startswith("/dev/")
+        is_there = file and file.is_local and os.path.isfile(file.location) and not _STREAM.match(file.location)
         if file and is_there and not form.search(file.parent.read(file.name, 0, 4096).tobytes()):
             yield f"{file} is a file that rsdask did not write. Name another, or delete it."

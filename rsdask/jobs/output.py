@@ -8,9 +8,8 @@ import errno
 import json
 import os
 import re
-import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import xxhash
 
@@ -18,7 +17,6 @@ from rsdask.errors import InputError, RsdaskError, StoreDamagedError
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record, read_document, write_document
 from rsdask.store.folder import Folder, draft_target, new_draft
-from rsdask.store.lease import hold_lease
 from rsdask.store.run import Run, part_faults
 from rsdask.store.store import is_store, open_run, remove_store
 from rsdask.store.verify import verify_store
@@ -56,25 +54,17 @@ def size_and_digest(folder: Folder, name: str) -> Record:
     return {"bytes": size, "xxh128": digest.hexdigest()}
 
 
-@dataclass(unsafe_hash=True)
+@dataclass(frozen=True)
 class Version:
-    """versions : the folder that holds all versions of the pipeline. known_id : the `id`, once it has been read."""
+    """versions : the folder that holds all versions of the pipeline."""
 
     versions: Folder
     number: int
-    known_id: str | None = field(default=None, compare=False)
-
-    @property
-    def id(self) -> str:
-        """Seals the rows, as a run's id seals its files. The plan and the manifest hold it, except in layout 1."""
-        if self.known_id is None:
-            self.document(PLAN) or self.document(MANIFEST)
-        return self.known_id or ""
 
     @property
     def rows(self) -> Folder:
-        """Up to layout 2: each row's cluster, and the lasting numbers that the store now holds."""
-        return Folder(self.folder.location, self.id) / ROWS
+        """Up to layout 2: each row's cluster, and the lasting numbers. In layout 2 the version's id seals them."""
+        return Folder(self.folder.location, self._described().get("id", "")) / ROWS
 
     @property
     def name(self) -> str:
@@ -93,14 +83,13 @@ class Version:
         del document["attributes"]
         # A sound document in the wrong place: the other of the two, another version's, or no such document at all.
         expected = self.number if name == MANIFEST else None
-        if "mode" not in document or document.get("version") != expected:
-            return None
-        if self.known_id is None:
-            self.known_id = document.get("id", "")
-        return document
+        return document if "mode" in document and document.get("version") == expected else None
+
+    def _described(self) -> Record:
+        return self.document(PLAN) or self.document(MANIFEST) or {}
 
     def write(self, name: str, document: Record) -> None:
-        write_document(self.folder, document | {"id": self.id}, name, durably=name == MANIFEST)
+        write_document(self.folder, document, name, durably=name == MANIFEST)
 
     def manifest(self) -> Record:
         if (manifest := self.document(MANIFEST)) is None:
@@ -147,8 +136,7 @@ class Version:
 
     def clear_results(self) -> None:
         """Delete all that rsdask wrote here but the plan and the store."""
-        described = self.document(PLAN) or self.document(MANIFEST) or {}
-        own = (MANIFEST, *described.get("exports", ()))
+        own = (MANIFEST, *self._described().get("exports", ()))
         # The manifest goes first, so that a half-deleted version cannot pass for a whole one.
         for name in own:
             self.folder.remove_file(name)
@@ -158,8 +146,7 @@ class Version:
     def is_ours(self) -> bool:
         """A kill may come before the plan is in place, or just after it is deleted."""
         leftovers = (draft_target(name) == PLAN for name in self.folder.names())
-        described = self.document(PLAN) or self.document(MANIFEST)
-        return bool(described) or (all(leftovers) and not self.folder.is_file())
+        return bool(self._described()) or (all(leftovers) and not self.folder.is_file())
 
     def remove(self) -> None:
         """Files that someone else put here stay, and so then does the folder."""
@@ -274,21 +261,16 @@ class Output:
 
     def draft(self) -> Version | None:
         """The version that an interrupted run was making."""
-        newest = _numbered(self.root)[:1]
-        if (
-            newest
-            and newest[0].document(PLAN)
-            and not newest[0].folder.has(MANIFEST)
-            and newest[0] != latest(self.root)
-        ):
-            return newest[0]
+        for newest in _numbered(self.root)[:1]:
+            if newest.document(PLAN) and not newest.folder.has(MANIFEST) and newest != latest(self.root):
+                return newest
         return None
 
     def start_version(self, plan: Record) -> Version:
         """Numbers are never reused, so a writer that lost its lease cannot write into another plan's version."""
         abandoned = self.draft()
         used = [self.state.get("last_number", 0), *(known.number for known in _numbered(self.root))]
-        version = Version(self.root / VERSIONS, max(used) + 1, uuid.uuid4().hex)
+        version = Version(self.root / VERSIONS, max(used) + 1)
         self.remember(last_number=version.number)
         version.write(PLAN, plan)
         if abandoned:
@@ -334,9 +316,3 @@ class Output:
             version.remove()
         self.root.remove_drafts(STATE, LATEST)
         return [version.name for version in reversed(doomed)]
-
-
-@contextlib.contextmanager
-def hold_output(root: Folder) -> Iterator[Output]:
-    with hold_lease(root) as guard:
-        yield Output(root, guard)

@@ -10,7 +10,7 @@ from rsdask.inputs.listing import list_files
 from rsdask.inputs.stamps import InputChangedError, stamp
 from rsdask.jobs.inventory import InputFile, remembered_digests, take_inventory
 from rsdask.jobs.jobfile import JobFile
-from rsdask.jobs.output import PLAN, VERSIONS, Output, Version, check_output, hold_output, latest
+from rsdask.jobs.output import PLAN, VERSIONS, Output, Version, check_output, latest
 from rsdask.jobs.reporting import Explain, now, reporting
 from rsdask.jobs.stopping import stop_at_deadline
 from rsdask.options import Options
@@ -18,6 +18,7 @@ from rsdask.runtime.opening import one_cluster
 from rsdask.runtime.session import Progress, no_progress
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import METADATA, Record
+from rsdask.store.lease import hold_lease
 from rsdask.store.lineage import Lineage, no_changes
 from rsdask.store.privacy import restrict
 
@@ -37,8 +38,8 @@ def run_pipeline(
     """Bring `latest` up to date with the input, and return the run's summary. `explain` words a failure."""
     check_job(job)
     with (
-        hold_output(job.output) as output,
-        reporting(job, output, explain) as summary,
+        hold_lease(job.output) as guard,
+        reporting(job, output := Output(job.output, guard), explain) as summary,
         stop_at_deadline(job.deadline_seconds),
     ):
         before = latest(output.root)
@@ -199,7 +200,7 @@ def _reuse(job: JobFile, output: Output, plan: Record, current: Version, progres
     log.info("Exporting the tree of version %06d, because %s", manifest["tree_version"], plan["reason"])
     if not _alike(plan, manifest, "describe"):
         describe_anew(job, current, manifest)
-    lineage, kept = Lineage.of(current.open_tree(manifest)), manifest.keys() - {"describe"}
+    lineage, kept = Lineage.of(current.open_tree(manifest)), manifest.keys() - {"describe", "n_tree_rows"}
     entries = {"previous_version": current.number, "n_added": 0, "names": (lineage and lineage.names) or None}
     entries |= {"changes": no_changes(manifest["n_clusters"])}
     _publish(job, output, version, {key: manifest[key] for key in kept} | plan | entries)

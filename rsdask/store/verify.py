@@ -38,11 +38,8 @@ def verify_store(folder: Folder, expected_id: str | None = None) -> list[StoreDa
 
 def file_faults(run: Run) -> Iterator[StoreDamagedError]:
     """One for each committed file that is missing, damaged or misplaced. The run may be unfinished."""
-    sound = True
-    for fault in run.faults():
-        sound = False
-        yield fault
-    if sound and run.format_version == 1:
+    yield from (faults := list(run.faults()))
+    if not faults and run.format_version == 1:
         yield from _digest_faults(run)
 
 

@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import pytest
 
 from rsdask.errors import InputError
@@ -72,6 +75,14 @@ def test_all_faults_are_shown_at_once(tmp_path):
     assert [
         word for word in ("`ouput`", "`output` is required", "alpha", "seed", "keep") if word not in str(error.value)
     ] == []
+
+
+@pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="needs /dev/shm")
+def test_a_users_file_under_dev_is_not_taken_for_a_stream(tmp_path):
+    with tempfile.NamedTemporaryFile("w", dir="/dev/shm") as file:
+        print("my notes", file=file, flush=True)
+        with pytest.raises(InputError, match="rsdask did not write"):
+            read(tmp_path, f"{PATHS}summary: {file.name}")
 
 
 def test_a_job_file_runs_no_code(tmp_path):

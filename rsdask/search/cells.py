@@ -5,7 +5,7 @@ recall would take, which shows who those are, and then the harder a row is, the 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ from rsdask.search.tiles import compare, side_of, tile_rows, tiles_of
 SAMPLE_ROWS_PER_CELL = 16
 LEAST_CELL_ROWS = 32
 
-_CELLS_PER_ROOT, _FITTING_ROUNDS = 3, 3
+_CELLS_PER_ROOT, _FITTING_ROWS_PER_CELL, _SPREAD = 2.5, 64, 0.3
 _COARSENING, _SHARE_POWER = 4, 0.75
 _MEMBERS_AT_ONCE = 2**14
 # A cell this many times the size of an average one holds rows that the block's codes cannot tell apart.
@@ -67,19 +67,21 @@ def plan_cells(
     most_share: float,
     rng: np.random.Generator,
     threads: int,
+    block: Block | None = None,
 ) -> CellPlan:
     """Fit cells to a sample of the `n_rows`, and learn the fan-out that loses `misses` or compares `most_share`.
 
     points : the sample, and then for each known row itself, its nearest neighbour and perhaps a further one.
-    known_shape : the number of those rows, and 2 or 3.
+    known_shape : the number of those rows, and 2 or 3. block : all the rows, if they are at hand to fit to.
     """
     n_sampled = len(points) - math.prod(known_shape)
-    fitting, pairs = rng.permutation(n_sampled), np.arange(n_sampled, len(points)).reshape(known_shape)
+    pairs, rows = np.arange(n_sampled, len(points)).reshape(known_shape), points[:n_sampled] if block is None else block
     template = choose_geometry(points, pairs, n_rows, n_cells, rng, threads)
     while True:
-        router = fit_router(
-            points, fitting[: SAMPLE_ROWS_PER_CELL * n_cells], n_cells, threads, template, _FITTING_ROUNDS
-        )[0].in_a_chain()
+        wanted = _FITTING_ROWS_PER_CELL * n_cells
+        fitting = rng.choice(rows.shape[0], min(wanted, rows.shape[0]), replace=False)
+        router = fit_router(rows, fitting, n_cells, threads, template, wanted // len(fitting))[0].in_a_chain()
+        router = replace(router, spread=_SPREAD * (n_cells**2 <= math.prod(rows.shape)))
         cells = router.of_pairs(points, pairs)
         needed, shares = needed_fan_outs(cells), [met_share(cells[:, 0, : at + 1]) for at in range(cells.shape[2])]
         wanted, affordable = enough_for(needed, misses), max(1, int(np.searchsorted(shares, most_share, "right")))

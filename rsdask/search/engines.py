@@ -7,7 +7,13 @@ import numpy as np
 
 from rsdask.search import costs
 from rsdask.search.block import Block
-from rsdask.search.cells import SAMPLE_ROWS_PER_CELL, CellPlan, Members, cell_count, plan_cells, search_by_cells
+from rsdask.search.cells import (
+    CellPlan,
+    Members,
+    cell_count,
+    plan_cells,
+    search_by_cells,
+)
 from rsdask.search.descent import search_by_descent
 from rsdask.search.effort import EFFORT
 from rsdask.search.kdtree import TREE_FEATURES, search_by_tree
@@ -21,7 +27,7 @@ from rsdask.search.lists import (
     merge_lists,
     squared_distance,
 )
-from rsdask.search.routing import known_pairs
+from rsdask.search.routing import TRIAL_ROWS, known_pairs
 from rsdask.search.shortlists import Shortlists
 from rsdask.search.tiles import search_between, search_exactly, tiles_of
 
@@ -147,11 +153,9 @@ def _calibrate(
     # They must seem as hard as any other row.
     shortlists.keys[sample] = np.inf
     n_cells = cell_count(weight**2 / n_rows, effort)
-    # As floats, the sample takes no more than a tenth of the task.
-    n_sampled = min(n_rows, SAMPLE_ROWS_PER_CELL * n_cells, max(n_cells, request.task_bytes // 40 // block.shape[1]))
-    points = block.take(np.append(np.sort(rng.choice(n_rows, n_sampled, replace=False)), pairs))
+    points = block.take(np.append(np.sort(rng.choice(n_rows, min(n_rows, TRIAL_ROWS), replace=False)), pairs))
     misses, most_share = max(effort.misses - request.lost, effort.misses / 4), 2 * effort.most_pairs / n_rows
-    plan = plan_cells(points, pairs.shape, n_cells, n_rows, misses, most_share, rng, request.threads)
+    plan = plan_cells(points, pairs.shape, n_cells, n_rows, misses, most_share, rng, request.threads, block)
     return plan, pairs
 
 

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rsdask.core.compiled import lean_kernel
-from rsdask.core.totals import add_rows
+from rsdask.search.block import Block
 from rsdask.search.codes import (
     NO_DIAGONAL,
+    NORM,
     STRIP_ROWS,
     Codes,
     Panels,
@@ -30,14 +31,17 @@ from rsdask.search.effort import FURTHER_NEIGHBOUR_MISSES
 from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.intrinsics import KEY_LANES, MASK_COLUMNS, hits, insert_key, least_lower, lowest_bit
 from rsdask.search.lists import map_threads
-from rsdask.search.shortlists import key_of, place_of
+from rsdask.search.shortlists import PLACE_BITS, key_of, place_of
 from rsdask.search.tiles import bound_for_count, tile_rows
 
 MOST_FAN_OUT = 24
 
 _SCORE_VALUES = 2**18
 _TINY = 1e-30
-_TRIAL_CENTROIDS, _TRIAL_ROWS, _TRIAL_ROUNDS, _TRIAL_FAN_OUT = 128, 2048, 2, 3
+_BATCH_ROWS_PER_CENTROID, _MEMORY = 6, 0.7
+# Later cells are picked to avoid the first so many.
+_AVOIDED_CELLS = 6
+_TRIAL_CENTROIDS, TRIAL_ROWS, _TRIAL_ROUNDS, _TRIAL_FAN_OUT = 128, 2048, 2, 3
 _ORIGIN_VALUES = 2**18
 # Codes blur a row by about 1% of its distance from the origin, which must be small beside its cell.
 _LEAST_RESIDUAL_FOR_CODES = 0.05
@@ -47,7 +51,6 @@ class _Choice(NamedTuple):
     """A centroid's cost for a row is its floor less twice their product. The rest is room for one row."""
 
     floors: np.ndarray
-    keys: np.ndarray
     lanes: np.ndarray
     zeros: np.ndarray
 
@@ -58,12 +61,15 @@ class Router:
     angular : go by direction from the frame's origin. Where k-means explains little of the variance, its shortest
         centroids are near to everything; directions have no such hubs.
     coded : score with 8-bit codes.
+    spread : how far a row's later cells avoid its earlier ones. A neighbour that is not in those is unlikely to be in
+        cells much like them. This takes a table of all pairs of cells.
     """
 
     frame: Frame
     centroids: np.ndarray
     angular: bool = False
     coded: bool = False
+    spread: float = 0.0
 
     @property
     def n_cells(self) -> int:
@@ -82,21 +88,43 @@ class Router:
         codes = encode(Frame(np.zeros(self.centroids.shape[1]), 1.0), np.require(self.centroids, None, ["C", "W"]))
         return pack(codes, np.arange(self.n_cells))
 
+    @cached_property
+    def _gaps(self) -> np.ndarray:
+        """The squared distances between the centroids, times `spread`."""
+        gaps, norms = (
+            self.centroids @ (-2 * self.spread * self.centroids.T),
+            self.spread * squared_norms(self.centroids),
+        )
+        gaps += norms
+        gaps += norms[:, None]
+        return gaps
+
     def nearest(self, points: np.ndarray, count: int, rows: np.ndarray | None = None, threads: int = 1) -> np.ndarray:
-        """int32: the `count` nearest cells of the rows, by default of all, the nearest first; fewer if there are."""
+        """int32: `count` cells of the rows, by default of all, the nearest first; fewer if there are."""
         rows, most = np.arange(len(points)) if rows is None else rows, tile_rows(self.centroids.shape[1])
         most = most if self.coded else min(most, max(128, _SCORE_VALUES // self.n_cells))
         cells = np.empty((len(rows), min(count, self.n_cells)), np.int32)
+        width = min(max(count, MOST_FAN_OUT) if self.spread else count, self.n_cells)
 
         def choose(start: int) -> None:
-            keys, (lanes, zeros) = np.empty((1, count - count % -KEY_LANES)), np.zeros((2, MASK_COLUMNS), np.float32)
-            tile, choice = rows[start : start + most], _Choice(self._floors, keys, lanes, zeros[None])
+            tile, (lanes, zeros) = rows[start : start + most], np.zeros((2, MASK_COLUMNS), np.float32)
+            choice, keys = (
+                _Choice(self._floors, lanes, zeros[None]),
+                np.full((len(tile), width - width % -KEY_LANES), np.inf),
+            )
             if self.coded:
-                codes, chosen = encode(self.frame, points, tile), cells[start : start + most]
-                buffers = strip_buffers(codes, self.n_cells)
-                _choose_by_codes(codes, np.arange(len(tile)), self._panels, self.n_cells, *buffers, choice, chosen)
+                codes = encode(self.frame, points, tile)
+                buffers, norms = strip_buffers(codes, self.n_cells), codes.terms[:, NORM]
+                _choose_by_codes(codes, np.arange(len(tile)), self._panels, self.n_cells, *buffers, choice, width, keys)
             else:
-                _choose(self.frame.project(points, tile) @ self._columns, choice, cells[start : start + most])
+                floats = self.frame.project(points, tile)
+                norms = squared_norms(floats)
+                _choose(floats @ self._columns, choice, width, keys)
+            if self.spread:
+                lengths = np.sqrt(norms) if self.angular else np.ones(len(tile), np.float32)
+                _spread(keys, width, self._gaps, lengths, np.empty((2, width), np.float32), cells[start : start + most])
+            else:
+                cells[start : start + most] = keys[:, :width].view(np.int64) & PLACE_BITS
 
         map_threads(choose, range(0, len(rows), most), threads)
         return cells
@@ -119,18 +147,21 @@ class Router:
 
 
 def fit_router(
-    points: np.ndarray,
+    points: np.ndarray | Block,
     sample: np.ndarray,
     n_centroids: int,
     threads: int = 1,
     template: Router | None = None,
     rounds: int = 4,
 ) -> tuple[Router, np.ndarray]:
-    """A few rounds of k-means on points[sample], a shuffled sample. Also returns each centroid's share of it.
+    """k-means in `rounds` passes over points[sample], a shuffled sample. Also returns each centroid's share of it.
 
+    The centroids move after every few rows each, and slowly forget, which gets much further than whole rounds do.
     template : gives the frame and the way of scoring; by default Euclidean in float32.
     """
-    template = template or Router(Frame.around(points), np.empty(0))
+    take = points.take if isinstance(points, Block) else points.__getitem__
+    first = take(sample[:n_centroids])
+    template = template or Router(Frame.around(take(sample[:128])), np.empty(0))
 
     def router_at(means: np.ndarray) -> Router:
         centroids = template.frame.project(means)
@@ -138,15 +169,14 @@ def fit_router(
             centroids /= np.maximum(np.sqrt(squared_norms(centroids)), _TINY)[:, None]
         return replace(template, centroids=centroids)
 
-    router, counts = router_at(points[sample[:n_centroids]].astype(np.float64)), np.ones(1)
-    # Ascending, since sweeping through memory is quicker than leaping about.
-    sample = np.sort(sample)
-    for _ in range(rounds):
-        sums, counts = np.zeros(router.centroids.shape), np.zeros(router.n_cells)
-        homes = router.nearest(points, 1, sample, threads)[:, 0].astype(np.int64)
-        add_rows(points, sample, homes, np.ones(len(sample)), sums, counts)
-        router = router_at(sums[counts > 0] / counts[counts > 0, None])
-    return router, counts[counts > 0] / len(sample)
+    # Each first row stands for its cell until others come.
+    means, counts = first.astype(np.float64), np.zeros(len(first))
+    n_batches = max(1, len(sample) // (_BATCH_ROWS_PER_CENTROID * len(first)))
+    for batch in rounds * np.array_split(np.roll(sample, -len(first)), n_batches):
+        # Ascending, since sweeping through memory is quicker than leaping about.
+        rows, counts = take(np.sort(batch)), counts * (_MEMORY if n_batches > 1 else 0)
+        _move_means(rows, router_at(means).nearest(rows, 1, threads=threads)[:, 0].copy(), means, counts)
+    return router_at(means[counts > 0]), counts[counts > 0] / counts.sum()
 
 
 def choose_geometry(
@@ -155,7 +185,7 @@ def choose_geometry(
     """Try Euclidean and angular cells on a small scale, and return the kind in which fewer rows meet in vain."""
     frame = Frame.around(points, max(128, _ORIGIN_VALUES // points.shape[1]))
     n_tried = max(2, min(_TRIAL_CENTROIDS, n_cells, len(points) // 8))
-    sample = rng.choice(len(points), min(len(points), _TRIAL_ROWS * n_tried // _TRIAL_CENTROIDS), replace=False)
+    sample = rng.choice(len(points), min(len(points), TRIAL_ROWS * n_tried // _TRIAL_CENTROIDS), replace=False)
 
     def trial(angular: bool) -> tuple[float, Router]:
         router, _ = fit_router(points, sample, n_tried, 1, Router(frame, np.empty(0), angular), _TRIAL_ROUNDS)
@@ -212,29 +242,59 @@ def _choose_by_codes(
     strip: Codes,
     products: np.ndarray,
     choice: _Choice,
-    cells: np.ndarray,
+    count: int,
+    keys: np.ndarray,
 ) -> None:
     for start in range(0, len(rows), STRIP_ROWS):
         multiply_strip(codes, rows[start : start + STRIP_ROWS], panels, strip, products, np.int64(NO_DIAGONAL), n_cells)  # type: ignore[arg-type]
-        _choose(products, choice, cells[start : start + STRIP_ROWS])
+        _choose(products, choice, count, keys[start : start + STRIP_ROWS])
 
 
 @lean_kernel
-def _choose(products: np.ndarray, choice: _Choice, cells: np.ndarray) -> None:
-    floors, keys, zero, first, count = choice.floors, choice.keys, np.float32(0), np.int64(0), cells.shape[1]
+def _choose(products: np.ndarray, choice: _Choice, count: int, keys: np.ndarray) -> None:
+    """Fill at least `count` of each row's keys with its least costs and their cells."""
+    floors, zero, first = choice.floors, np.float32(0), np.int64(0)
     gap = zero
-    for row in range(len(cells)):
+    for row in range(len(keys)):
         bound = best = least_lower(products, row, zero, floors, choice.lanes)
         if count > 1:
             # So many of the lanes' least costs are a bound with few more hits, found without another pass.
             bound = bound_for_count(choice.zeros, first, zero, choice.lanes, count, np.float32(best + gap))  # type: ignore[arg-type]
             gap = bound - best if bound < np.inf else zero
-        keys[:] = np.inf
         for left in range(0, len(floors), MASK_COLUMNS):
             mask = hits(products, row, left, zero, floors, bound, None)
             while mask:
                 at = left + lowest_bit(mask)
                 mask &= mask - 1
-                insert_key(keys, first, key_of(floors[at] - (products[row, at] + products[row, at]), at))
-        for rank in range(count):
-            cells[row, rank] = place_of(keys[0, rank])
+                insert_key(keys, row, key_of(floors[at] - (products[row, at] + products[row, at]), at))
+
+
+@lean_kernel
+def _spread(
+    keys: np.ndarray, count: int, gaps: np.ndarray, lengths: np.ndarray, room: np.ndarray, cells: np.ndarray
+) -> None:
+    """Pick from each row's `count` keys in turn: the least cost, less the mean gap to the cells picked before."""
+    costs, sums = room[0], room[1]
+    for row in range(len(cells)):
+        own, best, weight = keys[row], 0, np.float32(0)
+        for at in range(count):
+            costs[at], sums[at] = own[at], 0
+        for rank in range(cells.shape[1]):
+            cells[row, rank], costs[best] = place_of(own[best]), np.inf
+            if rank < _AVOIDED_CELLS:
+                line, weight = gaps[np.uint64(cells[row, rank])], lengths[row] / np.float32(rank + 1)
+                for at in range(count):
+                    sums[at] += line[np.uint64(place_of(own[at]))]
+            least = np.float32(np.inf)
+            for at in range(count):
+                cost = costs[at] - weight * sums[at]
+                best, least = at if cost < least else best, min(cost, least)
+
+
+@lean_kernel
+def _move_means(rows: np.ndarray, homes: np.ndarray, means: np.ndarray, counts: np.ndarray) -> None:
+    for at, home in enumerate(homes):
+        counts[home] += 1
+        row, mean, share = rows[at], means[home], 1 / counts[home]
+        for column in range(len(row)):
+            mean[column] += share * (row[column] - mean[column])

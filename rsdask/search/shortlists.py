@@ -30,7 +30,7 @@ from rsdask.search.lists import map_threads, squared_distance
 from rsdask.search.tiles import tiles_of
 
 # A key is a float32 estimate widened to float64, with the other row's place in the bits that this leaves empty.
-_PLACE_BITS = 2**29 - 1
+PLACE_BITS = 2**29 - 1
 _TILE_BYTES, _ROWS_AT_ONCE = 2**18, 2**13
 # Estimates are doubted by this many standard errors.
 _DOUBT, _UNDERFLOW = 4, 1e-30
@@ -74,7 +74,7 @@ class Shortlists:
             _meet(self._block.codes, self.keys, self._locks, asking, members, False, self._room())
 
         map_threads(meet, tiles_of(np.arange(len(self.keys)), 4 * _ROWS_AT_ONCE) if len(asking) else [], self._threads)
-        return np.where(self.keys[asking] < np.inf, self.keys[asking].view(np.int64) & _PLACE_BITS, -1)
+        return np.where(self.keys[asking] < np.inf, self.keys[asking].view(np.int64) & PLACE_BITS, -1)
 
     def are_unsure(self) -> np.ndarray:
         """For each row, whether the codes are too coarse to tell its nearest few from the rows left out."""
@@ -104,12 +104,12 @@ def key_of(estimate: float, place: int) -> float:
 
 @lean_kernel
 def place_of(key: float) -> int:
-    return np.float64(key).view(np.int64) & _PLACE_BITS  # type: ignore[return-value]
+    return np.float64(key).view(np.int64) & PLACE_BITS  # type: ignore[return-value]
 
 
 @lean_kernel
 def _estimate_of(key: float) -> np.float32:
-    return np.float32(np.int64(np.float64(key).view(np.int64) & ~_PLACE_BITS).view(np.float64))
+    return np.float32(np.int64(np.float64(key).view(np.int64) & ~PLACE_BITS).view(np.float64))
 
 
 @lean_kernel

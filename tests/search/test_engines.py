@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from rsdask.search.byte_products import byte_instructions
 from rsdask.search.engines import SearchRequest, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.lists import empty_lists, squared_distance
-from rsdask.search.routing import Router, met_share, needed_fan_outs
+from rsdask.search.routing import Router, fit_router, met_share, needed_fan_outs
 from tests import oracle
 
 needs_bytes = pytest.mark.skipif(not byte_instructions(), reason="8-bit products need AVX2 or a dot product")
@@ -236,3 +237,30 @@ def test_auto_takes_pynndescent_where_it_is_cheaper_and_only_if_it_is_good_enoug
     assert search_block(easy, np.arange(3000), SearchRequest(1, 0, task_bytes=10**8))[1] != "pynndescent"
     lists, engine, *_ = search_block(hard, np.arange(6000), SearchRequest(1, 0))
     assert (engine, recall(hard, lists)) == ("exact", 1)
+
+
+@pytest.mark.parametrize("angular", [False, True])
+def test_later_cells_avoid_the_earlier_ones(angular):
+    rng = np.random.default_rng(0)
+    points, centroids = rng.standard_normal((200, 24), np.float32), rng.standard_normal((90, 24), np.float32)
+    centroids /= np.linalg.norm(centroids, axis=1, keepdims=True) if angular else 1
+    gaps, expected = np.square(centroids[:, None] - centroids).sum(axis=2), []
+    for point in points.astype(np.float64):
+        costs = -2 * centroids @ point if angular else np.square(centroids - point).sum(axis=1)
+        left, chosen, pull = np.argsort(costs)[:24].tolist(), [], 0.3 * (np.linalg.norm(point) if angular else 1)
+        while len(chosen) < 10:
+            avoided = gaps[chosen[:6]].mean(axis=0) if chosen else 0 * costs
+            chosen.append(left.pop(np.argmin((costs - pull * avoided)[left])))
+        expected.append(chosen)
+    router = Router(Frame(np.zeros(24), 1.0), centroids, angular, spread=0.3)
+    assert router.nearest(points, 10).tolist() == expected
+    assert replace(router, spread=0).nearest(points, 10).tolist() != expected
+
+
+def test_k_means_settles_on_the_means_of_its_cells():
+    rng = np.random.default_rng(0)
+    kinds = np.append([0, 1, 2], rng.choice(3, 3000, p=[0.6, 0.3, 0.1]))
+    points = 100 * np.eye(3)[kinds] + rng.standard_normal((len(kinds), 3))
+    router, shares = fit_router(points, np.arange(len(points)), 3)
+    np.testing.assert_allclose(router.centroids / router.frame.gain + router.frame.origin, 100 * np.eye(3), atol=0.8)
+    np.testing.assert_allclose(shares, [0.6, 0.3, 0.1], atol=0.1)

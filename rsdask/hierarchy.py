@@ -27,7 +27,7 @@ from rsdask.runtime.opening import one_cluster
 from rsdask.store.folder import Folder
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.run import Run
-from rsdask.tree import stored
+from rsdask.tree import stored, walking
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.overview import as_html, describe, overview, suggested_cuts
 from rsdask.tree.stored import Cut, Tree
@@ -167,7 +167,7 @@ class Hierarchy:
         """The ids of the given rows, or of all, in the input's type. If the input had no ids, the row numbers."""
         tree = self._tree()
         ids = (
-            tree.ids(0, tree.names.n_input_rows) if rows is None else tree.ids_of(stored.checked_positions(tree, rows))
+            tree.ids(0, tree.names.n_input_rows) if rows is None else tree.ids_of(walking.checked_positions(tree, rows))
         )
         return np.array(ids.to_numpy(zero_copy_only=False))
 
@@ -323,13 +323,12 @@ class Hierarchy:
         """
         import pyarrow as pa
 
-        from rsdask.tree.exports.tables import as_table
         from rsdask.tree.exports.writing import cluster_batches
 
         shape, others = Shape.split_from(options)
         request = self._request(describe, table, others)
         batches = cluster_batches(self._cut(level, n_clusters, shape, request.resources), request)
-        return displayed(pa.concat_tables(map(as_table, batches)))
+        return displayed(pa.concat_tables(batches))
 
     @overload
     def assign(
@@ -400,7 +399,7 @@ class Hierarchy:
         (shape, others), tree = Shape.split_from(options), self._tree()
         assignment = Assignment.of(tree, others)
         batches = assign_batches(self._cut(level, n_clusters, shape, assignment.resources), data, assignment)
-        answer = Answer((batch.columns(tree) for batch in batches), of_new_rows=True)
+        answer = Answer((batch.table(tree) for batch in batches), of_new_rows=True)
         table = answer_table(tree, new_rows_request(tree, data, assignment), answer, with_input)
         return displayed(table, None if options.get("transpose") else index_of(data))
 
@@ -461,20 +460,20 @@ class Hierarchy:
 
     def parent(self, cluster: int, level: int) -> int | None:
         """The cluster of the next level that holds this one; None for the root."""
-        return stored.parent_of(self._tree(), cluster, level)
+        return walking.parent_of(self._tree(), cluster, level)
 
     def children(self, cluster: int, level: int) -> np.ndarray:
         """The clusters of the level below that this one holds; at level 1, its rows."""
-        return stored.children_of(self._tree(), cluster, level)
+        return walking.children_of(self._tree(), cluster, level)
 
     @cut_by_keyword
     def members(self, cluster: int, *, level: int | None = None, n_clusters: int | None = None) -> np.ndarray:
         """The rows of a cluster, ascending."""
-        return stored.members_of(self._tree().cut(level, n_clusters), cluster)
+        return walking.members_of(self._tree().cut(level, n_clusters), cluster)
 
     def path(self, row: int) -> list[int]:
         """A row's cluster at each level, level 1 first."""
-        return stored.path_of(self._tree(), row)
+        return walking.path_of(self._tree(), row)
 
     def scores(self, known: Any, column: str | None = None, **options: Unpack[ReadKeywords]) -> list[dict[str, Any]]:
         """For each level and the suggested cut: level, n_clusters, rand, ari, ami and suggested.

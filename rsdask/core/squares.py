@@ -43,13 +43,6 @@ def fold_columns(tile: np.ndarray, rows: np.ndarray, groups: np.ndarray, weights
             totals[at] += weight * tile[np.uint64(rows[at]), column]
 
 
-@kernel
-def add_rows(pieces: np.ndarray, places: np.ndarray, sums: np.ndarray) -> None:
-    for at in range(len(places)):
-        for column in range(pieces.shape[1]):
-            sums[places[at], column] += pieces[at, column]
-
-
 def mirror_upper(square: np.ndarray) -> np.ndarray:
     """A square block with its lower triangle replaced by the upper one."""
     return np.where(np.tri(len(square), k=-1, dtype=bool), square.T, square)

@@ -14,7 +14,7 @@ from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.spaces.clusters import cluster_sizes, supporting_nodes
-from rsdask.store.arrays import Array, Rechunker, row_ranges, rows_per_chunk
+from rsdask.store.arrays import Array, rechunked, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
 from rsdask.store.weights import Weights
@@ -100,8 +100,8 @@ def to_selection(session: Session, stage: str, n_rows: int, chosen: Iterable[np.
     def ranks() -> Iterator[np.ndarray]:
         nonlocal n_chosen
         for mask in chosen:
-            yield np.where(mask, n_chosen + np.cumsum(mask) - 1, _NOWHERE)[:, None]
-            n_chosen += int(np.count_nonzero(mask))
+            first, n_chosen = n_chosen, n_chosen + int(np.count_nonzero(mask))
+            yield np.where(mask, first + np.cumsum(mask) - 1, _NOWHERE)[:, None]
 
     places = _saved(session, f"{stage}/places", (n_rows, 1), id_dtype(n_rows), ranks())
     return Moves(places, n_chosen)
@@ -136,10 +136,5 @@ def _place(inbox: Inbox, start: int, gathered: Array) -> None:
 
 def _saved(session: Session, stage: str, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[np.ndarray]) -> Array:
     array = Array.new(session.scratch(stage), shape, dtype, min(_MOST_CHUNK_ROWS, rows_per_chunk(shape[1:]))).create()
-    rechunker, start = Rechunker(array.chunk_rows), 0
-    for part in parts:
-        chunks = list(rechunker.push(part))
-        array.write_chunks(chunks, start)
-        start += len(chunks) * array.chunk_rows
-    array.write_chunks(rechunker.drain(), start)
+    array.write_chunks(rechunked(parts, array.chunk_rows))
     return array

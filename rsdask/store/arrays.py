@@ -235,11 +235,21 @@ class Rechunker:
         return rest
 
 
+def rechunked(batches: Iterable[np.ndarray], chunk_rows: int) -> Iterator[np.ndarray]:
+    """All but the last have `chunk_rows` rows."""
+    rechunker = Rechunker(chunk_rows)
+    for batch in batches:
+        yield from rechunker.push(batch)
+    yield from rechunker.drain()
+
+
 class Appender:
     """Writes an array whose length is not known beforehand."""
 
-    def __init__(self, folder: Folder, row_shape: tuple[int, ...], dtype: Any, axis: str | None = None) -> None:
-        self._array = Array(folder, (0, *row_shape), np.dtype(dtype), rows_per_chunk(row_shape))
+    def __init__(
+        self, folder: Folder, row_shape: tuple[int, ...], dtype: Any, axis: str | None = None, chunk_rows: int = 0
+    ) -> None:
+        self._array = Array(folder, (0, *row_shape), np.dtype(dtype), chunk_rows or rows_per_chunk(row_shape))
         self._rechunker = Rechunker(self._array.chunk_rows)
         self._axis = axis
 

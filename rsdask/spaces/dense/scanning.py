@@ -22,7 +22,7 @@ from rsdask.inputs.source import Rows
 from rsdask.runtime.session import Session
 from rsdask.search.lists import as_points, kernel_dtype
 from rsdask.spaces.dense.vectors import as_stored, digest
-from rsdask.store.arrays import Array, Rechunker, row_ranges, rows_per_chunk
+from rsdask.store.arrays import Array, Rechunker, rechunked, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.rownames import RowNames, RowNamesWriter
 
@@ -151,7 +151,7 @@ class Scanner:
             scanned = self._scan(part.first_row, values())
         else:
             scanned = Scanned()
-            for piece in self._gathered(values()):
+            for piece in self._pieces(values()):
                 scanned.fragments.append(Fragment.save(folder, scanned.n_rows, piece, part.checker.gaps == "keep"))
                 scanned.n_rows += len(piece)
         return replace(scanned, tally=tally, names=(folder, {**names.finish(), "n_rows": scanned.n_rows}))
@@ -176,7 +176,7 @@ class Scanner:
             if self.target is not None:
                 self.target.write(start, chunk)
 
-        for piece in self._gathered(pieces):
+        for piece in self._pieces(pieces):
             if row < border:
                 scanned.fragments.append(Fragment.save(self.scratch / "borders", row, piece[: border - row]))
             for chunk in rechunker.push(piece[max(0, border - row) :]):
@@ -188,19 +188,8 @@ class Scanner:
             keep(chunk)
         return replace(scanned, n_rows=row - first_row)
 
-    def _gathered(self, batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Pieces of at most `piece_rows`, and but for the last of at least half that."""
-        waiting: list[np.ndarray] = []
-        n_waiting, most = 0, self.piece_rows
-        for batch in batches:
-            while len(batch):
-                waiting.append(batch[: most - n_waiting])
-                n_waiting, batch = n_waiting + len(waiting[-1]), batch[most - n_waiting :]
-                if 2 * n_waiting >= most:
-                    piece, waiting, n_waiting = waiting[0] if len(waiting) == 1 else np.concatenate(waiting), [], 0
-                    yield as_stored(piece)
-        if waiting:
-            yield as_stored(np.concatenate(waiting))
+    def _pieces(self, batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        return map(as_stored, rechunked(batches, self.piece_rows))
 
 
 def if_store_seen(scratch: Folder, marker: str, read: Callable[[InputPart], Scanned], part: InputPart) -> Scanned:

@@ -79,9 +79,7 @@ def ingest_sparse(session: Session, matrix: SparseMatrix, folder: Folder | None)
         for values in (distances.indptr.astype(np.int64), distances.indices.astype(np.int32), distances.data):
             digest.update(as_bytes(values).data)
         if folder:
-            writer = SparseWriter(folder, distances.dtype)
-            writer.append(distances)
-            writer.finish()
+            SparseWriter(folder, distances.dtype).append(distances).finish()
     record = _record(SPARSE_KIND, matrix, matrix.shape[0], ids, digest, folder)
     return record | {"n_entries": matrix.n_entries}
 

@@ -32,7 +32,7 @@ from rsdask.spaces.matrix.ingest import (
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots, reduction_bytes
 from rsdask.spaces.pairwise.scan import list_bytes, matrix_neighbours, scan_cost, zero_distance_copies
-from rsdask.spaces.pairwise.tiles import Grid, InputSquares, SetSquares, Squares
+from rsdask.spaces.pairwise.tiles import Grid, Squares
 from rsdask.spaces.space import Centroids, SearchedSpace, Space
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
@@ -103,8 +103,8 @@ class MatrixSpace(SearchedSpace):
 
     def _squares(self, number: int) -> Squares:
         if number == 1:
-            return InputSquares(stored_dense(self.run))
-        return SetSquares.open(self.session.scratch(nodes_stage(number)))
+            return Squares.of_distances(stored_dense(self.run))
+        return Squares.open(self.session.scratch(nodes_stage(number)))
 
     def copies(self) -> Copies:
         return find_copies(self.session, self._join_zeros if self.run.input_record()["n_zeros"] else lambda *_: 0)

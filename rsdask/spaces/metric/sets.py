@@ -14,7 +14,7 @@ import numpy as np
 from rsdask.runtime.session import Session
 from rsdask.spaces.metric.measures import Measure
 from rsdask.spaces.pairwise.sizing import STRIP_SHARE, rows_at_once
-from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Triangle
+from rsdask.spaces.pairwise.tiles import Grid, Squares, Triangle
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 
@@ -87,13 +87,13 @@ class ComputedMeans:
         return row_ranges(strip.stop, self.sets.nodes_at_once, strip.start)
 
 
-def computed_squares(session: Session, stage: str, sets: Sets) -> SetSquares:
+def computed_squares(session: Session, stage: str, sets: Sets) -> Squares:
     """For one scan, which needs no tile twice."""
     grid = Grid.even(sets.n_nodes, min(sets.nodes_at_once, session.options.block_rows or sets.n_nodes))
     if sets.slots == 1:
-        return SetSquares(ComputedMeans(sets, grid), np.zeros(sets.n_nodes))
+        return Squares(ComputedMeans(sets, grid), np.zeros(sets.n_nodes))
     tasks = [(sets, *piece) for piece in row_ranges(sets.n_nodes, sets.nodes_at_once)]
-    return SetSquares(ComputedMeans(sets, grid), np.concatenate(session.compute(f"{stage}/spread", _spread, tasks)))
+    return Squares(ComputedMeans(sets, grid), np.concatenate(session.compute(f"{stage}/spread", _spread, tasks)))
 
 
 def _spread(sets: Sets, start: int, stop: int) -> np.ndarray:
@@ -103,10 +103,10 @@ def _spread(sets: Sets, start: int, stop: int) -> np.ndarray:
 
 
 def tabulate(session: Session, stage: str, folder: Folder, means: ComputedMeans) -> None:
-    """Store all the tiles as `SetSquares`, so that later levels need no rows."""
-    stored = SetSquares.start(folder, means.grid)
+    """Store all the tiles as `Squares`, so that later levels need no rows."""
+    stored = Squares.start(folder, means.grid)
     tasks = [(means, stored, i) for i in range(means.grid.n_strips)]
-    SetSquares.finish(folder, session.map(f"{stage}/distances", _store_strip, tasks))
+    Squares.finish(folder, session.map(f"{stage}/distances", _store_strip, tasks))
 
 
 def _store_strip(means: ComputedMeans, stored: Triangle, i: int) -> list[float]:

@@ -37,7 +37,7 @@ from rsdask.spaces.moves import Moves, gather_rows, groups_of_rows, to_roots, to
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids, reduce_to_roots
 from rsdask.spaces.pairwise.scan import matrix_neighbours, scan, zero_distance_copies
-from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares
+from rsdask.spaces.pairwise.tiles import Grid, Squares
 from rsdask.spaces.space import DROP_CURE, Centroids, SearchedSpace
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
@@ -207,7 +207,7 @@ class MetricSpace(SearchedSpace):
     def _join_zeros(self, folder: Folder, work: str) -> int:
         """Equal rows, which a function may leave a rounding error apart, and in a matrix any at distance zero."""
         rows, equal = np.arange(self.rows.shape[0]), self._equal_rows().first
-        zeros = zero_distance_copies(self.session, work, SetSquares.open(self._folder(1)))
+        zeros = zero_distance_copies(self.session, work, Squares.open(self._folder(1)))
         others = np.append(rows if equal is None else equal.read(), zeros)
         return save_first_copies(folder, first_joined(len(rows), np.append(rows, rows), others))
 
@@ -239,7 +239,7 @@ class MetricSpace(SearchedSpace):
         session, stage, form = self.session, f"{number}/graph", self._form(number)
         copies = self.copies() if number == 1 else Copies()
         if form == _TABLE:
-            return matrix_neighbours(session, stage, SetSquares.open(self._folder(number)), k, copies)
+            return matrix_neighbours(session, stage, Squares.open(self._folder(number)), k, copies)
         sets = self._sets_of(self._level_rows(number), form.get("slots", 1))
         if graph := self._approximate(number, sets, k, copies):
             return replace(graph, record=graph.record | form)
@@ -267,7 +267,7 @@ class MetricSpace(SearchedSpace):
     def _form_roots(self, work: str, number: int) -> LevelRecord:
         form = self._form(number)
         if form == _TABLE:
-            reduce_to_roots(self.session, SetSquares.open(self._folder(number)), number, work)
+            reduce_to_roots(self.session, Squares.open(self._folder(number)), number, work)
             return _TABLE
         rows, slots = self._level_rows(number), form["slots"]
         moves = replace(to_roots(self.session, number, work, side_by_side=True), slots=slots)
@@ -301,7 +301,7 @@ class MetricSpace(SearchedSpace):
             tabulate(session, work, folder, ComputedMeans(self._sets_of(rows), grid))
 
         session.once(stage, gather_and_tabulate)
-        return SetSquares.open(folder), chosen, of_chosen
+        return Squares.open(folder), chosen, of_chosen
 
 
 def _hash_range(

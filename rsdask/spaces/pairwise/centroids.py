@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from rsdask.core.squares import add_rows, fold_columns
+from rsdask.core.squares import fold_columns
+from rsdask.core.totals import add_rows
 from rsdask.neighbours.copies import Copies
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.runtime.session import Session
@@ -17,7 +18,7 @@ from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.moves import Moves, rows_to_centroids, to_centroids, to_roots
 from rsdask.spaces.pairwise.scan import matrix_neighbours
-from rsdask.spaces.pairwise.tiles import Grid, SetSquares, Squares, Triangle, whole_matrix
+from rsdask.spaces.pairwise.tiles import Grid, Squares, Triangle, whole_matrix
 from rsdask.store.folder import Folder
 
 
@@ -31,7 +32,7 @@ class TiledCentroids:
         """The weighted means of these centroids. `moves_at` takes the stage under which to keep the moves."""
         folder = session.scratch(stage)
         session.once(stage, lambda work: reduce_squares(session, work, folder, self.squares, moves_at(work)))
-        return TiledCentroids(SetSquares.open(folder))
+        return TiledCentroids(Squares.open(folder))
 
     def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "TiledCentroids":
         return self.combined(session, stage, partial(to_centroids, session, groups, sizes))
@@ -53,14 +54,14 @@ def reduction_bytes(grid: Grid) -> int:
 
 
 def reduce_squares(session: Session, stage: str, folder: Folder, squares: Squares, moves: Moves) -> None:
-    """Write the `SetSquares` of the moves' targets to `folder`. The weights of each target sum to 1."""
+    """Write the `Squares` of the moves' targets to `folder`. The weights of each target sum to 1."""
     grid = Grid.for_storing(moves.n_targets, squares.grid.side)
-    means = SetSquares.start(folder, grid)
+    means = Squares.start(folder, grid)
     shuffle = Shuffle.of(session.scratch(stage), grid.n_strips, place=np.int64, sums=(np.float64, (grid.side,)))
     tasks = [(squares, i, moves, grid, shuffle) for i in range(squares.grid.n_strips)]
     inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/fold", _fold_strip, tasks))
     diagonals = session.map(f"{stage}/roots", _sum_strip, [(means, i, inbox) for i, inbox in enumerate(inboxes)])
-    SetSquares.finish(folder, diagonals)
+    Squares.finish(folder, diagonals)
 
 
 def reduce_to_roots(session: Session, squares: Squares, number: int, stage: str) -> None:
@@ -90,8 +91,9 @@ def _fold_strip(squares: Squares, i: int, moves: Moves, reduced: Grid, shuffle: 
 def _sum_strip(means: Triangle, i: int, inbox: Inbox) -> list[float]:
     grid = means.grid
     tiles = np.zeros((grid.n_strips - i, grid.side, grid.side))
+    sums, counts = tiles.reshape(-1, grid.side), np.zeros(len(tiles) * grid.side)
     for batch in inbox.batches():
-        add_rows(np.ascontiguousarray(batch["sums"]), batch["place"].copy(), tiles.reshape(-1, grid.side))
+        add_rows(batch["sums"].copy(), np.arange(len(batch)), batch["place"].copy(), np.ones(len(batch)), sums, counts)
     for j, tile in enumerate(tiles, i):
         means.write(i, j, tile)
     return tiles[0].diagonal()[: grid.height(i)].tolist()

@@ -50,17 +50,9 @@ class Grid:
         return min(self.side, self.n_nodes - i * self.side)
 
 
-class Squares(Protocol):
-    """Signed squared distances between the nodes of a level, stored or computed on demand. Picklable."""
-
-    @property
-    def grid(self) -> Grid: ...
-
-    def tile(self, i: int, j: int) -> np.ndarray:
-        """float64, C-ordered, for i <= j."""
-
-
 class Tiles(Protocol):
+    """Stored, or computed on demand."""
+
     @property
     def grid(self) -> Grid: ...
 
@@ -95,23 +87,14 @@ class Triangle:
         return self.array.read_chunk(self._index(i, j))[0, : self.grid.height(i), : self.grid.height(j)]
 
 
-@dataclass(frozen=True)
-class InputSquares:
-    """The squares of stored distances."""
-
-    distances: Triangle
-
-    @property
-    def grid(self) -> Grid:
-        return self.distances.grid
-
-    def tile(self, i: int, j: int) -> np.ndarray:
-        return squares_of(self.distances.read(i, j))
+class _SquaredTriangle(Triangle):
+    def read(self, i: int, j: int) -> np.ndarray:
+        return squares_of(super().read(i, j))
 
 
 @dataclass(frozen=True)
-class SetSquares:
-    """Signed squares between sets, from the mean squares between their members.
+class Squares:
+    """Signed squared distances between nodes, which are sets, from the mean squares between their members. Picklable.
 
     spread : float64, shape (n_nodes,). Half of each set's mean square with itself.
     """
@@ -120,7 +103,11 @@ class SetSquares:
     spread: np.ndarray
 
     @classmethod
-    def open(cls, folder: Folder) -> "SetSquares":
+    def of_distances(cls, distances: Triangle) -> "Squares":
+        return cls(_SquaredTriangle(distances.grid, distances.array), np.zeros(distances.grid.n_nodes))
+
+    @classmethod
+    def open(cls, folder: Folder) -> "Squares":
         spread = Array.open(folder / "spread").read()
         return cls(Triangle.open(folder / "means", len(spread)), spread)
 
@@ -139,6 +126,7 @@ class SetSquares:
         return self.means.grid
 
     def tile(self, i: int, j: int) -> np.ndarray:
+        """float64, C-ordered, for i <= j."""
         tile = np.ascontiguousarray(self.means.read(i, j))
         if self.spread.any():
             tile = tile - (self.spread[self.grid.strip(i), None] + self.spread[self.grid.strip(j)])

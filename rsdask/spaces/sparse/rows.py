@@ -9,7 +9,7 @@ from scipy import sparse
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.spaces.moves import Moves
-from rsdask.store.arrays import Array, Rechunker, row_ranges
+from rsdask.store.arrays import Appender, Array, row_ranges
 from rsdask.store.documents import read_record, write_record
 from rsdask.store.folder import Folder
 
@@ -29,34 +29,21 @@ class SparseWriter:
     """Appends CSR blocks to one part."""
 
     def __init__(self, folder: Folder, dtype: np.dtype) -> None:
-        self._folders = [folder / name for name in _COLUMNS]
-        self._dtypes = np.dtype(np.int64), np.dtype(np.int32), dtype
-        self._rechunkers = [Rechunker(_CHUNK_ENTRIES) for _ in _COLUMNS]
-        self._written = [0, 0, 0]
+        kinds = zip(_COLUMNS, (np.int64, np.int32, dtype), strict=True)
+        self._appenders = [Appender(folder / name, (), kind, chunk_rows=_CHUNK_ENTRIES) for name, kind in kinds]
+        self._appenders[0].append(np.zeros(1, np.int64))
         self._n_entries = 0
-        self._push(0, np.zeros(1, np.int64))
 
-    def append(self, block: sparse.csr_array) -> None:
-        for at, values in enumerate((block.indptr[1:].astype(np.int64) + self._n_entries, block.indices, block.data)):
-            self._push(at, values)
+    def append(self, block: sparse.csr_array) -> "SparseWriter":
+        arrays = block.indptr[1:].astype(np.int64) + self._n_entries, block.indices, block.data
+        for appender, values in zip(self._appenders, arrays, strict=True):
+            appender.append(values)
         self._n_entries += block.nnz
+        return self
 
     def finish(self) -> None:
-        for at, rechunker in enumerate(self._rechunkers):
-            for rest in rechunker.drain():
-                self._write(at, rest)
-            self._array(at).create()
-
-    def _push(self, at: int, values: np.ndarray) -> None:
-        for chunk in self._rechunkers[at].push(values):
-            self._write(at, chunk)
-
-    def _write(self, at: int, chunk: np.ndarray) -> None:
-        self._written[at] += len(chunk)
-        self._array(at).write(self._written[at] - len(chunk), chunk)
-
-    def _array(self, at: int) -> Array:
-        return Array.new(self._folders[at], (self._written[at],), self._dtypes[at], _CHUNK_ENTRIES)
+        for appender in self._appenders:
+            appender.finish()
 
 
 @dataclass(frozen=True)
@@ -178,6 +165,4 @@ def _sum_entries(folder: Folder, inbox: Inbox, shape: tuple[int, int], most: int
     block = sparse.csr_array(
         (sums, places.astype(np.int32), np.searchsorted(places >> 32, np.arange(shape[0] + 1))), shape
     )
-    writer = SparseWriter(folder, np.dtype(np.float64))
-    writer.append(block)
-    writer.finish()
+    SparseWriter(folder, np.dtype(np.float64)).append(block).finish()

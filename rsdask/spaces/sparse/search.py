@@ -225,9 +225,7 @@ def _survey(
     ascending = np.sort(ids)
     picks = [(nodes.rows, part) for span in spans if len(part := ascending[slice(*np.searchsorted(ascending, span))])]
     picked = sparse.vstack(session.compute(f"{work}/pick/sample", _pick, picks), format="csr")
-    writer = SparseWriter(nodes.folder / "rows", nodes.dtype)
-    writer.append(picked[np.searchsorted(ascending, ids)])
-    writer.finish()
+    SparseWriter(nodes.folder / "rows", nodes.dtype).append(picked[np.searchsorted(ascending, ids)]).finish()
     Array.save(nodes.folder / "ids", ids)
     return sample.tolist()
 

@@ -17,7 +17,7 @@ from rsdask.spaces.queries import DistanceQueries, Matches, Search, Span, stacke
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.rownames import typed_ids
-from rsdask.tree.exports.tables import Columns, take_or_null, write_part
+from rsdask.tree.exports.tables import as_table, take_or_null, write_part
 from rsdask.tree.labels import UNLABELLED, Labels, numbered
 from rsdask.tree.stored import Tree, from_numpy
 
@@ -36,14 +36,10 @@ class Assigned(NamedTuple):
     nearest: np.ndarray
     id_type: str | None = None
 
-    def columns(self, tree: Tree) -> Columns:
+    def table(self, tree: Tree) -> pa.Table:
         places = np.where(self.nearest < 0, UNLABELLED, np.arange(len(self.nearest)))
-        return {
-            "id": typed_ids(self.ids, self.id_type),
-            "cluster": self.labels,
-            "distance": self.distances,
-            "nearest_id": take_or_null(tree.ids_of(self.nearest.clip(0)), places),
-        }
+        ids, nearest = typed_ids(self.ids, self.id_type), take_or_null(tree.ids_of(self.nearest.clip(0)), places)
+        return as_table({"id": ids, "cluster": self.labels, "distance": self.distances, "nearest_id": nearest})
 
 
 class NewRows(NamedTuple):
@@ -111,7 +107,7 @@ class Assigner:
         )
         if self.parts is None:
             return assigned
-        write_part(self.parts, number, assigned.columns(Tree.of(self.space.run)))
+        write_part(self.parts, number, assigned.table(Tree.of(self.space.run)))
         return None
 
 

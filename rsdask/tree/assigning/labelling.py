@@ -121,5 +121,5 @@ def export_assigned(cut: Cut, data: Any, output: Destination, assignment: Assign
             labels = [batch.labels for batch in batches]
             write_array(target, sum(map(len, labels)), labels)
         else:
-            answer = Answer((batch.columns(cut.tree) for batch in batches), of_new_rows=True)
+            answer = Answer((batch.table(cut.tree) for batch in batches), of_new_rows=True)
             write_answer(target, cut.tree, new_rows_request(cut.tree, data, assignment), lambda: answer)

@@ -11,7 +11,8 @@ from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import COORDINATE_METRICS, Resources
 from rsdask.spaces.queries import Limits, blocks_of
 from rsdask.store.arrays import row_ranges
-from rsdask.tree.stored import Tree, members_of
+from rsdask.tree.stored import Tree
+from rsdask.tree.walking import members_of
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,8 @@ from rsdask.tree.describing.nearby import nearby_rows
 from rsdask.tree.describing.request import Request
 from rsdask.tree.labels import numbered
 from rsdask.tree.overview import suggested_cuts
-from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, path_of
+from rsdask.tree.stored import BATCH_ROWS, Cut, Tree
+from rsdask.tree.walking import path_of
 
 _MOST_UNASKED = 100
 _NEIGHBOURS = 10

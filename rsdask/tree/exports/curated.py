@@ -15,7 +15,7 @@ from rsdask.store.folder import Folder
 from rsdask.tree.describing.request import Request
 from rsdask.tree.duplicates import Duplicates, asked_distance, find_duplicates
 from rsdask.tree.exports.joining import Answer, write_answer
-from rsdask.tree.exports.tables import Columns, as_table, check_format
+from rsdask.tree.exports.tables import as_table, check_format
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.labels import UNLABELLED, numbered
 from rsdask.tree.matching import rows_among
@@ -24,17 +24,18 @@ from rsdask.tree.splitting import split_rows
 from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
 
 
-def duplicate_batches(tree: Tree, found: Duplicates) -> Iterator[Columns]:
+def duplicate_batches(tree: Tree, found: Duplicates) -> Iterator[pa.Table]:
     """A row that was dropped for missing values is in no group, and nobody's duplicate."""
     for span in tree.position_ranges():
         own, keeper = np.arange(span.start, span.stop), span.labels(lambda start, stop: found.keeper[start:stop])
         kept = np.where(keeper == UNLABELLED, own, tree.positions(keeper.clip(0)))
-        yield {
+        columns = {
             "id": tree.ids(span.start, span.stop),
             "group": span.labels(lambda start, stop: found.groups[start:stop]),
             "keep": from_numpy((kept == own).astype(np.int8)).cast(pa.bool_()),
             "kept_id": tree.ids_of(kept),
         }
+        yield as_table(columns)
 
 
 def duplicates_answer(tree: Tree, found: Duplicates, with_input: bool) -> Answer:
@@ -42,8 +43,7 @@ def duplicates_answer(tree: Tree, found: Duplicates, with_input: bool) -> Answer
     if not with_input:
         return Answer(duplicate_batches(tree, found))
     kept = np.delete(np.arange(tree.names.n_input_rows), tree.positions(np.flatnonzero(~found.is_kept)))
-    tables = (as_table(batch).filter(batch["keep"]) for batch in duplicate_batches(tree, found))
-    return Answer(({"id": table["id"], "group": table["group"]} for table in tables), kept)
+    return Answer((one.select(["id", "group"]).filter(one["keep"]) for one in duplicate_batches(tree, found)), kept)
 
 
 def rows_answer(cut: Cut, rows: np.ndarray, **more: pa.Array) -> Answer:
@@ -53,7 +53,7 @@ def rows_answer(cut: Cut, rows: np.ndarray, **more: pa.Array) -> Answer:
         | {name: column[start:stop] for name, column in more.items()}
         for start, stop in row_ranges(len(rows), BATCH_ROWS)
     )
-    return Answer(batches, positions)
+    return Answer(map(as_table, batches), positions)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 
 from rsdask.errors import InputError
 from rsdask.inputs.annotations import id_column_of
-from rsdask.inputs.arrow_arrays import single
 from rsdask.inputs.location import reading_errors
 from rsdask.inputs.tables.cells import written_ids
 from rsdask.inputs.tables.table import Table
@@ -22,7 +21,7 @@ from rsdask.runtime.session import Session
 from rsdask.store.folder import Folder
 from rsdask.tree.describing.columns import changed_since_run, changed_without_ids, described_table
 from rsdask.tree.describing.request import Request
-from rsdask.tree.exports.tables import Columns, as_table, write_part, write_table
+from rsdask.tree.exports.tables import as_table, write_part, write_table
 from rsdask.tree.exports.target import Target
 from rsdask.tree.matching import keys_of_ids, positions_of, run_ids
 from rsdask.tree.stored import Tree, from_numpy
@@ -40,7 +39,7 @@ class Answer(NamedTuple):
     of_new_rows : those are the rows of the request's table, and not the tree's.
     """
 
-    batches: Iterable[Columns]
+    batches: Iterable[pa.Table]
     positions: np.ndarray | None = None
     of_new_rows: bool = False
 
@@ -78,15 +77,17 @@ class _Join:
     answers: pa.Table
     max_bytes: int
 
-    def batches(self) -> Iterator[Columns]:
+    def batches(self) -> Iterator[pa.Table]:
         start = 0
         for columns in whole_rows(self.stretch.table(), self.max_bytes) if len(self.rows) else ():
             stop = start + len(next(iter(columns.values())))
             first, last = np.searchsorted(self.rows, [start, stop]).tolist()
             if last > first:
                 own = {name: cells.take(from_numpy(self.rows[first:last] - start)) for name, cells in columns.items()}
-                answers = zip(self.answers.column_names, map(single, self.answers[first:last].columns), strict=True)
-                yield conformed(own, self.types) | dict(answers)
+                yield as_table(
+                    conformed(own, self.types)
+                    | {name: self.answers[name][first:last] for name in self.answers.column_names}
+                )
             start = stop
         if len(self.rows) and start <= self.rows[-1]:
             raise InputError(f"{self.stretch.table().name} changed while it was being read.", "Run the command again.")
@@ -95,24 +96,20 @@ class _Join:
         for at, table in enumerate(_gathered(self.batches(), self.max_bytes)):
             name = f"{number:08d}{at:06d}"
             if partition_by is None:
-                write_part(folder, name, _columns(table))
+                write_part(folder, name, table)
                 continue
             table, start = table.sort_by(partition_by), 0
             for entry in pc.value_counts(table[partition_by]).to_pylist():
                 part = table.slice(start, entry["counts"]).drop_columns(partition_by)
-                write_part(folder / f"{partition_by}={entry['values']}", name, _columns(part))
+                write_part(folder / f"{partition_by}={entry['values']}", name, part)
                 start += entry["counts"]
 
 
-def _columns(table: pa.Table) -> Columns:
-    return dict(zip(table.column_names, map(single, table.columns), strict=True))
-
-
-def _gathered(batches: Iterable[Columns], max_bytes: int) -> Iterator[pa.Table]:
+def _gathered(batches: Iterable[pa.Table], max_bytes: int) -> Iterator[pa.Table]:
     """So that parts and row groups are not as small as the pieces that were read."""
     waiting: list[pa.Table] = []
     n_bytes = 0
-    for table in map(as_table, batches):
+    for table in batches:
         waiting.append(table)
         if (n_bytes := n_bytes + table.nbytes) >= max_bytes:
             yield pa.concat_tables(waiting)
@@ -127,7 +124,7 @@ def write_answer(target: Target, tree: Tree, request: Request, answer: Callable[
         write_table(target, answer().batches)
         return
     tables, request = _open(tree, request)
-    answers = _collected(found := answer())
+    answers = pa.concat_tables((found := answer()).batches)
     if target.output.partition_by not in (None, *(keys := sorted({"cluster", "split"} & set(answers.column_names)))):
         raise InputError(f"--partition-by cannot be {target.output.partition_by!r}; give {' or '.join(keys)}.")
     resources = request.resources if tables.are_public else Resources(memory=request.resources.memory)
@@ -135,24 +132,20 @@ def write_answer(target: Target, tree: Tree, request: Request, answer: Callable[
         joins = _joins(session, tree, tables, request, found, answers, target.suffix in ("", ".csv", ".tsv"))
         if target.parts is None:
             batches = (batch for join in joins for batch in join.batches())
-            write_table(target, map(_columns, _gathered(batches, joins[0].max_bytes)))
+            write_table(target, _gathered(batches, joins[0].max_bytes))
         else:
             by = target.output.partition_by and _free_name(target.output.partition_by, joins[0].types)
             session.compute("write", _Join.write_parts, [(join, target.parts, at, by) for at, join in enumerate(joins)])
 
 
 def answer_table(tree: Tree, request: Request, answer: Answer, with_input: bool) -> pa.Table:
-    answers = _collected(answer)
+    answers = pa.concat_tables(answer.batches)
     if not with_input:
         return answers
     tables, request = _open(tree, request)
     with query_session(tree, Resources(memory=request.resources.memory)) as session:
         joins = _joins(session, tree, tables, request, answer, answers, False)
-        return pa.concat_tables(as_table(batch) for join in joins for batch in join.batches())
-
-
-def _collected(answer: Answer) -> pa.Table:
-    return pa.concat_tables(map(as_table, answer.batches))
+        return pa.concat_tables(batch for join in joins for batch in join.batches())
 
 
 def _open(tree: Tree, request: Request) -> tuple[Tables, Request]:

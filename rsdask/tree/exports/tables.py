@@ -21,8 +21,6 @@ from rsdask.tree.stored import from_numpy
 
 log = logging.getLogger(__name__)
 
-Columns = Mapping[str, "np.ndarray | pa.Array"]
-
 _SEPARATORS = {"": ",", ".csv": ",", ".tsv": "\t"}
 # Some spreadsheets split at semicolons, which would expose what follows one.
 _NEEDS_QUOTES = r'[",;\t\r\n]|^ | $'
@@ -31,7 +29,7 @@ _ID_COLUMNS = ("id", "representative_id", "kept_id", "nearest_id")
 _JSON = msgspec.json.Encoder(enc_hook=str)
 
 
-def as_table(columns: Columns) -> pa.Table:
+def as_table(columns: Mapping[str, "np.ndarray | pa.Array"]) -> pa.Table:
     arrays = [from_numpy(column) if isinstance(column, np.ndarray) else column for column in columns.values()]
     return pa.Table.from_arrays(arrays, list(columns))
 
@@ -48,20 +46,20 @@ def check_format(target: Target, *others: str) -> None:
         raise InputError(f"The name of {target.file} does not say what to write; end it in {', '.join(suffixes)}.")
 
 
-def write_table(target: Target, batches: Iterable[Columns]) -> None:
+def write_table(target: Target, batches: Iterable[pa.Table]) -> None:
     """There must be one batch at least. CSV text that begins like a formula gets a '; with `exact_ids`, no id does."""
     check_format(target)
     if target.parts is not None:
         for at, batch in enumerate(batches):
             write_part(target.parts, at, batch)
         return
-    tables, write = map(as_table, batches), {".parquet": _parquet, ".jsonl": _json_lines}.get(target.suffix)
+    tables, write = iter(batches), {".parquet": _parquet, ".jsonl": _json_lines}.get(target.suffix)
     target.write(write(tables) if write else _text(tables, target.suffix, target.output))
 
 
-def write_part(folder: Folder, number: int | str, columns: Columns) -> None:
+def write_part(folder: Folder, number: int | str, table: pa.Table) -> None:
     """The names sort in the order of the parts."""
-    folder.write(f"part-{number:0>8}.parquet", _parquet(iter([as_table(columns)])))
+    folder.write(f"part-{number:0>8}.parquet", _parquet(iter([table])))
 
 
 def write_array(target: Target, n_rows: int, batches: Iterable[np.ndarray]) -> None:
@@ -73,31 +71,17 @@ def write_array(target: Target, n_rows: int, batches: Iterable[np.ndarray]) -> N
     target.write(chain([header.getvalue()], (batch.tobytes() for batch in chain([first], rest))))
 
 
-class _Sink(io.BytesIO):
-    """Gives up what it has collected, while it tells the position in the whole file."""
-
-    _given = 0
-
-    def tell(self) -> int:
-        return self._given + super().tell()
-
-    def drain(self) -> bytes:
-        content = self.getvalue()
-        self._given += len(content)
-        self.seek(0)
-        self.truncate()
-        return content
-
-
 def _parquet(tables: Iterator[pa.Table]) -> Iterator[bytes]:
     import pyarrow.parquet as pq
 
-    first, sink = next(tables), _Sink()
+    first, sink = next(tables), io.BytesIO()
     with pq.ParquetWriter(sink, first.schema, compression="zstd", use_dictionary=False) as writer:
         for table in chain([first], tables):
             writer.write_table(table)
-            yield sink.drain()
-    yield sink.drain()
+            yield sink.getvalue()
+            # Arrow counts the position itself.
+            sink.truncate(sink.seek(0))
+    yield sink.getvalue()
 
 
 def _json_lines(tables: Iterator[pa.Table]) -> Iterator[bytes]:

@@ -16,7 +16,7 @@ from rsdask.store.folder import Folder
 from rsdask.store.rownames import RowNames
 from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
-from rsdask.tree.exports.tables import Columns, check_format, take_or_null, write_array, write_part, write_table
+from rsdask.tree.exports.tables import as_table, check_format, take_or_null, write_array, write_part, write_table
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.labels import Labels, Positions, numbered
 from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
@@ -103,7 +103,7 @@ def _write_labels(tree: Tree, target: Target, cuts: dict[str, Cut], resources: R
             batches = (np.column_stack([one.shown(span) for one in found]) for span in spans)
             write_array(target, tree.names.n_input_rows, map(np.ravel, batches) if "cluster" in cuts else batches)
         else:
-            write_table(target, (_label_columns(tree.names, labels, span) for span in spans))
+            write_table(target, (_label_table(tree.names, labels, span) for span in spans))
 
 
 def _checked_spans(tree: Tree, target: Target) -> list[Positions]:
@@ -114,28 +114,27 @@ def _checked_spans(tree: Tree, target: Target) -> list[Positions]:
     return spans
 
 
-def _label_columns(names: RowNames, labels: Mapping[str, Labels], span: Positions) -> dict[str, Any]:
+def _label_table(names: RowNames, labels: Mapping[str, Labels], span: Positions) -> pa.Table:
     ids = names.typed(span.start, span.stop) if names.has_ids else np.arange(span.start, span.stop)
-    return {"id": ids} | {name: own.shown(span) for name, own in labels.items()}
+    return as_table({"id": ids} | {name: own.shown(span) for name, own in labels.items()})
 
 
 def _write_label_part(folder: Folder, number: int, names: RowNames, labels: dict[str, Labels], span: Positions) -> None:
-    write_part(folder, number, _label_columns(names, labels, span))
+    write_part(folder, number, _label_table(names, labels, span))
 
 
-def _annotated_labels(tree: Tree, target: Target, cuts: dict[str, Cut], request: Request) -> Iterator[Columns]:
+def _annotated_labels(tree: Tree, target: Target, cuts: dict[str, Cut], request: Request) -> Iterator[pa.Table]:
     """With the strengths and names, which this process holds."""
     names = dict(zip(cuts, _names(request, list(cuts.values())), strict=True)) if request.columns else {}
     for span in _checked_spans(tree, target):
-        columns = _label_columns(tree.names, {key: cut.lookup for key, cut in cuts.items()}, span)
+        table = _label_table(tree.names, {key: cut.lookup for key, cut in cuts.items()}, span)
         for key, cut in cuts.items():
             if cut.strength is not None:
-                columns["strength"] = cut.strength_at(span)
+                table = table.append_column("strength", from_numpy(cut.strength_at(span)))
             if names:
-                columns["name" if key == "cluster" else f"{key}_name"] = take_or_null(
-                    names[key], span.labels(cut.of_range)
-                )
-        yield columns
+                own = take_or_null(names[key], span.labels(cut.of_range))
+                table = table.append_column("name" if key == "cluster" else f"{key}_name", own)
+        yield table
 
 
 def _names(request: Request, cuts: list[Cut]) -> list[Any]:
@@ -162,9 +161,9 @@ def _write_vectors(tree: Tree, target: Target) -> None:
         values = values.astype(np.result_type(values, np.float16)) if len(tree.dropped) else values
         return np.insert(values, gaps - np.arange(len(gaps)), np.nan, axis=0) if len(gaps) else values
 
-    def batch(start: int, stop: int) -> Columns:
+    def batch(start: int, stop: int) -> pa.Table:
         vectors = pa.FixedSizeListArray.from_arrays(from_numpy(rows.read(start, stop).ravel()), rows.shape[1])
-        return {"id": tree.ids_of(tree.positions(np.arange(start, stop))), "vector": vectors}
+        return as_table({"id": tree.ids_of(tree.positions(np.arange(start, stop))), "vector": vectors})
 
     with target.filling():
         if target.suffix == ".npy":
@@ -173,7 +172,7 @@ def _write_vectors(tree: Tree, target: Target) -> None:
             write_table(target, starmap(batch, row_ranges(tree.n_rows, step)))
 
 
-def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -> Iterator[Columns]:
+def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -> Iterator[pa.Table]:
     from rsdask.tree.describing.naming import described_columns
     from rsdask.tree.summaries import summarise
 
@@ -183,10 +182,11 @@ def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -
     order = None if cut.numbers is None else np.argsort(cut.numbers)
     for start, stop in row_ranges(cut.n_clusters, BATCH_ROWS):
         some = np.arange(start, stop) if order is None else order[start:stop]
-        yield {
+        columns = {
             "cluster": numbered(some, cut.numbers),
             "size": summary.sizes[some],
             "representative": summary.representatives[some],
             "representative_id": cut.tree.ids_of(summary.representatives[some]),
             "spread": summary.spreads[some],
-        } | {name: column.take(from_numpy(some)) for name, column in described.items()}
+        }
+        yield as_table(columns | {name: column.take(from_numpy(some)) for name, column in described.items()})

@@ -12,15 +12,16 @@ import pyarrow as pa
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.flat import open_npy
 from rsdask.inputs.arrays.reader import ArrayReader, Matrix
+from rsdask.inputs.arrays.rows import flat_shape
+from rsdask.inputs.content import open_file, open_object
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.location import Location, paths_in, reading_errors
 from rsdask.inputs.naming import Columns, argument, is_positional, listed, mention, unique_names
-from rsdask.inputs.objects import open_object
-from rsdask.inputs.opening import open_file
+from rsdask.inputs.networks.graphs import Graph, graph_of, is_graph, read_graph_file
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import to_ids, written_ids
-from rsdask.inputs.tables.frames import ArraysTable, PandasTable
+from rsdask.inputs.tables.columnar import ArraysTable, PandasTable
 from rsdask.inputs.tables.selection import INDEX_HEADERS, holds_row_numbers, plain_ids
 from rsdask.inputs.tables.table import Table
 
@@ -62,11 +63,9 @@ class Annotated:
 
     def pieces(self, max_bytes: int) -> Iterator[tuple[pa.Array | None, list[pa.Array]]]:
         """The ids and the wanted columns of consecutive rows."""
-        with reading_errors(self.table.name):
-            for parse in self.table.parts(max_bytes, [*self.wanted, *([] if self.ids is None else [self.ids])]):
-                piece = parse()
-                ids = None if self.ids is None else _ids_of(self.table, piece.column(self.ids))
-                yield ids, [piece.column(index) for index in self.wanted]
+        for piece in self.table.pieces(max_bytes, [*self.wanted, *([] if self.ids is None else [self.ids])]):
+            ids = None if self.ids is None else _ids_of(self.table, piece.column(self.ids))
+            yield ids, [piece.column(index) for index in self.wanted]
 
 
 def open_annotations(source: Any, columns: Sequence[str], options: ReadOptions, run: RunIds) -> Iterator[Annotated]:
@@ -74,8 +73,7 @@ def open_annotations(source: Any, columns: Sequence[str], options: ReadOptions, 
 
     columns : with none, the one that holds known labels.
     """
-    paths = source if isinstance(source, list | tuple) else [source]
-    if not all(isinstance(path, str | os.PathLike) for path in paths):
+    if not (paths := paths_in(source)):
         with reading_errors("The table"):
             yield _chosen(_of_object(source, columns, options), columns, options, run)
         return
@@ -88,20 +86,9 @@ def open_annotations(source: Any, columns: Sequence[str], options: ReadOptions, 
 
 
 def _chosen(table: Table, wanted: Sequence[str], options: ReadOptions, run: RunIds) -> Annotated:
-    columns = Columns(unique_names(table.names), table.name)
+    columns = table.columns
     indices = [columns.one(name, "The request") for name in wanted] or [_label_column(columns)]
-    if options.id_column is not None:
-        return Annotated(table, indices, columns.one(options.id_column, "--id-column"))
-    return Annotated(table, indices, _id_column(table, columns, indices, options, run))
-
-
-def id_column_of(table: Table, options: ReadOptions, run: RunIds) -> int | None:
-    if run.column == "index" and "index" not in table.names:
-        table.number_rows("index")
-    columns = Columns(unique_names(table.names), table.name)
-    if options.id_column is not None:
-        return columns.one(options.id_column, "--id-column")
-    return _id_column(table, columns, [], options, run)
+    return Annotated(table, indices, id_column_of(table, options, run, indices))
 
 
 def _label_column(columns: Columns) -> int:
@@ -114,8 +101,12 @@ def _label_column(columns: Columns) -> int:
     return usual[0] if usual else len(columns.names) - 1
 
 
-def _id_column(table: Table, columns: Columns, wanted: list[int], options: ReadOptions, run: RunIds) -> int | None:
+def id_column_of(table: Table, options: ReadOptions, run: RunIds, wanted: Sequence[int] = ()) -> int | None:
     """By the name of the run's; else by holding the run's ids; else by looking like ids, which then do not match."""
+    table.number_rows(None if wanted else run.column)
+    columns = table.columns
+    if options.id_column is not None:
+        return columns.one(options.id_column, "--id-column")
     named = None if run.column is None else columns.find(run.column)
     if named is not None and (table.has_header or named not in wanted) and not is_positional(str(run.column)):
         return named
@@ -152,11 +143,10 @@ def _ids_of(table: Table, column: pa.Array) -> pa.Array:
 def _of_file(file: Location, columns: Sequence[str], options: ReadOptions) -> Table:
     format_name = options.format or {".gml": "gml", ".graphml": "graphml"}.get(file.suffix) or detect_format(file)
     if format_name in ("gml", "graphml"):
-        from rsdask.inputs.networks.files import read_graph_file
-
-        return _of_nodes(partial(read_graph_file, format_name, file), file.name, columns, options)
-    if format_name == "npy" and not (rows := open_npy(file.unpacked())).dtype.names and rows.shape[1] == 1:
-        return ArraysTable({(*columns, "label")[0]: rows.read(0, rows.shape[0])[:, 0]}, file.name, "npy")
+        return _of_nodes(read_graph_file(format_name, file, options), columns, options)
+    array = open_npy(file.unpacked()) if format_name == "npy" else None
+    if array and not array.dtype.names and flat_shape(array.shape, file.name)[1] == 1:
+        return ArraysTable({(*columns, "label")[0]: array[:].ravel()}, file.name, "npy")
     literal = replace(options, as_is=True) if format_name in _CONTAINERS else options
     content = open_file(file, replace(literal, id_column=None) if format_name in _CONTAINERS else options)
     if isinstance(content, Matrix):
@@ -169,16 +159,13 @@ def _of_file(file: Location, columns: Sequence[str], options: ReadOptions) -> Ta
 
 
 def _of_object(source: Any, columns: Sequence[str], options: ReadOptions) -> Table:
-    from rsdask.inputs.networks.attributes import igraph_edges, library_of, networkx_edges
-
     if isinstance(source, dict):
         arrays = {str(name): np.asarray(values, object) for name, values in source.items()}
         if len({values.shape for values in arrays.values()}) != 1 or next(iter(arrays.values())).ndim != 1:
             raise InputError("The columns of the table differ in length.", "Give each one value for each row.")
         return ArraysTable(arrays, "the table", "mapping")
-    if library := library_of(source):
-        read = partial(networkx_edges if library == "networkx" else igraph_edges, source, "the graph")
-        return _of_nodes(read, "the graph", columns, options)
+    if is_graph(source):
+        return _of_nodes(graph_of(source), columns, options)
     if isinstance(source, list | tuple):
         raise InputError("A list is no table.", f"Name its values, as in table={{{(*columns, 'label')[0]!r}: values}}.")
     if hasattr(source, "obsm") and source.X is None and options.array is None:
@@ -189,16 +176,10 @@ def _of_object(source: Any, columns: Sequence[str], options: ReadOptions) -> Tab
     return content
 
 
-def _of_nodes(read: Callable[[ReadOptions], Any], name: str, columns: Sequence[str], options: ReadOptions) -> Table:
-    """A network's readers keep just the attribute that names the nodes, so each column is read as that."""
-    arrays = {}
-    for column in (options.id_column, *columns):
-        try:
-            names = read(ReadOptions(id_column=column, exclude=("weight",), encoding=options.encoding)).names
-        except InputError as error:
-            raise _reworded(error) from None
-        arrays[column or "node id"] = names.to_numpy(zero_copy_only=False)
-    return ArraysTable(arrays, name, "network", next(iter(arrays)))
+def _of_nodes(graph: Graph, columns: Sequence[str], options: ReadOptions) -> Table:
+    keys = (options.id_column, *columns)
+    arrays = {key or "node id": np.array(graph.names(key, "The request")[1], object) for key in keys}
+    return ArraysTable(arrays, graph.name, "network", next(iter(arrays)))
 
 
 def _of_arrays(
@@ -207,30 +188,24 @@ def _of_arrays(
     """Arrays with one entry a row, such as those of `obs`, and columns of a matrix, such as genes."""
     matrix = open_with(options)
     if matrix.rows.shape[1] == 1 and (not columns or columns[0] == matrix.key):
-        return ArraysTable(
-            {matrix.key or "label": matrix.rows.read(0, matrix.rows.shape[0])[:, 0]}, name, matrix.format
-        )
+        values = matrix.rows.read(0, matrix.rows.shape[0])[:, 0]
+        return ArraysTable({matrix.key or "label": values}, name, matrix.format)
     if not columns:
         raise InputError(f"Name the array or obs column of {name} that holds the labels.")
     arrays = {} if matrix.ids is None else {options.id_column or matrix.id_name: matrix.ids}
     index = next(iter(arrays), None)
-    features = (has_genes(matrix) and _x_if_any(open_with, options)) or matrix
+    is_reduced = matrix.format == "AnnData" and matrix.columns is None  # its genes are then in X
+    features = (is_reduced and _x_if_any(open_with, options)) or matrix
     for column in columns:
         if column.isdigit() or column in (features.columns or ()) or features.key is None:
-            blocks = ArrayReader(features, ReadOptions(columns=(column,))).blocks(2**24)
-            dense = (block.values.toarray() if hasattr(block.values, "tocsr") else block.values for block in blocks)
-            arrays[column] = np.concatenate([values[:, 0] for values in dense])
+            values, _ = (reader := ArrayReader(features, ReadOptions(columns=(column,)))).whole()
+            arrays[column] = (values.toarray() if reader.sparse else values)[:, 0]
             continue
         try:
             arrays[column] = open_with(replace(options, id_column=column)).ids
         except InputError as error:
-            raise _reworded(error) from None
+            raise InputError(error.cause.replace("--id-column", "The request"), error.cure, kind=error.kind) from None
     return ArraysTable(arrays, name, matrix.format, index)
-
-
-def has_genes(matrix: Matrix) -> bool:
-    """Whether this is an AnnData's reduced representation, whose genes are in X."""
-    return matrix.format == "AnnData" and matrix.columns is None
 
 
 def open_genes(source: Any) -> Matrix | None:
@@ -250,7 +225,3 @@ def _x_if_any(open_with: Callable[[ReadOptions], Any], options: ReadOptions) -> 
         if error.kind != "no-array":
             raise
         return None
-
-
-def _reworded(error: InputError) -> InputError:
-    return InputError(error.cause.replace("--id-column", "The request"), error.cure, kind=error.kind)

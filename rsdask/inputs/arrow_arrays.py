@@ -1,10 +1,22 @@
 """Arrow columns, to and from NumPy through buffers: pyarrow's own conversions import pandas, which takes 0.2 s."""
 
+import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+
+
+class _Compute:
+    """`pyarrow.compute`, imported on first use: a plain table of numbers never needs it."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module("pyarrow.compute"), name)
+
+
+pc = _Compute()
 
 
 @dataclass(frozen=True)
@@ -47,8 +59,6 @@ def plain(column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         return plain(plain(column.dictionary).take(column.indices))
     if pa.types.is_run_end_encoded(column.type):
-        import pyarrow.compute as pc
-
         return plain(pc.run_end_decode(column))
     if column.type in (pa.large_string(), pa.string_view(), pa.null()):
         return column.cast(pa.string())
@@ -83,6 +93,11 @@ def to_numpy(array: pa.Array) -> np.ndarray:
         values = values.astype(np.result_type(values.dtype, np.float16))
         values[~_bits(array.buffers()[0], array)] = np.nan
     return values
+
+
+def list_lengths(column: pa.Array) -> np.ndarray:
+    """0 for a null."""
+    return np.nan_to_num(to_numpy(pc.list_value_length(column))).astype(np.int64)
 
 
 def single(column: "pa.Array | pa.ChunkedArray") -> pa.Array:

@@ -7,13 +7,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.doubts import shape_doubt
+from rsdask.inputs.doubts import (
+    DOUBTED_METRICS,
+    MOST_ARRAY_COLUMNS,
+    UNMEASURABLE,
+    check_form,
+    metric_doubt,
+    shape_doubt,
+    swamping_column,
+    unmeasurable_rows,
+)
 from rsdask.inputs.medians import column_medians
-from rsdask.inputs.metric_checks import DOUBTED_METRICS, UNMEASURABLE, check_form, metric_doubt, unmeasurable_rows
 from rsdask.inputs.naming import argument, listed, mention, positional
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Findings, RawBatch, Reader, Reading
-from rsdask.inputs.units import MOST_ARRAY_COLUMNS, swamping_column
 from rsdask.options import Options
 
 _SCALED_METRICS = ("euclidean", "manhattan", "chebyshev", "cosine", "correlation")

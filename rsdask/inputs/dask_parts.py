@@ -11,7 +11,7 @@ from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import Sliced, SlicedRows
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.location import client_of, reading_errors
-from rsdask.inputs.parts import InputPart, UnseenError, part_bytes
+from rsdask.inputs.parts import InputPart, UnseenError, part_bytes, part_of
 from rsdask.inputs.source import Span
 
 
@@ -47,8 +47,7 @@ class DaskParts:
 
 
 def _call_with(call: Callable[[InputPart], Any], part: InputPart, *blocks: Any) -> Any:
-    openers: list[Any] = [opener for opener, _ in part.spans]
-    spans = [(partial(openers[at], blocks[at]), span) for at, (_, span) in enumerate(part.spans)]
+    spans = [(partial(opener, block), span) for (opener, span), block in zip(part.spans, blocks, strict=True)]
     return call(replace(part, spans=spans))
 
 
@@ -60,12 +59,12 @@ def divide_collection(source: CheckedSource, max_bytes: int) -> DaskParts | None
         return _divide_array(source, reader.first, array, max_bytes) if hasattr(array, "to_delayed") else None
     if not hasattr(table := reader.first, "partitions"):
         return None
-    from rsdask.inputs.tables.frames import PandasTable
+    from rsdask.inputs.tables.columnar import PandasTable
 
     parts = []
     for at in range(len(table.partitions)):
         opener = partial(PandasTable, name=f"partition {at} of {table.name}", layout=table.layout)
-        parts.append(InputPart([(opener, Span())], reader.decoder, source.checker, None))
+        parts.append(part_of(source, [(opener, Span())], None))
     return DaskParts(table.name, parts, [[partition] for partition in table.partitions], table.client)
 
 
@@ -77,7 +76,7 @@ def _divide_array(source: CheckedSource, matrix: Matrix, array: Any, max_bytes: 
     if max(array.numblocks[1:], default=1) > 1 and array.chunksize[0] * row_bytes > max_bytes:
         chunks[0] = max(1, max_bytes // row_bytes)
     array = array.rechunk(chunks)
-    described = replace(matrix, rows=None)
+    opener = partial(_as_matrix, replace(matrix, rows=None), array.shape, array.dtype)
     target = min(max_bytes, part_bytes(array.nbytes))
     groups: list[list[tuple[Span, Any]]] = []
     stops = accumulate(array.chunks[0])
@@ -85,15 +84,7 @@ def _divide_array(source: CheckedSource, matrix: Matrix, array: Any, max_bytes: 
         if not groups or (stop - groups[-1][0][0].start) * row_bytes > target:
             groups.append([])
         groups[-1].append((Span(stop - length, stop), block))
-    parts = [
-        InputPart(
-            [(partial(_as_matrix, described, array.shape, array.dtype, span), span) for span, _ in group],
-            source.reader.decoder,
-            source.checker,
-            group[0][0].start if source.checker.keeps_rows else None,
-        )
-        for group in groups
-    ]
+    parts = [part_of(source, [(partial(opener, span), span) for span, _ in one], one[0][0].start) for one in groups]
     return DaskParts(matrix.name, parts, [[block for _, block in group] for group in groups], client)
 
 

@@ -1,11 +1,16 @@
-"""Inputs whose rows are plainly not points to cluster. Each check gives a cause and a cure, or None."""
+"""What the first rows show: that they are no points to cluster, do not fit the metric, or need scaling.
+
+Each doubt is a cause and a cure, or None.
+"""
 
 import re
 from typing import Any
 
 import numpy as np
 
+from rsdask.errors import InputError
 from rsdask.inputs.naming import is_positional
+from rsdask.options import Options
 
 Doubt = tuple[str, str]
 
@@ -13,6 +18,18 @@ EDGES = "Give --network if it lists edges."
 _CORNER = 64
 _END_NAMES = {("source", "target"), ("from", "to"), ("src", "dst"), ("u", "v"), ("head", "tail")}
 _NODE = re.compile(r"node|vertex|id|^[ij]$", re.IGNORECASE)
+# The rows that have no distance under a metric.
+UNMEASURABLE = {"cosine": "all zeros", "correlation": "constant"}
+# Under these, even an array that is read in place has its first rows looked at.
+DOUBTED_METRICS = ("hamming", "jaccard", "haversine")
+
+_LONGITUDE = re.compile(r"(.*[\W_])?(lon|lng|long|longitude)([\W_].*)?|.*longitude", re.IGNORECASE)
+_FEWEST_BYTE_VALUES = 32
+# An array with more columns is taken for embeddings, pixels or counts.
+MOST_ARRAY_COLUMNS = 256
+# A column outweighs another if its standard deviation is this many times as large.
+_OUTWEIGHS = 10
+_COORDINATES = {"x", "y", "z", "lat", "lon", "lng", "long", "latitude", "longitude"}
 
 
 def shape_doubt(name: str, sample: Any, shape: tuple[int, int], is_table: bool) -> Doubt | None:
@@ -104,3 +121,93 @@ def _pairs_nodes(ends: np.ndarray, least_loops: float) -> bool:
 
 def is_whole(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all())
+
+
+def unmeasurable_rows(values: Any, metric: str) -> np.ndarray:
+    """A mask, for a NumPy or a CSR array."""
+    low, high = (ends if isinstance(ends, np.ndarray) else ends.toarray() for ends in (values.min(1), values.max(1)))
+    return np.ravel((low == high) & ((high == 0) | (metric == "correlation")))
+
+
+def longitude_is_first(columns: list[str] | None) -> bool:
+    return columns is not None and [bool(_LONGITUDE.fullmatch(name)) for name in columns] == [True, False]
+
+
+def check_form(name: str, width: int, sparse: bool, missing: str, options: Options) -> None:
+    if options.metric != "haversine" and not options.packed_bits:
+        return
+    asked = "--packed-bits" if options.packed_bits else "--metric haversine"
+    if sparse:
+        raise InputError(f"{asked} needs dense rows, and {name} is sparse.", "Give it as a dense array.")
+    if options.packed_bits and missing == "median":
+        raise InputError("The median of packed bytes has no meaning.", "Use --missing drop.")
+    if options.metric == "haversine" and width != 2:
+        raise InputError(
+            f"{asked} takes two columns, latitude and longitude in degrees, but {name} has {width:,}.",
+            "Pick them, as with --columns lat,lon.",
+        )
+
+
+def metric_doubt(name: str, sample: Any, options: Options) -> Doubt | None:
+    """Whether the first rows are in other units than the metric takes. Sparse rows are sets or counts."""
+    if options.metric not in DOUBTED_METRICS or options.packed_bits or not isinstance(sample, np.ndarray):
+        return None
+    values = sample[np.isfinite(sample).all(axis=1)].astype(np.float64)
+    if not values.size:
+        return None
+    if options.metric == "haversine":
+        cause = f"The latitudes and longitudes of {name} are so small that they look like radians."
+        are_small = (np.abs(values) <= (np.pi / 2, 2 * np.pi)).all()
+        return (cause, "Convert them to degrees, as numpy.degrees does.") if are_small else None
+    if _look_packed(values):
+        return f"The values of {name} look like bytes of packed bits.", "To compare their bits, give --packed-bits."
+    cure = "For measurements, leave out --metric; for sets, save zeros and ones."
+    if options.metric == "jaccard" and np.count_nonzero(values) > 0.95 * values.size and len(np.unique(values)) > 2:
+        return f"--metric jaccard compares which values are not zero, and in {name} nearly none is zero.", cure
+    if options.metric == "jaccard" or is_whole(values) or len(np.unique(values)) <= max(32, 0.5 * values.size):
+        return None
+    return f"--metric hamming counts the values that differ, and in {name} nearly all do.", cure
+
+
+def _look_packed(values: np.ndarray) -> bool:
+    """Bytes with the top bit in use, and of many values or else only sparse bits, unlike codes of categories."""
+    found = np.unique(values)
+    if (found != np.round(found)).any() or found[0] < -128 or found[-1] > (127 if found[0] < 0 else 255):
+        return False
+    is_sparse = np.isin(2 ** np.arange(8), found).all() and len(found) < found[-1] / 2
+    return bool((found[-1] >= 128 or found[0] < -64) and (len(found) >= _FEWEST_BYTE_VALUES or is_sparse))
+
+
+def stem(name: str) -> str:
+    """What the names in a series, such as pc1, pc2, ..., share."""
+    return re.sub(r"[0-9]+", "", name)
+
+
+def spreads_of(sample: np.ndarray) -> np.ndarray:
+    """Standard deviations of the finite values, in units of the largest magnitude."""
+    values = np.ma.masked_invalid(sample.astype(np.float64))
+    largest = np.abs(values.compressed()).max(initial=0) or 1
+    return np.ma.filled((values / largest).std(axis=0), 0)
+
+
+def swamping_column(sample: np.ndarray, names: list[str] | None) -> int | None:
+    """The column whose unit would decide the distances alone. names : None unless the input is a table.
+
+    Columns that share a unit are weighed rightly as they are, however unequal. So do the coordinates of a learnt
+    space, which lie around zero, and counts, pixels or spectra, whose spreads leave no wide gap when sorted.
+    """
+    spreads = spreads_of(sample)
+    live = np.flatnonzero(spreads)
+    if len(sample) < 5 or len(live) < 2 or (names and _COORDINATES.issuperset(map(str.lower, names))):
+        return None
+    widest, ranked = int(spreads.argmax()), np.sort(spreads[live])
+    upper = ranked[(len(live) - 1) // 2 :]
+    has_gap = (upper[1:] / upper[:-1]).max() >= (5 if len(live) < 100 else 100)
+    lows = np.nanmin(sample[:, live], axis=0)
+    if names and len(set(map(stem, names))) > 1:
+        are_counts = lows.min() >= 0 and np.mean(lows == 0) > 0.5 and not has_gap
+        return widest if ranked[-1] >= _OUTWEIGHS * ranked[(len(live) - 1) // 4] and not are_counts else None
+    if np.mean(lows < 0) >= 0.5 and (not names or widest == 0 or len(live) > 32):  # components come widest first
+        return None
+    may_be_points = len(live) <= 3 or (is_whole(lows) and np.mean(lows == 0) > 0.5 and not names)
+    return widest if has_gap and ranked[-1] >= _OUTWEIGHS ** (1 + may_be_points) * upper[0] else None

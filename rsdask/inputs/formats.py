@@ -37,31 +37,20 @@ NETWORK_SUFFIXES = (".gml", ".graphml", ".net", ".paj", ".mtx", ".edges", ".edge
 _PICKLE_SUFFIXES = (".pkl", ".pickle", ".joblib", ".pt", ".pth")
 
 
-def is_zarr(location: Location) -> bool:
-    if location.is_local:
-        return any(os.path.isfile(os.path.join(location.url, marker)) for marker in _ZARR_MARKERS)
-    if location.suffix in SUFFIXES:
-        return location.suffix == ".zarr"
-    filesystem, path = location.filesystem()
-    return any(filesystem.isfile(f"{path.rstrip('/')}/{marker}") for marker in _ZARR_MARKERS)
-
-
-def is_lance(location: Location) -> bool:
-    if location.is_local:
-        return all(os.path.isdir(os.path.join(location.url, name)) for name in ("_versions", "data"))
-    if location.suffix in SUFFIXES or location.url.startswith(("http://", "https://")):
-        return location.suffix == ".lance"
-    filesystem, path = location.filesystem()
-    return bool(filesystem.isdir(f"{path.rstrip('/')}/_versions"))
+def store_format(location: Location) -> str | None:
+    """Whether this is a folder that counts as one file: "zarr", "lance" or None."""
+    if not location.is_local and (named := SUFFIXES.get(location.suffix)):
+        return named if named in ("zarr", "lance") else None
+    if any(location.inside(marker).is_file() for marker in _ZARR_MARKERS):
+        return "zarr"
+    return "lance" if all(location.inside(name).is_folder() for name in ("_versions", "data")) else None
 
 
 def detect_format(location: Location) -> str:
     """One of `options.FORMATS`. Text of no known kind counts as "csv"."""
     with reading_errors(location.name):
-        if is_zarr(location):
-            return "zarr"
-        if is_lance(location):
-            return "lance"
+        if store := store_format(location):
+            return store
         named = SUFFIXES.get(location.suffix)
         if named in ("fvecs", "bvecs", "fbin", "safetensors"):
             return named

@@ -1,17 +1,23 @@
-"""The files of an input that is a folder or a glob."""
+"""The files of an input that is a folder or a glob.
+
+Where a manifest says which files count, it is followed if that can be done, and else the folder is refused.
+"""
 
 import glob
+import json
 import os
 import posixpath
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cache
 from itertools import compress
+from typing import Any
+from urllib.parse import unquote
 
-from rsdask.errors import InputError, without_credentials
-from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, is_lance, is_zarr
-from rsdask.inputs.location import Location, locate, map_files, reading_errors
-from rsdask.inputs.manifests import counted_files
+from rsdask.errors import InputError, import_extra
+from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, store_format
+from rsdask.inputs.location import WEB, Location, at_url, locate, map_files, reading_errors
 
 _UNFINISHED = (".tmp", ".temp", ".partial", ".part", ".crc", ".crdownload", "~")
 # What Spark, Hive, Delta and the like keep beside the data. Other names may begin with _, as those of cameras do.
@@ -23,6 +29,9 @@ _MARKER = re.compile(
 _SIDE_SUFFIXES = (".txt", ".json")
 _TABLE_FORMATS = ("csv", "jsonl", "parquet", "arrow", "xlsx", "arff")
 _RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*(\[\s*[{\[]|[{\[].*[}\]]\s*\n\s*[{\[]|\{[^\n]{4000})")
+_EXPORT = "Write its current rows to Parquet, or give its Arrow stream to rsdask.cluster in Python."
+_SCAN = f"{_EXPORT} deltalake.DeltaTable(path).scan() is that stream, in no fixed order."
+_MAPPED = re.compile(r"cache-[0-9a-f]{16}.*\.arrow")
 
 
 def natural_key(name: str) -> tuple[list[int | str], str]:
@@ -37,10 +46,11 @@ def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None, b
     skipped : gets the names of a folder's other files. by_name : even where a manifest has an order of its own.
     """
     skipped = [] if skipped is None else skipped
-    given = os.fsdecode(path).removeprefix("file://")
-    pattern = Location(given, without_credentials(given))
+    pattern = at_url(given := os.fsdecode(path).removeprefix("file://"))
     with reading_errors(pattern.name):
-        if _is_glob(pattern):
+        if glob.has_magic(given if pattern.is_local else pattern.name) and not os.path.exists(
+            os.path.expanduser(given)
+        ):
             matches = _still_counted([match for match in _matches(pattern) if not _is_hidden(match, given)])
             found = [file for match in matches for file in _expand(match, skipped)]
             if not found:
@@ -54,30 +64,11 @@ def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None, b
     return sorted(set(found), key=lambda file: natural_key(file.name if by_name else file.rank or file.name))
 
 
-def _is_glob(pattern: Location) -> bool:
-    if pattern.is_local:
-        return glob.has_magic(pattern.url) and not os.path.exists(os.path.expanduser(pattern.url))
-    return glob.has_magic(pattern.name)
-
-
 def _matches(pattern: Location) -> list[Location]:
     if pattern.is_local:
         return [locate(match) for match in glob.glob(os.path.expanduser(pattern.url), recursive=True)]
     filesystem, path = pattern.filesystem()
-    return [_sibling(pattern, path, match) for match in filesystem.glob(path)]
-
-
-def _sibling(known: Location, known_path: str, path: str) -> Location:
-    """Another path of the same file system, keeping the host and the chain of the known URL."""
-    first, chained, rest = known.url.partition("::")
-    if account := re.match(r"\w+://([^/:@]+)@[^/]+", first):
-        container, _, inside = path.partition("/")
-        if container == account[1] and known_path.partition("/")[0] == container:  # as in abfs://box@account/folder
-            url = f"{account[0]}/{inside}{chained}{rest}"
-            return Location(url, without_credentials(url))
-    start = first.rfind(known_path.strip("/")) if known_path.strip("/") else len(first)
-    url = first[:start] + path.lstrip("/") + chained + rest if start >= 0 else path
-    return Location(url, without_credentials(url))
+    return [pattern.sibling(path, match) for match in filesystem.glob(path)]
 
 
 def _is_hidden(file: Location, pattern: str = "") -> bool:
@@ -92,10 +83,10 @@ def _is_hidden(file: Location, pattern: str = "") -> bool:
 
 
 def _expand(location: Location, skipped: list[str]) -> list[Location]:
-    if not _is_folder(location) or _is_store(location):
+    if not location.is_folder() or store_format(location):
         return [location]
     files = _walk(location)
-    known = [file for file in files if file.suffix in (*SUFFIXES, *NETWORK_SUFFIXES) or _is_folder(file)]
+    known = [file for file in files if file.suffix in (*SUFFIXES, *NETWORK_SUFFIXES) or file.is_folder()]
     data = [file for file in known if file.suffix not in _SIDE_SUFFIXES] or known or files
     others = sorted(set(files) - set(data), key=lambda file: file.name)
     if all(SUFFIXES.get(file.suffix) in _TABLE_FORMATS for file in data):
@@ -117,10 +108,6 @@ def _holds_rows(file: Location) -> bool:
     return file.suffix in ("", ".txt") and bool(lines) and are_numbers and bool(re.search(rb"[0-9][,;\t ]", lines[0]))
 
 
-def _is_store(folder: Location) -> bool:
-    return is_zarr(folder) or is_lance(folder)
-
-
 def _entries(folder: Location) -> dict[str, bool]:
     """The names in a folder, and whether each is a folder."""
     if folder.is_local:
@@ -133,27 +120,13 @@ def _entries(folder: Location) -> dict[str, bool]:
     }
 
 
-def _inside(folder: Location, name: str) -> Location:
-    if folder.is_local:
-        return Location(os.path.join(folder.url, name), os.path.join(folder.name, name))
-    path = folder.filesystem()[1]
-    return _sibling(folder, path, posixpath.join(path, name))
-
-
-def _counted(folder: Location, entries: dict[str, bool]) -> list[str] | None:
-    def listed(name: str) -> list[str]:
-        return list(_entries(_inside(folder, name))) if entries[name] else []
-
-    return counted_files(folder, entries, lambda name: _inside(folder, name), listed)
-
-
 def _walk(folder: Location) -> list[Location]:
     entries = _entries(folder)
-    counted, files = _counted(folder, entries), []
+    counted, files = _counted_files(folder, entries), []
     for at, name in enumerate(entries if counted is None else counted):
-        entry = replace(_inside(folder, name), rank=f"{folder.name}/{at}" if "_delta_log" in entries else "")
+        entry = replace(folder.inside(name), rank=f"{folder.name}/{at}" if "_delta_log" in entries else "")
         if counted is not None or not _is_hidden(entry):
-            files += _walk(entry) if entries.get(name) and not _is_store(entry) else [entry]
+            files += _walk(entry) if entries.get(name) and not store_format(entry) else [entry]
     return files
 
 
@@ -161,10 +134,10 @@ def _parent(location: Location) -> Location | None:
     if location.is_local:
         url = os.path.dirname(location.url)
         return Location(url, os.path.dirname(location.name.rstrip("/")) or url)
-    if location.url.startswith(("http://", "https://")) or "::" in location.url:
+    if location.url.startswith(WEB) or "::" in location.url:
         return None
     url = location.url.rstrip("/").rpartition("/")[0]
-    return None if url.endswith("/") else Location(url, without_credentials(url))
+    return None if url.endswith("/") else at_url(url)
 
 
 def _table_around(folder: Location | None) -> Location | None:
@@ -191,16 +164,97 @@ def _still_counted(files: list[Location], named: Location | None = None) -> list
 def _live_files(table: Location) -> dict[str, Location] | None:
     """By URL; None if there is no manifest."""
     try:
-        has_manifest = _counted(table, _entries(table)) is not None
+        has_manifest = _counted_files(table, _entries(table)) is not None
     except PermissionError:  # one may be allowed a prefix of a bucket and no more
         return None
     return {file.url: file for file in _walk(table)} if has_manifest else None
 
 
-def _is_folder(location: Location) -> bool:
-    if location.is_local:
-        return os.path.isdir(location.url)
-    if location.url.startswith(("http://", "https://")):  # fsspec takes any page with links for a folder
-        return False
-    filesystem, path = location.filesystem()
-    return bool(filesystem.isdir(path))
+def _counted_files(folder: Location, names: dict[str, bool]) -> list[str] | None:
+    """The paths in a folder that its manifest names; None if it has none. names : its `_entries`."""
+    if "_delta_log" in names:
+        return _delta_files(folder)
+    if kind := _unfollowed(folder, names):
+        raise InputError(
+            f"{folder.name} is {kind}. Its files may hold deleted rows, and rsdask cannot follow its manifest.",
+            _EXPORT,
+            kind="manifest",
+        )
+    state = _object_in(folder, "state.json") if {"state.json", "dataset_info.json"} <= set(names) else {}
+    if "_data_files" in state:
+        if state.get("_indices_data_files"):
+            raise InputError(
+                f"{folder.name} picks its rows by a file of indices.",
+                "Load it with datasets.load_from_disk and save it again.",
+                kind="manifest",
+            )
+        return [entry["filename"] for entry in state["_data_files"]]
+    if "dataset_dict.json" in names:
+        return _object_in(folder, "dataset_dict.json").get("splits")
+    if "dataset_info.json" in names and any(map(_MAPPED.fullmatch, names)):  # the cache of load_dataset
+        return [name for name in names if name.endswith(".arrow") and not _MAPPED.fullmatch(name)]
+    if any(name.startswith(("_committed_", "_started_")) for name in names):
+        return _committed_files(folder, names)
+    return None
+
+
+def _committed_files(folder: Location, names: Collection[str]) -> list[str]:
+    """Databricks writes files before it commits them, under the id of their transaction, and removes them lazily."""
+    commits = {
+        name.removeprefix("_committed_"): _object_in(folder, name) for name in names if name.startswith("_committed_")
+    }
+    removed = {path for commit in commits.values() for path in commit.get("removed", ())}
+
+    def counts(name: str) -> bool:
+        transaction = found[1] if (found := re.search(r"-tid-([0-9]+)-", name)) else None
+        if transaction in commits:
+            return name in commits[transaction].get("added", [name])
+        return f"_started_{transaction}" not in names and not name.startswith(("_", "."))
+
+    return [name for name in names if name not in removed and counts(name)]
+
+
+def _unfollowed(folder: Location, names: dict[str, bool]) -> str | None:
+    if ".hoodie" in names:
+        return "a Hudi table"
+    if "_spark_metadata" in names:
+        return "the output of a Spark stream"
+    metadata = _entries(folder.inside("metadata")) if names.get("metadata") else {}
+    if any(re.search(r"\.metadata\.json(\.gz)?$", name) for name in metadata):
+        return "an Iceberg table"
+    if {"snapshot", "manifest", "schema"} <= set(names):
+        return "a Paimon table"
+    if any(re.fullmatch(r"(delete_)?delta_\d{7}_\d{7}.*", name) for name in names):
+        return "a transactional Hive table"
+    return None
+
+
+def _object_in(folder: Location, name: str) -> dict[str, Any]:
+    with (file := folder.inside(name)).open() as stream:
+        try:
+            found = json.load(stream)
+        except ValueError as error:
+            raise InputError(f"{file.name} is not JSON ({error}), so the files that count are unknown.") from error
+    return found if isinstance(found, dict) else {}
+
+
+def _delta_files(folder: Location) -> list[str]:
+    import pyarrow as pa
+
+    deltalake = import_extra("deltalake", "delta", f"Reading the Delta table {folder.name}")
+    table = deltalake.DeltaTable(folder.url, storage_options=folder.object_store_options())
+    features = set(table.protocol().reader_features or ())
+    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        raise InputError(f"The Delta table {folder.name} renames the columns of its files.", _SCAN, kind="manifest")
+    if "deletionVectors" in features and any(batch.num_rows for batch in table.deletion_vectors()):
+        raise InputError(
+            f"The Delta table {folder.name} marks deleted rows in deletion vectors, which rsdask does not apply.",
+            _SCAN,
+            kind="manifest",
+        )
+    # Files have random names, so the order of appends is that of their times.
+    added = pa.table(table.get_add_actions()).select(["modification_time", "path"]).to_pylist()
+    paths = [unquote(one["path"]) for one in sorted(added, key=lambda one: (one["modification_time"], one["path"]))]
+    if any(":/" in path or posixpath.isabs(path) for path in paths):
+        raise InputError(f"The Delta table {folder.name} is a clone whose files lie elsewhere.", _SCAN, kind="manifest")
+    return paths

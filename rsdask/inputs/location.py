@@ -2,22 +2,25 @@
 
 import functools
 import io
+import lzma
 import os
+import posixpath
 import re
 import stat
 import sys
 import tempfile
 import weakref
+import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar, cast
 
 from rsdask.errors import InputError, RsdaskError, credentials_hidden, without_credentials
-from rsdask.inputs.outages import detail, find_outage, retrying
-from rsdask.inputs.remote import RemoteFile, Seen
+from rsdask.inputs.remote import RemoteFile, Seen, find_outage, retrying
 from rsdask.options import did_you_mean
 from rsdask.overlap import SMALL_AT_ONCE, overlapped
+from rsdask.retries import detail
 from rsdask.usage import count, open_input
 
 T = TypeVar("T")
@@ -33,36 +36,31 @@ _SIGNATURES = {
     "zip": rb"PK\x03\x04",
 }
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+WEB = ("http://", "https://")
 
 
 @contextmanager
 def reading_errors(name: str) -> Iterator[None]:
-    with credentials_hidden(), _as_input_errors(name):
-        yield
-
-
-@contextmanager
-def _as_input_errors(name: str) -> Iterator[None]:
     """Report whatever a library raises on a damaged or unreachable input as an error about that input."""
-    try:
-        yield
-    except RsdaskError:
-        raise
-    except Exception as error:  # parsers and file systems share no narrower base class
-        if outage := find_outage(error):
-            raise RsdaskError(
-                f"{name} cannot be reached ({detail(outage)}).", "Check the address and try again.", kind="unreachable"
+    with credentials_hidden():
+        try:
+            yield
+        except RsdaskError:
+            raise
+        except Exception as error:  # parsers and file systems share no narrower base class
+            if outage := find_outage(error):
+                cause = f"{name} cannot be reached ({detail(outage)})."
+                raise RsdaskError(cause, "Check the address and try again.", kind="unreachable") from error
+            if isinstance(error, FileNotFoundError):
+                raise InputError(f"{name} does not exist, or part of it is missing.", kind="missing-input") from error
+            if isinstance(error, PermissionError):
+                raise InputError(f"{name} cannot be read: permission denied.") from error
+            if isinstance(error, MemoryError):
+                raise InputError(f"{name} asks for more memory than there is; it may be damaged.") from error
+            raise InputError(
+                f"{name} cannot be read ({detail(error)}).",
+                "It may be truncated or damaged, or in another format (--format).",
             ) from error
-        if isinstance(error, FileNotFoundError):
-            raise InputError(f"{name} does not exist, or part of it is missing.", kind="missing-input") from error
-        if isinstance(error, PermissionError):
-            raise InputError(f"{name} cannot be read: permission denied.") from error
-        if isinstance(error, MemoryError):
-            raise InputError(f"{name} asks for more memory than there is; it may be damaged.") from error
-        raise InputError(
-            f"{name} cannot be read ({detail(error)}).",
-            "It may be truncated or damaged, or in another format (--format).",
-        ) from error
 
 
 @contextmanager
@@ -130,6 +128,34 @@ class Location:
                 f"{self.name} is not a URL that fsspec knows: {without_credentials(str(error))}."
             ) from error
 
+    def is_file(self) -> bool:
+        if self.is_local:
+            return os.path.isfile(self.url)
+        filesystem, path = self.filesystem()
+        return bool(filesystem.isfile(path))
+
+    def is_folder(self) -> bool:
+        if self.is_local:
+            return os.path.isdir(self.url)
+        filesystem, path = self.filesystem()
+        return not self.url.startswith(WEB) and filesystem.isdir(path)  # fsspec takes any page with links for one
+
+    def inside(self, name: str) -> "Location":
+        if self.is_local:
+            return Location(os.path.join(self.url, name), os.path.join(self.name, name))
+        path = self.filesystem()[1]
+        return self.sibling(path, posixpath.join(path, name))
+
+    def sibling(self, own_path: str, path: str) -> "Location":
+        """Another path of the same file system, keeping the host and the chain of this URL."""
+        first, chained, rest = self.url.partition("::")
+        if account := re.match(r"\w+://([^/:@]+)@[^/]+", first):
+            container, _, inside = path.partition("/")
+            if container == account[1] == own_path.partition("/")[0]:  # as in abfs://box@account/folder
+                return at_url(f"{account[0]}/{inside}{chained}{rest}")
+        start = first.rfind(own_path.strip("/")) if own_path.strip("/") else len(first)
+        return at_url(first[:start] + path.lstrip("/") + chained + rest if start >= 0 else path)
+
     def object_store_options(self) -> dict[str, str] | None:
         """The endpoint and keys that s3fs was given, for libraries that bring their own client."""
         if not self.url.startswith(("s3://", "s3a://")):
@@ -144,12 +170,6 @@ class Location:
         """Bytes as stored."""
         with reading_errors(self.name), self.open_stored() as file:
             return file.seek(0, os.SEEK_END)
-
-    def open_for(self, owner: object) -> IO[bytes]:
-        """The bytes as stored, open for as long as `owner` lives."""
-        file = self.open_stored()
-        weakref.finalize(owner, file.close)
-        return file
 
     def open_stored(self, ahead: bool = True) -> IO[bytes]:
         """The bytes as stored, seekable. ahead : a remote file may read ahead of a long run of small reads."""
@@ -190,9 +210,26 @@ class Location:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The bytes after decompression, to be read from start to end."""
-        with reading_errors(self.name), ExitStack() as stack:
-            stored = stack.enter_context(self.open_stored())
-            yield stack.enter_context(decompress(stored, self.compression(), self.name))
+        with reading_errors(self.name), self.open_stored() as stored, self._decompressing(stored) as file:
+            yield file
+
+    def _decompressing(self, file: IO[bytes]) -> Any:
+        if (compression := self.compression()) is None:
+            return file
+        if compression == "xz":
+            return lzma.open(file)
+        if compression != "zip":
+            import pyarrow as pa
+
+            return io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(file, mode="r"), compression))
+        archive = zipfile.ZipFile(file)
+        members = [member for member in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", member)]
+        if len(members) != 1:
+            raise InputError(
+                f"{self.name} holds {len(members)} files ({', '.join(members[:10])}).",
+                f"Unpack it, or name one as zip://MEMBER::{self.name}.",
+            )
+        return archive.open(members[0])
 
     def head(self, n_bytes: int) -> bytes:
         with self.open() as file:
@@ -200,18 +237,13 @@ class Location:
 
     def unpacked_size(self) -> int:
         """Bytes after decompression; for a large compressed file, a guess from its beginning."""
-        size, compression = self.size(), self.compression()
-        if compression is None:
-            return size
-        with (
-            reading_errors(self.name),
-            self.open_stored() as stored,
-            decompress(stored, compression, self.name) as file,
-        ):
+        if self.compression() is None:
+            return self.size()
+        with reading_errors(self.name), self.open_stored() as stored, self._decompressing(stored) as file:
             n_read = 0
             while stored.tell() < 2**22 and n_read < 2**27 and (block := file.read(2**20)):
                 n_read += len(block)
-            return n_read * size // max(1, stored.tell())
+            return n_read * self.size() // max(1, stored.tell())
 
     def unpacked(self, local: bool = False) -> "Location":
         """This file or, if it is compressed, a temporary plain copy: for formats that must seek.
@@ -224,19 +256,20 @@ class Location:
             return _spooled(file, self.name)
 
 
+def at_url(url: str) -> Location:
+    return Location(url, without_credentials(url))
+
+
 @dataclass(frozen=True)
 class Files:
-    """The files of one input. open : picklable; opens one of them, given whether it is the first."""
+    """The files of one input. open : their `Opener`."""
 
     locations: list[Location]
     open: Any
 
-    def map(self, look: Callable[[Location], T], start: int = 0) -> list[T]:
-        return map_files(look, self.locations[start:])
-
     @functools.cached_property
     def sizes(self) -> list[int]:
-        return self.map(Location.size)
+        return map_files(Location.size, self.locations)
 
 
 def map_files(look: Callable[[Location], T], files: list[Location]) -> list[T]:
@@ -258,38 +291,13 @@ def client_of(collection: Any) -> Any:
         return None
 
 
-def decompress(file: IO[bytes], compression: str | None, name: str) -> Any:
-    if compression is None:
-        return file
-    if compression == "zip":
-        import zipfile
-
-        archive = zipfile.ZipFile(file)
-        members = [member for member in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", member)]
-        if len(members) != 1:
-            raise InputError(
-                f"{name} holds {len(members)} files ({', '.join(members[:10])}).",
-                f"Unpack it, or name one as zip://MEMBER::{name}.",
-            )
-        return archive.open(members[0])
-    if compression == "xz":
-        import lzma
-
-        return lzma.open(file)
-    import pyarrow as pa
-
-    return io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(file, mode="r"), compression))
-
-
 def locate(path: str | os.PathLike[str]) -> Location:
     """The location of a path, a URL or "-". Pipes are copied to a temporary file, so that they can be read twice."""
-    given = os.fsdecode(path)
+    given = os.fsdecode(path).removeprefix("file://")
     if given == "-":
         return _standard_input(sys.stdin)
-    if given.startswith("file://"):
-        given = given.removeprefix("file://")
     if _URL.match(given):
-        return _remote(Location(given, without_credentials(given)))
+        return _remote(at_url(given))
     full = os.path.abspath(os.path.expanduser(given))
     if not given or not os.path.exists(full):
         folder, base = os.path.split(full)
@@ -304,23 +312,17 @@ def locate(path: str | os.PathLike[str]) -> Location:
 
 def _remote(location: Location) -> Location:
     """A web server may not serve ranges, so a file on one is fetched once unless it says that it does."""
-    if not location.url.startswith(("http://", "https://")) or location.name.rstrip("/").lower().endswith(".zarr"):
+    if not location.url.startswith(WEB) or location.name.rstrip("/").lower().endswith(".zarr"):
         return location
     filesystem, path = location.filesystem()
     with reading_errors(location.name):
-        if _serves_ranges(filesystem, path):
-            return location
+        # ValueError is how fsspec reports a stream that cannot seek.
+        with suppress(ValueError), filesystem.open(path, "rb", cache_type="none") as file:
+            file.seek(1)
+            if file.read(1):
+                return location
         with filesystem.open(path, "rb", block_size=0) as file:
             return _spooled(file, location.name)
-
-
-def _serves_ranges(filesystem: Any, path: str) -> bool:
-    try:
-        with filesystem.open(path, "rb", cache_type="none") as file:
-            file.seek(1)
-            return len(file.read(1)) == 1
-    except ValueError:  # how fsspec reports a stream that cannot seek
-        return False
 
 
 @functools.lru_cache(maxsize=1)
@@ -344,3 +346,14 @@ def _spooled(stream: IO[bytes], name: str) -> Location:
             spool.flush()
         count("scratch_local_written", len(block), requests=0)
     return Location(spool.name, name, spool)
+
+
+def paths_in(data: Any) -> list[Any]:
+    """The paths and URLs that an input consists of; none if it is a Python object."""
+    given = data if isinstance(data, list | tuple) else [data]
+    return list(given) if all(isinstance(path, str | os.PathLike) for path in given) else []
+
+
+def libraries_of(data: Any) -> set[str]:
+    """Those that define an object's class and its bases. Telling them by name imports none."""
+    return {base.__module__.partition(".")[0] for base in type(data).__mro__}

@@ -1,9 +1,8 @@
 """Open whatever a user gives as a source of vectors."""
 
-import importlib
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -11,40 +10,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rsdask.errors import InputError, without_credentials
-from rsdask.inputs.arrays.files import open_array_file
+from rsdask.inputs.arrays.annotated import without_lists
 from rsdask.inputs.arrays.flat import open_npy
 from rsdask.inputs.arrays.groups import without_pickle
-from rsdask.inputs.arrays.items import ITEMS, NAME
-from rsdask.inputs.arrays.named_files import as_items, as_shards, open_named
+from rsdask.inputs.arrays.items import ITEMS, NAME, as_items, as_shards, open_named
 from rsdask.inputs.arrays.reader import ArrayDecoder, ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import SlicedRows
 from rsdask.inputs.arrays.sparse import from_scipy
-from rsdask.inputs.arrays.tenx import without_lists
 from rsdask.inputs.checked import CheckedSource
-from rsdask.inputs.formats import detect_format
+from rsdask.inputs.content import open_file, open_object
+from rsdask.inputs.doubts import longitude_is_first
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Files, Location, map_files, reading_errors
-from rsdask.inputs.metric_checks import longitude_is_first
+from rsdask.inputs.location import Files, Location, map_files, paths_in, reading_errors
 from rsdask.inputs.naming import is_positional, listed
-from rsdask.inputs.objects import open_object
-from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
-from rsdask.inputs.parts import PartRows, open_listed
-from rsdask.inputs.source import UNJUDGED, Decoder, Granules, Reader, Reading, Rows
+from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.parts import PartRows
+from rsdask.inputs.source import UNJUDGED, Granules, Reader, Reading, Rows
 from rsdask.options import Options
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table
 
-# Imported only when needed, so that a small job does not wait for the libraries of other formats.
-_TABLES = {
-    "csv": ("csv", "CsvTable"),
-    "arff": ("arff", "ArffTable"),
-    "xlsx": ("excel", "ExcelTable"),
-    "jsonl": ("jsonl", "JsonTable"),
-    "parquet": ("parquet", "ParquetTable"),
-    "arrow": ("arrow_file", "ArrowFileTable"),
-    "lance": ("datasets", "LanceTable"),
-}
 _CONTAINERS = ("npz", "hdf5", "zarr", "safetensors")
 
 
@@ -69,38 +55,6 @@ def open_source(
 def open_reader(data: Any, options: ReadOptions) -> Reader:
     """The rows as they are, with NaN and infinities left in. No column is set aside for its values."""
     return _open(data, options, UNJUDGED)[0]
-
-
-def open_reference(reference: dict[str, Any], max_bytes: int = 2**26) -> Rows:
-    """The rows that `Source.reference` or `describe_files` describes. They hold about `max_bytes` between reads."""
-    if reference["format"] == "parts":
-        return _open_parts(reference, max_bytes)
-    location = Location(reference["url"], reference["url"])
-    with reading_errors(location.name):
-        if reference["format"] == "npy":
-            return open_npy(location)
-        from rsdask.inputs.arrays.zarr_store import open_zarr
-
-        node = open_zarr(location)
-        array = without_pickle(node[reference["path"]] if reference.get("path") else node, location.name)
-        reader = ArrayReader(Matrix(SlicedRows(array, location.name), location.name, "zarr"), ReadOptions())
-    granules = [one for one in reader.granules if one]
-    return PartRows([reader.first].__getitem__, granules, reader.decoder, reader.width, reader.dtype, max_bytes)
-
-
-def _open_parts(reference: dict[str, Any], max_bytes: int) -> Rows:
-    """No file is touched until its rows are read."""
-    opener = Opener.from_json(reference["opener"])
-    decoder: Decoder
-    if opener.is_matrix:
-        decoder = ArrayDecoder.from_json(reference["decoder"])
-    else:
-        from rsdask.inputs.tables.reader import TableDecoder
-
-        decoder = TableDecoder.from_json(reference["decoder"])
-    granules = [Granules(tuple(map(tuple, runs)), opener.is_matrix) for runs in reference["groups"]]
-    open_one = partial(open_listed, opener, reference["prefix"], reference["files"])
-    return PartRows(open_one, granules, decoder, reference["width"], np.dtype(reference["dtype"]), max_bytes)
 
 
 @dataclass(frozen=True)
@@ -135,36 +89,17 @@ class Opener:
             )
         return content
 
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Opener":
-        options, later = ReadOptions(**fields["options"]), ReadOptions(**fields["later_options"])
-        return cls(options, later, fields["is_matrix"], fields["first_name"], fields.get("naming"))
-
-
-def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
-    """What one file holds, before any column is chosen."""
-    format_name = options.format or detect_format(location)
-    if format_name in NETWORK_FORMATS and format_name != "mtx":
-        raise InputError(f"--format {format_name} is for networks; add --network.")
-    with reading_errors(location.name):
-        if format_name not in _TABLES:
-            return open_array_file(location, format_name, options)
-        if options.array is not None and format_name != "xlsx":
-            raise InputError(f"{location.name} is a table, so --array does not apply; pick from it with --columns.")
-        module, class_name = ("prose", "ProseTable") if format_name == "csv" and options.text else _TABLES[format_name]
-        return getattr(importlib.import_module(f"rsdask.inputs.tables.{module}"), class_name)(location, options)
+    def again(self, file: Location, is_first: bool) -> Any:
+        """The head that is kept of a remote file then goes with what was opened, and not with its location."""
+        return self(file.reopened(), is_first)
 
 
 def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Reader, str]:
     if options.transpose:
         reader, name = _open(data, replace(options, transpose=False), UNJUDGED)
         return ArrayReader(_transposed(reader, name), ReadOptions(), stored), name
-    paths = data if isinstance(data, list | tuple) and data else [data]
     notes: list[str] = []
-    if all(isinstance(path, str | os.PathLike) for path in paths):
+    if paths := paths_in(data):
         found = _data_files(paths, options, notes)
         name = found[0].name if len(found) == 1 else without_credentials(os.fsdecode(paths[0]))
         name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
@@ -185,16 +120,11 @@ def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Read
 
 def _transposed(reader: Reader, name: str) -> Matrix:
     """Held whole. The columns' names become the ids, and the ids name the columns."""
-    from scipy import sparse
-
-    blocks, reading = list(reader.blocks(2**26)), reader.reading()
-    if not blocks:
-        raise InputError(f"{name} has no rows.", kind="no-rows")
-    values, columns = [block.values for block in blocks], [one for b in blocks if b.ids for one in b.ids.to_pylist()]
-    rows = from_scipy(sparse.vstack(values).T, name) if reader.sparse else SlicedRows(np.concatenate(values).T, name)
+    (values, columns), reading = reader.whole(), reader.reading()
+    rows = from_scipy(values.T, name) if reader.sparse else SlicedRows(values.T, name)
     ids = None if not reading.columns or is_positional(reading.columns[0]) else np.array(reading.columns, object)
     notes = [*reading.notes, *(f"Left out {column}: {why}" for column, why in reading.left_out.items())]
-    return Matrix(rows, name, "transposed", None, columns or None, ids, None if ids is None else "header", None, notes)
+    return Matrix(rows, name, "transposed", None, columns, ids, None if ids is None else "header", notes=notes)
 
 
 def _data_files(paths: Sequence[Any], options: ReadOptions, notes: list[str]) -> list[Location]:
@@ -261,3 +191,39 @@ def _stored_array(open_with: Any, options: ReadOptions, stored: Reading | None) 
         except InputError:
             pass  # it has no such array, or has a fault that opening it again reports
     return open_with(options)
+
+
+def open_reference(reference: dict[str, Any], max_bytes: int = 2**26) -> Rows:
+    """The rows that `Source.reference` or `describe_files` describes. They hold about `max_bytes` between reads."""
+    if reference["format"] == "parts":
+        return _open_parts(reference, max_bytes)
+    location = Location(reference["url"], reference["url"])
+    with reading_errors(location.name):
+        if reference["format"] == "npy":
+            return SlicedRows(open_npy(location), location.name)
+        from rsdask.inputs.arrays.zarr_store import open_zarr
+
+        node = open_zarr(location)
+        array = without_pickle(node[reference["path"]] if reference.get("path") else node, location.name)
+        reader = ArrayReader(Matrix(SlicedRows(array, location.name), location.name, "zarr"), ReadOptions())
+    granules = [one for one in reader.granules if one]
+    return PartRows([reader.first].__getitem__, granules, reader.decoder, reader.width, reader.dtype, max_bytes)
+
+
+def _open_parts(reference: dict[str, Any], max_bytes: int) -> Rows:
+    """No file is touched until its rows are read."""
+    options = {key: ReadOptions(**reference["opener"][key]) for key in ("options", "later_options")}
+    opener, decoder = Opener(**reference["opener"] | options), reference["decoder"]
+    if opener.is_matrix:
+        decoder = ArrayDecoder(**decoder | {"options": ReadOptions(**decoder["options"])})
+    else:
+        from rsdask.inputs.tables.decoder import TableDecoder
+
+        decoder = TableDecoder.from_json(decoder)
+    granules = [Granules(tuple(map(tuple, runs)), opener.is_matrix) for runs in reference["groups"]]
+    open_one = partial(_open_listed, opener, reference["prefix"], reference["files"])
+    return PartRows(open_one, granules, decoder, reference["width"], np.dtype(reference["dtype"]), max_bytes)
+
+
+def _open_listed(opener: Opener, folder: str, names: Sequence[str], file: int) -> Any:
+    return opener.again(Location(folder + names[file], folder + names[file]), file == 0)

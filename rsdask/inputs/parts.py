@@ -10,7 +10,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError, RsdaskError
-from rsdask.inputs.arrays.flat import FlatRows
+from rsdask.inputs.arrays.flat import FlatArray
 from rsdask.inputs.checked import CheckedSource, Checker, ReadCounts
-from rsdask.inputs.location import Location
-from rsdask.inputs.source import Batch, Decoder, Findings, Granules, RawBatch, Source, Span
+from rsdask.inputs.source import Batch, Decoder, Findings, Granules, RawBatches, Source, Span
 
 log = logging.getLogger(__name__)
 
 LEAST_PART_BYTES = 2**25
 _MOST_PART_BYTES = 2**30
+_Spans = Sequence[tuple[Callable[..., Any], Span]]
 
 
 class UnseenError(RsdaskError):
@@ -53,7 +53,7 @@ class InputPart:
     first_row : among all rows of the input; None if the rows before it have yet to be counted.
     """
 
-    spans: Sequence[tuple[Callable[[], Any], Span]]
+    spans: _Spans
     decoder: Decoder
     checker: Checker
     first_row: int | None
@@ -61,7 +61,7 @@ class InputPart:
     def batches(self, max_bytes: int, threads: int, tally: ReadCounts) -> Iterator[Batch]:
         return self.checker.check(self._blocks(max_bytes, threads, tally.findings), tally)
 
-    def _blocks(self, max_bytes: int, threads: int, findings: Findings) -> Iterator[RawBatch]:
+    def _blocks(self, max_bytes: int, threads: int, findings: Findings) -> RawBatches:
         for open_file, span in self.spans:
             content, n_rows = open_file(), 0
             for block in self.decoder.blocks(content, span, max_bytes, threads, findings):
@@ -69,6 +69,10 @@ class InputPart:
                 yield block
             if span.stop is not None and n_rows != span.stop - span.start:
                 raise _miscounted(content.name)
+
+
+def part_of(source: CheckedSource, spans: _Spans, first_row: int | None) -> InputPart:
+    return InputPart(spans, source.reader.decoder, source.checker, first_row if source.checker.keeps_rows else None)
 
 
 def _miscounted(name: str) -> InputError:
@@ -83,8 +87,8 @@ def divide_files(source: CheckedSource, step: int, optional: bool, on_threads: b
     on_threads : the parts stay in this process, so a NumPy array may be divided too.
     """
     files, reader = source.reader.files, source.reader
-    rows = getattr(reader.first, "rows", None)
-    if on_threads and files is None and isinstance(getattr(rows, "array", rows), np.ndarray | FlatRows):
+    array = getattr(getattr(reader.first, "rows", None), "array", None)
+    if on_threads and files is None and isinstance(array, np.ndarray | FlatArray):
         n_bytes = math.prod(reader.first.rows.shape) * reader.dtype.itemsize
         return _divide(source, [lambda: reader.first], reader.granules, [n_bytes], step)
     if files is None or not all(file.is_public for file in files.locations):
@@ -94,7 +98,7 @@ def divide_files(source: CheckedSource, step: int, optional: bool, on_threads: b
     sizes = [one.n_rows * row_bytes if one else files.sizes[index] for index, one in enumerate(granules)]
     openers = []
     for index, file in enumerate(files.locations):
-        opener = partial(_reopen, files.open, file.reopened(), index == 0)
+        opener = partial(files.open.again, file.reopened(), index == 0)
         openers.append(opener_if_seen(file.url, opener) if optional else opener)
     return _divide(source, openers, granules, sizes, step)
 
@@ -107,7 +111,7 @@ def _divide(
     step: int,
 ) -> list[InputPart]:
     """Cut large files and join small ones. `sizes` are in bytes."""
-    target, counted = part_bytes(sum(sizes)), all(granules) and source.checker.keeps_rows
+    target, all_counted = part_bytes(sum(sizes)), all(granules)
     parts: list[InputPart] = []
     spans: list[tuple[Callable[[], Any], Span]] = []
     n_rows = first_row = n_bytes = 0
@@ -118,11 +122,9 @@ def _divide(
             length = (span.stop or 0) - span.start
             n_rows, n_bytes = n_rows + length, n_bytes + (size * length // groups.n_rows if groups else size)
             if 4 * n_bytes >= 3 * target:
-                parts.append(InputPart(spans, source.reader.decoder, source.checker, first_row if counted else None))
+                parts.append(part_of(source, spans, first_row if all_counted else None))
                 spans, first_row, n_bytes = [], n_rows, 0
-    return parts + [InputPart(spans, source.reader.decoder, source.checker, first_row if counted else None)] * bool(
-        spans
-    )
+    return [*parts, part_of(source, spans, first_row if all_counted else None)] if spans else parts
 
 
 def cut_rows(granules: Granules, length: int, step: int, n_before: int = 0) -> Iterator[Span]:
@@ -170,7 +172,7 @@ class _Cursor:
 
     file: int
     content: Any
-    blocks: Iterator[RawBatch] = field(default_factory=lambda: iter(()))
+    blocks: RawBatches = field(default_factory=lambda: iter(()))
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
     start: int = 0
     stop: int = 0
@@ -236,16 +238,6 @@ class PartRows:
         return piece
 
 
-def open_listed(open_file: Callable[[Location, bool], Any], folder: str, names: Sequence[str], file: int) -> Any:
-    url = folder + names[file]
-    return _reopen(open_file, Location(url, url), file == 0)
-
-
-def _reopen(open_file: Callable[[Location, bool], Any], file: Location, is_first: bool) -> Any:
-    """The head that is kept of a remote file then goes with what was opened, and not with the part."""
-    return open_file(file.reopened(), is_first)
-
-
 def describe_files(source: Source) -> dict[str, Any] | None:
     """Plain data from which `open_reference` reads the rows in place; None if they cannot be."""
     if not isinstance(source, CheckedSource):
@@ -265,6 +257,6 @@ def describe_files(source: Source) -> dict[str, Any] | None:
         "groups": [[list(run) for run in one.runs] for one in granules if one],
         "width": reader.width,
         "dtype": reader.dtype.name,
-        "opener": files.open.to_json(),
+        "opener": asdict(files.open),
         "decoder": reader.decoder.to_json(),
     }

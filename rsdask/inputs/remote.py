@@ -1,24 +1,70 @@
-"""A remote file that fetches what is asked of it. fsspec's own cache fetches up to 50 MB for a look at ten bytes."""
+"""Remote files: fetching just what is asked for, and trying again after a failure that may well pass.
+
+fsspec's own cache fetches up to 50 MB for a look at ten bytes.
+"""
 
 import contextlib
+import errno
 import gc
 import io
 import os
+import re
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from rsdask.errors import InputError
-from rsdask.inputs.outages import retrying, was_replaced
+from rsdask.retries import Attempts, detail
 from rsdask.usage import count_input
 
+Result = TypeVar("Result")
+
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_PASSING_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH)
+_PASSING_CLASSES = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStreaming")
 _LEAST_FETCH_BYTES = 2**12
 _MOST_HEAD_BYTES = 2**21
 _SMALL_READ_BYTES = 2**20
 _STREAM_BYTES = 2**19  # small reads that go on for this long are a stream, not a look
 _MOST_AHEAD_BYTES = 2**23
 _GAP_BYTES = 2**15  # cheaper to fetch than to skip with another request
+
+
+def was_replaced(error: BaseException) -> bool:
+    """Whether s3fs found the file changed since it was opened. It gives that the errno of a busy server."""
+    return type(error).__name__ == "FileExpired"
+
+
+def find_outage(error: BaseException | None) -> BaseException | None:
+    """The cause, if any, that may well pass. fsspec reports a web server that is down as a missing file."""
+    if error is None or was_replaced(error):
+        return None
+    reply = getattr(error, "response", None)  # botocore's; aiohttp's errors have a status of their own
+    status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(reply, dict) else None
+    passing = (
+        (status or getattr(error, "status", None)) in _PASSING_STATUSES
+        or getattr(error, "errno", None) in _PASSING_ERRNOS
+        or any(_PASSING_CLASSES.search(base.__name__) for base in type(error).__mro__)
+    )
+    return error if passing else find_outage(error.__cause__)
+
+
+def pause_after(error: Exception, attempts: Attempts) -> float:
+    """Seconds to wait. Raises the error if it will not pass, or has not."""
+    if (outage := find_outage(error)) is None or (pause := attempts.pause_after(detail(outage))) is None:
+        raise error
+    return pause
+
+
+def retrying(url: str, request: Callable[[], Result]) -> Result:
+    attempts = Attempts("read", url)
+    while True:
+        try:
+            return request()
+        except Exception as error:  # the clients of the many services share no narrower base class
+            time.sleep(pause_after(error, attempts))
 
 
 class _CollectorPause:

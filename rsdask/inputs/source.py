@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from rsdask.inputs.location import Files, Location
+from rsdask.errors import InputError
+from rsdask.inputs.location import Files, Location, map_files
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -108,6 +109,9 @@ class RawBatch:
     place: Callable[[int], str]
 
 
+RawBatches = Iterator[RawBatch]
+
+
 @dataclass(frozen=True)
 class Span:
     """Rows of one file; all of them if `stop` is None. groups : the row groups that hold just those rows."""
@@ -198,9 +202,7 @@ class Findings:
 class Decoder(Protocol):
     """What was decided from an input's first file, as a value that a task can carry."""
 
-    def blocks(
-        self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings
-    ) -> Iterator[RawBatch]:
+    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings) -> RawBatches:
         """The rows of a span of what `open_file` gave. threads : None for every core."""
 
     def to_json(self) -> dict[str, Any]:
@@ -235,17 +237,30 @@ class Reader(ABC):
         files = self.files or Files([], None)
         if (first := self.granules_of(self.first, next(iter(files.locations), None))) is None:
             return [None] * max(1, len(files.locations))
-        return [first, *files.map(lambda file: self.granules_of(files.open(file, False), file), start=1)]
+        return [first, *map_files(lambda file: self.granules_of(files.open(file, False), file), files.locations[1:])]
 
     def estimate(self) -> tuple[int, int, np.dtype]:
         return sum(one.n_rows for one in self.granules if one), self.width, self.dtype
 
-    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
+    def blocks(self, max_bytes: int) -> RawBatches:
         findings, files = Findings(), self.files
         yield from self.decoder.blocks(self.first, Span(is_first=True), max_bytes, None, findings)
-        for content in (files.open(file.reopened(), False) for file in files.locations[1:]) if files else ():
+        for content in (files.open.again(file, False) for file in files.locations[1:]) if files else ():
             yield from self.decoder.blocks(content, Span(), max_bytes, None, findings)
         self.conclude(findings)
+
+    def whole(self, convert: Callable[[Any], Any] = lambda values: values) -> tuple[Any, list[str] | None]:
+        """All rows in one array, dense or CSR, with their ids if they have any. convert : for each block's values."""
+        from scipy import sparse
+
+        blocks: list[Any] = []
+        ids: list[str] = []
+        for block in self.blocks(2**24):
+            blocks.append(convert(block.values))
+            ids += [] if block.ids is None else block.ids.to_pylist()
+        if not blocks:
+            raise InputError(f"{self.first.name} has no rows.", kind="no-rows")
+        return sparse.vstack(blocks, "csr") if sparse.issparse(blocks[0]) else np.concatenate(blocks), ids or None
 
     def conclude(self, findings: Findings) -> None:  # noqa: B027 (arrays leave nothing to judge)
         """Judge what the decoder found in all rows."""

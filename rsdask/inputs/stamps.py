@@ -5,16 +5,16 @@ import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import xxhash
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, map_files, reading_errors
-from rsdask.inputs.outages import retrying
+from rsdask.inputs.location import WEB, Location, map_files, reading_errors
+from rsdask.inputs.remote import retrying
 
-_WEB = ("http://", "https://")
 _MOST_NAMED = 1000
 _VERSION_KEYS = ("ETag", "etag", "generation", "LastModified", "mtime", "created")
 
@@ -39,30 +39,26 @@ def members(file: Location) -> list[str]:
 
 def stamp(file: Location) -> Stamp | None:
     """None where the file system does not say when a file changes."""
-    if file.spool is not None or file.url.startswith(_WEB):
+    if file.spool is not None or file.url.startswith(WEB):
         return None
     with reading_errors(file.name):
         if file.is_local:
             # Unlike the modification time, the change time cannot be set back.
             found = [os.stat(path) for path in members(file)]
             versions: list[Any] = [(one.st_ino, one.st_size, one.st_mtime_ns, one.st_ctime_ns) for one in found]
-            return Stamp(
-                xxhash.xxh3_128_hexdigest(ascii(versions).encode()), max((one.st_ctime for one in found), default=0)
-            )
-        filesystem, path = file.filesystem()
-        listed = retrying(
-            file.url,
-            lambda: filesystem.find(path, detail=True) if filesystem.isdir(path) else {path: filesystem.info(path)},
-        )
-    versions = [
+            changed = max((one.st_ctime for one in found), default=0)
+        else:
+            versions, changed = retrying(file.url, partial(_remote_versions, *file.filesystem())), 0
+    is_known = all(version is not None for *_, version in versions)
+    return Stamp(xxhash.xxh3_128_hexdigest(ascii(versions).encode()), changed) if is_known else None
+
+
+def _remote_versions(filesystem: Any, path: str) -> list[tuple[str, int, str | None]]:
+    listed = filesystem.find(path, detail=True) if filesystem.isdir(path) else {path: filesystem.info(path)}
+    return [
         (name, entry["size"], next((str(entry[key]) for key in _VERSION_KEYS if entry.get(key)), None))
         for name, entry in sorted(listed.items())
     ]
-    return (
-        Stamp(xxhash.xxh3_128_hexdigest(ascii(versions).encode()), 0)
-        if all(version for *_, version in versions)
-        else None
-    )
 
 
 def changed_while_read(name: str) -> InputChangedError:
@@ -101,17 +97,15 @@ def watch_input(data: Any) -> Watch:
     """Watch the files that `data` names now. Data in memory has none."""
     given = data if isinstance(data, list | tuple) else [data]
     # Listing a file on the web would fetch it a second time.
-    paths = [one for one in given if isinstance(one, str | os.PathLike) and not os.fsdecode(one).startswith(_WEB)]
+    paths = [one for one in given if isinstance(one, str | os.PathLike) and not os.fsdecode(one).startswith(WEB)]
     files = [file for path in paths for file in list_files(path) if file.spool is None]
     before = dict(zip(files, map_files(stamp, files), strict=True))
 
     def check_file(file: Location) -> None:
-        try:
-            same = stamp(file) == before[file]
-        except InputError:
-            same = False
-        if not same:
-            raise changed_while_read(file.name)
+        with contextlib.suppress(InputError):
+            if stamp(file) == before[file]:
+                return
+        raise changed_while_read(file.name)
 
     def check() -> None:
         map_files(check_file, files)

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import Matrix
+from rsdask.inputs.content import open_file, open_object
 from rsdask.inputs.formats import SUFFIXES, detect_format
 from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Location, reading_errors
-from rsdask.inputs.objects import open_object
-from rsdask.inputs.opening import open_file
+from rsdask.inputs.location import Location, paths_in, reading_errors
 from rsdask.inputs.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -50,9 +49,8 @@ class Tables:
     """
 
     def __init__(self, data: Any, options: ReadOptions, cure: str) -> None:
-        paths = data if isinstance(data, list | tuple) and data else [data]
         self.openers: list[Callable[[], Table | None]]
-        if all(isinstance(path, str | os.PathLike) for path in paths):
+        if paths := paths_in(data):
             files = [file for path in paths for file in list_files(path)]
             self.openers = [partial(_of_file, file, options, cure, len(files) > 1) for file in files]
             self.are_public = all(file.is_public for file in files)

@@ -10,8 +10,8 @@ from scipy.spatial.distance import pdist, squareform
 
 import rsdask
 from rsdask.errors import InputError
+from rsdask.inputs.matrices.checks import symmetric_distances
 from rsdask.inputs.matrices.opening import open_matrix
-from rsdask.inputs.matrices.sparse import symmetric_distances
 from rsdask.inputs.options import ReadOptions
 
 MATRIX = squareform(pdist(np.random.default_rng(0).normal(size=(7, 3)))).round(4)

@@ -1,25 +1,34 @@
-"""Choosing among the arrays of a file that holds several."""
+"""The arrays of a file or an object, and choosing the one that holds the data."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrays.rows import is_number
+from rsdask.inputs.arrays.reader import Matrix
+from rsdask.inputs.arrays.rows import SlicedRows, count_chunks, is_bare_pair, is_real
+from rsdask.inputs.arrays.sparse import SparseInput
+from rsdask.inputs.location import Location, libraries_of
 from rsdask.inputs.naming import argument, listed
-from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.options import MAX_ABSENT_BYTES, ReadOptions
 from rsdask.options import did_you_mean
+
+if TYPE_CHECKING:
+    from rsdask.inputs.tables.table import Table
 
 
 @dataclass
 class Catalog:
-    """`arrays` maps paths to things with a shape and a dtype; nothing has been read from them yet.
+    """`arrays` maps paths to things with a shape and a dtype, as yet unread. A lone array has the path "".
 
     default : the array that the format itself calls the data.
     preferred : another, that the file says its own analysis used.
     row_names, column_names : for each array, the path of the array that names its rows or columns.
-    unused : for each array, as in `Matrix`.
+    unused : for each array, as in `Matrix`. reference, whole : likewise, for any of them.
     """
 
     name: str
@@ -30,13 +39,15 @@ class Catalog:
     column_names: dict[str, str] = field(default_factory=dict)
     unused: dict[str, dict[int, str]] = field(default_factory=dict)
     preferred: str | None = None
+    reference: dict[str, Any] | None = None
+    whole: bool = False
 
     def matrices(self) -> dict[str, Any]:
         """The arrays that could be the data."""
         return {
             path: array
             for path, array in self.arrays.items()
-            if (len(array.shape) > 1 and is_number(array.dtype)) or (array.dtype.names and len(array.shape) == 1)
+            if (len(array.shape) > 1 and is_real(array.dtype)) or (array.dtype.names and len(array.shape) == 1)
         }
 
     def is_table(self) -> bool:
@@ -45,9 +56,12 @@ class Catalog:
         return not self.matrices() and len(self.arrays) > 1 and len(shapes) == 1 and len(shapes.pop()) == 1
 
     def choose(self, options: ReadOptions) -> str:
+        if "" in self.arrays:
+            refuse_array_option(options, self.name)
+            return ""
         if options.array is not None:
             return self.find(options.array, "--array", self.arrays, self.matrices() or self.arrays)
-        numeric = {path: array for path, array in self.arrays.items() if array.shape and is_number(array.dtype)}
+        numeric = {path: array for path, array in self.arrays.items() if array.shape and is_real(array.dtype)}
         candidates = self.matrices() or numeric
         if self.preferred and not (options.as_is or options.columns or options.exclude):
             return self.preferred
@@ -92,3 +106,108 @@ def describe(arrays: Mapping[str, Any]) -> str:
     return listed(
         (f"{path} ({' x '.join(f'{n:,}' for n in array.shape) or 'one value'})" for path, array in arrays.items()), 30
     )
+
+
+def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
+    is_checked = location is not None and location.checked
+    if options.array is None and catalog.is_table():
+        for path, column in () if is_checked else catalog.arrays.items():
+            _require_chunks(column, f"{path} in {catalog.name}", options)
+        return _as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
+    key = catalog.choose(options)
+    array, name = catalog.arrays[key], f"{key} in {catalog.name}" if key else catalog.name
+    if array.dtype.names:
+        table = _as_table(array, name, catalog.format)
+        table.key = key or None
+        return table
+    rows = array if isinstance(array, SparseInput) else SlicedRows(array, name)
+    matrix = Matrix(rows, name, catalog.format, key or None, reference=catalog.reference, whole=catalog.whole)
+    if key:
+        others = {path: other for path, other in catalog.matrices().items() if path != key}
+        alternatives = f" --array picks another: {describe(others)}." if others and options.array is None else ""
+        matrix.notes.append(f"The rows are those of {key}.{alternatives}")
+    _add_names(matrix, catalog, key, options)
+    matrix.unused = catalog.unused.get(key, {})
+    if "zarr" in libraries_of(array):
+        from rsdask.inputs.arrays.zarr_store import reference_to
+
+        matrix.reference = reference_to(array, location)
+    if is_bare_pair(array.dtype):
+        matrix.notes.append(
+            "The values are pairs of bytes without a type, as bfloat16 is saved, and were read as that."
+        )
+    for stored in () if is_checked else getattr(array, "stored", [array]):
+        part = f"{stored.name.rpartition('/')[2]} of " if rows is array and hasattr(stored, "name") else ""
+        _require_chunks(stored, part + name, options)
+    return matrix
+
+
+def _add_names(matrix: Matrix, catalog: Catalog, key: str, options: ReadOptions) -> None:
+    n_rows, width = matrix.rows.shape
+    path = catalog.column_names.get(key)
+    if path is not None and tuple(catalog.arrays[path].shape) == (width,):
+        names = np.asarray(catalog.arrays[path][:]).tolist()
+        matrix.columns = [name.decode("utf-8", "replace") if isinstance(name, bytes) else str(name) for name in names]
+    one_a_row = {
+        path: array
+        for path, array in catalog.arrays.items()
+        if path != key and tuple(array.shape) == (n_rows,) and not path.startswith(("var/", "raw/var/"))
+    }
+    wanted, path = options.id_column, catalog.row_names.get(key)
+    if wanted is not None:
+        is_column = wanted not in one_a_row and (wanted.isdigit() or wanted in (matrix.columns or ()))
+        path = None if is_column or not key else catalog.find(wanted, "--id-column", one_a_row, one_a_row)
+    if path in one_a_row:
+        matrix.ids, matrix.id_name = one_a_row[path], path
+    elif wanted is None and one_a_row:
+        matrix.notes.append(f"--id-column would name the rows by one of: {describe(one_a_row)}.")
+
+
+def _as_table(arrays: Any, name: str, format_name: str, index: str | None = None) -> "Table":
+    from rsdask.inputs.tables.columnar import ArraysTable
+
+    return ArraysTable(arrays, name, format_name, index)
+
+
+def refuse_array_option(options: ReadOptions, name: str) -> None:
+    if options.array is not None:
+        raise InputError(f"--array picks among several arrays, but {name} is just one; leave it out.")
+
+
+def _require_chunks(array: Any, name: str, options: ReadOptions) -> None:
+    """Zarr and HDF5 read an absent chunk as the fill value. That is safe only if it is NaN, and so a missing value."""
+    if "zarr" in libraries_of(array) and array.size:
+        from rsdask.inputs.arrays.zarr_store import count_absent
+
+        (n_absent, n_chunks), fill = count_absent(array), array.fill_value
+    elif "h5py" in libraries_of(array) and array.size and not array.external:
+        (n_absent, n_chunks), fill = _count_unwritten(array), array.fillvalue
+    else:
+        return
+    cause = f"{name} lacks {n_absent:,} of its {n_chunks:,} chunks"
+    if n_absent > 0.999 * n_chunks and math.prod(array.shape) * array.dtype.itemsize > MAX_ABSENT_BYTES:
+        raise InputError(f"{cause}. It was never fully written or copied.")
+    if n_absent and fill == fill:
+        options.doubt(
+            f"{cause}, which would be read as {fill}.",
+            f"If it was not fully written or copied, do that again. Writers may also omit chunks that are all {fill}.",
+        )
+
+
+def _count_unwritten(dataset: Any) -> tuple[int, int]:
+    """The chunks of an HDF5 data set that are absent, and all. Those of a virtual one are its sources."""
+    if dataset.is_virtual:
+        sources = dataset.virtual_sources()
+        return sum(not _has_source(dataset.file, one.file_name, one.dset_name) for one in sources), len(sources) or 1
+    n_chunks = count_chunks(dataset.shape, dataset.chunks or dataset.shape)
+    return n_chunks - (dataset.id.get_num_chunks() if dataset.chunks else bool(dataset.id.get_storage_size())), n_chunks
+
+
+def _has_source(file: Any, file_name: str, path: str) -> bool:
+    """HDF5 looks beside the virtual file, and then in the current folder."""
+    folder = os.path.dirname(file.filename)
+    places = (os.path.join(folder, file_name), file_name, os.path.join(folder, os.path.basename(file_name)))
+    if (found := next(filter(os.path.isfile, places), None)) is None:
+        return file_name == "." and path in file
+    with type(file)(found, "r") as source:
+        return path in source

@@ -1,147 +1,145 @@
-"""Files that hold one array as plain bytes: .npy, .fvecs, .bvecs and .fbin."""
+"""Files that hold arrays as plain bytes: .npy, .npz with SciPy's sparse matrices, .fvecs, .fbin and safetensors."""
 
 import io
 import math
 import struct
+import weakref
+import zipfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
 
-from rsdask.errors import InputError
-from rsdask.inputs.arrays.rows import Sliced, as_numbers, flat_shape, is_number, working_dtype
+from rsdask.errors import InputError, import_extra
+from rsdask.inputs.arrays.catalog import Catalog
+from rsdask.inputs.arrays.rows import Sliced, as_numbers, flat_shape, is_real, working_dtype
+from rsdask.inputs.arrays.sparse import SparseInput, from_scipy
 from rsdask.inputs.location import Location, reading_errors
+from rsdask.usage import count
 
 _MAX_NPY_HEADER_BYTES = 2**20
 _VECTOR_DTYPES = {"fvecs": "<f4", "bvecs": "u1", "fbin": "<f4", ".ivecs": "<i4", ".u8bin": "u1", ".i8bin": "i1"}
+_MOST_DEFLATION = 1040  # no deflated stream expands further
+_TENSOR_DTYPES = {"BOOL": "?", "BF16": "f4"} | {
+    f"{kind.upper()}{8 * size}": f"{kind}{size}" for kind in "fiu" for size in (1, 2, 4, 8) if (kind, size) != ("f", 1)
+}
 
 
 @dataclass(frozen=True)
-class NpyHeader:
+class FlatArray:
+    """Slices like an array, by plain reads, which unlike a memory map leave nothing resident."""
+
+    name: str
+    open: Callable[[], AbstractContextManager[Any]]
+    offset: int
     shape: tuple[int, ...]
     fortran_order: bool
     dtype: np.dtype
 
-    @property
-    def n_bytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+    @classmethod
+    def at(cls, location: Location, offset: int, shape: tuple[int, ...], fortran: bool, dtype: np.dtype) -> "FlatArray":
+        return cls(location.name, partial(location.open_stored, ahead=False), offset, shape, fortran, dtype)
+
+    def refuse_pickled(self) -> None:
+        if self.dtype.hasobject:
+            cause = f"{self.name} holds pickled Python objects, which rsdask never loads."
+            raise InputError(cause, "Save it with a numeric or string dtype.")
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        self.refuse_pickled()
+        n_rows, *inner = self.shape or (1,)
+        wanted, width = range(n_rows)[rows], math.prod(inner)
+        with reading_errors(self.name), self.open() as file:
+            if self.fortran_order:
+                columns = np.empty((width, len(wanted)), self.dtype)
+                for index, column in enumerate(columns):
+                    self._fill(column, file, index * n_rows + wanted.start)
+                values = columns.reshape(*inner[::-1], len(wanted)).T
+            else:
+                self._fill(values := np.empty((len(wanted), *inner), self.dtype), file, wanted.start * width)
+        return as_numbers(values, working_dtype(self.dtype, self.name) if is_real(self.dtype) else self.dtype)
+
+    def _fill(self, target: np.ndarray, file: Any, first_value: int) -> None:
+        file.seek(self.offset + first_value * self.dtype.itemsize)
+        view = target.reshape(-1).view(np.uint8).data
+        while len(view):
+            if not (n_bytes := file.readinto(view[: 2**24])):  # file objects that copy do so in bounded pieces
+                raise InputError(f"{self.name} ends early: it was cut short or changed while it was being read.")
+            view = view[n_bytes:]
 
 
-def read_npy_header(file: IO[bytes], name: str, size: int) -> NpyHeader:
-    """Leaves `file` at the first value. `size` is the length of the whole file."""
+def _npy_layout(file: IO[bytes], name: str, size: int) -> tuple[int, tuple[int, ...], bool, np.dtype]:
+    """The last four fields of a `FlatArray`. `size` is the length of the whole file."""
     prefix = file.read(12)
     if not prefix.startswith(b"\x93NUMPY") or len(prefix) < 12:
         raise InputError(f"{name} is not a .npy file: it lacks the NumPy signature.", "Name its format with --format.")
-    first_version = prefix[6] == 1
-    if not first_version and int.from_bytes(prefix[8:], "little") > _MAX_NPY_HEADER_BYTES:
+    version, length, text = prefix[6], int.from_bytes(prefix[8:], "little"), file
+    if version != 1 and length > _MAX_NPY_HEADER_BYTES:
         raise InputError(f"{name} is damaged: its header claims to be over {_MAX_NPY_HEADER_BYTES:,} bytes long.")
     file.seek(8)
-    read = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
-    text = file
-    if prefix[6] == 3:  # as version 2, but in UTF-8, and NumPy has no public reader for it
-        escaped = file.read(4 + int.from_bytes(prefix[8:], "little"))[4:].decode().encode("ascii", "backslashreplace")
+    if version == 3:  # as version 2, but in UTF-8, and NumPy has no public reader for it
+        escaped = file.read(4 + length)[4:].decode().encode("ascii", "backslashreplace")
         text = io.BytesIO(struct.pack("<I", len(escaped)) + escaped)
-    header = NpyHeader(*read(text, max_header_size=_MAX_NPY_HEADER_BYTES))
-    held = size - file.tell()
-    if not header.dtype.hasobject and (min(header.shape, default=0) < 0 or header.n_bytes > held):
+    read = np.lib.format.read_array_header_1_0 if version == 1 else np.lib.format.read_array_header_2_0
+    shape, fortran_order, dtype = read(text, max_header_size=_MAX_NPY_HEADER_BYTES)
+    promised, held = math.prod(shape) * dtype.itemsize, size - file.tell()
+    if not dtype.hasobject and (min(shape, default=0) < 0 or promised > held):
         raise InputError(
-            f"{name} is truncated: its header promises {header.shape} values of {header.dtype} ({header.n_bytes:,} "
-            f"bytes), but it holds {held:,} bytes.",
+            f"{name} is truncated: its header promises {shape} values of {dtype} ({promised:,} bytes), but it holds "
+            f"{held:,} bytes.",
             "Copy or save it again.",
         )
-    return header
+    return file.tell(), shape, fortran_order, dtype
 
 
-def refuse_pickled(header: NpyHeader, name: str) -> None:
-    if header.dtype.hasobject:
-        raise InputError(
-            f"{name} holds pickled Python objects, which rsdask never loads.", "Save it with a numeric or string dtype."
-        )
-
-
-def read_exactly(file: Any, target: np.ndarray, name: str) -> None:
-    view = target.reshape(-1).view(np.uint8).data
-    while len(view):
-        count = file.readinto(view[: 2**24])  # file objects that copy do so in bounded pieces
-        if not count:
-            raise InputError(f"{name} ends early: it was cut short or changed while it was being read.")
-        view = view[count:]
-
-
-class FlatRows:
-    """`Rows` read with plain reads, which unlike a memory map leave nothing resident."""
-
-    chunk_rows = 1
-
-    def __init__(self, location: Location, header: NpyHeader, offset: int) -> None:
-        self.location, self.header, self.offset = location, header, offset
-        self.stored_shape = header.shape
-        self.shape = flat_shape(header.shape, location.name)
-        is_numeric = is_number(header.dtype) or header.dtype.kind == "c"
-        self.dtype = working_dtype(header.dtype, location.name) if is_numeric else header.dtype
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        start, stop, _ = slice(start, stop).indices(self.shape[0])
-        with reading_errors(self.location.name), self.location.open_stored(ahead=False) as file:
-            return self.read_from(file, start, max(start, stop))
-
-    def as_array(self, file: IO[bytes] | None = None) -> Sliced:
-        """In the stored shape. An open `file` spares a compressed stream from starting again for each slice."""
-
-        def read(rows: slice) -> np.ndarray:
-            start, stop, _ = rows.indices(self.shape[0])
-            values = self.read(start, stop) if file is None else self.read_from(file, start, stop)
-            return values.reshape(stop - start, *self.stored_shape[1:])
-
-        return Sliced(self.stored_shape, self.dtype, read)
-
-    def read_from(self, file: IO[bytes], start: int, stop: int) -> np.ndarray:
-        (n_rows, n_features), stored = self.shape, self.header.dtype
-        if self.header.fortran_order:
-            columns = np.empty((n_features, stop - start), stored)
-            for index, column in enumerate(columns):
-                file.seek(self.offset + (index * n_rows + start) * stored.itemsize)
-                read_exactly(file, column, self.location.name)
-            values = columns.reshape(*self.stored_shape[:0:-1], stop - start).T
-        else:
-            values = np.empty((stop - start, n_features), stored)
-            file.seek(self.offset + start * n_features * stored.itemsize)
-            read_exactly(file, values, self.location.name)
-        return as_numbers(values, self.dtype).reshape(stop - start, n_features)
-
-
-class PrefixedRows:
-    """`Rows` of a .fvecs or .bvecs file, where each row begins with its own length."""
-
-    chunk_rows = 1
-
-    def __init__(self, location: Location, dtype: np.dtype, n_rows: int, n_features: int) -> None:
-        self.name = location.name
-        self.stored_shape = self.shape = flat_shape((n_rows, n_features), location.name)
-        self.dtype = working_dtype(dtype, location.name)
-        record = np.dtype([("length", "<i4"), ("values", dtype, (n_features,))])
-        self._records = FlatRows(location, NpyHeader((n_rows,), False, record), 0)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        records = self._records.read(start, stop)[:, 0]
-        wrong = np.flatnonzero(records["length"] != self.shape[1])
-        if len(wrong):
-            raise InputError(
-                f"Row {start + wrong[0]} (counting from 0) of {self.name} claims {records['length'][wrong[0]]} values "
-                f"where the first has {self.shape[1]}.",
-                "The file is damaged or in another format (--format).",
-            )
-        return np.ascontiguousarray(records["values"], dtype=self.dtype)
-
-
-def open_npy(location: Location) -> FlatRows:
+def open_npy(location: Location) -> FlatArray:
     with reading_errors(location.name), location.open_stored() as file:
-        header = read_npy_header(file, location.name, location.size())
-        refuse_pickled(header, location.name)
-        return FlatRows(location, header, file.tell())
+        array = FlatArray.at(location, *_npy_layout(file, location.name, location.size()))
+    array.refuse_pickled()
+    return array
 
 
-def open_vectors(location: Location, format_name: str) -> FlatRows | PrefixedRows:
+def npy_catalog(location: Location) -> Catalog:
+    array = open_npy(location)
+    in_place = location.shareable and (location.is_local or not array.fortran_order)
+    reference = {"format": "npy", "url": location.url} if in_place else None
+    return Catalog(location.name, "npy", {"": array}, reference=reference)
+
+
+def npz_catalog(location: Location) -> Catalog:
+    archive, arrays = zipfile.ZipFile(stored := location.open_stored()), {}
+    weakref.finalize(archive, stored.close)
+    for member in (member for member in archive.infolist() if member.filename.endswith(".npy")):
+        key, size = member.filename.removesuffix(".npy"), member.file_size
+        if member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            size = min(size, _MOST_DEFLATION * location.size())
+        # It stays open, which spares a compressed stream from starting again for each slice.
+        name, file = f"{key} in {location.name}", archive.open(member)
+        arrays[key] = FlatArray(name, partial(nullcontext, file), *_npy_layout(file, name, size))
+    if {"format", "shape", "data"} <= arrays.keys() and arrays["format"].dtype.kind in "SU":
+        return Catalog(location.name, "sparse npz", {"": _sparse_matrix(location, arrays)})
+    return Catalog(location.name, "npz", arrays)
+
+
+def _sparse_matrix(location: Location, arrays: dict[str, Any]) -> SparseInput:
+    form = str(arrays["format"][:1].astype(str)[0])
+    if form in ("csr", "csc") or (form == "coo" and "row" in arrays):
+        return SparseInput(form, arrays["shape"][:3], arrays, location.name)
+    if form not in ("coo", "dia", "bsr"):
+        raise InputError(f"{location.name} holds a sparse matrix in the unknown form {form!r}.")
+    from scipy import sparse
+
+    with location.open_stored() as file:
+        matrix = sparse.load_npz(file)
+    if form == "bsr":
+        matrix.check_format()
+    return from_scipy(matrix, location.name)
+
+
+def open_vectors(location: Location, format_name: str) -> FlatArray | Sliced:
     """A file in one of the formats of the nearest-neighbour benchmarks."""
     name, size = location.name, location.size()
     dtype = np.dtype(_VECTOR_DTYPES.get(location.suffix, _VECTOR_DTYPES[format_name]))
@@ -154,11 +152,49 @@ def open_vectors(location: Location, format_name: str) -> FlatRows | PrefixedRow
                 f"{name} is truncated or not in the fbin format: its header promises {first:,} rows of {second:,} "
                 f"values ({promised:,} bytes), but it holds {size:,} bytes."
             )
-        return FlatRows(location, NpyHeader((first, second), False, dtype), 8)
+        return FlatArray.at(location, 8, (first, second), False, dtype)
     row_bytes = 4 + first * dtype.itemsize
     if first == 0 or size % row_bytes:
         raise InputError(
             f"{name} is truncated or not in the {format_name} format: its first row claims {first:,} values, "
             f"and {size:,} bytes are not a whole number of such rows."
         )
-    return PrefixedRows(location, dtype, size // row_bytes, first)
+    shape = flat_shape((size // row_bytes, first), name)
+    records = FlatArray.at(location, 0, shape[:1], False, np.dtype([("length", "<i4"), ("values", dtype, shape[1:])]))
+
+    def read(rows: slice) -> np.ndarray:
+        lengths = (found := records[rows])["length"]
+        if len(wrong := np.flatnonzero(lengths != first)):
+            raise InputError(
+                f"Row {rows.start + wrong[0]} (counting from 0) of {name} claims {lengths[wrong[0]]} values where the "
+                f"first has {first}.",
+                "The file is damaged or in another format (--format).",
+            )
+        return found["values"]
+
+    return Sliced(shape, dtype, read)
+
+
+def safetensors_catalog(location: Location) -> Catalog:
+    whole, location = not location.is_local, location.unpacked(local=True)  # the library maps the file
+    import_extra("ml_dtypes", "safetensors", f"Reading {location.name}")  # teaches NumPy bfloat16
+    library = import_extra("safetensors", "safetensors", f"Reading {location.name}")
+    file, arrays = library.safe_open(location.url, "numpy"), {}
+
+    def read(key: str, shape: tuple[int, ...], kind: str, rows: slice) -> np.ndarray:
+        if kind not in _TENSOR_DTYPES:
+            raise InputError(f"{key} in {location.name} holds {kind}.", "Save it as bfloat16, float16 or float32.")
+        start, stop, _ = rows.indices(shape[0])
+        if start >= stop:
+            return np.empty((0, *shape[1:]), _TENSOR_DTYPES[kind])
+        # Rows are read through a mapping of their own, so that their pages do not stay resident.
+        source = file if len(shape) == 1 or shape[0] == 1 else library.safe_open(location.url, "numpy")
+        values = source.get_slice(key)[start:stop]
+        count("input_local_read", values.nbytes)
+        return values.astype(_TENSOR_DTYPES[kind], copy=False)
+
+    for key in list(file.keys()):
+        tensor = file.get_slice(key)
+        shape, kind = tuple(tensor.get_shape()), tensor.get_dtype()
+        arrays[key] = Sliced(shape, _TENSOR_DTYPES.get(kind, "f4"), partial(read, key, shape, kind))
+    return Catalog(location.name, "safetensors", arrays, whole=whole)

@@ -8,11 +8,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from rsdask.errors import InputError, import_extra
-from rsdask.inputs.arrays.annotated import categorical, file_catalog
+from rsdask.inputs.arrays.annotated import anndata_catalog, categorical, tenx_catalog
 from rsdask.inputs.arrays.catalog import Catalog
 from rsdask.inputs.arrays.rows import Sliced, as_text
 from rsdask.inputs.arrays.sparse import SparseInput
-from rsdask.inputs.arrays.tenx import tenx_catalog
+from rsdask.inputs.location import Location
+from rsdask.inputs.remote import RemoteFile
 
 _DEEPEST = 16
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -20,12 +21,15 @@ _GAPS = ("_FillValue", "missing_value")
 
 
 def group_catalog(group: Any, name: str, format_name: str) -> Catalog:
+    """group : or a lone array."""
+    if hasattr(group, "dtype"):
+        return Catalog(name, format_name, {"": _decoded(without_pickle(group, name))})
     nodes = dict(_walk(group, "", name))
     if as_text(group.attrs.get("encoding-type")) == "anndata" or {"X", "obs", "var"} <= set(group.keys()):
-        return file_catalog(group, nodes, name)
+        return anndata_catalog(group, nodes, name)
     if counts := tenx_catalog(nodes, name):
         return counts
-    catalog = Catalog(name, format_name, {path: decoded(node) for path, node in nodes.items()})
+    catalog = Catalog(name, format_name, {path: _decoded(node) for path, node in nodes.items()})
     coordinates = set()
     for path, node in nodes.items():
         folder = path[: path.rfind("/") + 1]
@@ -38,6 +42,14 @@ def group_catalog(group: Any, name: str, format_name: str) -> Catalog:
     variables = catalog.matrices().keys() - coordinates
     catalog.default = variables.pop() if len(variables) == 1 else None
     return catalog
+
+
+def open_hdf5(location: Location) -> Any:
+    h5py = import_extra("h5py", "hdf5", f"Reading {location.name}")
+    source = location.url if location.is_local else location.open_stored()
+    if isinstance(source, RemoteFile):
+        source.is_hdf5 = True
+    return h5py.File(source, "r")
 
 
 def without_pickle(node: Any, name: str) -> Any:
@@ -104,7 +116,7 @@ def _is_coordinate(scale: Any) -> bool:
     return not as_text(scale.attrs.get("NAME")).startswith("This is a netCDF dimension but not")
 
 
-def decoded(node: Any) -> Any:
+def _decoded(node: Any) -> Any:
     """An array with the CF conventions applied, by xarray: packing, a value for gaps, and times."""
     if node.dtype.kind not in "iuf" or not node.shape or not (attributes := _conventions(node)):
         return node

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from rsdask.inputs.arrays.sparse import SparseInput
 from rsdask.inputs.location import Files, Location, reading_errors
 from rsdask.inputs.naming import Columns, listed, positional, unique_names
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Findings, Granules, RawBatch, Reader, Reading, Span, numbered_rows
+from rsdask.inputs.source import Findings, Granules, RawBatch, RawBatches, Reader, Reading, Span, numbered_rows
 
 _MOST_BLOCK_BYTES = 2**26
 _SAMPLE_VALUES, _MOST_SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**16, 2**20, 64
@@ -69,17 +69,11 @@ class ArrayDecoder:
             "Narrow the input with a glob, to the files that are parts of one array.",
         )
 
-    def blocks(
-        self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings
-    ) -> Iterator[RawBatch]:
+    def blocks(self, content: Any, span: Span, max_bytes: int, threads: int | None, findings: Findings) -> RawBatches:
         return self.reader(content).rows_of(max_bytes, span.start, span.stop, with_ids=findings.wants_ids)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"columns": None}
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "ArrayDecoder":
-        return replace(cls(**fields), options=ReadOptions(**fields["options"]))
 
 
 class ArrayReader(Reader):
@@ -172,12 +166,10 @@ class ArrayReader(Reader):
         whole = rows.chunk_rows <= most_rows or rows.chunks_span_rows
         return Granules.of_chunks(rows.shape[0], rows.chunk_rows if whole else most_rows)
 
-    def blocks(self, max_bytes: int) -> Iterator[RawBatch]:
+    def blocks(self, max_bytes: int) -> RawBatches:
         return super().blocks(max_bytes) if self.files and self.files.locations[1:] else self.rows_of(max_bytes)
 
-    def rows_of(
-        self, max_bytes: int, first: int = 0, stop: int | None = None, with_ids: bool = True
-    ) -> Iterator[RawBatch]:
+    def rows_of(self, max_bytes: int, first: int = 0, stop: int | None = None, with_ids: bool = True) -> RawBatches:
         """Of the first array alone. Dense rows may be read from `first` to `stop` only."""
         matrix = self.first
         if self.sparse:

@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.limits import MAX_ABSENT_BYTES, MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
-from rsdask.inputs.location import reading_errors
-from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.location import libraries_of, reading_errors
+from rsdask.inputs.options import (
+    MAX_DENSE_FEATURES,
+    MAX_ROWS,
+    MAX_WHOLE_BYTES,
+    check_limit,
+)
 from rsdask.inputs.remote import COLLECTOR_PAUSE
 from rsdask.usage import count
 
 _DECODED_BYTES = 2**23
 
 
-def is_number(dtype: Any) -> bool:
+def is_real(dtype: Any) -> bool:
     return dtype.kind in "biuf" or is_bare_pair(dtype) or dtype.type.__module__ == "ml_dtypes"
 
 
@@ -62,18 +66,6 @@ def flat_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:
     return n_rows, n_features
 
 
-def refuse_absent(array: Any, name: str, n_absent: int, n_chunks: int, fill: Any, options: ReadOptions) -> None:
-    """A chunk that is not there reads as the fill value. That is safe only if it is NaN, and so a missing value."""
-    cause = f"{name} lacks {n_absent:,} of its {n_chunks:,} chunks"
-    if n_absent > 0.999 * n_chunks and math.prod(array.shape) * array.dtype.itemsize > MAX_ABSENT_BYTES:
-        raise InputError(f"{cause}. It was never fully written or copied.")
-    if n_absent and fill == fill:
-        options.doubt(
-            f"{cause}, which would be read as {fill}.",
-            f"If it was not fully written or copied, do that again. Writers may also omit chunks that are all {fill}.",
-        )
-
-
 def count_chunks(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> int:
     return math.prod(-(-length // size) for length, size in zip(shape, chunk_shape, strict=True))
 
@@ -82,7 +74,7 @@ def count_slice(array: Any, start: int, stop: int) -> None:
     """Count rows of a mapped file, or of a local HDF5 file, which is read past Python: as their share of its bytes."""
     if isinstance(array, np.memmap) and array.filename:
         count("input_local_read", array[start:stop].nbytes)
-    elif type(array).__module__.startswith("h5py") and array.file.driver != "fileobj" and len(array):
+    elif "h5py" in libraries_of(array) and array.file.driver != "fileobj" and len(array):
         step = array.chunks[0] if array.chunks else 1
         n_rows = min(len(array), -(-stop // step) * step) - start // step * step
         count("input_local_read", array.id.get_storage_size() * max(0, n_rows) // len(array))
@@ -105,7 +97,7 @@ class SlicedRows:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         # Between two fetches too, when fsspec's thread may be serving others.
-        pause = COLLECTOR_PAUSE if type(self.array).__module__.startswith("h5py") else contextlib.nullcontext()
+        pause = COLLECTOR_PAUSE if "h5py" in libraries_of(self.array) else contextlib.nullcontext()
         with reading_errors(self.name), pause:
             part = self._slice(start, stop)
             count_slice(self.array, start, stop)

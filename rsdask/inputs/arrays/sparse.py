@@ -7,7 +7,7 @@ import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.rows import count_slice, working_dtype
-from rsdask.inputs.limits import MAX_ROWS, MAX_SPARSE_FEATURES, check_limit
+from rsdask.inputs.options import MAX_ROWS, MAX_SPARSE_FEATURES, check_limit
 
 _ENTRY_BYTES = 64  # a value and its indices, and the copies made while they are checked and sorted
 _MOST_COUNTED_ROWS = 2**22
@@ -113,9 +113,8 @@ class DaskSparse(SparseInput):
 
     def blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
         for first, block in zip(np.cumsum([0, *self._array.chunks[0]]), self._array.blocks, strict=False):
-            yield from (
-                (int(first) + at, rows) for at, rows in from_scipy(block.compute(), self.name).blocks(max_bytes)
-            )
+            for at, rows in from_scipy(block.compute(), self.name).blocks(max_bytes):
+                yield int(first) + at, rows
 
 
 def from_scipy(matrix: Any, name: str) -> SparseInput:
@@ -133,3 +132,13 @@ def _ranges(pointers: np.ndarray, n_entries: int) -> Iterator[tuple[int, int]]:
         stop = max(start + 1, int(np.searchsorted(pointers, pointers[start] + n_entries, side="right")) - 1)
         yield start, stop
         start = stop
+
+
+def as_array(value: Any, name: str) -> Any:
+    if hasattr(value, "tocsr"):
+        return from_scipy(value, name)
+    if hasattr(getattr(value, "_meta", None), "tocsr"):
+        return DaskSparse(value, name)
+    if hasattr(value, "to_memory"):  # a sparse matrix that is backed by its file
+        return SparseInput(value.format, value.shape, value.group, name)
+    return value if hasattr(value, "dtype") else np.asarray(value)

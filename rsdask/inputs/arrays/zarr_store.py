@@ -13,11 +13,11 @@ from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrays.reader import Matrix
-from rsdask.inputs.arrays.rows import SlicedRows, count_chunks
-from rsdask.inputs.location import Location
-from rsdask.inputs.outages import Pauses
+from rsdask.inputs.arrays.rows import count_chunks
+from rsdask.inputs.location import WEB, Location, at_url
+from rsdask.inputs.remote import pause_after
 from rsdask.overlap import SMALL_AT_ONCE
+from rsdask.retries import Attempts
 from rsdask.usage import count_input
 
 _CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
@@ -36,12 +36,12 @@ class _CountedStore(zarr.storage.WrapperStore):  # type: ignore[type-arg]
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         url = self.fs.unstrip_protocol(f"{self._store.path}/{key}") if self.fs else key
-        pauses = Pauses(url)
+        attempts = Attempts("read", url)
         while True:
             try:
                 content = await self._store.get(key, prototype, byte_range)
             except Exception as error:
-                await asyncio.sleep(pauses.after(error))
+                await asyncio.sleep(pause_after(error, attempts))
             else:
                 count_input(url, 0 if content is None else len(content))
                 return content
@@ -77,19 +77,18 @@ def _remote_store(location: Location) -> Any:
         archive = AsyncFileSystemWrapper(ZipFileSystem(location.open_stored()), asynchronous=True)
         return zarr.storage.FsspecStore(archive, read_only=True, path="")
     address, _, query = location.url.partition("?")
-    if query and address.startswith(("http://", "https://")):  # it belongs after the name of each chunk
+    if query and address.startswith(WEB):  # it belongs after the name of each chunk
         return zarr.storage.FsspecStore.from_url(address, {"params": parse_qsl(query, True)}, read_only=True)
     return zarr.storage.FsspecStore.from_url(location.url, read_only=True)
 
 
-def add_reference(matrix: Matrix, array: Any, location: Location | None) -> None:
+def reference_to(array: Any, location: Location | None) -> dict[str, Any] | None:
     """If `array` can be read in place."""
-    rows = matrix.rows
     if location is None and isinstance(array.store, zarr.storage.LocalStore):
-        location = Location(os.path.abspath(array.store.root), matrix.name)
-    zipped_remotely = location is not None and _is_remote_zip(location)
-    if location and location.shareable and not zipped_remotely and isinstance(rows, SlicedRows) and rows.array is array:
-        matrix.reference = {"format": "zarr", "url": location.url, "path": array.path}
+        location = at_url(os.path.abspath(array.store.root))
+    if location is None or not location.shareable or _is_remote_zip(location):
+        return None
+    return {"format": "zarr", "url": location.url, "path": array.path}
 
 
 def count_absent(array: Any) -> tuple[int, int]:
@@ -107,6 +106,5 @@ def count_absent(array: Any) -> tuple[int, int]:
         return sum(await concurrent_map(keys, array.store.exists, SMALL_AT_ONCE))
 
     is_web = "http" in getattr(getattr(array.store, "fs", None), "protocol", ())
-    return max(
-        0, n_chunks - sync(count_listed() if array.store.supports_listing and not is_web else count_asked())
-    ), n_chunks
+    n_stored = sync(count_listed() if array.store.supports_listing and not is_web else count_asked())
+    return max(0, n_chunks - n_stored), n_chunks

@@ -1,12 +1,15 @@
-"""What makes a matrix one of distances, and how much rounding is forgiven."""
+"""What makes a matrix one of distances, how much rounding is forgiven, and sparse ones such as a kNN graph."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrays.rows import working_dtype
+from rsdask.inputs.source import Reading
 
 # Squares of distances in this range, and their sums, are safe in float64.
 SMALLEST_DISTANCE, LARGEST_DISTANCE = 1e-150, 1e140
@@ -59,7 +62,7 @@ class MatrixChecker:
         least = values.min()
         if np.isnan(least):
             raise InputError(
-                f"{self.name} has NaN or missing entries, the first at {self._at(*places(_first(np.isnan(values))))}.",
+                f"{self.name} has NaN or missing entries, the first at {self._at(*places(int(values.argmin())))}.",
                 "Fill in every distance; write inf for rows that are infinitely far apart.",
             )
         if least < 0:
@@ -75,7 +78,7 @@ class MatrixChecker:
 
     def _refuse(self, wrong: np.ndarray, values: np.ndarray, places: Places, what: str, cure: str) -> None:
         if wrong.any():
-            first = _first(wrong)
+            first = int(wrong.argmax())
             raise InputError(f"{self.name} has {what}: {values.flat[first]:.6g} at {self._at(*places(first))}.", cure)
 
     def symmetry(self, values: np.ndarray, mirrored: np.ndarray, places: Places) -> None:
@@ -120,18 +123,57 @@ def block_places(first_row: int, first_column: int, width: int) -> Places:
     return lambda position: (first_row + position // width, first_column + position % width)
 
 
-def not_square(name: str, n_rows: int, n_columns: int) -> InputError:
+def check_square(name: str, n_rows: int, n_columns: int) -> None:
+    if n_rows == 0:
+        raise InputError(f"{name} has no rows.", kind="no-rows")
     cure = "If its rows are vectors, leave out --metric precomputed."
     if n_columns == n_rows + 1:
         cure = "If one column names the rows, give it with --id-column; otherwise a row is missing."
     elif n_rows == n_columns + 1:
         cure = "If one row holds totals or units, delete it; otherwise a column is missing or empty."
-    return InputError(
-        f"{name} is not square: it has {n_rows:,} rows and {n_columns:,} columns of numbers, and a distance matrix "
-        "has one column for each row.",
-        cure,
-    )
+    if n_rows != n_columns:
+        raise InputError(
+            f"{name} is not square: it has {n_rows:,} rows and {n_columns:,} columns of numbers, and a distance "
+            "matrix has one column for each row.",
+            cure,
+        )
 
 
-def _first(mask: np.ndarray) -> int:
-    return int(mask.argmax())
+@dataclass(frozen=True)
+class SparseMatrix:
+    """A stored zero is a distance; an absent entry is infinite. load : gives it as stored, and any ids of its rows."""
+
+    name: str
+    shape: tuple[int, int]
+    n_entries: int
+    reading: Reading
+    load: Callable[[], tuple[Any, list[str] | None]]
+
+    def __post_init__(self) -> None:
+        if len(self.shape) != 2:
+            raise InputError(
+                f"{self.name} is not square: its shape is {self.shape}.", "A sparse matrix needs two axes."
+            )
+        check_square(self.name, *self.shape)
+
+
+def symmetric_distances(stored: Any, name: str, ids: list[str] | None) -> sparse.csr_array:
+    """Checked finite distances in both directions, without the diagonal. One direction is enough in `stored`."""
+    entries = sparse.csr_array(stored, dtype=working_dtype(stored.dtype, name), copy=True)
+    entries.sum_duplicates()
+    checker = MatrixChecker(name, entries.dtype, typical_distance(entries.data[:100_000]), ids)
+    checker.diagonal(entries.diagonal())
+    rows, columns = entries.tocoo(copy=False).coords
+    values = checker.values(entries.data, lambda entry: (rows[entry], columns[entry]))
+
+    # Sparse arithmetic drops zeros, so it is done on the entries' numbers, counted from 1.
+    wanted = (rows != columns) & (values < np.inf)
+    numbers = np.arange(1, len(values) + 1) * wanted
+    numbered = sparse.csr_array((numbers, columns, entries.indptr), entries.shape)
+    paired = numbered * (len(values) + 1) + numbered.T
+    del numbers, numbered, wanted
+    own, mirrored = paired.data // (len(values) + 1), paired.data % (len(values) + 1)
+    own = np.where(own > 0, own, mirrored) - 1
+    mirrored = np.where(mirrored > 0, mirrored - 1, own)
+    checker.symmetry(values[own], values[mirrored], lambda entry: (rows[own[entry]], columns[own[entry]]))
+    return sparse.csr_array((values[np.minimum(own, mirrored)], paired.indices, paired.indptr), entries.shape)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, plain, single, strings, to_mask, to_numpy
-from rsdask.inputs.matrices.text import PIECE_BYTES, number_style, numbers_in
+from rsdask.inputs.matrices.opening import PIECE_BYTES, numbers_in
 from rsdask.inputs.naming import unique_names
 from rsdask.inputs.networks.edge_columns import EdgeColumns, choose_columns
 from rsdask.inputs.networks.edges import EdgeList, check_weights
@@ -29,7 +29,7 @@ def read_edge_tables(tables: Sequence[Table], name: str, options: ReadOptions) -
         raise InputError(f"Some files of {name} have weights and others none.", "Ignore them with --exclude weight.")
     pieces = []
     for table, columns in zip(tables, chosen, strict=True):
-        style = number_style(table, columns.used[2:], options)
+        style = table.number_style(dict.fromkeys(columns.used[2:], ""), options.decimal, None)
         for parse in table.parts(PIECE_BYTES, columns.used, columns.used[2:], style.decimal):
             pieces.append(_edges_in(parse(), table, columns, style, options.missing))
     notes = list(dict.fromkeys(note for table in tables for note in table.notes))

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+import scipy  # its subpackages load on first use, so a graph's attributes can be read without them
 
 from rsdask.errors import InputError
-from rsdask.inputs.limits import check_limit
+from rsdask.inputs.options import check_limit
 from rsdask.inputs.source import Reading
 
 MAX_NODES = 2**31 - 2
@@ -38,7 +37,7 @@ class EdgeList:
 class Network:
     """graph : symmetric, with sorted int32 indices, no diagonal and positive float64 weights."""
 
-    graph: scipy.sparse.csr_array
+    graph: "scipy.sparse.csr_array"
     names: pa.Array | None
     reading: Reading
 
@@ -111,13 +110,13 @@ def _describe(edges: EdgeList, index: int) -> str:
     return f"the edge from {first!r} to {second!r}"
 
 
-def _summary(graph: scipy.sparse.csr_array) -> str:
+def _summary(graph: "scipy.sparse.csr_array") -> str:
     weights = "" if np.all(graph.data == 1) else f", with weights from {graph.data.min():g} to {graph.data.max():g}"
     return f"Network of {graph.shape[0]:,} nodes and {graph.nnz // 2:,} edges{weights}."
 
 
-def _parts(graph: scipy.sparse.csr_array) -> list[str]:
-    sizes = np.bincount(connected_components(graph, connection="strong")[1])
+def _parts(graph: "scipy.sparse.csr_array") -> list[str]:
+    sizes = np.bincount(scipy.sparse.csgraph.connected_components(graph, connection="strong")[1])
     if len(sizes) == 1:
         return []
     return [

@@ -1,6 +1,7 @@
-"""Turning one column of a table into numbers or ids."""
+"""Turning one column of a table into numbers, vectors or ids."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import is_list, is_numeric, plain, single, strings, to_mask, to_numpy
+from rsdask.inputs.arrow_arrays import is_list, is_numeric, list_lengths, pc, plain, single, strings, to_mask, to_numpy
+from rsdask.inputs.formulas import needs_mark
 from rsdask.inputs.naming import argument, mention
-from rsdask.inputs.tables.nested import SparkVectors, is_spark_vector, is_vector_struct
 from rsdask.inputs.text.numbers import COMMA, POINT, NumberStyle, is_missing, is_number, split_loosely, split_vector
 
 TRUTH = {"true": 1.0, "false": 0.0}
 BITS = np.dtype(np.uint8)  # of vectors that are written as text such as 0110
+SPARK_FIELDS = ("type", "size", "indices", "values")
+FEWEST_VALUES = 8  # fewer numbers than this, in an unusual form, are seldom a vector
 
 
 @dataclass(frozen=True)
@@ -45,24 +48,20 @@ def to_ids(column: pa.Array) -> pa.Array:
     if not isinstance(column, pa.ExtensionArray):
         column = plain(column)
         if pa.types.is_timestamp(column.type):
-            import pyarrow.compute as pc
-
             column = pc.replace_substring_regex(column.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
-        try:
-            if not column.null_count and not pa.types.is_floating(column.type):
+        if not column.null_count and not pa.types.is_floating(column.type):
+            with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 return column.cast(pa.string())
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            pass
     return strings([cell_text(value) for value in column.to_pylist()])
 
 
 def written_ids(column: pa.Array, is_delimited: bool) -> pa.Array:
-    """Ids as they were before we wrote them: in a text file, one that is like a formula has a ' in front."""
-    if not is_delimited:
-        return to_ids(column)
-    from rsdask.inputs.formulas import unmarked
-
-    return unmarked(to_ids(column))
+    """Ids as they were before we wrote them: the inverse of `marked`. Any other leading apostrophe stays."""
+    ids = to_ids(column)
+    if not is_delimited or not to_mask(quoted := pc.starts_with(ids, "'")).any():
+        return ids
+    rest = pc.utf8_slice_codeunits(ids, 1)
+    return pc.if_else(pc.and_(quoted, needs_mark(rest)), rest, ids)
 
 
 def cell_text(value: object) -> str:
@@ -76,28 +75,16 @@ def cell_text(value: object) -> str:
 
 def to_numbers(column: pa.Array, feature: Feature, style: NumberStyle, place: Callable[[int], str]) -> np.ndarray:
     """A feature's values, with NaN where they are missing: one for each row, or a row of them."""
-    if feature.size is None and is_numeric(column.type):
-        return to_numpy(column)
     column = plain(column)
-    if feature.size is not None and is_list(column.type):
-        return _from_lists(column, feature, place)
-    if feature.size is not None and is_vector_struct(column.type):
-        return _from_structs(column, feature, place)
-    if feature.size is None and is_numeric(column.type):
-        return to_numpy(column)
-    column = to_ids(column)
-    if feature.size is not None and feature.dtype == BITS:
-        return _from_bits(column, feature, place)
     if feature.size is not None:
-        return _from_written_lists(column, feature, place)
-    written = column
-    if feature.truth or feature.unit:
-        import pyarrow.compute as pc
-
-        for spelled, value in TRUTH.items() if feature.truth else ():
-            column = pc.replace_substring_regex(column, rf"(?i)^\s*{spelled}\s*$", str(int(value)))
-        if feature.unit:
-            column = pc.replace_substring(column, feature.unit, "", max_replacements=1)
+        return _Vectors(feature, place).rows(column)
+    if is_numeric(column.type):
+        return to_numpy(column)
+    written = column = to_ids(column)
+    for spelled, value in TRUTH.items() if feature.truth else ():
+        column = pc.replace_substring_regex(column, rf"(?i)^\s*{spelled}\s*$", str(int(value)))
+    if feature.unit:
+        column = pc.replace_substring(column, feature.unit, "", max_replacements=1)
     style = style if feature.decimal is None else NumberStyle(feature.decimal, grouping=False)
     values, word = style.parse_array(column)
     if word is not None:
@@ -120,11 +107,9 @@ def stray_word(cell: str, column: str, place: str, style: NumberStyle = POINT) -
 
 def list_entries(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """The innermost values of a column of lists, however deeply nested, and how many each row has."""
-    import pyarrow.compute as pc
-
     ends = np.arange(len(column) + 1)
     while is_list(column.type):
-        lengths = np.nan_to_num(to_numpy(pc.list_value_length(column))).astype(np.int64)
+        lengths = list_lengths(column)
         ends = np.concatenate([[0], np.cumsum(lengths)])[ends]
         column = plain(column.flatten())
     if column.type == pa.binary(2):  # how Lance keeps bfloat16
@@ -133,98 +118,84 @@ def list_entries(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return column, np.diff(ends)
 
 
-def _from_lists(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> np.ndarray:
-    entries, lengths = list_entries(column)
-    if is_numeric(entries.type):
-        return _as_rows(to_numpy(entries), lengths, feature, place)
-    if pa.types.is_struct(entries.type) and len(entries):
-        raise InputError(
-            f"There are {lengths.max():,} records at {place(int(lengths.argmax()))}, where {mention(feature.name)} "
-            "needs one.",
-            "Save one vector in each row.",
-        )
-    return _as_rows(_parse_entries(to_ids(entries), lengths, feature, place), lengths, feature, place)
+@dataclass(frozen=True)
+class _Vectors:
+    """Reads a column of vectors in any form. An empty or absent one is a row of missing values."""
 
+    feature: Feature
+    place: Callable[[int], str]
 
-def _from_structs(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> Any:
-    if not is_spark_vector(column.type):
-        return np.column_stack([to_numpy(field) for field in column.flatten()])
-    vectors = SparkVectors(column)
-    _check_lengths(vectors.sizes, feature, place)
-    if (row := vectors.first_fault()) is not None:
-        raise InputError(
-            f"The indices of the vector at {place(row)}, in {mention(feature.name)}, do not fit its values or size.",
-            "Mend the cell or empty it.",
-        )
-    return vectors.rows(feature.size or 0, feature.sparse)
+    def rows(self, column: pa.Array) -> Any:
+        if is_list(column.type):
+            return self._of_entries(*list_entries(column))
+        if is_spark_vector(column.type):
+            self._check_lengths((vectors := SparkVectors(column)).sizes)
+            if (row := vectors.first_fault()) is not None:
+                cause = f"The indices of the vector at {self._at(row)}, do not fit its values or size."
+                raise InputError(cause, "Mend the cell or empty it.")
+            return vectors.rows(self.feature.size or 0, self.feature.sparse)
+        if is_vector_struct(column.type):
+            return np.column_stack([to_numpy(field) for field in column.flatten()])
+        return self._of_bits(to_ids(column)) if self.feature.dtype == BITS else self._of_text(to_ids(column))
 
+    def _at(self, row: Any) -> str:
+        return f"{self.place(int(row))}, in {mention(self.feature.name)}"
 
-def _from_bits(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> np.ndarray:
-    cells = ["" if is_missing(cell) else cell for cell in column.to_pylist()]
-    if (row := next((row for row, cell in enumerate(cells) if cell.strip("01")), None)) is not None:
-        raise stray_word(cells[row], feature.name, place(row))
-    bits = np.frombuffer("".join(cells).encode(), BITS) - BITS.type(ord("0"))
-    return _as_rows(bits, np.array([len(cell) for cell in cells], np.int64), feature, place)
+    def _of_bits(self, column: pa.Array) -> np.ndarray:
+        cells = ["" if is_missing(cell) else cell for cell in column.to_pylist()]
+        if (row := next((row for row, cell in enumerate(cells) if cell.strip("01")), None)) is not None:
+            raise stray_word(cells[row], self.feature.name, self.place(row))
+        bits = np.frombuffer("".join(cells).encode(), BITS) - BITS.type(ord("0"))
+        return self._shaped(bits, np.array([len(cell) for cell in cells], np.int64))
 
+    def _of_text(self, column: pa.Array) -> np.ndarray:
+        # A list that lost its closing bracket was cut short, so only whole ones take the quick way.
+        if to_mask(pc.and_(pc.starts_with(column, "["), pc.ends_with(column, "]"))).all():
+            entries, lengths = list_entries(pc.split_pattern(pc.ascii_trim(column, "[] "), ","))
+            with suppress(ValueError):
+                if (lengths == self.feature.size).all():
+                    return to_numpy(pc.ascii_trim_whitespace(entries).cast(pa.float64())).reshape(len(column), -1)
+        rows = []
+        for row, cell in enumerate(column.to_pylist()):
+            vector = [] if is_missing(cell) or cell.strip() == "[]" else split_vector(cell) or split_loosely(cell)
+            if vector is None:
+                cause = f"{cell[:60]!r} is not a list of numbers, at {self._at(row)}."
+                raise InputError(cause, "Mend the cell or empty it.")
+            rows.append(vector)
+        entries = strings([entry for vector in rows for entry in vector])
+        return self._of_entries(entries, np.array([len(vector) for vector in rows], np.int64))
 
-def _from_written_lists(column: pa.Array, feature: Feature, place: Callable[[int], str]) -> np.ndarray:
-    import pyarrow.compute as pc
+    def _of_entries(self, entries: pa.Array, lengths: np.ndarray) -> np.ndarray:
+        if is_numeric(entries.type):
+            return self._shaped(to_numpy(entries), lengths)
+        if pa.types.is_struct(entries.type) and len(entries):
+            cause = f"There are {lengths.max():,} records at {self._at(lengths.argmax())}, which needs one."
+            raise InputError(cause, "Save one vector in each row.")
+        values, word = POINT.parse_array(entries := to_ids(entries))
+        if word is None:
+            return self._shaped(values, lengths)
+        row = int(np.searchsorted(np.cumsum(lengths), word, side="right"))
+        if entries[word].as_py() == "...":
+            cause = f"The vector at {self._at(row)}, was shortened with '...' when saved, so its values are lost."
+            raise InputError(cause, "Save the vectors as lists, or as Parquet.")
+        raise stray_word(entries[word].as_py(), self.feature.name, self.place(row))
 
-    # A list that lost its closing bracket was cut short, so only whole ones take the quick way.
-    if to_mask(pc.and_(pc.starts_with(column, "["), pc.ends_with(column, "]"))).all():
-        entries, lengths = list_entries(pc.split_pattern(pc.ascii_trim(column, "[] "), ","))
-        if (lengths == feature.size).all():
-            try:
-                return to_numpy(pc.ascii_trim_whitespace(entries).cast(pa.float64())).reshape(len(column), -1)
-            except (pa.ArrowInvalid, ValueError):
-                pass
-    rows = []
-    for row, cell in enumerate(column.to_pylist()):
-        vector = [] if is_missing(cell) or cell.strip() == "[]" else split_vector(cell) or split_loosely(cell)
-        if vector is None:
+    def _shaped(self, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        whole, shape = lengths == self.feature.size, (len(lengths), self.feature.size or 0)
+        if whole.all():
+            return values.reshape(shape)
+        self._check_lengths(lengths)
+        rows = np.full(shape, np.nan, np.result_type(values.dtype, np.float16))
+        rows[whole] = values.reshape(-1, shape[1])
+        return rows
+
+    def _check_lengths(self, lengths: np.ndarray) -> None:
+        if len(wrong := np.flatnonzero((lengths != self.feature.size) & (lengths > 0))):
             raise InputError(
-                f"{cell[:60]!r} is not a list of numbers, at {place(row)}, in {mention(feature.name)}.",
-                "Mend the cell or empty it.",
+                f"The vector at {self._at(wrong[0])}, has {lengths[wrong[0]]:,} values where the others have "
+                f"{self.feature.size:,}.",
+                "Every row needs the same number.",
             )
-        rows.append(vector)
-    lengths = np.array([len(vector) for vector in rows], np.int64)
-    entries = strings([entry for vector in rows for entry in vector])
-    return _as_rows(_parse_entries(entries, lengths, feature, place), lengths, feature, place)
-
-
-def _parse_entries(entries: pa.Array, lengths: np.ndarray, feature: Feature, place: Callable[[int], str]) -> np.ndarray:
-    values, word = POINT.parse_array(entries)
-    if word is None:
-        return values
-    where = place(int(np.searchsorted(np.cumsum(lengths), word, side="right")))
-    if entries[word].as_py() == "...":
-        raise InputError(
-            f"The vector at {where}, in {mention(feature.name)}, was shortened with '...' when it was saved, so its "
-            "values are lost.",
-            "Save the vectors as lists, or as Parquet.",
-        )
-    raise stray_word(entries[word].as_py(), feature.name, where)
-
-
-def _as_rows(values: np.ndarray, lengths: np.ndarray, feature: Feature, place: Callable[[int], str]) -> np.ndarray:
-    """An empty or absent list is a row of missing values."""
-    whole = lengths == feature.size
-    shape = (len(lengths), feature.size or 0)
-    if whole.all():
-        return values.reshape(shape)
-    _check_lengths(lengths, feature, place)
-    rows = np.full(shape, np.nan, np.result_type(values.dtype, np.float16))
-    rows[whole] = values.reshape(-1, shape[1])
-    return rows
-
-
-def _check_lengths(lengths: np.ndarray, feature: Feature, place: Callable[[int], str]) -> None:
-    if len(wrong := np.flatnonzero((lengths != feature.size) & (lengths > 0))):
-        raise InputError(
-            f"The vector at {place(int(wrong[0]))}, in {mention(feature.name)}, has {lengths[wrong[0]]:,} values "
-            f"where the others have {feature.size:,}.",
-            "Every row needs the same number.",
-        )
 
 
 def from_objects(values: Any) -> pa.Array:
@@ -233,3 +204,50 @@ def from_objects(values: Any) -> pa.Array:
         return single(pa.array(values, from_pandas=True))
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         return strings([cell_text(value.tolist() if isinstance(value, np.ndarray) else value) for value in values])
+
+
+def is_spark_vector(kind: pa.DataType) -> bool:
+    return pa.types.is_struct(kind) and {"size", "indices", "values"} <= set(kind.names) <= set(SPARK_FIELDS)
+
+
+def is_vector_struct(kind: pa.DataType) -> bool:
+    """Spark's vector, or a struct with a floating field for each dimension."""
+    if not pa.types.is_struct(kind):
+        return False
+    return is_spark_vector(kind) or (len(kind) >= FEWEST_VALUES and all(pa.types.is_floating(f.type) for f in kind))
+
+
+class SparkVectors:
+    """A column of Spark's vectors, of which each is dense or sparse. sizes : 0 where one is absent."""
+
+    def __init__(self, column: pa.Array) -> None:
+        size = pc.struct_field(column, "size").cast(pa.int64())
+        indices = plain(pc.struct_field(column, "indices").cast(pa.list_(pa.int64())))
+        values = plain(pc.struct_field(column, "values").cast(pa.list_(pa.float64())))
+        self.counts, self._n_indices = list_lengths(values), list_lengths(indices)
+        self.is_sparse = ~np.isnan(to_numpy(size)) & to_mask(indices.is_valid())
+        self.sizes = np.where(self.is_sparse, np.nan_to_num(to_numpy(size)), self.counts).astype(np.int64)
+        self._indices, self._values = to_numpy(indices.flatten()), to_numpy(values.flatten())
+
+    def first_fault(self) -> int | None:
+        """The first row whose indices do not fit its values or its size."""
+        faulty = self._n_indices != self.counts * self.is_sparse
+        rows = np.repeat(np.arange(len(faulty)), self._n_indices)
+        faulty[rows[~((self._indices >= 0) & (self._indices < self.sizes[rows]))]] = True
+        return int(faulty.argmax()) if faulty.any() else None
+
+    def rows(self, width: int, sparse: bool) -> Any:
+        starts = np.cumsum(self.counts) - self.counts
+        rows = np.repeat(np.arange(len(starts)), self.counts)
+        columns = np.arange(len(rows)) - starts[rows]
+        columns[self.is_sparse[rows]] = self._indices
+        absent = np.flatnonzero(self.sizes == 0)
+        if sparse:
+            from scipy.sparse import csr_array
+
+            values = np.concatenate([self._values, np.full(len(absent), np.nan)])
+            places = np.concatenate([rows, absent]), np.concatenate([columns, np.zeros_like(absent)])
+            return csr_array((values, places), (len(starts), width))
+        dense = np.zeros((len(starts), width))
+        dense[rows, columns], dense[absent] = self._values, np.nan
+        return dense

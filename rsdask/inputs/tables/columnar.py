@@ -1,9 +1,9 @@
-"""Tables whose columns have declared types: what Parquet, Arrow files and data frames share."""
+"""Tables whose columns have declared types: what Parquet and Arrow files share, and frames and arrays in memory."""
 
 import json
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,30 +12,27 @@ import pyarrow as pa
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, single, strings
-from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
+from rsdask.inputs.location import client_of
+from rsdask.inputs.options import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.source import numbered_rows
-from rsdask.inputs.tables.cells import cell_text
-from rsdask.inputs.tables.nested import field_of, inner_fields
-from rsdask.inputs.tables.table import Table, sample_rows
+from rsdask.inputs.tables.cells import cell_text, from_objects
+from rsdask.inputs.tables.table import Parts, Table, counted_rows, sample_rows
 
 _LARGE_HEAD_ROWS = 100  # where a cell may be a vector or an image
 _MOST_PIECE_BYTES = 2**24
 _WIDE = 64
-# The stored columns that an inner one comes from, and a call that takes their slices and the first row's number.
-_Recipe = tuple[list[int], Callable[[list[pa.Array], int], pa.Array]]
+_TYPED_ROWS = 100
 
 
 class ColumnarTable(Table):
-    """`stored` names the columns that `slices` gives; `names` goes on with the inner ones."""
+    """Its format gives the `stored` columns in slices of any length."""
 
     typed = True
     _has_large_cells = False
 
     def __init__(self, name: str, names: list[str]) -> None:
-        super().__init__()
-        self.name, self.stored, self.names = name, names, list(names)
-        self._recipes: dict[int, _Recipe] = {}
-        self._has_plain_index = False
+        super().__init__(name)
+        self.stored, self.names = names, list(names)
         if not names:
             raise InputError(f"{name} has no columns.")
         check_limit(name, "columns", len(names), MAX_TABLE_COLUMNS)
@@ -44,38 +41,27 @@ class ColumnarTable(Table):
     def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
         """The `wanted` columns, at most `n_rows` at a time."""
 
-    def head(self) -> list[pa.Array]:
-        return self._head
-
     @cached_property
-    def _head(self) -> list[pa.Array]:
+    def _head(self) -> list[pa.Array]:  # type: ignore[override]
         n_rows = sample_rows(len(self.stored))
         first = self.first_slice(min(_LARGE_HEAD_ROWS, n_rows) if self._has_large_cells else n_rows)
         if first is None:
             return [pa.nulls(0)] * len(self.names)
-        return first + [make([first[at] for at in sources], 0) for sources, make in self._recipes.values()]
+        return self._with_inner(dict(enumerate(first)), self.inner)
 
     def first_slice(self, n_rows: int) -> list[pa.Array] | None:
-        return next(
-            (columns for columns in self.slices(n_rows, list(range(len(self.stored)))) if len(columns[0])), None
-        )
+        slices = self.slices(n_rows, list(range(len(self.stored))))
+        return next((columns for columns in slices if len(columns[0])), None)
 
-    def parts(
-        self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
-    ) -> Iterator[Callable[[], Piece]]:
-        indices, row_bytes = sorted(set(wanted)), self.row_bytes
-        if row_bytes is None:
-            head = self.head()
-            row_bytes = sum(head[index].nbytes for index in indices) / max(1, len(head[0])) + len(indices)
+    def parts(self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), mark: str = ".") -> Parts:
+        wanted = set(wanted)
+        row_bytes = self.row_bytes or self.head_row_bytes(wanted)
         # Each column costs a few calls in each piece, so wide tables get larger pieces.
-        n_rows = max(1, int(min(_MOST_PIECE_BYTES, max_bytes / (1 if len(indices) > _WIDE else 4)) / row_bytes))
-        start = self.first_row
-        recipes = {index: self._recipes[index] for index in indices if index in self._recipes}
-        stored = sorted({at for index in indices for at in (recipes[index][0] if index in recipes else [index])})
+        n_rows = max(1, int(min(_MOST_PIECE_BYTES, max_bytes / (1 if len(wanted) > _WIDE else 4)) / row_bytes))
+        start, stored = self.first_row, self._sources(wanted)
         for columns in self.slices(n_rows, stored):
-            found = dict(zip(stored, columns, strict=True))
-            found |= {index: make([found[at] for at in sources], start) for index, (sources, make) in recipes.items()}
-            yield partial(Piece, [found.get(i) for i in range(len(self.names))], numbered_rows(self.name, start))
+            found = self._with_inner(dict(zip(stored, columns, strict=True)), wanted, start)
+            yield partial(Piece, found, numbered_rows(self.name, start))
             start += len(columns[0])
 
     def adopt_schema(self, schema: pa.Schema) -> None:
@@ -95,46 +81,126 @@ class ColumnarTable(Table):
             self._adopt_range(saved[0]["name"], range(saved[0]["start"], saved[0]["stop"], saved[0]["step"]))
 
     def adopt_fields(self, types: Sequence[pa.DataType]) -> None:
-        self._has_large_cells = any(
-            kind.num_fields or "binary" in str(kind) or "extension" in str(kind) for kind in types
-        )
-        for name, column, path in inner_fields(self.stored, types):
-            self._add(name, [column], partial(_field, path))
+        self._has_large_cells = any(kind.num_fields or re.search("binary|extension", str(kind)) for kind in types)
+        super().adopt_fields(types)
 
     def count_rows(self) -> int:
         return self.estimate_rows()
-
-    def number_rows(self, name: str) -> None:
-        if self._has_plain_index and self.index is None:
-            self.index = self._add(name, [0], partial(_counted, 0, 1))
 
     def _adopt_range(self, name: Any, labels: range) -> None:
         """pandas saves a RangeIndex as a note, which outlives a later change to the rows."""
         self._has_plain_index = name is None and (labels.start, labels.step) == (0, 1)
         if not self._has_plain_index and len(labels) == self.count_rows():
-            self.index = self._add(str(name or "index"), [0], partial(_counted, labels.start, labels.step))
+            self.index = self._add(str(name or "index"), [0], partial(counted_rows, labels.start, labels.step))
             self.declared[self.index] = "the index"
-
-    def _add(self, name: str, sources: list[int], make: Callable[[list[pa.Array], int], pa.Array]) -> int:
-        self._recipes[len(self.names)] = sources, make
-        self.names.append(name)
-        self.inner = range(len(self.stored), len(self.names))
-        self.__dict__.pop("_head", None)
-        return self.inner[-1]
-
-
-def _field(path: tuple[str, ...], columns: list[pa.Array], first_row: int) -> pa.Array:
-    return field_of(columns[0], path)
-
-
-def _counted(start: int, step: int, columns: list[pa.Array], first_row: int) -> pa.Array:
-    return pa.array(start + step * np.arange(first_row, first_row + len(columns[0])))
 
 
 def _joined_levels(levels: list[pa.Array], first_row: int) -> pa.Array:
     return strings(["/".join(map(cell_text, row)) for row in zip(*(one.to_pylist() for one in levels), strict=True)])
 
 
-def cut(columns: list[Any], n_rows: int) -> Iterator[list[pa.Array]]:
-    for start in range(0, len(columns[0]), n_rows):
-        yield [single(column.slice(start, n_rows)) for column in columns]
+class SlicedTable(ColumnarTable):
+    """take : given a slice of rows and some positions, gives those columns as Arrow arrays."""
+
+    def __init__(
+        self, name: str, form: str, names: list[str], n_rows: int, take: Callable[[slice, list[int]], Any]
+    ) -> None:
+        super().__init__(name, names)
+        self.format, self._n_rows, self._take = form, n_rows, take
+
+    def estimate_rows(self) -> int:
+        return self._n_rows
+
+    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
+        for start in range(0, self._n_rows, n_rows):
+            yield [single(column) for column in self._take(slice(start, start + n_rows), wanted)]
+
+
+class ArraysTable(SlicedTable):
+    """Columns that each slice like a NumPy array, or the fields of one array of records."""
+
+    def __init__(self, arrays: Any, name: str, format_name: str, index: str | None = None) -> None:
+        is_mapping = isinstance(arrays, Mapping)
+        names = list(arrays if is_mapping else arrays.dtype.names)
+
+        def take(rows: slice, wanted: list[int]) -> list[pa.Array]:
+            part = {names[at]: arrays[names[at]][rows] for at in wanted} if is_mapping else arrays[rows]
+            return [_from_numpy(np.asarray(part[names[at]])) for at in wanted]
+
+        super().__init__(name, format_name, names, int((arrays[names[0]] if is_mapping else arrays).shape[0]), take)
+        self.index = None if index is None else names.index(index)
+
+
+def _from_numpy(values: np.ndarray) -> pa.Array:
+    if values.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(_from_numpy(values.reshape(-1)), int(np.prod(values.shape[1:])))
+    if values.dtype.kind in "SUT" or (values.dtype.kind == "O" and len(values) and isinstance(values[0], bytes)):
+        return strings([cell_text(value) for value in values.tolist()])
+    return from_objects(np.ascontiguousarray(values, values.dtype.newbyteorder("=")))
+
+
+class PandasTable(SlicedTable):
+    """An index that says more than the row's position gives the ids.
+
+    layout : of another part of the same frame: whether its index does, and the types that its columns hold.
+    """
+
+    def __init__(
+        self, frame: Any, name: str = "the frame", layout: tuple[bool, list[pa.DataType]] | None = None
+    ) -> None:
+        index, width = frame.index, frame.shape[1]
+        self.layout = has_ids, types = layout or _layout_of(frame)
+        names = [" ".join(map(str, title)) if isinstance(title, tuple) else str(title) for title in frame.columns]
+
+        def take(rows: slice, wanted: list[int]) -> list[pa.Array]:
+            return [_from_pandas(frame.iloc[rows, at] if at < width else index[rows]) for at in wanted]
+
+        super().__init__(name, "pandas frame", names + [str(index.name or "index")] * has_ids, len(frame), take)
+        if has_ids:
+            self.index, self.declared = width, {width: "the index"}
+        self.adopt_fields(types + [pa.null()] * has_ids)
+
+
+def _layout_of(frame: Any) -> tuple[bool, list[pa.DataType]]:
+    counts_rows = frame.index.dtype.kind in "iu" and np.array_equal(frame.index, np.arange(len(frame)))
+    return frame.index.name is not None or not counts_rows, [
+        from_objects(frame.iloc[:_TYPED_ROWS, at]).type
+        if kind == np.dtype(object)
+        else getattr(kind, "pyarrow_dtype", pa.null())
+        for at, kind in enumerate(frame.dtypes)
+    ]
+
+
+def _from_pandas(column: Any) -> pa.Array:
+    if getattr(column, "nlevels", 1) > 1:
+        return strings(["/".join(map(cell_text, entry)) for entry in column])
+    return from_objects(column.sparse.to_dense() if hasattr(column, "sparse") else column)
+
+
+class DaskFrameTable(PandasTable):
+    """Each partition is computed once: the first with rows is kept where it was computed, to be read later."""
+
+    def __init__(self, frame: Any) -> None:
+        import dask
+
+        self.partitions, self.client = list(frame.to_delayed()), client_of(frame)
+        for at, partition in enumerate(self.partitions):
+            self.partitions[at] = kept = self.client.persist(partition) if self.client else partition.persist()
+            n_rows, head = dask.compute(dask.delayed(len)(kept), kept.head(10 * _TYPED_ROWS), scheduler=self.client)
+            if n_rows:
+                break
+        has_ids, types = _layout_of(head)
+        # Row numbers start again in each partition, unless Dask knows how they are divided.
+        may_restart = not frame.known_divisions and head.index.dtype.kind in "iu" and head.index.is_monotonic_increasing
+        super().__init__(head, layout=(has_ids and (head.index.name is not None or not may_restart), types))
+        self.format, self._estimate = "dask frame", n_rows * len(self.partitions)
+
+    def estimate_rows(self) -> int:
+        return int(self._estimate)
+
+    def first_slice(self, n_rows: int) -> list[pa.Array] | None:
+        return next(super().slices(n_rows, list(range(len(self.stored)))), None)
+
+    def slices(self, n_rows: int, wanted: list[int]) -> Iterator[list[pa.Array]]:
+        for partition in self.partitions:
+            yield from PandasTable(partition.compute(scheduler=self.client), layout=self.layout).slices(n_rows, wanted)

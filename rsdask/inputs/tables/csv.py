@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice, starmap
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import Piece, single
-from rsdask.inputs.limits import MAX_LINE_BYTES
+from rsdask.inputs.arrow_arrays import Piece, pc, single
 from rsdask.inputs.location import Location
-from rsdask.inputs.options import WHITESPACE, ReadOptions
-from rsdask.inputs.tables.table import Table, sample_rows
+from rsdask.inputs.options import MAX_LINE_BYTES, WHITESPACE, ReadOptions
+from rsdask.inputs.tables.table import Parts, Table, sample_rows
 from rsdask.inputs.text.decoding import count_lines, read_chunks
 from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, find_dialect, piece_of
 from rsdask.inputs.text.layout import FindHeader, TextLayout, find_layout, is_counting, numbered_header
@@ -25,6 +25,7 @@ _CHUNK_BYTES = 2**22
 _CHUNK_LINES = 500  # each column costs a call in each chunk, so wide tables get larger ones
 _SPREADSHEET_BYTES = 2**27
 _BARE_LIST = re.compile(rb'\[(?<![^\n,;|\t ]\[) *[-+.0-9][^\]"\n]*\]')
+_UNSPLIT = "\x1f"
 
 
 class DelimitedTable(Table):
@@ -33,11 +34,10 @@ class DelimitedTable(Table):
     format = "csv"
     comments: tuple[str, ...] = ("#",)
     short_rows = False
-    ragged_cure = "Mend or delete the line"
 
-    def __init__(self, location: Location, options: ReadOptions, find_header: FindHeader = numbered_header) -> None:
-        super().__init__()
-        self.location, self.name, self._encoding = location, location.name, options.encoding
+    def __init__(self, location: Location, options: ReadOptions, find_header: FindHeader, ragged_cure: str) -> None:
+        super().__init__(location.name)
+        self.location, self._encoding, self.ragged_cure = location, options.encoding, ragged_cure
         start, delimiter = options.skip_rows + 1, options.delimiter
         head = b"".join(chunk for _, chunk in _first(read_chunks(location, self._encoding, _HEAD_BYTES, start)))
         if declared := re.match(rb'"?sep=([^\w\s"]|\t)"?\n', head):  # a line that tells Excel the separator
@@ -45,9 +45,7 @@ class DelimitedTable(Table):
         self._line_bytes = len(head) / max(1, count_lines(head))
         self._tidy = self.tidier(head, delimiter)
         self._dialect = find_dialect(self._tidy(head).decode(), delimiter, self.comments)
-        records = (
-            record for line, chunk in _first(self._chunks(_HEAD_BYTES, start)) for record in self._split(line, chunk)
-        )
+        records = chain.from_iterable(starmap(self._split, _first(self._chunks(_HEAD_BYTES, start))))
         self.records = list(islice(records, SAMPLE_ROWS))
         self.layout = layout = self.laid_out(options.header, find_header)
         self.delimiter, self.has_header = self._dialect.delimiter, layout.names is not None
@@ -65,28 +63,16 @@ class DelimitedTable(Table):
         n_lists = len(_BARE_LIST.findall(re.sub(rb'"[^"]*"?', b"", head))) if b"[" in head else 0
         return partial(_BARE_LIST.sub, rb'"\g<0>"') if 2 * n_lists >= count_lines(head) else bytes
 
-    def head(self) -> list[pa.Array]:
-        return self._head
-
     def estimate_rows(self) -> int:
         n_lines = round(self.location.unpacked_size() / max(1, self._line_bytes))
         return max(len(self.rows), n_lines - self.layout.first_line + 1)
 
-    def parts(
-        self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
-    ) -> Iterator[Callable[[], Piece]]:
+    def parts(self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), mark: str = ".") -> Parts:
         included = [str(at) for at in (range(len(self.names)) if self.may_have_totals else sorted({0, *wanted}))]
         as_text = dict.fromkeys(included, pa.string())
-        conversions = [
-            csv.ConvertOptions(
-                column_types=types,
-                null_values=MISSING,
-                decimal_point=decimal,
-                include_columns=included,
-                check_utf8=False,
-            )
-            for types in [as_text | {str(at): pa.float64() for at in numeric}] * bool(numeric) + [as_text]
-        ]
+        tried = [as_text | {str(at): pa.float64() for at in numeric}, as_text] if numeric else [as_text]
+        common = {"null_values": MISSING, "decimal_point": mark, "include_columns": included, "check_utf8": False}
+        conversions = [csv.ConvertOptions(column_types=types, **common) for types in tried]
         # A field of two bytes becomes eight, twice over.
         n_bytes = max(2**10, min(max_bytes // 8, max(_CHUNK_BYTES, int(_CHUNK_LINES * self._line_bytes))))
         for line, chunk in self._chunks(n_bytes, self.layout.first_line):
@@ -126,8 +112,6 @@ class DelimitedTable(Table):
         columns: list[pa.Array | None] = [None] * width
         for name, column in zip(table.column_names, table.columns, strict=True):
             if self._dialect.padded and column.type == pa.string():
-                import pyarrow.compute as pc
-
                 column = pc.ascii_ltrim(column, " ")
             columns[int(name)] = single(column)
         return Piece(columns, lambda row: f"line {self._rows(self._split(line, chunk))[row].line} of {self.name}")
@@ -173,7 +157,7 @@ class CsvTable(DelimitedTable):
     """A table of measurements."""
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
-        super().__init__(location, options)
+        super().__init__(location, options, numbered_header, "Mend or delete the line")
         self.may_have_totals = location.size() < _SPREADSHEET_BYTES
         if options.delimiter is None and self.delimiter == "," and self.rows:
             self._refuse_split_decimals()
@@ -221,3 +205,31 @@ def _single_spaced(chunk: bytes) -> bytes:
     needless = space[:-1] & (space[1:] | (data[1:] == ord("\n")))
     squeezed = data[np.append(~needless, True)].tobytes() if needless.any() else data.tobytes()
     return squeezed.replace(b"\n ", b"\n").removeprefix(b" ")
+
+
+class ProseTable(DelimitedTable):
+    """A table of texts. It has no numbers to show where it begins, so the header is the line that names the texts.
+
+    A text may begin with #. With --text 1, a .txt file has one text on each line.
+    """
+
+    comments = ()
+
+    def __init__(self, location: Location, options: ReadOptions) -> None:
+        _, head = next(read_chunks(location, options.encoding, _HEAD_BYTES, options.skip_rows + 1), (1, b""))
+        marks, name = re.escape(options.delimiter or ",;\t|"), re.escape(str(options.text))
+        named = re.search(rf'(?im)(?:^|([{marks}])) *"?{name}"? *(?:([{marks}])|$)', text := head.decode())
+        self._is_named = bool(named) and options.header != "no" and not name.isdigit()
+        if named and self._is_named:
+            above = options.skip_rows + text.count("\n", 0, named.start())
+            options = replace(options, delimiter=options.delimiter or named[1] or named[2] or _UNSPLIT, skip_rows=above)
+        elif location.suffix == ".txt" and options.delimiter is None and name == "1":
+            options = replace(options, delimiter=_UNSPLIT, header="yes" if options.header == "yes" else "no")
+        cure = "Put quotes around texts that hold the separator or a line break"
+        super().__init__(location, options, numbered_header, cure)
+
+    def laid_out(self, header: str, find_header: FindHeader) -> TextLayout:
+        if not self._is_named:
+            return super().laid_out(header, find_header)
+        line, names = self.records[0]
+        return TextLayout(len(names), [], (), [name.strip() for name in names], line + 1 + "".join(names).count("\n"))

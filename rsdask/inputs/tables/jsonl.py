@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,13 +12,11 @@ from pyarrow import json as arrow_json
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import Piece, is_list, single
-from rsdask.inputs.limits import MAX_JSON_ARRAY_BYTES, MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.location import Location
 from rsdask.inputs.naming import argument
-from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.cells import from_objects
-from rsdask.inputs.tables.nested import SPARK_FIELDS, field_of, inner_fields
-from rsdask.inputs.tables.table import Table
+from rsdask.inputs.options import MAX_JSON_ARRAY_BYTES, MAX_TABLE_COLUMNS, ReadOptions, check_limit
+from rsdask.inputs.tables.cells import SPARK_FIELDS, from_objects
+from rsdask.inputs.tables.table import Parts, Table
 from rsdask.inputs.text.decoding import count_lines, read_chunks
 from rsdask.inputs.text.fields import SAMPLE_ROWS
 
@@ -35,8 +33,8 @@ class JsonTable(Table):
     typed = True
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
-        super().__init__()
-        self.location, self.name, self.options = location, location.name, options
+        super().__init__(location.name)
+        self.location, self.options = location, options
         self._items: list[bytes] | None = None  # the rows of a file that is one JSON value, as lines
         line, chunk = next(self._chunks(_HEAD_BYTES), (1, b""))
         if not re.match(rb"\s*(\{.*\}\s*\n\s*\{|\[\s*[^\s\[{]|$)", _REMARK.sub(b"", chunk)):
@@ -44,29 +42,23 @@ class JsonTable(Table):
             line, chunk = next(self._chunks(_HEAD_BYTES), (1, b""))
         self._unit = "line" if self._items is None else "item"
         self._line_bytes, rows = len(chunk) / max(1, count_lines(chunk)), list(self._decode(line, chunk).values())
-        self._keys = list({key: None for row in rows for key in row})
-        if not self._keys:
+        self.stored = list({key: None for row in rows for key in row})
+        if not self.stored:
             raise InputError(f"{self.name} has no rows.", kind="no-rows")
-        check_limit(self.name, "columns", len(self._keys), MAX_TABLE_COLUMNS)
-        self._head = [from_objects([row.get(key) for row in rows[:SAMPLE_ROWS]]) for key in self._keys]
-        self._fields = inner_fields(self._keys, [column.type for column in self._head])
-        self._head += [field_of(self._head[column], path) for _, column, path in self._fields]
-        self.names = self._keys + [field.name for field in self._fields]
-        self.inner = range(len(self._keys), len(self.names))
-
-    def head(self) -> list[pa.Array]:
-        return self._head
+        check_limit(self.name, "columns", len(self.stored), MAX_TABLE_COLUMNS)
+        self.names = list(self.stored)
+        head = [from_objects([row.get(key) for row in rows[:SAMPLE_ROWS]]) for key in self.stored]
+        self.adopt_fields([column.type for column in head])
+        self._head = self._with_inner(dict(enumerate(head)), self.inner)
 
     def estimate_rows(self) -> int:
         return len(self._items) if self._items is not None else round(self.location.unpacked_size() / self._line_bytes)
 
-    def parts(
-        self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
-    ) -> Iterator[Callable[[], Piece]]:
+    def parts(self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), mark: str = ".") -> Parts:
         as_floats = set(numeric)
         types = [pa.float64() if index in as_floats else column.type for index, column in enumerate(self._head)]
         types = [pa.list_(pa.float64()) if is_list(t) and pa.types.is_integer(t.value_type) else t for t in types]
-        schema = pa.schema(zip(self._keys, types, strict=False))
+        schema = pa.schema(zip(self.stored, types, strict=False))
         for line, chunk in self._chunks(min(_MOST_CHUNK_BYTES, max(2**10, max_bytes // 12))):
             yield partial(self._parse, line, chunk, schema, set(wanted))
 
@@ -143,16 +135,12 @@ class JsonTable(Table):
         except pa.ArrowException:
             table = None
         if table is not None and table.num_rows == len(lines):
-            columns = [single(table[key]) for key in self._keys]
+            found = {at: single(table[self.stored[at]]) for at in self._sources(wanted)}
         else:
             self._check_new_keys(rows := self._decode(line, chunk))
-            needed = wanted | {self._fields[at - len(self._keys)].column for at in wanted if at in self.inner}
-            lines, columns = list(rows), [None] * len(self._keys)
-            for at in needed.difference(self.inner):
-                columns[at] = from_objects([row.get(self._keys[at]) for row in rows.values()])
-        fields = zip(self.inner, self._fields, strict=True)
-        columns += [field_of(columns[column], path) if at in wanted else None for at, (_, column, path) in fields]
-        return Piece(columns, lambda row: f"{self._unit} {lines[row]} of {self.name}")
+            lines, keys = list(rows), {at: self.stored[at] for at in self._sources(wanted)}
+            found = {at: from_objects([row.get(key) for row in rows.values()]) for at, key in keys.items()}
+        return Piece(self._with_inner(found, wanted), lambda row: f"{self._unit} {lines[row]} of {self.name}")
 
     def _check_new_keys(self, rows: dict[int, dict[str, Any]]) -> None:
         has_vectors = any(is_list(column.type) and column.type.value_type != pa.string() for column in self._head)

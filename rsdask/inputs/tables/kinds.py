@@ -1,16 +1,26 @@
 """What a column holds, judged by its first cells: numbers, vectors, or a reason to leave it out."""
 
+import base64
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from rsdask.inputs.arrow_arrays import is_list, is_numeric, numpy_dtype, plain
 from rsdask.inputs.naming import mention
-from rsdask.inputs.tables.cells import BITS, TRUTH, Feature, list_entries
-from rsdask.inputs.tables.nested import SparkVectors, is_spark_vector, is_vector_struct
+from rsdask.inputs.tables.cells import (
+    BITS,
+    FEWEST_VALUES,
+    TRUTH,
+    Feature,
+    SparkVectors,
+    is_spark_vector,
+    is_vector_struct,
+    list_entries,
+)
 from rsdask.inputs.tables.roles import DATES
 from rsdask.inputs.text.numbers import is_missing, is_number, split_loosely, split_unit, split_vector
 
@@ -23,6 +33,10 @@ _ENDS_IN_NUMBER = re.compile(r".*[^\d\s]([,;|\t]) ?-?\d+\.\d+([eE][-+]?\d+)?")
 _AMOUNT = re.compile(
     r"\s*([^\w\s#]{1,2}[0-9][0-9.,]*|[0-9]+[.,][0-9]+ ?[^\s\d]{0,4}|[0-9]+( [a-zµ°$€£]\S{0,3}|%|[kmc]?[gm]|lbs?))\s*"
 )
+_LONGEST_DIGEST = 64
+_VECTOR_NAME = re.compile(r"emb(ed|s?\b|_)|vec(tor)?s?(\b|_)|features?$", re.IGNORECASE)
+_FRACTION = re.compile(r"-?[0-9]*[.,][0-9]+(?:[eE][-+]?[0-9]+)?")
+_BASE64 = re.compile(r"(?=.*[G-Zg-z])[A-Za-z0-9+/]{32,}={0,2}")
 
 
 @dataclass(frozen=True)
@@ -125,3 +139,55 @@ def _judge_text(name: str, cells: list[str]) -> Verdict:
         cause = f"the cells of {mention(name)} mix numbers with several units or signs, as in {cells[0]!r}"
         return Verdict(why=TEXT, doubt=(cause, "To use them, write bare numbers."))
     return Verdict(why=TEXT)
+
+
+def unread_vectors(name: str, sample: pa.Array) -> str | None:
+    """What a column that gave no numbers holds, if that may well be vectors; with how to make them readable."""
+    cells = plain(sample).drop_null()
+    if len(cells) and pa.types.is_nested(cells.type):
+        is_sparse = pa.types.is_struct(cells.type) and {"indices", "values"} <= set(cells.type.names)
+        if is_sparse or pa.types.is_map(cells.type) and pa.types.is_integer(cells.type.key_type):  # noqa: RUF021
+            return "indices and values, but no length. Save them as a SciPy sparse .npz"
+        first = cells[:30].to_pylist()
+        if _n_floats(first) >= FEWEST_VALUES * len(first):
+            return "many numbers, but not as one list in each row. Save one vector in each row, as a list"
+        return None
+    first = [cell for cell in cells[:30].to_pylist() if isinstance(cell, str | bytes) and cell]
+    if first and isinstance(first[0], bytes) and _are_packed(name, first):
+        return "bytes that do not say their type. Unpack them into lists, as with numpy.frombuffer(cell, 'float32')"
+    if not first or isinstance(first[0], bytes):
+        return None
+    is_base64 = all(_BASE64.fullmatch(cell) and len(cell) % 4 == 0 for cell in first)
+    if is_base64 and _are_packed(name, [base64.b64decode(cell) for cell in first]):
+        call = "numpy.frombuffer(base64.b64decode(cell), 'float32')"
+        return f"base64 that does not say its type. Unpack it into lists, as with {call}"
+    if 2 * sum(map(_is_mostly_numbers, first)) > len(first):
+        return "many numbers, as text in an unknown form. Write each vector as [0.1, 0.2, ...]"
+    return None
+
+
+def _n_floats(value: Any) -> int:
+    if isinstance(value, dict | list | tuple):
+        return sum(map(_n_floats, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, float)
+
+
+def _are_packed(name: str, cells: list[bytes]) -> bool:
+    """Unlike images, vectors have one length; unlike digests, they are long or read as modest numbers."""
+    length = len(cells[0])
+    if _VECTOR_NAME.search(name):
+        return length >= FEWEST_VALUES
+    if any(len(cell) != length for cell in cells) or length < FEWEST_VALUES:
+        return False
+    if length > _LONGEST_DIGEST:
+        return True
+    sizes = (np.abs(np.frombuffer(b"".join(cells), f"<f{size}")) for size in (4, 8) if length % size == 0)
+    with np.errstate(invalid="ignore"):
+        return any(size.any() and ((size == 0) | ((size > 1e-12) & (size < 1e6))).all() for size in sizes)
+
+
+def _is_mostly_numbers(cell: str) -> bool:
+    found = _FRACTION.findall(cell)
+    if re.fullmatch(r"\(\d+,\s*\[[\d, ]*\],\s*\[.*\]\)", cell):  # as Spark prints a sparse vector
+        return True
+    return len(found) >= FEWEST_VALUES and 2 * sum(map(len, found)) > len(cell)

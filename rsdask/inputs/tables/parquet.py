@@ -13,7 +13,7 @@ from pyarrow.parquet import ParquetFile
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import is_numeric
-from rsdask.inputs.location import Location, reading_errors, scratch_errors
+from rsdask.inputs.location import Location, scratch_errors
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.columnar import ColumnarTable
 from rsdask.usage import count
@@ -34,7 +34,7 @@ class ParquetTable(ColumnarTable):
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
         self._location = location.unpacked()
-        with reading_errors(location.name), self._location.open_stored() as file:
+        with self._location.open_stored() as file:
             parquet = ParquetFile(file)
             self._metadata, self._schema = parquet.metadata, parquet.schema_arrow
         super().__init__(location.name, self._schema.names)

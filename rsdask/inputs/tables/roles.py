@@ -8,11 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.inputs.arrow_arrays import plain
-from rsdask.inputs.doubts import is_whole
+from rsdask.inputs.doubts import is_whole, spreads_of, stem
 from rsdask.inputs.tables.cells import to_ids
 from rsdask.inputs.tables.table import Table
 from rsdask.inputs.text.numbers import is_missing
-from rsdask.inputs.units import spreads_of, stem
 
 IDS, CLASSES, DATES = "ids or codes", "classes", "dates or times"
 MAYBE_IDS = "ids or measurements"

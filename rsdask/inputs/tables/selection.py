@@ -9,14 +9,12 @@ import pyarrow as pa
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import is_list, is_numeric, plain
 from rsdask.inputs.doubts import EDGES, is_whole, lists_edges
-from rsdask.inputs.limits import MAX_DENSE_FEATURES, check_limit
 from rsdask.inputs.naming import Columns, argument, is_positional, listed, mention, unique_names
-from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.options import MAX_DENSE_FEATURES, ReadOptions, check_limit
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables import roles
-from rsdask.inputs.tables.cells import Feature, to_ids
-from rsdask.inputs.tables.kinds import EMPTY, FLOAT, TEXT, Verdict, is_empty, judge
-from rsdask.inputs.tables.nested import FEWEST_VALUES, unread_vectors
+from rsdask.inputs.tables.cells import FEWEST_VALUES, Feature, to_ids
+from rsdask.inputs.tables.kinds import EMPTY, FLOAT, TEXT, Verdict, is_empty, judge, unread_vectors
 from rsdask.inputs.tables.table import Table, sample_rows
 
 INNER, EXCLUDED, CATEGORIES = "inside another column", "--exclude", "categories"
@@ -65,7 +63,7 @@ class Selection:
 
 def select_columns(table: Table, options: ReadOptions, stored: Reading | None) -> Selection:
     """By the columns' types and names. `settle_roles` goes on from here, once their numbers can be read."""
-    columns = Columns(unique_names(table.names), table.name)
+    columns = table.columns
     selection, names = Selection(list(columns.names)), columns.names
     excluded, picked = columns.select(options.exclude, "--exclude"), columns.select(options.columns, "--columns")
     id_index = _id_index(table, columns, options, stored, {*excluded, *picked})
@@ -209,8 +207,7 @@ def _samples(table: Table, candidates: list[int]) -> dict[int, pa.Array]:
     samples = {index: head[index] for index in candidates}
     # A trailing separator is too common to pay a whole pass for; the column is watched instead.
     empty = [i for i in candidates if is_empty(samples[i]) and (i != last or table.names[i].strip())]
-    for parse in table.parts(_SEARCH_BYTES, empty) if empty else ():
-        piece = parse()
+    for piece in table.pieces(_SEARCH_BYTES, empty) if empty else ():
         for index in [index for index in empty if not is_empty(piece.column(index))]:
             cells = plain(piece.column(index)).drop_null()
             samples[index] = (cells.unique() if cells.type == pa.string() else cells)[: sample_rows(len(head)) + 30]

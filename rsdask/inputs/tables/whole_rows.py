@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from rsdask.inputs.arrow_arrays import plain
+from rsdask.inputs.arrow_arrays import pc, plain
 from rsdask.inputs.location import reading_errors
 from rsdask.inputs.naming import unique_names
 from rsdask.inputs.tables.cells import written_ids
@@ -15,7 +15,6 @@ from rsdask.inputs.tables.jsonl import JsonTable
 from rsdask.inputs.tables.table import Table
 
 Types = dict[str, pa.DataType]
-
 # With a leading zero, or more digits than a float holds, a number is a code and stays text.
 _WHOLE = r"-?(0|[1-9][0-9]{0,14})"
 _SPELLINGS = {pa.null(): "^$", pa.int64(): f"^({_WHOLE})?$", pa.float64(): rf"^({_WHOLE}(\.[0-9]+(e[-+][0-9]+)?)?)?$"}
@@ -30,10 +29,9 @@ def whole_rows(table: Table, max_bytes: int) -> Iterator[dict[str, pa.Array]]:
                 yield {key: _of_values([row.get(key) for row in rows]) for key in keys}
             return
         own = _own_columns(table)
-        for parse in table.parts(max_bytes, list(own.values())):
-            piece, is_delimited = parse(), bool(table.delimiter)
+        for piece in table.pieces(max_bytes, list(own.values())):
             columns = {name: piece.column(at) for name, at in own.items()}
-            yield {name: written_ids(cells, True) for name, cells in columns.items()} if is_delimited else columns
+            yield {name: written_ids(cells, True) for name, cells in columns.items()} if table.delimiter else columns
 
 
 def _own_columns(table: Table) -> dict[str, int]:
@@ -42,11 +40,9 @@ def _own_columns(table: Table) -> dict[str, int]:
 
 
 def _of_values(values: list[Any]) -> pa.Array:
-    try:
+    with suppress(pa.ArrowException, OverflowError, TypeError):
         if "struct<>" not in str((column := pa.array(values)).type):  # Parquet has no form for that
             return column
-    except (pa.ArrowException, OverflowError, TypeError):
-        pass
     return _as_text(values)
 
 

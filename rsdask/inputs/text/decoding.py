@@ -8,8 +8,8 @@ from itertools import islice
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.limits import MAX_LINE_BYTES
 from rsdask.inputs.location import Location
+from rsdask.inputs.options import MAX_LINE_BYTES
 
 
 def read_chunks(

@@ -5,11 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rsdask.inputs.arrow_arrays import Piece, strings
-from rsdask.inputs.limits import MAX_LINE_BYTES
-from rsdask.inputs.options import WHITESPACE
+from rsdask.inputs.options import MAX_LINE_BYTES, WHITESPACE
 from rsdask.inputs.text.numbers import is_number, is_value
 
 SAMPLE_ROWS = 1000
@@ -23,11 +22,11 @@ class Record(NamedTuple):
     fields: list[str]
 
 
-def piece_of(records: Sequence[Record], width: int, name: str, unit: str = "line") -> Piece:
+def piece_of(records: Sequence[Record], width: int, name: str, unit: str = "line", to_column: Any = strings) -> Piece:
     """A piece from rows that were split in Python."""
     lines = [record.line for record in records]
     cells = zip(*(record.fields for record in records), strict=True) if records else [()] * width
-    return Piece([strings(column) for column in cells], lambda row: f"{unit} {lines[row]} of {name}")
+    return Piece(list(map(to_column, cells)), lambda row: f"{unit} {lines[row]} of {name}")
 
 
 @dataclass(frozen=True)

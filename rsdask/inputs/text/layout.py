@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.limits import MAX_TABLE_COLUMNS, check_limit
+from rsdask.inputs.options import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.text.fields import Record
 from rsdask.inputs.text.numbers import COMMA, POINT, is_missing, is_number, is_value
 

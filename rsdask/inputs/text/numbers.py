@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import to_mask, to_numpy
+from rsdask.inputs.arrow_arrays import pc, to_mask, to_numpy
 
 MISSING = (
     *("", "?", "-", "--", ".", "\N{EN DASH}", "\N{EM DASH}", "\\N"),
@@ -79,8 +79,6 @@ class NumberStyle:
 
     def parse_array(self, cells: pa.Array) -> tuple[np.ndarray, int | None]:
         """The values of an array of strings, and the index of the first word among them."""
-        import pyarrow.compute as pc
-
         cells = pc.ascii_trim_whitespace(cells)
         plain = pc.match_substring_regex(cells, f"^{_PLAIN[self.decimal]}$")
         simple = cells.filter(plain)
@@ -109,8 +107,6 @@ def is_number(cell: str) -> bool:
 
 def count_numbers(cells: pa.Array) -> tuple[int, int]:
     """How many of these strings are plainly written numbers, and how many are not missing."""
-    import pyarrow.compute as pc
-
     numbers = pc.match_substring_regex(cells, rf"^\s*({_PLAIN['.']}|{_PLAIN[',']})\s*$")
     missing = pc.match_substring_regex(cells, rf"^\s*({'|'.join(map(re.escape, MISSING))})\s*$")
     return numbers.true_count, missing.false_count

@@ -1,60 +1,114 @@
-"""One sheet of a workbook: xlsx, and the older and open formats that calamine also reads."""
+"""Formats whose libraries give a row of Python values at a time: ARFF by liac-arff, and sheets by calamine."""
 
 import re
 import zipfile
+from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from itertools import islice
 from typing import Any
 
-import pyarrow as pa
-
 from rsdask.errors import InputError, import_extra
 from rsdask.inputs.arrow_arrays import Piece
-from rsdask.inputs.limits import MAX_SHEET_CELLS, MAX_WHOLE_BYTES, check_limit
-from rsdask.inputs.location import Location, reading_errors
+from rsdask.inputs.location import Location
 from rsdask.inputs.naming import listed
-from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.cells import cell_text
-from rsdask.inputs.tables.table import Table, sample_rows
+from rsdask.inputs.options import MAX_SHEET_CELLS, MAX_WHOLE_BYTES, ReadOptions, check_limit
+from rsdask.inputs.tables.cells import cell_text, from_objects
+from rsdask.inputs.tables.table import Parts, Table, sample_rows
+from rsdask.inputs.text.decoding import read_lines
 from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, piece_of
 from rsdask.inputs.text.layout import find_layout
 from rsdask.inputs.text.numbers import is_number
 from rsdask.options import did_you_mean
 
+_ATTRIBUTE = re.compile(r"""\s*@attribute\s+('.*?'|".*?"|[^\s{]+)\s*(\{.*\}|numeric|real|integer|string|date)""", re.I)
+_WEIGHT_OR_REMARK = re.compile(r""",\s*\{[0-9.]+\}\s*$|\s%[^'"]*$""")
+_TYPES = {"d": "string", "i": "real"}
+_LEFT_OUT = {"{": "declared nominal", "s": "text", "d": "dates or times"}
 _CURE = "Save the sheet as CSV."
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,7})([0-9]{1,10})"[^>]*(?<!/)>')
 
 
-class ExcelTable(Table):
+class _RecordsTable(Table):
+    _piece: Callable[[list[Record]], Piece]
+
+    @abstractmethod
+    def _records(self) -> Iterator[Record]: ...
+
+    def parts(self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), mark: str = ".") -> Parts:
+        records = self._records()
+        while group := list(islice(records, max(1, max_bytes // (64 * len(self.names))))):  # about 64 bytes a cell
+            yield partial(self._piece, group)
+
+
+class ArffTable(_RecordsTable):
+    format = "arff"
+    typed = True
+
+    def __init__(self, location: Location, options: ReadOptions) -> None:
+        super().__init__(location.name)
+        self.location, self._encoding = location, options.encoding
+        self._n_bytes = 0  # of the rows last read
+        first = list(islice(records := self._records(), 1))
+        first += islice(records, sample_rows(len(self.names)) - 1)
+        self._row_bytes = self._n_bytes / max(1, len(first))
+        self._piece = partial(piece_of, width=len(self.names), name=self.name, to_column=from_objects)
+        self._head = list(self._piece(first).columns)
+
+    def estimate_rows(self) -> int:
+        if (n_rows := len(self._head[0])) < sample_rows(len(self.names)):
+            return n_rows
+        return round(self.location.unpacked_size() / self._row_bytes)
+
+    def _records(self) -> Iterator[Record]:
+        arff = import_extra("arff", "arff", f"Reading {self.name}")
+        kinds, number, line = [], 0, ""
+
+        def lines() -> Iterator[str]:
+            """liac-arff knows no dates and cuts fractions off integers, so it is told of text and reals instead."""
+            nonlocal number, line
+            for number, line in read_lines(self.location, self._encoding):  # noqa: B007
+                if attribute := _ATTRIBUTE.match(line):
+                    kinds.append(attribute[2][0].lower())
+                    yield f"@attribute {attribute[1]} {_TYPES.get(kinds[-1], attribute[2])}"
+                elif line.lstrip()[:9].lower() == "@relation":
+                    yield "@relation any"
+                else:
+                    yield _WEIGHT_OR_REMARK.sub("", line) if "%" in line or "{" in line else line
+
+        try:
+            content = arff.load(lines(), return_type=arff.DENSE_GEN)
+            self.names = [name for name, _ in content["attributes"]]
+            self.declared = {at: _LEFT_OUT[kind] for at, kind in enumerate(kinds) if kind in _LEFT_OUT}
+            for row in content["data"]:
+                self._n_bytes += len(line) + 1
+                yield Record(number, row)
+        except (arff.ArffException, ValueError) as error:
+            fault = re.sub("(?<=[a-z])(?=[A-Z])", " ", type(error).__name__).lower()
+            raise InputError(
+                f"Line {number} of {self.name} is not valid ARFF ({fault}): {line[:60]!r}.",
+                "Mend or delete the line; the file may be truncated.",
+            ) from None
+
+
+class ExcelTable(_RecordsTable):
     format = "xlsx"
     may_have_totals = True
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
-        super().__init__()
         self.key, self._sheet = _open_sheet(location, options.array)
-        self.name = f"sheet {self.key!r} of {location.name}"
+        super().__init__(f"sheet {self.key!r} of {location.name}")
         self._first_line = options.skip_rows + 1
         first = list(islice(self._records(), sample_rows(self._sheet.width) + 30))
         layout = find_layout(first, options.header, self.name)
         self._first_line, self.has_header = layout.first_line, layout.names is not None
         self.names = layout.names or [""] * layout.width
         self.notes = [f"The rows are those of sheet {self.key!r}.", *layout.notes]
-        rows = [row for row in first if row.line >= layout.first_line]
-        self._head = list(piece_of(rows, layout.width, self.name).columns)
-
-    def head(self) -> list[pa.Array]:
-        return self._head
+        self._piece = partial(piece_of, width=layout.width, name=self.name, unit="row")
+        self._head = list(self._piece([row for row in first if row.line >= layout.first_line]).columns)
 
     def estimate_rows(self) -> int:
         return max(0, self._sheet.end[0] + 2 - self._first_line)
-
-    def parts(
-        self, max_bytes: int, wanted: Collection[int], numeric: Collection[int] = (), decimal: str = "."
-    ) -> Iterator[Callable[[], Piece]]:
-        records, width = self._records(), len(self.names)
-        while group := list(islice(records, max(1, max_bytes // (64 * width)))):  # a cell takes about 64 bytes
-            yield partial(piece_of, group, width, self.name, "row")
 
     def _records(self) -> Iterator[Record]:
         for number, row in enumerate(self._sheet.iter_rows(), 1):
@@ -65,7 +119,7 @@ class ExcelTable(Table):
 
 def _open_sheet(location: Location, wanted: str | None) -> tuple[str, Any]:
     calamine = import_extra("python_calamine", "excel", f"Reading {location.name}")
-    with reading_errors(location.name), location.open_stored() as file:
+    with location.open_stored() as file:
         if zipfile.is_zipfile(file):
             _check_size(file, location.name)
         file.seek(0)

@@ -19,8 +19,9 @@ from rsdask.runtime.ledger import Ledger
 from rsdask.runtime.plan import plan_job
 from rsdask.runtime.session import Progress, no_progress
 from rsdask.store.folder import Folder
+from rsdask.store.lineage import LINEAGE
 from rsdask.store.memory import MemoryFolder
-from rsdask.store.store import check_writable, open_run
+from rsdask.store.store import check_writable, open_run, stored_runs
 from rsdask.tree.stored import Tree
 
 log = logging.getLogger(__name__)
@@ -115,6 +116,10 @@ def make_job(data: Any, earlier: Folder | None = None, /, sample_weight: Any = N
 def cluster_job(job: Job, store: StorePath | None, overwrite: bool, progress: Progress = no_progress) -> Hierarchy:
     function = job.options.metric if callable(job.options.metric) else None
     if store is not None:
+        if overwrite and any(run.has_part(LINEAGE) for run in stored_runs(Folder.at(store))):
+            from rsdask.updates.updating import keeping_names
+
+            job = keeping_names(job, Folder.at(store))
         return Hierarchy(Tree.of(run_job(job, Folder.at(store), overwrite, progress), function))
     # On disk first: scratch data may exceed memory, and workers need a place that they can see.
     unsaved = MemoryFolder.on_disk()

@@ -113,12 +113,9 @@ class Hierarchy:
         return overview(self._tree().run)
 
     def _cut(self, level: Any, n_clusters: Any, shape: Shape, resources: Resources) -> Cut:
-        cut = self._tree().cut(level, n_clusters)
-        if not shape.given():
-            return cut
-        from rsdask.tree.shaping import shape_cut
+        from rsdask.tree.following import wanted_cut
 
-        return shape_cut(cut, shape, resources)
+        return wanted_cut(self._tree(), level, n_clusters, shape, resources)
 
     @overload
     def labels(

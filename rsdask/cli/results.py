@@ -95,10 +95,12 @@ def assign(
       rsdask assign tree.zarr 'new/*.parquet' --memory 2GB -o assigned.parquet
     """
     from rsdask.tree.assigning.labelling import Assignment, export_assigned
+    from rsdask.tree.following import wanted_cut
 
     tree, place = open_store(store)._tree(), destination(output, keywords)
-    cut = tree.cut(keywords.pop("level", None), keywords.pop("n_clusters", None))
-    export_assigned(cut, data, place, Assignment.of(tree, keywords | {"search": search, "effort": effort}))
+    named = keywords.pop("level", None), keywords.pop("n_clusters", None)
+    assignment = Assignment.of(tree, keywords | {"search": search, "effort": effort})
+    export_assigned(wanted_cut(tree, *named, Shape(), assignment.resources), data, place, assignment)
 
 
 @command(WHERE)

@@ -92,6 +92,12 @@ def settle_pieces(
     return joins[labels]
 
 
+def misfit(labels: np.ndarray, edges: sparse.csr_array) -> float:
+    """One less the modularity of the pieces' labels: 0 at best, and 1 for a single cluster."""
+    source, target, weights = sparse.find(edges / edges.sum())
+    return float(weights @ (labels[source] != labels[target]) + np.sum(np.bincount(labels[source], weights) ** 2))
+
+
 def largest_in(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """For each group, its largest piece, and of equals the last."""
     order, largest = np.argsort(sizes, kind="stable"), np.zeros(groups.max() + 1, np.int64)

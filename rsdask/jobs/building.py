@@ -5,14 +5,17 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 
+import numpy as np
+
 from rsdask.api import make_job
 from rsdask.errors import InputError, RsdaskError, StoreDamagedError
+from rsdask.inputs.stamps import watch_input
 from rsdask.jobs.inventory import InputFile, check_unchanged
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.output import MANIFEST, PLAN, STORE, Output, Version, latest, size_and_digest
 from rsdask.options import Resources, Shape
 from rsdask.pipeline import Pipeline
-from rsdask.runtime.coordinator import run_job
+from rsdask.runtime.coordinator import Job, run_job
 from rsdask.runtime.session import Progress
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record, read_record
@@ -21,6 +24,7 @@ from rsdask.store.index import INDEX
 from rsdask.store.lineage import Lineage, no_changes
 from rsdask.store.run import Run
 from rsdask.store.store import open_run, stored_runs
+from rsdask.text_pipeline import TextPipeline
 from rsdask.tree.describing.naming import MOST_ROWS
 from rsdask.tree.describing.request import TABLE_OPTIONS, Request
 from rsdask.tree.duplicates import find_duplicates
@@ -31,9 +35,10 @@ from rsdask.tree.exports.writing import export as export_tree
 from rsdask.tree.following import asked_cut, commit_lineage, first_lineage, followed_cut
 from rsdask.tree.indexing import build_index
 from rsdask.tree.stored import Tree
-from rsdask.updates.identity import Earlier, follow, named
-from rsdask.updates.keys import same_rows
-from rsdask.updates.revision import keep_latest_rows
+from rsdask.updates.identity import Earlier, follow, named, with_plain_numbers
+from rsdask.updates.keys import has_rows, same_rows
+from rsdask.updates.revision import latest_rows
+from rsdask.updates.updating import Change, revised
 from rsdask.updates.work import Update
 
 log = logging.getLogger(__name__)
@@ -45,12 +50,11 @@ def build(
     job: JobFile, output: Output, version: Version, files: list[InputFile], updated: Version | None, progress: Progress
 ) -> Record:
     """Write the version's store, from the tree of `updated` if that is given. Returns its entries of the manifest."""
-    tree = Tree.of(
-        _cluster(job, output, version.folder / STORE, files, _as_earlier(updated) if updated else None, progress)
-    )
+    run, namesakes = _cluster(job, output, version.folder / STORE, files, updated, progress)
+    tree = Tree.of(run)
     if job.index:
         build_index(tree, job.resources, progress)
-    previous, lineage = _inherit(job, output, tree)
+    previous, lineage = _inherit(job, output, tree, updated, namesakes)
     commit_lineage(tree, lambda _: lineage)
     entries = {"tree_version": version.number, "tree_id": tree.run.id, "previous_version": previous}
     entries |= {"n_rows": tree.names.n_input_rows, "has_ids": tree.names.has_ids, "n_clusters": len(lineage.numbers)}
@@ -68,31 +72,53 @@ def build(
 
 
 def _cluster(
-    job: JobFile, output: Output, store: Folder, files: list[InputFile], earlier: Earlier | None, progress: Progress
-) -> Run:
-    """Reads exactly the files of the plan, whatever has arrived since."""
-    sources = [file.source for file in files]
-    keywords = asdict(job.options) | asdict(job.reading) | asdict(job.resources)
-    keywords |= {"scale": earlier.tree.options["scale"]} if earlier else {}
-    check = partial(check_unchanged, files)
+    job: JobFile, output: Output, store: Folder, files: list[InputFile], updated: Version | None, progress: Progress
+) -> tuple[Run, np.ndarray | None]:
+    """Takes exactly the files of the plan, whatever has arrived since. Also returns `Revision.namesakes`, if known."""
+    sources, earlier = [file.source for file in files], _as_earlier(updated) if updated else None
+    check, revision = partial(check_unchanged, files), None
     stores = (one.folder / STORE for one, _ in output.whole_versions()) if job.reading.text else ()
     embedded = next((one for one in stores if one.names()), None)
     try:
-        clustering = make_job(sources if sources[1:] else sources[0], embedded, **keywords)
+        if updated and earlier and (added := sources[_files_held(job, earlier.tree, updated, files) :]) != sources:
+            change = Change(_as_input(added), None, False, None, job.reading, Request(resources=job.resources))
+            revision, pipeline = revised(earlier.tree, change, may_repeat=True)
+            pipeline = replace(pipeline, earlier=embedded) if isinstance(pipeline, TextPipeline) else pipeline
+            clustering = Job(pipeline, pipeline.space.options, job.resources, watch_input(_as_input(sources)))
+        else:
+            keywords = asdict(job.options) | asdict(job.reading) | asdict(job.resources)
+            keywords |= {"scale": earlier.tree.options["scale"]} if earlier else {}
+            clustering = make_job(_as_input(sources), embedded, **keywords)
+            if job.incremental and isinstance(clustering.work, Pipeline):
+                space = clustering.work.space
+                space.source, space.weights = latest_rows(space.source, space.weights)
+        if job.incremental and earlier and isinstance(clustering.work, Pipeline):
+            places, most_drift = revision.places if revision else None, job.incremental.max_drift
+            clustering = replace(clustering, work=Update(clustering.work, earlier, _asked(job), places, most_drift))
         # The folder of versions is kept private as a whole.
         clustering = replace(clustering, watch=replace(clustering.watch, check=check, sources=()))
-        if job.incremental and isinstance(pipeline := clustering.work, Pipeline):
-            keep_latest_rows(pipeline.space)
-            if earlier:
-                clustering = replace(
-                    clustering, work=Update(pipeline, earlier, _asked(job), None, job.incremental.max_drift)
-                )
         # Under `overwrite` an unfinished run is still resumed, unless it no longer fits the job's memory.
-        return run_job(clustering, store, not _is_finished(store), progress)
+        return run_job(clustering, store, not _is_finished(store), progress), revision.namesakes if revision else None
     except InputError:
         # A file that is being replaced looks damaged or missing, but is not.
         check()
         raise
+
+
+def _as_input(sources: list[str]) -> str | list[str]:
+    return sources if sources[1:] else sources[0]
+
+
+def _files_held(job: JobFile, tree: Tree, version: Version, files: list[InputFile]) -> int:
+    """How many of the files need not be read, since the version's tree holds just their rows: all of its own, or none.
+
+    A file that changed or went may uncover rows that it had replaced, and medians are those of all files.
+    """
+    manifest = version.manifest()
+    held = [(name, manifest["files"][name]) for name in manifest["order"]]
+    stands_alone = tree.lineage and has_rows(tree.run) and job.resources.copy_input and job.reading.missing != "median"
+    is_start = len(held) < len(files) and held == [(file.name, file.digest) for file in files[: len(held)]]
+    return len(held) if stands_alone and is_start else 0
 
 
 def _is_finished(store: Folder) -> bool:
@@ -124,7 +150,9 @@ def _as_earlier(version: Version) -> Earlier:
     return Earlier(tree, Lineage(manifest["cut"], count, numbers, read_record(version.rows)["next_id"]))
 
 
-def _inherit(job: JobFile, output: Output, tree: Tree) -> tuple[int | None, Lineage]:
+def _inherit(
+    job: JobFile, output: Output, tree: Tree, updated: Version | None, namesakes: np.ndarray | None
+) -> tuple[int | None, Lineage]:
     """From the newest published version whose clusters can be read. Returns its number too."""
     request, unused = _request(job, job.describe), output.state.get("next_id", 0)
     published = {latest(output.root), *(version for version, _ in output.whole_versions())}
@@ -133,14 +161,16 @@ def _inherit(job: JobFile, output: Output, tree: Tree) -> tuple[int | None, Line
             earlier = _as_earlier(version)
             unused = max(unused, earlier.lineage.next_number)
             earlier = replace(earlier, lineage=replace(earlier.lineage, next_number=unused))
-            return version.number, follow(earlier, tree, _asked(job), request, same_rows(earlier.tree, tree, None))
+            places = namesakes if namesakes is not None and version == updated else same_rows(earlier.tree, tree, None)
+            return version.number, follow(earlier, tree, _asked(job), request, places)
         except RsdaskError as error:
             if not isinstance(error, StoreDamagedError) and error.kind not in ("no-store", "no-result"):
                 raise
             log.warning("Cluster ids cannot carry over from version %s: %s", version.name, error.cause)
     first = first_lineage(tree, _asked(job), job.resources)
     first = replace(first, numbers=[unused + one for one in first.numbers], next_number=unused + first.next_number)
-    return None, named(first, followed_cut(tree, first.cut, job.resources), request)
+    cut = followed_cut(tree, first.cut, job.resources)
+    return None, named(with_plain_numbers(first, cut), cut, request)
 
 
 def describe_anew(job: JobFile, version: Version, manifest: Record) -> None:

@@ -18,6 +18,7 @@ from rsdask.neighbours.graph import Found, GraphWriter
 from rsdask.neighbours.nodes import Nodes
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
+from rsdask.search.codes import NO_DIAGONAL, STRIP_ROWS, encode, multiply_strip, pack, strip_buffers, worth_coding
 from rsdask.search.effort import EFFORT, FURTHER_NEIGHBOUR_MISSES
 from rsdask.search.frame import Frame, squared_norms
 from rsdask.search.lists import Lists, as_points, empty_lists, map_threads, merge_lists
@@ -27,10 +28,11 @@ from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 # A cell has about this many rows or more, and its centroid is the mean of so many.
 CELL_ROWS = 32
 # The rows of a bucket that one task holds: enough to repay a call of the kernel.
-_BUCKET_ROWS = 192
+_BUCKET_ROWS = 128
 # These queries are compared with all rows, which shows how many buckets the others need.
 _KNOWN = 128
-_TASK_ROWS, _COST_VALUES = 2**19, 2**21
+_ROUTED_AT_ONCE = 512
+_TASK_ROWS, _MOST_HELD_ROWS = 2**19, 2**17
 
 
 class Answers(NamedTuple):
@@ -43,6 +45,11 @@ class Answers(NamedTuple):
 
 def most_cells(nodes: Nodes, task_bytes: int) -> int:
     return max(1, min(nodes.n_rows // CELL_ROWS, task_bytes // (64 * nodes.n_features)))
+
+
+def some_of_each(groups: np.ndarray, count: int) -> np.ndarray:
+    """A mask of about `count` rows in each group, and of all in a smaller one."""
+    return np.random.default_rng(0).random(len(groups), np.float32) * np.bincount(groups)[groups] < count
 
 
 def rounded(squared: np.ndarray) -> np.ndarray:
@@ -98,8 +105,9 @@ class Probing:
         homes = cells[known.neighbours] // width
         needed = (1 + np.take_along_axis(ranks, homes, 1)) * (homes >= 0)
         misses = min(1, FURTHER_NEIGHBOUR_MISSES * EFFORT[session.options.effort].misses)
-        if (enough := int(np.quantile(needed, 1 - misses, method="higher"))) > n_probes:
-            # Reading the rows again is dear, so it should be worth a margin.
+        # Reading the rows again is dear, so the shortfall must be more than chance, and is made up with a margin.
+        if (missed := np.mean(needed > n_probes, axis=1)).mean() - missed.std() / len(missed) ** 0.5 > misses:
+            enough = int(np.quantile(needed, 1 - misses, method="higher"))
             found, n_probes = found + probe(2, (n_probes, more := min(n_buckets, 2 * enough)))[0], more
         recall = {"recall": round(float(np.mean(needed[:, 0] <= n_probes)), 4), "recall_rows": len(needed)}
         return Answers(found, firsts.neighbours[:, 0], recall)
@@ -112,7 +120,7 @@ class Probing:
     @property
     def _held_rows(self) -> int:
         step = self.nodes.part_rows
-        return step * max(1, min(2**18, self.session.budget.task_bytes * 3 // 5 // self._row_bytes) // step)
+        return step * max(1, min(_MOST_HELD_ROWS, self.session.budget.task_bytes * 3 // 5 // self._row_bytes) // step)
 
     @property
     def _spans(self) -> list[tuple[int, int]]:
@@ -125,8 +133,7 @@ class Probing:
         """The queries' points in batches, and sums over a sample of each cell."""
         session, nodes, shown = self.session, self.nodes, np.empty(0, np.int64)
         if cells is not None:
-            draws = np.random.default_rng(self.writer.seed).random(len(cells), np.float32)
-            shown = np.flatnonzero((cells >= 0) & (draws * np.bincount(cells + 1)[cells + 1] < CELL_ROWS))
+            shown = np.flatnonzero((cells >= 0) & some_of_each(cells + 1, CELL_ROWS))
         total = (np.result_type(nodes.dtype, np.float32), (nodes.n_features,))
         sums = Shuffle.of(session.scratch(self.stage) / "sums", 1, mean=total, count=float, cell=np.int32)
         tasks = []
@@ -204,11 +211,22 @@ def _route(queries: Inbox, masks: Array, centroids: Array, ranks: tuple[int, int
     means[is_empty] = means[is_empty.argmin()]
     frame = Frame.around(means)
     means = frame.project(means)
-    floors = np.where(is_empty, np.float32(np.inf), squared_norms(means) / 2)[:, None]
+    # The first cell of every bucket, then the second, so that a bucket's least cost is taken on whole vectors.
+    order = np.arange(len(means)).reshape(len(masks), -1).T.ravel()
+    means, is_empty = means[order], is_empty[order]
+    floors, panels = np.where(is_empty, np.float32(np.inf), squared_norms(means) / 2), None
+    if worth_coding(len(points) * len(means), means.shape[1]):
+        panels = pack(encode(Frame(np.zeros(means.shape[1]), 1.0), means), np.arange(len(means)))
 
     def route(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        costs = means @ frame.project(points, rows).T
-        costs = np.subtract(floors, costs, out=costs).reshape(len(masks), -1, len(rows)).min(axis=1).T.copy()
+        costs, codes = np.empty((len(rows), len(masks)), np.float32), encode(frame, points, rows) if panels else None
+        strip, products = strip_buffers(codes, len(means)) if codes else (None, np.empty(0))
+        for some in tiles_of(np.arange(len(rows)), STRIP_ROWS):
+            if codes and panels and strip:
+                multiply_strip(codes, some, panels, strip, products, NO_DIAGONAL, len(means))
+            else:
+                products = frame.project(points, rows[some]) @ means.T
+            costs[some] = (floors - products[: len(some), : len(means)]).reshape(len(some), -1, len(masks)).min(axis=1)
         ordered = np.sort(costs)
         is_probed = (costs >= ordered[:, ranks[0], None]) & (costs <= ordered[:, ranks[1] - 1, None])
         is_probed[is_known[rows]] = ranks[0] == 0
@@ -217,7 +235,7 @@ def _route(queries: Inbox, masks: Array, centroids: Array, ranks: tuple[int, int
             is_known[rows]
         ].argsort().argsort()
 
-    tiles = tiles_of(np.arange(len(points)), 8 * max(8, _COST_VALUES // 8 // len(means)))
+    tiles = tiles_of(np.arange(len(points)), _ROUTED_AT_ONCE)
     bits, known_ranks = map(np.concatenate, zip(*map_threads(route, tiles, threads), strict=True))
     masks.write(0, bits.T)
     return known_ranks

@@ -97,8 +97,7 @@ def _lineage(tree: Tree, n_leaves: int) -> Record:
     if found := tree.changes:
         lines = [list(map(_shorten, line)) for line in change_lines(found, _MOST_CHANGES)]
         changes = {"headline": headline(found, tree.row_noun), "headings": HEADINGS, "lines": lines}
-    is_shown = lineage and not lineage.shape and lineage.n_clusters <= n_leaves
-    return {"lasting": lineage.numbers if lineage and is_shown else None, "changes": changes}
+    return {"lasting": lineage.tree_numbers if lineage and lineage.n_clusters <= n_leaves else None, "changes": changes}
 
 
 def _clusters(description: Description, first: int) -> list[Record]:

@@ -22,6 +22,7 @@ class Lineage:
     n_clusters : of that cut, before any reshaping. numbers : the lasting number of each cluster, by first row.
     automatic : a name from the `described` columns, and the share of rows that came or went since it was made.
     changes : since the version before; None in the first. update : a digest of the update that made this version.
+    plain_numbers : those of the clusters before reshaping, if there is any.
     wants_index : the version before had an index, which a kill must not cost this one.
     """
 
@@ -35,6 +36,7 @@ class Lineage:
     changes: dict[str, Any] | None = None
     update: str | None = None
     wants_index: bool = False
+    plain_numbers: list[int] | None = None
 
     @classmethod
     def of(cls, run: Run) -> "Lineage | None":
@@ -46,6 +48,11 @@ class Lineage:
     @property
     def shape(self) -> dict[str, Any]:
         return {key: value for key, value in self.cut.items() if key not in ("level", "clusters")}
+
+    @property
+    def tree_numbers(self) -> list[int] | None:
+        """Those of the cut as the tree has it."""
+        return self.plain_numbers if self.shape else self.numbers
 
     def shown_names(self, described: list[str]) -> dict[int, str]:
         """The user's own, and the automatic ones unless other columns are to describe the clusters."""

@@ -9,6 +9,7 @@ from rsdask.inputs.annotations import RunIds, open_annotations
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import written_ids
 from rsdask.options import Resources, Shape, whole_number
+from rsdask.store.folder import Folder
 from rsdask.store.lineage import Lineage
 from rsdask.store.store import write_store
 from rsdask.tree.stored import Cut, Tree
@@ -20,12 +21,24 @@ def asked_cut(level: int | None, n_clusters: int | None, shape: Shape | None = N
 
 
 def followed_cut(tree: Tree, asked: dict[str, Any], resources: Resources) -> Cut:
-    cut = tree.cut(asked["level"], asked["clusters"])
-    if not (shape := Shape.split_from(asked)[0]).given():
+    return _shaped(tree.cut(asked["level"], asked["clusters"]), Shape.split_from(asked)[0], resources, None)
+
+
+def wanted_cut(
+    tree: Tree, level: Any, n_clusters: Any, shape: Shape, resources: Resources, place: Folder | None = None
+) -> Cut:
+    """A query that names no cut and no reshaping gets the clusters that the tree follows, as they were published."""
+    if tree.lineage and level is None and n_clusters is None and not replace(shape, strength=False).given():
+        shape = replace(shape, **tree.lineage.shape)
+    return _shaped(tree.cut(level, n_clusters), shape, resources, place)
+
+
+def _shaped(cut: Cut, shape: Shape, resources: Resources, place: Folder | None) -> Cut:
+    if not shape.given():
         return cut
     from rsdask.tree.shaping import shape_cut
 
-    return shape_cut(cut, shape, resources)
+    return shape_cut(cut, shape, resources, place)
 
 
 def first_lineage(tree: Tree, asked: dict[str, Any], resources: Resources) -> Lineage:

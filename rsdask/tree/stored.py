@@ -205,8 +205,8 @@ class Tree:
             log.warning("%s is unfinished; this cut is among its committed levels", self.store)
         lineage = self.lineage
         # A level that merely has as many clusters keeps the numbers that `parent` and `children` go by.
-        if lineage and not lineage.shape and count == lineage.n_clusters and level in (None, lineage.cut["level"]):
-            return Cut(self, number, count, numbers=np.array(lineage.numbers))
+        if lineage and lineage.tree_numbers and count == lineage.n_clusters and level in (None, lineage.cut["level"]):
+            return Cut(self, number, count, numbers=np.array(lineage.tree_numbers))
         return Cut(self, number, count)
 
     def _count(self, n_clusters: Any) -> int:

@@ -15,7 +15,7 @@ from rsdask.core.graph import places_in
 from rsdask.core.level import NO_LINK, Level
 from rsdask.core.merges import linkage_matrix
 from rsdask.core.regrafting import regrafted
-from rsdask.core.settling import largest_in, novel_rows, settle_pieces, vote_in
+from rsdask.core.settling import largest_in, misfit, novel_rows, settle_pieces, vote_in
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.kept import KeptGraph, KeptShard
 from rsdask.neighbours.lookup import look_up
@@ -27,8 +27,13 @@ from rsdask.tree.stored import Cut
 AnyGraph = KeptGraph | NeighbourGraph
 
 
-def settled_labels(session: Session, stage: str, graph: KeptGraph, held: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-    """held : each row's earlier cluster, or -1; overwritten. fresh : its cluster in the new tree."""
+def settled_labels(
+    session: Session, stage: str, graph: KeptGraph, held: np.ndarray, fresh: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Each row's cluster, and the share of their `misfit` to the graph that the fresh clusters would mend.
+
+    held : each row's earlier cluster, or -1; overwritten. fresh : its cluster in the new tree.
+    """
     first = graph.array("first").read() if graph.has_copies else None
     new, neighbours, _ = lists_of(session, f"{stage}/new", graph, np.flatnonzero(held < 0))
     # Novel rows are a topic of their own, one in each fresh cluster, if they can fill a list.
@@ -40,7 +45,8 @@ def settled_labels(session: Session, stage: str, graph: KeptGraph, held: np.ndar
     held = held if first is None else held[first]
     pieces, piece, sizes = _pieces(held, fresh)
     edges = count_edges(session, stage, graph, piece)
-    return number_by_first(settle_pieces(held[pieces], fresh[pieces], sizes, edges, graph.k))[piece]
+    labels = number_by_first(settle_pieces(held[pieces], fresh[pieces], sizes, edges, graph.k))
+    return labels[piece], 1 - misfit(fresh[pieces], edges) / misfit(labels, edges) if edges.nnz else 0.0
 
 
 def count_edges(session: Session, stage: str, graph: AnyGraph, groups: np.ndarray) -> sparse.csr_array:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import RsdaskError
+from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import Resources
+from rsdask.spaces.queries import Tally
 from rsdask.store.lineage import CHANGES, Lineage
 from rsdask.tree.describing.naming import automatic_names
 from rsdask.tree.describing.request import Request
@@ -83,7 +85,8 @@ def follow(earlier: Earlier, tree: Tree, asked: dict[str, Any], request: Request
             turnover = kept[1] + (sizes[number] + were[number] - 2 * stayed.get(number, 0)) / were[number]
             automatic |= {str(number): (kept[0], turnover)} if turnover < _TURNOVER else {}
     count = tree.cut(asked["level"], asked["clusters"]).n_clusters
-    lineage = named(Lineage(asked, count, numbers, next_number, names, automatic, before.described), new, request)
+    lineage = Lineage(asked, count, numbers, next_number, names, automatic, before.described)
+    lineage = named(with_plain_numbers(lineage, new), new, request)
 
     shown = before.shown_names([]) | dict.fromkeys(numbers) | lineage.shown_names([])
     central = _central_ids(new, numbers, {*found["born"], *found["grew"], *remade}, request.resources)
@@ -107,6 +110,15 @@ def _importance(entry: dict[str, Any]) -> tuple[int, int]:
     return -abs(entry["size"] - entry["earlier_size"]), entry["cluster"]
 
 
+def with_plain_numbers(lineage: Lineage, cut: Cut) -> Lineage:
+    """If the followed `cut` is reshaped, each cluster of the plain one takes the number of that which it mostly is."""
+    if not lineage.shape:
+        return lineage
+    plain = cut.tree.cut(n_clusters=lineage.n_clusters)
+    overlap = Overlap.of(*(one.of_range(0, cut.tree.n_rows) for one in (cut, plain)))
+    return replace(lineage, plain_numbers=carry_numbers(overlap, np.array(lineage.numbers), lineage.next_number)[0])
+
+
 def named(lineage: Lineage, cut: Cut, request: Request) -> Lineage:
     """With an automatic name for each cluster that lacks one from the request's columns, if any can be made."""
     if request.described and request.described != lineage.described:
@@ -120,5 +132,14 @@ def named(lineage: Lineage, cut: Cut, request: Request) -> Lineage:
 def _central_ids(cut: Cut, numbers: list[int], wanted: set[int], resources: Resources) -> dict[int, str]:
     if not len(clusters := np.flatnonzero(np.isin(numbers, list(wanted)))):
         return {}
-    ids = cut.tree.ids_of(summarise(cut.tree, cut.only(clusters), resources).representatives)
+    tree, chosen = cut.tree, cut.only(clusters)
+    if (graph := KeptGraph.open(tree.run)) is None:
+        positions = summarise(tree, chosen, resources).representatives
+    else:
+        # The row whose neighbours lie closest, which takes no pass over the vectors. Later copies have none.
+        labels, radii = chosen.of_range(0, tree.n_rows), graph.array("radius").read()
+        tally, rows = Tally(len(clusters)), np.flatnonzero(labels >= 0)
+        tally.offer(labels[rows], rows, np.where(graph.home.read() < 0, np.finfo(np.float32).max, radii)[rows])
+        positions = tree.positions(tally.rows)
+    ids = tree.ids_of(positions)
     return {numbers[cluster]: str(one) for cluster, one in zip(clusters, ids.to_pylist(), strict=True)}

@@ -85,7 +85,7 @@ def save_value_keys(run: Run, session: Session) -> np.ndarray:
     return keys
 
 
-def same_rows(earlier: Tree, tree: Tree, session: Session | None) -> np.ndarray:
+def same_rows(earlier: Tree, tree: Tree, session: Session | None, by_place: bool = True) -> np.ndarray:
     """For each row, the earlier one with its id; without ids, with its values; and without those, at its place."""
     trees = tree, earlier
     if all(one.names.has_ids for one in trees):
@@ -93,6 +93,8 @@ def same_rows(earlier: Tree, tree: Tree, session: Session | None) -> np.ndarray:
     if all(has_rows(one.run) for one in trees):
         with contextlib.suppress(RsdaskError):  # rows that were read in place may have changed
             return places_of(*(value_keys(one.run, session) for one in trees))
+    if not by_place:
+        return np.full(tree.n_rows, -1)
     return places_of(*(one.positions(np.arange(one.n_rows)) for one in trees))
 
 

@@ -21,7 +21,6 @@ from rsdask.inputs.source import Batch, Reading, Rows, Source
 from rsdask.inputs.tables.cells import cell_text, to_ids
 from rsdask.inputs.weights import check_length
 from rsdask.spaces.dense.vectors import stored_dtype
-from rsdask.spaces.space import Space
 from rsdask.store.arrays import Appender, Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import NamesRecord
@@ -78,20 +77,20 @@ def _length(batch: Batch) -> int:
     return int(batch.values.shape[0]) if batch.kept is None else len(batch.kept)
 
 
-def keep_latest_rows(space: Space) -> None:
-    """Of the rows of its source that share an id, only the last."""
-    source, keys = space.source, []
+def latest_rows(source: Source, weights: np.ndarray | None) -> tuple[Source, np.ndarray | None]:
+    """Of the rows that share an id, only the last."""
+    keys = []
     for batch in source.batches(_BATCH_BYTES):
         if batch.ids is None:
-            return
+            return source, weights
         keys.append(keys_of_ids(single(batch.ids)))
     backwards = np.concatenate(keys)[::-1]
     if (is_last := (places_of(backwards, backwards) == np.arange(len(backwards)))[::-1]).all():
-        return
+        return source, weights
     log.info("%s rows are replaced by later ones with the same id", f"{np.count_nonzero(~is_last):,}")
     _, width, dtype = source.estimate()
-    space.source = TakenRows(source.name, source.sparse, width, dtype, [(source.batches, is_last)], source.reading())
-    space.weights = None if space.weights is None else space.weights[is_last]
+    source = TakenRows(source.name, source.sparse, width, dtype, [(source.batches, is_last)], source.reading())
+    return source, None if weights is None else weights[is_last]
 
 
 @dataclass(frozen=True)
@@ -199,6 +198,8 @@ def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | No
         raise InputError("This would delete every row, and a tree needs one.", "Delete the store instead.")
     parts: list[tuple[Batches, np.ndarray]] = [(partial(_stored_batches, tree, stored, step), stays)]
     parts += [(new.batches, is_taken)] if new else []
+    for warning in new.reading().warnings if new else ():
+        log.warning("%s", warning)
     # Notes and warnings may quote a row that is deleted later.
     reading = replace(tree.space().stored_reading(), notes=[], warnings=[])
     if new and names.has_ids:

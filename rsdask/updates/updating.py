@@ -1,5 +1,6 @@
 """`rsdask update`: from a store and a change to the store's next version."""
 
+import contextlib
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import numpy as np
 from rsdask.embedding.model import Model
 from rsdask.embedding.texts import TextSource, open_rows
 from rsdask.errors import InputError, RsdaskError
+from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Source
 from rsdask.inputs.stamps import Watch, watch_input
@@ -21,6 +23,7 @@ from rsdask.runtime.coordinator import Job, run_job
 from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.spaces.opening import vector_space
 from rsdask.spaces.weighing import give_weights
+from rsdask.store.folder import Folder
 from rsdask.store.index import INDEX
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.store import open_run, write_store
@@ -31,8 +34,8 @@ from rsdask.tree.indexing import build_index
 from rsdask.tree.stored import Tree
 from rsdask.tree.workers import reachable
 from rsdask.updates.identity import Earlier, follow
-from rsdask.updates.keys import has_rows
-from rsdask.updates.revision import revise
+from rsdask.updates.keys import has_rows, same_rows
+from rsdask.updates.revision import Revision, latest_rows, revise
 from rsdask.updates.work import Update
 
 log = logging.getLogger(__name__)
@@ -48,8 +51,8 @@ class Change:
     n_clusters: int | None
     reading: ReadOptions
     request: Request
-    weight_column: str | None
-    sample_weight: Any
+    weight_column: str | None = None
+    sample_weight: Any = None
 
     @classmethod
     def of(
@@ -108,20 +111,32 @@ def _open_new_rows(tree: Tree, change: Change, options: Options) -> tuple[Source
     return open_rows(change.rows, reading, tree.space().stored_reading(), options), weights
 
 
-def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
-    store, space, watch = tree.run.folder.parent, tree.space(), watch_input(as_texts(change.rows, change.reading)[0])
-    options, resources = space.options, replace(change.request.resources, in_place=False, copy_input=True)
+def revised(tree: Tree, change: Change, may_repeat: bool = False) -> tuple[Revision, Pipeline]:
+    """The next version's rows, and the run over them. may_repeat : of rows with one id, the last counts."""
+    options, resources = tree.space().options, replace(change.request.resources, in_place=False, copy_input=True)
     if change.weight_column is not None:
         options = replace(options, weight_column=change.weight_column)
     try:
         new, weights = (None, None) if change.rows is None else _open_new_rows(tree, change, options)
-        revision = revise(tree, new, change.delete, weights)
+        taken, weights = latest_rows(new, weights) if new and may_repeat else (new, weights)
+        revision = revise(tree, taken, change.delete, weights)
     except InputError as error:
         # A quiet night may leave a file with no bytes, or with only a header.
         if error.kind != "no-rows":
             raise
         log.warning("%s", error.cause)
         new, revision = None, revise(tree, None, change.delete)
+    space = vector_space(revision.rows, options, resources)
+    give_weights(space, revision.weights)
+    if about := tree.source["reading"].get("text"):
+        return revision, TextPipeline(space, new.model if isinstance(new, TextSource) else Model.recorded(about))
+    return revision, Pipeline(space)
+
+
+def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
+    store, watch = tree.run.folder.parent, watch_input(as_texts(change.rows, change.reading)[0])
+    revision, pipeline = revised(tree, change)
+    options, resources = pipeline.space.options, pipeline.space.resources
     lineage = lineage_of(tree, change.n_clusters)
     asked = lineage.cut if change.n_clusters is None else asked_cut(None, change.n_clusters)
     had_index = tree.run.has_part(INDEX) or lineage.wants_index
@@ -146,10 +161,6 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
         if open_run(store) != tree.run:
             raise RsdaskError(f"Another run has replaced the tree in {store}.", "Run the update again.")
 
-    pipeline = Pipeline(vector_space(revision.rows, options, resources))
-    give_weights(pipeline.space, revision.weights)
-    if about := tree.source["reading"].get("text"):
-        pipeline = TextPipeline(pipeline.space, new.model if isinstance(new, TextSource) else Model.recorded(about))
     work = Update(
         pipeline, Earlier(tree, lineage), asked, revision.places, conclude=conclude, is_rebuild=change.rebuild
     )
@@ -161,3 +172,27 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     if had_index:
         build_index(result, resources, progress)
     return result
+
+
+def keeping_names(job: Job, store: Folder) -> Job:
+    """A job that is to replace the store's tree, made to hand the names that a user gave on to the same clusters."""
+    try:
+        tree = Tree.of(open_run(store))
+        if not (tree.lineage and tree.lineage.names and isinstance(job.work, Pipeline)):
+            return job
+    except RsdaskError as error:
+        log.warning("Any names of clusters are lost. %s", error.cause)
+        return job
+    earlier, request = Earlier(tree, tree.lineage), Request(resources=Resources(memory=job.resources.memory))
+
+    def conclude(session: Session, result: Tree) -> None:
+        kept = None
+        with contextlib.suppress(RsdaskError):  # the earlier rows may be gone, or its cut be none of this tree
+            places = same_rows(tree, result, session, by_place=not has_rows(tree.run))
+            kept = follow(earlier, result, earlier.lineage.cut, request, places)
+        if kept and kept.names:
+            kept.commit(session.run)
+        if lost := sorted({*earlier.lineage.names.values()} - {*(kept.names.values() if kept else ())}):
+            log.warning("No cluster of the new tree continues those named %s", listed(lost))
+
+    return replace(job, work=Update(job.work, earlier, earlier.lineage.cut, conclude=conclude, is_rebuild=True))

@@ -40,7 +40,8 @@ from rsdask.updates.keys import has_rows, places_of, save_value_keys, value_keys
 
 log = logging.getLogger(__name__)
 
-# Past this share of rows that a fresh cut has elsewhere, the held clusters give way to it.
+# The held clusters give way to a fresh cut that has this share of the rows elsewhere, and mends as much of their
+# misfit to the graph. To differ is not enough: a cut that is merely finer or coarser does so too.
 MOST_DRIFT = 0.25
 # The linkage is redone once this share of the rows has come or gone since it last ran, so its cost follows the change.
 MOST_GRAFTED = 0.1
@@ -133,7 +134,7 @@ class Update:
 
     def _match(self, session: Session) -> np.ndarray:
         run, before = session.run, self.earlier.tree
-        if has_rows(run) and has_rows(before.run):
+        if has_rows(run) and has_rows(before.run) and not self.is_rebuild:
             keys = save_value_keys(run, session)
             try:
                 return places_of(keys, value_keys(before.run, session))
@@ -196,12 +197,12 @@ class Update:
         cut, old = tree.cut(n_clusters=count), self.earlier.unshaped_cut()
         fresh, held = cut.of_range(0, tree.n_rows), old.of_range(0, old.tree.n_rows)[places]
         held[places < 0] = UNLABELLED
-        labels = settled_labels(session, work, graph, held, fresh)
+        labels, gain = settled_labels(session, work, graph, held, fresh)
         overlap, n_clusters = Overlap.of(fresh, labels), int(labels.max()) + 1
         numbers = carry_numbers(overlap, np.arange(count), count)[0]
         drift = 1 - sum(overlap.stayed(list(range(count)), numbers).values()) / tree.n_rows
-        if drift > self.most_drift:
-            return f"drift is {drift:.3g}, above {self.most_drift:g}", 0.0, {}
+        if min(drift, gain) > self.most_drift:
+            return f"drift is {drift:.3g}, above {self.most_drift:g}, and they fit the graph better", 0.0, {}
         if self.asked["clusters"] not in (None, n_clusters):
             return f"the held ones would be {n_clusters:,}, not {count:,}", 0.0, {}
         if not drift:

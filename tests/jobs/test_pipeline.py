@@ -11,9 +11,10 @@ from scipy.spatial.distance import pdist, squareform
 
 import rsdask
 from rsdask.cli import main
-from rsdask.jobs import inventory
+from rsdask.jobs import building, inventory
 from rsdask.jobs.jobfile import EXPORTS
 from rsdask.store.lineage import CHANGES
+from rsdask.updates import updating
 from tests.jobs.home import points
 
 
@@ -146,6 +147,35 @@ def test_files_that_come_change_and_go_are_updates(home):
     labels = home.labels()
     assert home.run("--rebuild")["mode"] == "rebuild"
     assert home.labels() == labels and home.table("clusters.csv")[2]["name"] == "Refunds"
+
+
+def test_a_night_that_only_adds_files_reads_only_those(home, monkeypatch):
+    home.configure(incremental=True, linkage="graph")
+    home.run()
+    first, read, opened = home.labels(), [], updating.open_rows
+    monkeypatch.setattr(building, "make_job", None)
+    monkeypatch.setattr(updating, "open_rows", lambda data, *more: read.append(data) or opened(data, *more))
+    for name, x1 in (("b", 30), ("c", 0)):
+        (home.path / f"incoming/{name}.csv").write_text(f"id,x0,x1,x2,x3,x4,x5,x6,x7\na1,{30 - x1},{x1},0,0,0,0,0,0\n")
+    home.add("d", [2, 3], seed=1)
+    assert home.run()["changes"]["n_moved"] == 1 and [path[-5:] for path in read[0]] == ["b.csv", "c.csv", "d.csv"]
+    assert home.labels() == first | {"a1": 0, "d0": 2, "d1": 3}
+
+
+def test_a_reshaped_cut_has_its_published_numbers_everywhere(home):
+    home.configure(incremental=True, linkage="graph", clusters=None, min_size=30, noise=True)
+    home.add("0", [5] * 20)
+    home.run()
+    home.add("b", [3, 2, 5], seed=1)
+    home.run()
+    store, labels, out = home.output / "latest/store", home.labels(), home.path / "assigned.csv"
+    tree = rsdask.open(store)
+    assert labels["00"] == -1 and tree.labels().tolist() == list(labels.values())
+    assert tree.labels(n_clusters=5)[20:-1].tolist() == list(labels.values())[20:-1]
+    assert main(["assign", str(store), str(home.path / "incoming/b.csv"), "-o", str(out)]) == 0
+    assert [int(line.split(",")[1]) for line in out.read_text().split()[1:]] == [labels["b0"], labels["b1"], -1]
+    tree.export(home.path / "labels.npy")
+    assert np.load(home.path / "labels.npy").tolist() == list(labels.values())
 
 
 def test_growth_and_drift_call_for_a_rebuild(home):

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from scipy import sparse
 from scipy.cluster.hierarchy import fcluster
 from sklearn.metrics import adjusted_rand_score
 
 import rsdask
 from rsdask.cli import main
+from rsdask.core.settling import misfit
 from rsdask.errors import InputError
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.updates import work
@@ -101,6 +103,15 @@ def test_names_of_ones_own_are_kept_and_shown(tree, capsys):
         new.name({0: 5})
 
 
+def test_overwriting_keeps_the_names_of_the_clusters_that_go_on(tree, caplog):
+    tree.name({0: "Refunds", 3: "Fraud"})
+    rows = frame("a", [0, 1, 2, 3, 4] * 60)[::-1]
+    tree = rsdask.cluster(rows[~rows["id"].str.endswith("-0")], "tree", overwrite=True)
+    assert names(tree)[by_group(tree)[3]] == "Fraud" and "those named Refunds" in caplog.text
+    tree = rsdask.cluster(CENTRES[:, :3], "tree", overwrite=True)
+    assert tree.changes is None and "Fraud" in caplog.text
+
+
 def test_an_automatic_name_changes_only_when_its_cluster_does(living):
     before = names(living)
     arrivals = frame("c", [2] * 12 + [3] * 200, seed=2).assign(text=["zebra stripes"] * 12 + ["overdraft limit"] * 200)
@@ -151,6 +162,15 @@ def test_grafting_bears_each_new_topic_but_not_a_burst_in_an_old_one(tree, monke
 def test_a_new_topic_does_not_change_the_number_of_clusters_that_was_asked_for(tree):
     tree = tree.update(delete=["a-0-0"], n_clusters=5).update(frame("b", [7] * 20, seed=1))
     assert len(set(tree.labels())) == 5 and "n_grafted" not in tree.info()["update"]
+
+
+@pytest.mark.parametrize(("held", "fresh", "gives_way"), [(5, 15, False), (5, 2, False), (1, 5, True)])
+def test_only_a_cut_that_fits_the_graph_better_is_a_reason_to_rebuild(tree, held, fresh, gives_way):
+    graph, cuts = tree.neighbours(), [tree.labels(n_clusters=count) for count in (held, fresh)]
+    edges = sparse.csr_array((graph + graph.T) > 0, dtype=float)
+    misfits = [misfit(labels, edges) for labels in cuts]
+    assert misfits[0] == pytest.approx(1 / held, abs=0.001)
+    assert (1 - misfits[1] / misfits[0] > work.MOST_DRIFT) == gives_way
 
 
 def test_real_clusters_hold_still_and_stay_a_cut_of_the_tree(shared, tmp_path):

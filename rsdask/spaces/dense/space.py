@@ -1,5 +1,6 @@
 """Dense vectors as a space: distinct rows, their neighbours, their midpoint roots and their centroids."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from rsdask.neighbours.codec import CodedPart
 from rsdask.neighbours.copies import Copies, find_copies, match_hashes
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.nodes import Nodes, map_shares
+from rsdask.neighbours.probing import some_of_each
 from rsdask.neighbours.search import neighbour_graph
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.costs import Plan
@@ -148,6 +150,9 @@ class DenseSpace(SearchedSpace):
         if routed and self.options.linkage == "graph":
             # Here centroids only relate the suggested clusters to each other.
             routed = enough_parts(routed, nodes.part_rows, grouping, np.bincount(groups, cluster_sizes(self.run, 1)))
+        elif self.run.level_record(1)["engine"] == "update":
+            weights = some_of_each(by_row.read(), 16) * (1 if grouping.weights is None else grouping.weights.read())
+            grouping = replace(grouping, weights=Array.save(session.scratch(stage) / "shown", weights))
         return DenseCentroids(group_means(session, stage, nodes, grouping, routed))
 
 

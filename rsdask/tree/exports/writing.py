@@ -18,6 +18,7 @@ from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
 from rsdask.tree.exports.tables import as_table, check_format, take_or_null, write_array, write_part, write_table
 from rsdask.tree.exports.target import Destination, Target
+from rsdask.tree.following import wanted_cut
 from rsdask.tree.labels import Labels, Positions, numbered
 from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
 from rsdask.tree.workers import open_labels
@@ -51,10 +52,8 @@ def export(
         return
     cuts = _levels(tree) if what == "levels" else {"cluster": tree.cut(level, n_clusters)}
     with target.filling():
-        if shape.given():
-            from rsdask.tree.shaping import shape_cut
-
-            cuts = {"cluster": shape_cut(cuts["cluster"], shape, request.resources, target.parts)}
+        if what != "levels":
+            cuts = {"cluster": wanted_cut(tree, level, n_clusters, shape, request.resources, target.parts)}
         if what == "clusters":
             write_table(target, cluster_batches(cuts["cluster"], request, target.parts))
         elif request.columns or output.has_input or shape.strength:

@@ -36,7 +36,8 @@ _MEMBERS_AT_ONCE = 2**14
 _CROWDED, _LEAST_CROWD = 32, 2**13
 # By the rank of a row's distance to its nearest: a row's cells go by the inverse root of the share of harder rows.
 _WEIGHTS = np.linspace(1.05, 0.05, 64, dtype=np.float32) ** -0.5
-_ESCALATIONS = np.geomspace(0.25, MOST_FAN_OUT, 64)
+# Powers of those weights to choose from: in some data, hardness says little.
+_STEEPNESS, _SLACK = (0.2, 1), 1e-3
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def plan_cells(
         wanted = _FITTING_ROWS_PER_CELL * n_cells
         fitting = rng.choice(rows.shape[0], min(wanted, rows.shape[0]), replace=False)
         router = fit_router(rows, fitting, n_cells, threads, template, wanted // len(fitting))[0].in_a_chain()
-        router = replace(router, spread=_SPREAD * (n_cells**2 <= math.prod(rows.shape)))
+        router = replace(router, spread=_SPREAD * (MOST_FAN_OUT <= router.n_cells <= math.isqrt(math.prod(rows.shape))))
         cells = router.of_pairs(points, pairs)
         needed, shares = needed_fan_outs(cells), [met_share(cells[:, 0, : at + 1]) for at in range(cells.shape[2])]
         wanted, affordable = enough_for(needed, misses), max(1, int(np.searchsorted(shares, most_share, "right")))
@@ -143,7 +144,7 @@ class Members(NamedTuple):
 
 def _fan_outs(wanted: float | np.ndarray, shares: np.ndarray, cells: np.ndarray) -> np.ndarray:
     # In proportion to their shares, two rows that both only visit a block would seldom meet there.
-    return np.ceil(wanted * shares**_SHARE_POWER - 1e-3).clip(1, cells.shape[1]).astype(np.uint8)
+    return np.ceil(wanted * shares**_SHARE_POWER - _SLACK).clip(1, cells.shape[1]).astype(np.uint8)
 
 
 def _join(
@@ -171,16 +172,16 @@ def _escalated(
     """The least fan-outs that grow with the rows' hardness and bring the known rows together, if any pay."""
     nearest = shortlists.keys[:, 0]
     typical = np.sort(nearest[:: 1 + len(nearest) // 4096])
-    weights = _WEIGHTS[np.searchsorted(typical[np.arange(1, len(_WEIGHTS)) * len(typical) // len(_WEIGHTS)], nearest)]
-    known = cells[pairs]
-    shared, needed = known[:, :1, :, None] == known[:, 1:, None, :], np.full(pairs[:, 1:].shape, np.inf)
-    row, other, own_rank, other_rank = np.nonzero(shared)
-    for scale in _ESCALATIONS[::-1]:
-        reach = np.maximum(joined[pairs], _fan_outs(scale * weights[pairs], shares[pairs], cells))
-        met = (own_rank < reach[row, 0]) & (other_rank < reach[row, other + 1])
-        needed[row[met], other[met]] = scale
-    choices = (min(enough_for(needed, plan.misses), MOST_FAN_OUT) * weights, plan.fan_out)
-    return min((np.maximum(joined, _fan_outs(wanted, shares, cells)) for wanted in choices), key=np.sum)
+    hardness = np.searchsorted(typical[np.arange(1, len(_WEIGHTS)) * len(typical) // len(_WEIGHTS)], nearest)
+    known, ranks, choices = cells[pairs], np.arange(cells.shape[1]), [np.full(len(_WEIGHTS), plan.fan_out)]
+    shared = known[:, :1, :, None] == known[:, 1:, None, :]
+    for weights in (_WEIGHTS**power for power in _STEEPNESS):
+        # The scale of the weights from which each known row is in each of its cells.
+        scales = (ranks + 2 * _SLACK) / (weights[hardness[pairs]] * shares[pairs] ** _SHARE_POWER)[..., None]
+        scales[ranks < joined[pairs][..., None]] = 0
+        needed = np.maximum(scales[:, :1, :, None], scales[:, 1:, None, :]).min((2, 3), where=shared, initial=np.inf)
+        choices.append(min(enough_for(needed, plan.misses), MOST_FAN_OUT) * weights)
+    return min((np.maximum(joined, _fan_outs(wanted[hardness], shares, cells)) for wanted in choices), key=np.sum)
 
 
 class Probes:

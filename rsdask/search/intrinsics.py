@@ -13,6 +13,8 @@ LANES = 16
 MASK_COLUMNS = 64
 # `insert_key` works on this many keys at once.
 KEY_LANES = 4
+# `place_of_least` chooses among this many.
+PICK_LANES = 32
 
 FLOAT, WORD, INDEX = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 
@@ -164,6 +166,22 @@ def least_lower(typing: Any, products: Any, row: Any, floor: Any, floors: Any, l
         return fold(builder, partial(smaller, builder), builder.load(least))
 
     return types.float32(products, types.intp, types.float32, floors, lanes), generate
+
+
+@intrinsic
+def place_of_least(typing: Any, costs: Any, gains: Any, weight: Any) -> Any:
+    """The first j below PICK_LANES with the least costs[j] - weight * gains[j], in float32."""
+    floats = ir.VectorType(FLOAT, PICK_LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cost, gain = (
+            load(builder, row_pointer(context, builder, costs, at, INDEX(0)), 0, floats) for at in arguments[:2]
+        )
+        net = builder.fsub(cost, builder.fmul(gain, spread(builder, arguments[2], PICK_LANES)))
+        least = spread(builder, fold(builder, partial(smaller, builder), net), PICK_LANES)
+        return builder.cttz(builder.bitcast(builder.fcmp_unordered("<=", net, least), WORD), cgutils.true_bit)
+
+    return types.uint32(costs, gains, types.float32), generate
 
 
 @intrinsic

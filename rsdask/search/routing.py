@@ -29,7 +29,16 @@ from rsdask.search.codes import (
 )
 from rsdask.search.effort import FURTHER_NEIGHBOUR_MISSES
 from rsdask.search.frame import Frame, squared_norms
-from rsdask.search.intrinsics import KEY_LANES, MASK_COLUMNS, hits, insert_key, least_lower, lowest_bit
+from rsdask.search.intrinsics import (
+    KEY_LANES,
+    MASK_COLUMNS,
+    PICK_LANES,
+    hits,
+    insert_key,
+    least_lower,
+    lowest_bit,
+    place_of_least,
+)
 from rsdask.search.lists import map_threads
 from rsdask.search.shortlists import PLACE_BITS, key_of, place_of
 from rsdask.search.tiles import bound_for_count, tile_rows
@@ -104,7 +113,7 @@ class Router:
         rows, most = np.arange(len(points)) if rows is None else rows, tile_rows(self.centroids.shape[1])
         most = most if self.coded else min(most, max(128, _SCORE_VALUES // self.n_cells))
         cells = np.empty((len(rows), min(count, self.n_cells)), np.int32)
-        width = min(max(count, MOST_FAN_OUT) if self.spread else count, self.n_cells)
+        width = min(MOST_FAN_OUT if self.spread else count, self.n_cells)
 
         def choose(start: int) -> None:
             tile, (lanes, zeros) = rows[start : start + most], np.zeros((2, MASK_COLUMNS), np.float32)
@@ -122,7 +131,13 @@ class Router:
                 _choose(floats @ self._columns, choice, width, keys)
             if self.spread:
                 lengths = np.sqrt(norms) if self.angular else np.ones(len(tile), np.float32)
-                _spread(keys, width, self._gaps, lengths, np.empty((2, width), np.float32), cells[start : start + most])
+                _spread(
+                    keys,
+                    self._gaps,
+                    lengths,
+                    np.full((2, PICK_LANES), [[np.inf], [0]], np.float32),
+                    cells[start : start + most],
+                )
             else:
                 cells[start : start + most] = keys[:, :width].view(np.int64) & PLACE_BITS
 
@@ -270,25 +285,20 @@ def _choose(products: np.ndarray, choice: _Choice, count: int, keys: np.ndarray)
 
 
 @lean_kernel
-def _spread(
-    keys: np.ndarray, count: int, gaps: np.ndarray, lengths: np.ndarray, room: np.ndarray, cells: np.ndarray
-) -> None:
-    """Pick from each row's `count` keys in turn: the least cost, less the mean gap to the cells picked before."""
+def _spread(keys: np.ndarray, gaps: np.ndarray, lengths: np.ndarray, room: np.ndarray, cells: np.ndarray) -> None:
+    """Pick from each row's MOST_FAN_OUT keys in turn: the least cost, less the mean gap to the cells picked before."""
     costs, sums = room[0], room[1]
     for row in range(len(cells)):
-        own, best, weight = keys[row], 0, np.float32(0)
-        for at in range(count):
-            costs[at], sums[at] = own[at], 0
+        own, best, weight = keys[row], np.uint32(0), np.float32(0)
+        for at in range(MOST_FAN_OUT):
+            costs[at], sums[at] = np.float32(own[at]) - np.float32(own[0]), 0
         for rank in range(cells.shape[1]):
             cells[row, rank], costs[best] = place_of(own[best]), np.inf
             if rank < _AVOIDED_CELLS:
                 line, weight = gaps[np.uint64(cells[row, rank])], lengths[row] / np.float32(rank + 1)
-                for at in range(count):
+                for at in range(MOST_FAN_OUT):
                     sums[at] += line[np.uint64(place_of(own[at]))]
-            least = np.float32(np.inf)
-            for at in range(count):
-                cost = costs[at] - weight * sums[at]
-                best, least = at if cost < least else best, min(cost, least)
+            best = place_of_least(costs, sums, weight)
 
 
 @lean_kernel

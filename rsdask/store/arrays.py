@@ -8,6 +8,7 @@ shard of one chunk: the values, their CRC, the seal, which Zarr skips, and the s
 """
 
 import math
+import os
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -63,6 +64,7 @@ class Array:
     """A stored array. Picklable. Writers must own whole chunks; readers may ask for any rows.
 
     digests : each chunk's XXH3, as 8 little-endian bytes, to check reads against where chunks have no seal.
+    inherited : for runs of first chunks that it shares with earlier arrays, where each run ends, and its place.
     """
 
     folder: Folder
@@ -70,6 +72,7 @@ class Array:
     dtype: np.dtype
     chunk_rows: int
     digests: bytes = b""
+    inherited: tuple[tuple[int, str], ...] = ()
 
     @classmethod
     def new(cls, folder: Folder, shape: tuple[int, ...], dtype: Any, chunk_rows: int | None = None) -> "Array":
@@ -86,7 +89,8 @@ class Array:
         if document["node_type"] != "array":
             raise damaged(folder, METADATA, MISPLACED)
         chunk_rows = document["chunk_grid"]["configuration"]["chunk_shape"][0]
-        return cls(folder, tuple(document["shape"]), np.dtype(document["data_type"]), chunk_rows)
+        inherited = tuple(map(tuple, document["attributes"].get("inherited", ())))
+        return cls(folder, tuple(document["shape"]), np.dtype(document["data_type"]), chunk_rows, b"", inherited)
 
     @classmethod
     def save(cls, folder: Folder, values: np.ndarray, axis: str | None = None) -> "Array":
@@ -112,8 +116,25 @@ class Array:
             "codecs": codecs,
             "dimension_names": [axis or f"{name}_0", *(f"{name}_{at}" for at in range(1, len(self.shape)))],
         }
-        write_document(self.folder, document)
+        write_document(
+            self.folder, document | ({"attributes": {"inherited": self.inherited}} if self.inherited else {})
+        )
         return self
+
+    def inheriting(self, earlier: "Array", n_rows: int, axis: str) -> "Array":
+        """This array, which begins with `n_rows` of the earlier one's, with hard links to those chunks where it can."""
+        count, folders = n_rows // self.chunk_rows, (earlier.folder, self.folder)
+        is_alike = (earlier.dtype, earlier.chunk_rows) == (self.dtype, self.chunk_rows)
+        if not (count and is_alike and all(folder.is_local and folder.place for folder in folders)):
+            return self
+        try:
+            for name in map(self.chunk_name, range(count)):
+                os.link(*(f"{folder.location}/{name}" for folder in folders))
+        except OSError:  # a disk without links
+            return self
+        runs = [*earlier.inherited, (count, earlier.folder.place)]
+        last = next(at for at, (end, _) in enumerate(runs) if end >= count)
+        return replace(self, inherited=(*runs[:last], (count, runs[last][1]))).create(axis)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -125,12 +146,13 @@ class Array:
     def chunk_name(self, index: int) -> str:
         return f"c.{index}" + ".0" * (len(self.shape) - 1)
 
-    def _seal(self, name: str, n_bytes: int) -> bytes:
+    def _seal(self, number: int, n_bytes: int) -> bytes:
         """What follows a chunk's `n_bytes` of values and their CRC."""
         if not self.folder.place:
             return b""
         index = struct.pack("<QQ", 0, n_bytes + 4)
-        return xxhash.xxh3_64_digest(f"{self.folder.place}/{name}".encode()) + index + _crc(index)
+        place = next((place for end, place in self.inherited if number < end), self.folder.place)
+        return xxhash.xxh3_64_digest(f"{place}/{self.chunk_name(number)}".encode()) + index + _crc(index)
 
     def write(self, start: int, values: np.ndarray) -> None:
         stop = start + len(values)
@@ -144,13 +166,15 @@ class Array:
         list(self.folder.overlapped(lambda one: self._write_chunk(*one), numbered, self._at_once))
 
     def _write_chunk(self, index: int, values: np.ndarray) -> None:
+        if self.inherited and index < self.inherited[-1][0]:
+            return
         chunk, n_rows = values.astype(self.dtype, copy=False), min(self.chunk_rows, len(self) - index * self.chunk_rows)
         if len(chunk) not in (n_rows, self.chunk_rows):
             raise ValueError(f"chunk {index} has {n_rows} rows, not {len(chunk)}")
         if len(chunk) < self.chunk_rows:
             chunk = np.concatenate([chunk, np.zeros((self.chunk_rows - len(chunk), *self.shape[1:]), self.dtype)])
         content, name = as_bytes(chunk), self.chunk_name(index)
-        self.folder.write(name, [content, _crc(content) + self._seal(name, len(content))])
+        self.folder.write(name, [content, _crc(content) + self._seal(index, len(content))])
 
     @property
     def _at_once(self) -> int:
@@ -162,7 +186,7 @@ class Array:
         content = read_stored(self.folder, name)
         row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
         n_bytes, n_rows = self.chunk_rows * row_bytes, len(self) - index * self.chunk_rows
-        seal, content, trailer = self._seal(name, n_bytes), content[:n_bytes], content[n_bytes:].tobytes()
+        seal, content, trailer = self._seal(index, n_bytes), content[:n_bytes], content[n_bytes:].tobytes()
         if len(trailer) != 4 + len(seal):
             raise damaged(self.folder, name, "has the wrong length")
         if trailer[:4] != _crc(content) or trailer[12:] != seal[8:]:

@@ -109,6 +109,11 @@ class _SplicedRows:
     def dtype(self) -> np.dtype:
         return self.new.dtype
 
+    @property
+    def unchanged(self) -> tuple[Array, int] | None:
+        """The store's own copy of the rows, if it has one, and how many of its first rows keep their places."""
+        return (self.stored, int(self.gaps.min(initial=len(self.stored)))) if isinstance(self.stored, Array) else None
+
     def read(self, start: int, stop: int) -> np.ndarray:
         values, n_staying = np.empty((stop - start, self.shape[1]), self.dtype), self.shape[0] - len(self.new)
         rows, step = np.arange(start, min(stop, n_staying)), rows_per_chunk(self.shape[1:])

@@ -1,16 +1,19 @@
 """Which rows an updated tree holds, and what becomes of a bad or an interrupted update."""
 
+import os
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from scipy import sparse
 
 import rsdask
 from rsdask.cli import main
 from rsdask.errors import InputError
+from rsdask.store import arrays
 from rsdask.store.run import Run
 from rsdask.store.store import StoreWriter
 from rsdask.updates import updating
@@ -121,6 +124,25 @@ def test_the_same_command_builds_the_index_that_an_interrupted_update_owed(tree,
         patch.setattr(updating, "build_index", lambda *_: 1 / 0)
         tree.update(delete=["a-0-0"])
     assert rsdask.open("tree").update(delete=["a-0-0"]).info()["index"]
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_chunks_before_the_first_deleted_row_are_not_written_again(tmp_path, monkeypatch, has_links):
+    def files():
+        return [path.stat().st_ino for path in sorted(tmp_path.glob("tree/*/input/vectors/c.*"))]
+
+    monkeypatch.setattr(arrays, "CHUNK_VALUES", 32 * 24)
+    if not has_links:
+        monkeypatch.setattr(os, "link", lambda *_: os.rmdir(tmp_path))
+    source = np.stack(frame("a", [0, 1, 2] * 80)["embedding"])
+    tree = rsdask.cluster(rows := source[:70], tmp_path / "tree")
+    for new, gone, n_shared in ((source[70:140], [], 2), (source[140:200], [135], 4), (source[200:], [40], 1)):
+        before, tree = files(), tree.update(new, gone)
+        rows = np.concatenate([np.delete(rows, gone, axis=0), new])
+        assert len(set(files()) & set(before)) == n_shared * has_links
+        assert np.array_equal(tree._tree().run.array("input", "vectors").read(), rows)
+        assert np.array_equal(zarr.open_array(next(tmp_path.glob("tree/*/input/vectors")), mode="r")[:], rows)
+    assert main(["verify", str(tmp_path / "tree")]) == 0
 
 
 def test_a_table_keeps_its_scaling_its_dropped_rows_and_the_type_of_its_ids():

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from rsdask.errors import InputError, StoreDamagedError
 from rsdask.inputs.source import Rows
 from rsdask.options import Resources
+from rsdask.runtime.coordinator import SCRATCH_LAYOUT
 from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.spaces.queries import RowQueries
 from rsdask.store.arrays import Array
@@ -78,7 +79,7 @@ def _is_sound(session: Session) -> bool:
 
 def _start(session: Session) -> str:
     """The stage to work under. An earlier attempt is resumed only if it cut the work into tasks of the same size."""
-    run, stage = session.run, f"index-{LAYOUT}-{session.budget.task_bytes}"
+    run, stage = session.run, f"index-{LAYOUT}-{SCRATCH_LAYOUT}-{session.budget.task_bytes}"
     is_deleted = session.is_done(f"{stage}/fit") and not run.part(INDEX).names()
     if run.has_part(INDEX) or run.scratch.names() != [stage] or is_deleted:
         run.guard()

@@ -21,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from rsdask.cli import main
+from rsdask.cli import app, main  # noqa: F401  (each fork would import `app` again)
 from rsdask.runtime import session
 from rsdask.runtime.executors import Threads
 from rsdask.store.folder import Folder

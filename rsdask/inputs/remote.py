@@ -10,16 +10,13 @@ import io
 import os
 import re
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from rsdask.errors import InputError
-from rsdask.retries import Attempts, detail
+from rsdask.retries import Attempts, Result, detail
 from rsdask.usage import count_input
-
-Result = TypeVar("Result")
 
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 _PASSING_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH)
@@ -51,20 +48,12 @@ def find_outage(error: BaseException | None) -> BaseException | None:
     return error if passing else find_outage(error.__cause__)
 
 
-def pause_after(error: Exception, attempts: Attempts) -> float:
-    """Seconds to wait. Raises the error if it will not pass, or has not."""
-    if (outage := find_outage(error)) is None or (pause := attempts.pause_after(detail(outage))) is None:
-        raise error
-    return pause
+def attempts_at(url: str) -> Attempts:
+    return Attempts("read", url, lambda error: detail(outage) if (outage := find_outage(error)) else None)
 
 
 def retrying(url: str, request: Callable[[], Result]) -> Result:
-    attempts = Attempts("read", url)
-    while True:
-        try:
-            return request()
-        except Exception as error:  # the clients of the many services share no narrower base class
-            time.sleep(pause_after(error, attempts))
+    return attempts_at(url).run(request)
 
 
 class _CollectorPause:

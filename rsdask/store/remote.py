@@ -2,16 +2,13 @@
 
 import contextlib
 import re
-import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import unquote
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
-from rsdask.retries import Attempts, detail
+from rsdask.retries import Attempts, Result, detail
 from rsdask.store.access import ABSENT, StorageError
-
-Result = TypeVar("Result")
 
 
 def _is_refusal(error: Exception) -> bool:
@@ -64,20 +61,17 @@ class Remote:
         return None
 
     def retrying(self, verb: str, request: Callable[[], Result]) -> Result:
-        attempts = Attempts(verb, self.url)
-        while True:
-            try:
-                return request()
-            except Exception as error:  # the clients of the many services share no narrower base class
-                # Never chained: a library's own message may quote the URL with its credentials.
-                if lasting := self.lasting_error(error, verb):
-                    raise lasting from None
-                if (pause := attempts.pause_after(self.describe(error))) is None:
-                    raise StorageError(
-                        f"Cannot {verb} {self.shown} after {attempts.count} attempts: {self.describe(error)}.",
-                        "Check the service and its address, and run the same command again to resume.",
-                    ) from None
-            time.sleep(pause)
+        attempts = Attempts(
+            verb, self.url, lambda error: None if self.lasting_error(error, verb) else self.describe(error)
+        )
+        try:
+            return attempts.run(request)
+        except Exception as error:
+            # Never chained: a library's own message may quote the URL with its credentials.
+            raise self.lasting_error(error, verb) or StorageError(
+                f"Cannot {verb} {self.shown} after {attempts.count} attempts: {self.describe(error)}.",
+                "Check the service and its address, and run the same command again to resume.",
+            ) from None
 
     def read(self, start: int, length: int | None) -> bytes:
         end = None if length is None else start + length

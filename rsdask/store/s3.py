@@ -1,9 +1,9 @@
 """The files under an s3:// URL, each operation in the fewest requests.
 
 s3fs supplies the session, its configuration and the requests about one file. Its listings and its deletion of folders
-are not used: they list the parent of an empty folder, stop at an empty page, and ignore failed deletions. Its retries
-and botocore's are off, since they nest three deep and tell nobody. obstore hangs in a forked process, and takes a
-missing bucket for a missing file.
+are not used: they list the parent of an empty folder, take an empty page for an absent folder, and ignore failed
+deletions. Its retries and botocore's are off, since they nest three deep and tell nobody. obstore hangs in a forked
+process, and takes a missing bucket for a missing file.
 """
 
 import base64

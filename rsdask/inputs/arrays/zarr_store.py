@@ -15,9 +15,8 @@ from zarr.core.sync import sync
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.rows import count_chunks
 from rsdask.inputs.location import WEB, Location, at_url
-from rsdask.inputs.remote import pause_after
+from rsdask.inputs.remote import attempts_at
 from rsdask.overlap import SMALL_AT_ONCE
-from rsdask.retries import Attempts
 from rsdask.usage import count_input
 
 _CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
@@ -36,12 +35,12 @@ class _CountedStore(zarr.storage.WrapperStore):  # type: ignore[type-arg]
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         url = self.fs.unstrip_protocol(f"{self._store.path}/{key}") if self.fs else key
-        attempts = Attempts("read", url)
+        attempts = attempts_at(url)
         while True:
             try:
                 content = await self._store.get(key, prototype, byte_range)
             except Exception as error:
-                await asyncio.sleep(pause_after(error, attempts))
+                await asyncio.sleep(attempts.pause_after(error))
             else:
                 count_input(url, 0 if content is None else len(content))
                 return content

@@ -35,9 +35,10 @@ def summarise(tree: Tree, cut: Cut, resources: Resources | None = None, scratch:
     """On the cluster that `resources` names, if any. `scratch` is then where to keep scratch space."""
     cut.require_clusters()
     space, held = tree.space(), cut.held_bytes + _CLUSTER_BYTES * cut.n_clusters
-    with query_session(tree, resources or Resources(), held, scratch) as session:
+    resources = resources or Resources()
+    with query_session(tree, resources, held, scratch) as session:
         [labels], tally = label_rows(session, [cut]), None
-        sizes = _sizes(session, cut, labels)
+        sizes = _sizes(session, cut, labels) if resources.names_cluster else cut.sizes()
         try:
             tally = space.tally(session, labels, sizes)
         except InputError as error:
@@ -59,9 +60,8 @@ def _sizes(session: Session, cut: Cut, labels: Labels) -> np.ndarray:
 
 
 def _count(labels: Labels, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    clusters = np.unique(own := labels.of_range(start, stop))
-    sizes = np.bincount(np.searchsorted(clusters, own), labels.weights.read(start, stop))
-    return clusters, sizes.astype(labels.weights.dtype)
+    clusters, places = np.unique(labels.of_range(start, stop), return_inverse=True)
+    return clusters, np.bincount(places, labels.weights.read(start, stop)).astype(labels.weights.dtype)
 
 
 def _heaviest_descent(cut: Cut) -> np.ndarray:

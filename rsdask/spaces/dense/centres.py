@@ -71,7 +71,9 @@ def _sums(blocks: _Blocks, n_clusters: int, width: int) -> np.ndarray:
 def _measure(blocks: _Blocks, centroids: np.ndarray) -> Tally:
     tally = Tally(len(centroids))
     for points, rows, labels, weights in blocks():
-        tally.offer(labels, rows, paired_squared_distances(centroids, labels, as_points(points)), weights)
+        # As NumPy's own instance of the type: with a kernel's equal one, `ufunc.at` is twenty times as slow.
+        squared = paired_squared_distances(centroids, labels, as_points(points)).view(np.float64)
+        tally.offer(labels, rows, squared, weights)
     return tally
 
 

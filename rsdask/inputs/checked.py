@@ -139,21 +139,11 @@ def _have_unit_length(values: np.ndarray) -> bool | None:
 class CheckedSource:
     """A `Source`. `scale` is the run's, with "auto" decided.
 
-    is_table : the features are separate columns, not an array or a column of vectors.
-
     Where workers read it, they use its `checker`, and their tallies are given to `conclude_parts`.
     """
 
-    def __init__(
-        self,
-        reader: Reader,
-        name: str,
-        options: ReadOptions,
-        stored: Reading | None,
-        is_table: bool,
-        under: Options | None = None,
-    ) -> None:
-        self._under = under or Options()
+    def __init__(self, reader: Reader, name: str, options: ReadOptions, stored: Reading | None, under: Options) -> None:
+        self._under = under
         check_form(name, reader.width, reader.sparse, options.missing, self._under)
         self.reader, self.name, self._options, self.sparse = reader, name, options, reader.sparse
         self._is_first_run = stored is None
@@ -169,11 +159,12 @@ class CheckedSource:
         self.scale = "none" if self._under.scale == "auto" else self._under.scale
         self._scale_notes: list[str] = []
         if stored is None and not options.as_is:
-            self._look(is_table)
+            self._look()
 
-    def _look(self, is_table: bool) -> None:
+    def _look(self) -> None:
         """Refuse rows that are no points under the metric, and scale columns whose units differ."""
         under, (n_rows, width, _) = self._under, self.reader.estimate()
+        is_table = self.reader.is_table
         needed = n_rows == width or n_rows <= 4 or under.metric in DOUBTED_METRICS
         sample = self.reader.sample(needed) if needed or not self.sparse else None
         if sample is None or not sample.shape[0]:
@@ -222,7 +213,10 @@ class CheckedSource:
         if self._medians is not None and len(self._medians) != width:
             raise InputError(f"{self.name} has {width:,} columns, but the stored run had {len(self._medians):,}.")
         if self.checker.gaps == "keep":
-            self.set_medians(self._measure_medians(max_bytes))
+            gapped = self.checker.check(self.reader.blocks(max_bytes // 2), tally := ReadCounts())
+            medians = column_medians((batch.values for batch in gapped), width, self._dtype, max_bytes)
+            if tally.n_rows:
+                self.set_medians(medians)
         tally = ReadCounts()
         yield from self.checker.check(self.reader.blocks(max_bytes), tally)
         self._conclude(tally)
@@ -231,30 +225,18 @@ class CheckedSource:
         name_of, gaps = self.checker.column_name, tally.gaps
         by_count = sorted(gaps, key=lambda index: (-gaps[index], index))
         worst = [f"{name_of(index)}: {gaps[index]:,}" for index in by_count[:8]]
-        cure = (
-            f"--missing drop leaves those rows out, with cluster -1, and keeps {tally.n_rows - tally.n_gapped_rows:,}"
-        )
+        n_kept = tally.n_rows - tally.n_gapped_rows
+        cure = f"--missing drop leaves those rows out, with cluster -1, and keeps {n_kept:,}"
         if self._may_measure:
             cure += "; --missing median fills the gaps"
         elif self._missing == "median":
-            cure += "; there are no medians to fill with, " + (
-                "in sparse input" if self.sparse else "in the stored run"
-            )
+            cure += f"; there are no medians to fill with, in {'sparse input' if self.sparse else 'the stored run'}"
         return InputError(
             f"{self.name} has {_count(gaps.total(), 'missing value')} (NaN or empty) in {tally.n_gapped_rows:,} of its "
             f"{_count(tally.n_rows, 'row')} ({listed(worst)}{', ...' * (len(gaps) > 8)}). "
             f"The first is at {place}, in {mention(name_of(column))}.",
             f"{cure}.",
         )
-
-    def _measure_medians(self, max_bytes: int) -> np.ndarray:
-        def finite_or_missing() -> Iterator[np.ndarray]:
-            tally = ReadCounts()
-            yield from (batch.values for batch in self.checker.check(self.reader.blocks(max_bytes // 2), tally))
-            if not tally.n_rows:
-                raise InputError(f"{self.name} has no rows.", kind="no-rows")
-
-        return column_medians(finite_or_missing(), self.reader.width, self._dtype, max_bytes)
 
     def set_medians(self, medians: np.ndarray) -> None:
         if len(empty := np.flatnonzero(np.isnan(medians))):

@@ -5,25 +5,7 @@ import zipfile
 
 from rsdask.errors import InputError
 from rsdask.inputs.location import Location, reading_errors
-
-_SUFFIXES_OF = {
-    "csv": ".csv .tsv .tab .txt .dat .data .psv",
-    "arff": ".arff",
-    "xlsx": ".xlsx .xlsm .xlsb .xls .ods",
-    "jsonl": ".jsonl .ndjson .json",
-    "parquet": ".parquet .pq .parq",
-    "arrow": ".arrow .arrows .feather .ipc",
-    "lance": ".lance",
-    "npy": ".npy",
-    "npz": ".npz",
-    "zarr": ".zarr",
-    "hdf5": ".h5 .hdf5 .hdf .h5ad .nc",
-    "fvecs": ".fvecs .ivecs",
-    "bvecs": ".bvecs",
-    "fbin": ".fbin .u8bin .i8bin",
-    "safetensors": ".safetensors",
-}
-SUFFIXES = {suffix: name for name, suffixes in _SUFFIXES_OF.items() for suffix in suffixes.split()}
+from rsdask.inputs.options import SUFFIXES
 
 _SIGNATURES = {
     b"\x93NUMPY": "npy",

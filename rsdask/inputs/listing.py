@@ -16,8 +16,9 @@ from typing import Any
 from urllib.parse import unquote
 
 from rsdask.errors import InputError, import_extra
-from rsdask.inputs.formats import NETWORK_SUFFIXES, SUFFIXES, store_format
+from rsdask.inputs.formats import NETWORK_SUFFIXES, store_format
 from rsdask.inputs.location import WEB, Location, at_url, locate, map_files, reading_errors
+from rsdask.inputs.options import SUFFIXES
 
 _UNFINISHED = (".tmp", ".temp", ".partial", ".part", ".crc", ".crdownload", "~")
 # What Spark, Hive, Delta and the like keep beside the data. Other names may begin with _, as those of cameras do.

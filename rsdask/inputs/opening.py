@@ -47,9 +47,7 @@ def open_source(
     if may_swap and longitude_is_first(names := reader.reading().columns):
         options = replace(options, columns=tuple(reversed(names or ())))
         reader, name = _open(data, options, stored)
-    is_table = not isinstance(reader, ArrayReader)
-    has_vectors = any(column.endswith("[0]") for column in reader.reading().columns or ())
-    return CheckedSource(reader, name, options, stored, is_table and not has_vectors, under)
+    return CheckedSource(reader, name, options, stored, under or Options())
 
 
 def open_reader(data: Any, options: ReadOptions) -> Reader:

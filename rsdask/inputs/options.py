@@ -9,12 +9,7 @@ from typing import Any
 from rsdask.errors import InputError
 from rsdask.options import check_choices, flag, option, whole_number
 
-VECTOR_FORMATS = (
-    *("csv", "arff", "xlsx", "jsonl", "parquet", "arrow", "lance"),
-    *("npy", "npz", "zarr", "hdf5", "fvecs", "bvecs", "fbin", "safetensors"),
-)
 NETWORK_FORMATS = ("edgelist", "mtx", "pajek", "gml", "graphml")
-FORMATS = (*VECTOR_FORMATS, *NETWORK_FORMATS)
 WHITESPACE = " "
 
 _DELIMITER_NAMES = {
@@ -35,6 +30,25 @@ MAX_WHOLE_BYTES = 4 * 2**30
 MAX_ABSENT_BYTES = 4 * 2**30  # of fill values, in an array that is nearly all absent chunks
 MAX_JSON_ARRAY_BYTES = 256 * 2**20
 MAX_SHEET_CELLS = 50_000_000
+_SUFFIXES_OF = {
+    "csv": ".csv .tsv .tab .txt .dat .data .psv",
+    "arff": ".arff",
+    "xlsx": ".xlsx .xlsm .xlsb .xls .ods",
+    "jsonl": ".jsonl .ndjson .json",
+    "parquet": ".parquet .pq .parq",
+    "arrow": ".arrow .arrows .feather .ipc",
+    "lance": ".lance",
+    "npy": ".npy",
+    "npz": ".npz",
+    "zarr": ".zarr",
+    "hdf5": ".h5 .hdf5 .hdf .h5ad .nc",
+    "fvecs": ".fvecs .ivecs",
+    "bvecs": ".bvecs",
+    "fbin": ".fbin .u8bin .i8bin",
+    "safetensors": ".safetensors",
+}
+SUFFIXES = {suffix: name for name, suffixes in _SUFFIXES_OF.items() for suffix in suffixes.split()}
+FORMATS = (*_SUFFIXES_OF, *NETWORK_FORMATS)
 
 
 @dataclass(frozen=True)

@@ -219,6 +219,7 @@ class Reader(ABC):
     width: int
     dtype: np.dtype
     reference: dict[str, Any] | None = None
+    is_table = False  # the features are separate columns, not an array or a column of vectors
 
     @abstractmethod
     def reading(self) -> Reading: ...

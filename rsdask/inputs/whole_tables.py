@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.content import open_file, open_object
-from rsdask.inputs.formats import SUFFIXES, detect_format
+from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, paths_in, reading_errors
-from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.options import SUFFIXES, ReadOptions
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table

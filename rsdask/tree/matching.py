@@ -12,7 +12,6 @@ from rsdask.errors import InputError
 from rsdask.inputs.annotations import RunIds
 from rsdask.inputs.arrow_arrays import to_mask
 from rsdask.inputs.location import reading_errors
-from rsdask.inputs.naming import Columns, unique_names
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import written_ids
 from rsdask.inputs.whole_tables import Tables
@@ -68,14 +67,14 @@ def rows_among(tree: Tree, source: Any) -> np.ndarray:
     """A mask of the clustered rows that a table lists by id; in one from `dedupe`, of those that it keeps."""
     keys, keeps, name = [], [], "The table"
     for table in Tables(source, ReadOptions(), "Give --among a table with a column of ids."):
-        columns, name = Columns(unique_names(table.names), table.name), table.name
+        columns, name = table.columns, table.name
         usual = filter(None, (tree.source["reading"].get("id_column"), "rsdask_id", "id"))
         at = next((at for one in usual if (at := columns.find(one)) is not None), table.index)
         if at is None:
             raise InputError(f"{name} has no column of ids.", "Give --among a table with the column id.")
         wanted = [at, *([columns.one("keep", "--among")] if columns.find("kept_id") is not None else [])]
         with reading_errors(name):
-            for piece in (parse() for parse in table.parts(2**24, wanted)):
+            for piece in table.pieces(2**24, wanted):
                 keys.append(keys_of_ids(written_ids(piece.column(at), bool(table.delimiter))))
                 is_kept = to_mask(piece.column(wanted[1]).cast(pa.bool_())) if wanted[1:] else True
                 keeps.append(np.broadcast_to(is_kept, len(keys[-1])))

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import rsdask
 from rsdask.errors import InputError
-from rsdask.inputs.matrices.checks import symmetric_distances
+from rsdask.inputs.matrices.distances import symmetric_distances
 from rsdask.inputs.matrices.opening import open_matrix
 from rsdask.inputs.options import ReadOptions
 
@@ -186,6 +186,11 @@ def test_names_that_differ_are_matched_by_position_only_on_request(tmp_path):
     with pytest.raises(InputError, match=r"row 'x', column 'c'.* --as-is"):
         read(path)
     assert read(path, as_is=True)[1] == ["a", "b", "x"]
+
+
+def test_a_column_of_words_is_no_condensed_matrix(tmp_path):
+    with pytest.raises(InputError, match="not square"):
+        read(saved(tmp_path, b"ant\nbee\ncat\ndog\n"))
 
 
 def test_faults_in_text_name_their_place(tmp_path):

@@ -68,7 +68,8 @@ def test_a_column_chooses_who_stays(linkage):
     rows = clumps()
     score = np.random.default_rng(1).integers(-50, 50, len(rows)).astype(float)
     score[::7] = np.nan
-    dates = (pd.Timestamp("2024-01-01") + pd.to_timedelta(score, "h")).astype(str).fillna("").str.replace("NaT", "")
+    # Not through pandas.to_timedelta, which rounds unset memory where a value is NaN, and may then warn.
+    dates = ["" if np.isnan(hours) else str(pd.Timestamp("2024-01-01") + pd.Timedelta(hours=hours)) for hours in score]
     tree, table = rsdask.cluster(rows, linkage=linkage), pd.DataFrame({"score": score, "seen": dates, "word": "a"})
     for keep_by, key in (("score", -score), ("score:min", score), ("seen:max", -score)):
         for within in (0, 0.25):

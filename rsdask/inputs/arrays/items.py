@@ -15,11 +15,10 @@ from rsdask.inputs.arrays.catalog import Catalog, describe
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.arrays.rows import Sliced, SlicedRows, is_real, working_dtype
 from rsdask.inputs.arrays.sparse import SparseInput
-from rsdask.inputs.formats import SUFFIXES
 from rsdask.inputs.listing import natural_key
 from rsdask.inputs.location import COMPRESSED_SUFFIXES, Location, map_files, reading_errors
 from rsdask.inputs.naming import argument, listed, unique_names
-from rsdask.inputs.options import ReadOptions
+from rsdask.inputs.options import SUFFIXES, ReadOptions
 from rsdask.inputs.source import Granules, Reading
 
 if TYPE_CHECKING:

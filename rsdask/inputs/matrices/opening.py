@@ -18,8 +18,7 @@ from rsdask.inputs.arrow_arrays import Piece, is_numeric, to_numpy
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, libraries_of
-from rsdask.inputs.matrices.checks import SparseMatrix, check_square
-from rsdask.inputs.matrices.dense import Blocks, DenseMatrix
+from rsdask.inputs.matrices.distances import Blocks, DenseMatrix, SparseMatrix, check_square
 from rsdask.inputs.naming import unique_names
 from rsdask.inputs.opening import open_reader
 from rsdask.inputs.options import ReadOptions
@@ -154,7 +153,7 @@ def _from_text(location: Location, options: ReadOptions) -> DenseMatrix:
     cure = "A triangle is not square: write the matrix in full, with no footnote"
     table = DelimitedTable(location, options, _header_above_diagonal, cure)
     columns, n_rows = table.layout.numeric, len(table.rows)
-    if (len(table.names) == 1 < n_rows) or (n_rows == 1 and len(columns) == len(table.names) > 2):
+    if len(columns) == len(table.names) and (len(columns) == 1 < n_rows or (n_rows == 1 and len(columns) > 2)):
         blocks = partial(_number_blocks, table, columns, options)
         n_values = sum(block.size for block in blocks(PIECE_BYTES))
         return _condensed(table.name, _FLOAT, "csv", blocks, n_values)

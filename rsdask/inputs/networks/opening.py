@@ -14,7 +14,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.arrow_arrays import strings
 from rsdask.inputs.content import open_file, open_object
-from rsdask.inputs.formats import SUFFIXES, detect_format, store_format
+from rsdask.inputs.formats import detect_format, store_format
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.location import Location, paths_in, reading_errors
 from rsdask.inputs.matrices.opening import PIECE_BYTES, square_matrix
@@ -22,7 +22,7 @@ from rsdask.inputs.networks.edge_columns import EdgeText, cells_of, count_marks
 from rsdask.inputs.networks.edge_table import read_edge_tables
 from rsdask.inputs.networks.edges import MAX_NODES, EdgeList, Network, check_declared_nodes, simplify
 from rsdask.inputs.networks.graphs import TITLES, graph_of, is_graph, read_graph_file
-from rsdask.inputs.options import ReadOptions, check_limit
+from rsdask.inputs.options import SUFFIXES, ReadOptions, check_limit
 from rsdask.inputs.source import Reading
 from rsdask.inputs.tables.columnar import ArraysTable
 from rsdask.inputs.tables.table import Table, sample_rows

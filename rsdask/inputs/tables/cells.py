@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import is_list, is_numeric, list_lengths, pc, plain, single, strings, to_mask, to_numpy
-from rsdask.inputs.formulas import needs_mark
 from rsdask.inputs.naming import argument, mention
 from rsdask.inputs.text.numbers import COMMA, POINT, NumberStyle, is_missing, is_number, split_loosely, split_vector
 
@@ -18,6 +17,9 @@ TRUTH = {"true": 1.0, "false": 0.0}
 BITS = np.dtype(np.uint8)  # of vectors that are written as text such as 0110
 SPARK_FIELDS = ("type", "size", "indices", "values")
 FEWEST_VALUES = 8  # fewer numbers than this, in an unusual form, are seldom a vector
+# Leading apostrophes count too, so that taking one off again restores every id.
+_LIKE_FORMULA = r"^'*(?:[\t\r]|\s*[=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}])"
+_NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def written_ids(column: pa.Array, is_delimited: bool) -> pa.Array:
     if not is_delimited or not to_mask(quoted := pc.starts_with(ids, "'")).any():
         return ids
     rest = pc.utf8_slice_codeunits(ids, 1)
-    return pc.if_else(pc.and_(quoted, needs_mark(rest)), rest, ids)
+    return pc.if_else(pc.and_(quoted, _needs_mark(rest)), rest, ids)
 
 
 def cell_text(value: object) -> str:
@@ -251,3 +253,14 @@ class SparkVectors:
         dense = np.zeros((len(starts), width))
         dense[rows, columns], dense[absent] = self._values, np.nan
         return dense
+
+
+def _needs_mark(text: pa.Array) -> pa.Array:
+    risky = pc.match_substring_regex(text, _LIKE_FORMULA)
+    return pc.and_not(risky, pc.match_substring_regex(text, _NUMBER)) if to_mask(risky).any() else risky
+
+
+def marked(text: pa.Array) -> tuple[pa.Array, int]:
+    """For a CSV that we write: a ' before text that a spreadsheet would run. Also how many cells got it."""
+    count = int(to_mask(risky := _needs_mark(text)).sum())
+    return pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text) if count else text, count

@@ -36,6 +36,7 @@ class TableReader(Reader):
             self.decoder = self._with_checks(decoder)
         self.sparse, self.dtype, self.width = selection.features[0].sparse, selection.dtype, selection.width
         used = selection.features
+        self.is_table = not any(name.endswith("[0]") for name in selection.feature_names)
         units = [f"The unit {f.unit.strip()!r} was dropped from {mention(f.name)}." for f in used if f.unit]
         marks = [
             f"Unlike the others, {mention(f.name)} has {f.decimal!r} as its decimal mark." for f in used if f.decimal

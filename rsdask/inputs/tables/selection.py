@@ -360,10 +360,8 @@ def _refuse_pairs(selection: Selection, table: Table, options: ReadOptions) -> N
 
 def _refuse_remainder(selection: Selection, table: Table, options: ReadOptions) -> None:
     """The last guard against vectors in an unknown form. Beside several measurements, long text is no surprise."""
-    head, used = (
-        dict(zip(selection.names, table.head()[: table.inner.start or None], strict=False)),
-        selection.feature_names,
-    )
+    head = dict(zip(selection.names, table.head()[: table.inner.start or None], strict=False))
+    used = selection.feature_names
     sizes = {
         name: head[name].nbytes
         for name, why in selection.left_out.items()

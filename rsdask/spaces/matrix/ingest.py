@@ -10,8 +10,7 @@ import numpy as np
 import xxhash
 from scipy import sparse
 
-from rsdask.inputs.matrices.checks import SparseMatrix, block_places, not_distances, symmetric_distances
-from rsdask.inputs.matrices.dense import DenseMatrix
+from rsdask.inputs.matrices.distances import DenseMatrix, SparseMatrix, block_places, not_distances, symmetric_distances
 from rsdask.inputs.options import ReadOptions
 from rsdask.runtime.budget import Budget
 from rsdask.runtime.session import Session

@@ -9,7 +9,7 @@ from scipy import sparse
 from rsdask.core.agglomeration import first_joined
 from rsdask.core.squares import root_squares, squares_of, without_copies
 from rsdask.errors import InputError
-from rsdask.inputs.matrices.dense import DenseMatrix
+from rsdask.inputs.matrices.distances import DenseMatrix
 from rsdask.inputs.matrices.opening import open_matrix
 from rsdask.inputs.options import ReadOptions
 from rsdask.neighbours.copies import Copies, find_copies, save_first_copies

@@ -12,7 +12,7 @@ import numpy as np
 from rsdask.core import bits
 from rsdask.core.metrics import CODES, canonical, distances_between, paired_distances
 from rsdask.errors import InputError
-from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
+from rsdask.inputs.matrices.distances import LARGEST_DISTANCE
 from rsdask.inputs.source import Rows
 from rsdask.options import COORDINATE_METRICS
 from rsdask.runtime.session import Session

@@ -15,7 +15,7 @@ import xxhash
 from rsdask.core.agglomeration import first_joined
 from rsdask.core.copies import hash_rows
 from rsdask.errors import InputError
-from rsdask.inputs.matrices.checks import LARGEST_DISTANCE
+from rsdask.inputs.matrices.distances import LARGEST_DISTANCE
 from rsdask.inputs.source import Source
 from rsdask.neighbours.copies import Copies, HashShuffle, find_copies, match_hashes, save_first_copies
 from rsdask.neighbours.graph import NeighbourGraph, stored_lists

@@ -13,8 +13,7 @@ import pyarrow.compute as pc
 
 from rsdask.errors import InputError
 from rsdask.inputs.arrow_arrays import plain, single, strings, to_mask
-from rsdask.inputs.formulas import marked
-from rsdask.inputs.tables.cells import to_ids
+from rsdask.inputs.tables.cells import marked, to_ids
 from rsdask.store.folder import Folder
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.stored import from_numpy

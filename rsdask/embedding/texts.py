@@ -8,19 +8,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import xxhash
 
 from rsdask.embedding.model import Model
 from rsdask.errors import InputError
-from rsdask.inputs.arrow_arrays import plain, strings, to_mask
+from rsdask.inputs.arrow_arrays import plain, strings
 from rsdask.inputs.location import reading_errors
-from rsdask.inputs.naming import Columns, argument, mention, unique_names
+from rsdask.inputs.naming import Columns, mention, unique_names
 from rsdask.inputs.opening import open_source
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading, Source
 from rsdask.inputs.tables import roles
 from rsdask.inputs.tables.cells import to_ids, written_ids
+from rsdask.inputs.tables.decoder import doubt_blank_ids
 from rsdask.inputs.tables.selection import plain_ids
 from rsdask.inputs.tables.table import Table
 from rsdask.inputs.whole_tables import Tables, as_texts
@@ -175,11 +175,9 @@ class TextSource:
                         yield self._ids(table, piece.column(wanted[1]), piece.place) if wanted[1:] else None, texts
 
     def _ids(self, table: Table, column: pa.Array, place: Any) -> pa.Array:
-        ids, name = written_ids(column, bool(table.delimiter)), str(self.id_column)
-        if len(blank := np.flatnonzero(~to_mask(pc.binary_length(ids).cast(pa.bool_())))):
-            cure = f"Fill it in, or go by position with --exclude {argument(name)}."
-            self._options.doubt(f"The id at {place(int(blank[0]))}, in {mention(name)}, is missing.", cure)
-        if len(blank) or self._id_type != roles.id_type(column, table.typed):
+        ids = written_ids(column, bool(table.delimiter))
+        has_blank = doubt_blank_ids(ids, str(self.id_column), place, self._options)
+        if has_blank or self._id_type != roles.id_type(column, table.typed):
             self._id_type = None
         return ids
 

@@ -178,10 +178,7 @@ class TableDecoder:
 
     def _check_ids(self, ids: pa.Array, place: Callable[[int], str], findings: Findings) -> None:
         name, kind = str(self.selection.id_column), self.selection.id_type
-        lengths = np.diff(np.frombuffer(ids.buffers()[1], np.int32, len(ids) + 1, 4 * ids.offset))
-        if has_blank := not lengths.all():
-            cure = f"Fill it in, or go by position with --exclude {argument(name)}."
-            self.options.doubt(f"The id at {place(int(lengths.argmin()))}, in {mention(name)}, is missing.", cure)
+        has_blank = doubt_blank_ids(ids, name, place, self.options)
         findings.odd_ids |= kind is not None and (has_blank or (kind == "int64" and not are_integers(ids)))
         if findings.odd_ids and self.fixed_id_type:
             raise InputError(
@@ -256,3 +253,12 @@ def _without_totals(parts: Iterable[tuple[RawBatch, Piece]], options: ReadOption
     elif (labelled and len(row) < _CORNER) or (n_rows > 4 and adds_up.any() and adds_up.all() and sums.min() > 0):
         options.doubt(f"The last row, at {place}, looks like a row of totals.", "If it is one, delete it.")
     yield block
+
+
+def doubt_blank_ids(ids: pa.Array, column: str, place: Callable[[int], str], options: ReadOptions) -> bool:
+    """Whether any is blank, if the user has vouched for the input."""
+    lengths = np.diff(np.frombuffer(ids.buffers()[1], np.int32, len(ids) + 1, 4 * ids.offset))
+    if has_blank := not lengths.all():
+        cure = f"Fill it in, or go by position with --exclude {argument(column)}."
+        options.doubt(f"The id at {place(int(lengths.argmin()))}, in {mention(column)}, is missing.", cure)
+    return has_blank

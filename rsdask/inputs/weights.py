@@ -27,6 +27,8 @@ def read_weights(
         raise InputError("sample_weight and weight_column each give the weights.", "Give only one.")
     if options.transpose:
         raise InputError("--weight-column cannot be used with --transpose.", "Save the table with a row for each item.")
+    if isinstance(data, Iterator):
+        raise InputError("weight_column needs a second pass, which a stream lacks.", "Give a table, or sample_weight.")
     others = tuple(name for name in options.exclude if name != column)
     return _of_column(data, replace(options, columns=(column,), exclude=others)), replace(
         options, exclude=(*others, column)

@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
@@ -132,6 +133,13 @@ def test_a_row_of_weight_zero_is_left_out():
 def test_bad_weights_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         rsdask.cluster(FRAME, **options)
+
+
+def test_a_stream_that_can_be_read_once_takes_an_array_but_no_column():
+    stream = pa.table(FRAME).to_reader()
+    with pytest.raises(InputError, match="second pass"):
+        rsdask.cluster(stream, weight_column="n")
+    assert rsdask.cluster(stream, exclude="n", sample_weight=COUNTS).sizes().sum() == COUNTS.sum()
 
 
 def test_a_network_refuses_weights():

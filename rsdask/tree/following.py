@@ -5,9 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from rsdask.errors import InputError
-from rsdask.inputs.annotations import RunIds, open_annotations
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.tables.cells import written_ids
 from rsdask.options import Resources, Shape, whole_number
 from rsdask.store.folder import Folder
 from rsdask.store.lineage import Lineage
@@ -94,6 +92,10 @@ def give_names(tree: Tree, names: Any, n_clusters: int | None) -> None:
 
 
 def _read_names(table: Any) -> Iterator[tuple[int | str, str]]:
+    # Imported here, since every query for labels comes through this file.
+    from rsdask.inputs.annotations import RunIds, open_annotations
+    from rsdask.inputs.tables.cells import written_ids
+
     for part in open_annotations(table, ["cluster", "name"], ReadOptions(), RunIds()):
         for _, columns in part.pieces(2**24):
             cells = (written_ids(column, bool(part.table.delimiter)).to_pylist() for column in columns)

@@ -16,7 +16,8 @@ from rsdask.store.lineage import CHANGES, Lineage
 from rsdask.tree.describing.naming import automatic_names
 from rsdask.tree.describing.request import Request
 from rsdask.tree.following import followed_cut
-from rsdask.tree.stored import UNLABELLED, Cut, Tree
+from rsdask.tree.labels import UNLABELLED
+from rsdask.tree.stored import Cut, Tree
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.tree.summaries import summarise
 

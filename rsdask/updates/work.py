@@ -31,7 +31,8 @@ from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, RunRecord
 from rsdask.store.run import INPUT, level_part
 from rsdask.text_pipeline import TextPipeline
-from rsdask.tree.stored import UNLABELLED, Tree
+from rsdask.tree.labels import UNLABELLED
+from rsdask.tree.stored import Tree
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.updates.grafting import graft
 from rsdask.updates.holding import rearranged, settled_labels

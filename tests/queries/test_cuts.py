@@ -209,3 +209,10 @@ def test_merges_agree_with_the_cuts_however_large_the_rows_are():
     matrix = tree.linkage()
     for count in range(2, 30):
         assert np.array_equal(by_first(fcluster(matrix, count, "maxclust")), tree.labels(n_clusters=count))
+
+
+def test_labels_load_no_reader_and_no_compiler(tmp_path):
+    rsdask.cluster(np.random.default_rng(0).random((50, 2)), tmp_path / "tree")
+    program = "import rsdask, sys; rsdask.open(sys.argv[1]).labels(n_clusters=3); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program, tmp_path / "tree"], text=True).split()
+    assert not {"numba", "pandas", "pyarrow", "scipy"} & set(loaded)

@@ -93,19 +93,21 @@ class _Before:
 def patch_graph(
     session: Session,
     stage: str,
+    aside: str,
     nodes: Nodes,
     kept: KeptGraph,
     numbers: np.ndarray,
     search: Record,
     cells_of: Callable[[int], np.ndarray],
 ) -> bool:
-    """Leave the graph where `neighbour_graph` finds it done. False, with nothing left, if a whole search is quicker.
+    """Leave the graph where `neighbour_graph` finds it done. False if a whole search is quicker.
 
+    aside : a stage that outlasts the work under `stage`, and that the caller clears.
     numbers : for each earlier row, the searched row that equals it, or -1. search : the earlier search's record.
     cells_of : given their greatest number, the cell of each row, as `Probing` takes them.
     """
-    work, unit, homes = f"{stage}/work", nodes.transform.unit, kept.home.read()
-    remains, short, lengths = _what_remains(session, work, kept, numbers, homes >= 0)
+    unit, homes = nodes.transform.unit, kept.home.read()
+    remains, short, lengths = _what_remains(session, aside, kept, numbers, homes >= 0)
     home, bound = np.full(nodes.n_rows + 1, -1, np.int32), np.full(nodes.n_rows + 1, -1.0)
     home[numbers], bound[numbers] = homes, np.square(kept.array("radius").read() / unit)
     home, bound = home[:-1], bound[:-1]
@@ -118,7 +120,6 @@ def patch_graph(
     if 2 * len(new) > nodes.n_searched or (
         not is_exact and _LEAST_GAIN * len(queries) * n_met > whole * nodes.n_searched
     ):
-        session.scratch(stage).remove()
         return False
     log.info("Searching for %s new rows, and %s that lost a neighbour", f"{len(new):,}", f"{len(repaired):,}")
     bound[repaired] = -1

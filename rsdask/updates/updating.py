@@ -142,10 +142,13 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     had_index = tree.run.has_part(INDEX) or lineage.wants_index
     if not (revision.is_change or change.rebuild or asked != lineage.cut):
         with write_store(store) as writer:
-            # A kill may have come between finishing this version and deleting the one before.
+            # A kill may have come between finishing this version and deleting its scratch space and the one before.
             for run in writer.runs()[writer.runs().index(tree.refreshed().run) + 1 :]:
                 writer.discard(run)
-        if had_index and not tree.run.has_part(INDEX):
+            # That of an index is resumed.
+            if not (owes_index := had_index and not tree.run.has_part(INDEX)):
+                tree.run.scratch.remove()
+        if owes_index:
             build_index(tree, resources, progress)
         return tree
 

@@ -158,7 +158,7 @@ class Update:
         if uses_tree(options.search, before.source["n_features"] or 0):
             return "that is quickest in so few dimensions"
 
-        def patch(_: str) -> bool:
+        def patch(work: str) -> bool:
             copies, transform = self._space(session).copies(), stored_transform(run)
             nodes = Nodes.of(session, open_points(run), copies, transform)
             if kept.k != neighbour_count(nodes.n_searched, options) or transform.unit != before.space().unit:
@@ -168,7 +168,7 @@ class Update:
             numbers = np.full(before.n_rows, -1, id_dtype(len(places)))
             numbers[kept.array("first").read()[places[rows]] if kept.has_copies else places[rows]] = rows
             search = cast(Record, before.run.level_record(1))
-            return patch_graph(session, _GRAPH, nodes, kept, numbers, search, partial(_cells, before, places))
+            return patch_graph(session, _GRAPH, work, nodes, kept, numbers, search, partial(_cells, before, places))
 
         return None if session.once(_PATCHED, patch) else "so many changed"
 

@@ -14,6 +14,7 @@ import rsdask
 from rsdask.cli import main
 from rsdask.errors import InputError
 from rsdask.store import arrays
+from rsdask.store.folder import Folder
 from rsdask.store.run import Run
 from rsdask.store.store import StoreWriter
 from rsdask.updates import updating
@@ -116,6 +117,25 @@ def test_the_same_command_finishes_an_interrupted_update(tmp_path, monkeypatch, 
     assert np.array_equal(rsdask.open(store).labels(), expected if name == "keep_only" else old)
     assert np.array_equal(rsdask.open(store).update(rows[130:], [0, 5]).labels(), expected) and len(expected) == 148
     assert [path.name for path in store.glob("run-*")] == ["run-2"]
+
+
+@pytest.mark.parametrize("place", ["1/graph/work", "scratch"])
+def test_an_update_that_was_stopped_while_it_cleared_up(tree, monkeypatch, caplog, place):
+    remove = Folder.remove
+
+    def remove_some(folder):
+        if not folder.location.endswith(place):
+            return remove(folder)
+        for name in folder.files():
+            if "done" not in name:
+                folder.remove_file(name)
+        raise ZeroDivisionError
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Folder, "remove", remove_some)
+        tree.update(delete=["a-0-0"])
+    assert rsdask.open("tree").update(delete=["a-0-0"]).n_rows == 299
+    assert "Repairing" not in caplog.text and not list(Path("tree").glob("*/scratch"))
 
 
 def test_the_same_command_builds_the_index_that_an_interrupted_update_owed(tree, monkeypatch):

@@ -121,7 +121,7 @@ class Array:
         )
         return self
 
-    def inheriting(self, earlier: "Array", n_rows: int, axis: str) -> "Array":
+    def inheriting(self, earlier: "Array", n_rows: int) -> "Array":
         """This array, which begins with `n_rows` of the earlier one's, with hard links to those chunks where it can."""
         count, folders = n_rows // self.chunk_rows, (earlier.folder, self.folder)
         is_alike = (earlier.dtype, earlier.chunk_rows) == (self.dtype, self.chunk_rows)
@@ -134,7 +134,7 @@ class Array:
             return self
         runs = [*earlier.inherited, (count, earlier.folder.place)]
         last = next(at for at, (end, _) in enumerate(runs) if end >= count)
-        return replace(self, inherited=(*runs[:last], (count, runs[last][1]))).create(axis)
+        return replace(self, inherited=(*runs[:last], (count, runs[last][1]))).create("row")
 
     def __len__(self) -> int:
         return self.shape[0]

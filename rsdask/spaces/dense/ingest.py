@@ -156,7 +156,7 @@ class _Pass:
         )
         scanner = self._counted(n_rows)
         if scanner.target and (unchanged := getattr(rows, "unchanged", None)):
-            scanner = replace(scanner, target=scanner.target.inheriting(*unchanged, axis="row"))
+            scanner = replace(scanner, target=scanner.target.inheriting(*unchanged))
         read: Callable[..., Any] = scanner.read_rows
         if reference and granule_rows * row_bytes > _MOST_BATCH_BYTES:
             # Stores of such chunks must keep working where only this process sees them.

@@ -76,7 +76,8 @@ def plan_cells(
     known_shape : the number of those rows, and 2 or 3. block : all the rows, if they are at hand to fit to.
     """
     n_sampled = len(points) - math.prod(known_shape)
-    pairs, rows = np.arange(n_sampled, len(points)).reshape(known_shape), points[:n_sampled] if block is None else block
+    pairs = np.arange(n_sampled, len(points)).reshape(known_shape)
+    rows: np.ndarray | Block = points[:n_sampled] if block is None else block
     template = choose_geometry(points, pairs, n_rows, n_cells, rng, threads)
     while True:
         wanted = _FITTING_ROWS_PER_CELL * n_cells

@@ -14,7 +14,15 @@ import numpy as np
 from rsdask.core.agglomeration import join_links, reciprocal_links
 from rsdask.core.graph import Graph
 from rsdask.search.effort import Effort
-from rsdask.search.routing import MOST_FAN_OUT, Router, choose_geometry, enough_for, fit_router, needed_fan_outs
+from rsdask.search.routing import (
+    MOST_FAN_OUT,
+    Router,
+    cell_graph,
+    choose_geometry,
+    enough_for,
+    fit_router,
+    needed_fan_outs,
+)
 
 SAMPLE_ROWS_PER_CENTROID = 16
 
@@ -87,7 +95,7 @@ def fit_partition(
     template = choose_geometry(points, pairs, n_rows, n_centroids, rng, threads)
     router, shares = fit_router(points, sample, n_centroids, threads, template, _FITTING_ROUNDS)
     cells, known = router.nearest(points, MOST_FAN_OUT, sample, threads), router.of_pairs(points, pairs)
-    affinity, block_share = _affinity(cells, shares), _FILL * block_rows / n_rows
+    affinity, block_share = cell_graph(cells[:, : 1 + _ADJACENT_CELLS], shares), _FILL * block_rows / n_rows
     capacity = block_share
     for _ in range(_ATTEMPTS):
         block_of = _pack(_join(affinity, capacity), affinity.volumes, capacity).astype(np.int32)
@@ -106,14 +114,6 @@ def fit_partition(
         affinity = replace(affinity, volumes=members * (loads / np.bincount(block_of, members))[block_of])
         capacity *= _SHRINKING
     return Partition(router, block_of, fan_out, float(np.mean(needed[:, 0] > fan_out)))
-
-
-def _affinity(cells: np.ndarray, shares: np.ndarray) -> Graph:
-    """The graph of the cells: an edge counts the rows of either end that have the other among their nearest."""
-    n_cells, homes, others = len(shares), cells[:, :1], cells[:, 1 : 1 + _ADJACENT_CELLS]
-    keys, counts = np.unique([homes * n_cells + others, others * n_cells + homes], return_counts=True)
-    starts = np.searchsorted(keys, np.arange(n_cells + 1) * n_cells)
-    return Graph(starts, (keys % n_cells).astype(np.int32), counts.astype(np.float64), shares)
 
 
 def _join(graph: Graph, capacity: float) -> np.ndarray:

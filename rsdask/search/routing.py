@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsdask.core.agglomeration import cheapest_links, join_links
 from rsdask.core.compiled import lean_kernel
+from rsdask.core.graph import Graph
 from rsdask.search.block import Block
 from rsdask.search.codes import (
     NO_DIAGONAL,
@@ -47,7 +49,7 @@ MOST_FAN_OUT = 24
 
 _SCORE_VALUES = 2**18
 _TINY = 1e-30
-_BATCH_ROWS_PER_CENTROID, _MEMORY = 6, 0.7
+_BATCH_ROWS_PER_CENTROID, _MEMORY, _MERGING_SHARE = 6, 0.7, 0.5
 # Later cells are picked to avoid the first so many.
 _AVOIDED_CELLS = 6
 _TRIAL_CENTROIDS, TRIAL_ROWS, _TRIAL_ROUNDS, _TRIAL_FAN_OUT = 128, 2048, 2, 3
@@ -149,16 +151,23 @@ class Router:
         return self.nearest(points, count, pairs.ravel()).reshape(*pairs.shape, -1)
 
     def in_a_chain(self) -> "Router":
-        """The cells numbered so that each is near the one before, with which it then shares many rows."""
-        near = self.nearest(self.centroids / np.float64(self.frame.gain) + self.frame.origin, MOST_FAN_OUT).tolist()
-        order: dict[int, None] = {}
-        for first in range(self.n_cells):
-            waiting = [first]
-            while waiting:
-                if (cell := waiting.pop()) not in order:
-                    order[cell] = None
-                    waiting += reversed(near[cell])
-        return replace(self, centroids=self.centroids[list(order)])
+        """The cells numbered along a tree of them, so that any run of cells shares most of its rows."""
+        near = self.nearest(self.centroids / np.float64(self.frame.gain) + self.frame.origin, MOST_FAN_OUT // 2)
+        graph, levels = cell_graph(near, np.ones(self.n_cells)), [np.arange(self.n_cells)]
+        while graph.n_entries:
+            link, cost = graph.best_neighbours(0)
+            merging = cheapest_links(link, cost, _MERGING_SHARE)
+            labels = join_links(graph.n_nodes, merging, link[merging])[0]
+            graph, levels = graph.contracted(labels), [*levels, labels[levels[-1]]]
+        return replace(self, centroids=self.centroids[np.lexsort(levels)])
+
+
+def cell_graph(cells: np.ndarray, volumes: np.ndarray) -> Graph:
+    """cells : of some rows, the nearest first. An edge counts the rows of either end that have the other too."""
+    n_cells, homes, others = len(volumes), cells[:, :1].astype(np.int64), cells[:, 1:].astype(np.int64)
+    keys, counts = np.unique([homes * n_cells + others, others * n_cells + homes], return_counts=True)
+    starts = np.searchsorted(keys, np.arange(n_cells + 1) * n_cells)
+    return Graph(starts, (keys % n_cells).astype(np.int32), counts.astype(np.float64), volumes)
 
 
 def fit_router(

@@ -61,7 +61,9 @@ def search_blocks(
     _save_layout(search.codes, routing.codec, shuffle, sent)
     places = [inbox for inbox in shuffle.deliver(session, stage, sent) if len(inbox)]
     lost = fitted.misses if place_rows == block_rows else search.routing.effort.block_misses
-    search = replace(search, request=replace(search.request, lost=lost))
+    is_lone = fitted.blocks == 1 and routing.engine.geometry is None and nodes.n_searched <= routing.engine.most_rows
+    pair_ids = known.pair_ids(search.request.k) if is_lone else None
+    search = replace(search, request=replace(search.request, lost=lost, known=pair_ids))
     if place_rows == block_rows:
         results = _search_all(session, search, places, 0, stage)
     else:

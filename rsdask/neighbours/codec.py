@@ -18,6 +18,7 @@ from rsdask.search.block import Block, refined_codes
 from rsdask.search.codes import coded_width, empty_codes
 from rsdask.search.frame import Frame
 from rsdask.search.lists import as_points, map_threads
+from rsdask.search.tiles import tile_rows
 from rsdask.store.arrays import Array, row_ranges
 from rsdask.store.folder import Folder
 
@@ -91,8 +92,12 @@ class Codec:
         return self.quantise(batch.points) if self.bits else np.ascontiguousarray(batch.stored).view(np.uint8)
 
     def quantise(self, points: np.ndarray) -> np.ndarray:
-        codes, low = refined_codes(self.frame, points, self.bits - 8)
-        return np.hstack([codes.terms.view(np.uint8), codes.words.view(np.uint8), low])
+        result = np.empty((len(points), self.n_bytes), np.uint8)
+        # In slices that stay in cache: fresh memory for all of them costs more than the coding.
+        for start, stop in row_ranges(len(points), tile_rows(self.n_features)):
+            codes, low = refined_codes(self.frame, points[start:stop], self.bits - 8)
+            np.concatenate([codes.terms.view(np.uint8), codes.words.view(np.uint8), low], 1, result[start:stop])
+        return result
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         if not self.bits:

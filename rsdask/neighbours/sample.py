@@ -15,11 +15,13 @@ from rsdask.neighbours.nodes import Part, Region, map_shares
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent, Shuffle
 from rsdask.search.lists import empty_lists, merge_lists
+from rsdask.search.routing import known_pairs
 from rsdask.store.arrays import Array
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 
-MOST_KNOWN_NEIGHBOURS = 8
+# The neighbours of a known row that are found, and those of them that calibrate a partition.
+MOST_KNOWN_NEIGHBOURS, _PARTITION_NEIGHBOURS = 15, 8
 # A task sends on its candidates for the sample's neighbours, so it must look at far more rows than those.
 ROWS_PER_QUERY = 256
 _ROUNDING = 1e-9
@@ -127,6 +129,10 @@ class Known:
         """Shape (n_known, 2 or 3, n_features): a node's point, its nearest's and, if k > 1, a further neighbour's."""
         return self._read("pairs")
 
+    def pair_ids(self, k: int) -> np.ndarray:
+        """As `known_pairs` gives them."""
+        return known_pairs(self._read("ids"), self._read("neighbours")[:, :k])
+
     def codec(self, plain: Codec) -> Codec:
         return plain.narrowed(self.bits, self.folder)
 
@@ -180,7 +186,8 @@ class _Scan:
     @property
     def ranks(self) -> np.ndarray:
         """For each sampled node, which further neighbour calibrates the partition. One each is enough."""
-        return 1 + np.arange(len(self.sample)) % (self.k - 1) if self.k > 1 else np.zeros(len(self.sample), int)
+        n_further = min(self.k, _PARTITION_NEIGHBOURS) - 1
+        return 1 + np.arange(len(self.sample)) % n_further if n_further else np.zeros(len(self.sample), int)
 
 
 def _compare(parts: Sequence[Part], scan: _Scan) -> list[tuple[Sent, Sent]]:

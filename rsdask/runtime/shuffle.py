@@ -20,6 +20,8 @@ FAN_OUT = 128
 # A task of a further round holds this part of its memory in records.
 BUNDLE_SHARE = 4
 _FETCHED_BYTES = 2**24
+# Columns are gathered in slices that stay in cache.
+_GATHERED_BYTES = 2**19
 
 # What a sending task returns, as JSON: a (group of destinations, segment) for each segment. The group ~d is
 # destination d alone.
@@ -117,7 +119,9 @@ class Shuffle:
             batch = np.zeros(len(places), self.record)
             chosen = places if rows is None else rows[places]
             for name, values in columns.items():
-                batch[name] = values.take(chosen, axis=0)
+                step = max(1, _GATHERED_BYTES // self.record.itemsize)
+                for start in range(0, len(chosen), step):
+                    batch[name][start : start + step] = values.take(chosen[start : start + step], axis=0)
             for name, values in each.items():
                 batch[name] = values[places]
             return batch

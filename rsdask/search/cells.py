@@ -80,9 +80,9 @@ def plan_cells(
     rows: np.ndarray | Block = points[:n_sampled] if block is None else block
     template = choose_geometry(points, pairs, n_rows, n_cells, rng, threads)
     while True:
-        wanted = _FITTING_ROWS_PER_CELL * n_cells
-        fitting = rng.choice(rows.shape[0], min(wanted, rows.shape[0]), replace=False)
-        router = fit_router(rows, fitting, n_cells, threads, template, wanted // len(fitting))[0].in_a_chain()
+        n_fitting = _FITTING_ROWS_PER_CELL * n_cells
+        fitting = rng.choice(rows.shape[0], min(n_fitting, rows.shape[0]), replace=False)
+        router = fit_router(rows, fitting, n_cells, threads, template, n_fitting // len(fitting))[0].in_a_chain()
         router = replace(router, spread=_SPREAD * (MOST_FAN_OUT <= router.n_cells <= math.isqrt(math.prod(rows.shape))))
         cells = router.of_pairs(points, pairs)
         needed, shares = needed_fan_outs(cells), [met_share(cells[:, 0, : at + 1]) for at in range(cells.shape[2])]

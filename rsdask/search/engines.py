@@ -47,6 +47,7 @@ class SearchRequest:
     task_bytes : pynndescent is taken only if it fits.
     shares : for each row, the part of its surroundings that lies in this block; by default all.
     lost : the share of nearest neighbours that the borders of the blocks have already lost.
+    known : `known_pairs` that have been found already, for a block of ascending ids that holds all of theirs.
     """
 
     k: int
@@ -59,6 +60,7 @@ class SearchRequest:
     threads: int = 1
     shares: np.ndarray | None = None
     lost: float = 0.0
+    known: np.ndarray | None = None
 
 
 class Searched(NamedTuple):
@@ -96,7 +98,7 @@ def search_block(rows: np.ndarray | Block, ids: np.ndarray, request: SearchReque
     block = rows if isinstance(rows, Block) else Block.of_points(as_points(rows), request.threads)
     shares = np.ones(n_rows, np.float32) if request.shares is None else request.shares
     shortlists = Shortlists(block, costs.shortlist_length(request.k), request.threads)
-    plan, pairs = _calibrate(block, shortlists, shares, request, rng)
+    plan, pairs = _calibrate(block, ids, shortlists, shares, request, rng)
     is_exact, is_coded = _is_worth_exactness(plan, shares, request), not len(block.points)
     if request.search == "auto" and not is_coded:
         n_pairs = n_rows / 2 / _EXACTNESS_PREMIUM if is_exact else plan.met_share * n_rows / 2 + plan.router.n_cells
@@ -118,7 +120,9 @@ def search_block(rows: np.ndarray | Block, ids: np.ndarray, request: SearchReque
     _search_apart(block, members, is_unsure, places, squared, request)
     del rows, block, shortlists, members
     lists = lists_of(ids, places, squared, request.k, request.seed, is_coded, request.threads)
-    return Searched(lists, "cells", n_pairs + n_rows * len(pairs), homes)
+    return Searched(
+        lists, "cells", n_pairs + n_rows * (len(pairs) - (0 if request.known is None else len(request.known))), homes
+    )
 
 
 def _search_points(
@@ -143,13 +147,20 @@ def _search_points(
 
 
 def _calibrate(
-    block: Block, shortlists: Shortlists, shares: np.ndarray, request: SearchRequest, rng: np.random.Generator
+    block: Block,
+    ids: np.ndarray,
+    shortlists: Shortlists,
+    shares: np.ndarray,
+    request: SearchRequest,
+    rng: np.random.Generator,
 ) -> tuple[CellPlan, np.ndarray]:
     """A plan, and the known pairs behind it."""
     n_rows, effort, weight = block.shape[0], EFFORT[request.effort], float(shares.sum(dtype=np.float64))
     count = min(request.calibration_rows, costs.calibration_rows(weight, effort), n_rows)
+    given = np.empty((0, 2 + (request.k > 1)), np.int64) if request.known is None else ids.searchsorted(request.known)
+    count = max(0, count - len(given))
     sample = rng.choice(n_rows, count, replace=False, p=None if request.shares is None else shares / np.float64(weight))
-    pairs = known_pairs(sample, shortlists.meet_all(sample)[:, : request.k])
+    pairs = np.concatenate([given, known_pairs(sample, shortlists.meet_all(sample)[:, : request.k])])
     # They must seem as hard as any other row.
     shortlists.keys[sample] = np.inf
     n_cells = cell_count(weight**2 / n_rows, effort)
@@ -188,7 +199,9 @@ def _search_apart(
         own = members.of(cell)
         for some in tiles_of(own[is_unsure[own]].astype(np.int64), most):
             engine = "exact" if len(some) == len(is_unsure) else "auto"
-            found = search_block(block.take(some), some, replace(request, search=engine, threads=1, shares=None)).lists
+            found = search_block(
+                block.take(some), some, replace(request, search=engine, threads=1, shares=None, known=None)
+            ).lists
             merge_lists(lists, np.searchsorted(unsure, some), found.neighbours, found.squared)
 
     counts = np.add.reduceat(np.append(is_unsure[members.rows], False), members.starts[:-1], dtype=np.int64)

@@ -37,7 +37,7 @@ def _warm_search() -> None:
     for dtype in _DTYPES:
         rows, ids = _rows(_CODED_SHAPE, dtype), np.arange(_CODED_SHAPE[0])
         search_block(rows, ids, SearchRequest(1, 0, "exact"))
-        search_block(_rows((_ROWS, 16), dtype), ids[:_ROWS], SearchRequest(1, 0, "cells"))
+        search_block(_rows((len(ids), 16), dtype), ids, SearchRequest(1, 0, "cells"))
         Block.of_codes(*refined_codes(Frame.around(rows), rows, 4)).take(ids)
         fit_router(rows, ids, 2, template=Router(Frame.around(rows), np.empty(0), coded=True), rounds=1)
 

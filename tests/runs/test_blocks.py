@@ -14,7 +14,7 @@ from rsdask.core.scaling import Transform
 from rsdask.linkages import ward
 from rsdask.neighbours import codec, routing
 from rsdask.neighbours.codec import Codec
-from rsdask.neighbours.copies import HashShuffle, find_copies, match_hashes
+from rsdask.neighbours.copies import HashShuffle, match_hashes
 from rsdask.neighbours.lookup import look_up
 from rsdask.neighbours.nodes import Nodes
 from rsdask.neighbours.sample import Sampler, draw_samples
@@ -132,16 +132,12 @@ def test_workers_find_the_first_copy_of_every_row(tmp_path):
     which = rng.permutation(np.append(np.zeros(900, int), rng.integers(0, 700, 1100)))
     hashes = rng.integers(0, 2**63, (700, 2), np.uint64)[which]
 
-    def find(folder, work):
-        shares = HashShuffle.of(session, work, 2000)
-        return match_hashes(
-            session, folder, work, shares, [shares.send(at, hashes[at : at + 300]) for at in range(0, 2000, 300)]
-        )
-
-    copies, first = find_copies(session, find), [which.tolist().index(value) for value in which]
-    assert copies.first.read().tolist() == first
-    assert copies.counts.read().tolist() == np.bincount(first, minlength=2000).tolist()
-    assert copies.n_copies == 2000 - len(set(first))
+    shares, folder = HashShuffle.of(session, "1/copies", 2000), session.scratch("found")
+    sent = [shares.send(at, hashes[at : at + 300]) for at in range(0, 2000, 300)]
+    first = [which.tolist().index(value) for value in which]
+    assert match_hashes(session, folder, "1/copies", shares, sent) == 2000 - len(set(first))
+    assert Array.open(folder / "first").read().tolist() == first
+    assert Array.open(folder / "counts").read().tolist() == np.bincount(first, minlength=2000).tolist()
 
 
 @pytest.mark.parametrize("fixtures", [(), ("coded",), ("coded", "two_steps")])

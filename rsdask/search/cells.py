@@ -29,7 +29,9 @@ from rsdask.search.tiles import compare, side_of, tile_rows, tiles_of
 SAMPLE_ROWS_PER_CELL = 16
 LEAST_CELL_ROWS = 32
 
-_CELLS_PER_ROOT, _FITTING_ROWS_PER_CELL, _SPREAD = 2.5, 64, 0.3
+_CELLS_PER_ROOT, _FITTING_ROWS_PER_CELL = 2.5, 64
+# From 0.2 to 0.4 it makes little difference. It is used where its table is no larger than the rows at hand.
+_SPREAD = 0.3
 _COARSENING, _SHARE_POWER = 4, 0.75
 _MEMBERS_AT_ONCE = 2**14
 # A cell this many times the size of an average one holds rows that the block's codes cannot tell apart.

@@ -1,4 +1,4 @@
-"""k-means cells that overlap: a row belongs to the few that are nearest to it, and meets the other members of each.
+"""k-means cells that overlap: a row belongs to a few of those nearest to it, and meets the other members of each.
 
 How many, its fan-out, and the kind of cell are set from rows whose true neighbours are known, so that neither is a
 tuned constant. Throughout, `pairs` has shape (n_known, 2 or 3) and holds places in `points`: a row, its nearest
@@ -102,10 +102,8 @@ class Router:
     @cached_property
     def _gaps(self) -> np.ndarray:
         """The squared distances between the centroids, times `spread`."""
-        gaps, norms = (
-            self.centroids @ (-2 * self.spread * self.centroids.T),
-            self.spread * squared_norms(self.centroids),
-        )
+        norms = self.spread * squared_norms(self.centroids)
+        gaps = self.centroids @ (-2 * self.spread * self.centroids.T)
         gaps += norms
         gaps += norms[:, None]
         return gaps
@@ -119,10 +117,8 @@ class Router:
 
         def choose(start: int) -> None:
             tile, (lanes, zeros) = rows[start : start + most], np.zeros((2, MASK_COLUMNS), np.float32)
-            choice, keys = (
-                _Choice(self._floors, lanes, zeros[None]),
-                np.full((len(tile), width - width % -KEY_LANES), np.inf),
-            )
+            choice, chosen = _Choice(self._floors, lanes, zeros[None]), cells[start : start + most]
+            keys = np.full((len(tile), width - width % -KEY_LANES), np.inf)
             if self.coded:
                 codes = encode(self.frame, points, tile)
                 buffers, norms = strip_buffers(codes, self.n_cells), codes.terms[:, NORM]
@@ -133,15 +129,9 @@ class Router:
                 _choose(floats @ self._columns, choice, width, keys)
             if self.spread:
                 lengths = np.sqrt(norms) if self.angular else np.ones(len(tile), np.float32)
-                _spread(
-                    keys,
-                    self._gaps,
-                    lengths,
-                    np.full((2, PICK_LANES), [[np.inf], [0]], np.float32),
-                    cells[start : start + most],
-                )
+                _spread(keys, self._gaps, lengths, np.full((2, PICK_LANES), [[np.inf], [0]], np.float32), chosen)
             else:
-                cells[start : start + most] = keys[:, :width].view(np.int64) & PLACE_BITS
+                chosen[:] = keys[:, :width].view(np.int64) & PLACE_BITS
 
         map_threads(choose, range(0, len(rows), most), threads)
         return cells
@@ -295,7 +285,10 @@ def _choose(products: np.ndarray, choice: _Choice, count: int, keys: np.ndarray)
 
 @lean_kernel
 def _spread(keys: np.ndarray, gaps: np.ndarray, lengths: np.ndarray, room: np.ndarray, cells: np.ndarray) -> None:
-    """Pick from each row's MOST_FAN_OUT keys in turn: the least cost, less the mean gap to the cells picked before."""
+    """Pick from each row's MOST_FAN_OUT keys in turn: the least cost, less the mean gap to the cells picked before.
+
+    room : for a row's costs and its sums of gaps. The costs past the keys are infinite.
+    """
     costs, sums = room[0], room[1]
     for row in range(len(cells)):
         own, best, weight = keys[row], np.uint32(0), np.float32(0)

@@ -35,12 +35,12 @@ def _timed(arguments: list[object], before: str = "") -> tuple[float, float]:
 
 
 def time_updates(path: str, metric: str, folder: Path) -> None:
-    """The rebuild is the run on 98% of the rows. Each update runs twice, in case the first compiles."""
+    """The rebuild is the run on 97% of the rows. Each update follows the one before."""
     rows, random = np.load(path, mmap_mode="r"), np.random.default_rng(0)
     night, store = random.integers(100, size=len(rows)), folder / "0"
-    for name, taken in {"old": night > 1, "new": night == 0, "later": night == 1}.items():
+    for name, taken in {"old": night > 2, "new": night == 0, "next": night == 1, "later": night == 2}.items():
         np.save(folder / f"{name}.npy", rows[taken])
-    np.savetxt(folder / "gone.txt", random.choice(np.count_nonzero(night > 1), len(rows) // 100, replace=False), "%d")
+    np.savetxt(folder / "gone.txt", random.choice(np.count_nonzero(night > 2), len(rows) // 100, replace=False), "%d")
     print("| Command | Seconds | Of a rebuild's | CPU seconds | Of a rebuild's | Dearest stages |\n|" + " --- |" * 6)
     whole = _timed(["run", folder / "old.npy", store, "--metric", metric])
 
@@ -52,18 +52,18 @@ def time_updates(path: str, metric: str, folder: Path) -> None:
     show("rebuild", *whole)
     due = "import rsdask.updates.work as work; work.MOST_GRAFTED = 0; "
     for name, arguments, before in [
-        ("add 1%", [folder / "new.npy"], ""),
+        ("add 1%, copying the input", [folder / "new.npy"], ""),
+        ("add 1%", [folder / "next.npy"], ""),
         ("delete 1%", ["--delete", folder / "gone.txt"], ""),
         ("add 1%, with the linkage due", [folder / "later.npy"], due),
     ]:
-        copies = [shutil.copytree(store, folder / f"{name} {turn}", copy_function=os.link) for turn in range(2)]
-        shutil.rmtree(store)
-        timings = [_timed(["update", copy, *arguments], before) for copy in copies]
-        shutil.rmtree(copies[0])
-        store = copies[1]
-        show(name, *min(timings))
-        if name == "add 1%":
-            vectors, n_old = rows[np.append(np.flatnonzero(night > 1), np.flatnonzero(night == 0))], np.sum(night > 1)
+        if "copying" in name:
+            # Compiles what only an update needs.
+            _timed(["update", shutil.copytree(store, folder / "warm"), *arguments])
+            shutil.rmtree(folder / "warm")
+        show(name, *_timed(["update", store, *arguments], before))
+        if "copying" in name:
+            vectors, n_old = rows[np.append(np.flatnonzero(night > 2), np.flatnonzero(night == 0))], np.sum(night > 2)
             old, new = (random.integers(*span, 200) for span in ((0, n_old), (n_old, len(vectors))))
             found = recalls(rsdask.open(store), vectors, np.append(old, new), metric).reshape(2, -1).mean(axis=1)
             del vectors

@@ -31,11 +31,12 @@ SHORT = 2 / 3
 # About a second's comparisons. Within them the search is exact, and fills every list that lost a neighbour.
 SPARE_PAIRS = 10**9
 # What a whole search costs each row, in comparisons, where its record does not say.
-_USUAL_PAIRS = 15_000
-# A query meets this many times those: twice, since there a pair serves two rows, and twice for the coarser cells.
-_MET_PER_PAIR = 4
+_USUAL_PAIRS = 10_000
+# At first a query meets this many times those: there a pair serves two rows, and the cells are made for searching.
+_MET_PER_PAIR = 6
 # A whole search spends as much again on all else.
 _LEAST_GAIN = 0.5
+_HANDED_ON = ("recall", "recall_rows", "code_bits", "pairs", "n_probed")
 
 
 @dataclass(frozen=True)
@@ -115,8 +116,9 @@ def patch_graph(
     repaired = short if len(short) * nodes.n_searched <= SPARE_PAIRS else short[lengths < SHORT * kept.k]
     queries, whole = np.union1d(new, repaired), search.get("pairs") or _USUAL_PAIRS
     is_exact = session.options.search == "exact" or len(queries) * nodes.n_searched <= 2 * SPARE_PAIRS
+    n_probed = search.get("n_probed") or _MET_PER_PAIR * whole
     # Queries meet each other too, and the centroids.
-    n_met = _MET_PER_PAIR * whole + len(new) + most_cells(nodes, session.budget.task_bytes)
+    n_met = n_probed + len(new) + most_cells(nodes, session.budget.task_bytes)
     if 2 * len(new) > nodes.n_searched or (
         not is_exact and _LEAST_GAIN * len(queries) * n_met > whole * nodes.n_searched
     ):
@@ -126,14 +128,15 @@ def patch_graph(
 
     def patch(work: str) -> Record:
         writer = GraphWriter.of(session, session.scratch(stage) / 1, work, (nodes.n_rows, kept.k), by_blocks=True)
-        record: Record = {key: search[key] for key in ("recall", "recall_rows", "code_bits", "pairs") if key in search}
+        record: Record = {key: search[key] for key in _HANDED_ON if key in search}
         found: list[Found] = []
         is_new = home[queries] < 0
         if len(queries):
             probing = Probing(session, work, nodes, Array.save(session.scratch(work) / "bounds", bound), writer)
             cells = None if is_exact else cells_of(most_cells(nodes, session.budget.task_bytes))
-            found, nearest, recall = probing.search(queries, is_new, cells, _MET_PER_PAIR * whole)
-            record |= {} if "recall_rows" in record else recall
+            found, nearest, learnt = probing.search(queries, is_new, cells, n_probed)
+            # The recall of an approximate whole search still stands for most rows.
+            record |= {key: learnt[key] for key in learnt if key == "n_probed" or "recall_rows" not in search}
             _settle_in(home, new, nearest[is_new])
         shards = _divide(home, remains, queries, unit, _shard_rows(session, kept.k))
         before = _Before(shards, Array.save(session.scratch(work) / "home", home))

@@ -36,11 +36,11 @@ _TASK_ROWS, _MOST_HELD_ROWS = 2**19, 2**17
 
 
 class Answers(NamedTuple):
-    """found : as sent to the writer. nearest : each query's. recall : of the known queries' nearest neighbours."""
+    """found : as sent to the writer. nearest : each query's. record : the recall, and the rows that a query met."""
 
     found: list[Found]
     nearest: np.ndarray
-    recall: dict[str, float]
+    record: dict[str, float]
 
 
 def most_cells(nodes: Nodes, task_bytes: int) -> int:
@@ -106,11 +106,12 @@ class Probing:
         needed = (1 + np.take_along_axis(ranks, homes, 1)) * (homes >= 0)
         misses = min(1, FURTHER_NEIGHBOUR_MISSES * EFFORT[session.options.effort].misses)
         # Reading the rows again is dear, so the shortfall must be more than chance, and is made up with a margin.
-        if (missed := np.mean(needed > n_probes, axis=1)).mean() - missed.std() / len(missed) ** 0.5 > misses:
+        if (missed := np.mean(needed > n_probes, axis=1)).mean() - 2 * missed.std() / len(missed) ** 0.5 > misses:
             enough = int(np.quantile(needed, 1 - misses, method="higher"))
-            found, n_probes = found + probe(2, (n_probes, more := min(n_buckets, 2 * enough)))[0], more
+            found, n_probes = found + probe(2, (n_probes, more := min(n_buckets, enough + enough // 4)))[0], more
+            n_met = n_probes * nodes.n_rows // n_buckets
         recall = {"recall": round(float(np.mean(needed[:, 0] <= n_probes)), 4), "recall_rows": len(needed)}
-        return Answers(found, firsts.neighbours[:, 0], recall)
+        return Answers(found, firsts.neighbours[:, 0], recall | {"n_probed": n_met})
 
     @property
     def _row_bytes(self) -> int:

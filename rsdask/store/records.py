@@ -62,6 +62,7 @@ class LevelRecord(TypedDict, total=False):
     pairs: int | None
     code_bits: int | None
     n_searched: int
+    n_probed: int
     passes: int
     recall: float
     recall_rows: int

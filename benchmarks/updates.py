@@ -9,7 +9,6 @@ A table has the columns id, label and embedding. `python -m benchmarks.faults --
 
 import argparse
 import os
-import shutil
 import sys
 import tempfile
 from collections import Counter
@@ -35,7 +34,7 @@ def _timed(arguments: list[object], before: str = "") -> tuple[float, float]:
 
 
 def time_updates(path: str, metric: str, folder: Path) -> None:
-    """The rebuild is the run on 97% of the rows. Each update follows the one before."""
+    """The rebuild is the run on 97% of the rows. Each update follows the last. Run it twice if it compiles."""
     rows, random = np.load(path, mmap_mode="r"), np.random.default_rng(0)
     night, store = random.integers(100, size=len(rows)), folder / "0"
     for name, taken in {"old": night > 2, "new": night == 0, "next": night == 1, "later": night == 2}.items():
@@ -57,10 +56,6 @@ def time_updates(path: str, metric: str, folder: Path) -> None:
         ("delete 1%", ["--delete", folder / "gone.txt"], ""),
         ("add 1%, with the linkage due", [folder / "later.npy"], due),
     ]:
-        if "copying" in name:
-            # Compiles what only an update needs.
-            _timed(["update", shutil.copytree(store, folder / "warm"), *arguments])
-            shutil.rmtree(folder / "warm")
         show(name, *_timed(["update", store, *arguments], before))
         if "copying" in name:
             vectors, n_old = rows[np.append(np.flatnonzero(night > 2), np.flatnonzero(night == 0))], np.sum(night > 2)

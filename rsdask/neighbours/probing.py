@@ -36,7 +36,7 @@ _TASK_ROWS, _MOST_HELD_ROWS = 2**19, 2**17
 
 
 class Answers(NamedTuple):
-    """found : as sent to the writer. nearest : each query's. record : the recall, and the rows that a query met."""
+    """found : as sent to the writer. nearest : each query's. record : the recall, and the rows to meet next time."""
 
     found: list[Found]
     nearest: np.ndarray
@@ -104,12 +104,13 @@ class Probing:
         found, ranks = probe(1, (0, n_probes))
         homes = cells[known.neighbours] // width
         needed = (1 + np.take_along_axis(ranks, homes, 1)) * (homes >= 0)
-        misses = min(1, FURTHER_NEIGHBOUR_MISSES * EFFORT[session.options.effort].misses)
-        # Reading the rows again is dear, so the shortfall must be more than chance, and is made up with a margin.
-        if (missed := np.mean(needed > n_probes, axis=1)).mean() - 2 * missed.std() / len(missed) ** 0.5 > misses:
-            enough = int(np.quantile(needed, 1 - misses, method="higher"))
-            found, n_probes = found + probe(2, (n_probes, more := min(n_buckets, enough + enough // 4)))[0], more
-            n_met = n_probes * nodes.n_rows // n_buckets
+        effort = EFFORT[session.options.effort]
+        enough = int(np.quantile(needed, max(0, 1 - FURTHER_NEIGHBOUR_MISSES * effort.misses), method="higher")) or 1
+        # As in a whole search, a further pass is made only for a recall that is well short of the aim.
+        if np.mean(needed > n_probes) > FURTHER_NEIGHBOUR_MISSES * (1 - effort.enough_recall) and enough > n_probes:
+            found, n_probes = found + probe(2, (n_probes, enough))[0], enough
+        # The sample is small, so the next search goes only half way to what it asks for.
+        n_met = int((n_probes * enough) ** 0.5 * nodes.n_rows / n_buckets) + 1
         recall = {"recall": round(float(np.mean(needed[:, 0] <= n_probes)), 4), "recall_rows": len(needed)}
         return Answers(found, firsts.neighbours[:, 0], recall | {"n_probed": n_met})
 

@@ -427,7 +427,7 @@ class Hierarchy:
         The clusters of the suggested cut keep their numbers and names. The rows that stay come first, then the new.
 
         rows : whatever `rsdask.cluster` takes. One whose id is known replaces the stored row.
-        delete : ids, or the path of a file of them; without ids, row numbers.
+        delete : ids, or a table or file of them; without ids, row numbers.
         rebuild : search and cluster all rows anew. n_clusters : follow this cut from now on.
         describe, table : as for `cluster_table`. Such a name is kept until its cluster changes.
         options : how to read `rows`; their `sample_weight` or `weight_column`; and where to run.

@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 _GROWTH = 0.1
 # A cluster is named anew once this share of its rows has come or gone.
 _TURNOVER = 0.5
+# A cluster whose rows survive at under this share of the usual rate ends; what is left of it merges with nothing.
+_REMNANT = 0.25
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,12 @@ def follow(earlier: Earlier, tree: Tree, asked: dict[str, Any], request: Request
     overlap = Overlap.of(np.where(places < 0, UNLABELLED, old_labels[places]), new.of_range(0, tree.n_rows))
     numbers, next_number = carry_numbers(overlap, np.array(before.numbers), before.next_number)
     heirs, sources = defaultdict(list), defaultdict(list)
+    surviving = np.bincount(overlap.old, overlap.counts, old.n_clusters)
+    is_remnant = surviving * old_sizes.sum() < _REMNANT * old_sizes * overlap.n_shared
     for source, heir in overlap.flows():
-        heirs[before.numbers[source]].append(numbers[heir])
-        sources[numbers[heir]].append(before.numbers[source])
+        if not (is_remnant[source] and numbers[heir] in sources and numbers[heir] != before.numbers[source]):
+            heirs[before.numbers[source]].append(numbers[heir])
+            sources[numbers[heir]].append(before.numbers[source])
     sizes = dict(zip(numbers, overlap.sizes.tolist(), strict=True))
     were = dict(zip(before.numbers, old_sizes.tolist(), strict=True))
     weighs = dict(zip(numbers, new.sizes().tolist(), strict=True))

@@ -9,12 +9,14 @@ from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import xxhash
 
 from rsdask.errors import InputError
 from rsdask.inputs.annotations import Annotated, RunIds, open_annotations
 from rsdask.inputs.arrow_arrays import single, strings
 from rsdask.inputs.listing import list_files
+from rsdask.inputs.location import paths_in
 from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading, Rows, Source
@@ -171,7 +173,8 @@ def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | No
     dtype = np.dtype(tree.source["dtype"] if is_sparse else stored.dtype)
     # Text is read as float64, which must not double a store of float32.
     dtype = dtype if new is None or dtype == np.float32 else np.result_type(dtype, new.estimate()[2])
-    ids, values = _survey(tree, new, dtype) if new else (np.empty(0, np.uint64), np.empty(0, np.uint64))
+    known = id_keys(tree) if names.has_ids else np.arange(names.n_input_rows, dtype=np.uint64)
+    ids, values = _survey(tree, new, dtype, known) if new else (np.empty(0, np.uint64), np.empty(0, np.uint64))
     doomed = _to_delete(tree, delete)
     hashed = [ids, values, keys_of_ids(doomed)]
     if new and weights is not None:
@@ -183,7 +186,6 @@ def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | No
         log.warning("This is the very update that made this version, so it is not applied again")
         return replace(revise(tree, None, None), digest=digest)
 
-    known = id_keys(tree) if names.has_ids else np.arange(names.n_input_rows, dtype=np.uint64)
     stays, is_taken = ~_deleted(tree, known, doomed, ids), np.ones(len(values), bool)
     gaps, old_weights = tree.dropped - np.arange(len(tree.dropped)), None
     if weights is not None or tree.weights.array is not None:
@@ -241,7 +243,7 @@ def _stored_batches(tree: Tree, rows: Any, step: int, max_bytes: int) -> Iterato
             yield Batch(values, None if ids is None else ids[start:stop], kept[start:stop])
 
 
-def _survey(tree: Tree, new: Source, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _survey(tree: Tree, new: Source, dtype: np.dtype, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The keys of the new rows' ids, if the tree has ids, and of their values; 0 for a row that is dropped."""
     (width, cure), own_width = tree.distance_space().query_width(), new.estimate()[1]
     if own_width != width:
@@ -262,11 +264,28 @@ def _survey(tree: Tree, new: Source, dtype: np.dtype) -> tuple[np.ndarray, np.nd
         raise InputError(
             f"The id {texts[repeats[0]].as_py()!r} is in {new.name} more than once.", "Keep only the row that counts."
         )
+    if len(unclear := np.flatnonzero(keys != keys_of_ids(meant := _as_known(texts, known)))):
+        raise InputError(
+            f"{new.name} has the id {texts[unclear[0]].as_py()!r}, and the tree has {meant[unclear[0]].as_py()!r}.",
+            "Write the ids as the tree has them, or give the row an id that is plainly another.",
+        )
     return keys, np.concatenate(values)
 
 
+def _as_known(ids: pa.Array, known: np.ndarray) -> pa.Array:
+    """Without the spaces or the ".0" that editors and data frames add, where the tree knows an id only so."""
+    if (plain := _plain(ids)).equals(ids):
+        return ids
+    is_absent, is_still = (places_of(keys_of_ids(one), known) < 0 for one in (ids, plain))
+    return pc.if_else(pa.array(is_absent & ~is_still), plain, ids)
+
+
+def _plain(ids: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(pc.utf8_trim_whitespace(ids), r"^(-?\d+)\.0+$", r"\1")
+
+
 def _to_delete(tree: Tree, delete: Any) -> pa.Array:
-    if isinstance(delete, str | os.PathLike):
+    if isinstance(delete, str | os.PathLike) or hasattr(delete, "columns"):
         return pa.concat_arrays([strings([]), *_listed_ids(delete, tree.source["reading"].get("id_column"))])
     if isinstance(delete, pa.Array | pa.ChunkedArray):
         return to_ids(single(delete))
@@ -280,7 +299,11 @@ def _to_delete(tree: Tree, delete: Any) -> pa.Array:
 def _listed_ids(path: Any, column: str | None) -> Iterator[pa.Array]:
     """A table's only column, or the one that is headed like the run's ids. Text is read without a guess at a header."""
     headers = [name.casefold() for name in (column, "id", "ids") if name]
-    if not any(file.spool is not None or not file.is_local or os.path.getsize(file.url) for file in list_files(path)):
+    try:
+        files = list_files(path) if paths_in(path) else None
+    except InputError as error:
+        raise InputError(error.cause, error.cure or "Ids to delete come in a file, or in Python as a list.") from None
+    if files and not any(file.spool is not None or not file.is_local or os.path.getsize(file.url) for file in files):
         return
     for part in open_annotations(path, ["1"], ReadOptions(header="no", as_is=True), RunIds()):
         table = part.table
@@ -301,9 +324,9 @@ def _listed_ids(path: Any, column: str | None) -> Iterator[pa.Array]:
 def _deleted(tree: Tree, known: np.ndarray, doomed: pa.Array, new_ids: np.ndarray) -> np.ndarray:
     """A mask of the input positions. A list of ids to delete often names some that a tree never had."""
     if tree.names.has_ids:
-        keys = keys_of_ids(doomed)
+        keys = keys_of_ids(_as_known(doomed, known))
     else:
-        texts = doomed.to_pylist()
+        texts = _plain(doomed).to_pylist()
         keys = np.array([int(text) if text.isdecimal() and len(text) < 19 else len(known) for text in texts], np.uint64)
     if len(both := np.flatnonzero(places_of(keys, new_ids) >= 0)):
         raise InputError(

@@ -66,7 +66,7 @@ class Change:
         table: Any,
         keywords: Mapping[str, Any],
     ) -> "Change":
-        if rows is None and delete is None and not rebuild:
+        if rows is None and delete is None and n_clusters is None and not rebuild:
             raise InputError("There is nothing to update with.", "Give new rows, ids to delete, or both.")
         keywords = tree.for_new_rows(keywords)
         column, weights = keywords.pop("weight_column", None), keywords.pop("sample_weight", None)
@@ -140,7 +140,7 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     lineage = lineage_of(tree, change.n_clusters)
     asked = lineage.cut if change.n_clusters is None else asked_cut(None, change.n_clusters)
     had_index = tree.run.has_part(INDEX) or lineage.wants_index
-    if not (revision.is_change or change.rebuild or asked != lineage.cut):
+    if not (revision.is_change or change.rebuild or asked != lineage.cut or (change.n_clusters and not tree.lineage)):
         with write_store(store) as writer:
             # A kill may have come between finishing this version and deleting its scratch space and the one before.
             for run in writer.runs()[writer.runs().index(tree.refreshed().run) + 1 :]:

@@ -85,6 +85,19 @@ def test_a_split_and_a_merge_are_reported_and_a_name_follows(tree):
     assert names(tree)[tree.changes["merged"][0]["into"]] == "Absorbed"
 
 
+def test_the_remnant_of_a_deleted_cluster_passes_on_no_name(tree):
+    tree.name({0: "Spam"})
+    tree = tree.update(delete=tree.ids()[tree.labels() == 0][1:])
+    assert [one["name"] for one in tree.changes["ended"]] == ["Spam"] and not tree.changes["merged"]
+    assert "Spam" not in repr(tree.show())
+
+
+def test_the_followed_cut_can_change_by_itself(tree):
+    for count in (3, 4):
+        tree = tree.update(n_clusters=count)
+    assert tree.changes["carried"] == 3 and len(tree.changes["split"]) == 1
+
+
 def test_a_number_is_never_used_again(living):
     tree = living.update(delete=[id for id in living.ids() if id.endswith("-7")]).update(frame("c", [8] * 40, seed=2))
     assert by_group(tree)[8] == 6

@@ -67,6 +67,8 @@ def test_a_deleted_row_is_in_no_file(tree):
         ({"rows": CENTRES}, "has none"),
         ({"rows": frame("b", [0]).assign(embedding=[np.full(24, np.nan)])}, "missing"),
         ({"rows": frame("a", [0]), "delete": ["a-0-0"]}, "among both"),
+        ({"rows": frame("b", [0]).assign(id="a-0-0 ")}, "the tree has 'a-0-0'"),
+        ({"delete": "a-0-0"}, "as a list"),
         ({"delete": ["nobody"]}, "None of the ids"),
         ({"delete": np.ones(300, bool)}, "not a mask"),
         ({"delete": frame("a", [0, 1, 2, 3, 4] * 60)["id"]}, "every row"),
@@ -86,6 +88,7 @@ def test_a_bad_update_changes_nothing(tree, change, message):
     [
         "a-0-0\na-1-1\n",
         "\ufeffID\r\na-0-0\r\n\r\na-1-1\r\n",
+        "a-0-0 \n a-1-1\n",
         "why;id\nasked, twice;a-0-0\nspam;a-1-1\n",
         '"a-0-0"\n"a-1-1"\nnever stored\n',
     ],
@@ -94,6 +97,15 @@ def test_the_ids_to_delete_as_people_save_them(tree, text):
     Path("gone.csv").write_text(text, newline="")
     assert main(["update", "tree", "--delete", "gone.csv"]) == 0
     assert set(rsdask.open("tree").ids()) == set(frame("a", [0, 1, 2, 3, 4] * 60)["id"][2:])
+
+
+def test_whole_numbers_that_a_data_frame_wrote_as_floats(tmp_path):
+    rows = pd.DataFrame(CENTRES[:, :2], columns=["a", "b"]).assign(id=range(100, 112))
+    tree = rsdask.cluster(rows)
+    rows[:2].astype(float).to_csv(path := tmp_path / "floats.csv", index=False)
+    with pytest.raises(rsdask.InputError, match=r"'100\.0', and the tree has '100'"):
+        tree.update(path)
+    assert tree.update(delete=path).update(delete=rows[2:4]).ids().tolist() == list(range(104, 112))
 
 
 def test_other_lists_to_delete(tree, capsys):

@@ -56,6 +56,8 @@ def cluster_anndata(
             whole_number("n_clusters", count, 1, adata.n_obs if cells is None else len(cells))
     if use_rep is not None and neighbors_key is not None:
         raise InputError("use_rep and neighbors_key each say what to cluster; give only one.")
+    if options.get("sample_weight") is None and options.get("weight_column") in adata.obs:
+        options["sample_weight"] = adata.obs[options.pop("weight_column")]
     linkage = linkage_for(options.get("store"), linkage, options.get("overwrite", False))
     has_graph = use_rep is None and (neighbors_key is not None or _graph_suits(adata, linkage, options))
     if has_graph and _lost_neighbours(adata, neighbors_key):

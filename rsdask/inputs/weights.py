@@ -1,5 +1,6 @@
 """The weights of an input's rows, from a column of it or from an array. They are held whole, at 8 bytes a row."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -7,10 +8,12 @@ from typing import Any, cast
 import numpy as np
 
 from rsdask.errors import InputError
+from rsdask.inputs.annotations import RunIds, open_annotations
 from rsdask.inputs.naming import mention
 from rsdask.inputs.opening import open_reader
 from rsdask.inputs.options import ReadOptions
-from rsdask.inputs.source import Batch, Reading, Source
+from rsdask.inputs.source import Batch, Reader, Reading, Source
+from rsdask.inputs.tables.columnar import ArraysTable
 
 # Sums and squares of weights between these stay far from the ends of float32.
 _LIGHTEST, _HEAVIEST = 1e-30, 1e15
@@ -30,9 +33,28 @@ def read_weights(
     if isinstance(data, Iterator):
         raise InputError("weight_column needs a second pass, which a stream lacks.", "Give a table, or sample_weight.")
     others = tuple(name for name in options.exclude if name != column)
-    return _of_column(data, replace(options, columns=(column,), exclude=others)), replace(
-        options, exclude=(*others, column)
-    )
+    try:
+        try:
+            reader = open_reader(data, replace(options, columns=(column,), exclude=others))
+        except InputError as error:
+            if error.kind == "no-rows" or (weights := _beside_matrix(data, column, options)) is None:
+                raise
+            return weights, options
+    except InputError as error:
+        cause = re.sub("--columns|The request", "--weight-column", error.cause)
+        raise InputError(cause, error.cure, kind=error.kind) from None
+    return _of_column(reader, column), replace(options, exclude=(*others, column))
+
+
+def _beside_matrix(data: Any, column: str, options: ReadOptions) -> np.ndarray | None:
+    """From an AnnData's obs, or another array of the file. None if the column is a table's, or holds no numbers."""
+    parts = (one for one in open_annotations(data, [column], options, RunIds()) if isinstance(one.table, ArraysTable))
+    found = [cells for part in parts for _, (cells,) in part.pieces(_BATCH_BYTES)]
+    try:
+        weights = np.concatenate([cells.to_numpy(zero_copy_only=False) for cells in found]).astype(np.float64)
+    except (TypeError, ValueError):
+        return None
+    return _checked(weights, lambda row: f"row {row} (counting from 0) of {mention(column)}")
 
 
 def _of_array(given: Any) -> np.ndarray:
@@ -47,14 +69,10 @@ def _of_array(given: Any) -> np.ndarray:
     return _checked(weights, "row {} (counting from 0) of sample_weight".format)
 
 
-def _of_column(data: Any, options: ReadOptions) -> np.ndarray:
-    try:
-        reader = open_reader(data, options)
-    except InputError as error:
-        raise InputError(error.cause.replace("--columns", "--weight-column"), error.cure, kind=error.kind) from None
+def _of_column(reader: Reader, column: str) -> np.ndarray:
     if reader.width != 1:
         raise InputError(
-            f"--weight-column takes one number a row, and {mention(options.columns[0])} holds {reader.width:,}.",
+            f"--weight-column takes one number a row, and {mention(column)} holds {reader.width:,}.",
             "Name one column of numbers.",
         )
     blocks = ((one.values.toarray() if reader.sparse else one.values, one.place) for one in reader.blocks(_BATCH_BYTES))

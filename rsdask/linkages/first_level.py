@@ -46,7 +46,7 @@ def move_rows(space: SearchedSpace, rows: RowGraph, first: Array, draft: Saved, 
     counts = space.copies().counts
     for number in range(ROUNDS):
         labels = clusters[leaves]
-        sizes = np.bincount(labels, None if counts is None else counts.read())
+        sizes = np.bincount(labels, None if counts is None else counts.read() > 0)
         bias = (sizes.clip(1) ** -SIZE_POWER).astype(np.float32)
         tasks = rows.tasks(session, f"{work}/{number}", leaf=leaves, label=labels, bias=bias[labels])
         for moved, hosts in session.stream(f"{work}/{number}/vote", _vote, tasks):

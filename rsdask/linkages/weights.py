@@ -13,7 +13,7 @@ import numpy as np
 from rsdask.core.agglomeration import Merges
 from rsdask.core.graph import distinct, places_in, sum_rows
 from rsdask.core.persistence import Leaves
-from rsdask.core.weights import ListFacts, loop_weights, mix_marks, weigh_edges
+from rsdask.core.weights import ROW_WEIGHT, ListFacts, loop_weights, mix_marks, weigh_edges
 from rsdask.linkages.levels import saved_once
 from rsdask.linkages.pieces import Outbox, Pieces
 from rsdask.neighbours.lookup import look_up
@@ -118,10 +118,13 @@ def _weigh_shard(
     weights, lengths, loops = np.empty(far.shape, np.float32), np.empty(len(ids), np.float32), np.zeros(len(ids))
     weigh_edges(distances, near, far, radius, crowd, float(least), weights, lengths)
     if source.counts is not None:
-        # Between repeated rows an edge counts for each pair of copies, so that rounded data keeps its density.
-        copies = found.columns("copies")[0].astype(np.float32)
-        weights *= np.minimum(copies[near, None], copies[far])
-        weights, loops = np.ceil(weights, out=weights), loop_weights(copies[near].clip(1))
+        # Copies show density, as in rounded data, but only over a whole list: two heavy rows that meet are no cluster.
+        logs = np.log(found.columns("copies")[0], dtype=np.float64)
+        density = np.exp(sum((logs[column] for column in far.T), logs[near]) / (1 + far.shape[1])).astype(np.float32)
+        is_outlier = weights.sum(axis=1) * crowd[near] < 0.99 * ROW_WEIGHT
+        loops = np.ceil(is_outlier * density * loop_weights((np.exp(logs[near]) / density).clip(1)))
+        np.ceil(np.multiply(weights, density[:, None], out=weights), out=weights)
+        _save(folder, number, density=density)
     _save(folder, number, **Weighed(near, far, weights, loops)._asdict())
     spacings = np.nan_to_num(distances[np.arange(len(ids)), crowd[near] - 1], posinf=0)
     _save(folder, number, sizes=np.float32(1) / crowd[near], lengths=lengths, spacings=spacings, radii=radius[near])

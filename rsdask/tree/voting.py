@@ -115,7 +115,7 @@ def _rounds(session: Session, graph: KeptGraph, labels: np.ndarray, n_clusters: 
     sent = session.compute("split", _split, [(ballot, *task) for task in tasks])
     session.scratch("rows").remove()
     inboxes = ballot.crossings.deliver(session, "crossings", sent)
-    masses = WHOLE * np.bincount(labels, None if counts is None else counts.read()).astype(float)
+    masses = WHOLE * np.bincount(labels, None if counts is None else counts.read() > 0).astype(float)
     for number in range(ROUNDS):
         bias = Array.save(ballot.folder / f"bias-{number}", _bias(masses))
         tasks = [(ballot, number, bias, *task) for task in enumerate(inboxes)]
@@ -142,7 +142,8 @@ def _split(ballot: _Ballot, weighed: RowGraph, shard: int, found: Inbox) -> Sent
     node, is_outside = np.full(len(rows) + 1, -1, np.int32), np.append(home != shard, False)
     node[near] = np.arange(len(ids))
     ballot.save(shard, "inside", both_ways(node[far], weights))
-    ballot.save(shard, "own", (ids, labels[near].astype(np.int32), loops, weighed.sizes(shard)))
+    sizes, density = weighed.sizes(shard), weighed.read(shard, "density") if ballot.graph.has_copies else 1
+    ballot.save(shard, "own", (ids, labels[near].astype(np.int32), loops, sizes, _DOUBT * sizes * density))
     at = np.nonzero(is_outside[far])
     ends = np.append(near[at[0]], far[at]), np.append(far[at], near[at[0]])
     about = {"other": rows[ends[1]], "home": home[ends[1]], "label": labels[ends[1]]}
@@ -163,7 +164,7 @@ def _meet_border(ballot: _Ballot, shard: int, ids: np.ndarray, crossings: Inbox)
 
 
 def _round(ballot: _Ballot, number: int, bias: Array, shard: int, inbox: Inbox) -> _Report | tuple[np.ndarray, ...]:
-    ids, labels, loops, sizes = ballot.load(shard, "own", 4)
+    ids, labels, loops, sizes, doubts = ballot.load(shard, "own", 5)
     if number == 0:
         own, beyond = Mixtures.pure(labels), _meet_border(ballot, shard, ids, inbox)
     border, listeners, spoken_of = ballot.load(shard, "border", 3)
@@ -174,7 +175,7 @@ def _round(ballot: _Ballot, number: int, bias: Array, shard: int, inbox: Inbox) 
         beyond = Mixtures(*(column[order] for column in columns))
     edges = Edges(*ballot.load(shard, "inside", 3)), Edges(*ballot.load(shard, "outside", 3))
     voters = Mixtures(*map(np.concatenate, zip(own, beyond, strict=True)))
-    mixtures, strengths = vote(edges, loops, voters, bias.read(), labels, _DOUBT * sizes)
+    mixtures, strengths = vote(edges, loops, voters, bias.read(), labels, doubts)
     if number == ROUNDS - 1:
         return ids, mixtures.clusters[:, 0].copy(), strengths
     ballot.save(shard, f"round-{number}", mixtures)

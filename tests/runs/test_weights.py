@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
-from sklearn.datasets import make_blobs
+from sklearn.datasets import load_digits, make_blobs
 from sklearn.metrics import adjusted_rand_score
 from typer.testing import CliRunner
 
@@ -140,6 +140,30 @@ def test_a_stream_that_can_be_read_once_takes_an_array_but_no_column():
     with pytest.raises(InputError, match="second pass"):
         rsdask.cluster(stream, weight_column="n")
     assert rsdask.cluster(stream, exclude="n", sample_weight=COUNTS).sizes().sum() == COUNTS.sum()
+
+
+@pytest.mark.parametrize("name", ["cells.h5ad", "rows.npz"])
+def test_the_weights_may_lie_beside_a_matrix(trees, tmp_path, name):
+    cells = pytest.importorskip("anndata").AnnData(ROWS, pd.DataFrame({"n": COUNTS}, list(FRAME["id"])))
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    np.savez(tmp_path / "rows.npz", rows=ROWS, n=COUNTS)
+    np.testing.assert_array_equal(rsdask.cluster(tmp_path / name, weight_column="n").sizes(), trees[0].sizes())
+    np.testing.assert_array_equal(rsdask.cluster_anndata(cells, weight_column="n").sizes(), trees[0].sizes())
+    with pytest.raises(InputError, match="--weight-column names 'm'"):
+        rsdask.cluster(tmp_path / name, weight_column="m")
+
+
+@pytest.mark.parametrize(("law", "shape"), [("uniform", (0, 2)), ("lognormal", (0, 2)), ("zipf", (1.5,))])
+def test_weights_that_say_nothing_of_the_classes_leave_them_whole(law, shape):
+    rows, digits = load_digits(return_X_y=True)
+    tree = rsdask.cluster(rows, sample_weight=getattr(np.random.default_rng(0), law)(*shape, len(rows)))
+    assert adjusted_rand_score(digits, tree.labels()) > 0.8 and (tree.labels(noise=True) < 0).mean() < 0.06
+
+
+def test_a_heavy_row_that_lies_apart_is_a_cluster():
+    rows = np.vstack([load_digits().data, np.zeros(64)])
+    labels = rsdask.cluster(rows, sample_weight=[1] * 1797 + [1000]).labels(n_clusters=11)
+    assert labels[-1] not in labels[:-1]
 
 
 def test_a_network_refuses_weights():

@@ -49,12 +49,13 @@ def test_a_change_of_most_rows_is_searched_whole():
 
 
 @pytest.mark.parametrize(("effort", "least"), [("normal", 0.88), ("high", 0.99)])
-def test_probing_goes_on_until_the_recall_is_enough(monkeypatch, effort, least):
+def test_probing_goes_on_until_the_recall_is_enough(monkeypatch, request, effort, least):
     """Its first pass takes a single bucket. Half of the lists are searched anew."""
     for name, value in {"SPARE_PAIRS": 0, "_USUAL_PAIRS": 10, "_LEAST_GAIN": 0, "SHORT": 1}.items():
         monkeypatch.setattr(patch, name, value)
     monkeypatch.setattr(probing, "_BUCKET_ROWS", 16)
-    tree = rsdask.cluster(ROWS[:650], neighbours=8, effort=effort, block_rows=100).update(ROWS[650:], range(40))
+    tree = rsdask.cluster(ROWS[:650], neighbours=8, effort=effort, block_rows=100)
+    tree = tree.update(ROWS[650:], range(40), client=request.getfixturevalue("client") if effort == "high" else None)
     graph, record, distances = tree.neighbours(), tree.info()["levels"][0], cdist(ROWS[40:], ROWS[40:])
     rows, radii = np.repeat(range(660), np.diff(graph.indptr)), np.sort(distances)[:, 8]
     np.testing.assert_allclose(graph.data, distances[rows, graph.indices], atol=1e-5)

@@ -90,6 +90,7 @@ class RunRecord(TypedDict, total=False):
     """Grows as the run goes on. It always has "complete"."""
 
     complete: bool
+    format_version: int
     job: JobRecord
     rsdask_version: str
     scratch_layout: int

@@ -27,7 +27,7 @@ from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, JobRecord, LevelRecord, RunRecord
 from rsdask.store.rownames import RowNames
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INPUT = "input"
 NEIGHBOURS = "neighbours"
 
@@ -75,7 +75,7 @@ class Run:
     def create(cls, folder: Folder, guard: Callable[[], None]) -> "Run":
         run = cls(folder, guard, uuid.uuid4().hex)
         guard()
-        write_record(run._top, {"complete": False})
+        write_record(run._top, {"complete": False, "format_version": FORMAT_VERSION})
         return run
 
     @property
@@ -87,7 +87,7 @@ class Run:
 
     @property
     def format_version(self) -> int:
-        return FORMAT_VERSION if self.id else 1
+        return self.record().get("format_version", 2 if self.id else 1)
 
     @property
     def _top(self) -> Folder:

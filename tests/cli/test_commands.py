@@ -44,7 +44,7 @@ def test_flags_reach_the_run(cli):
 
 def test_info(cli, iris_store):
     facts, tree = json.loads(cli("info tree --json").out), rsdask.open("tree")
-    expected = {"n_rows": 150, "n_features": 4, "complete": True, "recall": 1.0, "format_version": 2}
+    expected = {"n_rows": 150, "n_features": 4, "complete": True, "recall": 1.0, "format_version": 3}
     assert facts.items() >= (expected | {"n_clusters": tree.n_clusters}).items()
     text = cli("info tree").out
     assert "--scale minmax" in text

@@ -90,14 +90,14 @@ def test_an_input_read_in_place_is_checked(tmp_path, capfd):
 
 def test_a_newer_format_is_refused_with_both_versions_and_left_alone(store, capfd):
     document = json.loads((store / "zarr.json").read_text())
-    document["attributes"]["rsdask"]["format_version"] = 3
+    document["attributes"]["rsdask"]["format_version"] = 4
     (store / "zarr.json").write_text(json.dumps(document))
     before = {path: path.read_bytes() for path in store.rglob("*") if path.is_file()}
     data = str(store.with_name("in.csv"))
     for command in (["verify"], ["info"], ["labels"], ["run", data], ["run", "--overwrite", data]):
         assert main([*command, str(store)]) == 2
-        assert "format version 3, and this rsdask reads up to version 2" in capfd.readouterr().err
-    with pytest.raises(InputError, match="format version 3"):
+        assert "format version 4, and this rsdask reads up to version 3" in capfd.readouterr().err
+    with pytest.raises(InputError, match="format version 4"):
         rsdask.open(store)
     assert {path: path.read_bytes() for path in store.rglob("*") if path.is_file()} == before
 

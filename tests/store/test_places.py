@@ -87,14 +87,14 @@ def create_without_id(folder, guard):
 def test_swapped_chunks_are_refused_found_and_repaired(request, tmp_path, kind, pair, read):
     store = request.getfixturevalue(kind)
     assert faults(store) == []
-    assert rsdask.open(store).info()["format_version"] == (2 if kind == "store" else 1)
+    assert rsdask.open(store).info()["format_version"] == (3 if kind == "store" else 1)
     swap(*(store / "run-1/input" / name for name in pair))
     with pytest.raises(StoreDamagedError):
         read(rsdask.open(store), tmp_path / "labels.csv")
     assert faults(store) and all(fault.startswith("run-1/input") for fault in faults(store))
     assert cluster(store).ids().tolist() == table()["name"].tolist()
     assert faults(store) == []
-    assert zarr.open_group(store, mode="r").attrs["rsdask"] == {"format_version": 2}
+    assert zarr.open_group(store, mode="r").attrs["rsdask"] == {"format_version": 3}
 
 
 def test_each_file_of_another_run_of_the_same_job_is_named(store, tmp_path):

@@ -184,8 +184,11 @@ def latest(root: Folder) -> Version | None:
         target = (
             os.readlink(pointer) if root.is_local and os.path.islink(pointer) else root.read(LATEST).tobytes().decode()
         )
-    except (FileNotFoundError, IsADirectoryError, UnicodeDecodeError):
+    except (FileNotFoundError, UnicodeDecodeError):
         return None
+    except IsADirectoryError:
+        cause = f"{pointer} should be a link to a version, and is a folder, as after a copy that followed links."
+        raise InputError(cause, f"Move it out of {root}; the pipeline's next run makes the link again.") from None
     name = target.strip().removeprefix(f"{VERSIONS}/")
     return Version(root / VERSIONS, int(name)) if _VERSION_NAME.fullmatch(name) else None
 

@@ -170,7 +170,7 @@ class Update:
             search = cast(Record, before.run.level_record(1))
             return patch_graph(session, _GRAPH, work, nodes, kept, numbers, search, partial(_cells, before, places))
 
-        return None if session.once(_PATCHED, patch) else "so many changed"
+        return None if session.once(_PATCHED, patch) else "so many changed, or the lists need another length or unit"
 
     def _graft(self, session: Session, work: str, places: np.ndarray) -> RunRecord | None:
         """Commit all levels, and return entries for the run's record; or None, if the cut cannot be held so."""

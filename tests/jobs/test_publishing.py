@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import threading
 
 import pytest
@@ -147,6 +148,16 @@ def test_readers_always_see_a_whole_result(home):
         reader.join()
     assert {200, 210} <= seen <= {200, 210, 220}
     assert len(opened.labels(level=1)) == 200
+
+
+def test_an_output_that_was_copied_with_its_links_followed(home, capsys):
+    home.run()
+    labels = home.labels()
+    shutil.copytree(home.output.rename(home.path / "before"), home.output)
+    assert main(["verify", str(home.output)]) == 2 and "followed links" in capsys.readouterr().err
+    shutil.rmtree(home.output / "latest")
+    home.run()
+    assert os.readlink(home.output / "latest") == "versions/000001" and home.labels() == labels
 
 
 def test_latest_is_a_file_where_there_are_no_links(home, monkeypatch):

@@ -106,7 +106,8 @@ def test_rows_that_defeat_the_cells_draw_a_warning(approximate, caplog, monkeypa
     tree, distances = rsdask.cluster(rows[:5_000]), cdist(rows[5_000:], rows[:5_000])
     _, found = tree.assign(rows[5_000:], level=1, return_distance=True, effort="low")
     said = float(caplog.text.split("about ")[1].split("%")[0]) / 100
-    assert said == pytest.approx(np.isclose(found, distances.min(axis=1)).mean(), abs=0.04)
+    # Three standard errors of a sample of 300.
+    assert said == pytest.approx(np.isclose(found, distances.min(axis=1)).mean(), abs=0.08)
     check(tree, rows[5_000:], distances, effort="low", search="exact")
 
 

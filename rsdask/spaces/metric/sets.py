@@ -91,7 +91,7 @@ def computed_squares(session: Session, stage: str, sets: Sets) -> Squares:
     """For one scan, which needs no tile twice."""
     grid = Grid.even(sets.n_nodes, min(sets.nodes_at_once, session.options.block_rows or sets.n_nodes))
     if sets.slots == 1:
-        return Squares(ComputedMeans(sets, grid), np.zeros(sets.n_nodes))
+        return Squares(ComputedMeans(sets, grid), np.zeros(0))
     tasks = [(sets, *piece) for piece in row_ranges(sets.n_nodes, sets.nodes_at_once)]
     return Squares(ComputedMeans(sets, grid), np.concatenate(session.compute(f"{stage}/spread", _spread, tasks)))
 

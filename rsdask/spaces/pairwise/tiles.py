@@ -96,7 +96,7 @@ class _SquaredTriangle(Triangle):
 class Squares:
     """Signed squared distances between nodes, which are sets, from the mean squares between their members. Picklable.
 
-    spread : float64, shape (n_nodes,). Half of each set's mean square with itself.
+    spread : float64, shape (n_nodes,). Half of each set's mean square with itself. Empty for single rows.
     """
 
     means: Tiles
@@ -104,7 +104,7 @@ class Squares:
 
     @classmethod
     def of_distances(cls, distances: Triangle) -> "Squares":
-        return cls(_SquaredTriangle(distances.grid, distances.array), np.zeros(distances.grid.n_nodes))
+        return cls(_SquaredTriangle(distances.grid, distances.array), np.zeros(0))
 
     @classmethod
     def open(cls, folder: Folder) -> "Squares":

@@ -129,7 +129,7 @@ class Router:
                 _choose(floats @ self._columns, choice, width, keys)
             if self.spread:
                 lengths = np.sqrt(norms) if self.angular else np.ones(len(tile), np.float32)
-                _spread(keys, self._gaps, lengths, np.full((2, PICK_LANES), [[np.inf], [0]], np.float32), chosen)
+                _spread(keys, self._gaps, lengths, np.zeros((len(tile), 2, PICK_LANES), np.float32), chosen)
             else:
                 chosen[:] = keys[:, :width].view(np.int64) & PLACE_BITS
 
@@ -287,20 +287,21 @@ def _choose(products: np.ndarray, choice: _Choice, count: int, keys: np.ndarray)
 def _spread(keys: np.ndarray, gaps: np.ndarray, lengths: np.ndarray, room: np.ndarray, cells: np.ndarray) -> None:
     """Pick from each row's MOST_FAN_OUT keys in turn: the least cost, less the mean gap to the cells picked before.
 
-    room : for a row's costs and its sums of gaps. The costs past the keys are infinite.
+    room : zeros, for each row's costs and its sums of gaps.
     """
-    costs, sums = room[0], room[1]
     for row in range(len(cells)):
-        own, best, weight = keys[row], np.uint32(0), np.float32(0)
-        for at in range(MOST_FAN_OUT):
-            costs[at], sums[at] = np.float32(own[at]) - np.float32(own[0]), 0
-        for rank in range(cells.shape[1]):
-            cells[row, rank], costs[best] = place_of(own[best]), np.inf
-            if rank < _AVOIDED_CELLS:
-                line, weight = gaps[np.uint64(cells[row, rank])], lengths[row] / np.float32(rank + 1)
-                for at in range(MOST_FAN_OUT):
-                    sums[at] += line[np.uint64(place_of(own[at]))]
-            best = place_of_least(costs, sums, weight)
+        for at in range(PICK_LANES):
+            room[row, 0, at] = np.float32(keys[row, at]) - np.float32(keys[row, 0]) if at < MOST_FAN_OUT else np.inf
+    # Rank by rank, since each pick of one row waits for the last.
+    for rank in range(cells.shape[1]):
+        for row in range(len(cells)):
+            weight = lengths[row] / np.float32(max(1, min(rank, _AVOIDED_CELLS)))
+            best = place_of_least(room[row, 0], room[row, 1], weight)
+            cells[row, rank], room[row, 0, best] = place_of(keys[row, best]), np.inf
+        for row in range(len(cells) if rank < _AVOIDED_CELLS else 0):
+            own, sums, line = keys[row], room[row, 1], gaps[np.uint64(cells[row, rank])]
+            for at in range(MOST_FAN_OUT):
+                sums[at] += line[np.uint64(place_of(own[at]))]
 
 
 @lean_kernel

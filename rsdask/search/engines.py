@@ -166,9 +166,8 @@ def _calibrate(
     n_cells = cell_count(weight**2 / n_rows, effort)
     points = block.take(np.append(np.sort(rng.choice(n_rows, min(n_rows, TRIAL_ROWS), replace=False)), pairs))
     misses, most_share = max(effort.misses - request.lost, effort.misses / 4), 2 * effort.most_pairs / n_rows
-    if request.shares is None:
-        # The errors of many blocks' samples cancel. A lone block allows for half a standard error.
-        misses = max(0.0, misses - (misses / len(pairs)) ** 0.5 / 2)
+    # Half a standard error, since the cheapest plan that satisfies a sample has been lucky with it.
+    misses = max(0.0, misses - (misses / len(pairs)) ** 0.5 / 2)
     plan = plan_cells(points, pairs.shape, n_cells, n_rows, misses, most_share, rng, request.threads, block)
     return plan, pairs
 

@@ -113,13 +113,13 @@ class Shuffle:
         """
         width = FAN_OUT ** (shuffle_rounds(self.n_destinations) - 1)
         each = (each or {}) | ({"destination": destinations} if width > 1 else {})
+        step = max(1, _GATHERED_BYTES // self.record.itemsize)
 
         def gather(places: np.ndarray) -> np.ndarray:
             # Zeroed, so that padding cannot make two runs of a task differ.
             batch = np.zeros(len(places), self.record)
             chosen = places if rows is None else rows[places]
             for name, values in columns.items():
-                step = max(1, _GATHERED_BYTES // self.record.itemsize)
                 for start in range(0, len(chosen), step):
                     batch[name][start : start + step] = values.take(chosen[start : start + step], axis=0)
             for name, values in each.items():

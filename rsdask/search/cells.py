@@ -26,7 +26,6 @@ from rsdask.search.routing import (
 from rsdask.search.shortlists import Shortlists
 from rsdask.search.tiles import compare, side_of, tile_rows, tiles_of
 
-SAMPLE_ROWS_PER_CELL = 16
 LEAST_CELL_ROWS = 32
 
 _CELLS_PER_ROOT, _FITTING_ROWS_PER_CELL = 2.5, 64

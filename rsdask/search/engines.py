@@ -7,13 +7,7 @@ import numpy as np
 
 from rsdask.search import costs
 from rsdask.search.block import Block
-from rsdask.search.cells import (
-    CellPlan,
-    Members,
-    cell_count,
-    plan_cells,
-    search_by_cells,
-)
+from rsdask.search.cells import CellPlan, Members, cell_count, plan_cells, search_by_cells
 from rsdask.search.descent import search_by_descent
 from rsdask.search.effort import EFFORT
 from rsdask.search.kdtree import TREE_FEATURES, search_by_tree
@@ -120,9 +114,8 @@ def search_block(rows: np.ndarray | Block, ids: np.ndarray, request: SearchReque
     _search_apart(block, members, is_unsure, places, squared, request)
     del rows, block, shortlists, members
     lists = lists_of(ids, places, squared, request.k, request.seed, is_coded, request.threads)
-    return Searched(
-        lists, "cells", n_pairs + n_rows * (len(pairs) - (0 if request.known is None else len(request.known))), homes
-    )
+    n_sampled = len(pairs) - (0 if request.known is None else len(request.known))
+    return Searched(lists, "cells", n_pairs + n_rows * n_sampled, homes)
 
 
 def _search_points(

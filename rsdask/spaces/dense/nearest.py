@@ -12,7 +12,7 @@ import numpy as np
 from rsdask.core.copies import first_copies, hash_rows
 from rsdask.inputs.source import Rows
 from rsdask.search import costs
-from rsdask.search.cells import LEAST_CELL_ROWS, SAMPLE_ROWS_PER_CELL, CellPlan, Probes, plan_cells
+from rsdask.search.cells import LEAST_CELL_ROWS, CellPlan, Probes, plan_cells
 from rsdask.search.effort import EFFORT, Effort
 from rsdask.search.kdtree import TREE_FEATURES, build_tree, query_tree
 from rsdask.search.lists import Lists, as_points, empty_lists, map_threads
@@ -23,6 +23,7 @@ from rsdask.spaces.queries import Matches, Search, blocks_of
 # In multiply-adds, as in `costs`: exact search is always worth the first, and worth the second if cells do badly.
 QUICK_WORK, BEARABLE_WORK = 3e11, 3e12
 CALIBRATION_ROWS = 1000
+_SAMPLE_ROWS_PER_CELL = 16
 
 # Routing a stored row costs a product with each cell, and comparing it one with each of the cells' new rows.
 _CELLS_SQUARED_PER_QUERY = 48
@@ -117,13 +118,13 @@ class EuclideanSearch:
         n_cells = min(
             math.isqrt(_CELLS_SQUARED_PER_QUERY * len(queries)),
             n_rows // LEAST_CELL_ROWS,
-            sample_rows // SAMPLE_ROWS_PER_CELL,
+            sample_rows // _SAMPLE_ROWS_PER_CELL,
         )
         if self._exact or exact_work <= QUICK_WORK or len(queries) < 4 * CALIBRATION_ROWS or n_cells < 8:
             return None
         rng = np.random.default_rng(self._seed)
         asking = queries[np.sort(rng.choice(len(queries), CALIBRATION_ROWS, replace=False))]
-        answers, sample = self._survey(asking, n_cells * SAMPLE_ROWS_PER_CELL / n_rows, rng)
+        answers, sample = self._survey(asking, n_cells * _SAMPLE_ROWS_PER_CELL / n_rows, rng)
         points = np.concatenate([sample, np.stack([asking, answers], axis=1).reshape(-1, asking.shape[1])])
         misses, most_share = self._effort.query_misses, self._effort.most_pairs / n_rows
         plan = plan_cells(points, (len(asking), 2), n_cells, n_rows, misses, most_share, rng, self._limits.threads)

@@ -149,6 +149,7 @@ class CheckedSource:
         self._is_first_run = stored is None
         self._missing = options.missing
         self._medians = None
+        self.weights: np.ndarray | None = None  # for the medians
         if stored is not None and stored.medians is not None and options.missing != "drop":
             self._missing, self._medians = "median", np.array(stored.medians)
         self._may_measure = stored is None and not self.sparse
@@ -214,7 +215,7 @@ class CheckedSource:
             raise InputError(f"{self.name} has {width:,} columns, but the stored run had {len(self._medians):,}.")
         if self.checker.gaps == "keep":
             gapped = self.checker.check(self.reader.blocks(max_bytes // 2), tally := ReadCounts())
-            medians = column_medians((batch.values for batch in gapped), width, self._dtype, max_bytes)
+            medians = column_medians((batch.values for batch in gapped), width, self._dtype, max_bytes, self.weights)
             if tally.n_rows:
                 self.set_medians(medians)
         tally = ReadCounts()

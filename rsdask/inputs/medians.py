@@ -10,12 +10,20 @@ from rsdask.inputs.location import scratch_errors
 
 _DIGIT_BITS = 16
 _SIGN = np.uint64(2**63)
+# A sum of fractions that is this near half of the weight is half of it.
+_ROUNDING = 1e-11
 # Given a first column and a stop, those columns of each block, as rows.
 _Pieces = Callable[[int, int], Iterator[np.ndarray]]
+_Keys = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
-def column_medians(blocks: Iterable[np.ndarray], width: int, dtype: np.dtype, max_bytes: int) -> np.ndarray:
-    """NaN is ignored, and a column of nothing else gives NaN. `dtype` is floating, and holds the blocks' values."""
+def column_medians(
+    blocks: Iterable[np.ndarray], width: int, dtype: np.dtype, max_bytes: int, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """NaN is ignored, and a column of nothing else gives NaN. `dtype` is floating, and holds the blocks' values.
+
+    weights : how many copies each row stands for.
+    """
     with (
         scratch_errors("the medians"),
         tempfile.SpooledTemporaryFile(max(1, max_bytes // 4), prefix="rsdask-medians-") as file,
@@ -24,6 +32,8 @@ def column_medians(blocks: Iterable[np.ndarray], width: int, dtype: np.dtype, ma
         for block in blocks:  # each is stored column by column, so that a few columns can be read without the rest
             file.write(block.astype(dtype, copy=False).T.tobytes())
             ends.append(ends[-1] + len(block))
+        if weights is not None and len(weights) != ends[-1]:
+            weights = None  # they are refused, by name, once the rows are read
 
         def pieces(first: int, stop: int) -> Iterator[np.ndarray]:
             for top, end in pairwise(ends if ends[1:] else [0, 0]):
@@ -31,8 +41,10 @@ def column_medians(blocks: Iterable[np.ndarray], width: int, dtype: np.dtype, ma
                 stored = file.read((stop - first) * (end - top) * dtype.itemsize)
                 yield np.frombuffer(stored, dtype).reshape(stop - first, end - top)
 
-        if not (step := max_bytes // (4 * dtype.itemsize * max(1, ends[-1]))):
-            return np.array([_streamed_median(pieces, column) for column in range(width)])
+        step = max_bytes // (4 * dtype.itemsize * max(1, ends[-1]))
+        if weights is not None or not step:
+            weights = np.broadcast_to(1.0, ends[-1]) if weights is None else weights
+            return np.array([_streamed_median(pieces, column, weights) for column in range(width)])
         groups = (np.hstack(list(pieces(first, min(first + step, width)))) for first in range(0, width, step))
         return np.array([_median(column) for group in groups for column in group])
 
@@ -50,27 +62,34 @@ def _halfway(low: float, high: float) -> float:
     return low if low == high else low / 2 + high / 2
 
 
-def _streamed_median(pieces: _Pieces, column: int) -> float:
-    def keys() -> Iterator[np.ndarray]:
-        """The known values as unsigned integers that sort as they do."""
-        for piece in pieces(column, column + 1):
-            bits = piece[~np.isnan(piece)].astype(np.float64).view(np.uint64)
-            yield np.where(bits >= _SIGN, ~bits, bits | _SIGN)
+def _streamed_median(pieces: _Pieces, column: int, weights: np.ndarray) -> float:
+    def keys() -> _Keys:
+        """The known values as unsigned integers that sort as they do, and their weights."""
+        start = 0
+        for [values] in pieces(column, column + 1):
+            is_known, stop = ~np.isnan(values), start + len(values)
+            bits = values[is_known].astype(np.float64).view(np.uint64)
+            yield np.where(bits >= _SIGN, ~bits, bits | _SIGN), weights[start:stop][is_known]
+            start = stop
 
-    n_known = sum(map(len, keys()))
-    return _halfway(_select(keys, (n_known - 1) // 2), _select(keys, n_known // 2)) if n_known else np.nan
+    if not (half := sum(own.sum() for _, own in keys()) / 2):
+        return np.nan
+    return _halfway(_select(keys, half * (1 - _ROUNDING)), _select(keys, half * (1 + _ROUNDING)))
 
 
-def _select(all_keys: Callable[[], Iterator[np.ndarray]], rank: int) -> float:
-    """The value of a given rank, found one digit of its key in each pass."""
+def _select(all_keys: Callable[[], _Keys], rank: float) -> float:
+    """The least value with more than this weight at or below it, found one digit of its key in each pass."""
     found = 0
     for shift in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS):
-        counts = np.zeros(2**_DIGIT_BITS, np.int64)
-        for keys in all_keys():
+        counts = np.zeros(2**_DIGIT_BITS)
+        for keys, weights in all_keys():
             digits = (keys >> np.uint64(shift)) - np.uint64(found << _DIGIT_BITS)  # smaller keys wrap to huge ones
-            counts += np.bincount(digits[digits < len(counts)].astype(np.int64), minlength=len(counts))
-        digit = int(np.searchsorted(np.cumsum(counts), rank, side="right"))
-        rank -= int(counts[:digit].sum())
+            is_inside = digits < len(counts)
+            counts += np.bincount(digits[is_inside].astype(np.int64), weights[is_inside], len(counts))
+        below = np.cumulative_sum(counts, include_initial=True)
+        # Rounding may leave the rank a hair beyond the last value.
+        digit = min(int(np.searchsorted(below[1:], rank, side="right")), int(np.flatnonzero(counts)[-1]))
+        rank -= below[digit]
         found = found << _DIGIT_BITS | digit
     key = np.array([found], np.uint64)
     return float(np.where(key >= _SIGN, key ^ _SIGN, ~key).view(np.float64)[0])

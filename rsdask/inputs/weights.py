@@ -9,6 +9,7 @@ import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.annotations import RunIds, open_annotations
+from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.naming import mention
 from rsdask.inputs.opening import open_reader
 from rsdask.inputs.options import ReadOptions
@@ -97,13 +98,19 @@ def check_length(weights: np.ndarray, n_rows: int, name: str) -> None:
         )
 
 
-def without_weightless(source: Source, weights: np.ndarray | None) -> Source:
-    """A row of weight 0 is no copy at all, so it is dropped as one with missing values may be."""
-    return source if weights is None or weights.all() else cast(Source, _Dropping(source, weights))
+def weighed(source: Source, weights: np.ndarray) -> Source:
+    """Gaps get weighted medians, and a row of weight 0 is dropped as one with missing values may be."""
+    if isinstance(source, CheckedSource) and source.checker.gaps == "keep":
+        source.weights = weights
+    elif weights.all():
+        return source
+    return cast(Source, _Weighed(source, weights))
 
 
 @dataclass(frozen=True)
-class _Dropping:
+class _Weighed:
+    """Only the process that holds the weights can read it."""
+
     source: Source
     weights: np.ndarray
     reference = None

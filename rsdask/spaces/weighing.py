@@ -10,7 +10,7 @@ from rsdask.core.scaling import ColumnStats
 from rsdask.errors import InputError
 from rsdask.inputs.opening import open_reference
 from rsdask.inputs.source import Rows
-from rsdask.inputs.weights import check_length, without_weightless
+from rsdask.inputs.weights import check_length, weighed
 from rsdask.runtime.session import Session
 from rsdask.spaces.dense.vectors import DIVISOR, OFFSET, VECTORS
 from rsdask.spaces.space import Space
@@ -38,7 +38,7 @@ def give_weights(space: Space, weights: np.ndarray | None) -> None:
         raise InputError("--scale standard cannot weigh sparse rows.", "Scale them first, or use --scale minmax.")
     if not weights.any():
         raise InputError("The weights are all zero, which leaves no row.", "Give at least one a weight above 0.")
-    space.source, space.weights = without_weightless(source, weights), weights
+    space.source, space.weights = weighed(source, weights), weights
 
 
 def save_weights(session: Session, folder: Folder | None, record: InputRecord, weights: np.ndarray) -> InputRecord:

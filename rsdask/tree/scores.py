@@ -17,6 +17,7 @@ from rsdask.inputs.arrow_arrays import single, to_numpy
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import to_ids
 from rsdask.store.documents import Record
+from rsdask.store.weights import Weights
 from rsdask.tree.labels import UNLABELLED
 from rsdask.tree.matching import run_ids
 from rsdask.tree.stored import Tree
@@ -24,17 +25,20 @@ from rsdask.tree.stored import Tree
 log = logging.getLogger(__name__)
 
 _PIECE_BYTES = 2**26
+# The pairs among this many copies can be counted in 64 bits.
+_MOST_COPIES = 2**31
 
 
 def score_levels(tree: Tree, known: Any, column: str | None, options: ReadOptions) -> list[Record]:
     """One record for each level, and one for a suggested cut that lies between two. Finest first."""
     tree.require_complete("scoring")
     classes = np.delete(_classes(tree, known, column, options), tree.dropped)
-    rows = np.flatnonzero(classes != UNLABELLED)
+    copies = _copies(tree)
+    rows = np.flatnonzero((classes != UNLABELLED) & (copies > 0))
     if not len(rows):
         raise InputError("No clustered row has a known label.", "Check the labels' column and their ids.")
     # Rows of a table are the nodes of a level, and its columns are the classes.
-    table = sparse.coo_array((np.ones(len(rows), np.int64), (rows, classes[rows])), (tree.n_rows, classes.max() + 1))
+    table = sparse.coo_array((copies[rows], (rows, classes[rows])), (tree.n_rows, classes.max() + 1))
     scores = []
     for number, count in enumerate(tree.counts, 1):
         if tree.suggested is not None and count < tree.suggested and (number == 1 or tree.suggested < table.shape[0]):
@@ -42,6 +46,13 @@ def score_levels(tree: Tree, known: Any, column: str | None, options: ReadOption
         table = _merged(table, tree.parent(number).read())
         scores.append(_scored(tree, number, table))
     return scores
+
+
+def _copies(tree: Tree) -> np.ndarray:
+    """The scores count pairs, so fractions of a weight are rounded, and the rest is carried to the next row."""
+    weights = Weights.as_copies(tree.run)
+    shrinking = min(1.0, max(_MOST_COPIES, tree.n_rows) / weights.total)
+    return np.diff(np.rint(np.cumsum(weights.read(0, tree.n_rows) * shrinking)), prepend=0).astype(np.int64)
 
 
 def _merged(table: sparse.coo_array, groups: np.ndarray) -> sparse.coo_array:

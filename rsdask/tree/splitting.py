@@ -12,6 +12,7 @@ from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import Resources, whole_number
 from rsdask.runtime.budget import Demand, share_memory
 from rsdask.store.run import level_part
+from rsdask.store.weights import size_text
 from rsdask.tree.duplicates import SIMILARITY_METRICS, chained_groups
 from rsdask.tree.stored import Cut, Tree
 
@@ -36,25 +37,27 @@ def split_rows(
         distance = _default_distance(tree) if distance is None else distance
         log.info("Rows within %.3g of each other stay on one side; --within or --similarity changes that", distance)
         groups = chained_groups(tree, distance, resources)
-    sizes = np.bincount(groups, among, tree.n_rows).astype(np.int64)
+    weights = tree.weights.read(0, tree.n_rows) * (1 if among is None else among)
+    sizes, total = np.bincount(groups, weights, tree.n_rows), float(weights.sum())
+    one_row, wanted = tree.weights.total / tree.n_rows, share * total
     # A group that would dominate the test set is trained on, and all others make up for it.
-    n_rows = int(sizes.sum())
-    leaders = rng.permutation(np.flatnonzero((sizes > 0) & (sizes <= max(2, share * n_rows / 4))))
-    rate = share * n_rows / max(1, sizes[leaders].sum())
+    leaders = rng.permutation(np.flatnonzero((sizes > 0) & (sizes <= max(2 * one_row, wanted / 4))))
+    rate = wanted / (sizes[leaders].sum() or 1)
     # Large groups first, so that single rows settle what a cluster still owes.
     leaders = leaders[np.lexsort((-sizes[leaders], cut.of_rows(leaders)))]
     is_test, owed = np.zeros(tree.n_rows, bool), 0.0
-    for leader, size in zip(leaders, map(int, sizes[leaders]), strict=True):
+    for leader, size in zip(leaders, map(float, sizes[leaders]), strict=True):
         if (owed := owed + rate * size) >= size / 2:
             is_test[leader], owed = True, owed - size
-    n_test = int(sizes[is_test].sum())
-    if abs(n_test - share * n_rows) > 1 + min(share, 1 - share) * n_rows / 4 or not 0 < n_test < n_rows:
+    tested, trained = sizes[is_test].sum(), sizes[~is_test].sum()
+    noun = "rows" if tree.weights.array is None else "rows, counted by weight,"
+    if abs(tested - wanted) > one_row + min(share, 1 - share) * total / 4 or not (tested and trained):
         raise InputError(
-            f"{n_test:,} of {n_rows:,} rows would be for testing; the largest chain of near duplicates has "
-            f"{sizes.max():,}.",
+            f"{size_text(tested)} of {size_text(total)} {noun} would be for testing; the largest chain of near "
+            f"duplicates has {size_text(sizes.max())}.",
             "Give a smaller --within, or another --test.",
         )
-    log.info("%s rows to train on, %s to test on", f"{n_rows - n_test:,}", f"{n_test:,}")
+    log.info("%s %s to train on, %s to test on", size_text(trained), noun, size_text(tested))
     return is_test[groups]
 
 

@@ -81,6 +81,40 @@ def test_limits_hold_for_the_weights(weights, least, most):
         tree.labels(max_size=5)
 
 
+def test_scores_are_those_of_the_repeated_rows(trees):
+    known = np.where(np.arange(300) % 5, TRUTH, np.nan)
+    assert trees[0].scores(known) == [pytest.approx(one) for one in trees[1].scores(known[REPEATS])]
+
+
+@pytest.mark.parametrize("weights", [COUNTS / 1000, COUNTS * 1.37, COUNTS * 1e14], ids=["shares", "fractions", "huge"])
+def test_scores_of_weights_that_are_no_counts(weights):
+    tree = rsdask.cluster(ROWS, sample_weight=weights)
+    [found] = [one["ari"] for one in tree.scores(TRUTH) if one["suggested"]]
+    assert found == pytest.approx(adjusted_rand_score(TRUTH[REPEATS], tree.labels()[REPEATS]), abs=0.02)
+
+
+def test_a_split_and_the_duplicates_are_those_of_the_repeated_rows(trees):
+    ours, theirs = (tree.split(0.2, within=0.5)["split"].to_numpy() for tree in trees)
+    assert list(ours[REPEATS]) == list(theirs) and abs(COUNTS[ours == "test"].sum() - 0.2 * COUNTS.sum()) < 3
+    ours, theirs = (tree.dedupe(1)["kept_id"].to_numpy() for tree in trees)
+    assert list(ours[REPEATS]) == list(theirs) and len(set(ours)) < 300
+
+
+def test_a_heavy_row_does_not_swamp_the_test_set():
+    weights = np.where(np.arange(300) < 30, 1000, 10)
+    is_test = rsdask.cluster(ROWS, sample_weight=weights).split(0.05, within=0)["split"].to_numpy() == "test"
+    assert weights[is_test].sum() == pytest.approx(0.05 * weights.sum(), abs=10) and not is_test[:30].any()
+
+
+@pytest.mark.parametrize("factor", [1, 0.1])
+def test_gaps_get_the_medians_of_the_repeated_rows(factor):
+    gappy, counts = np.where(np.arange(1200).reshape(300, 4) % 7, ROWS, np.nan), COUNTS * (ROWS[:, 0] > -5)
+    tree = rsdask.cluster(gappy, sample_weight=counts * factor, missing="median")
+    assert tree.info()["reading"]["medians"] == pytest.approx(np.nanmedian(np.repeat(gappy, counts, axis=0), axis=0))
+    with pytest.raises(InputError, match="299 weights for the 300 rows"):
+        rsdask.cluster(gappy, sample_weight=COUNTS[1:], missing="median")
+
+
 def test_sizes_are_shown_as_weights(trees, tmp_path):
     for at, tree in enumerate(trees):
         tree.export(tmp_path / f"{at}.json", "json", n_clusters=12)

@@ -53,6 +53,7 @@ class Hierarchy:
 
     _clustered: "weakref.ref[Any] | None" = None
     _index: Any = None
+    _is_from_update = False
 
     def __init__(self, tree: Tree) -> None:
         self._opened = tree
@@ -430,14 +431,16 @@ class Hierarchy:
         delete : ids, or a table or file of them; without ids, row numbers.
         rebuild : search and cluster all rows anew. n_clusters : follow this cut from now on.
         describe, table : as for `cluster_table`. Such a name is kept until its cluster changes.
-        options : how to read `rows`; their `sample_weight` or `weight_column`; and where to run.
+        options : how to read `rows`; their `sample_weight` or `weight_column`; and where to run. A reopened tree
+            without ids needs `again=True` to take the very update that made it once more.
         """
         from rsdask.updates.updating import Change, update_tree
 
         tree = self._tree()
-        return Hierarchy(
-            update_tree(tree, Change.of(tree, rows, delete, rebuild, n_clusters, describe, table, options))
-        )
+        change = Change.of(tree, rows, delete, rebuild, n_clusters, describe, table, options)
+        result = Hierarchy(update_tree(tree, replace(change, has_seen_last=self._is_from_update)))
+        result._is_from_update = True
+        return result
 
     @property
     def changes(self) -> dict[str, Any] | None:

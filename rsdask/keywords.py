@@ -50,6 +50,7 @@ class TableKeywords(QueryKeywords, ReadKeywords, total=False):
 
 
 class UpdateKeywords(TableKeywords, total=False):
+    again: bool
     sample_weight: Any
     weight_column: str | int | None
 

@@ -61,7 +61,10 @@ def update_killed(root: Path, store: Path, random: Random) -> Counter[str]:
     interrupt(command, lambda: _reset(folder, store), steps, signal.SIGKILL, random)
     expect((seen := _state(store)) in (before, after), "the store is neither the old version nor the new")
     rsdask("verify", store).expect(0)
-    expect("Repairing" not in (text := command().expect(0).text), f"the kill damaged the store: {text}")
+    # One that was killed with nothing left to do cannot be told from one that is asked for twice.
+    is_done = seen == after and len(list(store.glob("run-*"))) == 1
+    text = (command().expect(2, "--again") if is_done else command().expect(0)).text
+    expect("Repairing" not in text, f"the kill damaged the store: {text}")
     expect(_state(store) == after, "the result differs from that of the undisturbed update")
     expect(len(list(store.glob("run-*"))) == 1 and not list(store.glob("*/scratch")), "files were left behind")
     return Counter({f"the store was the {'old' if seen == before else 'new'} version": 1, "grafted": is_grafted})

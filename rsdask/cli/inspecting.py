@@ -108,7 +108,8 @@ def _heading(about: Overview) -> str:
         for name, value in about["options"].items()
         if name == "linkage" or value != defaults.get(name)
     ]
-    rows = [("input", about["input"]), ("size", size), ("options", " ".join(options))]
+    source = about["input"] + (", and the updates since" if about.get("update") else "")
+    rows = [("input", source), ("size", size), ("options", " ".join(options))]
     if text := about["reading"].get("text"):
         rows.append(("texts", f"{text['column']}, embedded by {text['model']} at {text['revision'] or text['digest']}"))
     if about["complete"]:

@@ -13,6 +13,7 @@ from rsdask.cli.flags import (
     Json,
     Store,
     flags_of,
+    keyword,
 )
 from rsdask.cli.messages import printable, show_progress
 from rsdask.errors import InputError
@@ -28,7 +29,10 @@ Followed = Annotated[
 ]
 
 
-@command(DESCRIBE, WHERE, flags_of(ReadOptions), flags_of(Options, "weight_column"))
+_AGAIN = [keyword("again", bool, "Without ids: add or delete once more, though this very update made the tree.")]
+
+
+@command(_AGAIN, DESCRIBE, WHERE, flags_of(ReadOptions), flags_of(Options, "weight_column"))
 def update(
     store: Store,
     new: Annotated[str | None, typer.Argument(metavar="[NEW]", help=INPUT_HELP)] = None,

@@ -90,8 +90,8 @@ class Columns:
         lacking = [name for name, index in zip(stored, found, strict=True) if index is None]
         if unnamed and not is_positional(lacking[0]):
             raise InputError(
-                f"{self.source} has {len(self.names):,} columns without names, but the stored run used "
-                f"{len(stored):,}: {listed(stored)}.",
+                f"{self.source} has {len(self.names):,} column{'s' * (len(self.names) != 1)} without names, but the "
+                f"stored run used {len(stored):,}: {listed(stored)}.",
                 "Give just those, in that order, or a table with a header.",
             )
         raise InputError(

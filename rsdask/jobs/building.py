@@ -10,7 +10,8 @@ import numpy as np
 from rsdask.api import make_job
 from rsdask.errors import InputError, RsdaskError, StoreDamagedError
 from rsdask.inputs.stamps import watch_input
-from rsdask.jobs.inventory import InputFile, check_unchanged
+from rsdask.jobs.appending import appended
+from rsdask.jobs.inventory import InputFile, as_input, check_unchanged
 from rsdask.jobs.jobfile import JobFile
 from rsdask.jobs.output import MANIFEST, PLAN, STORE, Output, Version, latest, size_and_digest
 from rsdask.options import Resources, Shape
@@ -36,9 +37,8 @@ from rsdask.tree.following import asked_cut, commit_lineage, first_lineage, foll
 from rsdask.tree.indexing import build_index
 from rsdask.tree.stored import Tree
 from rsdask.updates.identity import Earlier, follow, named, with_plain_numbers
-from rsdask.updates.keys import has_rows, same_rows
+from rsdask.updates.keys import same_rows
 from rsdask.updates.revision import latest_rows
-from rsdask.updates.updating import Change, revised
 from rsdask.updates.work import Update
 
 log = logging.getLogger(__name__)
@@ -75,20 +75,21 @@ def _cluster(
     job: JobFile, output: Output, store: Folder, files: list[InputFile], updated: Version | None, progress: Progress
 ) -> tuple[Run, np.ndarray | None]:
     """Takes exactly the files of the plan, whatever has arrived since. Also returns `Revision.namesakes`, if known."""
-    sources, earlier = [file.source for file in files], _as_earlier(updated) if updated else None
+    earlier = _as_earlier(updated) if updated else None
     check, revision = partial(check_unchanged, files), None
     stores = (one.folder / STORE for one, _ in output.whole_versions()) if job.reading.text else ()
     embedded = next((one for one in stores if one.names()), None)
     try:
-        if updated and earlier and (added := sources[_files_held(job, earlier.tree, updated, files) :]) != sources:
-            change = Change(_as_input(added), None, False, None, job.reading, Request(resources=job.resources))
-            revision, pipeline = revised(earlier.tree, change, may_repeat=True)
+        if updated and earlier and (found := appended(job, earlier.tree, updated.manifest(), files)):
+            revision, pipeline = found
             pipeline = replace(pipeline, earlier=embedded) if isinstance(pipeline, TextPipeline) else pipeline
-            clustering = Job(pipeline, pipeline.space.options, job.resources, watch_input(_as_input(sources)))
+            clustering = Job(
+                pipeline, pipeline.space.options, job.resources, watch_input(as_input(files)), is_revision=True
+            )
         else:
             keywords = asdict(job.options) | asdict(job.reading) | asdict(job.resources)
             keywords |= {"scale": earlier.tree.options["scale"]} if earlier else {}
-            clustering = make_job(_as_input(sources), embedded, **keywords)
+            clustering = make_job(as_input(files), embedded, **keywords)
             if job.incremental and isinstance(clustering.work, Pipeline):
                 space = clustering.work.space
                 space.source, space.weights = latest_rows(space.source, space.weights)
@@ -103,22 +104,6 @@ def _cluster(
         # A file that is being replaced looks damaged or missing, but is not.
         check()
         raise
-
-
-def _as_input(sources: list[str]) -> str | list[str]:
-    return sources if sources[1:] else sources[0]
-
-
-def _files_held(job: JobFile, tree: Tree, version: Version, files: list[InputFile]) -> int:
-    """How many of the files need not be read, since the version's tree holds just their rows: all of its own, or none.
-
-    A file that changed or went may uncover rows that it had replaced, and medians are those of all files.
-    """
-    manifest = version.manifest()
-    held = [(name, manifest["files"][name]) for name in manifest["order"]]
-    stands_alone = tree.lineage and has_rows(tree.run) and job.resources.copy_input and job.reading.missing != "median"
-    is_start = len(held) < len(files) and held == [(file.name, file.digest) for file in files[: len(held)]]
-    return len(held) if stands_alone and is_start else 0
 
 
 def _is_finished(store: Folder) -> bool:

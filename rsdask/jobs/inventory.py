@@ -67,6 +67,10 @@ def take_inventory(job: JobFile, digests: dict[str, str]) -> list[InputFile]:
     return list(files.values())
 
 
+def as_input(files: list[InputFile]) -> str | list[str]:
+    return [file.source for file in files] if files[1:] else files[0].source
+
+
 def remembered_digests(files: list[InputFile]) -> dict[str, str]:
     return {file.stamp.mark: file.digest for file in files if file.stamp and file.settled}
 

@@ -54,6 +54,8 @@ class Job:
     watch: Watch = field(default_factory=Watch)
     # Made before the input is opened, which already reads some of it.
     ledger: Ledger = field(default_factory=Ledger)
+    # Most rows come from an earlier tree, and how the others were read has been told.
+    is_revision: bool = False
 
     def budget(self) -> Budget:
         return share_memory(self.work.demand(), self.resources)
@@ -175,12 +177,14 @@ def _start_run(job: Job, session: Session, store: StoreWriter, task_bytes: int |
     except BaseException:
         store.discard(run)
         raise
-    _announce(record)
+    _announce(job, record)
     release_memory()
     return run
 
 
-def _announce(record: InputRecord) -> None:
+def _announce(job: Job, record: InputRecord) -> None:
+    if job.is_revision:
+        return
     reading = record["reading"]
     width = "" if record["n_features"] is None else f" x {record['n_features']:,} features"
     why = "missing values" + " or weight 0" * ("total_weight" in record)
@@ -209,7 +213,7 @@ def _resume(job: Job, session: Session, store: StoreWriter, run: Run, started: f
     try:
         for fault in file_faults(run):
             raise fault
-        _announce(run.input_record())
+        _announce(job, run.input_record())
         if _is_complete(run):
             for fault in tree_faults(run):
                 raise fault

@@ -1,34 +1,29 @@
 """The input of a tree's next version: the rows that stay, and then the new ones."""
 
 import logging
-import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import xxhash
 
 from rsdask.errors import InputError
-from rsdask.inputs.annotations import Annotated, RunIds, open_annotations
 from rsdask.inputs.arrow_arrays import single, strings
-from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import paths_in
-from rsdask.inputs.naming import listed
-from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import Batch, Reading, Rows, Source
-from rsdask.inputs.tables.cells import cell_text, to_ids
+from rsdask.inputs.tables.cells import to_ids
 from rsdask.inputs.weights import check_length
 from rsdask.spaces.dense.vectors import stored_dtype
 from rsdask.store.arrays import Appender, Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import NamesRecord
 from rsdask.store.rownames import RowNamesWriter, typed_ids
+from rsdask.tree.assigning.assigner import check_width
 from rsdask.tree.matching import keys_of_ids
 from rsdask.tree.stored import Tree, from_numpy
+from rsdask.updates.ids import ids_to_delete, mask_of_deleted, odd_ids, refuse_look_alikes
 from rsdask.updates.keys import id_keys, keys_at, keys_of_values, places_of, stored_rows
 
 log = logging.getLogger(__name__)
@@ -81,12 +76,14 @@ def _length(batch: Batch) -> int:
 
 def latest_rows(source: Source, weights: np.ndarray | None) -> tuple[Source, np.ndarray | None]:
     """Of the rows that share an id, only the last."""
-    keys = []
+    keys, odd = [], []
     for batch in source.batches(_BATCH_BYTES):
         if batch.ids is None:
             return source, weights
         keys.append(keys_of_ids(single(batch.ids)))
+        odd.append(odd_ids(single(batch.ids)))
     backwards = np.concatenate(keys)[::-1]
+    refuse_look_alikes(source.name, odd, backwards, backwards[:0])
     if (is_last := (places_of(backwards, backwards) == np.arange(len(backwards)))[::-1]).all():
         return source, weights
     log.info("%s rows are replaced by later ones with the same id", f"{np.count_nonzero(~is_last):,}")
@@ -154,6 +151,7 @@ class RevisedRows(TakenRows):
 class Revision:
     """is_change : the rows are not those of the tree. digest : of the new rows and of the ids to delete.
 
+    is_repeat : this very change made the tree, and was not applied again.
     weights : of the rows, if they have any.
     places, namesakes : for each row to be clustered, the tree's row that it is, and that it is or replaces; or -1.
     """
@@ -164,9 +162,12 @@ class Revision:
     weights: np.ndarray | None
     places: np.ndarray
     namesakes: np.ndarray
+    is_repeat: bool = False
 
 
-def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | None = None) -> Revision:
+def revise(
+    tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | None = None, again: bool = False
+) -> Revision:
     """Reads the new rows once, to refuse what is wrong with them before anything is written."""
     stored, step = stored_rows(tree.run)
     is_sparse, names = tree.source["kind"] == "sparse", tree.names
@@ -175,18 +176,17 @@ def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | No
     dtype = dtype if new is None or dtype == np.float32 else np.result_type(dtype, new.estimate()[2])
     known = id_keys(tree) if names.has_ids else np.arange(names.n_input_rows, dtype=np.uint64)
     ids, values = _survey(tree, new, dtype, known) if new else (np.empty(0, np.uint64), np.empty(0, np.uint64))
-    doomed = _to_delete(tree, delete)
+    doomed = ids_to_delete(tree, delete)
     hashed = [ids, values, keys_of_ids(doomed)]
     if new and weights is not None:
         check_length(weights, len(values), new.name)
         values[weights == 0] = 0
         hashed.append(weights)
     digest = xxhash.xxh3_128_hexdigest(b" ".join(part.tobytes() for part in hashed))
-    if tree.lineage and tree.lineage.update == digest and (new or len(doomed)):
-        log.warning("This is the very update that made this version, so it is not applied again")
-        return replace(revise(tree, None, None), digest=digest)
+    if not again and tree.lineage and tree.lineage.update == digest and (new or len(doomed)):
+        return replace(revise(tree, None, None), digest=digest, is_repeat=True)
 
-    stays, is_taken = ~_deleted(tree, known, doomed, ids), np.ones(len(values), bool)
+    stays, is_taken = ~mask_of_deleted(tree, known, doomed, ids), np.ones(len(values), bool)
     gaps, old_weights = tree.dropped - np.arange(len(tree.dropped)), None
     if weights is not None or tree.weights.array is not None:
         old_weights = np.insert(tree.weights.read(0, tree.n_rows).astype(np.float64), gaps, 1)
@@ -200,7 +200,10 @@ def revise(tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | No
         stays &= places_of(known, ids[is_taken]) < 0
     n_same = np.count_nonzero(~is_taken)
     counts = len(values) - n_resent, n_resent - n_same, n_same, n_deleted
-    log.info("Rows: %s new, %s changed, %s as they were, %s deleted", *(f"{count:,}" for count in counts))
+    if new:
+        log.info("Read %s rows from %s", f"{len(values):,}", new.name)
+    if any(counts):
+        log.info("Rows: %s new, %s changed, %s as they were, %s deleted", *(f"{count:,}" for count in counts))
     if not (np.delete(stays, tree.dropped).any() or values.any()):
         raise InputError("This would delete every row, and a tree needs one.", "Delete the store instead.")
     parts: list[tuple[Batches, np.ndarray]] = [(partial(_stored_batches, tree, stored, step), stays)]
@@ -245,9 +248,7 @@ def _stored_batches(tree: Tree, rows: Any, step: int, max_bytes: int) -> Iterato
 
 def _survey(tree: Tree, new: Source, dtype: np.dtype, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The keys of the new rows' ids, if the tree has ids, and of their values; 0 for a row that is dropped."""
-    (width, cure), own_width = tree.distance_space().query_width(), new.estimate()[1]
-    if own_width != width:
-        raise InputError(f"{new.name} has {own_width:,} columns and this tree needs {width:,}.", cure)
+    check_width(tree.distance_space(), new.name, new.estimate()[:2])
     if new.sparse != (tree.source["kind"] == "sparse"):
         forms = ("sparse", "dense") if new.sparse else ("dense", "sparse")
         raise InputError(f"{new.name} is {forms[0]}, and the tree's rows are {forms[1]}.", f"Make it {forms[1]}.")
@@ -264,81 +265,7 @@ def _survey(tree: Tree, new: Source, dtype: np.dtype, known: np.ndarray) -> tupl
         raise InputError(
             f"The id {texts[repeats[0]].as_py()!r} is in {new.name} more than once.", "Keep only the row that counts."
         )
-    if len(unclear := np.flatnonzero(keys != keys_of_ids(meant := _as_known(texts, known)))):
-        raise InputError(
-            f"{new.name} has the id {texts[unclear[0]].as_py()!r}, and the tree has {meant[unclear[0]].as_py()!r}.",
-            "Write the ids as the tree has them, or give the row an id that is plainly another.",
-        )
-    return keys, np.concatenate(values)
-
-
-def _as_known(ids: pa.Array, known: np.ndarray) -> pa.Array:
-    """Without the spaces or the ".0" that editors and data frames add, where the tree knows an id only so."""
-    if (plain := _plain(ids)).equals(ids):
-        return ids
-    is_absent, is_still = (places_of(keys_of_ids(one), known) < 0 for one in (ids, plain))
-    return pc.if_else(pa.array(is_absent & ~is_still), plain, ids)
-
-
-def _plain(ids: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(pc.utf8_trim_whitespace(ids), r"^(-?\d+)\.0+$", r"\1")
-
-
-def _to_delete(tree: Tree, delete: Any) -> pa.Array:
-    if isinstance(delete, str | os.PathLike) or hasattr(delete, "columns"):
-        return pa.concat_arrays([strings([]), *_listed_ids(delete, tree.source["reading"].get("id_column"))])
-    if isinstance(delete, pa.Array | pa.ChunkedArray):
-        return to_ids(single(delete))
-    given = list(delete) if isinstance(delete, Iterable) else [] if delete is None else [delete]
-    if any(isinstance(one, bool | np.bool_) for one in given):
-        raise InputError("delete takes ids, not a mask.", "Give tree.ids()[mask].")
-    is_dated = given and (isinstance(given[0], np.datetime64) or hasattr(given[0], "isoformat"))
-    return to_ids(pa.array(given)) if is_dated else strings(list(map(cell_text, given)))
-
-
-def _listed_ids(path: Any, column: str | None) -> Iterator[pa.Array]:
-    """A table's only column, or the one that is headed like the run's ids. Text is read without a guess at a header."""
-    headers = [name.casefold() for name in (column, "id", "ids") if name]
-    try:
-        files = list_files(path) if paths_in(path) else None
-    except InputError as error:
-        raise InputError(error.cause, error.cure or "Ids to delete come in a file, or in Python as a list.") from None
-    if files and not any(file.spool is not None or not file.is_local or os.path.getsize(file.url) for file in files):
-        return
-    for part in open_annotations(path, ["1"], ReadOptions(header="no", as_is=True), RunIds()):
-        table = part.table
-        first = table.names if table.has_header else [cell_text(one[0].as_py()) for one in table.head() if len(one)]
-        names = [name.strip().casefold() for name in first]
-        headed = [names.index(name) for name in headers if name in names]
-        if len(names) > 1 and not headed:
-            raise InputError(
-                f"{table.name} has several columns, and none is named {column or 'id'!r}: {listed(first)}.",
-                "Put that header above the ids. Quote an id that holds a comma.",
-            )
-        skipped = int(bool(headed) and not table.has_header)
-        for ids, _ in Annotated(table, [], (*headed, 0)[0]).pieces(_BATCH_BYTES):
-            yield cast(pa.Array, ids)[skipped:]
-            skipped = 0
-
-
-def _deleted(tree: Tree, known: np.ndarray, doomed: pa.Array, new_ids: np.ndarray) -> np.ndarray:
-    """A mask of the input positions. A list of ids to delete often names some that a tree never had."""
     if tree.names.has_ids:
-        keys = keys_of_ids(_as_known(doomed, known))
-    else:
-        texts = _plain(doomed).to_pylist()
-        keys = np.array([int(text) if text.isdecimal() and len(text) < 19 else len(known) for text in texts], np.uint64)
-    if len(both := np.flatnonzero(places_of(keys, new_ids) >= 0)):
-        raise InputError(
-            f"The id {doomed[both[0]].as_py()!r} is among both the new rows and those to delete.",
-            "Leave it out of one; a new row replaces the old one by itself.",
-        )
-    if len(absent := np.flatnonzero(places_of(keys, known) < 0)):
-        example = doomed[absent[0]].as_py()
-        if len(absent) == len(keys):
-            raise InputError(
-                f"None of the ids to delete, such as {example!r}, is in the tree.",
-                f"Its first id is {tree.ids(0, 1)[0].as_py()!r}.",
-            )
-        log.warning("%s of the ids to delete, such as %r, are not in the tree", f"{len(absent):,}", example)
-    return places_of(known, keys) >= 0
+        stored = (tree.names.ids(span.start, span.stop) for span in tree.position_ranges())
+        refuse_look_alikes(f"{new.name} and the tree", [odd_ids(texts), *map(odd_ids, stored)], keys, known)
+    return keys, np.concatenate(values)

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from rsdask.spaces.weighing import give_weights
 from rsdask.store.folder import Folder
 from rsdask.store.index import INDEX
 from rsdask.store.memory import MemoryFolder
-from rsdask.store.store import open_run, write_store
+from rsdask.store.store import open_run, stored_runs, write_store
 from rsdask.text_pipeline import TextPipeline
 from rsdask.tree.describing.request import Describe, Request
 from rsdask.tree.following import asked_cut, is_published, lineage_of
@@ -43,16 +43,22 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Change:
-    """What a user asks of an update. request : how to name the clusters, and where to run."""
+    """What a user asks of an update. request : how to name the clusters, and where to run.
+
+    again : apply it even if this very change made the tree, unless that update has yet to be finished.
+    has_seen_last : the caller got the tree from its last update, and so cannot be asking to finish that.
+    """
 
     rows: Any
-    delete: Any
-    rebuild: bool
-    n_clusters: int | None
-    reading: ReadOptions
-    request: Request
+    delete: Any = None
+    rebuild: bool = False
+    n_clusters: int | None = None
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    request: Request = field(default_factory=Request)
     weight_column: str | None = None
     sample_weight: Any = None
+    again: bool = False
+    has_seen_last: bool = False
 
     @classmethod
     def of(
@@ -72,9 +78,10 @@ class Change:
         column, weights = keywords.pop("weight_column", None), keywords.pop("sample_weight", None)
         if rows is None and (column is not None or weights is not None):
             raise InputError("Weights go with their rows.", "To change a row's weight, give the row again with it.")
+        again = keywords.pop("again", False)
         reading, resources = split_keywords(keywords, ReadOptions, Resources)
         request = replace(Request.of(describe, table), resources=reachable(tree, resources))
-        return cls(rows, delete, rebuild, n_clusters, reading, request, column, weights)
+        return cls(rows, delete, rebuild, n_clusters, reading, request, column, weights, again)
 
 
 def update_tree(tree: Tree, change: Change, progress: Progress = no_progress) -> Tree:
@@ -95,7 +102,7 @@ def update_tree(tree: Tree, change: Change, progress: Progress = no_progress) ->
     copy = MemoryFolder.on_disk()
     for name in tree.memory.folder.files():
         copy.folder.write(name, [tree.memory.folder.read(name)])
-    _update_store(Tree.of(open_run(copy.folder), tree.function), change, progress)
+    _update_store(Tree.of(open_run(copy.folder), tree.function), replace(change, has_seen_last=True), progress)
     copy = copy.loaded_if_small()
     return Tree.of(open_run(copy.folder), tree.function, copy)
 
@@ -119,13 +126,13 @@ def revised(tree: Tree, change: Change, may_repeat: bool = False) -> tuple[Revis
     try:
         new, weights = (None, None) if change.rows is None else _open_new_rows(tree, change, options)
         taken, weights = latest_rows(new, weights) if new and may_repeat else (new, weights)
-        revision = revise(tree, taken, change.delete, weights)
+        revision = revise(tree, taken, change.delete, weights, change.again)
     except InputError as error:
         # A quiet night may leave a file with no bytes, or with only a header.
         if error.kind != "no-rows":
             raise
         log.warning("%s", error.cause)
-        new, revision = None, revise(tree, None, change.delete)
+        new, revision = None, revise(tree, None, change.delete, None, change.again)
     space = vector_space(revision.rows, options, resources)
     give_weights(space, revision.weights)
     if about := tree.source["reading"].get("text"):
@@ -133,9 +140,26 @@ def revised(tree: Tree, change: Change, may_repeat: bool = False) -> tuple[Revis
     return revision, Pipeline(space)
 
 
+def _was_stopped(tree: Tree) -> bool:
+    """Whether the update that made this tree has left the version before it, or owes an index."""
+    owes_index = tree.lineage and tree.lineage.wants_index and not tree.run.has_part(INDEX)
+    return bool(owes_index) or stored_runs(tree.run.folder.parent)[-1:] != [tree.run]
+
+
 def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     store, watch = tree.run.folder.parent, watch_input(as_texts(change.rows, change.reading)[0])
-    revision, pipeline = revised(tree, change)
+    was_stopped = _was_stopped(tree)
+    # With ids, a change that is made twice gives the rows that it gave once.
+    again = not tree.names.has_ids and (change.has_seen_last or (change.again and not was_stopped))
+    revision, pipeline = revised(tree, replace(change, again=again))
+    if revision.is_repeat:
+        if not (tree.names.has_ids or was_stopped):
+            raise InputError(
+                "This very update made the current version, and the rows have no ids that could tell a retry from a "
+                "new request, so nothing is changed.",
+                "If it was to be finished, it is. To add or delete once more, give --again (again=True).",
+            )
+        log.warning("This is the very update that made this version, so it is not applied again")
     options, resources = pipeline.space.options, pipeline.space.resources
     lineage = lineage_of(tree, change.n_clusters)
     asked = lineage.cut if change.n_clusters is None else asked_cut(None, change.n_clusters)
@@ -170,7 +194,7 @@ def _update_store(tree: Tree, change: Change, progress: Progress) -> Tree:
     files = [file for file in tree.source.get("files", ()) if not (tree.names.has_ids and file in watch.files)]
     # The store keeps names that are made from the table.
     sources = watch.sources + watch_input(change.request.files).sources
-    job = Job(work, options, resources, Watch((*files, *watch.files), check, sources))
+    job = Job(work, options, resources, Watch((*files, *watch.files), check, sources), is_revision=True)
     result = Tree.of(run_job(job, store, overwrite=True, progress=progress), tree.function)
     if had_index:
         build_index(result, resources, progress)

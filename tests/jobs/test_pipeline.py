@@ -162,6 +162,31 @@ def test_a_night_that_only_adds_files_reads_only_those(home, monkeypatch):
     assert home.labels() == first | {"a1": 0, "d0": 2, "d1": 3}
 
 
+HEADER = "id,x0,x1,x2,x3,x4,x5,x6,x7"
+
+
+@pytest.mark.parametrize(
+    ("first_id", "name", "content", "refusal"),
+    [
+        ("7", "c.csv", f"{HEADER},x8\nc,30,0,0,0,0,0,0,0,1.5\n", "adds x8"),
+        ("7", "c.csv", f"{HEADER},note\nc,30,0,0,0,0,0,0,0,fine\n", None),
+        ("7", "c.csv", f"{HEADER}\n7.0,30,0,0,0,0,0,0,0\n", "'7.0' and '7'"),
+        ("7.0", "c.csv", f"{HEADER}\n7,30,0,0,0,0,0,0,0\n", "'7.0' and '7'"),
+        ("7", "c.csv", f"{HEADER}\n8 ,30,0,0,0,0,0,0,0\n8,30,0,0,0,0,0,0,0\n", "'8 ' and '8'"),
+        ("7", "c.csv", "c,30,0,0,0,0,0,0,0\n", "differ"),
+        ("7", "c.jsonl", json.dumps({"id": "c"} | {f"x{at}": at + 0.5 for at in range(9)}), "adds x8"),
+    ],
+)
+def test_an_appended_file_is_judged_as_a_reading_of_all_files_judges_it(home, first_id, name, content, refusal):
+    home.configure(incremental=True, linkage="graph")
+    (home.path / "incoming/b.csv").write_text(f"{HEADER}\n{first_id},0,30,0,0,0,0,0,0\n")
+    home.run()
+    (home.path / "incoming" / name).write_text(content)
+    appended, rebuilt = ((home.status(*flags), home.summary()["error"]) for flags in ([], ["--rebuild"]))
+    assert appended == rebuilt
+    assert refusal in appended[1] if refusal else appended == (0, None)
+
+
 def test_a_reshaped_cut_has_its_published_numbers_everywhere(home):
     home.configure(incremental=True, linkage="graph", clusters=None, min_size=30, noise=True)
     home.add("0", [5] * 20)

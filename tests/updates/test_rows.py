@@ -65,9 +65,11 @@ def test_a_deleted_row_is_in_no_file(tree):
         ({"rows": frame("b", [0, 1]).assign(id="b")}, "'b' is in .* more than once"),
         ({"rows": frame("b", [0, 1]).assign(embedding=[np.ones(3), np.ones(3)])}, "24"),
         ({"rows": CENTRES}, "has none"),
+        ({"rows": CENTRES[0]}, "1 column and .* two dimensions"),
+        ({"rows": frame("b", [0, 1]).assign(id=["7", "7.0"])}, "'7.0' and '7'"),
         ({"rows": frame("b", [0]).assign(embedding=[np.full(24, np.nan)])}, "missing"),
         ({"rows": frame("a", [0]), "delete": ["a-0-0"]}, "among both"),
-        ({"rows": frame("b", [0]).assign(id="a-0-0 ")}, "the tree has 'a-0-0'"),
+        ({"rows": frame("b", [0]).assign(id="a-0-0 ")}, "'a-0-0 ' and 'a-0-0'"),
         ({"delete": "a-0-0"}, "as a list"),
         ({"delete": ["nobody"]}, "None of the ids"),
         ({"delete": np.ones(300, bool)}, "not a mask"),
@@ -103,7 +105,7 @@ def test_whole_numbers_that_a_data_frame_wrote_as_floats(tmp_path):
     rows = pd.DataFrame(CENTRES[:, :2], columns=["a", "b"]).assign(id=range(100, 112))
     tree = rsdask.cluster(rows)
     rows[:2].astype(float).to_csv(path := tmp_path / "floats.csv", index=False)
-    with pytest.raises(rsdask.InputError, match=r"'100\.0', and the tree has '100'"):
+    with pytest.raises(rsdask.InputError, match=r"'100\.0' and '100'"):
         tree.update(path)
     assert tree.update(delete=path).update(delete=rows[2:4]).ids().tolist() == list(range(104, 112))
 
@@ -129,6 +131,46 @@ def test_the_same_command_finishes_an_interrupted_update(tmp_path, monkeypatch, 
     assert np.array_equal(rsdask.open(store).labels(), expected if name == "keep_only" else old)
     assert np.array_equal(rsdask.open(store).update(rows[130:], [0, 5]).labels(), expected) and len(expected) == 148
     assert [path.name for path in store.glob("run-*")] == ["run-2"]
+
+
+def test_without_ids_the_same_update_twice_happens_or_is_refused(tmp_path, capsys):
+    for store in (None, tmp_path / "tree"):
+        tree = rsdask.cluster(CENTRES, store)
+        for _ in range(2):
+            tree = tree.update(delete=[0])
+        assert tree.assign(CENTRES[:3], return_distance=True)[1].astype(bool).tolist() == [True, True, False]
+    (tmp_path / "gone.txt").write_text("0\n")
+    command, before = ["update", str(store), "--delete", str(tmp_path / "gone.txt")], contents(store)
+    assert main(command) == 2 and "--again" in capsys.readouterr().err and contents(store) == before
+    assert main([*command, "--again"]) == 0 and rsdask.open(store).n_rows == 9
+    assert rsdask.open(store).update(CENTRES[:1]).n_rows == 10
+    with pytest.raises(InputError, match="again=True"):
+        rsdask.open(store).update(CENTRES[:1])
+    assert rsdask.open(store).update(CENTRES[:1], again=True).n_rows == 11
+
+
+@pytest.mark.parametrize(("where", "name"), [(Run, "finish"), (StoreWriter, "keep_only")])
+def test_an_interrupted_repeat_is_finished_and_not_made_a_third_time(tmp_path, monkeypatch, where, name):
+    rsdask.cluster(CENTRES, store := tmp_path / "tree").update(delete=[0])
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(where, name, lambda *_, **__: 1 / 0)
+        rsdask.open(store).update(delete=[0], again=True)
+    assert rsdask.open(store).update(delete=[0], again=True).n_rows == 10
+
+
+@pytest.mark.parametrize("missing", ["error", "median"])
+def test_one_vector_is_told_how_to_be_a_row(missing):
+    tree = rsdask.cluster(CENTRES, missing=missing)
+    for take in (tree.update, tree.assign):
+        with pytest.raises(InputError, match=r"has 1 column and this tree needs 24.* row\[None\]"):
+            take(CENTRES[0])
+
+
+def test_an_update_tells_of_the_rows_that_it_read(tree, capsys):
+    frame("b", [0, 1]).to_parquet("today.parquet")
+    assert main(["update", "tree", "today.parquet"]) == 0
+    [line] = [line for line in capsys.readouterr().err.splitlines() if line.startswith("Read ")]
+    assert line.startswith("Read 2 rows from ") and line.endswith("today.parquet")
 
 
 @pytest.mark.parametrize("place", ["1/graph/work", "scratch"])

@@ -89,6 +89,11 @@ class ArrayReader(Reader):
         self._id_index: int | None = None
         self._left_out: dict[str, str] = {}
         id_column = options.id_column if matrix.ids is None else None
+        if stored and len(known := stored.columns or stored.medians or ()) > 1 and matrix.rows.shape == (len(known), 1):
+            raise InputError(
+                f"{matrix.name} has 1 column and this tree needs {len(known):,}.",
+                "If it is one row, give it two dimensions, as row[None] does.",
+            )
         if options.columns or options.exclude or id_column or matrix.unused or (stored and stored.columns):
             self._select(options, id_column, stored)
         width, has_ids, used = matrix.rows.shape[1], matrix.ids is not None, self.reading().columns

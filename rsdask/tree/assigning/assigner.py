@@ -132,11 +132,11 @@ def report_recall(recall: float | None, capped: bool) -> bool:
     return True
 
 
-def check_width(assigner: Assigner, shape: tuple[int, ...]) -> None:
-    width, cure = assigner.space.query_width()
+def check_width(space: DistanceQueries, name: str, shape: tuple[int, ...]) -> None:
+    width, cure = space.query_width()
     if shape[1] != width:
         raise InputError(
-            f"{assigner.name} has {shape[1]:,} column{'s' * (shape[1] != 1)} and this tree needs {width:,}.",
+            f"{name} has {shape[1]:,} column{'s' * (shape[1] != 1)} and this tree needs {width:,}.",
             "If it is one row, give it two dimensions, as row[None] does." if shape == (width, 1) else cure,
         )
 
@@ -149,7 +149,7 @@ def gathered(
     waiting: list[NewRows] = []
     held, most_bytes = 0, search.limits.work_bytes // 2
     for batch in read(min(_MOST_READ_BYTES, search.limits.block_bytes)):
-        check_width(assigner, batch.values.shape)
+        check_width(assigner.space, assigner.name, batch.values.shape)
         n_pieces = max(4 * space.query_bytes(batch.values, search) / most_bytes, batch.values.shape[0] / most_rows, 1)
         for piece in _split(batch, start, math.ceil(n_pieces)):
             n_bytes, start = space.query_bytes(piece.values, search), piece.start + len(piece.kept)

@@ -51,7 +51,7 @@ def _prepare_all(session: Session, assigner: Assigner, source: Source) -> list[_
     """Workers read the input if they can. If not, it is sent to them."""
     most_rows, (n_rows, width, dtype) = INDEXED_TASK_ROWS if assigner.search.index else np.inf, source.estimate()
     if isinstance(source, CheckedSource) and not source.sparse and n_rows * width * dtype.itemsize > SENT_BYTES:
-        check_width(assigner, (n_rows, width))
+        check_width(assigner.space, assigner.name, (n_rows, width))
         try:
             if parts := divide_files(source, 1, optional=True):
                 return _prepare_parts(session, assigner, source, parts, most_rows)

@@ -1,11 +1,12 @@
 """Agglomeration in rounds: which links a round merges, and the record of the merges so far."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from rsdask.core.compiled import kernel
-from rsdask.core.level import NO_LINK, id_dtype
+from rsdask.core.level import NO_LINK, Level, id_dtype
 from rsdask.core.merges import find_leader
 
 
@@ -16,8 +17,15 @@ class Merges(NamedTuple):
     b: np.ndarray
     heights: np.ndarray
 
+    @classmethod
+    def none(cls) -> "Merges":
+        return cls(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+
     def only(self, which: np.ndarray) -> "Merges":
         return Merges(*(column[which] for column in self))
+
+    def by_height(self) -> "Merges":
+        return self.only(np.argsort(self.heights, kind="stable"))
 
     def among(self, members: np.ndarray) -> "Merges":
         """As merges of the nodes that stand for these."""
@@ -26,6 +34,19 @@ class Merges(NamedTuple):
 
 def joined(*parts: Merges) -> Merges:
     return Merges(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def merges_between(levels: Iterable[Level], labels: np.ndarray) -> Merges:
+    """The merges of consecutive levels that join two subtrees, in order.
+
+    labels : the subtree that holds each node of the first level.
+    """
+    parts = [Merges.none()]
+    for level in levels:
+        nodes = np.flatnonzero((level.link != NO_LINK) & (labels != labels[level.link]))
+        parts.append(Merges(nodes, level.link[nodes], level.distance[nodes]).among(labels).by_height())
+        labels = labels[first_members(level.parent)]
+    return joined(*parts)
 
 
 def reciprocal_links(link: np.ndarray) -> np.ndarray:
@@ -105,9 +126,8 @@ def grafted(merges: Merges, n_leaves: int, hosts: np.ndarray) -> Merges:
     a, b = np.empty((2, len(merges.heights)), np.int32)
     _find_guests(merges.a, merges.b, np.arange(n_leaves, dtype=np.int32), guest, a, b)
     kept = (a >= 0) & (b >= 0)
-    return joined(
-        Merges(order[shares], order[shares + 1], np.zeros(len(shares))), Merges(a, b, merges.heights).only(kept)
-    )
+    fellows = Merges(order[shares], order[shares + 1], np.zeros(len(shares)))
+    return joined(fellows, Merges(a, b, merges.heights).only(kept))
 
 
 @kernel

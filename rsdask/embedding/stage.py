@@ -84,10 +84,8 @@ class Embedded:
         folder = session.scratch("0/new")
         record, n_rows, _ = save_texts(source, folder)
         self.name, self._reading = source.name, source.reading()
-        texts, self._names = (
-            StoredTexts(folder, (n_rows, source.estimate()[1])),
-            RowNames(folder, {**record, "n_rows": n_rows}),
-        )
+        texts = StoredTexts(folder, (n_rows, source.estimate()[1]))
+        self._names = RowNames(folder, {**record, "n_rows": n_rows})
         self._vectors = Array.new(folder / "vectors", texts.shape, texts.dtype)
         if n_rows:
             embed_texts(session, source.model, texts, self._vectors, None)
@@ -99,10 +97,5 @@ class Embedded:
         return self._reading
 
     def batches(self, max_bytes: int) -> Iterator[Batch]:
-        names, dropped = self._names, self._names.dropped()
-        for start, stop in row_ranges(names.n_input_rows, max(1, max_bytes // (4 * self._vectors.shape[1]))):
-            before, within = np.searchsorted(dropped, [start, stop]).tolist()
-            kept = np.ones(stop - start, bool)
-            kept[dropped[before:within] - start] = False
-            ids = names.ids(start, stop) if names.has_ids else None
-            yield Batch(self._vectors.read(start - before, stop - within), ids, kept)
+        for span in self._names.ranges(max(1, max_bytes // (4 * self._vectors.shape[1]))):
+            yield Batch(self._vectors.read(*span.rows), self._names.ids_in(span), span.kept)

@@ -16,7 +16,7 @@ from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox
 from rsdask.spaces.space import SearchedSpace
-from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.arrays import Array
 from rsdask.store.records import LevelRecord
 from rsdask.store.run import Run, level_part
 
@@ -91,7 +91,7 @@ def _link(rows: RowGraph, number: int, found: Inbox, graph: NeighbourGraph, seed
 def passed_over(graph: NeighbourGraph, link: Array, unit: float) -> LevelRecord:
     """The shortest distance from a row to a nearest neighbour that it does not link to."""
     least = np.inf
-    for span in row_ranges(len(link), link.chunk_rows):
+    for span in link.spans():
         least = graph.squared.read(*span).min(initial=least, where=link.read(*span) != graph.link.read(*span))
     return {"passed_over": float(np.sqrt(max(least, 0)) * unit)} if least < np.inf else {}
 
@@ -100,7 +100,7 @@ def hosts(run: Run, leaves: Array) -> np.ndarray:
     """For each cluster of the committed level 1, the leaf of a supporting row."""
     n_clusters = run.level_record(1)["n_clusters"]
     found = np.full(n_clusters, np.iinfo(np.int32).max, np.int32)
-    for span in row_ranges(len(leaves), leaves.chunk_rows) if n_clusters > 1 else ():
+    for span in leaves.spans() if n_clusters > 1 else ():
         parent, link, distance, supporting = (
             run.array(level_part(1), name).read(*span) for name in ("parent", "link", "distance", "supporting")
         )

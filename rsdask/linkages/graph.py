@@ -71,7 +71,7 @@ def link_rows(space: SearchedSpace, stage: str, graph: NeighbourGraph) -> tuple[
         commit_links(space, 1, links, graph.record | first_level.passed_over(graph, links[0], space.unit))
     hosts = first_level.hosts(space.run, placed.array("leaf"))
     if len(hosts) == 1:
-        return Merges(hosts[:0], hosts[:0], np.empty(0)), Suggestions([1], None)
+        return Merges.none(), Suggestions([1], None)
     return _assemble(space, stage, rows, draft, hosts, graph.k, is_exact)
 
 
@@ -127,8 +127,7 @@ def _assemble(
         # A group of near copies joins its cluster as soon as it has formed, so that no finer cut is spent on it.
         formed = np.zeros(len(members))
         np.maximum.at(formed, groups[inside.a], inside.heights)
-        inside = joined(inside, copies._replace(heights=formed[copies.a]).among(members))
-        inside = inside.only(np.argsort(inside.heights, kind="stable"))
+        inside = joined(inside, copies._replace(heights=formed[copies.a]).among(members)).by_height()
     np.log1p(inside.heights / draft.notes["volume"], out=inside.heights)
     above = above._replace(heights=above.heights + inside.heights.max(initial=0))
     (_, *others), has_structure = draft.notes["suggestions"]

@@ -90,7 +90,7 @@ def _link_piece(
     graph, names = replace(piece.graph(found.columns("volume")[0]), balance=balance), piece.nodes
     is_own = np.diff(graph.starts) > 0
     del piece
-    merges = Merges(names[:0], names[:0], np.empty(0))
+    merges = Merges.none()
     if most_entries is not None:
         merges, graph, members = graph_linkage.merge_inside(graph, names, most_entries, seed)
         names, is_own = names[members], is_own[members]

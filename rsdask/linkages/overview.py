@@ -19,7 +19,6 @@ from rsdask.linkages.weights import RowGraph, cluster_graph
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.spaces.clusters import cluster_sizes
 from rsdask.spaces.space import Centroids, SearchedSpace
-from rsdask.store.arrays import Array
 from rsdask.store.run import level_part
 
 NEAREST = 10
@@ -37,7 +36,7 @@ def relate(
 ) -> tuple[Merges, Merges]:
     """Among the groups of the clusters of level 1: where groups of near copies belong, and all other merges."""
     session, n_groups = space.session, len(sums.sizes)
-    copies = Merges(groups[:0], groups[:0], np.empty(0))
+    copies = Merges.none()
     if n_groups == 1:
         return copies, copies
     centroids, members = None, np.arange(n_groups, dtype=np.int32)
@@ -51,15 +50,13 @@ def relate(
             # Until they join, such groups would fill the lists of the clusters around them.
             labels = join_links(n_groups, copies.a, copies.b)[0]
             if labels.max() == 0:
-                return copies.only(np.arange(0)), _join_parts(space, stage, copies.only(np.arange(0)), centroids, sizes)
+                return Merges.none(), _join_parts(space, stage, Merges.none(), centroids, sizes)
             centroids = centroids.pooled(session, f"{stage}/pooled", labels, sizes)
             sums = Leaves(*(np.bincount(labels, np.where(np.isin(members, copies.a), 0, one)) for one in sums))
             groups, members, sizes = labels[groups], first_members(labels), np.bincount(labels, sizes)
             nearest = centroids.neighbours(session, f"{stage}/nearest-pooled", min(NEAREST, len(members) - 1))
         pulls = partial(_pulls, nearest, sums)
-    parent = space.run.array(level_part(1), "parent")
-    by_row = Array.new(session.scratch(stage) / "groups", parent.shape, np.int32, parent.chunk_rows).create()
-    by_row.write_chunks(groups[chunk] for chunk in parent.chunks())
+    by_row = space.run.array(level_part(1), "parent").looked_up(groups, session.scratch(stage) / "groups")
 
     def merge(work: str) -> Merges:
         pieces = cluster_graph(session, f"{work}/graph-0", rows, by_row, len(members), pulls)

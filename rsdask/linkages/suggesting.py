@@ -1,8 +1,11 @@
 """The suggested cuts of a finished tree under ward or midpoint, from its last merges."""
 
+from itertools import chain
+
 import numpy as np
 
-from rsdask.core.cuts import cut_level, merge_order
+from rsdask.core.agglomeration import merges_between
+from rsdask.core.cuts import cut_level
 from rsdask.core.suggestion import MOST_SUGGESTED, Suggestions, suggest_by_lives
 from rsdask.runtime.session import Session
 from rsdask.spaces.clusters import cluster_sizes
@@ -25,11 +28,5 @@ def suggest_clusters(session: Session) -> Suggestions:
         level = run.level(lowest)
         groups = cut_level(level, n_groups)
         sizes = np.bincount(groups, cluster_sizes(run, lowest - 1))
-        pairs, heights = [], []
-        for number in range(lowest, top + 1):
-            level = level if number == lowest else run.level(number)
-            nodes = merge_order(level)[max(0, level.n_nodes - n_groups) :]
-            pairs.append(np.column_stack([groups[nodes], groups[level.link[nodes]]]))
-            heights.append(level.distance[nodes])
-            groups = groups[np.unique(level.parent, return_index=True)[1]]
-        return suggest_by_lives(np.concatenate(pairs), np.concatenate(heights), sizes, session.options.linkage)
+        a, b, heights = merges_between(chain([level], map(run.level, range(lowest + 1, top + 1))), groups)
+        return suggest_by_lives(np.column_stack([a, b]), heights, sizes, session.options.linkage)

@@ -3,14 +3,14 @@
 A task takes a shard, and looks up what it needs of the rows that the shard holds or lists.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsdask.core.agglomeration import Merges
+from rsdask.core.agglomeration import Merges, joined
 from rsdask.core.graph import distinct, places_in, sum_rows
 from rsdask.core.persistence import Leaves
 from rsdask.core.weights import ROW_WEIGHT, ListFacts, loop_weights, mix_marks, weigh_edges
@@ -19,7 +19,7 @@ from rsdask.linkages.pieces import Outbox, Pieces
 from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox, Sent
-from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.arrays import Array
 from rsdask.store.folder import Folder
 
 
@@ -137,7 +137,7 @@ def _weigh_shard(
 
 def _save(folder: Folder, shard: int, **arrays: np.ndarray) -> None:
     for name, values in arrays.items():
-        Array.new(folder / f"{name}-{shard}", values.shape, values.dtype, len(values)).create().write(0, values)
+        Array.save(folder / f"{name}-{shard}", values, chunk_rows=len(values))
 
 
 def _read(folder: Folder, name: str, shard: int) -> np.ndarray:
@@ -189,25 +189,20 @@ def cluster_graph(
 
     def send_and_sum(work: str) -> list[int]:
         outbox, owners = Outbox.of(session, work, rows.n_shards), _owners(rows.home, clusters, n_clusters)
-        by_row = Array.new(session.scratch(work) / "owners", clusters.shape, np.int32, clusters.chunk_rows).create()
-        by_row.write_chunks(owners[chunk] for chunk in clusters.chunks())
+        by_row = clusters.looked_up(owners, session.scratch(work) / "owners")
         tasks = rows.tasks(session, work, cluster=clusters, owner=by_row)
         sent = session.map(f"{work}/edges/sum", _send_edges, [(*task, outbox) for task in tasks])
-        sent += _send_batches(outbox, rows.n_shards, more_edges(), owners)
+        for sender, (a, b, weights) in enumerate(more_edges(), rows.n_shards):
+            sent.append(outbox.send_edges(sender, a, b, weights, (owners[a], owners[b])))
         return outbox.sum(session, work, sent, folder)
 
     return Pieces(folder, session.once(stage, send_and_sum))
 
 
-def _send_batches(outbox: Outbox, first: int, batches: Iterable[Sequence[Any]], owners: np.ndarray) -> Iterator[Sent]:
-    for sender, (a, b, weights) in enumerate(batches, first):
-        yield outbox.send_edges(sender, a, b, weights, (owners[a], owners[b]))
-
-
 def _owners(home: Array, clusters: Array, n_clusters: int) -> np.ndarray:
     """The piece that owns each cluster: the shard of one of its rows."""
-    owners, spans = np.zeros(n_clusters, np.int32), row_ranges(len(clusters), clusters.chunk_rows)
-    for own, homes in home.folder.overlapped(lambda span: (clusters.read(*span), home.read(*span)), spans):
+    owners = np.zeros(n_clusters, np.int32)
+    for own, homes in home.folder.overlapped(lambda span: (clusters.read(*span), home.read(*span)), clusters.spans()):
         np.maximum.at(owners, own, homes)
     return owners
 
@@ -221,11 +216,8 @@ def _send_edges(rows: RowGraph, number: int, found: Inbox, outbox: Outbox) -> Se
     starts, target, weights = sum_rows(starts, far.ravel(), weights.ravel(), labels[near], labels, len(nodes))
     each = np.arange(len(nodes), dtype=np.int32)
     source = np.repeat(each, np.diff(starts))
-    edges = Merges(
-        np.append(source, each),
-        np.append(target, each),
-        np.append(weights, totals - np.bincount(source, weights, len(nodes))),
-    )
+    inside = totals - np.bincount(source, weights, len(nodes))
+    edges = joined(Merges(source, target, weights), Merges(each, each, inside))
     source, target, weights = edges.only(edges.heights > 0)
     owner_of = np.empty(len(nodes), np.int32)
     owner_of[labels] = owners

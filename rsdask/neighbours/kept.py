@@ -68,8 +68,7 @@ class KeptGraph:
         for name, values in arrays._asdict().items():
             # A last chunk is padded, so the chunks are made equal.
             n_chunks = max(1, -(-len(values) // rows_per_chunk(values.shape[1:])))
-            array = Array.new(self.folder / f"{name}-{number}", values.shape, values.dtype, -(-len(values) // n_chunks))
-            array.create(f"listed-{number}").write(0, values)
+            Array.save(self.folder / f"{name}-{number}", values, f"listed-{number}", -(-len(values) // n_chunks))
 
     def commit(self, session: Session, stage: str, graph: NeighbourGraph, copies: Copies, unit: float) -> None:
         """Once all shards are saved. Resumable."""

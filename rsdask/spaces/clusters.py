@@ -12,7 +12,7 @@ from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.neighbours.lookup import look_up
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import Inbox
-from rsdask.store.arrays import Array, row_ranges
+from rsdask.store.arrays import Array
 from rsdask.store.run import Run, level_part
 from rsdask.store.weights import Weights
 
@@ -30,7 +30,7 @@ def cluster_sizes(run: Run, number: int) -> np.ndarray:
     sizes, weights = None, Weights.as_copies(run)
     for below in range(1, number + 1):
         parent, totals = run.array(level_part(below), "parent"), np.zeros(run.level_record(below)["n_clusters"])
-        for span, chunk in zip(row_ranges(len(parent), parent.chunk_rows), parent.chunks(), strict=True):
+        for span, chunk in zip(parent.spans(), parent.chunks(), strict=True):
             np.add.at(totals, chunk, weights.read(*span).astype(float) if sizes is None else sizes[slice(*span)])
         sizes = totals
     assert sizes is not None

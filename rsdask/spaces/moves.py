@@ -81,7 +81,7 @@ def rows_to_centroids(session: Session, groups: np.ndarray, stage: str) -> Moves
     totals, n_rows = np.bincount(groups, cluster_sizes(session.run, 1)), session.run.level_record(1)["n_nodes"]
     places = (own[:, None] for own in groups_of_rows(session, groups))
     weights, parent = Weights.as_copies(session.run), session.run.array(level_part(1), "parent")
-    shares = (weights.read(*at) / totals[groups[parent.read(*at)]] for at in row_ranges(n_rows, parent.chunk_rows))
+    shares = (weights.read(*at) / totals[groups[parent.read(*at)]] for at in parent.spans())
     return Moves(
         _saved(session, f"{stage}/places", (n_rows, 1), groups.dtype, places),
         len(totals),

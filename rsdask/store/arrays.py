@@ -93,8 +93,8 @@ class Array:
         return cls(folder, tuple(document["shape"]), np.dtype(document["data_type"]), chunk_rows, b"", inherited)
 
     @classmethod
-    def save(cls, folder: Folder, values: np.ndarray, axis: str | None = None) -> "Array":
-        array = cls.new(folder, values.shape, values.dtype).create(axis)
+    def save(cls, folder: Folder, values: np.ndarray, axis: str | None = None, chunk_rows: int = 0) -> "Array":
+        array = cls.new(folder, values.shape, values.dtype, chunk_rows).create(axis)
         array.write(0, values)
         return array
 
@@ -142,6 +142,10 @@ class Array:
     @property
     def n_chunks(self) -> int:
         return -(-len(self) // self.chunk_rows)
+
+    def spans(self) -> list[tuple[int, int]]:
+        """The rows of each chunk."""
+        return row_ranges(len(self), self.chunk_rows)
 
     def chunk_name(self, index: int) -> str:
         return f"c.{index}" + ".0" * (len(self.shape) - 1)
@@ -207,9 +211,8 @@ class Array:
             return chunk
         values = np.empty((max(0, stop - start), *self.shape[1:]), self.dtype.type)
         spans = row_ranges(stop, self.chunk_rows, start - start % self.chunk_rows) if len(values) else []
-        for (first, last), chunk in zip(
-            spans, self.chunks(first // self.chunk_rows for first, _ in spans), strict=True
-        ):
+        chunks = self.chunks(first // self.chunk_rows for first, _ in spans)
+        for (first, last), chunk in zip(spans, chunks, strict=True):
             values[max(first, start) - start : last - start] = chunk[max(first, start) - first : last - first]
         return values
 
@@ -226,6 +229,12 @@ class Array:
         for chunk, places in zip(self.chunks(indices.tolist()), np.split(order, starts[1:]), strict=False):
             values[places] = chunk[rows[places] % self.chunk_rows]
         return values
+
+    def looked_up(self, table: np.ndarray, folder: Folder) -> "Array":
+        """Write `table[self]` to `folder`, a chunk at a time."""
+        found = Array.new(folder, self.shape, table.dtype, self.chunk_rows).create()
+        found.write_chunks(table[chunk] for chunk in self.chunks())
+        return found
 
     def faults(self) -> Iterator[StoreDamagedError]:
         """One for each damaged chunk."""

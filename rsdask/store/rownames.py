@@ -1,14 +1,15 @@
 """The user's id for each input row, and which rows were clustered."""
 
 import re
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xxhash
 
 from rsdask.errors import StoreDamagedError
-from rsdask.store.arrays import Appender, Array, as_bytes, digest_of
+from rsdask.store.arrays import Appender, Array, as_bytes, digest_of, row_ranges
 from rsdask.store.documents import REPAIR, Record
 from rsdask.store.folder import Folder
 from rsdask.store.records import InputRecord, NamesRecord
@@ -75,6 +76,26 @@ def typed_ids(ids: "pa.Array", id_type: str | None) -> "pa.Array":
     return ids.cast(pa.timestamp(*zoned.groups()) if zoned else pa.type_for_alias(id_type))
 
 
+class Positions(NamedTuple):
+    """A range of input positions. first_row : of its clustered rows. gaps : the places in it of the dropped ones."""
+
+    start: int
+    stop: int
+    first_row: int
+    gaps: np.ndarray
+
+    @property
+    def rows(self) -> tuple[int, int]:
+        return self.first_row, self.first_row + self.stop - self.start - len(self.gaps)
+
+    @property
+    def kept(self) -> np.ndarray:
+        return self.with_gaps(np.ones(self.stop - self.start - len(self.gaps), bool), False)
+
+    def with_gaps(self, of_rows: np.ndarray, fill: float = -1) -> np.ndarray:
+        return np.insert(of_rows, self.gaps - np.arange(len(self.gaps)), fill, axis=0) if len(self.gaps) else of_rows
+
+
 class RowNames:
     """Reads them back. Positions count every input row, dropped ones included."""
 
@@ -105,6 +126,15 @@ class RowNames:
         """The input positions of clustered rows."""
         dropped = self.dropped()
         return rows + np.searchsorted(dropped - np.arange(len(dropped)), rows, side="right")
+
+    def ranges(self, step: int) -> Iterator[Positions]:
+        dropped = self.dropped()
+        for start, stop in row_ranges(self.n_input_rows, step):
+            before, within = np.searchsorted(dropped, [start, stop]).tolist()
+            yield Positions(start, stop, start - before, dropped[before:within] - start)
+
+    def ids_in(self, span: Positions) -> "pa.Array | None":
+        return self.ids(span.start, span.stop) if self.has_ids else None
 
     def typed(self, start: int, stop: int) -> "pa.Array":
         """As `ids`, in the type that the input had."""

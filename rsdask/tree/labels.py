@@ -1,12 +1,12 @@
 """Each row's cluster, in a form that tasks can carry."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rsdask.store.arrays import Array
+from rsdask.store.rownames import Positions
 from rsdask.store.weights import Weights
 
 UNLABELLED = -1
@@ -15,19 +15,6 @@ UNLABELLED = -1
 def numbered(labels: np.ndarray, numbers: np.ndarray | None) -> np.ndarray:
     """Labels as users see them, given a cut's `numbers`."""
     return labels if numbers is None else np.append(numbers, UNLABELLED).astype(labels.dtype)[labels]
-
-
-class Positions(NamedTuple):
-    """A range of input positions. first_row : of its clustered rows. gaps : the places in it of the dropped ones."""
-
-    start: int
-    stop: int
-    first_row: int
-    gaps: np.ndarray
-
-    def labels(self, of_range: Callable[[int, int], np.ndarray]) -> np.ndarray:
-        labels = of_range(self.first_row, self.first_row + self.stop - self.start - len(self.gaps))
-        return np.insert(labels, self.gaps - np.arange(len(self.gaps)), UNLABELLED) if len(self.gaps) else labels
 
 
 @dataclass(frozen=True)
@@ -54,4 +41,4 @@ class Labels:
 
     def shown(self, span: Positions) -> np.ndarray:
         """As users see them."""
-        return numbered(span.labels(self.of_range), self.numbers)
+        return numbered(span.with_gaps(self.of_range(*span.rows)), self.numbers)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rsdask.core.agglomeration import merges_between
 from rsdask.core.cuts import linked_groups, merge_order, number_by_first
 from rsdask.core.level import NO_LINK
 from rsdask.core.sizes import Relatives, can_share, find_relatives, merged_sizes
@@ -73,7 +74,8 @@ def _split_large(cut: Cut, sizes: list[np.ndarray], lowest: int, most: float) ->
 def _join_small(cut: Cut, sizes: np.ndarray, least: float, most: float, resources: Resources) -> Cut:
     """The cut's clusters are subtrees, of these sizes."""
     tree, labels = cut.tree, cut.of_nodes()
-    relatives = find_relatives(*_merges_between(tree, labels, cut.number), sizes, least)
+    merges = merges_between(tree.levels(cut.number), labels)
+    relatives = find_relatives(merges.a, merges.b, sizes, least)
     pools = replace(cut, by_node=relatives.pool.astype(labels.dtype)[labels])
     sizes = np.bincount(relatives.pool, sizes, len(sizes))
     hosts = _hosts(relatives, sizes, least, most, partial(_remoteness, pools))
@@ -83,21 +85,6 @@ def _join_small(cut: Cut, sizes: np.ndarray, least: float, most: float, resource
     share_memory(Demand(_NODE_BYTES * tree.n_rows), resources)
     order = relatives.order[sizes[relatives.order] > 0]
     return _shaped(tree, 1, number_by_first(_recut(tree, joined.of_range(0, tree.n_rows), order, sizes, least, most)))
-
-
-def _merges_between(tree: Tree, labels: np.ndarray, lowest: int) -> tuple[np.ndarray, np.ndarray]:
-    """In order, as one cluster from each side."""
-    sides = []
-    for number in range(lowest, len(tree.counts) + 1):
-        level = tree.level(number)
-        nodes = np.flatnonzero((level.link != NO_LINK) & (labels != labels[level.link]))
-        nodes = nodes[np.argsort(level.distance[nodes], kind="stable")]
-        sides.append((labels[nodes], labels[level.link[nodes]]))
-        above = np.empty(tree.counts[number - 1], labels.dtype)
-        above[level.parent] = labels
-        labels = above
-    a, b = map(np.concatenate, zip(*sides, strict=True))
-    return a, b
 
 
 def _hosts(

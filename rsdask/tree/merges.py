@@ -22,7 +22,7 @@ def merge_matrix(tree: Tree, cut: Cut | None = None) -> np.ndarray:
 def _levels_above(tree: Tree, cut: Cut | None) -> Iterator[Level]:
     if cut is not None and not cut.is_level:
         yield _remainder(tree.level(cut.number), cut.n_clusters)
-    yield from map(tree.level, range(1 if cut is None else cut.number + 1, len(tree.counts) + 1))
+    yield from tree.levels(1 if cut is None else cut.number + 1)
 
 
 def _remainder(level: Level, n_clusters: int) -> Level:

@@ -1,7 +1,7 @@
 """A stored tree and its cuts. Plain NumPy, so that reading labels compiles nothing."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -17,11 +17,11 @@ from rsdask.store.documents import METADATA, Record, damaged
 from rsdask.store.lineage import Lineage
 from rsdask.store.memory import MemoryFolder
 from rsdask.store.records import InputRecord
-from rsdask.store.rownames import RowNames
+from rsdask.store.rownames import Positions, RowNames
 from rsdask.store.run import INPUT, Run, level_part
 from rsdask.store.verify import level_fault
 from rsdask.store.weights import Weights
-from rsdask.tree.labels import UNLABELLED, Labels, Positions
+from rsdask.tree.labels import UNLABELLED, Labels
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -152,7 +152,7 @@ class Tree:
         sizes = [among.astype(np.result_type(among, np.int64), copy=False)]
         for below in range(1, number):
             totals, parent = np.zeros(self.counts[below - 1], sizes[0].dtype), self.parent(below)
-            for start, stop in row_ranges(len(parent), parent.chunk_rows):
+            for start, stop in parent.spans():
                 np.add.at(totals, parent.read(start, stop), sizes[-1][start:stop])
             sizes.append(totals)
         return sizes
@@ -186,6 +186,10 @@ class Tree:
         if fault := level_fault(level, self.n_nodes(number), self.counts[number - 1]):
             raise self._misfit(number, fault)
         return level
+
+    def levels(self, first: int) -> Iterator[Level]:
+        """From this one up."""
+        return map(self.level, range(first, len(self.counts) + 1))
 
     def _misfit(self, number: int, fault: str) -> StoreDamagedError:
         """In format 1, nothing else tells a sound chunk that lies in the wrong place."""
@@ -228,13 +232,7 @@ class Tree:
         return self.names.positions(np.asarray(rows, np.int64))
 
     def position_ranges(self) -> list[Positions]:
-        spans = row_ranges(self.names.n_input_rows, BATCH_ROWS)
-        return [
-            Positions(start, stop, start - before, self.dropped[before:within] - start)
-            for (start, stop), (before, within) in zip(
-                spans, np.searchsorted(self.dropped, spans).tolist(), strict=True
-            )
-        ]
+        return list(self.names.ranges(BATCH_ROWS))
 
     def ids(self, start: int, stop: int) -> "pa.Array":
         """The ids at these positions, in their own type; the positions themselves if the input had none."""
@@ -397,6 +395,5 @@ class Cut:
 
     def strength_at(self, span: Positions) -> np.ndarray:
         """0 for a row that was dropped for missing values."""
-        strength = self.strength
-        assert strength is not None
-        return span.labels(lambda start, stop: strength[start:stop]).clip(0)
+        assert self.strength is not None
+        return span.with_gaps(self.strength[slice(*span.rows)], 0)

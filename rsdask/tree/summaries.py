@@ -71,7 +71,7 @@ def _heaviest_descent(cut: Cut) -> np.ndarray:
     # Noise goes to the spare last entry.
     rows, sizes = np.empty(first.n_clusters + 1, np.int64), first.sizes()
     links = tree.run.array(level_part(1), "link")
-    for start, stop in row_ranges(tree.n_rows, links.chunk_rows):
+    for start, stop in links.spans():
         link, labels = links.read(start, stop), first.of_range(start, stop)
         is_top = link == NO_LINK
         if not first.is_level:

@@ -86,8 +86,7 @@ class _Ballot:
 
     def save(self, shard: int, stem: str, arrays: Iterable[np.ndarray]) -> None:
         for at, values in enumerate(arrays):
-            folder = self.folder / f"{stem}-{shard}-{at}"
-            Array.new(folder, values.shape, values.dtype, len(values)).create().write(0, values)
+            Array.save(self.folder / f"{stem}-{shard}-{at}", values, chunk_rows=len(values))
 
     def load(self, shard: int, stem: str, count: int) -> list[np.ndarray]:
         return [Array.open(self.folder / f"{stem}-{shard}-{at}").read() for at in range(count)]

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rsdask.core.agglomeration import Merges, cut, first_members, grafted, joined
-from rsdask.core.cuts import merge_order
+from rsdask.core.agglomeration import Merges, cut, first_members, grafted, joined, merges_between
 from rsdask.core.graph import places_in
 from rsdask.core.level import NO_LINK
 from rsdask.core.settling import MERGE_ABOVE, merges_inside_topics, novel_rows, vote_in
@@ -20,7 +19,7 @@ from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.runtime.session import Session
 from rsdask.spaces.space import SearchedSpace
 from rsdask.store.arrays import Array
-from rsdask.tree.stored import Cut, Tree
+from rsdask.tree.stored import Cut
 from rsdask.updates.holding import count_edges, lists_of
 
 
@@ -32,7 +31,7 @@ def graft(
     places : each row's equal in the earlier tree, or -1.
     """
     session, n_leaves, copies = space.session, old.tree.counts[0], space.copies()
-    merges = _merges_of(old.tree)
+    merges = merges_between(old.tree.levels(2), np.arange(n_leaves, dtype=np.int32))
     inside, above = (merges.only(part) for part in np.split(np.arange(n_leaves - 1), [n_leaves - old.n_clusters]))
     leaves = np.where(places < 0, -1, old.tree.parent(1).read()[places])
     new, neighbours, _ = lists_of(session, f"{stage}/new", graph, np.flatnonzero(places < 0))
@@ -65,19 +64,8 @@ def graft(
         links = _links(session, f"{stage}/links", graph, labels)
         commit_links(space, 1, links, graph.record | first_level.passed_over(graph, links[0], space.unit))
     hosts = first_level.hosts(space.run, Array.save(session.scratch(stage) / "leaves", leaves))
-    merges = joined(*(part.only(np.argsort(part.heights, kind="stable")) for part in (inside, above)))
+    merges = joined(inside.by_height(), above.by_height())
     return grafted(merges, n_leaves, hosts if len(hosts) > 1 else leaves[:1])._asdict() | {"n_clusters": n_clusters}
-
-
-def _merges_of(tree: Tree) -> Merges:
-    """Among the clusters of level 1, in order."""
-    members = np.arange(tree.counts[0], dtype=np.int32)
-    parts = [Merges(members[:0], members[:0], np.empty(0))]
-    for level in map(tree.level, range(2, len(tree.counts) + 1)):
-        nodes = merge_order(level)
-        parts.append(Merges(nodes, level.link[nodes], level.distance[nodes]).among(members))
-        members = members[first_members(level.parent)]
-    return joined(*parts)
 
 
 def _place_topics(

@@ -108,6 +108,6 @@ def rearranged(session: Session, stage: str, graph: KeptGraph, cut: Cut, labels:
     link[ids[hosted]], distance[ids[hosted]] = neighbours[nearest], distances[nearest]
     parent, tops = linked_groups(link), np.flatnonzero(link == NO_LINK)
     tops[parent[tops]] = tops.copy()
-    matrix = linkage_matrix(map(tree.level, range(2, len(tree.counts) + 1)), tree.counts[0], stacked=False)
+    matrix = linkage_matrix(tree.levels(2), tree.counts[0], stacked=False)
     merges = regrafted(matrix, tree.counts[0] - cut.n_clusters, level.parent[tops], labels[tops], parent[mains])
     return Level(parent, link, distance), merges

@@ -135,10 +135,8 @@ class RevisedRows(TakenRows):
         """As `ingest_rows` asks for them."""
         (_, stays), names = self.parts[0], RowNamesWriter(folder)
         for span in self.tree.position_ranges():
-            taken, kept = stays[span.start : span.stop], np.ones(span.stop - span.start, bool)
-            ids = self.tree.names.ids(span.start, span.stop) if self.has_ids else None
-            kept[span.gaps] = False
-            names.append(0, ids and ids.take(from_numpy(np.flatnonzero(taken))), kept[taken])
+            taken, ids = stays[span.start : span.stop], self.tree.names.ids_in(span) if self.has_ids else None
+            names.append(0, ids and ids.take(from_numpy(np.flatnonzero(taken))), span.kept[taken])
         new = Appender(scratch / "new", (self.width,), stored_dtype(self.dtype))
         for batch in replace(self, parts=self.parts[1:]).batches(_BATCH_BYTES):
             names.append(len(batch.values), batch.ids, batch.kept)
@@ -237,9 +235,7 @@ def _common_id_type(stored: str | None, new: Source) -> str | None:
 
 def _stored_batches(tree: Tree, rows: Any, step: int, max_bytes: int) -> Iterator[Batch]:
     for span in tree.position_ranges():
-        ids = tree.names.ids(span.start, span.stop) if tree.names.has_ids else None
-        kept, row = np.ones(span.stop - span.start, bool), span.first_row
-        kept[span.gaps] = False
+        ids, kept, row = tree.names.ids_in(span), span.kept, span.first_row
         for start, stop in row_ranges(len(kept), step):
             n_kept = int(np.count_nonzero(kept[start:stop]))
             values = rows.read(row, row := row + n_kept) if n_kept else rows.read(0, 1)[:0]

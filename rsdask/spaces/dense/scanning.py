@@ -266,9 +266,6 @@ def _join_names(parts: list[tuple[Folder, Any]], folder: Folder | None) -> Any:
     writer = RowNamesWriter(folder)
     for waiting, record in parts:
         names = RowNames(waiting, record)
-        dropped = names.dropped()
-        for start, stop in row_ranges(names.n_input_rows, _NAME_ROWS):
-            kept = np.ones(stop - start, bool)
-            kept[dropped[slice(*np.searchsorted(dropped, [start, stop]))] - start] = False
-            writer.append(stop - start, names.ids(start, stop) if names.has_ids else None, kept)
+        for span in names.ranges(_NAME_ROWS):
+            writer.append(span.stop - span.start, names.ids_in(span), span.kept)
     return writer.finish()

@@ -143,10 +143,8 @@ class DenseSpace(SearchedSpace):
 
     def _centroids_of_rows(self, stage: str, groups: np.ndarray) -> DenseCentroids:
         session, nodes, routed = self.session, self._nodes(1), self._routed(1)
-        parent, n_groups = self.run.array(level_part(1), "parent"), int(groups.max()) + 1
-        by_row = Array.new(session.scratch(stage) / "groups", parent.shape, np.int32, parent.chunk_rows).create()
-        by_row.write_chunks(groups[chunk] for chunk in parent.chunks())
-        grouping = Groups(by_row, n_groups, self.copies().counts, in_any_order=True)
+        by_row = self.run.array(level_part(1), "parent").looked_up(groups, session.scratch(stage) / "groups")
+        grouping = Groups(by_row, int(groups.max()) + 1, self.copies().counts, in_any_order=True)
         if routed and self.options.linkage == "graph":
             # Here centroids only relate the suggested clusters to each other.
             routed = enough_parts(routed, nodes.part_rows, grouping, np.bincount(groups, cluster_sizes(self.run, 1)))

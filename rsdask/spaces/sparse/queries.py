@@ -11,7 +11,6 @@ from rsdask.options import COORDINATE_METRICS
 from rsdask.spaces.metric.queries import MetricQueries
 from rsdask.spaces.queries import Grouping, Limits, Search, Tally, members_of, spans_within, take_rows
 from rsdask.spaces.sparse.ingest import open_sparse_rows, tidy
-from rsdask.store.arrays import row_ranges
 
 _QUERY_ENTRY_BYTES, _CENTROID_ENTRY_BYTES = 80, 48
 
@@ -41,7 +40,7 @@ class SparseQueries(MetricQueries):
         tally, (n_rows, width), step = Tally(len(sizes)), self.rows.shape, self.block_rows(limits)
         counts = sizes
         if cut.weights.array is not None:
-            spans = row_ranges(n_rows, cut.weights.array.chunk_rows)
+            spans = cut.weights.array.spans()
             counts = np.array(sum(np.bincount(cut.of_range(*span) + 1, minlength=len(sizes) + 1)[1:] for span in spans))
         entries = np.minimum(counts * (self.run.input_record()["n_entries"] / n_rows + 1), width)
         for first, last in spans_within(entries, limits.work_bytes // 2 // _CENTROID_ENTRY_BYTES):

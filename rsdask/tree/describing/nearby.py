@@ -10,9 +10,8 @@ from rsdask.errors import InputError
 from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import COORDINATE_METRICS, Resources
 from rsdask.spaces.queries import Limits, blocks_of
-from rsdask.store.arrays import row_ranges
 from rsdask.tree.stored import Tree
-from rsdask.tree.walking import members_of
+from rsdask.tree.walking import members_of, places_of
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +48,7 @@ def _from_graph(tree: Tree, graph: KeptGraph, row: int, count: int) -> Nearby:
     if graph.has_copies:
         firsts = graph.array("first")
         first = int(firsts.read(row, row + 1)[0])
-        spans = row_ranges(len(firsts), firsts.chunk_rows)
-        copies = np.concatenate([start + np.flatnonzero(firsts.read(start, stop) == first) for start, stop in spans])
+        copies = places_of(firsts.chunks(), first)
         copies = copies[copies != row][:count]
     shard = int(graph.array("home").read(first, first + 1)[0])
     at = int(np.searchsorted(graph.array("ids", shard).read(), first))

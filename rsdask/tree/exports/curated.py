@@ -27,11 +27,11 @@ from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
 def duplicate_batches(tree: Tree, found: Duplicates) -> Iterator[pa.Table]:
     """A row that was dropped for missing values is in no group, and nobody's duplicate."""
     for span in tree.position_ranges():
-        own, keeper = np.arange(span.start, span.stop), span.labels(lambda start, stop: found.keeper[start:stop])
+        own, keeper = np.arange(span.start, span.stop), span.with_gaps(found.keeper[slice(*span.rows)])
         kept = np.where(keeper == UNLABELLED, own, tree.positions(keeper.clip(0)))
         columns = {
             "id": tree.ids(span.start, span.stop),
-            "group": span.labels(lambda start, stop: found.groups[start:stop]),
+            "group": span.with_gaps(found.groups[slice(*span.rows)]),
             "keep": from_numpy((kept == own).astype(np.int8)).cast(pa.bool_()),
             "kept_id": tree.ids_of(kept),
         }

@@ -13,13 +13,13 @@ from rsdask.errors import InputError
 from rsdask.options import Resources, Shape, did_you_mean
 from rsdask.store.arrays import row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
-from rsdask.store.rownames import RowNames
+from rsdask.store.rownames import Positions, RowNames
 from rsdask.tree.describing.request import Request
 from rsdask.tree.exports.nested import in_parts, nested_json, newick
 from rsdask.tree.exports.tables import as_table, check_format, take_or_null, write_array, write_part, write_table
 from rsdask.tree.exports.target import Destination, Target
 from rsdask.tree.following import wanted_cut
-from rsdask.tree.labels import Labels, Positions, numbered
+from rsdask.tree.labels import Labels, numbered
 from rsdask.tree.stored import BATCH_ROWS, Cut, Tree, from_numpy
 from rsdask.tree.workers import open_labels
 
@@ -131,7 +131,7 @@ def _annotated_labels(tree: Tree, target: Target, cuts: dict[str, Cut], request:
             if cut.strength is not None:
                 table = table.append_column("strength", from_numpy(cut.strength_at(span)))
             if names:
-                own = take_or_null(names[key], span.labels(cut.of_range))
+                own = take_or_null(names[key], span.with_gaps(cut.of_range(*span.rows)))
                 table = table.append_column("name" if key == "cluster" else f"{key}_name", own)
         yield table
 
@@ -152,13 +152,11 @@ def _write_vectors(tree: Tree, target: Target) -> None:
         raise InputError("This tree was not made from dense vectors or texts, so it holds no vectors to export.")
     tree.require_complete("an export of its vectors")
     rows = open_raw_rows(tree.run)
-    step = 8 * rows_per_chunk(rows.shape[1:])
+    step, has_gaps = 8 * rows_per_chunk(rows.shape[1:]), tree.names.n_dropped > 0
 
-    def with_gaps(start: int, stop: int) -> np.ndarray:
-        before, within = np.searchsorted(tree.dropped, [start, stop]).tolist()
-        values, gaps = rows.read(start - before, stop - within), tree.dropped[before:within] - start
-        values = values.astype(np.result_type(values, np.float16)) if len(tree.dropped) else values
-        return np.insert(values, gaps - np.arange(len(gaps)), np.nan, axis=0) if len(gaps) else values
+    def with_gaps(span: Positions) -> np.ndarray:
+        values = rows.read(*span.rows)
+        return span.with_gaps(values.astype(np.result_type(values, np.float16)) if has_gaps else values, np.nan)
 
     def batch(start: int, stop: int) -> pa.Table:
         vectors = pa.FixedSizeListArray.from_arrays(from_numpy(rows.read(start, stop).ravel()), rows.shape[1])
@@ -166,7 +164,7 @@ def _write_vectors(tree: Tree, target: Target) -> None:
 
     with target.filling():
         if target.suffix == ".npy":
-            write_array(target, tree.names.n_input_rows, starmap(with_gaps, row_ranges(tree.names.n_input_rows, step)))
+            write_array(target, tree.names.n_input_rows, map(with_gaps, tree.names.ranges(step)))
         else:
             write_table(target, starmap(batch, row_ranges(tree.n_rows, step)))
 

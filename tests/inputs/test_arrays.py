@@ -258,8 +258,23 @@ def test_a_virtual_data_set_needs_its_sources(tmp_path, rows):
     with h5py.File(tmp_path / "all.h5", "w") as file:
         file.create_virtual_dataset("x", layout)
     assert np.array_equal(read(tmp_path / "all.h5").values, rows)
+    with h5py.File(tmp_path / "25.h5", "w") as file:
+        file.create_dataset("x", (25, 4), "f4", chunks=(5, 4))[:20] = 1
+    assert "lacks 1 of its 2" in refusal(tmp_path / "all.h5")
     (tmp_path / "25.h5").unlink()
     assert "lacks 1 of its 2" in refusal(tmp_path / "all.h5")
+
+
+def test_a_virtual_data_set_must_be_covered_by_its_sources(tmp_path, rows):
+    half, endless = h5py.VirtualLayout((100, 4), "f4"), h5py.VirtualLayout((50, 4), "f4", maxshape=(None, 4))
+    source = h5py.VirtualSource(".", "x", (50, 4), maxshape=(None, 4))
+    half[:50], endless[: h5py.h5s.UNLIMITED] = source, source[: h5py.h5s.UNLIMITED]
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", data=rows, maxshape=(None, 4))
+        file.create_virtual_dataset("half", half)
+        file.create_virtual_dataset("endless", endless)
+    assert "lacks 1 of its 2" in refusal(tmp_path / "a.h5", array="half")
+    assert np.array_equal(read(tmp_path / "a.h5", array="endless").values, rows)
 
 
 class MakesFolder:

@@ -258,6 +258,13 @@ def test_backed_anndata_and_frames_in_obsm(tmp_path, rows, form):
 
 
 @pytest.mark.filterwarnings("ignore")
+def test_a_lazy_frame_in_obsm_keeps_the_order_of_its_columns(tmp_path, rows):
+    wide = pd.DataFrame(np.hstack([rows, 2 * rows, 3 * rows]), IDS).add_prefix("pc")
+    anndata.AnnData(rows, pd.DataFrame(index=IDS), obsm={"scores": wide}).write_h5ad(tmp_path / "a.h5ad")
+    assert_rows(read(anndata.experimental.read_lazy(tmp_path / "a.h5ad"), array="scores"), wide, IDS)
+
+
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("ending", ["h5ad", "zarr"])
 def test_anndata_is_read_as_its_own_neighbours_were(tmp_path, rows, ending):
     cells = anndata.AnnData(sparse.csr_matrix(rows), pd.DataFrame({"kind": ["a", "b"] * 25}, IDS))

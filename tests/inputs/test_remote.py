@@ -162,6 +162,28 @@ def test_forms_on_s3(s3, tmp_path):  # noqa: F811
         assert np.array_equal(read(f"{s3.url}/{name}").values, ROWS[:50])
 
 
+def test_an_empty_page_does_not_end_the_listing_of_an_input(s3, monkeypatch):  # noqa: F811
+    files = {f"{s3.url}/in/{name}.csv": f"x\n{at}\n".encode() for at, name in enumerate(("a", "deeper/b"))}
+    fsspec.filesystem("s3", skip_instance_cache=True).pipe(files)
+    moto, n_empty = s3._moto, []
+
+    def empty_at_first(environ, start_response):
+        query = environ["QUERY_STRING"]
+        if "list-type=2" not in query or "continuation-token" in query:
+            return moto(environ | {"QUERY_STRING": re.sub("&?continuation-token=more", "", query)}, start_response)
+        n_empty.append(1)
+        start_response("200 OK", [])
+        page = (
+            b"<IsTruncated>true</IsTruncated><KeyCount>0</KeyCount><NextContinuationToken>more</NextContinuationToken>"
+        )
+        return [b"<ListBucketResult>%s</ListBucketResult>" % page]
+
+    monkeypatch.setattr(s3, "_moto", empty_at_first)
+    for name in ("in", "in/**/*.csv"):
+        assert read(f"{s3.url}/{name}").values.tolist() == [[0], [1]]
+    assert n_empty
+
+
 def test_delta_and_lance_use_the_endpoint_that_s3fs_was_given(s3, tmp_path, monkeypatch):  # noqa: F811
     table = pa.table({"vector": list(ROWS[:50])})
     pytest.importorskip("deltalake").write_deltalake(tmp_path / "delta", table)

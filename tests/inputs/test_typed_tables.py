@@ -109,6 +109,14 @@ def test_the_index_of_a_frame_gives_ids(tmp_path, rows):
         assert np.array_equal(result.values, rows)
 
 
+def test_a_dask_frame_without_divisions_has_ids_unless_they_start_again(rows):
+    frame = pd.DataFrame(rows, 100 + 7 * np.arange(50), list("abcd"))
+    for n_partitions in (1, 3):
+        assert read(dd.from_pandas(frame, n_partitions).clear_divisions()).ids == list(map(str, frame.index))
+    renumbered = dd.from_pandas(frame, 3).reset_index(drop=True)
+    assert read(renumbered[renumbered.a > 0]).ids is None
+
+
 def test_pandas_objects_and_sparse_frames():
     mixed = pd.DataFrame({0: [1, "?", 2.5], 1: pd.array([1, 2, None], "Int64"), "zip": ["01", "02", "03"]})
     result = read(mixed, missing="median")
@@ -166,6 +174,7 @@ def test_json_ids_and_late_faults(save):
     assert "under 'z'" in refusal(save(many + '{"x": 1, "y": 2, "z": 3}', "a.jsonl"))
 
 
+@pytest.mark.filterwarnings("error:.*load_merged_cells")
 def test_xlsx(tmp_path):
     book = openpyxl.Workbook()
     sheet = book.active

@@ -52,8 +52,9 @@ def anndata_object_catalog(data: Any) -> Catalog:
     name, found = "the AnnData object", {"X": data.X, "raw/X": None if data.raw is None else data.raw.X}
     for group in ("layers", "obsm", "obsp"):
         found |= {f"{group}/{key}": value for key, value in getattr(data, group).items() if key is not None}
+    # The `columns` of a lazy frame come in another order in each process.
     frames = {
-        path: {str(key): _column(value[key]) for key in value.columns}
+        path: {str(key): _column(value[key]) for key in value if key in value.columns}
         for path, value in found.items()
         if hasattr(value, "iloc")
     }

@@ -1,7 +1,6 @@
 """The arrays of a file or an object, and choosing the one that holds the data."""
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -9,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rsdask.errors import InputError
+from rsdask.inputs.arrays.absent import require_chunks
 from rsdask.inputs.arrays.reader import Matrix
-from rsdask.inputs.arrays.rows import SlicedRows, count_chunks, is_bare_pair, is_real
+from rsdask.inputs.arrays.rows import SlicedRows, is_bare_pair, is_real
 from rsdask.inputs.arrays.sparse import SparseInput
 from rsdask.inputs.location import Location, libraries_of
 from rsdask.inputs.naming import argument, listed
-from rsdask.inputs.options import MAX_ABSENT_BYTES, ReadOptions
+from rsdask.inputs.options import ReadOptions
 from rsdask.options import did_you_mean
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
     is_checked = location is not None and location.checked
     if options.array is None and catalog.is_table():
         for path, column in () if is_checked else catalog.arrays.items():
-            _require_chunks(column, f"{path} in {catalog.name}", options)
+            require_chunks(column, f"{path} in {catalog.name}", options)
         return _as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
     key = catalog.choose(options)
     array, name = catalog.arrays[key], f"{key} in {catalog.name}" if key else catalog.name
@@ -138,7 +138,7 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
         )
     for stored in () if is_checked else getattr(array, "stored", [array]):
         part = f"{stored.name.rpartition('/')[2]} of " if rows is array and hasattr(stored, "name") else ""
-        _require_chunks(stored, part + name, options)
+        require_chunks(stored, part + name, options)
     return matrix
 
 
@@ -172,42 +172,3 @@ def _as_table(arrays: Any, name: str, format_name: str, index: str | None = None
 def refuse_array_option(options: ReadOptions, name: str) -> None:
     if options.array is not None:
         raise InputError(f"--array picks among several arrays, but {name} is just one; leave it out.")
-
-
-def _require_chunks(array: Any, name: str, options: ReadOptions) -> None:
-    """Zarr and HDF5 read an absent chunk as the fill value. That is safe only if it is NaN, and so a missing value."""
-    if "zarr" in libraries_of(array) and array.size:
-        from rsdask.inputs.arrays.zarr_store import count_absent
-
-        (n_absent, n_chunks), fill = count_absent(array), array.fill_value
-    elif "h5py" in libraries_of(array) and array.size and not array.external:
-        (n_absent, n_chunks), fill = _count_unwritten(array), array.fillvalue
-    else:
-        return
-    cause = f"{name} lacks {n_absent:,} of its {n_chunks:,} chunks"
-    if n_absent > 0.999 * n_chunks and math.prod(array.shape) * array.dtype.itemsize > MAX_ABSENT_BYTES:
-        raise InputError(f"{cause}. It was never fully written or copied.")
-    if n_absent and fill == fill:
-        options.doubt(
-            f"{cause}, which would be read as {fill}.",
-            f"If it was not fully written or copied, do that again. Writers may also omit chunks that are all {fill}.",
-        )
-
-
-def _count_unwritten(dataset: Any) -> tuple[int, int]:
-    """The chunks of an HDF5 data set that are absent, and all. Those of a virtual one are its sources."""
-    if dataset.is_virtual:
-        sources = dataset.virtual_sources()
-        return sum(not _has_source(dataset.file, one.file_name, one.dset_name) for one in sources), len(sources) or 1
-    n_chunks = count_chunks(dataset.shape, dataset.chunks or dataset.shape)
-    return n_chunks - (dataset.id.get_num_chunks() if dataset.chunks else bool(dataset.id.get_storage_size())), n_chunks
-
-
-def _has_source(file: Any, file_name: str, path: str) -> bool:
-    """HDF5 looks beside the virtual file, and then in the current folder."""
-    folder = os.path.dirname(file.filename)
-    places = (os.path.join(folder, file_name), file_name, os.path.join(folder, os.path.basename(file_name)))
-    if (found := next(filter(os.path.isfile, places), None)) is None:
-        return file_name == "." and path in file
-    with type(file)(found, "r") as source:
-        return path in source

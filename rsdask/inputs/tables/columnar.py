@@ -178,22 +178,29 @@ def _from_pandas(column: Any) -> pa.Array:
 
 
 class DaskFrameTable(PandasTable):
-    """Each partition is computed once: the first with rows is kept where it was computed, to be read later."""
+    """Each partition is computed once: those that are looked at are kept where they were computed."""
 
     def __init__(self, frame: Any) -> None:
+        self.partitions, self.client = list(frame.to_delayed()), client_of(frame)
+        heads = self._heads()
+        n_rows, head = next(heads, (0, frame._meta))
+        has_ids, types = _layout_of(head)
+        index = head.index
+        may_be_row_numbers = index.name is None and index.dtype.kind in "iu" and index.is_monotonic_increasing
+        if has_ids and may_be_row_numbers and not frame.known_divisions and (following := next(heads, None)):
+            has_ids = bool(following[1].index[0] > index[-1])  # row numbers start again in each partition
+        super().__init__(head, layout=(has_ids, types))
+        self.format, self._estimate = "dask frame", n_rows * len(self.partitions)
+
+    def _heads(self) -> Iterator[tuple[int, Any]]:
+        """The length and the first rows of each partition that has rows."""
         import dask
 
-        self.partitions, self.client = list(frame.to_delayed()), client_of(frame)
         for at, partition in enumerate(self.partitions):
             self.partitions[at] = kept = self.client.persist(partition) if self.client else partition.persist()
             n_rows, head = dask.compute(dask.delayed(len)(kept), kept.head(10 * _TYPED_ROWS), scheduler=self.client)
             if n_rows:
-                break
-        has_ids, types = _layout_of(head)
-        # Row numbers start again in each partition, unless Dask knows how they are divided.
-        may_restart = not frame.known_divisions and head.index.dtype.kind in "iu" and head.index.is_monotonic_increasing
-        super().__init__(head, layout=(has_ids and (head.index.name is not None or not may_restart), types))
-        self.format, self._estimate = "dask frame", n_rows * len(self.partitions)
+                yield n_rows, head
 
     def estimate_rows(self) -> int:
         return int(self._estimate)

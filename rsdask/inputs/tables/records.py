@@ -130,7 +130,8 @@ def _open_sheet(location: Location, wanted: str | None) -> tuple[str, Any]:
                 raise InputError(
                     f"{location.name} has no sheet {wanted!r}.{did_you_mean(wanted, names)} It has {listed(names)}."
                 )
-            sheets = {name: book.get_sheet_by_name(name) for name in (names if wanted is None else [wanted])}
+            names = names if wanted is None else [wanted]
+            sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
         except BaseException as error:
             if type(error).__name__ != "PanicException":  # how Rust reports a fault, outside `Exception`
                 raise

@@ -14,6 +14,7 @@ import numpy as np
 from rsdask.core.copies import first_copies, hash_rows
 from rsdask.inputs.source import Rows
 from rsdask.neighbours.nodes import Nodes
+from rsdask.neighbours.sample import Sample, Sampler, draw_samples
 from rsdask.options import EFFORTS
 from rsdask.runtime.session import Session
 from rsdask.runtime.shuffle import FAN_OUT, Inbox, Sent, Shuffle
@@ -76,11 +77,9 @@ def write_index(session: Session, stage: str, rows: Rows) -> Record:
 
     def fit(work: str) -> None:
         count = min(n_regions * _SAMPLE_ROWS_PER_CENTROID + HELD_OUT_ROWS, shard_rows)
-        chosen = np.sort(np.random.default_rng(seed).choice(nodes.n_rows, min(count, nodes.n_rows), replace=False))
-        _, starts = np.unique(chosen // layout.step, return_index=True)
-        shuffle = nodes.shuffle(session, work, 1)
-        tasks = [(rows, some, shuffle) for some in np.split(chosen, starts[1:])]
-        sample = shuffle.inbox(session.map(f"{work}/sample", _send_sample, tasks))
+        point = (nodes.dtype, (nodes.n_features,))
+        sampler = Sampler.of(session.scratch(work) / "drawn", count, nodes.n_rows, point, seed)
+        [[sample]] = draw_samples(session, work, [nodes.region()], [[sampler]])
         threads = session.executor.threads_per_task(1)
         session.map(f"{work}/regions", _fit_regions, [(plan, sample, n_regions, n_parts, threads)])
 
@@ -97,11 +96,9 @@ def write_index(session: Session, stage: str, rows: Rows) -> Record:
 
     session.once(f"{stage}/fit", fit)
     written = session.once(f"{stage}/fill", fill)
-    pieces = np.array(
-        [(region, shard, count) for shard, (_, own) in enumerate(written) for region, count in own], np.int64
-    )
-    Array.save(plan.layout.folder / PIECES, pieces, "piece")
-    Array.save(plan.layout.folder / SHARDS, np.array([n_rows for n_rows, _ in written], np.int64), "shard")
+    pieces = np.array([(region, shard, count) for shard, (_, own) in enumerate(written) for region, count in own])
+    Array.save(layout.folder / PIECES, pieces.astype(np.int64), "piece")
+    Array.save(layout.folder / SHARDS, np.array([n_rows for n_rows, _ in written], np.int64), "shard")
     settings = session.map(f"{stage}/calibrate", _calibrate, [(plan, Limits(task_bytes, 1))])[0]
     names = [CENTROIDS, PIECES, SHARDS, *(f"rows_{at}" for at in range(len(nodes.ranges())))]
     names += [f"{what}_{shard}" for shard in range(len(written)) for what in ("cells", "codes")]
@@ -129,14 +126,8 @@ def _homes(points: np.ndarray, centroids: np.ndarray, count: int = 1) -> np.ndar
     return lists.neighbours
 
 
-def _send_sample(rows: Rows, chosen: np.ndarray, shuffle: Shuffle) -> Sent:
-    first = int(chosen[0])
-    points = rows.read(first, int(chosen[-1]) + 1)[chosen - first]
-    return shuffle.send(first, np.zeros(len(chosen), np.int32), id=chosen, point=points)
-
-
-def _fit_regions(plan: _Plan, sample: Inbox, n_regions: int, n_parts: int, threads: int) -> None:
-    points, rows = sample.columns("point", "id")
+def _fit_regions(plan: _Plan, sample: Sample, n_regions: int, n_parts: int, threads: int) -> None:
+    points, rows = sample.load()
     order = np.random.default_rng(plan.seed).permutation(len(rows))
     held, fitting = np.split(order, [max(1, min(HELD_OUT_ROWS, len(rows) // 2))])
     Array.save(plan.work / "points", points[held])
@@ -165,9 +156,8 @@ def _fit_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The centroids of a region's cells, none of them empty, and each point's cell."""
     n_cells, fitting = round(len(points) / CELL_ROWS), np.flatnonzero(~is_held_out)
-    sample = rng.permutation(fitting if len(fitting) else len(points))[
-        : 2 * max(1, n_cells) * _SAMPLE_ROWS_PER_CENTROID
-    ]
+    most = 2 * max(1, n_cells) * _SAMPLE_ROWS_PER_CENTROID
+    sample = rng.permutation(fitting if len(fitting) else len(points))[:most]
     centroids, _ = _k_means(plan, points, sample, min(n_cells, len(sample)))
     used, homes = np.unique(_homes(points, centroids)[:, 0], return_inverse=True)
     return centroids[used], homes
@@ -177,9 +167,8 @@ def _write_shard(plan: _Plan, shard: int, inbox: Inbox, span: tuple[int, int]) -
     """Returns its number of codes, and each of its regions with its number of cells. Of equal rows the first stays."""
     layout, (asking, held_rows), rng = plan.layout, plan.held_out(), np.random.default_rng([plan.seed, shard])
     points, rows, regions = inbox.columns("point", "id", "region", spans=[span])
-    distinct = np.flatnonzero(
-        first_copies(hash_rows(points) ^ regions.astype(np.uint64)[:, None]) == np.arange(len(rows))
-    )
+    hashes = hash_rows(points) ^ regions.astype(np.uint64)[:, None]
+    distinct = np.flatnonzero(first_copies(hashes) == np.arange(len(rows)))
     distinct = distinct[np.argsort(regions[distinct], kind="stable")]
     present, starts = np.unique(regions[distinct], return_index=True)
     is_held_out = np.isin(rows, held_rows)

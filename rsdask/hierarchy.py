@@ -164,10 +164,9 @@ class Hierarchy:
     def ids(self, rows: Any = None) -> np.ndarray:
         """The ids of the given rows, or of all, in the input's type. If the input had no ids, the row numbers."""
         tree = self._tree()
-        ids = (
-            tree.ids(0, tree.names.n_input_rows) if rows is None else tree.ids_of(walking.checked_positions(tree, rows))
-        )
-        return np.array(ids.to_numpy(zero_copy_only=False))
+        if rows is None:
+            return np.array(tree.ids(0, tree.names.n_input_rows).to_numpy(zero_copy_only=False))
+        return np.array(tree.ids_of(walking.checked_positions(tree, rows)).to_numpy(zero_copy_only=False))
 
     def linkage(self) -> np.ndarray:
         """SciPy's linkage matrix: float64, shape (n_rows - 1, 4). Its leaves are the clustered rows, in order."""
@@ -217,9 +216,8 @@ class Hierarchy:
         tree, request = self._tree(), self._request(keep_by, table, options, with_input)
         found = find_duplicates(tree, asked_distance(tree.options["metric"], within, similarity), request)
         table = answer_table(tree, request, answer := duplicates_answer(tree, found, with_input), with_input)
-        return displayed(
-            table.replace_schema_metadata({"recall": json.dumps(found.recall)}), self._index, answer.positions
-        )
+        table = table.replace_schema_metadata({"recall": json.dumps(found.recall)})
+        return displayed(table, self._index, answer.positions)
 
     @cut_by_keyword
     def sample(
@@ -298,7 +296,7 @@ class Hierarchy:
 
         shape, others = Shape.split_from(options)
         cut = self._cut(level, n_clusters, shape, resources := self._resources(others))
-        return cut.by_number(summarise(cut.tree, cut, resources).representatives, -1)
+        return cut.by_number(summarise(cut, resources).representatives, -1)
 
     @one_cluster()
     @cut_by_keyword

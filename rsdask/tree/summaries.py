@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsdask.core.graph import distinct, places_in
 from rsdask.core.level import NO_LINK
 from rsdask.errors import InputError
 from rsdask.options import Resources
@@ -14,7 +15,7 @@ from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
 from rsdask.store.run import level_part
 from rsdask.tree.labels import Labels
-from rsdask.tree.stored import BATCH_ROWS, Cut, Tree
+from rsdask.tree.stored import BATCH_ROWS, Cut
 from rsdask.tree.workers import label_rows, query_session
 
 log = logging.getLogger(__name__)
@@ -31,14 +32,13 @@ class Summary(NamedTuple):
     spreads: np.ndarray
 
 
-def summarise(tree: Tree, cut: Cut, resources: Resources | None = None, scratch: Folder | None = None) -> Summary:
+def summarise(cut: Cut, resources: Resources, scratch: Folder | None = None) -> Summary:
     """On the cluster that `resources` names, if any. `scratch` is then where to keep scratch space."""
     cut.require_clusters()
-    space, held = tree.space(), cut.held_bytes + _CLUSTER_BYTES * cut.n_clusters
-    resources = resources or Resources()
-    with query_session(tree, resources, held, scratch) as session:
-        [labels], tally = label_rows(session, [cut]), None
-        sizes = _sizes(session, cut, labels) if resources.names_cluster else cut.sizes()
+    tree, space, tally = cut.tree, cut.tree.space(), None
+    with query_session(tree, resources, cut.held_bytes + _CLUSTER_BYTES * cut.n_clusters, scratch) as session:
+        [labels] = label_rows(session, [cut])
+        sizes = _sizes(session, cut, labels)
         try:
             tally = space.tally(session, labels, sizes)
         except InputError as error:
@@ -53,15 +53,17 @@ def summarise(tree: Tree, cut: Cut, resources: Resources | None = None, scratch:
 
 def _sizes(session: Session, cut: Cut, labels: Labels) -> np.ndarray:
     """As `Cut.sizes`, by tasks."""
-    sizes, spans = np.zeros(cut.n_clusters + 1, cut.weights.dtype), row_ranges(cut.tree.n_rows, BATCH_ROWS)
+    sizes, spans = np.zeros(cut.n_clusters, cut.weights.dtype), row_ranges(cut.tree.n_rows, BATCH_ROWS)
     for clusters, counts in session.stream("sizes", _count, [(labels, *span) for span in spans]):
         sizes[clusters] += counts
-    return sizes[:-1]
+    return sizes
 
 
 def _count(labels: Labels, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-    clusters, places = np.unique(labels.of_range(start, stop), return_inverse=True)
-    return clusters, np.bincount(places, labels.weights.read(start, stop)).astype(labels.weights.dtype)
+    own, weights = labels.of_range(start, stop), labels.weights.read(start, stop)
+    clusters = distinct(own)
+    # UNLABELLED rows are counted first, and left out.
+    return clusters, np.bincount(places_in(clusters, own) + 1, weights)[1:].astype(labels.weights.dtype)
 
 
 def _heaviest_descent(cut: Cut) -> np.ndarray:

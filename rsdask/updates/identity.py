@@ -140,7 +140,7 @@ def _central_ids(cut: Cut, numbers: list[int], wanted: set[int], resources: Reso
         return {}
     tree, chosen = cut.tree, cut.only(clusters)
     if (graph := KeptGraph.open(tree.run)) is None:
-        positions = summarise(tree, chosen, resources).representatives
+        positions = summarise(chosen, resources).representatives
     else:
         # The row whose neighbours lie closest, which takes no pass over the vectors. Later copies have none.
         labels, radii = chosen.of_range(0, tree.n_rows), graph.array("radius").read()

@@ -4,7 +4,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import rsdask
-from rsdask.options import Options
+from rsdask.options import Options, Resources
 from rsdask.runtime.budget import Budget, Demand
 from rsdask.runtime.executors import Threads
 from rsdask.runtime.session import Session
@@ -108,7 +108,7 @@ def test_any_memory_gives_the_same_dense_result(work_bytes, tmp_path):
     tree = rsdask.cluster(blobs(400, 10)[0])._tree()
     for count in (390, 5):
         cut = tree.cut(n_clusters=count)
-        tally, expected = tally_within(tree, cut, work_bytes, tmp_path / str(count)), summarise(tree, cut)
+        tally, expected = tally_within(tree, cut, work_bytes, tmp_path / str(count)), summarise(cut, Resources())
         assert np.array_equal(tally.rows, expected.representatives)
         assert np.array_equal(np.sqrt(tally.totals / expected.sizes), expected.spreads)
 
@@ -117,7 +117,7 @@ def test_any_memory_gives_the_same_dense_result(work_bytes, tmp_path):
 def test_little_memory_gives_the_same_sparse_result(metric, tmp_path):
     tree = rsdask.cluster(sparse.csr_array(thinned(blobs(100, 20)[0])), metric=metric)._tree()
     cut = tree.cut(n_clusters=5)
-    found, expected = tally_within(tree, cut, 8_000, tmp_path), summarise(tree, cut)
+    found, expected = tally_within(tree, cut, 8_000, tmp_path), summarise(cut, Resources())
     assert np.array_equal(found.rows, expected.representatives)
     assert np.sqrt(found.totals / expected.sizes) == pytest.approx(expected.spreads)
 
@@ -152,7 +152,7 @@ def test_some_clusters_are_summarised_alone(form, options):
     tree = rsdask.cluster(form(blobs(80)[0]), **options)._tree()
     cuts, chosen = [tree.cut(n_clusters=count) for count in (4, tree.counts[0], 70)], [3, 0]
     for cut in cuts:
-        whole, some = summarise(tree, cut), summarise(tree, cut.only(chosen))
+        whole, some = summarise(cut, Resources()), summarise(cut.only(chosen), Resources())
         assert cut.labels()[whole.representatives].tolist() == list(range(cut.n_clusters))
         for found, expected in zip(some, whole, strict=True):
             np.testing.assert_allclose(found, expected[chosen])

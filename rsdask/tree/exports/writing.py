@@ -175,7 +175,7 @@ def cluster_batches(cut: Cut, request: Request, scratch: Folder | None = None) -
 
     cut.require_clusters()
     described = described_columns(cut, request)
-    summary = summarise(cut.tree, cut, request.resources, scratch)
+    summary = summarise(cut, request.resources, scratch)
     order = None if cut.numbers is None else np.argsort(cut.numbers)
     for start, stop in row_ranges(cut.n_clusters, BATCH_ROWS):
         some = np.arange(start, stop) if order is None else order[start:stop]

@@ -29,9 +29,9 @@ from rsdask.search import costs
 from rsdask.spaces.clusters import nodes_stage
 from rsdask.spaces.costs import plan_levels
 from rsdask.spaces.dense.ingest import ingest_rows, is_copied
-from rsdask.spaces.dense.vectors import open_vectors
 from rsdask.spaces.metric.approximate import PlannedSets, approximate_graph, node_bytes
-from rsdask.spaces.metric.measures import Measure, answers_alike, can_pickle, probe
+from rsdask.spaces.metric.measures import answers_alike, can_pickle, probe
+from rsdask.spaces.metric.queries import MetricQueries
 from rsdask.spaces.metric.sets import ComputedMeans, Sets, computed_squares, rows_within, sample_members, tabulate
 from rsdask.spaces.moves import Moves, gather_rows, groups_of_rows, to_roots, to_selection
 from rsdask.spaces.pairwise import sizing
@@ -63,9 +63,11 @@ def marked_by_function(record: InputRecord, source: Source, options: Options) ->
 
 
 class MetricSpace(SearchedSpace):
-    """A subclass changes how rows are kept by overriding `rows` and the three members after it."""
+    """A subclass changes how rows are kept by overriding these members, `_gather` and `_open_gathered`."""
 
     can_approximate = True
+    queries_class: type[MetricQueries] = MetricQueries
+    hash_rows: Any = staticmethod(hash_rows)
 
     def __init__(self, options: Options, source: Any = None, resources: Resources | None = None) -> None:
         super().__init__(options, source, resources)
@@ -92,16 +94,14 @@ class MetricSpace(SearchedSpace):
         """A function holds the GIL, so it gains from worker processes, if it can get there."""
         return callable(self.options.metric) and can_pickle(self.options.metric)
 
-    @property
-    def _measure(self) -> Measure:
-        return Measure(self.options.metric, self.options.packed_bits)
-
     @cached_property
+    def _stored(self) -> MetricQueries:
+        return self.queries_class(self.run, self.options)
+
+    @property
     def rows(self) -> Any:
         """The run's rows, scaled and in the form that the metric's kernel takes."""
-        return self._measure.canonical_rows(open_vectors(self.run))
-
-    hash_rows: Any = staticmethod(hash_rows)
+        return self._stored.rows
 
     def _gather(self, stage: str, folder: Folder, rows: Any, moves: Moves) -> Any:
         """Write the rows to their targets in `folder`."""
@@ -158,7 +158,7 @@ class MetricSpace(SearchedSpace):
         return self.session.scratch(nodes_stage(number))
 
     def _sets_of(self, rows: Any, slots: int = 1) -> Sets:
-        return Sets.of(self.session, rows, self._measure, slots)
+        return Sets.of(self.session, rows, self._stored.measure, slots)
 
     def _form(self, number: int) -> LevelRecord:
         """The slots in each node of a level; none if the level is a matrix."""
@@ -184,11 +184,8 @@ class MetricSpace(SearchedSpace):
         sent, magnitudes, undefined = zip(*session.map(f"{work}/hash", _hash_range, tasks), strict=True)
         if undefined := tuple(row for row in undefined if row is not None):
             row = self.run.row_names().positions(np.array(undefined[:1]))[0]
-            fault = (
-                "is all zeros, so it has no direction"
-                if metric == "cosine"
-                else "is constant, so it correlates with nothing"
-            )
+            is_zero = metric == "cosine"
+            fault = "is all zeros, so it has no direction" if is_zero else "is constant, so it correlates with nothing"
             raise InputError(
                 f"Row {row} (counted from 0) {fault} under --metric {metric}.",
                 DROP_CURE if self.options.scale == "none" else "Remove it, or use another metric.",
@@ -253,10 +250,8 @@ class MetricSpace(SearchedSpace):
 
     def _approximate(self, number: int, sets: Sets, k: int, copies: Copies) -> NeighbourGraph | None:
         """None where all pairs are to be compared."""
-        n_searched, forced = (
-            sets.n_nodes - copies.n_copies,
-            number == 1 and self.options.search in _APPROXIMATE_SEARCHES,
-        )
+        n_searched = sets.n_nodes - copies.n_copies
+        forced = number == 1 and self.options.search in _APPROXIMATE_SEARCHES
         if n_searched > sizing.ALWAYS_TABLE_NODES and (forced or not self._is_exact(n_searched * sets.slots)):
             return approximate_graph(self.session, f"{number}/graph", sets, k, copies)
         return None

@@ -23,7 +23,8 @@ from rsdask.spaces.moves import Moves, to_roots
 from rsdask.spaces.pairwise import sizing
 from rsdask.spaces.pairwise.centroids import TiledCentroids
 from rsdask.spaces.space import Centroids
-from rsdask.spaces.sparse.ingest import ingest_sparse_rows, open_sparse_rows
+from rsdask.spaces.sparse.ingest import ingest_sparse_rows
+from rsdask.spaces.sparse.queries import SparseQueries
 from rsdask.spaces.sparse.rows import ENTRY_BYTES, SparseRows, combine_rows, open_combined
 from rsdask.spaces.sparse.search import EXACT_NODES, approximate_graph, is_exact, plan_search
 from rsdask.store.folder import Folder
@@ -38,6 +39,8 @@ class SparseSpace(MetricSpace):
     """Under Euclidean or cosine distance, roots are sparse midpoints and not sets."""
 
     can_approximate = False
+    queries_class = SparseQueries
+    hash_rows = staticmethod(hash_sparse_rows)
 
     def __init__(self, options: Options, source: Any = None, resources: Resources | None = None) -> None:
         if options.search not in ("auto", "exact"):
@@ -48,12 +51,6 @@ class SparseSpace(MetricSpace):
             )
         super().__init__(options, source, resources)
         self._has_midpoints = options.metric in COORDINATE_METRICS
-
-    @cached_property
-    def rows(self) -> SparseRows:
-        return open_sparse_rows(self.run, self._measure.name)
-
-    hash_rows = staticmethod(hash_sparse_rows)
 
     def _gather(self, stage: str, folder: Folder, rows: SparseRows, moves: Moves) -> SparseRows:
         return combine_rows(self.session, stage, folder, rows, moves)
@@ -90,12 +87,12 @@ class SparseSpace(MetricSpace):
                 return sizing.plan_scan(options, n_nodes, ENTRY_BYTES * filled, (4 + itemsize) * filled, task_bytes)
             return plan_search(options, task_bytes, n_nodes, filled, itemsize, sizing.list_length(options))
 
+        def moved_bytes(worth: float) -> float:
+            return 14 * min(n_features, worth * entries)
+
         stored = n_rows * (8 + entries * (4 + itemsize))
         reading = sizing.reading_cost(stored, stored, task_bytes)
-        plan = plan_levels(
-            options, max(1, n_rows), reading, search, lambda worth: 14 * min(n_features, worth * entries)
-        )
-        return plan | {"n_features": n_features}
+        return plan_levels(options, max(1, n_rows), reading, search, moved_bytes) | {"n_features": n_features}
 
     def ingest(self, session: Session, folder: Folder | None) -> InputRecord:
         return marked_by_function(ingest_sparse_rows(session, self.source, folder), self.source, self.options)

@@ -47,19 +47,19 @@ class Meter:
 
     def __init__(self) -> None:
         self.usage = Usage()
-        with _process.lock:
-            _process.share_cpu()
-            _process.meters.add(self)
+        with _accounts.lock:
+            _accounts.share_cpu()
+            _accounts.meters.add(self)
 
     def take(self) -> Usage:
         """The usage since the last call."""
-        with _process.lock:
-            _process.share_cpu()
+        with _accounts.lock:
+            _accounts.share_cpu()
             taken, self.usage = self.usage, Usage()
         return taken
 
 
-class _Process:
+class _Accounts:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.tasks: list[Usage] = []
@@ -78,37 +78,37 @@ class _Process:
         return [own] if own in self.tasks else self.tasks[-1:] or [meter.usage for meter in self.meters]
 
 
-_process = _Process()
+_accounts = _Accounts()
 _task: ContextVar[Usage | None] = ContextVar("task", default=None)
 # The requests that may be in flight together with the present one, and whether it is the first of them.
 burst: ContextVar[tuple[int, bool]] = ContextVar("burst", default=(1, False))
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_process.__init__)  # type: ignore[misc]
+    os.register_at_fork(after_in_child=_accounts.__init__)  # type: ignore[misc]
 
 
 @contextlib.contextmanager
 def task_usage() -> Iterator[Usage]:
     """Measure a task. The figures are complete once the block ends."""
     usage, started = Usage(), time.perf_counter()
-    with _process.lock:
-        _process.share_cpu()
-        _process.tasks.append(usage)
+    with _accounts.lock:
+        _accounts.share_cpu()
+        _accounts.tasks.append(usage)
     token = _task.set(usage)
     try:
         yield usage
     finally:
         _task.reset(token)
-        with _process.lock:
-            _process.share_cpu()
-            _process.tasks.remove(usage)
+        with _accounts.lock:
+            _accounts.share_cpu()
+            _accounts.tasks.remove(usage)
         usage.seconds = time.perf_counter() - started
 
 
 def count(key: str | None = None, n_bytes: int = 0, requests: int = 1) -> None:
     """Without a key, a request that moves no data, such as a listing."""
     at_once, is_first = burst.get()
-    with _process.lock:
-        for usage in _process.payers():
+    with _accounts.lock:
+        for usage in _accounts.payers():
             usage.requests += requests
             if key and n_bytes:
                 usage.bytes[key] += n_bytes
@@ -133,9 +133,9 @@ def count_read(path: str, n_bytes: int) -> None:
 def count_written(path: str, n_bytes: int | None) -> None:
     """To a file of a store; None for a file or a folder that was deleted."""
     is_scratch = _SCRATCH.search(path)
-    with _process.lock:
+    with _accounts.lock:
         count(f"{'scratch' if is_scratch else 'store'}_{_where(path)}_written", n_bytes or 0)
-        for usage in _process.payers() if is_scratch else ():
+        for usage in _accounts.payers() if is_scratch else ():
             usage.scratch.append((path, n_bytes))
 
 

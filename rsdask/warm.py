@@ -5,23 +5,18 @@ import itertools
 import logging
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 
 import numpy as np
 
-from rsdask.inputs.options import ReadOptions
-from rsdask.options import LINKAGES, Options, Resources
-from rsdask.pipeline import Pipeline
+from rsdask.api import cluster
+from rsdask.options import LINKAGES
 from rsdask.runtime.budget import available_cores
-from rsdask.runtime.coordinator import Job, run_job
 from rsdask.search.block import Block, refined_codes
 from rsdask.search.descent import load_descent
 from rsdask.search.engines import SearchRequest, search_block
 from rsdask.search.frame import Frame
 from rsdask.search.routing import Router, fit_router
-from rsdask.spaces.opening import open_space
-from rsdask.store.folder import Folder
 
 _ROWS, _BLOCK_ROWS = 600, 300
 _DTYPES = ("float32", "float64", "uint8")
@@ -43,12 +38,8 @@ def _warm_search() -> None:
 
 
 def _warm_runs() -> None:
-    resources = Resources(workers=1)
     for (width, search), dtype, linkage in itertools.product(((2, "auto"), (16, "cells")), _DTYPES, LINKAGES):
-        rows, options = _rows((_ROWS, width), dtype), Options(linkage, search=search, block_rows=_BLOCK_ROWS)
-        with tempfile.TemporaryDirectory(prefix="rsdask-") as directory:
-            job = Job(Pipeline(open_space(rows, options, ReadOptions(), resources)), options, resources)
-            run_job(job, Folder.at(directory))
+        cluster(_rows((_ROWS, width), dtype), linkage=linkage, search=search, block_rows=_BLOCK_ROWS, workers=1)
 
 
 @contextlib.contextmanager

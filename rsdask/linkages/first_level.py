@@ -10,7 +10,7 @@ import numpy as np
 
 from rsdask.core.level import NO_LINK, id_dtype
 from rsdask.core.weights import follow_votes, nearest_alike
-from rsdask.linkages.levels import Links, Saved, grow_forest, saved_once
+from rsdask.linkages.levels import Links, Saved, link_and_prune, saved_once
 from rsdask.linkages.weights import RowGraph
 from rsdask.neighbours.graph import NeighbourGraph
 from rsdask.runtime.session import Session
@@ -32,7 +32,7 @@ def find_leaves(space: SearchedSpace, rows: RowGraph, graph: NeighbourGraph, wor
     links = graph.link, graph.squared
     if rows.has_ties:
         links = find_links(space.session, f"{work}/links", rows, graph, np.zeros(graph.n_rows, np.int32))
-    trees = grow_forest(space, 1, links, lambda pieces, _: np.concatenate([piece["parent"] for piece in pieces]))
+    trees = link_and_prune(space, 1, links, lambda pieces, _: np.concatenate([piece["parent"] for piece in pieces]))
     keys = np.zeros(int(trees.max()) + 1, np.uint32)
     np.add.at(keys, trees, rows.keys.read())
     numbers = np.empty(len(keys), np.int32)

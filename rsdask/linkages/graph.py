@@ -83,9 +83,8 @@ def _distances(graph: NeighbourGraph, number: int) -> tuple[np.ndarray, np.ndarr
 def _keep(space: SearchedSpace, stage: str, graph: NeighbourGraph) -> None:
     copies = space.copies()
     kept = KeptGraph(space.run.part(NEIGHBOURS), graph.n_rows, graph.k, graph.n_shards, copies.counts is not None)
-    space.session.map(
-        f"{stage}/lists/keep", _keep_shard, [(kept, graph, at, space.unit) for at in range(graph.n_shards)]
-    )
+    tasks = [(kept, graph, at, space.unit) for at in range(graph.n_shards)]
+    space.session.map(f"{stage}/lists/keep", _keep_shard, tasks)
     kept.commit(space.session, stage, graph, copies, space.unit)
 
 

@@ -35,10 +35,10 @@ def commit_links(space: SearchedSpace, number: int, links: Links, search: LevelR
     def commit(pieces: LevelPieces, record: LevelRecord) -> int:
         return space.run.commit_pieces(number, len(links[0]), pieces, search | record)
 
-    return grow_forest(space, number, links, commit)
+    return link_and_prune(space, number, links, commit)
 
 
-def grow_forest(
+def link_and_prune(
     space: SearchedSpace, number: int, links: Links, keep: Callable[[LevelPieces, LevelRecord], Kept]
 ) -> Kept:
     """Link and prune the nodes of a level, and hand its arrays and record to `keep`."""

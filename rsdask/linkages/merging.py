@@ -39,9 +39,8 @@ def connected_merges(
         spent, pieces = pieces, contract(session, f"{stage}/graph-{rounds}", pieces, labels)
         spent.remove()
         del labels
-    tree.merge(
-        *session.compute(f"{stage}/agglomerate", _merge_rest, [(pieces, volumes, balance, session.options.seed)])[0]
-    )
+    [rest] = session.compute(f"{stage}/agglomerate", _merge_rest, [(pieces, volumes, balance, session.options.seed)])
+    tree.merge(*rest)
     return tree.merges(), first
 
 
@@ -64,11 +63,8 @@ def _choose_merges(session: Session, pieces: Pieces, volumes: Array, balance: in
     results = session.compute(f"{stage}/link", _link_piece, tasks)
     merged, n_entries = [merges for merges, *_ in results], sum(size for _, size, *_ in results)
     if n_entries > graph_linkage.EXACT_ENTRIES:
-        link, cost, is_stale = (
-            np.full(len(volumes), NO_LINK, np.int32),
-            np.zeros(len(volumes)),
-            np.zeros(len(volumes), bool),
-        )
+        link, cost = np.full(len(volumes), NO_LINK, np.int32), np.zeros(len(volumes))
+        is_stale = np.zeros(len(volumes), bool)
         for a, b, _ in merged:
             is_stale[a] = is_stale[b] = True
         while results:

@@ -108,9 +108,8 @@ class Pieces:
         return self.latest_nodes(number)[degrees > 0], degrees[degrees > 0]
 
     def whole(self, volumes: np.ndarray) -> Graph:
-        source, target, weight = map(
-            np.concatenate, zip(*(self.piece(at).entries() for at in range(len(self))), strict=True)
-        )
+        entries = (self.piece(at).entries() for at in range(len(self)))
+        source, target, weight = map(np.concatenate, zip(*entries, strict=True))
         return Graph(*sum_entries(source, target, weight, len(volumes)), volumes)
 
     def remove(self) -> None:
@@ -201,9 +200,8 @@ def _new_owners(session: Session, stage: str, pieces: Pieces, labels: np.ndarray
     """Each group's piece. Groups stay with their neighbours: old pieces are joined while they fit, or else split."""
     limit = piece_entries(session.budget.task_bytes, session.options.block_rows)
     old, load = np.zeros(int(labels.max()) + 1, np.int32), np.zeros(int(labels.max()) + 1, np.int64)
-    found = session.compute(
-        f"{stage}/degrees/contract", Pieces.latest_degrees, [(pieces, at) for at in range(len(pieces))]
-    )
+    tasks = [(pieces, at) for at in range(len(pieces))]
+    found = session.compute(f"{stage}/degrees/contract", Pieces.latest_degrees, tasks)
     for at, (nodes, degrees) in enumerate(found):
         old[labels[nodes]] = at
         np.add.at(load, labels[nodes], degrees.astype(np.int64))

@@ -122,9 +122,8 @@ def _search_all(
     # The largest first, and more threads for the last, so that no core idles at the end. Shards keep the blocks' order.
     order, searches = sorted(range(len(tasks)), key=lambda at: -len(tasks[at][0])), []
     for turn, at in enumerate(order):
-        threads = session.executor.threads_per_task(
-            1 if len(tasks) <= _FEW_BLOCKS or turn == len(tasks) - 1 else len(tasks)
-        )
+        has_all_threads = len(tasks) <= _FEW_BLOCKS or turn == len(tasks) - 1
+        threads = session.executor.threads_per_task(1 if has_all_threads else len(tasks))
         searches.append((replace(search, request=replace(request, threads=threads)), shards[at], *tasks[at]))
     results = dict(zip(order, session.map(f"{stage}/search", _search, searches), strict=True))
     return [_Result(*results[at]) for at in range(len(tasks))]

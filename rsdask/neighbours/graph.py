@@ -185,9 +185,8 @@ class GraphWriter:
             ids, neighbours, squared = self._widened(self.previous.shard(number))
             lists.neighbours[ids - start], lists.squared[ids - start] = neighbours, squared
         for batch in inbox.batches():
-            merge_lists(
-                lists, batch["id"].astype(np.int64) - start, batch["neighbours"].astype(np.int64), batch["squared"]
-            )
+            rows, neighbours = batch["id"].astype(np.int64) - start, batch["neighbours"].astype(np.int64)
+            merge_lists(lists, rows, neighbours, batch["squared"])
         listed = lists.neighbours[:, 0] >= 0
         self.write_range(number, Shard(*(column if listed.all() else column[listed] for column in lists[:3])))
 
@@ -203,9 +202,8 @@ class GraphWriter:
         home, sent = self._write_rows(start, batches, ["home"])["home"], []
         for span in row_ranges(len(lists), max(1, self.step // 4)):
             ids, neighbours, squared = lists.columns("id", "neighbours", "squared", spans=[span])
-            sent += homeward.send(
-                f"{start}-{span[0]}", home[ids - start], id=ids, neighbours=neighbours, squared=squared
-            )
+            sender = f"{start}-{span[0]}"
+            sent += homeward.send(sender, home[ids - start], id=ids, neighbours=neighbours, squared=squared)
         return sent
 
     def _merge_shard(self, number: int, inbox: Inbox, firsts: Shuffle) -> Sent:
@@ -214,13 +212,11 @@ class GraphWriter:
             shard = Shard(*(np.require(column, requirements="W") for column in shard))
         for batch in inbox.batches():
             rows, places = np.unique(np.searchsorted(shard.ids, batch["id"]), return_inverse=True)
-            lists = Lists(
-                *self._widened(Shard(*(column[rows] for column in shard))), np.zeros(len(rows), "u1"), self.seed
-            )
+            visited = self._widened(Shard(*(column[rows] for column in shard)))
+            lists = Lists(*visited, np.zeros(len(rows), np.uint8), self.seed)
             merge_lists(lists, places, batch["neighbours"].astype(np.int64), batch["squared"])
-            shard = shard._replace(
-                squared=shard.squared.astype(np.result_type(shard.squared, narrowed(lists.squared)), copy=False)
-            )
+            wide_enough = np.result_type(shard.squared, narrowed(lists.squared))
+            shard = shard._replace(squared=shard.squared.astype(wide_enough, copy=False))
             shard.neighbours[rows], shard.squared[rows] = lists.neighbours, lists.squared
         shard.save(self.folder / "shards" / number, self.n_rows)
         return firsts.send(number, shard.ids // self.step, id=shard.ids, **shard.by_row())
@@ -229,10 +225,8 @@ class GraphWriter:
         self._write_rows(start, inbox.batches(), ["link", "squared", "radius"])
 
     def _write_rows(self, start: int, batches: Iterable, names: Iterable[str]) -> dict[str, np.ndarray]:
-        count, empty = (
-            min(self.step, self.n_rows - start),
-            {"link": NO_LINK, "squared": np.inf, "radius": 0, "home": -1},
-        )
+        count = min(self.step, self.n_rows - start)
+        empty = {"link": NO_LINK, "squared": np.inf, "radius": 0, "home": -1}
         columns = {name: np.full(count, empty[name], self.by_row[name].dtype) for name in names}
         for batch in batches:
             for name, values in columns.items():

@@ -119,9 +119,8 @@ def patch_graph(
     n_probed = search.get("n_probed") or _MET_PER_PAIR * whole
     # Queries meet each other too, and the centroids.
     n_met = n_probed + len(new) + most_cells(nodes, session.budget.task_bytes)
-    if 2 * len(new) > nodes.n_searched or (
-        not is_exact and _LEAST_GAIN * len(queries) * n_met > whole * nodes.n_searched
-    ):
+    is_slower = not is_exact and _LEAST_GAIN * len(queries) * n_met > whole * nodes.n_searched
+    if is_slower or 2 * len(new) > nodes.n_searched:
         return False
     log.info("Searching for %s new rows, and %s that lost a neighbour", f"{len(new):,}", f"{len(repaired):,}")
     bound[repaired] = -1

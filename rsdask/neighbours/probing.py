@@ -233,9 +233,8 @@ def _route(queries: Inbox, masks: Array, centroids: Array, ranks: tuple[int, int
         is_probed = (costs >= ordered[:, ranks[0], None]) & (costs <= ordered[:, ranks[1] - 1, None])
         is_probed[is_known[rows]] = ranks[0] == 0
         is_nearest = is_probed & (costs == ordered[:, :1])
-        return np.packbits(np.stack([is_nearest, is_probed & ~is_nearest], axis=1), axis=0), costs[
-            is_known[rows]
-        ].argsort().argsort()
+        bits = np.packbits(np.stack([is_nearest, is_probed & ~is_nearest], axis=1), axis=0)
+        return bits, costs[is_known[rows]].argsort().argsort()
 
     tiles = tiles_of(np.arange(len(points)), _ROUTED_AT_ONCE)
     bits, known_ranks = map(np.concatenate, zip(*map_threads(route, tiles, threads), strict=True))

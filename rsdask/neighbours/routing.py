@@ -42,9 +42,8 @@ def first_step_rows(n_rows: int, block_rows: int) -> int:
 
 def fitting_rows(n_rows: int, place_rows: int, row_bytes: int, effort: Effort, task_bytes: int) -> int:
     """The size of the sample that a partition is fitted to."""
-    return sizing.sample_rows(
-        SAMPLE_ROWS_PER_CENTROID * centroid_count(n_rows, place_rows, effort), row_bytes, task_bytes
-    )
+    wanted = SAMPLE_ROWS_PER_CENTROID * centroid_count(n_rows, place_rows, effort)
+    return sizing.sample_rows(wanted, row_bytes, task_bytes)
 
 
 @dataclass(frozen=True)
@@ -124,11 +123,8 @@ def _fit(routing: Routing, threads: int, n_rows: int, sample: Sample, known: Kno
         points, np.arange(len(sample)), places, n_rows, routing.place_rows, routing.effort, rng, threads
     )
     router, n_blocks = partition.router, int(partition.block_of.max()) + 1
-    for name, values in {
-        "origin": router.frame.origin,
-        "centroids": router.centroids,
-        "blocks": partition.block_of,
-    }.items():
+    arrays = {"origin": router.frame.origin, "centroids": router.centroids, "blocks": partition.block_of}
+    for name, values in arrays.items():
         Array.save(folder / name, values)
     scoring = {"gain": router.frame.gain, "angular": router.angular, "coded": router.coded}
     found = {"blocks": n_blocks, "cells": router.n_cells, "fan_out": partition.fan_out, "misses": partition.misses}

@@ -157,15 +157,10 @@ def find_true_neighbours(
         threads = session.executor.threads_per_task(sum(len(region.shares(least_rows)) for region in regions))
         scans = []
         for at, sample in enumerate(samples):
-            folder, columns = (
-                session.scratch(work) / at,
-                {"neighbours": (np.int64, (width,)), "squared": (float, (width,))},
-            )
-            lists, points = (
-                Shuffle.of(folder / "lists", 1, **columns),
-                Shuffle(folder / "points", sample.inbox.record, 1),
-            )
-            scans.append(_Scan(sample, engine, k, session.options.seed, threads, lists, points))
+            folder = session.scratch(work) / at
+            lists = Shuffle.of(folder / "lists", 1, neighbours=(np.int64, (width,)), squared=(float, (width,)))
+            points = Shuffle(folder / "points", sample.inbox.record, 1)
+            scans.append(_BruteForce(sample, engine, k, session.options.seed, threads, lists, points))
         found = map_shares(session, f"{work}/recall", _compare, regions, [(scan,) for scan in scans], least_rows)
         tasks = [(*task, codec) for task in zip(scans, found, folders, strict=True)]
         return session.map(f"{work}/known/recall", _collect, tasks)
@@ -174,7 +169,7 @@ def find_true_neighbours(
 
 
 @dataclass(frozen=True)
-class _Scan:
+class _BruteForce:
     sample: Sample
     engine: Engine
     k: int
@@ -190,7 +185,7 @@ class _Scan:
         return 1 + np.arange(len(self.sample)) % n_further if n_further else np.zeros(len(self.sample), int)
 
 
-def _compare(parts: Sequence[Part], scan: _Scan) -> list[tuple[Sent, Sent]]:
+def _compare(parts: Sequence[Part], scan: _BruteForce) -> list[tuple[Sent, Sent]]:
     queries, ids = scan.sample.load()
     lists, points, point_ids = empty_lists(ids, max(2, scan.k), scan.seed), queries[:0], ids[:0]
     may_count = np.arange(lists.neighbours.shape[1]) <= scan.ranks[:, None]
@@ -204,7 +199,7 @@ def _compare(parts: Sequence[Part], scan: _Scan) -> list[tuple[Sent, Sent]]:
     return [(sent, scan.points.send(name, np.zeros(len(points), np.int32), id=point_ids, point=points))]
 
 
-def _collect(scan: _Scan, found: list[tuple[Sent, Sent]], folder: Folder, codec: Codec | None) -> int:
+def _collect(scan: _BruteForce, found: list[tuple[Sent, Sent]], folder: Folder, codec: Codec | None) -> int:
     queries, ids = scan.sample.load()
     lists, everyone = empty_lists(ids, max(2, scan.k), scan.seed), np.arange(len(ids))
     for batch in scan.lists.inbox(sent for sent, _ in found).batches():

@@ -130,12 +130,8 @@ class _Passes:
     codes: Folder | None
 
     def search(self, number: int, previous: NeighbourGraph | None, folder: Folder, stage: str) -> Record:
-        session, nodes, options, task_bytes = (
-            self.session,
-            self.nodes,
-            self.session.options,
-            self.session.budget.task_bytes,
-        )
+        session, nodes = self.session, self.nodes
+        options, task_bytes = session.options, session.budget.task_bytes
         how = strategy(options, (nodes.n_searched, nodes.n_features), self.engine)
         wanted, row_bytes = 2 * EFFORT[options.effort].recall_rows, 6 * nodes.n_features * nodes.dtype.itemsize
         n_known = sizing.sample_rows(wanted, row_bytes, task_bytes)
@@ -166,9 +162,8 @@ class _Passes:
         codec = known.codec(plain)
         row_bytes = routed_row_bytes(nodes.n_features, nodes.dtype.itemsize, codec.bits and codec.n_bytes, request.k)
         engine = routed_engine(self.engine, session.options, request.task_bytes, row_bytes)
-        routing = Routing(
-            engine, codec, nodes.n_rows, engine.block_rows, EFFORT[request.effort], (request.seed, number)
-        )
+        effort, seeds = EFFORT[request.effort], (request.seed, number)
+        routing = Routing(engine, codec, nodes.n_rows, engine.block_rows, effort, seeds)
         routed = self.codes if self.codes and number == 1 else session.scratch(f"{stage}/codes")
         search = BlockPass(routing, request, writer, routed, nodes.n_searched)
         return search_blocks(session, nodes, fitting, known, search, stage)

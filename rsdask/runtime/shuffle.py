@@ -127,9 +127,9 @@ class Shuffle:
             return batch
 
         keys = destinations // width if width > 1 else destinations
-        groups, members = _split(
-            np.where(destinations == direct, -1, keys) if direct is not None and width > 1 else keys
-        )
+        if direct is not None and width > 1:
+            keys = np.where(destinations == direct, -1, keys)
+        groups, members = _split(keys)
         groups = [~direct if direct is not None and group < 0 else group for group in groups]
         return self._write(str(sender), groups, map(gather, members))
 

@@ -98,7 +98,7 @@ def plan_cells(
 
 def search_by_cells(
     block: Block, shortlists: Shortlists, plan: CellPlan, pairs: np.ndarray, shares: np.ndarray, threads: int
-) -> tuple["Members", np.ndarray, int]:
+) -> tuple["CellMembers", np.ndarray, int]:
     """Fill the shortlists. Returns the cells' members, each row's nearest cell, and the products that it took.
 
     pairs : the places of the plan's known rows. shares : of its fan-out, what each row spends in this block.
@@ -120,7 +120,7 @@ def search_by_cells(
     return members, cells[:, 0].copy(), n_pairs + n_rows * n_cells
 
 
-class Members(NamedTuple):
+class CellMembers(NamedTuple):
     """rows[starts[i] : starts[i + 1]] : of cell i, int32. The first n_new[i] of them have just joined it."""
 
     rows: np.ndarray
@@ -128,7 +128,7 @@ class Members(NamedTuple):
     n_new: np.ndarray
 
     @classmethod
-    def listed(cls, cells: np.ndarray, n_cells: int, joined: np.ndarray, fan_outs: np.ndarray) -> "Members":
+    def listed(cls, cells: np.ndarray, n_cells: int, joined: np.ndarray, fan_outs: np.ndarray) -> "CellMembers":
         """Row i is in cells[i, : fan_outs[i]], and was in the first joined[i] of them before."""
         cursors = np.zeros((n_cells, 2), np.int64)
         _list_members(cells, joined, fan_outs, cursors, np.empty(0, np.int32))
@@ -151,9 +151,9 @@ def _fan_outs(wanted: float | np.ndarray, shares: np.ndarray, cells: np.ndarray)
 
 def _join(
     shortlists: Shortlists, cells: np.ndarray, n_cells: int, joined: np.ndarray, fan_outs: np.ndarray, threads: int
-) -> tuple[Members, int]:
+) -> tuple[CellMembers, int]:
     """Compare the rows that join a cell with all of its members. Also returns the number of pairs."""
-    members = Members.listed(cells, n_cells, joined, fan_outs)
+    members = CellMembers.listed(cells, n_cells, joined, fan_outs)
     n_new, step = members.n_new * ~members.are_crowded(), max(1, _MEMBERS_AT_ONCE * n_cells // len(members.rows))
 
     def join(some: np.ndarray) -> None:
@@ -193,10 +193,10 @@ class Probes:
         self._plan, self._threads, self._n_pairs = plan, threads, plan.met_share * n_stored * len(queries)
         self._queries, self._asking = side_of(queries, lists, self._n_pairs, plan.router.frame), self._members(queries)
 
-    def _members(self, points: np.ndarray) -> Members:
+    def _members(self, points: np.ndarray) -> CellMembers:
         cells = self._plan.router.nearest(points, self._plan.fan_out, threads=self._threads).astype(np.uint16)
         joined = np.zeros(len(points), np.uint8)
-        return Members.listed(cells, self._plan.router.n_cells, joined, joined + np.uint8(cells.shape[1]))
+        return CellMembers.listed(cells, self._plan.router.n_cells, joined, joined + np.uint8(cells.shape[1]))
 
     def offer(self, points: np.ndarray, rows: np.ndarray) -> None:
         """Compare a block of stored points, whose numbers are `rows`, with the new rows that share a cell."""

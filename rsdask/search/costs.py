@@ -34,14 +34,9 @@ def is_small(n_rows: int, n_features: int) -> bool:
 
 def calibration_rows(n_rows: float, effort: Effort) -> int:
     """Each costs a product with every row, as a cell does, so a small block has about as many as it has cells."""
-    return (
-        int(
-            min(_MISSES_TO_CALIBRATE / effort.misses, max(_LEAST_CALIBRATION_ROWS, 3 * math.sqrt(n_rows)))
-            if effort.misses
-            else n_rows
-        )
-        + 1
-    )
+    if not effort.misses:
+        return int(n_rows) + 1
+    return int(min(_MISSES_TO_CALIBRATE / effort.misses, max(_LEAST_CALIBRATION_ROWS, 3 * math.sqrt(n_rows)))) + 1
 
 
 def is_descent_cheaper(points: np.ndarray, n_pairs: float, k: int, task_bytes: int) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rsdask.search import costs
 from rsdask.search.block import Block
-from rsdask.search.cells import CellPlan, Members, cell_count, plan_cells, search_by_cells
+from rsdask.search.cells import CellMembers, CellPlan, cell_count, plan_cells, search_by_cells
 from rsdask.search.descent import search_by_descent
 from rsdask.search.effort import EFFORT
 from rsdask.search.kdtree import TREE_FEATURES, search_by_tree
@@ -133,9 +133,8 @@ def _search_points(
         (search_by_tree if engine == "tree" else search_exactly)(points, lists, request.threads)
     if isinstance(rows, Block):
         found, lists = lists, empty_lists(ids, request.k, request.seed)
-        merge_lists(
-            lists, np.arange(len(ids)), found.neighbours, (found.squared.view(np.int64) & SINGLE_BITS).view(float)
-        )
+        shortened = (found.squared.view(np.int64) & SINGLE_BITS).view(float)
+        merge_lists(lists, np.arange(len(ids)), found.neighbours, shortened)
     return Searched(lists, engine, n_pairs)
 
 
@@ -173,7 +172,7 @@ def _is_worth_exactness(plan: CellPlan, shares: np.ndarray, request: SearchReque
 
 def _search_apart(
     block: Block,
-    members: Members,
+    members: CellMembers,
     is_unsure: np.ndarray,
     places: np.ndarray,
     squared: np.ndarray,
@@ -184,19 +183,16 @@ def _search_apart(
         is_unsure[members.of(cell)] = True
     if not len(unsure := np.flatnonzero(is_unsure)):
         return
-    lists, most = (
-        empty_lists(unsure, places.shape[1], 0),
-        max(_LEAST_APART_ROWS, request.task_bytes // 64 // block.shape[1]),
-    )
+    lists = empty_lists(unsure, places.shape[1], 0)
+    most = max(_LEAST_APART_ROWS, request.task_bytes // 64 // block.shape[1])
     merge_lists(lists, np.arange(len(unsure)), places[unsure].astype(np.int64), squared[unsure])
 
     def search(cell: int) -> None:
         own = members.of(cell)
         for some in tiles_of(own[is_unsure[own]].astype(np.int64), most):
             engine = "exact" if len(some) == len(is_unsure) else "auto"
-            found = search_block(
-                block.take(some), some, replace(request, search=engine, threads=1, shares=None, known=None)
-            ).lists
+            alone = replace(request, search=engine, threads=1, shares=None, known=None)
+            found = search_block(block.take(some), some, alone).lists
             merge_lists(lists, np.searchsorted(unsure, some), found.neighbours, found.squared)
 
     counts = np.add.reduceat(np.append(is_unsure[members.rows], False), members.starts[:-1], dtype=np.int64)

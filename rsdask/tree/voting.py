@@ -108,9 +108,8 @@ class _Ballot:
 def _rounds(session: Session, graph: KeptGraph, labels: np.ndarray, n_clusters: int) -> Iterator[Any]:
     ballot, counts = _Ballot(graph, session.scratch("ballot")), graph.array("counts") if graph.has_copies else None
     source = GraphSource(partial(_lists, graph), graph.n_shards, graph.array("radius"), graph.array("home"), counts)
-    tasks: list[Any] = weigh(session, "rows", source, least=1).tasks(
-        session, "rows/own", home=source.home, label=labels
-    )
+    weighed = weigh(session, "rows", source, least=1)
+    tasks: list[Any] = weighed.tasks(session, "rows/own", home=source.home, label=labels)
     sent = session.compute("split", _split, [(ballot, *task) for task in tasks])
     session.scratch("rows").remove()
     inboxes = ballot.crossings.deliver(session, "crossings", sent)
@@ -178,6 +177,5 @@ def _round(ballot: _Ballot, number: int, bias: Array, shard: int, inbox: Inbox) 
     if number == ROUNDS - 1:
         return ids, mixtures.clusters[:, 0].copy(), strengths
     ballot.save(shard, f"round-{number}", mixtures)
-    return mixtures.masses(sizes), ballot.border(number).send(
-        shard, listeners, spoken_of, row=ids, **mixtures._asdict()
-    )
+    sent = ballot.border(number).send(shard, listeners, spoken_of, row=ids, **mixtures._asdict())
+    return mixtures.masses(sizes), sent

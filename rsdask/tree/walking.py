@@ -22,14 +22,14 @@ def parent_of(tree: Tree, cluster: Any, level: Any) -> int | None:
 def children_of(tree: Tree, cluster: Any, level: Any) -> np.ndarray:
     number = tree.level_number(level)
     cluster = whole_number(f"A cluster of level {number}", cluster, 0, tree.counts[number - 1] - 1)
-    nodes = places_of(tree.parent(number).chunks(), cluster)
+    nodes = places_holding(tree.parent(number).chunks(), cluster)
     return tree.positions(nodes) if number == 1 else nodes
 
 
 def members_of(cut: Cut, cluster: Any) -> np.ndarray:
     last = cut.n_clusters - 1 if cut.numbers is None else int(cut.numbers.max(initial=0))
     cluster = whole_number("A cluster of this cut", cluster, 0, last)
-    return places_of(map(cut.lookup.shown, cut.tree.position_ranges()), cluster)
+    return places_holding(map(cut.lookup.shown, cut.tree.position_ranges()), cluster)
 
 
 def path_of(tree: Tree, position: Any) -> list[int]:
@@ -51,7 +51,7 @@ def checked_positions(tree: Tree, rows: Any) -> np.ndarray:
     return positions.astype(np.int64)
 
 
-def places_of(chunks: Iterable[np.ndarray], value: int) -> np.ndarray:
+def places_holding(chunks: Iterable[np.ndarray], value: int) -> np.ndarray:
     found, start = [], 0
     for chunk in chunks:
         found.append(np.flatnonzero(chunk == value) + start)

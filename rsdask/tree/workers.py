@@ -132,9 +132,8 @@ def _hand_down(session: Session, stage: str, keys: Array, table: Array, dtype: n
         from rsdask.neighbours.lookup import look_up
 
         tables = look_up(session, f"{stage}/asked", [partial(_distinct, keys, *span) for span in spans], label=table)
-    session.compute(
-        f"{stage}/label", _take, [(keys, *span, own, found) for span, own in zip(spans, tables, strict=True)]
-    )
+    tasks = [(keys, *span, own, found) for span, own in zip(spans, tables, strict=True)]
+    session.compute(f"{stage}/label", _take, tasks)
     session.scratch(f"{stage}/asked").remove()
     return found
 

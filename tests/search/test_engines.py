@@ -207,8 +207,8 @@ def test_rows_whose_nearest_is_far_join_more_cells(monkeypatch):
     rng, asked = np.random.default_rng(0), []
     points = rng.standard_normal((8000, 16), np.float32)
     points[:3000] = points[3000:6000] + 0.1 * rng.standard_normal((3000, 16))
-    listed = cells.Members.listed
-    monkeypatch.setattr(cells.Members, "listed", lambda *given: asked.append(given[3]) or listed(*given))
+    listed = cells.CellMembers.listed
+    monkeypatch.setattr(cells.CellMembers, "listed", lambda *given: asked.append(given[3]) or listed(*given))
     assert recall(points, search_block(points, np.arange(8000), SearchRequest(1, 0, "cells")).lists) >= 0.96
     assert asked[-1][6000:].mean() > 1.5 * asked[-1][:6000].mean()
 

@@ -11,13 +11,14 @@ In the run's index, "centroids" are the coarse ones, "pieces" has the region, sh
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rsdask.core.copies import hash_rows
 from rsdask.errors import StoreDamagedError
-from rsdask.search.lists import map_threads
+from rsdask.search.lists import as_points, map_threads
 from rsdask.search.residuals import coded_bytes, measure_cells, paired_squared_distances, scan_cells, squared_distances
 from rsdask.spaces.queries import Limits, Matches, Search, spans_within
 from rsdask.store.arrays import Array, row_ranges
@@ -136,18 +137,16 @@ class Index:
 
     def _reach(self, queries: np.ndarray, n_regions: int) -> tuple[np.ndarray, np.ndarray]:
         tiles = [queries[start:stop] for start, stop in row_ranges(len(queries), _TILE_QUERIES)]
-        visited = np.concatenate(
-            map_threads(lambda tile: self._nearest_regions(tile, n_regions), tiles, self._limits.threads)
-        )
+        nearest = partial(self._nearest_regions, n_regions=n_regions)
+        visited = np.concatenate(map_threads(nearest, tiles, self._limits.threads))
         asking, pieces = np.nonzero(visited[:, self._regions])
         counts, shard_of = self._piece_cells[pieces], self._shard_of[pieces]
         widths = np.bincount(asking, counts, len(queries)).astype(np.int64)
         columns = np.cumsum(counts) - counts - (np.cumsum(widths) - widths)[asking]
         # The cell where a row would have been stored is always probed, so that a stored row's copy finds it.
         is_home = visited[asking, self._regions[pieces]] == 2
-        visits = np.column_stack(
-            [asking, columns, self._piece_starts[pieces] - self.first_cells[shard_of], counts, is_home]
-        )
+        firsts = self._piece_starts[pieces] - self.first_cells[shard_of]
+        visits = np.column_stack([asking, columns, firsts, counts, is_home])
         order = np.argsort(pieces, kind="stable")
         by_shard = np.split(visits[order], np.searchsorted(shard_of[order], np.arange(1, len(self._n_cells))))
         shape = len(queries), max(1, int(widths.max()))
@@ -187,13 +186,10 @@ class Index:
         asking, rows = asking[doubts], rows[doubts]
         # Runs of doubts that lie in one array, and are few enough to hold.
         most = max(1, _MEASURED_VALUES // self._layout.n_features)
-        starts = np.union1d(
-            np.flatnonzero(np.diff(rows // self._layout.step)) + 1, np.arange(0, len(rows), most)
-        ).tolist()
-        runs = list(map(slice, starts, [*starts[1:], len(rows)]))
-        squared = np.concatenate(
-            [[], *map_threads(lambda run: self._measure(queries, asking[run], rows[run]), runs, threads)]
-        )
+        borders = np.flatnonzero(np.diff(rows // self._layout.step)) + 1
+        runs = np.split(np.arange(len(rows)), np.union1d(borders, np.arange(most, len(rows), most)))
+        measured = map_threads(lambda run: self._measure(queries, asking[run], rows[run]), filter(len, runs), threads)
+        squared = np.concatenate([[], *measured])
         order = np.lexsort((rows, squared, asking))
         best = order[np.unique(asking[order], return_index=True)[1]]
         found.rows[asking[best]], found.distances[asking[best]] = rows[best], squared[best]
@@ -231,12 +227,9 @@ class Index:
 def indexed_nearest(run: Run, record: Record, queries: np.ndarray, search: Search) -> Matches:
     """With squared distances. `record` is the index's."""
     layout = Layout(run.part(INDEX), tuple(record["shape"]), np.dtype(record["dtype"]), record["step"])
-    setting = record["efforts"][search.effort]
+    setting, queries = record["efforts"][search.effort], as_points(queries.astype(np.float64, copy=False))
     try:
-        index = Index(layout, search.limits)
-        found = index.nearest(
-            np.require(queries, np.float64, ["C", "W", "A", "E"]), setting["regions"], setting["probes"]
-        )
+        found = Index(layout, search.limits).nearest(queries, setting["regions"], setting["probes"])
     except StoreDamagedError as error:
         raise index_damage(error) from None
     return found._replace(recall=setting["recall"], capped=setting["capped"])

@@ -82,7 +82,7 @@ def ingest_rows(
     scanner = Scanner(
         source.name, width, stored_dtype(dtype), options.scale != "none", session.budget.task_bytes, scratch
     )
-    first = _Pass(session, source, scanner, folder, reference is None, survey if folder else None)
+    first = _FirstPass(session, source, scanner, folder, reference is None, survey if folder else None)
     try:
         read = first.by_tasks(may_stream=not resources.in_place or reference is None) or first.streamed()
     except UnseenError as error:
@@ -115,7 +115,7 @@ def ingest_rows(
 
 
 @dataclass(frozen=True)
-class _Pass:
+class _FirstPass:
     """The three ways to make the first pass. copied : tasks write the store's copy of the rows."""
 
     session: Session
@@ -149,11 +149,8 @@ class _Pass:
 
     def _by_ranges(self, rows: Any, reference: dict[str, Any] | None = None) -> _Read:
         """reference : to the rows, if workers may not see them."""
-        n_rows, row_bytes, granule_rows = (
-            rows.shape[0],
-            rows.shape[1] * rows.dtype.itemsize,
-            getattr(rows, "granule_rows", 1),
-        )
+        n_rows, row_bytes = rows.shape[0], rows.shape[1] * rows.dtype.itemsize
+        granule_rows = getattr(rows, "granule_rows", 1)
         scanner = self._counted(n_rows)
         if scanner.target and (unchanged := getattr(rows, "unchanged", None)):
             scanner = replace(scanner, target=scanner.target.inheriting(*unchanged))
@@ -163,9 +160,8 @@ class _Pass:
             read = partial(_after, opener_if_seen(reference["url"], partial(open_reference, reference)), read)
         granules = Granules.of_chunks(n_rows, granule_rows if self.session.writing else 1)
         spans = cut_rows(granules, part_bytes(n_rows * row_bytes) // row_bytes, scanner.step)
-        return self._joined(
-            scanner, self.session.compute("0/read", read, [(rows, one.start, one.stop) for one in spans])
-        )
+        tasks = [(rows, one.start, one.stop) for one in spans]
+        return self._joined(scanner, self.session.compute("0/read", read, tasks))
 
     def _by_parts(
         self, source: CheckedSource, parts: list[InputPart], read: Callable[[Scanner], list[Scanned]]

@@ -155,12 +155,9 @@ class DenseCentroids:
 
     def pooled(self, session: Session, stage: str, groups: np.ndarray, sizes: np.ndarray) -> "DenseCentroids":
         folder = session.scratch(stage)
-        stored_groups, weights = Array.save(folder / "groups", groups), Array.save(folder / "sizes", sizes)
-        return DenseCentroids(
-            group_means(
-                session, stage, Nodes.of(session, self.means), Groups(stored_groups, int(groups.max()) + 1, weights)
-            )
-        )
+        labels, weights = Array.save(folder / "groups", groups), Array.save(folder / "sizes", sizes)
+        grouping = Groups(labels, int(groups.max()) + 1, weights)
+        return DenseCentroids(group_means(session, stage, Nodes.of(session, self.means), grouping))
 
     def neighbours(self, session: Session, stage: str, k: int) -> NeighbourGraph:
         return neighbour_graph(session, stage, Nodes.of(session, self.means), k)

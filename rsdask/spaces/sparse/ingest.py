@@ -112,10 +112,8 @@ def _divisors(rows: SparseRows, scale: str, metric: object) -> np.ndarray:
         np.add.at(sums, block.indices, block.data)
         np.minimum.at(least, block.indices, block.data)
         np.maximum.at(most, block.indices, block.data)
-    least, most = (
-        np.where(counts < n_rows, np.minimum(least, 0), least),
-        np.where(counts < n_rows, np.maximum(most, 0), most),
-    )
+    least = np.where(counts < n_rows, np.minimum(least, 0), least)
+    most = np.where(counts < n_rows, np.maximum(most, 0), most)
     offsets, spans = least, most - least
     if scale == "standard":
         offsets = sums / n_rows

@@ -73,12 +73,8 @@ class SparseRows:
         starts, columns, values = (Array.open(folder / name) for name in _COLUMNS)
         indptr = starts.read(start, stop + 1)
         first, last = int(indptr[0]), int(indptr[-1])
-        parts = (
-            values.read(first, last).astype(np.float64),
-            columns.read(first, last),
-            (indptr - first).astype(np.int32),
-        )
-        return sparse.csr_array(parts, (len(indptr) - 1, self.shape[1]))
+        entries = values.read(first, last).astype(np.float64), columns.read(first, last)
+        return sparse.csr_array((*entries, (indptr - first).astype(np.int32)), (len(indptr) - 1, self.shape[1]))
 
     def lengths(self) -> Iterator[np.ndarray]:
         """The number of stored entries in each row, a chunk at a time."""
@@ -124,9 +120,8 @@ def combine_rows(session: Session, stage: str, folder: Folder, rows: SparseRows,
     tasks = [(rows, *span, moves, part_rows, shuffle) for span in row_ranges(rows.shape[0], step)]
     inboxes = shuffle.deliver(session, stage, session.map(f"{stage}/send", _send_entries, tasks))
     shapes = [(stop - start, rows.shape[1]) for start, stop in parts]
-    session.map(
-        f"{stage}/roots", _sum_entries, [(folder / at, inboxes[at], shapes[at], most) for at in range(len(parts))]
-    )
+    summing = [(folder / at, inboxes[at], shapes[at], most) for at in range(len(parts))]
+    session.map(f"{stage}/roots", _sum_entries, summing)
     write_record(folder, {"part_rows": part_rows, "shape": [len(sums), rows.shape[1]]}, _LAYOUT)
     return open_combined(folder)
 
@@ -141,10 +136,8 @@ def _send_entries(rows: SparseRows, start: int, stop: int, moves: Moves, part_ro
     sources, targets, weights = moves.within(start, stop)
     if not len(sources):
         return []
-    entries, (targets, places) = (
-        rows.read(start, stop, sources - start).tocoo(),
-        np.unique(targets, return_inverse=True),
-    )
+    entries = rows.read(start, stop, sources - start).tocoo()
+    targets, places = np.unique(targets, return_inverse=True)
     weighted = entries.data * weights[entries.row], (places[entries.row], entries.col)
     sums = sparse.csr_array(weighted, (len(targets), rows.shape[1])).tocoo()
     part, row = np.divmod(targets[sums.row], part_rows)
@@ -162,7 +155,6 @@ def _sum_entries(folder: Folder, inbox: Inbox, shape: tuple[int, int], most: int
         is_new = np.diff(places[order], prepend=-1) != 0
         places, sums = places[order[is_new]], np.bincount(np.cumsum(is_new) - 1, np.append(sums, values)[order])
     places, sums = places[sums != 0], sums[sums != 0]
-    block = sparse.csr_array(
-        (sums, places.astype(np.int32), np.searchsorted(places >> 32, np.arange(shape[0] + 1))), shape
-    )
+    starts = np.searchsorted(places >> 32, np.arange(shape[0] + 1))
+    block = sparse.csr_array((sums, places.astype(np.int32), starts), shape)
     SparseWriter(folder, np.dtype(np.float64)).append(block).finish()

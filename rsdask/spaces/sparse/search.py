@@ -126,7 +126,7 @@ def _cost(sizing: Sizing, n_keys: int, stored_bytes: float) -> Cost:
 
 
 @dataclass(frozen=True)
-class _Nodes:
+class _SearchedRows:
     """searched : an entry for each row, 0 for those that take no part. folder : holds what the survey found."""
 
     rows: SparseRows
@@ -160,7 +160,8 @@ def approximate_graph(
     session: Session, stage: str, rows: SparseRows, dtype: np.dtype, k: int, copies: Copies
 ) -> NeighbourGraph:
     """The kNN graph under Euclidean distance, with the values rounded to `dtype`. Resumable."""
-    nodes = _Nodes(rows, dtype, copies.counts, rows.shape[0] - copies.n_copies, session.scratch(f"{stage}/work/survey"))
+    folder = session.scratch(f"{stage}/work/survey")
+    nodes = _SearchedRows(rows, dtype, copies.counts, rows.shape[0] - copies.n_copies, folder)
     search = partial(_search, session, f"{stage}/work", nodes, k)
     return refined_graph(session, stage, (rows.shape[0], k), 1 - EFFORT[session.options.effort].misses, search)
 
@@ -168,7 +169,7 @@ def approximate_graph(
 def _search(
     session: Session,
     work: str,
-    nodes: _Nodes,
+    nodes: _SearchedRows,
     k: int,
     number: int,
     previous: NeighbourGraph | None,
@@ -202,7 +203,7 @@ def _search(
 
 
 def _survey(
-    session: Session, nodes: _Nodes, spans: list[Span], filled: np.ndarray, sizing: Sizing, work: str
+    session: Session, nodes: _SearchedRows, spans: list[Span], filled: np.ndarray, sizing: Sizing, work: str
 ) -> list[int]:
     """Store the columns' counts, and the rows that all others meet: first the sample, whose ids are returned."""
     folder, n_rows = session.scratch(work), nodes.rows.shape[0]
@@ -230,7 +231,7 @@ def _survey(
     return sample.tolist()
 
 
-def _count(nodes: _Nodes, spans: list[Span], folder: Folder) -> tuple[np.ndarray, np.ndarray]:
+def _count(nodes: _SearchedRows, spans: list[Span], folder: Folder) -> tuple[np.ndarray, np.ndarray]:
     """Store how many rows have each column. Returns the squared lengths and the ids of the shortest rows."""
     counts = np.zeros(min(_COUNTED_COLUMNS, nodes.rows.shape[1]), id_dtype(nodes.rows.shape[0]))
     lengths, shortest = np.empty(0), np.empty(0, np.int64)
@@ -248,7 +249,7 @@ def _pick(rows: SparseRows, ids: np.ndarray) -> sparse.csr_array:
 
 
 def _brute_force(
-    session: Session, nodes: _Nodes, spans: list[Span], n_sampled: int, graph: NeighbourGraph, work: str
+    session: Session, nodes: _SearchedRows, spans: list[Span], n_sampled: int, graph: NeighbourGraph, work: str
 ) -> Record:
     """Writes a first graph. Returns each sampled row's least square, and how many keys lead it to that neighbour."""
     writer = GraphWriter.of(session, graph.folder, work, (graph.n_rows, graph.k))
@@ -260,7 +261,7 @@ def _brute_force(
 
 
 def _meet_sample(
-    nodes: _Nodes, span: Span, n_sampled: int, most_keys: int, writer: GraphWriter
+    nodes: _SearchedRows, span: Span, n_sampled: int, most_keys: int, writer: GraphWriter
 ) -> tuple[Found, list[float], list[int]]:
     known, (block, ids) = Array.open(nodes.folder / "ids").read(), nodes.load(span)
     first = SparseRows((nodes.folder / "rows",), len(known), (len(known), block.shape[1])).read(0, len(known))
@@ -286,7 +287,7 @@ def _enough_keys(ranks: list[int], most_keys: int, misses: float) -> int:
 
 def _wave(
     session: Session,
-    nodes: _Nodes,
+    nodes: _SearchedRows,
     spans: list[Span],
     search: _Pass,
     wave: int,
@@ -306,7 +307,7 @@ def _wave(
     writer.merge(session, work, session.map(f"{work}/search", _search_block, tasks))
 
 
-def _send_rows(nodes: _Nodes, span: Span, search: _Pass, wave: int, shuffle: Shuffle) -> Sent:
+def _send_rows(nodes: _SearchedRows, span: Span, search: _Pass, wave: int, shuffle: Shuffle) -> Sent:
     (block, ids), counts, sizing = nodes.load(span), nodes.counts(), search.sizing
     rows = lines_of(block)
     keys = nodes.keys(rows, counts, search.n_keys)

@@ -11,7 +11,7 @@ from rsdask.neighbours.kept import KeptGraph
 from rsdask.options import COORDINATE_METRICS, Resources
 from rsdask.spaces.queries import Limits, blocks_of
 from rsdask.tree.stored import Tree
-from rsdask.tree.walking import members_of, places_of
+from rsdask.tree.walking import members_of, places_holding
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def _from_graph(tree: Tree, graph: KeptGraph, row: int, count: int) -> Nearby:
     if graph.has_copies:
         firsts = graph.array("first")
         first = int(firsts.read(row, row + 1)[0])
-        copies = places_of(firsts.chunks(), first)
+        copies = places_holding(firsts.chunks(), first)
         copies = copies[copies != row][:count]
     shard = int(graph.array("home").read(first, first + 1)[0])
     at = int(np.searchsorted(graph.array("ids", shard).read(), first))
@@ -61,10 +61,8 @@ def _by_scanning(tree: Tree, row: int, count: int, limits: Limits) -> Nearby:
     space = tree.row_space()
     own, rows, lengths = space.take(np.array([row])), np.empty(0, np.int64), np.empty(0)
     for start, block in blocks_of(space.rows, space.block_rows(Limits(limits.work_bytes // 4, 1))):
-        rows, lengths = (
-            np.append(rows, start + np.arange(block.shape[0])),
-            np.append(lengths, space.between(own, block)),
-        )
+        rows = np.append(rows, start + np.arange(block.shape[0]))
+        lengths = np.append(lengths, space.between(own, block))
         best = np.argsort(lengths, kind="stable")[: count + 1]
         best = best[rows[best] != row][:count]
         rows, lengths = rows[best], lengths[best]

@@ -66,12 +66,8 @@ def show_tree(tree: Tree, request: Request, level: int | None = None, n_clusters
         children = outline.branches(parent, count) if count > 1 else np.array([parent])
         for node, span in zip(children.tolist(), description.sample.spans(children), strict=True):
             size, (twig, below) = outline.sizes[node], ("└─ ", "   ") if node == children[-1] else ("├─ ", "│  ")
-            yield [
-                numbers.get(node, ""),
-                size_text(size),
-                f"{size / tree.weights.total:.1%}",
-                indent + twig + description.name(span),
-            ]
+            share, name = f"{size / tree.weights.total:.1%}", description.name(span)
+            yield [numbers.get(node, ""), size_text(size), share, indent + twig + name]
             if node not in numbers:
                 yield from branches(node, indent + below)
 
@@ -101,15 +97,9 @@ def show_row(tree: Tree, request: Request, name: Any, level: int | None = None, 
         for value, cluster, other, text in zip(nearby.values, clusters, ids[1:], cells, strict=True)
     ]
     path = list(_path(description, row, position, chosen))
-    return Shown(
-        [
-            Section(f"{title}\n{own}".rstrip(), [], []),
-            Section("Path", ["level", "clusters", "cluster", f"{tree.row_noun}s", "name"], path),
-            Section(
-                f"{nearby.title}; their clusters among {chosen.n_clusters:,}", [nearby.unit, "cluster", "id"], lines
-            ),
-        ]
-    )
+    steps = Section("Path", ["level", "clusters", "cluster", f"{tree.row_noun}s", "name"], path)
+    near = Section(f"{nearby.title}; their clusters among {chosen.n_clusters:,}", [nearby.unit, "cluster", "id"], lines)
+    return Shown([Section(f"{title}\n{own}".rstrip(), [], []), steps, near])
 
 
 def _path(description: Description, row: int, position: int, chosen: Cut) -> Iterator[list[str]]:

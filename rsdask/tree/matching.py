@@ -41,26 +41,40 @@ def keys_of_ids(ids: pa.Array) -> np.ndarray:
     return np.fromiter(map(xxhash.xxh3_64_intdigest, ids.cast(pa.large_binary()).to_pylist()), np.uint64, len(ids))
 
 
+def id_keys(tree: Tree) -> np.ndarray:
+    """For each input position. Without ids, those of the row numbers."""
+    read = tree.names.ids if tree.names.has_ids else lambda *span: tree.ids(*span).cast(pa.string())
+    return np.concatenate([keys_of_ids(read(*span)) for span in row_ranges(tree.names.n_input_rows, BATCH_ROWS // 8)])
+
+
+def places_of(keys: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The first place of each key, or -1."""
+    if not len(among):
+        return np.full(len(keys), -1)
+    order, by_key = np.argsort(among, kind="stable"), np.argsort(keys)
+    places = np.empty(len(keys), np.int64)
+    # Searching in order is several times faster than at random.
+    places[by_key] = order[np.searchsorted(among[order], keys[by_key]).clip(max=len(among) - 1)]
+    return np.where(among[places] == keys, places, -1)
+
+
+def comes_again(keys: np.ndarray) -> np.ndarray:
+    """A mask of all but the last of equal keys."""
+    order, is_repeated = np.argsort(keys, kind="stable"), np.zeros(len(keys), bool)
+    is_repeated[order[:-1]] = np.diff(keys[order]) == 0
+    return is_repeated
+
+
 def positions_of(tree: Tree, keys: np.ndarray, name: str) -> np.ndarray:
     """The input position of each id, by its key. An unknown id has -1, and so has one that comes again later."""
-    spans = row_ranges(tree.names.n_input_rows, BATCH_ROWS)
-    read = tree.names.ids if tree.names.has_ids else lambda *span: tree.ids(*span).cast(pa.string())
-    own = np.concatenate([keys_of_ids(read(*span)) for span in spans])
-    if np.array_equal(own, keys):
+    if np.array_equal(own := id_keys(tree), keys):
         return np.arange(len(own))
-    distinct, order, counts = np.unique(own, return_index=True, return_counts=True)
-    if counts.max() > 1:
+    if len(repeats := np.flatnonzero(comes_again(own))):
         raise InputError(
-            f"The id {tree.ids_of(order[counts > 1][:1])[0].as_py()!r} names several rows, so {name} cannot be "
-            "matched by id.",
+            f"The id {tree.ids_of(repeats[:1])[0].as_py()!r} names several rows, so {name} cannot be matched by id.",
             "Give all rows, in input order.",
         )
-    places = np.searchsorted(distinct, keys).clip(max=len(own) - 1)
-    found, last = np.flatnonzero(distinct[places] == keys), np.full(len(own), -1)
-    np.maximum.at(last, places[found], found)
-    positions = np.full(len(keys), -1)
-    positions[last[last >= 0]] = order[last >= 0]
-    return positions
+    return np.where(comes_again(keys), -1, places_of(keys, own))
 
 
 def rows_among(tree: Tree, source: Any) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from rsdask.inputs.tables.cells import to_ids
 from rsdask.store.documents import Record
 from rsdask.store.weights import Weights
 from rsdask.tree.labels import UNLABELLED
-from rsdask.tree.matching import run_ids
+from rsdask.tree.matching import id_keys, keys_of_ids, places_of, run_ids
 from rsdask.tree.stored import Tree
 
 log = logging.getLogger(__name__)
@@ -68,25 +67,26 @@ def _scored(tree: Tree, level: int | None, table: sparse.coo_array) -> Record:
 
 def _classes(tree: Tree, known: Any, column: str | None, options: ReadOptions) -> np.ndarray:
     """A class number for each input position; UNLABELLED where it is not known."""
-    ids = None
+    keys = None
     if tree.names.has_ids and hasattr(known, "iloc") and known.ndim == 1:
         known, column = known.to_frame("label"), "label"
     if isinstance(known, str | os.PathLike) or (column is not None and hasattr(known, "columns")):
-        classes, ids = _read(tree, known, column, options)
+        classes, keys = _read(tree, known, column, options)
     elif column is not None:
         raise InputError("A column can be named only in a table; give the labels themselves, one for each row.")
     else:
         classes = _numbered(np.asarray(known, object if isinstance(known, list | tuple) else None))
-    if ids is not None and tree.names.has_ids:
-        return _by_id(classes, ids, tree.names.ids(0, tree.names.n_input_rows))
+    if keys is not None:
+        own = id_keys(tree)
+        # Row numbers count as ids only if the table has just those.
+        if tree.names.has_ids or np.array_equal(np.sort(own), np.sort(keys)):
+            return classes if np.array_equal(own, keys) else _by_id(tree, classes, keys, own)
     if len(classes) != tree.names.n_input_rows:
         raise InputError(
             f"There are {len(classes):,} known labels for {tree.names.n_input_rows:,} rows.",
             "Give one for each row, in input order, or a file that names the rows by the ids that the run had "
             "(--id-column).",
         )
-    if ids is not None and pc.all(pc.is_in(numbers := tree.ids(0, len(ids)).cast(ids.type), ids)).as_py():
-        return _by_id(classes, ids, numbers)
     return classes
 
 
@@ -108,30 +108,28 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def _read(tree: Tree, table: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, pa.Array | None]:
-    """The classes, and the ids if the table has any."""
-    parts = open_annotations(table, [] if column is None else [column], options, run_ids(tree))
-    pieces = [(ids, to_ids(cells)) for part in parts for ids, (cells,) in part.pieces(_PIECE_BYTES)]
-    labels = pc.utf8_trim_whitespace(_joined(cells for _, cells in pieces)).dictionary_encode()
+def _read(tree: Tree, table: Any, column: str | None, options: ReadOptions) -> tuple[np.ndarray, np.ndarray | None]:
+    """The classes, and the keys of the ids if the table has any."""
+    texts, keys = [], []
+    for part in open_annotations(table, [] if column is None else [column], options, run_ids(tree)):
+        for ids, (cells,) in part.pieces(_PIECE_BYTES):
+            texts.append(to_ids(cells).cast(pa.large_string()))
+            keys += [] if ids is None else [keys_of_ids(ids)]
+    labels = pc.utf8_trim_whitespace(single(pa.chunked_array(texts, pa.large_string()))).dictionary_encode()
     is_known = np.array([label not in UNKNOWN for label in labels.dictionary.to_pylist()], bool)
-    codes, ids = to_numpy(labels.indices), _joined(ids for ids, _ in pieces if ids is not None)
-    return np.where(is_known[codes], codes, UNLABELLED), ids if len(ids) else None
+    codes = to_numpy(labels.indices)
+    return np.where(is_known[codes], codes, UNLABELLED), np.concatenate(keys) if keys else None
 
 
-def _joined(texts: Iterable[pa.Array]) -> pa.Array:
-    return single(pa.chunked_array([one.cast(pa.large_string()) for one in texts], pa.large_string()))
-
-
-def _by_id(classes: np.ndarray, ids: pa.Array, stored: pa.Array) -> np.ndarray:
-    if ids.equals(stored):
-        return classes
-    if len(conflicts := np.flatnonzero(classes != classes[to_numpy(pc.index_in(ids, ids))])):
+def _by_id(tree: Tree, classes: np.ndarray, keys: np.ndarray, own: np.ndarray) -> np.ndarray:
+    in_conflict = keys[classes != classes[places_of(keys, keys)]]
+    if len(unclear := np.flatnonzero(places_of(own, in_conflict) >= 0)):
         raise InputError(
-            f"The id {ids[conflicts[0]].as_py()!r} has more than one known label.",
+            f"The id {tree.ids_of(unclear[:1])[0].as_py()!r} has more than one known label.",
             "Give the labels in input order, so that repeated ids can be told apart.",
         )
-    places = pc.index_in(stored, ids)
-    if places.null_count:
-        counts, first = f"{places.null_count:,} of {len(stored):,}", stored.filter(places.is_null())[0].as_py()
+    places = places_of(own, keys)
+    if len(absent := np.flatnonzero(places < 0)):
+        counts, first = f"{len(absent):,} of {len(own):,}", tree.ids_of(absent[:1])[0].as_py()
         log.warning("%s rows, such as %r, are not among the known labels", counts, first)
-    return np.append(classes, UNLABELLED)[to_numpy(places.fill_null(-1))]
+    return np.append(classes, UNLABELLED)[places]

@@ -17,9 +17,8 @@ from rsdask.inputs.location import paths_in
 from rsdask.inputs.naming import listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import cell_text, to_ids
-from rsdask.tree.matching import keys_of_ids
+from rsdask.tree.matching import keys_of_ids, places_of
 from rsdask.tree.stored import Tree
-from rsdask.updates.keys import places_of
 
 log = logging.getLogger(__name__)
 

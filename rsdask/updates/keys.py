@@ -18,8 +18,8 @@ from rsdask.spaces.sparse.ingest import open_sparse_rows
 from rsdask.store.arrays import Array, row_ranges, rows_per_chunk
 from rsdask.store.lineage import LINEAGE
 from rsdask.store.run import INPUT, Run
-from rsdask.tree.matching import keys_of_ids
-from rsdask.tree.stored import BATCH_ROWS, Tree
+from rsdask.tree.matching import id_keys, places_of
+from rsdask.tree.stored import Tree
 
 KEYS = "keys"
 _CHUNKS_A_TASK = 16
@@ -49,12 +49,6 @@ def keys_of_values(values: Any) -> np.ndarray:
         return hash_rows(as_points(values))[:, 0]
     entries = hash_rows(np.column_stack([values.indices, values.data]).astype(np.float64))[:, 0] * (values.data != 0)
     return np.diff(np.cumulative_sum(entries, include_initial=True)[values.indptr])
-
-
-def id_keys(tree: Tree) -> np.ndarray:
-    """For each input position."""
-    spans = row_ranges(tree.names.n_input_rows, BATCH_ROWS // 8)
-    return np.concatenate([keys_of_ids(tree.names.ids(*span)) for span in spans])
 
 
 def value_keys(run: Run, session: Session | None = None) -> np.ndarray:
@@ -100,14 +94,3 @@ def same_rows(earlier: Tree, tree: Tree, session: Session | None, by_place: bool
 
 def _hash(rows: Any, spans: Iterable[tuple[int, int]]) -> np.ndarray:
     return np.concatenate([keys_of_values(rows.read(*span)) for span in spans])
-
-
-def places_of(keys: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """The first place of each key, or -1."""
-    if not len(among):
-        return np.full(len(keys), -1)
-    order, by_key = np.argsort(among, kind="stable"), np.argsort(keys)
-    places = np.empty(len(keys), np.int64)
-    # Searching in order is several times faster than at random.
-    places[by_key] = order[np.searchsorted(among[order], keys[by_key]).clip(max=len(among) - 1)]
-    return np.where(among[places] == keys, places, -1)

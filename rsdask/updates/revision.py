@@ -1,10 +1,11 @@
 """The input of a tree's next version: the rows that stay, and then the new ones."""
 
+import contextlib
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,12 +20,12 @@ from rsdask.spaces.dense.vectors import stored_dtype
 from rsdask.store.arrays import Appender, Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import NamesRecord
-from rsdask.store.rownames import RowNamesWriter, typed_ids
+from rsdask.store.rownames import Positions, RowNamesWriter, typed_ids
 from rsdask.tree.assigning.assigner import check_width
-from rsdask.tree.matching import keys_of_ids
+from rsdask.tree.matching import comes_again, id_keys, keys_of_ids, places_of
 from rsdask.tree.stored import Tree, from_numpy
 from rsdask.updates.ids import ids_to_delete, mask_of_deleted, odd_ids, refuse_look_alikes
-from rsdask.updates.keys import id_keys, keys_at, keys_of_values, places_of, stored_rows
+from rsdask.updates.keys import keys_at, keys_of_values, stored_rows
 
 log = logging.getLogger(__name__)
 
@@ -82,9 +83,9 @@ def latest_rows(source: Source, weights: np.ndarray | None) -> tuple[Source, np.
             return source, weights
         keys.append(keys_of_ids(single(batch.ids)))
         odd.append(odd_ids(single(batch.ids)))
-    backwards = np.concatenate(keys)[::-1]
-    refuse_look_alikes(source.name, odd, backwards, backwards[:0])
-    if (is_last := (places_of(backwards, backwards) == np.arange(len(backwards)))[::-1]).all():
+    every = np.concatenate(keys)
+    refuse_look_alikes(source.name, odd, every, every[:0])
+    if (is_last := ~comes_again(every)).all():
         return source, weights
     log.info("%s rows are replaced by later ones with the same id", f"{np.count_nonzero(~is_last):,}")
     _, width, dtype = source.estimate()
@@ -163,77 +164,92 @@ class Revision:
     is_repeat: bool = False
 
 
+class _NewRows(NamedTuple):
+    """For each input position. ids, keys : empty if the tree has no ids. values : their keys; 0 for a dropped row."""
+
+    ids: pa.Array
+    keys: np.ndarray
+    values: np.ndarray
+
+
 def revise(
     tree: Tree, new: Source | None, delete: Any, weights: np.ndarray | None = None, again: bool = False
 ) -> Revision:
     """Reads the new rows once, to refuse what is wrong with them before anything is written."""
-    stored, step = stored_rows(tree.run)
-    is_sparse, names = tree.source["kind"] == "sparse", tree.names
-    dtype = np.dtype(tree.source["dtype"] if is_sparse else stored.dtype)
-    # Text is read as float64, which must not double a store of float32.
-    dtype = dtype if new is None or dtype == np.float32 else np.result_type(dtype, new.estimate()[2])
-    known = id_keys(tree) if names.has_ids else np.arange(names.n_input_rows, dtype=np.uint64)
-    ids, values = _survey(tree, new, dtype, known) if new else (np.empty(0, np.uint64), np.empty(0, np.uint64))
-    doomed = ids_to_delete(tree, delete)
-    hashed = [ids, values, keys_of_ids(doomed)]
+    known = id_keys(tree) if tree.names.has_ids else np.arange(tree.names.n_input_rows, dtype=np.uint64)
+    rows = _as_stored(tree, new)
+    found, doomed = _survey(tree, new, rows.dtype, known), ids_to_delete(tree, delete)
+    hashed = [found.keys, found.values, keys_of_ids(doomed)]
     if new and weights is not None:
-        check_length(weights, len(values), new.name)
-        values[weights == 0] = 0
+        check_length(weights, len(found.values), new.name)
+        found.values[weights == 0] = 0
         hashed.append(weights)
     digest = xxhash.xxh3_128_hexdigest(b" ".join(part.tobytes() for part in hashed))
     if not again and tree.lineage and tree.lineage.update == digest and (new or len(doomed)):
         return replace(revise(tree, None, None), digest=digest, is_repeat=True)
 
-    stays, is_taken = ~mask_of_deleted(tree, known, doomed, ids), np.ones(len(values), bool)
-    gaps, old_weights = tree.dropped - np.arange(len(tree.dropped)), None
-    if weights is not None or tree.weights.array is not None:
-        old_weights = np.insert(tree.weights.read(0, tree.n_rows).astype(np.float64), gaps, 1)
-    n_deleted, n_resent = np.count_nonzero(~stays), 0
-    replaced = np.full(len(values), -1)
-    if names.has_ids and len(resent := np.flatnonzero((positions := places_of(ids, known)) >= 0)):
-        replaced[resent], n_resent = np.insert(np.arange(tree.n_rows), gaps, -1)[positions[resent]], len(resent)
-        is_taken[resent] = keys_at(tree.run, replaced[resent]) != values[resent]
-        if weights is not None and old_weights is not None:
-            is_taken[resent] |= (old_weights[positions[resent]] != weights[resent]) & (values[resent] != 0)
-        stays &= places_of(known, ids[is_taken]) < 0
-    n_same = np.count_nonzero(~is_taken)
-    counts = len(values) - n_resent, n_resent - n_same, n_same, n_deleted
-    if new:
-        log.info("Read %s rows from %s", f"{len(values):,}", new.name)
+    is_deleted = mask_of_deleted(tree, known, doomed, found.keys)
+    positions = places_of(found.keys, known) if tree.names.has_ids else np.full(len(found.values), -1)
+    replaced, is_taken = _compare(tree, positions, found.values, weights)
+    stays = ~is_deleted & (places_of(known, known[positions[is_taken & (positions >= 0)]]) < 0)
+    counts = list(map(np.count_nonzero, (positions < 0, is_taken & (positions >= 0), ~is_taken, is_deleted)))
     if any(counts):
         log.info("Rows: %s new, %s changed, %s as they were, %s deleted", *(f"{count:,}" for count in counts))
-    if not (np.delete(stays, tree.dropped).any() or values.any()):
+    staying = np.flatnonzero(np.delete(stays, tree.dropped))
+    if not (len(staying) or found.values.any()):
         raise InputError("This would delete every row, and a tree needs one.", "Delete the store instead.")
-    parts: list[tuple[Batches, np.ndarray]] = [(partial(_stored_batches, tree, stored, step), stays)]
+
+    parts: list[tuple[Batches, np.ndarray]] = [(partial(_stored_batches, tree), stays)]
     parts += [(new.batches, is_taken)] if new else []
-    for warning in new.reading().warnings if new else ():
-        log.warning("%s", warning)
-    # Notes and warnings may quote a row that is deleted later.
-    reading = replace(tree.space().stored_reading(), notes=[], warnings=[])
-    if new and names.has_ids:
-        reading = replace(reading, id_type=_common_id_type(reading.id_type, new))
-    about = tree.source["name"], is_sparse, stored.shape[1], dtype, parts, reading, names.has_ids
-    rows = RevisedRows(*about, tree=tree) if tree.source["kind"] == "dense" else TakenRows(*about)
-    if old_weights is not None:
-        weights = np.append(old_weights[stays], [] if weights is None else weights[is_taken])
-    staying, replaced = np.flatnonzero(np.delete(stays, tree.dropped)), replaced[is_taken & (values != 0)]
+    rows = replace(rows, parts=parts, read=replace(rows.read, id_type=_common_id_type(rows.read.id_type, found.ids)))
+    if weights is not None or tree.weights.array is not None:
+        stored = _by_position(tree, tree.weights.read(0, tree.n_rows).astype(np.float64), 1)
+        weights = np.append(stored[stays], [] if weights is None else weights[is_taken])
+    replaced = replaced[is_taken & (found.values != 0)]
     places, namesakes = np.append(staying, np.full(len(replaced), -1)), np.append(staying, replaced)
     return Revision(rows, bool(is_taken.any() or not stays.all()), digest, weights, places, namesakes)
 
 
-def _common_id_type(stored: str | None, new: Source) -> str | None:
+def _as_stored(tree: Tree, new: Source | None) -> TakenRows:
+    """The form of the next version's rows, as yet without parts."""
+    stored, kind = stored_rows(tree.run)[0], tree.source["kind"]
+    dtype = np.dtype(tree.source["dtype"] if kind == "sparse" else stored.dtype)
+    # Text is read as float64, which must not double a store of float32.
+    dtype = dtype if new is None or dtype == np.float32 else np.result_type(dtype, new.estimate()[2])
+    # Notes and warnings may quote a row that is deleted later.
+    reading = replace(tree.space().stored_reading(), notes=[], warnings=[])
+    form = partial(RevisedRows, tree=tree) if kind == "dense" else TakenRows
+    return form(tree.source["name"], kind == "sparse", stored.shape[1], dtype, [], reading, tree.names.has_ids)
+
+
+def _by_position(tree: Tree, of_rows: np.ndarray, fill: float) -> np.ndarray:
+    return Positions(0, tree.names.n_input_rows, 0, tree.dropped).with_gaps(of_rows, fill)
+
+
+def _compare(
+    tree: Tree, positions: np.ndarray, values: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each new row, the clustered one that has its id, or -1; and whether it is other than what is stored."""
+    replaced, differs = np.full(len(values), -1), np.ones(len(values), bool)
+    if len(resent := np.flatnonzero(positions >= 0)):
+        replaced[resent] = _by_position(tree, np.arange(tree.n_rows), -1)[positions[resent]]
+        differs[resent] = keys_at(tree.run, replaced[resent]) != values[resent]
+    if weights is not None:
+        same = np.flatnonzero(~differs & (replaced >= 0))
+        differs[same] = tree.weights.take(replaced[same]) != weights[same]
+    return replaced, differs
+
+
+def _common_id_type(stored: str | None, ids: pa.Array) -> str | None:
     """Text, unless the new ids can be given back in the stored type just as they were written."""
-    try:
-        for batch in new.batches(_BATCH_BYTES) if stored else ():
-            ids = single(batch.ids).cast(pa.string())
-            if not to_ids(typed_ids(ids, stored)).equals(ids):
-                return None
-    except pa.ArrowInvalid:
-        return None
-    return stored
+    with contextlib.suppress(pa.ArrowInvalid):
+        if not len(ids) or to_ids(typed_ids(texts := ids.cast(pa.string()), stored)).equals(texts):
+            return stored
+    return None
 
 
-def _stored_batches(tree: Tree, rows: Any, step: int, max_bytes: int) -> Iterator[Batch]:
+def _stored_batches(tree: Tree, max_bytes: int) -> Iterator[Batch]:
+    rows, step = stored_rows(tree.run)
     for span in tree.position_ranges():
         ids, kept, row = tree.names.ids_in(span), span.kept, span.first_row
         for start, stop in row_ranges(len(kept), step):
@@ -242,8 +258,9 @@ def _stored_batches(tree: Tree, rows: Any, step: int, max_bytes: int) -> Iterato
             yield Batch(values, None if ids is None else ids[start:stop], kept[start:stop])
 
 
-def _survey(tree: Tree, new: Source, dtype: np.dtype, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The keys of the new rows' ids, if the tree has ids, and of their values; 0 for a row that is dropped."""
+def _survey(tree: Tree, new: Source | None, dtype: np.dtype, known: np.ndarray) -> _NewRows:
+    if new is None:
+        return _NewRows(strings([]), np.empty(0, np.uint64), np.empty(0, np.uint64))
     check_width(tree.distance_space(), new.name, new.estimate()[:2])
     if new.sparse != (tree.source["kind"] == "sparse"):
         forms = ("sparse", "dense") if new.sparse else ("dense", "sparse")
@@ -257,11 +274,14 @@ def _survey(tree: Tree, new: Source, dtype: np.dtype, known: np.ndarray) -> tupl
         values.append(np.zeros(_length(batch), np.uint64))
         values[-1][... if batch.kept is None else batch.kept] = keys_of_values(_as_type(batch.values, dtype))
     keys = keys_of_ids(texts := pa.concat_arrays(ids or [strings([])]))
-    if len(repeats := np.flatnonzero(places_of(keys, keys) != np.arange(len(keys)))):
+    if len(repeats := np.flatnonzero(comes_again(keys))):
         raise InputError(
             f"The id {texts[repeats[0]].as_py()!r} is in {new.name} more than once.", "Keep only the row that counts."
         )
     if tree.names.has_ids:
         stored = (tree.names.ids(span.start, span.stop) for span in tree.position_ranges())
         refuse_look_alikes(f"{new.name} and the tree", [odd_ids(texts), *map(odd_ids, stored)], keys, known)
-    return keys, np.concatenate(values)
+    log.info("Read %s rows from %s", f"{sum(map(len, values)):,}", new.name)
+    for warning in new.reading().warnings:
+        log.warning("%s", warning)
+    return _NewRows(texts, keys, np.concatenate(values))

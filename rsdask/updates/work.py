@@ -32,12 +32,13 @@ from rsdask.store.records import InputRecord, RunRecord
 from rsdask.store.run import INPUT, level_part
 from rsdask.text_pipeline import TextPipeline
 from rsdask.tree.labels import UNLABELLED
+from rsdask.tree.matching import places_of
 from rsdask.tree.stored import Tree
 from rsdask.tree.succession import Overlap, carry_numbers
 from rsdask.updates.grafting import graft
 from rsdask.updates.holding import rearranged, settled_labels
 from rsdask.updates.identity import Earlier
-from rsdask.updates.keys import has_rows, places_of, save_value_keys, value_keys
+from rsdask.updates.keys import has_rows, save_value_keys, value_keys
 
 log = logging.getLogger(__name__)
 

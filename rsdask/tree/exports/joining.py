@@ -175,6 +175,8 @@ def _joins(
         types = common_types(types, own)
 
     name, keys = stretches[0].table().name, np.concatenate([own for own, _ in surveys])
+    if n_others := len({stretch.open for stretch in stretches}) - 1:
+        name += f" with {n_others:,} more file{'s' * (n_others > 1)}"
     is_stale = request.table is None and changed_since_run(tree)
     if has_ids := all(stretch.id_at is not None for stretch in stretches):
         positions = _by_id(tree, keys, name, is_stale)

@@ -64,6 +64,11 @@ def without_credentials(text: str) -> str:
     return _QUERY.sub(r"\1\2", _USER.sub("", text))
 
 
+def spelled_out(text: str) -> str:
+    """`text` with its control characters escaped, so that a name from a file cannot steer a terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
 @contextlib.contextmanager
 def credentials_hidden() -> Iterator[None]:
     """A library's error may quote a URL whole, and a traceback shows every error in the chain."""

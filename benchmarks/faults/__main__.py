@@ -78,7 +78,9 @@ def plan_trials(root: Path, long: bool, seed: int, n_trials: int | None) -> dict
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--long", action="store_true", help="the counts of benchmarks/results/faults.md instead of a few of each")
+    parser.add_argument(
+        "--long", action="store_true", help="the counts of benchmarks/results/faults.md instead of a few of each"
+    )
     parser.add_argument("--trials", type=int, metavar="N", help="this many of each fault")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", action="append", metavar="NAME", help="run this fault alone; may be repeated")

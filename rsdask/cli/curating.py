@@ -6,18 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from rsdask.cli.command import command, open_store
-from rsdask.cli.flags import (
-    CUT,
-    PARTITION,
-    READ_TABLE,
-    TABLE,
-    WHERE,
-    WITH_INPUT,
-    WRITE,
-    Store,
-    Text,
-    output_flag,
-)
+from rsdask.cli.flags import CUT, PARTITION, READ_TABLE, TABLE, WHERE, WITH_INPUT, WRITE, Store, Text, output_flag
 from rsdask.cli.results import destination
 from rsdask.cli.running import store_of_texts
 from rsdask.tree.describing.request import Request

@@ -6,10 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from rsdask.cli.command import command, open_store
-from rsdask.cli.flags import (
-    Json,
-    Store,
-)
+from rsdask.cli.flags import Json, Store
 from rsdask.cli.messages import columns, printable
 from rsdask.errors import StoreDamagedError
 from rsdask.options import Options, flag, format_size

@@ -3,28 +3,26 @@
 import contextlib
 import logging
 import math
-import re
 import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from rsdask.errors import without_credentials
+from rsdask.errors import spelled_out, without_credentials
 
 if TYPE_CHECKING:
     from rsdask.runtime.session import Progress
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _SECONDS_BETWEEN_LINES = 5.0
 
 log = logging.getLogger("rsdask")
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, so that a name cannot steer the terminal, and those that it cannot show."""
+    """Spell out control characters, and those that the terminal cannot show."""
     encoding = sys.stdout.encoding or "utf-8"
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text).encode(encoding, "backslashreplace").decode(encoding)
+    return spelled_out(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def columns(rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> str:

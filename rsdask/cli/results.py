@@ -38,6 +38,7 @@ Table = Annotated[
 
 _EXPORT_BY_SUFFIX = {"nwk": "newick", "newick": "newick", "tre": "newick", "tree": "newick", "json": "json"}
 _EXPORTS = ("levels", "labels", "clusters", "vectors", "newick", "json")
+_RESHAPE = flags_of(Shape, "polish", "noise", "min_size", "max_size")
 
 
 def destination(output: str | None, keywords: dict[str, Any]) -> "Destination":
@@ -64,7 +65,7 @@ def labels(store: Store, output: Table = None, **keywords: Any) -> None:
     open_store(store).export(output, "labels", **keywords)
 
 
-@command(CUT, WRITE, DESCRIBE, flags_of(Shape, "polish", "noise", "min_size", "max_size"), WHERE, READ_TABLE)
+@command(CUT, WRITE, DESCRIBE, _RESHAPE, WHERE, READ_TABLE)
 def clusters(store: Store, output: Table = None, **keywords: Any) -> None:
     """List clusters with size, representative row, spread and name.
 
@@ -76,7 +77,7 @@ def clusters(store: Store, output: Table = None, **keywords: Any) -> None:
     open_store(store).export(output, "clusters", **keywords)
 
 
-@command(CUT, WRITE, PARTITION, WHERE, flags_of(ReadOptions))
+@command(CUT, WRITE, PARTITION, _RESHAPE, WHERE, flags_of(ReadOptions))
 def assign(
     store: Store,
     data: Input,
@@ -99,8 +100,9 @@ def assign(
 
     tree, place = open_store(store)._tree(), destination(output, keywords)
     named = keywords.pop("level", None), keywords.pop("n_clusters", None)
-    assignment = Assignment.of(tree, keywords | {"search": search, "effort": effort})
-    export_assigned(wanted_cut(tree, *named, Shape(), assignment.resources), data, place, assignment)
+    shape, others = Shape.split_from(keywords)
+    assignment = Assignment.of(tree, others | {"search": search, "effort": effort})
+    export_assigned(wanted_cut(tree, *named, shape, assignment.resources), data, place, assignment)
 
 
 @command(WHERE)

@@ -13,13 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from rsdask.cli.command import command, explain
-from rsdask.cli.flags import (
-    INPUT_HELP,
-    RUN,
-    Input,
-    Json,
-    Store,
-)
+from rsdask.cli.flags import INPUT_HELP, RUN, Input, Json, Store
 from rsdask.cli.inspecting import closing_summary
 from rsdask.cli.messages import columns, show_messages, show_progress
 from rsdask.errors import InputError, without_credentials
@@ -146,11 +140,12 @@ def pipeline(
       rsdask pipeline nightly.yaml
     """
     from rsdask.jobs.jobfile import read_job_file
-    from rsdask.jobs.pipeline import check_job, run_pipeline
+    from rsdask.jobs.output import check_output
+    from rsdask.jobs.pipeline import run_pipeline
 
     job = read_job_file(path)
     if check:
-        check_job(job)
+        check_output(job.output, job.reports)
         log.info("%s is a valid job", path)
         return
     # cron mails whatever a job prints.

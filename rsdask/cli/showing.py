@@ -6,16 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from rsdask.cli.command import command, open_store
-from rsdask.cli.flags import (
-    CUT,
-    DESCRIBE,
-    OVERWRITE,
-    READ_TABLE,
-    Store,
-    Text,
-    flags_of,
-    output_flag,
-)
+from rsdask.cli.flags import CUT, DESCRIBE, OVERWRITE, READ_TABLE, Store, Text, flags_of, output_flag
 from rsdask.cli.messages import printable
 from rsdask.cli.running import store_of_texts
 from rsdask.options import Resources

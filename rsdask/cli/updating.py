@@ -6,15 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rsdask.cli.command import command, open_store
-from rsdask.cli.flags import (
-    DESCRIBE,
-    INPUT_HELP,
-    WHERE,
-    Json,
-    Store,
-    flags_of,
-    keyword,
-)
+from rsdask.cli.flags import DESCRIBE, INPUT_HELP, WHERE, Json, Store, flags_of, keyword
 from rsdask.cli.messages import printable, show_progress
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions

@@ -13,7 +13,7 @@ from rsdask.inputs.stamps import watch_input
 from rsdask.jobs.appending import appended
 from rsdask.jobs.inventory import InputFile, as_input, check_unchanged
 from rsdask.jobs.jobfile import JobFile
-from rsdask.jobs.output import MANIFEST, PLAN, STORE, Output, Version, latest, size_and_digest
+from rsdask.jobs.output import MANIFEST, PLAN, STORE, Output, Version, latest
 from rsdask.options import Resources, Shape
 from rsdask.pipeline import Pipeline
 from rsdask.runtime.coordinator import Job, run_job
@@ -204,4 +204,4 @@ def export(job: JobFile, version: Version, manifest: Record, guard: Callable[[],
             export_report(
                 tree, output, level, count, replace(described, resources=Resources(memory=job.resources.memory))
             )
-    return {name: size_and_digest(version.folder, name) for name in job.exports}
+    return {name: {"bytes": version.folder.size(name), "xxh128": version.folder.digest(name)} for name in job.exports}

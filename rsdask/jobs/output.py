@@ -11,8 +11,6 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import xxhash
-
 from rsdask.errors import InputError, RsdaskError, StoreDamagedError
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record, read_document, write_document
@@ -23,7 +21,6 @@ from rsdask.store.verify import verify_store
 
 PLAN, MANIFEST, STORE, ROWS = "plan.json", "manifest.json", "store", "rows"
 
-_PIECE_BYTES = 2**24
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 STATE, LATEST, VERSIONS = "rsdask-pipeline.json", "latest", "versions"
 LAYOUT_VERSION = 3
@@ -43,15 +40,6 @@ def make_link(link: Folder, target: str) -> bool:
                 raise
             return False
     return True
-
-
-def size_and_digest(folder: Folder, name: str) -> Record:
-    """A file's size and digest, as read back."""
-    digest, size, expected = xxhash.xxh3_128(), 0, folder.size(name)
-    while size < expected and len(piece := folder.read(name, size, min(_PIECE_BYTES, expected - size))):
-        digest.update(piece.data)
-        size += len(piece)
-    return {"bytes": size, "xxh128": digest.hexdigest()}
 
 
 @dataclass(frozen=True)
@@ -112,17 +100,12 @@ class Version:
     def export_faults(self, manifest: Record, thorough: bool) -> Iterator[StoreDamagedError]:
         """Exports that are missing or of another size; if `thorough`, also those of another content."""
         for name, published in manifest["exported"].items():
-            try:
-                same = (
-                    size_and_digest(self.folder, name) == published
-                    if thorough
-                    else self.folder.size(name) == published["bytes"]
-                )
-            except FileNotFoundError:
+            if not (self.folder / name).is_file():
                 yield StoreDamagedError(f"{self.folder}/{name} is missing.")
-            else:
-                if not same:
-                    yield StoreDamagedError(f"{self.folder}/{name} differs from what was published.")
+            elif self.folder.size(name) != published["bytes"] or (
+                thorough and self.folder.digest(name) != published["xxh128"]
+            ):
+                yield StoreDamagedError(f"{self.folder}/{name} differs from what was published.")
 
     def faults(self, manifest: Record) -> list[RsdaskError]:
         """Reads every file that the version consists of, its tree included."""

@@ -28,15 +28,11 @@ log = logging.getLogger(__name__)
 _ATTEMPTS = 3
 
 
-def check_job(job: JobFile) -> None:
-    check_output(job.output, job.reports)
-
-
 def run_pipeline(
     job: JobFile, rebuild: bool = False, progress: Progress = no_progress, explain: Explain = str
 ) -> Record:
     """Bring `latest` up to date with the input, and return the run's summary. `explain` words a failure."""
-    check_job(job)
+    check_output(job.output, job.reports)
     with (
         hold_lease(job.output) as guard,
         reporting(job, output := Output(job.output, guard), explain) as summary,

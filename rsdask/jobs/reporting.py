@@ -17,7 +17,7 @@ from rsdask.store.access import disk_errors
 from rsdask.store.documents import Record
 from rsdask.store.folder import Folder
 from rsdask.store.lineage import CHANGES
-from rsdask.tree.exports.drafts import start_draft
+from rsdask.tree.exports.drafts import replace_file
 
 log = logging.getLogger(__name__)
 
@@ -77,12 +77,6 @@ def _open_log(file: Folder | None) -> logging.Handler:
     with disk_errors("write", file.location):
         os.makedirs(os.path.dirname(file.location), exist_ok=True)
         return _LogFile(file.location, maxBytes=_LOG_BYTES * plain, backupCount=_OLD_LOGS, encoding="utf-8")
-
-
-def _replace(file: Folder, text: str, sources: list[str]) -> None:
-    draft = start_draft(file, sources, 0o666) if file.is_local else None
-    file.parent.write_durably(file.name, [text.encode()], draft)
-    file.parent.remove_drafts(file.name)
 
 
 def prometheus_text(summary: Record) -> str:
@@ -161,7 +155,8 @@ def reporting(job: JobFile, output: Output, explain: Explain) -> Iterator[Record
         for file, text in ((job.prometheus, prometheus_text(summary)), (job.summary, json.dumps(summary, indent=1))):
             with contextlib.suppress(*() if succeeded else (Exception,)):
                 # The summary's warnings may quote cells; the metrics hold only counts.
-                _replace(file, text, [(output.root / VERSIONS).location] if file == job.summary else [])
+                replace_file(file, [text.encode()], ((output.root / VERSIONS).location,) if file == job.summary else ())
+                file.parent.remove_drafts(file.name)
 
     def report_failure(error: BaseException) -> None:
         summary.update(_failure(error, explain))

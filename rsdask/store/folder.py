@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from rsdask.errors import without_credentials
 from rsdask.overlap import CONNECTIONS, Item, Result, overlapped
@@ -24,6 +25,7 @@ from rsdask.store.remote import Remote
 from rsdask.usage import count, count_read, count_written
 
 _DRAFT = re.compile(r"(.+)\.[0-9a-f]{32}\.partial")
+_PIECE_BYTES = 2**24
 
 
 def new_draft(name: str) -> str:
@@ -175,6 +177,13 @@ class Folder:
 
     def size(self, name: str) -> int:
         return os.path.getsize((self / name).location) if self.is_local else (self / name)._remote().size()
+
+    def digest(self, name: str) -> str:
+        """The XXH3-128 of a file's content."""
+        digest, size = xxhash.xxh3_128(), self.size(name)
+        for start in range(0, size, _PIECE_BYTES):
+            digest.update(self.read(name, start, min(_PIECE_BYTES, size - start)).data)
+        return digest.hexdigest()
 
     def modified(self, name: str) -> float:
         """When a file was last written, in seconds by the clock of its disk or service."""

@@ -17,7 +17,7 @@ from rsdask.errors import StoreDamagedError
 from rsdask.overlap import SMALL_AT_ONCE
 from rsdask.store.arrays import Array, as_bytes, row_ranges
 from rsdask.store.documents import Record, damaged, read_stored
-from rsdask.store.run import Run, level_part
+from rsdask.store.run import Run, level_part, part_faults
 
 INDEX = "index"
 # An index of another layout counts as absent, and `rsdask index` replaces it.
@@ -47,18 +47,10 @@ def index_record(run: Run) -> Record | None:
     return record if record.get("layout") == LAYOUT else None
 
 
-def index_faults(run: Run) -> list[StoreDamagedError]:
-    """One for each damaged array. Raises if the record is damaged."""
-    return list(filter(None, (array_fault(run, name) for name in (index_record(run) or {}).get("arrays", []))))
-
-
-def array_fault(run: Run, name: str) -> StoreDamagedError | None:
-    try:
-        for _ in run.array(INDEX, name).chunks():
-            pass
-    except StoreDamagedError as error:
-        return index_damage(error)
-    return None
+def index_faults(run: Run, name: str = "") -> list[StoreDamagedError]:
+    """Those of one array, or of all. Raises if the record is damaged."""
+    folder = run.part(INDEX) / name if name else run.part(INDEX)
+    return list(map(index_damage, part_faults(folder))) if index_record(run) else []
 
 
 def read_pieces(array: Array, chunk: int, starts: np.ndarray, stops: np.ndarray) -> list[np.ndarray]:

@@ -16,7 +16,7 @@ from rsdask.runtime.session import Progress, Session, no_progress
 from rsdask.spaces.queries import RowQueries
 from rsdask.store.arrays import Array
 from rsdask.store.documents import METADATA, Record, write_record
-from rsdask.store.index import INDEX, LAYOUT, PagedArray, array_fault, index_record, page_checksums, pages_name
+from rsdask.store.index import INDEX, LAYOUT, PagedArray, index_faults, index_record, page_checksums, pages_name
 from rsdask.store.run import Run
 from rsdask.store.store import write_store
 from rsdask.tree.labels import Labels
@@ -68,8 +68,8 @@ def _is_sound(session: Session) -> bool:
     try:
         if (record := index_record(run)) is None:
             return False
-        for fault in filter(None, session.compute("verify", array_fault, [(run, name) for name in record["arrays"]])):
-            raise fault
+        for faults in filter(None, session.compute("verify", index_faults, [(run, one) for one in record["arrays"]])):
+            raise faults[0]
     except StoreDamagedError as error:
         log.warning("Building the index anew: %s", error.cause)
         return False

@@ -112,6 +112,15 @@ def test_polishing_helps_and_weak_rows_are_the_misplaced_ones(tree):
     assert len(tree.sizes(n_clusters=100, polish=True)) == 100
 
 
+def test_the_assign_command_takes_noise(tmp_path):
+    rsdask.cluster(ROWS, tmp_path / "tree")
+    np.save(tmp_path / "new.npy", np.vstack([ROWS[:1], [60, 0, 0, 0, 0, 0]]))
+    command = ["assign", str(tmp_path / "tree"), str(tmp_path / "new.npy"), "-k", "2", "-o", str(tmp_path / "out.npy")]
+    for flags, is_noise in (([], False), (["--noise"], True)):
+        assert main([*command, *flags]) == 0
+        assert (np.load(tmp_path / "out.npy") == -1).tolist() == [False, is_noise]
+
+
 def test_a_far_outlier_is_noise():
     labels = rsdask.cluster(np.vstack([ROWS, [60, 0, 0, 0, 0, 0]]), linkage="graph").labels(n_clusters=2, noise=True)
     assert labels[-1] == -1 and np.mean(labels == -1) < 0.1

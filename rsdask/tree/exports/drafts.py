@@ -23,18 +23,21 @@ from rsdask.store.privacy import allowed_mode, restrict
 # Whether another machine is still writing cannot be seen from here.
 _ABANDONED_SECONDS = 24 * 3600
 _ATTRIBUTE = "user.rsdask"
-_PIECE_BYTES = 2**24
 
 
 def replace_file(
-    file: Folder, parts: Iterable[Any], sources: tuple[str, ...], earlier: bytes | None, has_receipt: bool
+    file: Folder,
+    parts: Iterable[Any],
+    sources: tuple[str, ...],
+    earlier: bytes | None = None,
+    has_receipt: bool = False,
 ) -> None:
     """sources : what it must be no more readable than. earlier : the receipt of the file that is there now."""
     draft = mode = None
     if file.is_local:
         _remove_abandoned_drafts(file)
         mode = stat.S_IMODE(os.stat(file.location).st_mode) if file.is_file() else None
-        draft = start_draft(file, sources, 0o666 if mode is None else mode)
+        draft = _start_draft(file, sources, 0o666 if mode is None else mode)
     file.parent.write_durably(file.name, _with_receipt(parts, file, draft, earlier) if has_receipt else parts, draft)
     if mode is not None:
         with contextlib.suppress(OSError):  # not every file system has modes
@@ -47,7 +50,7 @@ def _machine() -> str:
     return xxhash.xxh32_hexdigest(f"{process.host} {process.table}".encode())
 
 
-def start_draft(file: Folder, sources: Iterable[str], most_mode: int) -> str:
+def _start_draft(file: Folder, sources: Iterable[str], most_mode: int) -> str:
     """Makes an empty file, private from the start, whose name tells its writer's machine and process."""
     folder = file.parent.location or "/"
     draft = f"{file.location}.{_machine()}{os.getpid():08x}{uuid.uuid4().hex[:16]}.partial"
@@ -96,11 +99,7 @@ def own_digest(file: Folder) -> bytes | None:
     """That of the file's content, if rsdask wrote just that."""
     if not (receipts := _receipts(file)):
         return None
-    digest, size = xxhash.xxh3_128(), 0
-    while len(piece := file.parent.read(file.name, size, _PIECE_BYTES)):
-        digest.update(piece.data)
-        size += len(piece)
-    return found if (found := digest.hexdigest().encode()) in receipts else None
+    return found if (found := file.parent.digest(file.name).encode()) in receipts else None
 
 
 def _with_receipt(parts: Iterable[Any], file: Folder, draft: str | None, earlier: bytes | None) -> Iterator[Any]:

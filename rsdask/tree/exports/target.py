@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rsdask.errors import InputError, RsdaskError
+from rsdask.errors import InputError, RsdaskError, spelled_out
 from rsdask.store.access import disk_errors
 from rsdask.store.documents import METADATA
 from rsdask.store.folder import Folder
@@ -23,7 +23,6 @@ _ZARR_FILES = (METADATA, ".zarray", ".zgroup", ".zattrs")
 # Readers of Parquet folders pass over names that begin with an underscore.
 _FINISHED, _UNFINISHED = "_SUCCESS", "_rsdask_unfinished"
 _OWN_NAME = re.compile(r"part-\d+\.parquet(\.\w+\.partial)?|_query\..*|(rsdask_)*(cluster=-?\d+|split=(train|test))")
-_CONTROL = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]|\xc2[\x80-\x9f]")
 _STREAMS = re.compile(r"/dev/(stdout|stderr|fd/\d+)")
 
 
@@ -186,7 +185,8 @@ def _print(parts: Iterable[Any]) -> None:
     raw = getattr(sys.stdout, "buffer", None)
     with disk_errors("write", "standard output", (BrokenPipeError,)):
         sys.stdout.flush()
-        for part in map(_spelled_out, parts) if sys.stdout.isatty() else parts:
+        for part in parts:
+            part = spelled_out(bytes(part).decode()).encode() if sys.stdout.isatty() else part
             if raw is None:
                 sys.stdout.write(bytes(part).decode())
                 continue
@@ -194,11 +194,6 @@ def _print(parts: Iterable[Any]) -> None:
             while len(rest):  # an unbuffered stream may take only some
                 rest = rest[raw.write(rest) :]
         sys.stdout.flush()
-
-
-def _spelled_out(part: Any) -> bytes:
-    """So that no id can steer a terminal. A pipe or a file gets it as it is."""
-    return _CONTROL.sub(lambda found: ascii(found[0].decode())[1:-1].encode(), bytes(part))
 
 
 def _is_stream(path: str) -> bool:

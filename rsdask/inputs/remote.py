@@ -4,48 +4,24 @@ fsspec's own cache fetches up to 50 MB for a look at ten bytes.
 """
 
 import contextlib
-import errno
 import gc
 import io
 import os
-import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from rsdask.errors import InputError
-from rsdask.retries import Attempts, Result, detail
+from rsdask.retries import Attempts, Result, detail, find_outage, was_replaced
 from rsdask.usage import count_input
 
-_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
-_PASSING_ERRNOS = (errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH)
-_PASSING_CLASSES = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStreaming")
 _LEAST_FETCH_BYTES = 2**12
 _MOST_HEAD_BYTES = 2**21
 _SMALL_READ_BYTES = 2**20
 _STREAM_BYTES = 2**19  # small reads that go on for this long are a stream, not a look
 _MOST_AHEAD_BYTES = 2**23
 _GAP_BYTES = 2**15  # cheaper to fetch than to skip with another request
-
-
-def was_replaced(error: BaseException) -> bool:
-    """Whether s3fs found the file changed since it was opened. It gives that the errno of a busy server."""
-    return type(error).__name__ == "FileExpired"
-
-
-def find_outage(error: BaseException | None) -> BaseException | None:
-    """The cause, if any, that may well pass. fsspec reports a web server that is down as a missing file."""
-    if error is None or was_replaced(error):
-        return None
-    reply = getattr(error, "response", None)  # botocore's; aiohttp's errors have a status of their own
-    status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(reply, dict) else None
-    passing = (
-        (status or getattr(error, "status", None)) in _PASSING_STATUSES
-        or getattr(error, "errno", None) in _PASSING_ERRNOS
-        or any(_PASSING_CLASSES.search(base.__name__) for base in type(error).__mro__)
-    )
-    return error if passing else find_outage(error.__cause__)
 
 
 def attempts_at(url: str) -> Attempts:

@@ -7,17 +7,15 @@ from typing import Any
 from urllib.parse import unquote
 
 from rsdask.errors import InputError, RsdaskError, without_credentials
-from rsdask.retries import Attempts, Result, detail
+from rsdask.retries import Attempts, Result, detail, find_outage, reply_to
 from rsdask.store.access import ABSENT, StorageError
 
-
-def _is_refusal(error: Exception) -> bool:
-    """gcsfs reports a 403 as a bare OSError; it, aiohttp and Azure's client each have their own name for a status."""
-    status = next((getattr(error, name) for name in ("status", "status_code", "code") if hasattr(error, name)), None)
-    return isinstance(error, PermissionError) or status in (401, 403) or str(error).startswith("Forbidden: ")
+_PAST_THE_END = 416
 
 
 class Remote:
+    credentials_cure = "Check the credentials and their rights."
+
     def __init__(self, url: str) -> None:
         self.url = url
         self.shown = without_credentials(url)
@@ -47,17 +45,31 @@ class Remote:
         return detail(error, self.secrets())
 
     def lasting_error(self, error: Exception, verb: str) -> Exception | None:
-        """What to raise if another attempt cannot help."""
-        if isinstance(error, (*ABSENT, IsADirectoryError, RsdaskError, MemoryError)):
+        """What to raise if another attempt cannot help. An error of an unknown kind gets more attempts."""
+        if isinstance(error, RsdaskError | MemoryError):
             return error
-        if _is_refusal(error):
+        if find_outage(error):
+            return None
+        status, code = reply_to(error)
+        failed = f"Cannot {verb} {self.shown}"
+        if isinstance(error, (*ABSENT, IsADirectoryError)):
+            return error
+        if status == 404:
+            return FileNotFoundError(self.shown)
+        if status == _PAST_THE_END:
+            return EOFError()
+        # gcsfs reports a 403 as a bare OSError, and S3 a bad session token as a 400.
+        is_refusal = status in (401, 403) or str(error).startswith("Forbidden: ") or "Token" in code
+        if is_refusal or isinstance(error, PermissionError):
             return StorageError(
-                f"Cannot {verb} {self.shown}: access denied.", "Check the credentials and their rights."
+                f"{failed}: {self.describe(error) if code else 'access denied'}. The credentials are wrong or "
+                "expired, or lack the right to list, read, write and delete there.",
+                self.credentials_cure,
             )
+        if 0 < status < 500:
+            return StorageError(f"{failed}: {self.describe(error)}.", "Check the URL, and its region and endpoint.")
         if isinstance(error, NotImplementedError):
-            return InputError(
-                f"Cannot {verb} {self.shown}: this kind of URL does not support it.", "Give a folder or an s3:// URL."
-            )
+            return InputError(f"{failed}: this kind of URL does not support it.", "Give a folder or an s3:// URL.")
         return None
 
     def retrying(self, verb: str, request: Callable[[], Result]) -> Result:
@@ -74,8 +86,14 @@ class Remote:
             ) from None
 
     def read(self, start: int, length: int | None) -> bytes:
+        if length == 0:
+            return b""
         end = None if length is None else start + length
-        return self.retrying("read", lambda: self.filesystem.cat_file(self.path, start=start or None, end=end))
+        try:
+            # Always with a start, or s3fs would first ask for the size.
+            return self.retrying("read", lambda: self.filesystem.cat_file(self.path, start=start, end=end))
+        except EOFError:
+            return b""
 
     def write(self, content: bytes) -> None:
         def request() -> None:

@@ -1,9 +1,7 @@
-"""The files under an s3:// URL, each operation in the fewest requests.
+"""The files under an s3:// URL: s3fs, apart from its listings, its deletion of folders and its retries.
 
-s3fs supplies the session, its configuration and the requests about one file. Its listings and its deletion of folders
-are not used: they list the parent of an empty folder, take an empty page for an absent folder, and ignore failed
-deletions. Its retries and botocore's are off, since they nest three deep and tell nobody. obstore hangs in a forked
-process, and takes a missing bucket for a missing file.
+It lists the parent of an empty folder, takes an empty page for an absent folder, and ignores failed deletions. Its
+retries and botocore's nest three deep and tell nobody.
 """
 
 import base64
@@ -15,17 +13,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from rsdask.errors import InputError, import_extra
+from rsdask.retries import reply_to
 from rsdask.store.access import StorageError
 from rsdask.store.remote import Remote
 
 SCHEMES = ("s3://", "s3a://")
 
 _MOST_KEYS_PER_DELETE = 1000
-# A reply to HEAD has no body, so its status stands in for its code, and a bare 400 may be any of these.
-_PASSING_CODES = ("400", "RequestTimeout", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch")
-_PASSING_STATUSES = (408, 409, 429)
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
-_CREDENTIALS_CURE = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, here and on every worker."
 
 
 @functools.lru_cache(maxsize=4)
@@ -40,14 +35,6 @@ def _session(settings: str) -> Any:
     return filesystem
 
 
-def _reply(error: BaseException) -> tuple[str, int]:
-    """The error code and HTTP status behind an exception; ("", 0) if the service did not answer."""
-    response = getattr(error.__cause__, "response", None) or getattr(error, "response", None)
-    if not isinstance(response, dict):
-        return "", 0
-    return response.get("Error", {}).get("Code", ""), response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-
-
 def _add_content_md5(params: dict[str, Any], **_: Any) -> None:
     """botocore sends a CRC in its place, which servers such as MinIO before 2025 do not take for DeleteObjects."""
     digest = hashlib.md5(params["body"], usedforsecurity=False).digest()
@@ -55,63 +42,37 @@ def _add_content_md5(params: dict[str, Any], **_: Any) -> None:
 
 
 class S3(Remote):
+    credentials_cure = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, here and on every worker."
+
     def _connect(self) -> tuple[Any, str]:
         import fsspec.config
 
         path = self.url.split("://", 1)[1]
         authority = path.split("/")[0]
         if "@" in authority or (":" in authority and "@" in path and not authority.startswith("arn:")):
-            raise InputError(f"The URL of {self.shown} holds credentials.", f"Leave them out. {_CREDENTIALS_CURE}")
+            raise InputError(f"The URL of {self.shown} holds credentials.", f"Leave them out. {self.credentials_cure}")
         variables = [(name, os.environ[name]) for name in os.environ if name.startswith("AWS_")]
         filesystem = _session(repr((os.getpid(), sorted(variables), fsspec.config.conf.get("s3"))))
         self._bucket, self._key, _ = filesystem.split_path(path)
         self._prefix = f"{self._key}/" if self._key else ""
         return filesystem, path
 
-    def describe(self, error: Exception) -> str:
-        # The text of a refusal may quote the key id or the signed request.
-        code, status = _reply(error)
-        return f"S3 answered {code} (HTTP {status})" if status else super().describe(error)
-
     def secrets(self) -> list[str]:
         return [os.environ.get(name, "") for name in _SECRET_VARIABLES]
 
     def lasting_error(self, error: Exception, verb: str) -> Exception | None:
-        code, status = _reply(error)
-        failed = f"Cannot {verb} {self.shown}"
-        kind = type(error).__name__
+        _, code = reply_to(error)
+        failed, kind = f"Cannot {verb} {self.shown}", type(error).__name__
         if code == "NoSuchBucket":
             return InputError(f"{failed}: there is no bucket {self._bucket!r}.", "Create it, or correct the URL.")
-        if status == 404:
-            return FileNotFoundError(self.shown)
-        if code == "InvalidRange":
-            return EOFError()
-        if status in (401, 403) or "Token" in code:
-            return StorageError(
-                f"{failed}: {self.describe(error)}. The credentials are wrong or expired, or lack the right to list, "
-                f"read, write and delete there.",
-                _CREDENTIALS_CURE,
-            )
-        if any(word in kind for word in ("Credential", "Profile", "Token")):
-            return StorageError(f"{failed}: no usable S3 credentials were found ({kind}).", _CREDENTIALS_CURE)
+        if not code and any(word in kind for word in ("Credential", "Profile", "Token")):
+            return StorageError(f"{failed}: no usable S3 credentials were found ({kind}).", self.credentials_cure)
         if kind == "ParamValidationError":
             return InputError(f"{self.shown} is not a valid S3 URL.", "Write it as s3://BUCKET/PATH.")
-        if 300 <= status < 500 and status not in _PASSING_STATUSES and code not in _PASSING_CODES:
-            return StorageError(f"{failed}: {self.describe(error)}.", "Check the bucket, its region and the endpoint.")
         return super().lasting_error(error, verb)
 
     def _call(self, verb: str, method: str, **arguments: Any) -> Any:
         return self.retrying(verb, lambda: self.filesystem.call_s3(method, Bucket=self._bucket, **arguments))
-
-    def read(self, start: int, length: int | None) -> bytes:
-        if length == 0:
-            return b""
-        end = None if length is None else start + length
-        span = {} if (start, end) == (0, None) else {"start": start, "end": end}
-        try:
-            return self.retrying("read", lambda: self.filesystem.cat_file(self.path, max_concurrency=1, **span))
-        except EOFError:
-            return b""
 
     def write(self, content: bytes) -> None:
         # Without making the folder after a failure, which s3fs would take as leave to make the bucket.

@@ -1,4 +1,5 @@
 import errno
+import multiprocessing
 import os
 import random
 import sys
@@ -258,3 +259,13 @@ def test_input_and_store_on_s3_with_worker_processes(s3, tmp_path):
     assert KEY_ID.encode() not in written and SECRET.encode() not in written
     parents = zarr.open_array(f"{store}/run-1/levels/1/parent", mode="r")
     assert parents.shape == (600,)
+
+
+def test_a_forked_child_reaches_s3(s3):
+    folder = Folder.at(s3.url)
+    folder.write("file", [b"content"])
+    child = multiprocessing.get_context("fork").Process(target=folder.write, args=("other", [b""]))
+    child.start()
+    child.join(20)
+    child.kill()
+    assert folder.names() == ["file", "other"]

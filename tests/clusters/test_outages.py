@@ -13,6 +13,8 @@ import rsdask
 from rsdask import retries
 from rsdask.errors import InputError, RsdaskError
 from rsdask.inputs.location import locate
+from rsdask.store.access import StorageError
+from rsdask.store.folder import Folder
 from tests.clusters.helpers import IN_BLOCKS, LOOPBACK, assert_is_the_tree, rows
 
 
@@ -43,6 +45,27 @@ def test_a_zarr_array_on_the_web_is_read_through_failures_and_an_outage_is_not_b
         assert raised.value.kind == "unreachable" and not isinstance(raised.value, InputError)
         lasts.clear()
         assert_is_the_tree(rsdask.cluster(url, tmp_path / "store", **IN_BLOCKS))
+        server.shutdown()
+
+
+def test_a_web_server_that_fails_does_not_make_a_file_of_a_store_absent(tmp_path):
+    (tmp_path / "file").write_bytes(b"content")
+    statuses = []
+
+    class Failing(http.server.SimpleHTTPRequestHandler):
+        def send_head(self):
+            return self.send_error(statuses[0]) if statuses else super().send_head()
+
+        def log_message(self, *arguments):
+            pass
+
+    with http.server.ThreadingHTTPServer((LOOPBACK, 0), lambda *given: Failing(*given, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        folder = Folder.at(f"http://{LOOPBACK}:{server.server_port}")
+        assert (folder.has("file"), folder.has("other"), folder.read("file").tobytes()) == (True, False, b"content")
+        statuses.append(503)
+        with pytest.raises(StorageError, match="after 8 attempts"):
+            folder.has("file")
         server.shutdown()
 
 

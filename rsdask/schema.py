@@ -1,56 +1,69 @@
-"""Job files and cluster files: plain YAML, checked against a msgspec Struct key by key, so that all faults show.
+"""Job files and cluster files: plain YAML, checked against a pydantic model, with all faults listed at once.
 
-A key's type is annotated with its Rule. No message repeats a value, which may be a secret.
+A faulty value may be a secret, so no message repeats one, other than a file's name. A validator's ValueError goes on
+from the key's name, and its context is the file's folder.
 """
 
 import os
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
-from typing import Annotated, Any, TypeVar, get_args, get_origin
+from typing import Annotated, Any, get_args
 
-import msgspec
 import yaml
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator, model_validator
 
 from rsdask.errors import InputError
 from rsdask.options import did_you_mean
 
-Shape = TypeVar("Shape", bound=msgspec.Struct)
+A_TIME = "a time with its unit, such as 90s, 10m or 1h30m"
 
 _LARGEST_FILE = 2**20
 _DURATION = re.compile(r"(\d+\.?\d*)\s*(s|min|m|h|d)\s*")
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
-class Unfit(ValueError):
-    """Raised by a rule. Its text goes on from the key's name; without one, the rule's description is shown."""
+class Keys(BaseModel):
+    """A file, or a mapping inside one. A key without a value has its default."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_empty_keys(cls, given: Any) -> dict[str, Any]:
+        if not isinstance(given, dict):
+            raise ValueError(f"must be a mapping with {', '.join(cls.names())}.")
+        return {name: value for name, value in _by_key(given).items() if value is not None or name not in cls.names()}
 
 
-@dataclass(frozen=True)
-class Rule:
-    """description : what a value must be. read : turns it into the form that it is held in.
-    resolve : for paths, is then given it and the file's folder. section : the keys of a value that is a mapping.
-    """
+def must_be(description: str) -> WrapValidator:
+    """Words any fault that the annotations before it find."""
 
-    description: str
-    read: Callable[[Any], Any]
-    resolve: Callable[[Any, str], Any] = lambda value, folder: value
-    section: type[msgspec.Struct] | None = None
+    def reword(value: Any, validate: Callable[[Any], Any]) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError(f"must be {description}.") from None
 
-
-def typed(kind: Any, description: str, **limits: Any) -> Rule:
-    return Rule(description, partial(msgspec.convert, type=Annotated[kind, msgspec.Meta(**limits)]))
+    return WrapValidator(reword)
 
 
-def text(pattern: str, description: str, **more: Any) -> Rule:
+def text(pattern: str, description: str) -> BeforeValidator:
     """Text of one form. A whole number counts as its digits."""
-    match = typed(str, description, pattern=rf"\A(?:{pattern})\Z").read
-    return Rule(description, lambda value: match(str(value) if type(value) is int else value), **more)
+
+    def match(value: Any) -> str:
+        if type(value) not in (str, int) or not re.fullmatch(pattern, str(value)):
+            raise ValueError(f"must be {description}.")
+        return str(value)
+
+    return BeforeValidator(match)
 
 
-Count = Annotated[int, typed(int, "a whole number of at least 1", ge=1)]
-Switch = Annotated[bool, typed(bool, "true or false")]
+Count = Annotated[int, Field(ge=1), must_be("a whole number of at least 1")]
+Switch = Annotated[bool, must_be("true or false")]
 
 
 def absolute(path: str, folder: str) -> str:
@@ -62,7 +75,7 @@ def seconds_in(duration: object) -> float:
     written = str(duration).strip()
     seconds = sum(float(amount) * _SECONDS[unit] for amount, unit in _DURATION.findall(written))
     if _DURATION.sub("", written) or not seconds:
-        raise Unfit
+        raise ValueError(f"must be {A_TIME}.")
     return seconds
 
 
@@ -79,7 +92,8 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _read_yaml(path: str, what: str) -> Any:
+def read_keys(path: str, what: str) -> dict[str, Any]:
+    """A file's keys and values; none unless it is a mapping."""
     try:
         with open(path, "rb") as file:
             content = file.read(_LARGEST_FILE + 1)
@@ -88,13 +102,14 @@ def _read_yaml(path: str, what: str) -> Any:
     if len(content) > _LARGEST_FILE:
         raise InputError(f"{path} is too large to be a {what}.")
     try:
-        return yaml.load(content, _Loader)
+        given = yaml.load(content, _Loader)
     except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
         # PyYAML's own message quotes the line, and its problem may quote a word of it.
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or ""
         problem = re.sub(r""" (['"])[^<\s]\S{2,}\1""", "", problem)
         where = f" at line {mark.line + 1}, column {mark.column + 1}: {problem}" if mark else ""
         raise InputError(f"The {what} {path} is not plain YAML{where}.", "Correct it.") from None
+    return _by_key(given) if isinstance(given, dict) else {}
 
 
 def _by_key(given: dict[Any, Any]) -> dict[str, Any]:
@@ -102,55 +117,29 @@ def _by_key(given: dict[Any, Any]) -> dict[str, Any]:
     return {str(name).replace("-", "_"): value for name, value in given.items()}
 
 
-class KeyFile:
-    """given : its keys and values; none unless it is a mapping. faults : those found so far, by anyone."""
-
-    def __init__(self, path: str, what: str) -> None:
-        self._name, self.folder = f"{what} {path}", os.path.dirname(os.path.abspath(path))
-        content = _read_yaml(path, what)
-        self.given = _by_key(content) if isinstance(content, dict) else {}
-        self.faults: list[str] = []
-
-    def read(self, shape: type[Shape], also: Iterable[str] = (), section: str = "") -> Shape:
-        """A faulty key has its default, or None. also : keys that the caller reads itself."""
-        given, at = (_by_key(self.given[section]), f"{section}.") if section else (self.given, "")
-        keys = {one.encode_name: (one, rule) for one in msgspec.structs.fields(shape) if (rule := _rule(one.type))}
-        known = [*keys, *also]
-        for name in given:
-            if name not in known:
-                hint = did_you_mean(name, known) or f" The keys are {', '.join(known)}."
-                self.faults.append(f"There is no key `{at}{name}`.{hint}")
-        values: dict[str, Any] = {field.name: None for field, _ in keys.values() if field.required}
-        for name, (field, rule) in keys.items():
-            try:
-                if isinstance(value := given.get(name), dict) and rule.section:
-                    values[field.name] = self.read(rule.section, section=name)
-                elif value is not None:
-                    values[field.name] = rule.resolve(rule.read(value), self.folder)
-                elif field.required:
-                    raise Unfit("is required.")
-            except (Unfit, msgspec.ValidationError) as error:
-                fault = str(error) if isinstance(error, Unfit) else ""
-                self.faults.append(f"`{at}{name}` {fault or f'must be {rule.description}.'}")
-        return shape(**values)
-
-    def refuse_faults(self, more: Iterable[str] = ()) -> None:
-        if lines := [*self.faults, *more]:
-            raise InputError("\n  ".join([f"The {self._name} needs correcting:", *lines]))
+def faults_in(error: ValidationError, model: type[Keys], also: Iterable[str] = ()) -> list[str]:
+    """A sentence for each. also : keys of the file that the model does not check."""
+    faults = []
+    for fault in error.errors():
+        place = [part for part in fault["loc"] if isinstance(part, str)]
+        key = ".".join(place)
+        if fault["type"] == "extra_forbidden":
+            known = [*model.names(), *also]
+            if len(place) > 1:
+                section, _ = get_args(model.model_fields[place[0]].annotation)  # of `Section | None`
+                known = section.names()
+            hint = did_you_mean(place[-1], known) or f" The keys are {', '.join(known)}."
+            faults.append(f"There is no key `{key}`.{hint}")
+        elif fault["type"] == "missing":
+            faults.append(f"`{key}` is required.")
+        elif fault["type"] == "list_type":
+            faults.append(f"`{key}` must be a list.")
+        elif isinstance(entry := fault["loc"][-1], int):
+            faults.append(f"Entry {entry + 1} of `{key}` {fault['ctx']['error']}")
+        else:
+            faults.append(f"`{key}` {fault['ctx']['error']}")
+    return faults
 
 
-def _rule(annotation: Any) -> Rule | None:
-    """Also of an optional value, a tuple or a mapping. None for a field that is no key."""
-    container, parts = get_origin(annotation), get_args(annotation)
-    rules = [part for part in parts if isinstance(part, Rule)] or list(filter(None, map(_rule, parts)))
-    if not rules or container not in (tuple, dict):
-        return next(iter(rules), None)
-    key, entry = rules[0], rules[-1]
-
-    def read(value: Any) -> Any:
-        if container is tuple:
-            return tuple(map(entry.read, msgspec.convert(value, list)))
-        return {key.read(name): entry.read(one) for name, one in msgspec.convert(value, dict).items()}
-
-    whole = "a list, of which each entry is" if container is tuple else f"a mapping from {key.description} to"
-    return Rule(f"{whole} {entry.description}", read)
+def refusal(path: str, what: str, faults: Iterable[str]) -> InputError:
+    return InputError("\n  ".join([f"The {what} {path} needs correcting:", *faults]))

@@ -7,14 +7,25 @@ import re
 from collections.abc import Iterator
 from typing import Annotated, Any
 
-from msgspec import Struct, field
-from msgspec.structs import replace
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo
 
 from rsdask.errors import InputError
 from rsdask.inputs.options import ReadOptions
 from rsdask.jobs.output import LATEST, STATE, VERSIONS, recorded_choices
 from rsdask.options import Options, Resources, Shape, declared_options, did_you_mean, split_keywords
-from rsdask.schema import Count, KeyFile, Rule, Switch, Unfit, absolute, seconds_in, text, typed
+from rsdask.schema import (
+    A_TIME,
+    Count,
+    Keys,
+    Switch,
+    absolute,
+    faults_in,
+    must_be,
+    read_keys,
+    refusal,
+    seconds_in,
+    text,
+)
 from rsdask.store.folder import Folder
 
 EXPORTS = (
@@ -29,107 +40,97 @@ _LOG = re.compile(rb"\A\Z|^\d{4}-\d\d-\d\dT[\d:]+\+00:00 [A-Z]+ |^(Error|Warning
 _SUMMARY, _METRICS = re.compile(rb'\A(\Z|{\s*"pipeline":)'), re.compile(rb"\A(\Z|# HELP rsdask_pipeline_)")
 # These pass for files when they are redirected to one.
 _STREAM = re.compile("/dev/(std|fd/)")
-_LONGEST_DEADLINE = 365 * 86400
 
 
-def _place(value: Any) -> str:
-    if not isinstance(value, str) or value.strip() in ("", "-") or "\0" in value:
-        raise Unfit
-    return value.removeprefix("file://")
-
-
-def _path(place: str, home: str) -> str:
+def _path(place: Any, home: str) -> str:
+    if not isinstance(place, str) or place.strip() in ("", "-") or "\0" in place:
+        raise ValueError("must be a path or a URL.")
+    place = place.removeprefix("file://")
     return place if "://" in place else absolute(place, home)
 
 
-def _pattern(place: str, home: str) -> str:
+def _folder(place: Any, info: ValidationInfo) -> Folder:
+    return Folder.at(_path(place, str(info.context)))
+
+
+def _pattern(place: Any, info: ValidationInfo) -> str:
     """Only the user's own text may act as a glob, not the name of the job's folder."""
-    plain = _path(place, home)
+    plain = _path(place, home := str(info.context))
     return _path(place, glob.escape(home)) if glob.has_magic(place) and not os.path.exists(plain) else plain
 
 
-def _patterns(places: list[Any], home: str) -> tuple[str, ...]:
-    return tuple(_pattern(_place(place), home) for place in places)
-
-
-def _several(value: Any) -> list[Any]:
-    if value == []:
-        raise Unfit("is an empty list.")
-    return value if isinstance(value, list) else [value]
-
-
-def _columns(value: Any) -> tuple[str, ...]:
-    names = value if isinstance(value, list) else [value]
-    if any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
-        raise Unfit
-    return tuple(map(str, names))
+def _several(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, list) else (value,)
 
 
 def _exports(value: Any) -> tuple[str, ...]:
+    if value == []:
+        raise ValueError("is an empty list.")
     names = {str(name) for name in _several(value)}
     for name in sorted(names - set(EXPORTS)):
-        raise Unfit(f"cannot be {name!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(name, EXPORTS)}")
+        raise ValueError(f"cannot be {name!r}; choose from {', '.join(EXPORTS)}.{did_you_mean(name, EXPORTS)}")
     return tuple(sorted(names))
 
 
-def _deadline(value: Any) -> float:
-    """A bare number is refused: YAML reads 1:30 as 90, and 30 could be meant as minutes."""
-    if (seconds := seconds_in(value)) > _LONGEST_DEADLINE:
-        raise Unfit
-    return seconds
+def _thresholds(value: Any) -> dict[str, Any] | None:
+    if isinstance(value, bool):
+        return {} if value else None
+    if not isinstance(value, dict):
+        raise ValueError("must be true, false or the keys max_growth and max_drift.")
+    return value
 
 
-class Thresholds(Struct, frozen=True):
+class Thresholds(Keys):
     """When updating gives way to a rebuild; see docs/pipelines.md."""
 
-    max_growth: Annotated[float, typed(float, "a share such as 0.25", ge=0)] = math.inf
-    max_drift: Annotated[float, typed(float, "a share such as 0.25", ge=0, le=1)] = 0.25
+    max_growth: Annotated[float, Field(ge=0), must_be("a share such as 0.25")] = math.inf
+    max_drift: Annotated[float, Field(ge=0, le=1), must_be("a share such as 0.25")] = 0.25
 
 
-def _on_or_off(value: Any) -> Thresholds | None:
-    if not isinstance(value, bool):
-        raise Unfit
-    return Thresholds() if value else None
+_Place = Annotated[Folder, BeforeValidator(_folder)]
+_Pattern = Annotated[str, BeforeValidator(_pattern)]
+_Column = Annotated[str, text("(?s).*", "the name of a column")]
+# A bare number is refused: YAML reads 1:30 as 90, and 30 could be meant as minutes.
+_Deadline = Annotated[float, Field(le=365 * 86400), BeforeValidator(seconds_in), must_be(f"{A_TIME}, up to 365d")]
 
 
-_Place = Annotated[Folder, Rule("a path or a URL", _place, lambda place, home: Folder.at(_path(place, home)))]
-_Incremental = Annotated[
-    Thresholds, Rule("true, false or the keys max_growth and max_drift", _on_or_off, section=Thresholds)
-]
-_Deadline = Annotated[float, Rule("a time with its unit, such as 90s, 45m or 1h30m, up to 365d", _deadline)]
+class _JobKeys(Keys):
+    """Those that are not also flags. Each has a default, so that the sound ones can be checked without the others."""
 
-
-class JobFile(Struct, frozen=True):
-    """A checked job. Local paths are absolute; `log`, `summary` and `prometheus` each name a file."""
-
-    inputs: Annotated[tuple[str, ...], Rule("paths or URLs", _several, _patterns)] = field(name="input")
-    output: _Place
+    inputs: Annotated[tuple[_Pattern, ...], BeforeValidator(_several)] = Field((), alias="input")
+    output: _Place | None = None
     level: Count | None = None
     clusters: Count | None = None
-    within: Annotated[float, typed(float, "a distance of 0 or more", ge=0, le=1e300)] | None = None
-    similarity: Annotated[float, typed(float, "a number from 0 to 1", ge=0, le=1)] | None = None
+    within: Annotated[float, Field(ge=0, le=1e300), must_be("a distance of 0 or more")] | None = None
+    similarity: Annotated[float, Field(ge=0, le=1), must_be("a number from 0 to 1")] | None = None
     keep_by: Annotated[str, text(".+", "the name of a column")] | None = None
     sample_rows: Count | None = None
-    exports: Annotated[tuple[str, ...], Rule("names of exports", _exports)] = ("labels.csv",)
+    exports: Annotated[tuple[str, ...], BeforeValidator(_exports)] = ("labels.csv",)
     exact_ids: Switch = False
-    describe: Annotated[tuple[str, ...], Rule("names of columns", _columns)] = ()
-    table: Annotated[str, Rule("a path or a URL", _place, _pattern)] | None = None
+    describe: Annotated[tuple[_Column, ...], BeforeValidator(_several)] = ()
+    table: _Pattern | None = None
     index: Switch = False
     keep: Count = 3
-    incremental: _Incremental | None = None
-    deadline_seconds: _Deadline | None = field(default=None, name="deadline")
+    incremental: Annotated[Thresholds | None, BeforeValidator(_thresholds)] = None
+    deadline_seconds: _Deadline | None = Field(None, alias="deadline")
     # By default these lie in the output, and the log only if that is local.
     log: _Place | None = None
-    summary: _Place = Folder("")
-    prometheus: _Place = Folder("")
+    summary: _Place | None = None
+    prometheus: _Place | None = None
 
-    # From the file's path, and from the keys that are also flags
-    name: str = ""
-    home: str = ""
-    options: Options = field(default_factory=Options)
-    reading: ReadOptions = field(default_factory=ReadOptions)
-    resources: Resources = field(default_factory=Resources)
-    shape: Shape = field(default_factory=Shape)
+
+class JobFile(_JobKeys):
+    """A checked job. Local paths are absolute; `log`, `summary` and `prometheus` each name a file."""
+
+    output: Folder
+    summary: Folder
+    prometheus: Folder
+    name: str
+    home: str
+    options: Options
+    reading: ReadOptions
+    resources: Resources
+    shape: Shape
 
     @property
     def reports(self) -> list[Folder]:
@@ -137,37 +138,46 @@ class JobFile(Struct, frozen=True):
 
 
 def read_job_file(path: str) -> JobFile:
-    file = KeyFile(path, "job file")
-    given, home, faults = file.given, file.folder, file.faults
+    given, home = read_keys(path, "job file"), os.path.dirname(os.path.abspath(path))
     if not given:
         raise InputError(f"{path} must hold lines such as `input: data.csv` and `output: results`.")
-    job = file.read(JobFile, _OPTION_KEYS)
-    if job.log and not job.log.is_local:
+    faults = [f"`{key}` is required." for key in ("input", "output") if given.get(key) in (None, [])]
+    keys = _own_keys(given, home, faults)
+    if keys.log and not keys.log.is_local:
         faults.append("log must be a local file, since it is appended to.")
-    if job.output:
-        given |= {key: value for key, value in recorded_choices(job.output).items() if given.get(key) is None}
+    if keys.output:
+        given |= {key: value for key, value in recorded_choices(keys.output).items() if given.get(key) is None}
     if given.get("as_is") is True and given.get("scale") is None:
         given["scale"] = "none"
     options, reading, resources, shape = _options(given, home, faults)
-    output = job.output or Folder.at(home)
-    log = job.log or output / "pipeline.log"
-    job = replace(
-        job,
-        inputs=job.inputs or (),
-        output=output,
-        within=_within(job, options, faults),
-        log=log if log.is_local else None,
-        summary=job.summary if job.summary.location else output / "summary.json",
-        prometheus=job.prometheus if job.prometheus.location else output / "metrics.prom",
-        name=os.path.splitext(os.path.basename(path))[0],
-        home=home,
-        options=options,
-        reading=reading,
-        resources=resources,
-        shape=shape,
+    output = keys.output or Folder.at(home)
+    log = keys.log or output / "pipeline.log"
+    settled: dict[str, Any] = dict(keys) | {
+        "output": output,
+        "within": _within(keys, options, faults),
+        "log": log if log.is_local else None,
+        "summary": keys.summary or output / "summary.json",
+        "prometheus": keys.prometheus or output / "metrics.prom",
+    }
+    name = os.path.splitext(os.path.basename(path))[0]
+    job = JobFile.model_construct(
+        **settled, name=name, home=home, options=options, reading=reading, resources=resources, shape=shape
     )
-    file.refuse_faults([*_conflicts(job), *_curation_conflicts(job)])
+    faults += [*_conflicts(job), *_curation_conflicts(job)]
+    if faults:
+        raise refusal(path, "job file", faults)
     return job
+
+
+def _own_keys(given: dict[str, Any], home: str, faults: list[str]) -> _JobKeys:
+    """A faulty key has its default."""
+    own = {key: value for key, value in given.items() if key not in _OPTION_KEYS}
+    try:
+        return _JobKeys.model_validate(own, context=home)
+    except ValidationError as error:
+        faults += faults_in(error, _JobKeys, _OPTION_KEYS)
+        faulty = {fault["loc"][0] for fault in error.errors()}
+    return _JobKeys.model_validate({key: own[key] for key in own.keys() - faulty}, context=home)
 
 
 def _options(given: dict[str, Any], home: str, faults: list[str]) -> list[Any]:
@@ -180,8 +190,8 @@ def _options(given: dict[str, Any], home: str, faults: list[str]) -> list[Any]:
         try:
             if isinstance(value, dict) or (isinstance(value, list) and key not in ("exclude", "columns")):
                 raise InputError(f"{key} takes a single value.")
-            if key == "model" and (str(value).startswith(".") or os.path.isdir(_path(str(value), home))):
-                value = _path(str(value), home)
+            if key == "model" and (str(value).startswith(".") or os.path.isdir(absolute(str(value), home))):
+                value = absolute(str(value), home)
             if key == "cluster":
                 value = _cluster_file(value, home)
             if key == "scheduler" and not isinstance(value, str):
@@ -198,7 +208,7 @@ def _with_keys(error: InputError) -> str:
     return re.sub(r"(?<![\w'-])--([a-z][a-z-]*)", lambda flag: flag[1].replace("-", "_"), str(error))
 
 
-def _within(job: JobFile, options: Options, faults: list[str]) -> float | None:
+def _within(job: _JobKeys, options: Options, faults: list[str]) -> float | None:
     if job.similarity is None:
         return job.within
     from rsdask.tree.duplicates import asked_distance
@@ -229,8 +239,8 @@ def _cluster_file(value: Any, home: str) -> str:
     from rsdask.runtime.clusters.config import load_config
 
     try:
-        path = _path(_place(value), home)
-    except Unfit:
+        path = _path(value, home)
+    except ValueError:
         raise InputError(
             f"cluster takes the path of a cluster file, not {value!r}.", "Did you mean 'clusters'?"
         ) from None

@@ -33,11 +33,11 @@ def test_all_faults_are_listed_at_once(tmp_path):
     with pytest.raises(InputError) as raised:
         load_config(path)
     assert str(raised.value).splitlines()[1:] == [
-        "  There is no key `hots`. Did you mean 'hosts'?",
         "  `hosts` is required.",
         "  `workers_per_host` must be a whole number of at least 1.",
-        "  `memory_per_worker` must be a size with its unit, such as 4GB or 512MiB.",
-        "  `timeout` must be a time such as 90s, 10m or 2h.",
+        "  `memory_per_worker` must be a size with its unit, such as 4GB.",
+        "  `timeout` must be a time with its unit, such as 90s, 10m or 1h30m.",
+        "  There is no key `hots`. Did you mean 'hosts'?",
     ]
 
 
@@ -54,6 +54,8 @@ def test_all_faults_are_listed_at_once(tmp_path):
         ("kind: local\nenvironment: {KEY: 'hunter2", "not plain YAML"),
         ("kind: local\nenvironment: {KEY: *hunter2}", "undefined alias"),
         ("kind: local\nenvironment: {KEY: [hunter2]}", "one line of text"),
+        ("kind: local\nenvironment: {KEY=hunter2}", "name of an environment variable"),
+        ("kind: scheduler\naddress: tls://h:1\ntls: hunter2", "`tls` must be a mapping with ca_file"),
         ("kind: scheduler", "either `address` or `scheduler_file`"),
         ("kind: scheduler\naddress: host", "with its port"),
         ("kind: scheduler\naddress: tcp://me:hunter2@host:1", "with its port"),
@@ -62,7 +64,7 @@ def test_all_faults_are_listed_at_once(tmp_path):
         ("kind: scheduler\naddress: h:1\ntls: {ca_file: cluster.yaml, cert: cluster.yaml}", "begin with tls://"),
         ("kind: ssh\nhosts: []", "`hosts` is empty"),
         ("kind: ssh\nhosts: node1", "must be a list"),
-        ("kind: ssh\nhosts: [-v]", "host name"),
+        ("kind: ssh\nhosts: [a, -v]", "Entry 2 of `hosts` must be a host name"),
         ("kind: ssh\nhosts: [a]\nmin_workers: 2", "starts only 1"),
         (BATCH + "walltime: 4:00:00", "in quotes"),
         (BATCH + "python: python; true", "shell characters"),
@@ -85,7 +87,7 @@ def test_a_bad_file_is_refused_without_showing_its_values(tmp_path, text, messag
 def test_numbers_count_as_text_and_as_seconds(tmp_path):
     keys = {"account": 7, "modules": [11], "environment": {"A": 1}, "timeout": 2.5, "memory_per_worker": 10**9}
     config = load_config(cluster_file(tmp_path, kind="slurm", jobs=1, **keys))
-    assert [getattr(config, name) for name in keys] == ["7", ("11",), {"A": "1"}, 2.5, 10**9]
+    assert [getattr(config, name) for name in keys] == ["7", ["11"], {"A": "1"}, 2.5, 10**9]
 
 
 def test_paths_are_relative_to_the_file(tmp_path):
@@ -107,6 +109,11 @@ def test_a_badly_named_cluster_leaves_no_store(tmp_path, keywords, message):
     with pytest.raises(InputError, match=message):
         rsdask.cluster(rows(), tmp_path / "store", **keywords)
     assert not (tmp_path / "store").exists()
+
+
+def test_pydantic_is_imported_only_for_a_file():
+    program = "import sys, rsdask.runtime.clusters.opening; sys.exit('pydantic' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):

@@ -48,6 +48,10 @@ def test_paths_are_relative_to_the_file_and_flags_are_keys(tmp_path, monkeypatch
         ("cluster: absent.yaml", "absent.yaml"),
         ("deadline: 1:30", "with its unit"),
         ("deadline: 5 months", "with its unit"),
+        ("deadline: 400d", "up to 365d"),
+        ("describe: [a, true]", "Entry 2 of `describe` must be the name of a column"),
+        ("incremental: 5", "must be true, false or the keys"),
+        ("home: /", "There is no key `home`"),
         ("memory: lots", "memory cannot be 'lots'"),
         ("log: s3://bucket/log", "log must be a local file"),
         ("summary: .", "is a folder"),
@@ -71,10 +75,9 @@ def test_what_is_no_job_is_refused(tmp_path, text):
 
 def test_all_faults_are_shown_at_once(tmp_path):
     with pytest.raises(InputError) as error:
-        read(tmp_path, "input: a.csv\nouput: out\nalpha: 1\nseed: x\nkeep: -1\n")
-    assert [
-        word for word in ("`ouput`", "`output` is required", "alpha", "seed", "keep") if word not in str(error.value)
-    ] == []
+        read(tmp_path, "input: a.csv\nouput: out\nalpha: 1\nseed: x\nkeep: -1\nlevel: 1\nclusters: 2\n")
+    words = ("`ouput`", "`output` is required", "alpha", "seed", "keep", "give only one")
+    assert [word for word in words if word not in str(error.value)] == []
 
 
 @pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="needs /dev/shm")

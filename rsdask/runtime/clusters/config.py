@@ -3,47 +3,33 @@
 Whatever ends up in a script or a command is held to a form that no shell can take for code.
 """
 
-import contextlib
 import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
-from msgspec import Struct, field
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, ValidationInfo
 
 from rsdask.errors import InputError
 from rsdask.options import did_you_mean, parse_size
-from rsdask.schema import Count, KeyFile, Rule, Switch, Unfit, absolute, seconds_in, text, typed
+from rsdask.runtime.clusters.connection import QUEUE_TIMEOUT, START_TIMEOUT
+from rsdask.runtime.clusters.existing import scheduler_address
+from rsdask.schema import Count, Keys, Switch, absolute, faults_in, must_be, read_keys, refusal, seconds_in, text
 
-START_TIMEOUT = 300.0
-QUEUE_TIMEOUT = 3600.0
 PLAIN_PATH = r"[\w.,:@/+~-]+"
 A_PLAIN_PATH = "a path without spaces or shell characters"
 
 _LINE = r"[^\x00-\x1f]+"
-_AN_ADDRESS = "an address such as tcp://host:8786, with its port"
 
 
-def scheduler_address(value: object) -> str:
-    match = re.fullmatch(r"(?:[a-z]+://)?(?:[\w.-]+|\[[\w:.%]+\]):(\d{1,5})|inproc://\S+", str(value))
-    if match is None:
-        raise Unfit(f"must be {_AN_ADDRESS}.")
-    if match[1] and not 0 < int(match[1]) < 2**16:
-        raise Unfit("must have a port from 1 to 65535.")
-    return match[0]
+def _beside_the_file(path: str, info: ValidationInfo) -> str:
+    return absolute(path, str(info.context))
 
 
-def _size(value: str) -> int:
-    with contextlib.suppress(InputError):
-        if (n_bytes := parse_size(value)) >= 10**6:
-            return n_bytes
-    raise Unfit
-
-
-def _existing_file(path: str, folder: str) -> str:
-    if not os.path.isfile(path := absolute(path, folder)):
-        raise Unfit(f"names {path}, which is not a file.")
+def _existing_file(path: str) -> str:
+    if not os.path.isfile(path):
+        raise ValueError(f"names {path}, which is not a file.")
     return path
 
 
@@ -56,20 +42,27 @@ Word = Annotated[str, text(r"\w[\w.,:@/+=-]*", "a name without spaces or shell c
 Host = Annotated[str, text(r"(?:\w[\w.-]*@)?[\w:][\w.:-]*", "a host name or address")]
 Resource = Annotated[str, text(r"[a-z0-9](?:[a-z0-9.-]*[a-z0-9])?", "a Kubernetes name in lower case")]
 Variable = Annotated[str, text(r"[A-Za-z_][A-Za-z0-9_]*", "the name of an environment variable")]
-Variables = dict[Variable, Annotated[str, text(r"[^\x00-\x1f]*", "one line of text or a whole number")]]
+# Worded as a whole, since a mistyped name may hold the value.
+Variables = Annotated[
+    dict[Variable, Annotated[str, text(r"[^\x00-\x1f]*", "one line of text")]],
+    must_be("a mapping from the name of an environment variable to one line of text or a whole number"),
+]
 # YAML reads an unquoted 4:00:00 as the number 14400, which a batch system would take for minutes.
-Walltime = Annotated[str, typed(str, 'a time in quotes, such as "04:00:00"', pattern=r"\A[\d:-]+\Z")]
-Address = Annotated[str, Rule(_AN_ADDRESS, scheduler_address)]
-Size = Annotated[int, Rule("a size with its unit, such as 4GB or 512MiB", _size)]
-Duration = Annotated[float, Rule("a time such as 90s, 10m or 2h", _seconds)]
+Walltime = Annotated[str, Field(pattern=r"^[\d:-]+$"), must_be('a time in quotes, such as "04:00:00"')]
+Address = Annotated[str, BeforeValidator(scheduler_address)]
+Size = Annotated[int, Field(ge=10**6), BeforeValidator(parse_size), must_be("a size with its unit, such as 4GB")]
+Duration = Annotated[float, BeforeValidator(_seconds)]
 # Paths on the workers.
 PlainPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH)]
 NodePath = Annotated[str, text(r"(?:[\w.,:@/+~-]|\$\w)+", f"{A_PLAIN_PATH}, apart from $VARIABLE")]
-MountPath = Annotated[str, text("/.*", "an absolute path")]
+Volumes = Annotated[
+    dict[Resource, Annotated[str, Field(pattern="^/.*$")]],
+    must_be("a mapping from a Kubernetes name in lower case to an absolute path"),
+]
 # Paths on this machine, relative to the file.
-File = Annotated[str, text(_LINE, "the path of a file", resolve=_existing_file)]
-LocalPath = Annotated[str, text(_LINE, "a path", resolve=absolute)]
-PlainLocalPath = Annotated[str, text(PLAIN_PATH, A_PLAIN_PATH, resolve=absolute)]
+LocalPath = Annotated[str, text(_LINE, "a path"), AfterValidator(_beside_the_file)]
+PlainLocalPath = Annotated[PlainPath, AfterValidator(_beside_the_file)]
+File = Annotated[LocalPath, AfterValidator(_existing_file)]
 
 
 @dataclass(frozen=True)
@@ -110,8 +103,8 @@ BATCH_SYSTEMS = {
 }
 
 
-class ClusterConfig(Struct, frozen=True, kw_only=True):
-    kind: Line = ""
+class ClusterConfig(Keys):
+    kind: str
 
     def conflicts(self) -> Iterator[str]:
         """Faults that lie between keys."""
@@ -123,25 +116,22 @@ def _too_few(min_workers: int | None, n_workers: int) -> Iterator[str]:
         yield f"`min_workers` is {min_workers}, but the file starts only {n_workers}."
 
 
-class LocalConfig(ClusterConfig, frozen=True, kw_only=True):
+class LocalConfig(ClusterConfig):
     workers: Count | None = None
-    environment: Variables = field(default_factory=dict)
+    environment: Variables = Field(default_factory=dict)
     timeout: Duration = START_TIMEOUT
 
 
-class Certificates(Struct, frozen=True):
+class Certificates(Keys):
     ca_file: File
     cert: File
     key: File | None = None
 
 
-_Tls = Annotated[Certificates, Rule("a mapping with ca_file, cert, key", typed(dict, "").read, section=Certificates)]
-
-
-class SchedulerConfig(ClusterConfig, frozen=True, kw_only=True):
+class SchedulerConfig(ClusterConfig):
     address: Address | None = None
     scheduler_file: LocalPath | None = None
-    tls: _Tls | None = None
+    tls: Certificates | None = None
     min_workers: Count = 1
     timeout: Duration | None = None
 
@@ -152,24 +142,24 @@ class SchedulerConfig(ClusterConfig, frozen=True, kw_only=True):
             yield "With `tls`, `address` must begin with tls://."
 
 
-class _NetworkConfig(ClusterConfig, frozen=True, kw_only=True):
+class _NetworkConfig(ClusterConfig):
     """Workers on other machines, for a scheduler in this process."""
 
     python: PlainPath | None = None
-    environment: Variables = field(default_factory=dict)
+    environment: Variables = Field(default_factory=dict)
     host: Host | None = None
     interface: Word | None = None
     tls: Switch = True
 
 
-class SshConfig(_NetworkConfig, frozen=True, kw_only=True):
-    hosts: tuple[Host, ...]
+class SshConfig(_NetworkConfig):
+    hosts: list[Host]
     workers_per_host: Count = 1
     memory_per_worker: Size | None = None
     port: Count | None = None
     identity_file: File | None = None
     ssh_config: File | None = None
-    forward_environment: tuple[Variable, ...] = ()
+    forward_environment: list[Variable] = Field(default_factory=list)
     min_workers: Count | None = None
     timeout: Duration = START_TIMEOUT
 
@@ -179,7 +169,7 @@ class SshConfig(_NetworkConfig, frozen=True, kw_only=True):
         yield from _too_few(self.min_workers, len(self.hosts) * self.workers_per_host)
 
 
-class BatchConfig(_NetworkConfig, frozen=True, kw_only=True):
+class BatchConfig(_NetworkConfig):
     jobs: Count
     workers_per_job: Count = 1
     memory_per_worker: Size
@@ -188,8 +178,8 @@ class BatchConfig(_NetworkConfig, frozen=True, kw_only=True):
     walltime: Walltime | None = None
     resource_spec: Line | None = None
     disk: Size | None = None
-    directives: tuple[Line, ...] = ()
-    modules: tuple[Word, ...] = ()
+    directives: list[Line] = Field(default_factory=list)
+    modules: list[Word] = Field(default_factory=list)
     local_directory: NodePath | None = None
     log_directory: PlainLocalPath | None = None
     min_workers: Count = 1
@@ -204,15 +194,15 @@ class BatchConfig(_NetworkConfig, frozen=True, kw_only=True):
         yield from _too_few(self.min_workers, self.jobs * self.workers_per_job)
 
 
-class KubernetesConfig(ClusterConfig, frozen=True, kw_only=True):
+class KubernetesConfig(ClusterConfig):
     image: Word
     workers: Count
     memory_per_worker: Size
     namespace: Resource | None = None
     service_account: Resource | None = None
-    environment: Variables = field(default_factory=dict)
-    secrets: tuple[Resource, ...] = ()
-    volumes: dict[Resource, MountPath] = field(default_factory=dict)
+    environment: Variables = Field(default_factory=dict)
+    secrets: list[Resource] = Field(default_factory=list)
+    volumes: Volumes = Field(default_factory=dict)
     tls: Switch = True
     min_workers: Count = 1
     timeout: Duration = START_TIMEOUT
@@ -234,11 +224,17 @@ def load_config(path: "str | os.PathLike[str]") -> ClusterConfig:
     """Read a cluster file, or raise one InputError that lists all its faults. Starts nothing."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"cluster must be the path of a cluster file, not {type(path).__name__}.", "Or pass client=.")
-    file = KeyFile(path := os.path.expanduser(path), "cluster file")
-    kind = file.given.get("kind")
+    path = os.path.expanduser(path)
+    given = read_keys(path, "cluster file")
+    kind = given.get("kind")
     if not isinstance(kind, str) or kind not in KINDS:
         hint = did_you_mean(str(kind).lower(), KINDS)
         raise InputError(f"The cluster file {path} needs a `kind`, one of {', '.join(KINDS)}.", hint.strip())
-    config = file.read(KINDS[kind])
-    file.refuse_faults(() if file.faults else config.conflicts())
+    try:
+        config = KINDS[kind].model_validate(given, context=os.path.dirname(os.path.abspath(path)))
+        faults = list(config.conflicts())
+    except ValidationError as error:
+        faults = faults_in(error, KINDS[kind])
+    if faults:
+        raise refusal(path, "cluster file", faults)
     return config

@@ -19,6 +19,8 @@ from rsdask.runtime.clusters.worker import LOOPBACK
 log = logging.getLogger(__name__)
 
 RESUME = "Run the same command again to resume."
+START_TIMEOUT = 300.0
+QUEUE_TIMEOUT = 3600.0
 
 _MOST_NAMED = 5
 _BUSY_SECONDS = 60.0

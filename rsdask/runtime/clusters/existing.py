@@ -2,15 +2,24 @@
 
 import contextlib
 import json
+import re
 import ssl
 import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from rsdask.errors import ClusterError, InputError
-from rsdask.runtime.clusters.config import QUEUE_TIMEOUT, SchedulerConfig, scheduler_address
-from rsdask.runtime.clusters.connection import Connection, causes, last_line, own_client, quiet_dask, tls_keywords
+from rsdask.runtime.clusters.connection import (
+    QUEUE_TIMEOUT,
+    Connection,
+    causes,
+    last_line,
+    own_client,
+    quiet_dask,
+    tls_keywords,
+)
 
 _RETRY_SECONDS = 0.2
 _ATTEMPT_SECONDS = 5.0
@@ -42,22 +51,29 @@ def borrow(client: Any) -> Connection:
     return Connection(client, f"at {client.scheduler.address}", QUEUE_TIMEOUT if adapts else _dask_timeout())
 
 
-def named_scheduler(name: str) -> SchedulerConfig:
+def scheduler_address(value: object) -> str:
+    match = re.fullmatch(r"(?:[a-z]+://)?(?:[\w.-]+|\[[\w:.%]+\]):(\d{1,5})|inproc://\S+", str(value))
+    if match is None:
+        raise ValueError("must be an address such as tcp://host:8786, with its port.")
+    if match[1] and not 0 < int(match[1]) < 2**16:
+        raise ValueError("must have a port from 1 to 65535.")
+    return match[0]
+
+
+def connect_by_name(name: str) -> AbstractContextManager[Connection]:
     """What --scheduler means: an address, or the path of a scheduler file."""
     if isinstance(name, str) and "://" not in name and (name.endswith(".json") or Path(name).is_file()):
-        return SchedulerConfig(scheduler_file=name)
+        return connect(scheduler_file=name)
     try:
-        return SchedulerConfig(address=scheduler_address(name))
+        return connect(address=scheduler_address(name))
     except ValueError as error:
         raise InputError(f"--scheduler {error}") from None
 
 
-def _tls(config: SchedulerConfig) -> dict[str, Any]:
+def _tls(files: dict[str, str]) -> dict[str, Any]:
     from distributed import Security
 
-    if config.tls is None:
-        return {}
-    tls = tls_keywords(config.tls.ca_file, config.tls.cert, config.tls.key)
+    tls = tls_keywords(**files)
     try:
         Security(**tls).get_connection_args("client")
     except OSError as error:
@@ -76,17 +92,18 @@ def _address_in(path: str) -> str | None:
         return None
 
 
-def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack) -> Any:
+def _reach(
+    named: str | None, file: str | None, tls: dict[str, Any], timeout: float, stack: contextlib.ExitStack
+) -> Any:
     """Dask would wait for ever for a scheduler file. A stale one may be replaced, so each attempt reads it anew."""
-    tls = _tls(config)
     deadline = time.monotonic() + timeout
     while True:
         left = deadline - time.monotonic()
-        address = config.address or _address_in(str(config.scheduler_file))
-        failure = f"The scheduler file {config.scheduler_file} is missing or holds no address after {timeout:g} s."
+        address = named or _address_in(str(file))
+        failure = f"The scheduler file {file} is missing or holds no address after {timeout:g} s."
         if address is not None:
             try:
-                patience = left if config.address else min(left, _ATTEMPT_SECONDS)
+                patience = left if named else min(left, _ATTEMPT_SECONDS)
                 return stack.enter_context(own_client(address, max(patience, 1.0), tls))
             except (TypeError, RuntimeError, ValueError) as error:
                 raise InputError(
@@ -101,7 +118,7 @@ def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack)
                         "expired.",
                         "Use the authority that the scheduler was started with.",
                     ) from error
-                source = "" if config.address else f", the address in {config.scheduler_file},"
+                source = "" if named else f", the address in {file},"
                 accepted = ", and that it accepts this certificate" if tls else ", and whether it needs TLS"
                 failure = f"No Dask scheduler answered at {address}{source} within {timeout:g} s. Check it{accepted}."
         if time.monotonic() + _RETRY_SECONDS > deadline:
@@ -110,8 +127,15 @@ def _reach(config: SchedulerConfig, timeout: float, stack: contextlib.ExitStack)
 
 
 @contextlib.contextmanager
-def connect(config: SchedulerConfig) -> Iterator[Connection]:
-    timeout = config.timeout or _dask_timeout()
+def connect(
+    address: str | None = None,
+    scheduler_file: str | None = None,
+    tls: dict[str, str] | None = None,
+    min_workers: int = 1,
+    timeout: float | None = None,
+) -> Iterator[Connection]:
+    """The arguments are the keys of a cluster file."""
+    timeout = timeout or _dask_timeout()
     with quiet_dask(), contextlib.ExitStack() as stack:
-        client = _reach(config, timeout, stack)
-        yield Connection(client, f"at {client.scheduler.address}", timeout, config.min_workers)
+        client = _reach(address, scheduler_file, _tls(tls) if tls else {}, timeout, stack)
+        yield Connection(client, f"at {client.scheduler.address}", timeout, min_workers)

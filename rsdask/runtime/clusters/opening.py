@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 
 from rsdask.options import Resources
 from rsdask.runtime.budget import Budget
-from rsdask.runtime.clusters import checks, config, existing, jobqueue, kubernetes, processes
+from rsdask.runtime.clusters import checks, existing, processes
 from rsdask.runtime.clusters.connection import Connection
 from rsdask.runtime.clusters.executor import DaskExecutor
 from rsdask.runtime.executors import Executor
@@ -17,12 +17,17 @@ def _connect(resources: Resources, budget: Budget) -> AbstractContextManager[Con
     if resources.client is not None:
         return contextlib.nullcontext(existing.borrow(resources.client))
     if resources.scheduler is not None:
-        return existing.connect(existing.named_scheduler(resources.scheduler))
-    match config.LocalConfig() if resources.cluster is None else config.load_config(resources.cluster):
+        return existing.connect_by_name(resources.scheduler)
+    if resources.cluster is None:
+        return processes.connect_local(budget)
+    # Only a file needs pydantic, which is slow to import.
+    from rsdask.runtime.clusters import config, jobqueue, kubernetes
+
+    match config.load_config(resources.cluster):
         case config.LocalConfig() as chosen:
-            return processes.connect_local(chosen, budget)
+            return processes.connect_local(budget, chosen.workers, chosen.environment, chosen.timeout)
         case config.SchedulerConfig() as chosen:
-            return existing.connect(chosen)
+            return existing.connect(**chosen.model_dump(exclude={"kind"}))
         case config.SshConfig() as chosen:
             return processes.connect_ssh(chosen)
         case config.BatchConfig() as chosen:

@@ -15,15 +15,17 @@ import tempfile
 from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rsdask.errors import InputError
 from rsdask.options import format_size
 from rsdask.runtime.budget import SCHEDULER_BYTES, Budget
-from rsdask.runtime.clusters.config import LocalConfig, SshConfig
-from rsdask.runtime.clusters.connection import Connection, last_line, temporary_tls
+from rsdask.runtime.clusters.connection import START_TIMEOUT, Connection, last_line, temporary_tls
 from rsdask.runtime.clusters.supervision import Launcher, supervised
 from rsdask.runtime.clusters.worker import LOOPBACK, READY
+
+if TYPE_CHECKING:
+    from rsdask.runtime.clusters.config import SshConfig
 
 WORKER_MODULE = "rsdask.runtime.clusters.worker"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -86,9 +88,14 @@ def _inherited_environment() -> dict[str, str]:
     return environment
 
 
-def connect_local(config: LocalConfig, budget: Budget) -> AbstractContextManager[Connection]:
+def connect_local(
+    budget: Budget,
+    workers: int | None = None,
+    environment: dict[str, str] | None = None,
+    timeout: float = START_TIMEOUT,
+) -> AbstractContextManager[Connection]:
     """The workers are still starting once it is open, so that reading the input overlaps with their imports."""
-    budget = replace(budget, cores=config.workers or budget.cores)
+    budget = replace(budget, cores=workers or budget.cores)
     if budget.process_slots == 0:
         needed = budget.demand.bytes_with(budget.worker_bytes + SCHEDULER_BYTES)
         raise InputError(
@@ -97,14 +104,12 @@ def connect_local(config: LocalConfig, budget: Budget) -> AbstractContextManager
         )
     command, tls = [sys.executable, "-P", "-m", WORKER_MODULE], temporary_tls()
     settings = {"host": LOOPBACK, "memory_limit": 0, "tls": tls}
-    environment = {**ONE_THREAD, **_inherited_environment(), **config.environment}
-    workers = [_Process(f"local-{at}", command, settings, {}, environment) for at in range(budget.process_slots)]
-    return supervised(
-        workers, LOOPBACK, None, tls, timeout=config.timeout, place="on this machine", own_cores=budget.cores
-    )
+    environment = {**ONE_THREAD, **_inherited_environment(), **(environment or {})}
+    processes = [_Process(f"local-{at}", command, settings, {}, environment) for at in range(budget.process_slots)]
+    return supervised(processes, LOOPBACK, None, tls, timeout=timeout, place="on this machine", own_cores=budget.cores)
 
 
-def ssh_command(config: SshConfig, host: str) -> list[str]:
+def ssh_command(config: "SshConfig", host: str) -> list[str]:
     command = ["ssh", "-T", *(word for setting in _UNATTENDED for word in ("-o", setting))]
     for flag, value in (("-F", config.ssh_config), ("-i", config.identity_file), ("-p", config.port)):
         if value is not None:
@@ -114,7 +119,7 @@ def ssh_command(config: SshConfig, host: str) -> list[str]:
     return [*command, "--", host, shlex.join(remote)]
 
 
-def connect_ssh(config: SshConfig) -> AbstractContextManager[Connection]:
+def connect_ssh(config: "SshConfig") -> AbstractContextManager[Connection]:
     if shutil.which("ssh") is None:
         raise InputError("An SSH cluster needs the ssh command, which is not on PATH.", "Install the OpenSSH client.")
     forwarded = {name: os.environ[name] for name in config.forward_environment if name in os.environ}

@@ -187,6 +187,15 @@ def test_an_appended_file_is_judged_as_a_reading_of_all_files_judges_it(home, fi
     assert refusal in appended[1] if refusal else appended == (0, None)
 
 
+def test_appended_vectors_are_compared_with_the_first(home):
+    home.configure(input="*.npy", id_column=None, incremental=True, linkage="graph")
+    rows = np.random.default_rng(0).normal(size=(200, 64))
+    np.save(home.path / "1.npy", rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    home.run()
+    np.save(home.path / "2.npy", rows)
+    assert home.status() == 2 and "as if two models" in home.summary()["error"]
+
+
 def test_a_reshaped_cut_has_its_published_numbers_everywhere(home):
     home.configure(incremental=True, linkage="graph", clusters=None, min_size=30, noise=True)
     home.add("0", [5] * 20)

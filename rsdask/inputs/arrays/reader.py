@@ -203,7 +203,8 @@ class ArrayReader(Reader):
             most_rows = max(1, max_bytes // row_bytes)
             read_rows = rows.chunk_rows if rows.chunk_rows <= most_rows or rows.chunks_span_rows else most_rows
         while first < stop:
-            last = min(stop, first + read_rows - first % min(read_rows, rows.chunk_rows))
+            band_rows = max(read_rows, rows.chunk_rows)
+            last = min(stop, first + read_rows, first - first % rows.chunk_rows + band_rows)
             values = rows.read(first, last)
             for start in range(0, len(values), step):
                 # A copy, so that a large band is freed before the next is decoded.

@@ -200,7 +200,7 @@ class DenseMatrix:
         """
         n_rows, blocks, checker = self.n_rows, _Regrouped(self.blocks(block_bytes)), None
         for start in range(0, n_rows, height):
-            strip = np.zeros((min(height, n_rows - start), n_rows), self.dtype)
+            strip = np.empty((min(height, n_rows - start), n_rows), self.dtype)
             if self.condensed:
                 self._unfold(blocks, strip, start)
             elif (filled := blocks.fill(strip)) < len(strip):
@@ -211,6 +211,7 @@ class DenseMatrix:
         check_square(self.name, n_rows + len(blocks.held) + sum(map(len, blocks.rest)), n_rows)
 
     def _unfold(self, blocks: "_Regrouped", strip: np.ndarray, start: int) -> None:
+        strip[:, : start + len(strip)] = 0
         for at, row in enumerate(strip):
             if blocks.fill(right := row[start + at + 1 :]) < len(right):
                 raise InputError(f"{self.name} ends early: it was cut short or changed while it was being read.")

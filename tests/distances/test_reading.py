@@ -10,6 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import rsdask
 from rsdask.errors import InputError
+from rsdask.inputs.arrays.rows import SlicedRows
 from rsdask.inputs.matrices.distances import symmetric_distances
 from rsdask.inputs.matrices.opening import open_matrix
 from rsdask.inputs.options import ReadOptions
@@ -101,6 +102,17 @@ def test_binary_forms_and_objects(tmp_path):
     ]:
         values, ids = read(data)
         assert (values.tolist(), ids) == (MATRIX.tolist(), None), data
+
+
+def test_no_read_straddles_two_bands_of_tiles(tmp_path, monkeypatch):
+    """A tile is decoded whole for each read that touches it."""
+    matrix = changed(0)
+    zarr.create_array(tmp_path / "tiles.zarr", data=matrix, chunks=(20, 10))
+    source = open_matrix(tmp_path / "tiles.zarr", ReadOptions())
+    spans, read_rows = [], SlicedRows.read
+    monkeypatch.setattr(SlicedRows, "read", lambda rows, *span: spans.append(span) or read_rows(rows, *span))
+    assert np.array_equal(np.vstack(list(source.blocks(matrix[:7].nbytes))), matrix)
+    assert spans[:4] == [(0, 7), (7, 14), (14, 20), (20, 27)]
 
 
 def test_tables_keep_their_names(tmp_path):
@@ -203,6 +215,8 @@ def test_faults_in_text_name_their_place(tmp_path):
             read(saved(tmp_path, text))
     with pytest.raises(InputError, match="missing entries"):
         read(saved(tmp_path, plain(MATRIX).removeprefix("0.0")))
+    with pytest.raises(InputError, match="'about 0' on line 1"):
+        read(saved(tmp_path, "about 0" + plain(MATRIX).removeprefix("0.0")))
     with pytest.raises(InputError, match="--exclude does not apply"):
         read(saved(tmp_path, FRAME.to_csv()), exclude="last")
 

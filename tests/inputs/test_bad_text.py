@@ -34,6 +34,7 @@ MANY = 60_000  # well past the rows by which columns are judged
         ('t,x\n"a\nb",1\n\nc,2\nd,#DIV/0!\n', ["#DIV/0!", "line 6"]),
         ("x,y\n1,2\n3,4\n5,6\n7", ["Line 5", "1 field", "truncated"]),
         ("x,y\n1,2\n3,4,5\n6,7\n", ["Line 3", "3 fields"]),
+        ("4 2\nthe0.51\nof 1.5 2\nto 3 4\nin 5 6\n", ["Line 2", "1 field"]),
         ("1,2\n3,4,5\n6,7,8\n9,1,2\n", ["Line 1", "2 fields"]),
         ('t,x\na,1\n"b,2\nc,3\n', ["line 3", "quote"]),
         ('t\tx\n"a\t1\nb\t2\n"c\t3\nd\t4\n', ["line 2", "quote"]),
@@ -106,6 +107,22 @@ def test_a_first_row_of_numbers_is_settled_by_the_flag(save):
     path = save("0,1,2\n5,3,7\n4,4,1\n")
     assert (len(read(path, header="yes").values), len(read(path, header="no").values)) == (2, 3)
     assert len(read(save("name 1.5 2.5\nthe 3.5 4.5\n")).values) == 2
+
+
+def test_whole_numbers_in_order_above_fractions_may_be_a_header(save):
+    path = save("gene,0,6,24\na,5.5,1.5,9.5\nb,0.5,8.5,2.5\nc,7.5,3.5,30.5\n")
+    assert "could be a header or data" in refusal(path)
+    assert read(path, header="yes").reading.columns == ["0", "6", "24"]
+    assert read(path, header="no").values[0].tolist() == [0, 6, 24]
+
+
+@pytest.mark.parametrize(
+    "text", ["Results\n1.5,2\n3.5,4\n5,6\n", "Results\n1,5;2\n3,5;4\n5;6\n", "Results\n1.5 2\n3.5 4\n5 6\n"]
+)
+def test_a_title_is_not_taken_for_a_header_from_r(save, text):
+    assert "could be a title" in (message := refusal(path := save(text))) and "--skip-rows 1" in message
+    assert read(path, skip_rows=1).values.tolist() == [[1.5, 2], [3.5, 4], [5, 6]]
+    assert read(path, header="yes").values.tolist() == [[2], [4], [6]]
 
 
 def test_mixed_units_are_refused(save):

@@ -17,7 +17,8 @@ from rsdask.inputs.options import MAX_LINE_BYTES, WHITESPACE, ReadOptions
 from rsdask.inputs.tables.table import Parts, Table, sample_rows
 from rsdask.inputs.text.decoding import count_lines, read_chunks
 from rsdask.inputs.text.fields import SAMPLE_ROWS, Record, find_dialect, piece_of
-from rsdask.inputs.text.layout import FindHeader, TextLayout, find_layout, is_counting, numbered_header
+from rsdask.inputs.text.layout import FindHeader, TextLayout, find_layout
+from rsdask.inputs.text.numbered_header import is_counting, numbered_header
 from rsdask.inputs.text.numbers import MISSING
 
 _HEAD_BYTES, _HEAD_LINES = 2**17, 30
@@ -25,6 +26,7 @@ _CHUNK_BYTES = 2**22
 _CHUNK_LINES = 500  # each column costs a call in each chunk, so wide tables get larger ones
 _SPREADSHEET_BYTES = 2**27
 _BARE_LIST = re.compile(rb'\[(?<![^\n,;|\t ]\[) *[-+.0-9][^\]"\n]*\]')
+_EXCEL_SEPARATOR = re.compile(rb'"?sep=([^\w\s"]|\t)"?\n')
 _UNSPLIT = "\x1f"
 
 
@@ -40,16 +42,18 @@ class DelimitedTable(Table):
         self.location, self._encoding, self.ragged_cure = location, options.encoding, ragged_cure
         start, delimiter = options.skip_rows + 1, options.delimiter
         head = b"".join(chunk for _, chunk in _first(read_chunks(location, self._encoding, _HEAD_BYTES, start)))
-        if declared := re.match(rb'"?sep=([^\w\s"]|\t)"?\n', head):  # a line that tells Excel the separator
+        if declared := _EXCEL_SEPARATOR.match(head):
             start, delimiter, head = start + 1, delimiter or declared[1].decode(), head[declared.end() :]
         self._line_bytes = len(head) / max(1, count_lines(head))
         self._tidy = self.tidier(head, delimiter)
         self._dialect = find_dialect(self._tidy(head).decode(), delimiter, self.comments)
+
         records = chain.from_iterable(starmap(self._split, _first(self._chunks(_HEAD_BYTES, start))))
         self.records = list(islice(records, SAMPLE_ROWS))
         self.layout = layout = self.laid_out(options.header, find_header)
         self.delimiter, self.has_header = self._dialect.delimiter, layout.names is not None
         self.names, self.notes = layout.names or [""] * layout.width, list(layout.notes)
+
         full = [fields for _, fields in self.records if len(fields) == layout.width]
         self._ends_in_separator = not self.names[-1] and not any(fields[-1].strip() for fields in full)
         self.rows = self._rows(record for record in self.records if record.line >= layout.first_line)
@@ -165,11 +169,12 @@ class CsvTable(DelimitedTable):
     def _refuse_split_decimals(self) -> None:
         """Unquoted decimal commas between commas, under a header too short for its rows or as the only two fields."""
         rows, width = [fields for _, fields in self.rows], self.layout.width
-        above = [fields for line, fields in self.records if line < self.rows[0].line and fields[0][:1] != "#"][-1:]
-        is_short = above and not above[0][0].isdigit() and not self.names[0] and 0 < width - len(above[0]) <= width // 2
-        is_alone = width == 2 and len(rows) > 2 and (not self.has_header or (above and above[0][-1][:1] == " "))
-        is_alone = is_alone and not is_counting([row[0] for row in rows])
-        for at in range(width - 1) if is_short or is_alone else ():
+        above = [fields for line, fields in self.records if line < self.rows[0].line and fields[0][:1] != "#"]
+        titles = above[-1] if above else []
+        lacks_titles = 0 < width - len(titles) <= width // 2 and not titles[0].isdigit() and not self.names[0]
+        has_two_names = self.has_header and not (titles and titles[-1].startswith(" "))  # unlike "Mass, kg"
+        is_pair = width == 2 and len(rows) > 2 and not has_two_names and not is_counting([row[0] for row in rows])
+        for at in range(width - 1) if lacks_titles or is_pair else ():
             if _are_halves([row[at] for row in rows], [row[at + 1] for row in rows]):
                 one = "give --delimiter semicolon --decimal comma" if width == 2 else "save the file with semicolons"
                 raise InputError(
@@ -231,5 +236,5 @@ class ProseTable(DelimitedTable):
     def laid_out(self, header: str, find_header: FindHeader) -> TextLayout:
         if not self._is_named:
             return super().laid_out(header, find_header)
-        line, names = self.records[0]
-        return TextLayout(len(names), [], (), [name.strip() for name in names], line + 1 + "".join(names).count("\n"))
+        first = self.records[0]
+        return TextLayout(len(first.fields), [], (), [name.strip() for name in first.fields], first.next_line)

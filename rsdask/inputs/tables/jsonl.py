@@ -81,7 +81,8 @@ class JsonTable(Table):
                 return
             check_limit(self.name, "bytes in one JSON value", len(text), MAX_JSON_ARRAY_BYTES, _BY_LINES)
         value = json.loads(text)
-        rows = value if isinstance(value, list) else (isinstance(value, dict) and self._rows_in(value)) or [value]
+        inner = self._rows_in(value) if isinstance(value, dict) else None
+        rows = value if isinstance(value, list) else inner or [value]
         self._items = [json.dumps(row).encode() + b"\n" for row in rows]
 
     def _rows_in(self, whole: dict[str, Any]) -> list[Any] | None:

@@ -21,6 +21,10 @@ class Record(NamedTuple):
     line: int  # from 1
     fields: list[str]
 
+    @property
+    def next_line(self) -> int:
+        return self.line + 1 + "".join(self.fields).count("\n")
+
 
 def piece_of(records: Sequence[Record], width: int, name: str, unit: str = "line", to_column: Any = strings) -> Piece:
     """A piece from rows that were split in Python."""

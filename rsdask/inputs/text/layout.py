@@ -1,8 +1,8 @@
-"""Where a table begins.
+"""Where a table begins, by one rule.
 
-Its columns of numbers are told from its last sampled rows, and the data begin where those columns first hold numbers.
-The header is the row above that names the most columns. Titles and units are skipped; any other row is read as data,
-and so refused if it is none.
+The last sampled rows show the table's shape, and the data begin at the first row of that shape. The header is the row
+above that names the most columns; if there is none, the first row itself is judged. Titles and units are skipped, and
+any other line is read as data, and so refused if it is none.
 """
 
 import re
@@ -10,12 +10,11 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from rsdask.errors import InputError
 from rsdask.inputs.options import MAX_TABLE_COLUMNS, check_limit
 from rsdask.inputs.text.fields import Record
-from rsdask.inputs.text.numbers import COMMA, POINT, is_missing, is_number, is_value
+from rsdask.inputs.text.numbered_header import is_counting, numbered_header
+from rsdask.inputs.text.numbers import is_missing, is_number, is_value
 
 _JUDGED_CELLS = 5000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NA|[A-Z/0]+[!?])")
@@ -29,7 +28,7 @@ FindHeader = Callable[[list[Record], list[int], str], Record | None]
 
 @dataclass(frozen=True)
 class TextLayout:
-    """numeric : the columns that hold numbers. comments : what begins a comment."""
+    """The shape is the `width`, the `numeric` columns and what begins `comments`; it tells kinds of lines apart."""
 
     width: int
     numeric: list[int]
@@ -37,6 +36,19 @@ class TextLayout:
     names: list[str] | None = None
     first_line: int = 1
     notes: list[str] = field(default_factory=list)
+
+    def count(self, fields: list[str]) -> tuple[int, int]:
+        """How many numbers and how many words a row has where numbers belong."""
+        cells = [fields[at] for at in self.numeric if not is_missing(fields[at])]
+        n_numbers = sum(map(is_value, cells))
+        return n_numbers, len(cells) - n_numbers
+
+    def is_data(self, fields: list[str]) -> bool:
+        if len(fields) != self.width:
+            return False
+        if self.numeric:
+            return 2 * self.count(fields)[0] > len(self.numeric)
+        return all(map(str.strip, fields[1:-1])) and len(_filled(fields)) >= min(2, self.width)
 
     def is_comment(self, fields: list[str]) -> bool:
         """Where the first column holds names, "#1" may be one, and so may "# a" or "#" before numbers."""
@@ -49,20 +61,8 @@ class TextLayout:
             return not all(map(is_number, fields[1:]))
         return first.split()[0] in self.comments and not any(map(is_value, fields[1:]))
 
-    def count(self, fields: list[str]) -> tuple[int, int]:
-        """How many numbers and how many words a row has where numbers belong."""
-        cells = [fields[at] for at in self.numeric if at < len(fields) and not is_missing(fields[at])]
-        n_numbers = sum(map(is_value, cells))
-        return n_numbers, len(cells) - n_numbers
-
-    def is_data(self, fields: list[str]) -> bool:
-        if len(fields) != self.width:
-            return False
-        if self.numeric:
-            return 2 * self.count(fields)[0] > len(self.numeric)
-        return all(map(str.strip, fields[1:-1])) and len(_filled(fields)) >= min(2, self.width)
-
     def is_title(self, fields: list[str]) -> bool:
+        """Words, in a line of another width or with empty cells. One word before gaps may name a row."""
         words = " ".join(fields).split()
         if len(fields) != self.width:
             return 2 * sum(map(is_number, words)) <= len(words)
@@ -70,52 +70,10 @@ class TextLayout:
         is_phrase = len(_filled(fields)) == 1 < len(words)
         return not n_numbers and len(_filled(fields)) < self.width and (n_words > 0 or is_phrase)
 
-    def is_count(self, fields: list[str], n_below: int) -> bool:
+    def is_size(self, fields: list[str], n_below: int) -> bool:
         """The line "rows columns" of word2vec, or the "rows" of PHYLIP."""
         is_short = len(fields) <= 2 < self.width and all(re.fullmatch("[0-9]{1,12}", cell) for cell in fields)
         return is_short and fields[-1] in (str(self.width), str(self.width - 1)) and int(fields[0]) >= n_below
-
-
-def _filled(fields: list[str]) -> list[str]:
-    return list(filter(None, map(str.strip, fields)))
-
-
-def is_counting(cells: list[str]) -> bool:
-    return any(cells == [str(number) for number in range(first, first + len(cells))] for first in (0, 1))
-
-
-def numbered_header(rows: list[Record], numeric: list[int], name: str) -> Record | None:
-    """The first row, if there are no numbers, or if its numbers are a series unlike the rest: 0,1,2, or years."""
-    if not numeric or len(rows) < 2:
-        return None if numeric else rows[0]
-    first, body = [cell.strip() for cell in rows[0].fields], [row.fields for row in rows[1:200]]
-    columns = [at for at in numeric if is_number(first[at])][:50]
-    cells = [first[at] for at in columns]
-    values = np.array([[POINT.parse(row[at]) or COMMA.parse(row[at]) or 0 for at in columns] for row in [first, *body]])
-    with np.errstate(all="ignore"):
-        steps, low, high = np.diff(values), np.fmin.reduce(values[1:]), np.fmax.reduce(values[1:])
-        in_order = (np.abs(np.sign(steps).sum(1)) == max(1, len(cells) - 1)).tolist()
-        is_outside = len(body) > 2 and ((values[0] < 2 * low - high) | (values[0] > 2 * high - low)).all()
-        over_fractions = (values[1:] % 1 > 0).any()
-    has_corner = not first[0] and all(first[1:-1]) and all(map(str.isdigit, cells))
-    has_corner = has_corner and not any(is_missing(row[0]) or "." in row[0] for row in body)
-    has_words = any(not is_missing(first[at]) and not is_value(first[at]) for at in numeric)
-    from_zero = cells[:1] == ["0"] and (len(cells) > 1 or has_corner)
-    counts = is_counting(cells) and (from_zero or len(cells) > 2)
-    years = in_order[0] and all(re.fullmatch("(18|19|20|21)[0-9][0-9]", cell) for cell in cells)
-    is_scale = len(cells) > 5 or (len(cells) > 2 and len(set(steps[0])) == 1)  # such as wavelengths
-    alone_in_order = in_order[0] and not all(in_order[1:6])
-    if (counts or years) and (has_corner or has_words or over_fractions or is_outside):
-        return rows[0]
-    if alone_in_order and ((counts and len(cells) > 3) or (is_scale and is_outside)):
-        return rows[0]
-    is_unlikely = years or (counts and from_zero) or len(cells) > 7
-    if has_corner or (in_order[0] and is_outside) or (alone_in_order and is_unlikely):
-        raise InputError(
-            f"Line {rows[0].line} of {name} is unlike the rows below it, and could be a header or data.",
-            "Say which with --header yes or --header no.",
-        )
-    return None
 
 
 def find_layout(
@@ -126,25 +84,30 @@ def find_layout(
     find_header: FindHeader = numbered_header,
 ) -> TextLayout:
     """The layout shown by the first records of a table. `header` is "auto", "yes" or "no"."""
-    layout = _columns(records, name, comments)
-    rows = [record for record in records if not layout.is_comment(record.fields)]
-    start = next((at for at, row in enumerate(rows) if layout.is_data(row.fields)), None)
-    start = max(0, len(rows) - 1) * bool(layout.numeric) if start is None else start
-    body = [row for row in rows[start:] if len(row.fields) == layout.width]
-    head = None if header == "no" else _header_of_words(rows[: start + 1], body, layout)
-    if head is None and header != "no" and body:
-        head = body[0] if header == "yes" else find_header(body, layout.numeric, name)
-        head = head or _commented_header([record for record in records if record.line < body[0].line], layout)
-    first = _first_row([row for row in rows if not head or row.line > head.line], head is not None, layout)
-    first_line = first.line if first else records[-1].line + 1 + "".join(records[-1].fields).count("\n")
+    shape = _shape(records, name, comments)
+    rows = [record for record in records if not shape.is_comment(record.fields)]
+    last_resort = max(0, len(rows) - 1) if shape.numeric else 0
+    start = next((at for at, row in enumerate(rows) if shape.is_data(row.fields)), last_resort)
+    body = [row for row in rows[start:] if len(row.fields) == shape.width]
+
+    head = None if header == "no" else _header_above(rows[: start + 1], body, shape)
+    if head and header == "auto":
+        _refuse_title_as_header(head, body, name)
+    elif not head and body and header == "yes":
+        head = body[0]
+    elif not head and body and header == "auto":
+        head = find_header(body, shape.numeric, name) or _commented_header(records, body[0], shape)
+
+    first = _first_row([row for row in rows if not head or row.line > head.line], head is not None, shape)
+    first_line = first.line if first else records[-1].next_line
     notes = [] if head else ["There is no header row, so columns go by position, from 1."]
     if skipped := [line for line, _ in records if line < first_line and not (head and line == head.line)]:
         shown = ", ".join(map(str, skipped)) if len(skipped) < 6 else f"{skipped[0]} to {skipped[-1]}"
         notes.append(f"Skipped above the data, as titles, comments or units: line{'s' * (len(skipped) > 1)} {shown}.")
-    return replace(layout, names=head and _names(head.fields, body, layout), first_line=first_line, notes=notes)
+    return replace(shape, names=head and _names(head.fields, body, shape), first_line=first_line, notes=notes)
 
 
-def _columns(records: list[Record], name: str, comments: tuple[str, ...]) -> TextLayout:
+def _shape(records: list[Record], name: str, comments: tuple[str, ...]) -> TextLayout:
     rows = [fields for _, fields in records if not fields[0].startswith(comments)] or [row.fields for row in records]
     if not rows:
         raise InputError(f"{name} has no rows.", kind="no-rows")
@@ -158,64 +121,91 @@ def _columns(records: list[Record], name: str, comments: tuple[str, ...]) -> Tex
     return TextLayout(width, numeric, comments)
 
 
-def _names(fields: list[str], body: list[Record], layout: TextLayout) -> list[str]:
-    names = [cell.strip() for cell in fields]
-    if len(names) == layout.width - 1 and any(row.fields[-1].strip() for row in body):
-        return ["", *names]  # R does not name its column of row names
-    return [names[0].lstrip("".join(layout.comments) + " "), *names[1:], ""][: layout.width]
-
-
-def _header_of_words(top: list[Record], body: list[Record], layout: TextLayout) -> Record | None:
-    """Of equals, the first after the last blank line. `top` ends with the first row of `body`."""
+def _header_above(top: list[Record], body: list[Record], shape: TextLayout) -> Record | None:
+    """Of the rows that name the columns, the one with most names. `top` ends with the first row of `body`."""
     ranks = {}
     for at, (line, fields) in enumerate(top):
-        if len(fields) < layout.width - 1 or _filled(fields[layout.width :]):
+        if len(fields) < shape.width - 1 or _filled(fields[shape.width :]):
             continue
-        names, row_names = _names(fields, body, layout), [row.fields[0].strip() for row in body if row.line > line]
-        is_adjacent = top[at + 1 :] and top[at + 1].line == line + 1
-        if len(fields) < layout.width and names[-1] and not (is_adjacent and len(set(row_names)) == len(row_names)):
+        names, row_names = _names(fields, body, shape), [row.fields[0].strip() for row in body if row.line > line]
+        is_from_r = len(fields) < shape.width and bool(names[-1])
+        if is_from_r and not (_are_distinct(row_names) and any(row.line == line + 1 for row in top[at + 1 : at + 2])):
             continue
-        n_numbers, n_words = layout.count(names)
-        # An index at the left needs no name.
-        n_named = sum(bool(names[column]) or (column < 3 and not any(names[:column])) for column in layout.numeric)
-        is_words = n_words > n_numbers and 2 * n_named > len(layout.numeric)
-        is_numbered = len(fields) < layout.width > 3 and is_counting(_filled(names))
-        if is_words or is_numbered or (layout.numeric and _names_rows_too(names, row_names)):
-            is_title = layout.width == 1 and " " in names[0]
-            ranks[at] = not _are_units(fields), len(set(names) - {""}), not is_title, line - at, -at
+        is_numbered = is_from_r and len(fields) > 2 and is_counting(names[1:])
+        if _are_words(names, shape) or is_numbered or (shape.numeric and _name_rows_too(names, row_names)):
+            may_be_title = shape.width == 1 and " " in names[0]
+            # Of equals, the first after the last blank line, so that a damaged row below it is refused.
+            ranks[at] = not _are_units(fields), len(set(_filled(names))), not may_be_title, line - at, -at
     return top[max(ranks, key=ranks.__getitem__)] if ranks else None
 
 
-def _names_rows_too(names: list[str], row_names: list[str]) -> bool:
-    """As the header of a square matrix does, whose names may be whole numbers."""
-    corner, *titles = names[:-1] if names[2:] and not names[-1] else names
-    if is_number(corner) or (corner and len(titles) < 2) or any(is_number(t) and not t.isdigit() for t in titles):
+def _names(fields: list[str], body: list[Record], shape: TextLayout) -> list[str]:
+    """One for each column. R gives none to its row names, and a header may lack the separator that ends each row."""
+    names = [cell.strip() for cell in fields]
+    if len(names) == shape.width - 1 and any(row.fields[-1].strip() for row in body):
+        return ["", *names]
+    return [names[0].lstrip("".join(shape.comments) + " "), *names[1:], ""][: shape.width]
+
+
+def _are_words(names: list[str], shape: TextLayout) -> bool:
+    """Above most columns of numbers. An index at the left needs no name."""
+    n_numbers, n_words = shape.count(names)
+    n_named = sum(bool(names[at]) or (at < 3 and not any(names[:at])) for at in shape.numeric)
+    return n_words > n_numbers and 2 * n_named > len(shape.numeric)
+
+
+def _name_rows_too(names: list[str], row_names: list[str]) -> bool:
+    """As the header of a square matrix does. Its names may be whole numbers; fractions are its first distances."""
+    if is_number(names[0]) or any(is_number(cell) and not cell.isdigit() for cell in names):
         return False
-    are_distinct = len(set(titles)) == len(titles) and len(set(row_names)) == len(row_names)
-    return are_distinct and len(row_names) >= min(len(titles), 2) > 0 and set(row_names) <= set(titles)
+    are_enough = len(row_names) > 1 or names == ["", *row_names]
+    return are_enough and _are_distinct(row_names) and set(row_names) <= set(names[1:])
 
 
-def _commented_header(above: list[Record], layout: TextLayout) -> Record | None:
+def _refuse_title_as_header(head: Record, body: list[Record], name: str) -> None:
+    """A title can have one word fewer than there are columns, as a header from R has."""
+    firsts = [row.fields[0] for row in body if len(row.fields) > len(head.fields) and row.fields[-1].strip()]
+    if 2 * sum(is_number(cell) and bool(re.search("[.,]", cell)) for cell in firsts) > len(body):
+        raise InputError(
+            f"Line {head.line} of {name} could be a title, or a header that leaves out a first column of row names.",
+            f"For a title, give --skip-rows {head.line}; for a header, --header yes.",
+        )
+
+
+def _commented_header(records: list[Record], first: Record, shape: TextLayout) -> Record | None:
     """The comment just above the data, as NumPy and SNAP write it, if it has a word for each column."""
-    if not above or not layout.is_comment(fields := above[-1].fields):
+    above = [record for record in records if record.line < first.line]
+    if not above or not shape.is_comment(fields := above[-1].fields):
         return None
-    fields = fields[1:] if fields[0] in layout.comments and len(fields) > layout.width else fields
-    if len(fields) != layout.width or ":" in fields[0] or any(map(is_number, [fields[0][1:], *fields[1:]])):
+    if fields[0] in shape.comments and len(fields) > shape.width:
+        fields = fields[1:]
+    if len(fields) != shape.width or ":" in fields[0] or any(map(is_number, [fields[0][1:], *fields[1:]])):
         return None
     return Record(above[-1].line, fields)
 
 
+def _first_row(rows: list[Record], has_header: bool, shape: TextLayout) -> Record | None:
+    """Below a header only units are skipped; without one, titles and a line of sizes are."""
+    for at, (_, fields) in enumerate(rows):
+        if not has_header and shape.is_size(fields, len(rows) - at - 1):
+            return next(iter(rows[at + 1 :]), None)
+        is_skipped = _are_units(fields) if has_header else shape.is_title(fields)
+        if shape.is_data(fields) or not is_skipped:
+            return rows[at]
+    return None
+
+
 def _are_units(fields: list[str]) -> bool:
+    """Dashes in every cell are gaps; beside empty cells they say that there is no unit."""
     cells = _filled(fields)
     if all(map(is_missing, cells)) and not (set(cells) == {"-"} and len(cells) < len(fields)):
         return False
     return not any(map(is_number, cells)) and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
-def _first_row(rows: list[Record], has_header: bool, layout: TextLayout) -> Record | None:
-    for at, (_, fields) in enumerate(rows):
-        if not has_header and layout.is_count(fields, len(rows) - at - 1):
-            return next(iter(rows[at + 1 :]), None)
-        if layout.is_data(fields) or not (_are_units(fields) if has_header else layout.is_title(fields)):
-            return rows[at]
-    return None
+def _filled(fields: list[str]) -> list[str]:
+    return list(filter(None, map(str.strip, fields)))
+
+
+def _are_distinct(cells: list[str]) -> bool:
+    return len(set(cells)) == len(cells)

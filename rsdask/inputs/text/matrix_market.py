@@ -22,7 +22,8 @@ class MatrixMarket:
         banner: list[str] = []
         self._size_line, sizes = 1, []
         for self._size_line, line in lines:
-            banner = banner or line.lower().split() * ("matrixmarket" in line.lower())
+            if not banner and "matrixmarket" in line.lower():
+                banner = line.lower().split()
             if (sizes := line.partition("%")[0].split()) and not line.startswith("```"):
                 break
         self.dense = "array" in banner

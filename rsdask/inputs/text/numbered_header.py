@@ -40,7 +40,7 @@ def numbered_header(rows: list[Record], numeric: list[int], name: str) -> Record
     if ((counts or years) and stands_apart) or (is_scale and (is_outside or (counts and len(cells) > 3))):
         return rows[0]
 
-    alone_whole = are_whole and len(below) > 2 and have_fractions.mean() > 0.5
+    alone_whole = are_whole and len(below) > 2 and have_fractions.mean() > 0.95
     may_be_labels = years or (counts and cells[0] == "0") or len(cells) > (2 if alone_whole else 7)
     if has_corner or (in_order and is_outside) or (alone_in_order and may_be_labels):
         raise InputError(

@@ -15,7 +15,7 @@ from rsdask.inputs.arrays.reader import ArrayReader, Matrix
 from rsdask.inputs.arrays.rows import flat_shape
 from rsdask.inputs.content import open_file, open_object
 from rsdask.inputs.formats import detect_format
-from rsdask.inputs.listing import list_files
+from rsdask.inputs.listing import data_files, list_files
 from rsdask.inputs.location import Location, paths_in, reading_errors
 from rsdask.inputs.naming import Columns, argument, is_positional, listed, mention, unique_names
 from rsdask.inputs.networks.graphs import Graph, graph_of, is_graph, read_graph_file
@@ -77,9 +77,7 @@ def open_annotations(source: Any, columns: Sequence[str], options: ReadOptions, 
         with reading_errors("The table"):
             yield _chosen(_of_object(source, columns, options), columns, options, run)
         return
-    for file in (file for path in paths for file in list_files(path)):
-        if file.is_local and len(paths) > 1 and not os.path.getsize(file.url):
-            continue
+    for file in data_files(paths):
         with reading_errors(file.name):
             found = _chosen(_of_file(file, columns, options), columns, options, run)
         yield replace(found, folder=os.path.dirname(file.url) if file.is_local else "")

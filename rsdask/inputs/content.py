@@ -3,6 +3,7 @@
 import importlib
 import mmap
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from rsdask.inputs.arrays.sparse import as_array, from_scipy
 from rsdask.inputs.formats import detect_format
 from rsdask.inputs.location import Location, libraries_of, reading_errors
 from rsdask.inputs.options import NETWORK_FORMATS, ReadOptions
+from rsdask.inputs.source import Reading
 
 if TYPE_CHECKING:
     from rsdask.inputs.tables.table import Table
@@ -37,7 +39,7 @@ _CPU = 1  # among the devices of DLPack
 _ARROW_LIBRARIES = {"polars", "pyarrow", "datasets"}
 
 
-def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
+def open_file(location: Location, options: ReadOptions, stored: Reading | None = None) -> "Matrix | Table":
     format_name = options.format or detect_format(location)
     if format_name in NETWORK_FORMATS and format_name != "mtx":
         raise InputError(f"--format {format_name} is for networks; add --network.")
@@ -46,8 +48,8 @@ def open_file(location: Location, options: ReadOptions) -> "Matrix | Table":
             refuse_array_option(options, location.name)
             return open_matrix_market(location, options)
         if format_name not in _TABLES:
-            catalog = _file_catalog(location, format_name)
-            return items_of(catalog, options) or from_catalog(catalog, options, location)
+            catalog = replace(_file_catalog(location, format_name), checked=location.checked)
+            return items_of(catalog, options, stored) or from_catalog(catalog, options, location)
         if options.array is not None and format_name != "xlsx":
             raise InputError(f"{location.name} is a table, so --array does not apply; pick from it with --columns.")
         module, class_name = ("csv", "ProseTable") if format_name == "csv" and options.text else _TABLES[format_name]
@@ -68,7 +70,7 @@ def _file_catalog(location: Location, format_name: str) -> Catalog:
     return Catalog(location.name, format_name, {"": open_vectors(location.unpacked(), format_name)})
 
 
-def open_object(data: Any, options: ReadOptions) -> "Matrix | Table":
+def open_object(data: Any, options: ReadOptions, stored: Reading | None = None) -> "Matrix | Table":
     libraries = libraries_of(data)
     if libraries & {"networkx", "igraph"}:
         raise InputError("The input is a graph; give network=True (--network) to find its communities.")
@@ -77,7 +79,7 @@ def open_object(data: Any, options: ReadOptions) -> "Matrix | Table":
     is_stream = hasattr(data, "__arrow_c_stream__") and "xarray" not in libraries  # whose stream is a long table
     if not (is_frame or is_column or is_stream or libraries & _ARROW_LIBRARIES):
         catalog = _object_catalog(data, libraries)
-        return items_of(catalog, options) or from_catalog(catalog, options)
+        return items_of(catalog, options, stored) or from_catalog(catalog, options)
     refuse_array_option(options, "the input")
     if is_frame:
         return _frame(data if hasattr(type(data), "columns") else data.to_frame(), "pandas" in libraries)

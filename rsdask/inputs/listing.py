@@ -8,7 +8,7 @@ import json
 import os
 import posixpath
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import cache
 from itertools import compress
@@ -39,6 +39,19 @@ def natural_key(name: str) -> tuple[list[int | str], str]:
     """Sorts part-2 before part-10."""
     parts = re.split(r"([0-9]+)", name)
     return [int(part) if index % 2 else part.casefold() for index, part in enumerate(parts)], name
+
+
+def data_files(paths: Iterable[Any], skipped: list[str] | None = None, by_name: bool = False) -> list[Location]:
+    """As `list_files`, of several paths, and less the parts of no bytes that Spark and others leave."""
+    files = [file for path in paths for file in list_files(path, skipped, by_name)]
+    return files if len(files) == 1 else list(compress(files, map_files(_has_bytes, files))) or files
+
+
+def _has_bytes(file: Location) -> bool:
+    try:
+        return file.suffix in (".zarr", ".lance") or bool(os.path.getsize(file.url) if file.is_local else file.size())
+    except (InputError, OSError):  # a folder, or a fault that opening it reports
+        return True
 
 
 def list_files(path: str | os.PathLike[str], skipped: list[str] | None = None, by_name: bool = False) -> list[Location]:

@@ -193,11 +193,13 @@ class Location:
         weakref.finalize(file, id, filesystem)  # an archive's file system closes its members when it is collected
         return file
 
-    def is_compressed(self) -> bool:
-        """False for a folder, and for a zipped Zarr store, whose chunks are read one by one."""
+    def is_read_whole(self) -> bool:
+        """Compressed, or fetched for a library that maps it. The chunks of a zipped Zarr store are read one by one."""
+        if self.suffix == ".safetensors" and not self.is_local:
+            return True
         try:
             return self.suffix != ".zarr" and self.compression() is not None
-        except InputError:
+        except InputError:  # a folder
             return False
 
     def compression(self) -> str | None:

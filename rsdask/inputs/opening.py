@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,8 +19,8 @@ from rsdask.inputs.arrays.sparse import from_scipy
 from rsdask.inputs.checked import CheckedSource
 from rsdask.inputs.content import open_file, open_object
 from rsdask.inputs.doubts import longitude_is_first
-from rsdask.inputs.listing import list_files
-from rsdask.inputs.location import Files, Location, map_files, paths_in, reading_errors
+from rsdask.inputs.listing import data_files
+from rsdask.inputs.location import Files, Location, paths_in, reading_errors
 from rsdask.inputs.naming import is_positional, listed
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.parts import PartRows
@@ -96,24 +95,36 @@ def _open(data: Any, options: ReadOptions, stored: Reading | None) -> tuple[Read
     if options.transpose:
         reader, name = _open(data, replace(options, transpose=False), UNJUDGED)
         return ArrayReader(_transposed(reader, name), ReadOptions(), stored), name
-    notes: list[str] = []
     if paths := paths_in(data):
-        found = _data_files(paths, options, notes)
-        name = found[0].name if len(found) == 1 else without_credentials(os.fsdecode(paths[0]))
-        name += f" and {len(paths) - 1:,} more" * (len(paths) > 1)
-        first, files = _open_files(found, options, stored)
-        options = files.open.options if files.open.naming else options
-    else:
-        with reading_errors("The input"):
-            first, files = _as_stored(partial(open_object, data), options, stored), None
-        name = first.name
+        return _open_paths(paths, options, stored)
+    with reading_errors("The input"):
+        content = _as_stored(partial(open_object, data), options, stored)
+    return _reader_of(content, options, stored), content.name
+
+
+def _open_paths(paths: Sequence[Any], options: ReadOptions, stored: Reading | None) -> tuple[Reader, str]:
+    skipped: list[str] = []
+    found = without_lists(data_files(paths, skipped, by_name=options.as_is))
+    first, files = _open_files(found, options, stored)
+    name = found[0].name if len(found) == 1 else without_credentials(os.fsdecode(paths[0]))
+    if len(paths) > 1:
+        name += f" and {len(paths) - 1:,} more"
+    if len(found) > 1:
+        first.notes.append(f"There are {len(found):,} files, read from {found[0].name} to {found[-1].name}.")
+    if skipped:
+        first.notes.append(f"Skipped, as no part of the data: {listed(skipped)}.")
+    return _reader_of(first, files.open.options if files.open.naming else options, stored, files), name
+
+
+def _reader_of(
+    first: "Matrix | Table", options: ReadOptions, stored: Reading | None, files: Files | None = None
+) -> Reader:
     with reading_errors(first.name):
-        first.notes += notes
         if isinstance(first, Matrix):
-            return ArrayReader(first, options, stored, files), name
+            return ArrayReader(first, options, stored, files)
         from rsdask.inputs.tables.reader import TableReader
 
-        return TableReader(first, options, stored, files), name
+        return TableReader(first, options, stored, files)
 
 
 def _transposed(reader: Reader, name: str) -> Matrix:
@@ -123,16 +134,6 @@ def _transposed(reader: Reader, name: str) -> Matrix:
     ids = None if not reading.columns or is_positional(reading.columns[0]) else np.array(reading.columns, object)
     notes = [*reading.notes, *(f"Left out {column}: {why}" for column, why in reading.left_out.items())]
     return Matrix(rows, name, "transposed", None, columns, ids, None if ids is None else "header", notes=notes)
-
-
-def _data_files(paths: Sequence[Any], options: ReadOptions, notes: list[str]) -> list[Location]:
-    skipped: list[str] = []
-    files = [file for path in paths for file in list_files(path, skipped, by_name=options.as_is)]
-    if files[1:]:  # Spark and others leave parts of no bytes
-        files = without_lists(list(compress(files, map_files(_has_bytes, files))) or files)
-    notes += [f"There are {len(files):,} files, read from {files[0].name} to {files[-1].name}."] * bool(files[1:])
-    notes += [f"Skipped, as no part of the data: {listed(skipped)}."] * bool(skipped)
-    return files
 
 
 def _open_files(files: list[Location], options: ReadOptions, stored: Reading | None) -> tuple[Any, Files]:
@@ -155,40 +156,19 @@ def _named(files: list[Location], options: ReadOptions, naming: str) -> tuple[An
     return opener(files[0], True), Files(files, opener)
 
 
-def _has_bytes(file: Location) -> bool:
-    try:
-        return file.suffix in (".zarr", ".lance") or bool(os.path.getsize(file.url) if file.is_local else file.size())
-    except (InputError, OSError):  # a folder, or a fault that opening it reports
-        return True
-
-
 def _has_rows(table: "Table") -> bool:
     with reading_errors(table.name):
         return len(table.head()[0]) > 0
 
 
 def _as_stored(open_with: Any, options: ReadOptions, stored: Reading | None) -> "Matrix | Table":
-    """Arrays of one length are items or columns as those of a stored run were, however few the new rows."""
-    if stored is None or options.id_column is not None:
-        return _stored_array(open_with, options, stored)
-    may_be_either = stored.format.endswith(ITEMS) or (stored.columns and stored.format in _CONTAINERS)
-    content = _stored_array(open_with, replace(options, as_is=True) if may_be_either else options, stored)
-    if stored.format.endswith(ITEMS) and content.format in _CONTAINERS:
-        is_vectors = not isinstance(content, Matrix) or len(content.rows.stored_shape) == 1
-        return _stored_array(open_with, replace(options, id_column=NAME), stored) if is_vectors else content
-    if stored.columns and stored.format in _CONTAINERS and content.format.endswith(ITEMS) and stored.array is None:
-        return open_with(replace(options, columns=tuple(stored.columns)))
-    return content
-
-
-def _stored_array(open_with: Any, options: ReadOptions, stored: Reading | None) -> "Matrix | Table":
     """New rows come from the array that a stored run used, if the input has one by that name."""
     if stored is not None and stored.array is not None and options.array is None:
         try:
-            return open_with(replace(options, array=stored.array))
+            return open_with(replace(options, array=stored.array), stored)
         except InputError:
             pass  # it has no such array, or has a fault that opening it again reports
-    return open_with(options)
+    return open_with(options, stored)
 
 
 def open_reference(reference: dict[str, Any], max_bytes: int = 2**26) -> Rows:

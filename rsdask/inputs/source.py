@@ -229,16 +229,21 @@ class Reader(ABC):
         """The first rows, with NaN where unknown; None if they cost much to read and are not `needed`."""
 
     @abstractmethod
-    def granules_of(self, content: Any, file: Location | None) -> Granules | None:
+    def granules_of(self, content: Any) -> Granules | None:
         """None where the rows cannot be counted without reading them."""
 
     @cached_property
     def granules(self) -> list[Granules | None]:
         """For each file."""
-        files = self.files or Files([], None)
-        if (first := self.granules_of(self.first, next(iter(files.locations), None))) is None:
-            return [None] * max(1, len(files.locations))
-        return [first, *map_files(lambda file: self.granules_of(files.open(file, False), file), files.locations[1:])]
+        first, files = self.granules_of(self.first), self.files
+        if files is None or first is None:
+            return [first] * (len(files.locations) if files else 1)
+
+        def of_file(file: Location) -> Granules | None:
+            found = first if file is files.locations[0] else self.granules_of(files.open(file, False))
+            return Granules.whole(found.n_rows) if found and file.is_read_whole() else found
+
+        return map_files(of_file, files.locations)
 
     def estimate(self) -> tuple[int, int, np.dtype]:
         return sum(one.n_rows for one in self.granules if one), self.width, self.dtype

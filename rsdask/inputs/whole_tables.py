@@ -11,7 +11,7 @@ from rsdask.errors import InputError
 from rsdask.inputs.arrays.reader import Matrix
 from rsdask.inputs.content import open_file, open_object
 from rsdask.inputs.formats import detect_format
-from rsdask.inputs.listing import list_files
+from rsdask.inputs.listing import data_files
 from rsdask.inputs.location import Location, paths_in, reading_errors
 from rsdask.inputs.options import SUFFIXES, ReadOptions
 
@@ -51,7 +51,7 @@ class Tables:
     def __init__(self, data: Any, options: ReadOptions, cure: str) -> None:
         self.openers: list[Callable[[], Table | None]]
         if paths := paths_in(data):
-            files = [file for path in paths for file in list_files(path)]
+            files = data_files(paths)
             self.openers = [partial(_of_file, file, options, cure, len(files) > 1) for file in files]
             self.are_public = all(file.is_public for file in files)
         else:
@@ -63,8 +63,6 @@ class Tables:
 
 
 def _of_file(file: Location, options: ReadOptions, cure: str, may_be_empty: bool) -> "Table | None":
-    if may_be_empty and file.is_local and not os.path.getsize(file.url):
-        return None
     try:
         is_json = (options.format or detect_format(file.reopened())) == "jsonl"
         # Unless columns are chosen, JSON with numbers under a late key is refused.

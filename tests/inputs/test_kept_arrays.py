@@ -86,6 +86,18 @@ def test_a_file_with_one_array_for_each_item(tmp_path, rows):
         assert_rows(read(tmp_path, **options), rows[:3], IDS[:3])
 
 
+def test_items_and_records_that_were_never_written_are_refused(tmp_path, rows):
+    path = save_arrays(tmp_path / "a.h5", dict(zip(IDS, rows, strict=True)))
+    stored = read(path).reading
+    with h5py.File(path, "a") as file:
+        file.create_dataset("late", (4,), "f4")
+    for options in ({}, {"stored": stored}):
+        assert "late in" in refusal(path, **options)
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file.create_dataset("table", (50,), [("x", "f4"), ("y", "f4")], chunks=(10,))[:10] = (1, 2)
+    assert "lacks 4 of its 5" in refusal(tmp_path / "b.h5")
+
+
 def test_a_table_among_items_is_no_list_of_their_ids(tmp_path, rows):
     save_arrays(tmp_path, dict(zip(IDS, rows, strict=True)))
     pd.DataFrame({"id": IDS[::-1]}).to_csv(tmp_path / "labels.csv")

@@ -13,8 +13,10 @@ import pytest
 import zarr
 
 from rsdask.errors import without_credentials
+from rsdask.inputs.annotations import RunIds, open_annotations
 from rsdask.inputs.listing import list_files
 from rsdask.inputs.opening import open_reference
+from rsdask.inputs.options import ReadOptions
 from tests.inputs.reading import read, refusal
 
 
@@ -58,6 +60,13 @@ def test_a_glob_does_not_pass_through_working_folders(save, tmp_path, hidden):
     for data in (tmp_path / "out", tmp_path / "out/**/*.csv"):
         assert read(data).values.tolist() == [[1]]
     assert read(tmp_path / "out" / hidden / "*.csv").values.tolist() == [[2]]
+
+
+def test_a_folder_of_labels_may_hold_an_empty_part(save, tmp_path):
+    save("", "in/part-0.csv")
+    save("x,label\n1,a\n2,b\n", "in/part-1.csv")
+    (part,) = open_annotations(tmp_path / "in", ["label"], ReadOptions(), RunIds())
+    assert [cells.to_pylist() for _, (cells,) in part.pieces(2**20)] == [["a", "b"]]
 
 
 def test_mismatched_files(save, tmp_path):

@@ -1,7 +1,7 @@
 """The arrays of a file or an object, and choosing the one that holds the data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +28,8 @@ class Catalog:
     default : the array that the format itself calls the data.
     preferred : another, that the file says its own analysis used.
     row_names, column_names : for each array, the path of the array that names its rows or columns.
-    unused : for each array, as in `Matrix`. reference, whole : likewise, for any of them.
+    unused : for each array, as in `Matrix`. reference : likewise, for any of them.
+    checked : as in `Location`.
     """
 
     name: str
@@ -40,7 +41,18 @@ class Catalog:
     unused: dict[str, dict[int, str]] = field(default_factory=dict)
     preferred: str | None = None
     reference: dict[str, Any] | None = None
-    whole: bool = False
+    checked: bool = False
+
+    def name_of(self, path: str) -> str:
+        return f"{path} in {self.name}" if path else self.name
+
+    def require_written(self, paths: Iterable[str], options: ReadOptions) -> None:
+        for path in () if self.checked else paths:
+            array = self.arrays[path]
+            for stored in getattr(array, "stored", [array]):
+                is_part = isinstance(array, SparseInput) and hasattr(stored, "name")
+                part = f"{stored.name.rpartition('/')[2]} of " if is_part else ""
+                require_chunks(stored, part + self.name_of(path), options)
 
     def matrices(self) -> dict[str, Any]:
         """The arrays that could be the data."""
@@ -109,19 +121,18 @@ def describe(arrays: Mapping[str, Any]) -> str:
 
 
 def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | None = None) -> "Matrix | Table":
-    is_checked = location is not None and location.checked
     if options.array is None and catalog.is_table():
-        for path, column in () if is_checked else catalog.arrays.items():
-            require_chunks(column, f"{path} in {catalog.name}", options)
+        catalog.require_written(catalog.arrays, options)
         return _as_table(catalog.arrays, catalog.name, catalog.format, next(iter(catalog.row_names.values()), None))
     key = catalog.choose(options)
-    array, name = catalog.arrays[key], f"{key} in {catalog.name}" if key else catalog.name
+    array, name = catalog.arrays[key], catalog.name_of(key)
     if array.dtype.names:
+        catalog.require_written([key], options)
         table = _as_table(array, name, catalog.format)
         table.key = key or None
         return table
     rows = array if isinstance(array, SparseInput) else SlicedRows(array, name)
-    matrix = Matrix(rows, name, catalog.format, key or None, reference=catalog.reference, whole=catalog.whole)
+    matrix = Matrix(rows, name, catalog.format, key or None, reference=catalog.reference)
     if key:
         others = {path: other for path, other in catalog.matrices().items() if path != key}
         alternatives = f" --array picks another: {describe(others)}." if others and options.array is None else ""
@@ -136,9 +147,7 @@ def from_catalog(catalog: Catalog, options: ReadOptions, location: Location | No
         matrix.notes.append(
             "The values are pairs of bytes without a type, as bfloat16 is saved, and were read as that."
         )
-    for stored in () if is_checked else getattr(array, "stored", [array]):
-        part = f"{stored.name.rpartition('/')[2]} of " if rows is array and hasattr(stored, "name") else ""
-        require_chunks(stored, part + name, options)
+    catalog.require_written([key], options)
     return matrix
 
 

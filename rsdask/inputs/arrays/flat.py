@@ -176,7 +176,7 @@ def open_vectors(location: Location, format_name: str) -> FlatArray | Sliced:
 
 
 def safetensors_catalog(location: Location) -> Catalog:
-    whole, location = not location.is_local, location.unpacked(local=True)  # the library maps the file
+    location = location.unpacked(local=True)  # the library maps the file
     import_extra("ml_dtypes", "safetensors", f"Reading {location.name}")  # teaches NumPy bfloat16
     library = import_extra("safetensors", "safetensors", f"Reading {location.name}")
     file, arrays = library.safe_open(location.url, "numpy"), {}
@@ -197,4 +197,4 @@ def safetensors_catalog(location: Location) -> Catalog:
         tensor = file.get_slice(key)
         shape, kind = tuple(tensor.get_shape()), tensor.get_dtype()
         arrays[key] = Sliced(shape, _TENSOR_DTYPES.get(kind, "f4"), partial(read, key, shape, kind))
-    return Catalog(location.name, "safetensors", arrays, whole=whole)
+    return Catalog(location.name, "safetensors", arrays)

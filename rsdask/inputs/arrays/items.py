@@ -72,7 +72,7 @@ def _files_are_items(names: Sequence[str], shapes: Sequence[tuple[int, ...]], op
     return not (odd or are_shards)
 
 
-def items_of(catalog: Catalog, options: ReadOptions) -> Matrix | None:
+def items_of(catalog: Catalog, options: ReadOptions, stored: Reading | None) -> Matrix | None:
     """The arrays of a file as rows, if they are items. `--array` may name their group, or the end of their paths."""
     arrays = {path: array for path, array in catalog.arrays.items() if array.shape}
     asked = options.id_column == NAME and not any(path.rpartition("/")[2] == NAME for path in arrays)
@@ -83,7 +83,10 @@ def items_of(catalog: Catalog, options: ReadOptions) -> Matrix | None:
     if not _are_alike(arrays):
         _refuse_odd_ones(catalog, options)
         return None
-    return _stacked(catalog, arrays, options.array) if asked or _are_items(catalog, arrays, options) else None
+    if not (asked or _are_items(catalog, arrays, options, stored)):
+        return None
+    catalog.require_written(arrays, options)
+    return _stacked(catalog, arrays, options.array)
 
 
 def _are_alike(arrays: dict[str, Any]) -> bool:
@@ -91,9 +94,16 @@ def _are_alike(arrays: dict[str, Any]) -> bool:
     return are_dense and len({tuple(array.shape) for array in arrays.values()}) == 1
 
 
-def _are_items(catalog: Catalog, arrays: dict[str, Any], options: ReadOptions) -> bool:
-    """A table has few columns beside its rows, and they often differ in kind or are numbered as columns are."""
+def _are_items(catalog: Catalog, arrays: dict[str, Any], options: ReadOptions, stored: Reading | None) -> bool:
+    """A table has few columns beside its rows, and they often differ in kind or are numbered as columns are.
+
+    New rows may be too few to show that, so they are what those of the stored run were.
+    """
     shape, count = tuple(next(iter(arrays.values())).shape), len(arrays)
+    if stored and stored.format.endswith(ITEMS) and len(shape) == 1:
+        return True
+    if stored and stored.columns and arrays.keys() >= set(stored.columns):
+        return False
     if count < _FEWEST_ITEMS or shape[:-1] not in ((), (1,)):
         return False
     if options.array is not None or not catalog.is_table():
@@ -130,13 +140,13 @@ def _stacked(catalog: Catalog, arrays: dict[str, Any], key: str | None) -> Matri
 
     def read(rows: slice) -> np.ndarray:
         return np.array(
-            [SlicedRows(arrays[path], f"{path} in {name}").read(0, shape[0]).ravel() for path in paths[rows]]
+            [SlicedRows(arrays[path], catalog.name_of(path)).read(0, shape[0]).ravel() for path in paths[rows]]
         )
 
     rows = SlicedRows(Sliced((len(paths), int(np.prod(shape))), dtype, read), name)
     notes = [f"Each of the {len(paths):,} arrays in {name} is one row, and its name is the id."]
     ids = np.array(_short_names(paths), object)
-    return Matrix(rows, name, catalog.format + ITEMS, key, ids=ids, id_name=NAME, notes=notes, whole=catalog.whole)
+    return Matrix(rows, name, catalog.format + ITEMS, key, ids=ids, id_name=NAME, notes=notes)
 
 
 @dataclass(frozen=True)
@@ -159,7 +169,7 @@ class ShardFile(Location):
 def open_named(open_file: Open, file: Location, options: ReadOptions, naming: str) -> Matrix:
     """naming : "item" or "shard". A plain `Location` is read again for its values alone."""
     matrix = open_file(file, replace(options, id_column=None))
-    if not isinstance(matrix, Matrix) or isinstance(matrix.rows, SparseInput):
+    if not isinstance(matrix, Matrix) or matrix.sparse:
         raise InputError(f"{file.name} is not a dense array, as the first file is.", "Narrow the input with a glob.")
     if naming == "item":
         return _as_item(matrix, file.id if isinstance(file, Item) else "")
@@ -177,7 +187,7 @@ def as_items(
     open_file: Open, files: list[Location], first: Any, options: ReadOptions, stored: Reading | None
 ) -> list[Location] | None:
     """The files with their ids, if each is one row. `first` is what the first holds."""
-    if not isinstance(first, Matrix) or first.ids is not None or isinstance(first.rows, SparseInput):
+    if not isinstance(first, Matrix) or first.ids is not None or first.sparse:
         return None
     asked, is_vector = options.id_column == NAME and first.columns is None, len(first.rows.stored_shape) == 1
     asked = asked or (is_vector and stored is not None and stored.format.endswith((FILES, ITEMS)))

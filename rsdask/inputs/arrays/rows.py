@@ -2,22 +2,20 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from rsdask.errors import InputError
 from rsdask.inputs.location import libraries_of, reading_errors
-from rsdask.inputs.options import (
-    MAX_DENSE_FEATURES,
-    MAX_ROWS,
-    MAX_WHOLE_BYTES,
-    check_limit,
-)
+from rsdask.inputs.options import MAX_DENSE_FEATURES, MAX_ROWS, MAX_WHOLE_BYTES, check_limit
 from rsdask.inputs.remote import COLLECTOR_PAUSE
+from rsdask.inputs.source import Granules, Span
 from rsdask.usage import count
 
+MOST_BLOCK_BYTES = 2**26
+_MOST_BAND_BYTES = 2**28
 _DECODED_BYTES = 2**23
 
 
@@ -88,12 +86,35 @@ class SlicedRows:
         self.stored_shape = tuple(array.shape)
         self.shape = flat_shape(self.stored_shape, name)
         self.dtype = working_dtype(array.dtype, name)
+        self.row_bytes = self.shape[1] * self.dtype.itemsize
         chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
         self.chunk_rows = max(1, int(chunks[0])) if chunks else 1
         self.chunks_span_rows = bool(chunks) and math.prod((chunks or ())[1:]) >= self.shape[1]
         if chunks and not hasattr(array, "dask"):
             size = math.prod(chunks) * array.dtype.itemsize
             check_limit(name, "bytes in one chunk", size, MAX_WHOLE_BYTES, "Save it again in smaller chunks.")
+
+    def granules(self) -> Granules:
+        return Granules.of_chunks(self.shape[0], self._band_rows(_MOST_BAND_BYTES))
+
+    def _band_rows(self, max_bytes: int) -> int:
+        """A chunk is decoded whole whatever is asked of it. Only chunks side by side are worth reading in slices."""
+        return self.chunk_rows if self.chunks_span_rows else min(self.chunk_rows, max(1, max_bytes // self.row_bytes))
+
+    def blocks(self, max_bytes: int, span: Span) -> Iterator[tuple[int, np.ndarray]]:
+        """The first row and the values of each block. Reads follow the chunks where they can."""
+        first, stop, _ = slice(span.start, span.stop).indices(self.shape[0])
+        step = max(1, min(max_bytes, MOST_BLOCK_BYTES) // (2 * self.row_bytes))
+        read_rows = step // self.chunk_rows * self.chunk_rows or self._band_rows(max_bytes)
+        band_rows = max(read_rows, self.chunk_rows)
+        while first < stop:
+            last = min(stop, first + read_rows, first - first % self.chunk_rows + band_rows)
+            values = self.read(first, last)
+            for start in range(0, len(values), step):
+                # A copy, so that a large band is freed before the next is decoded.
+                yield first + start, values if len(values) <= step else values[start : start + step].copy()
+            del values
+            first = last
 
     def read(self, start: int, stop: int) -> np.ndarray:
         # Between two fetches too, when fsspec's thread may be serving others.

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.arrays.rows import count_slice, working_dtype
+from rsdask.inputs.arrays.rows import MOST_BLOCK_BYTES, count_slice, working_dtype
 from rsdask.inputs.options import MAX_ROWS, MAX_SPARSE_FEATURES, check_limit
+from rsdask.inputs.source import Granules, Span
 
 _ENTRY_BYTES = 64  # a value and its indices, and the copies made while they are checked and sorted
 _MOST_COUNTED_ROWS = 2**22
@@ -38,9 +39,12 @@ class SparseInput:
     def stored(self) -> list[Any]:
         return [self.parts[key] for key in ("data", "indices", "indptr") if key in self.parts]
 
-    def blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
-        """The first row and the CSR array of each block."""
-        n_entries = max(1, max_bytes // _ENTRY_BYTES)
+    def granules(self) -> Granules:
+        return Granules.whole(self.shape[0])
+
+    def blocks(self, max_bytes: int, span: Span) -> Iterator[tuple[int, Any]]:
+        """The first row and the CSR array of each block. All rows are one granule, so any span holds them all."""
+        n_entries = max(1, min(max_bytes, MOST_BLOCK_BYTES) // _ENTRY_BYTES)
         for start, block in self._by_rows(n_entries) if self.form == "csr" else self._by_scans(n_entries):
             block.sum_duplicates()
             yield start, block
@@ -111,9 +115,9 @@ class DaskSparse(SparseInput):
         self.stored_shape = self.shape = array.shape
         self.dtype = working_dtype(array.dtype, name)
 
-    def blocks(self, max_bytes: int) -> Iterator[tuple[int, Any]]:
+    def blocks(self, max_bytes: int, span: Span) -> Iterator[tuple[int, Any]]:
         for first, block in zip(np.cumsum([0, *self._array.chunks[0]]), self._array.blocks, strict=False):
-            for at, rows in from_scipy(block.compute(), self.name).blocks(max_bytes):
+            for at, rows in from_scipy(block.compute(), self.name).blocks(max_bytes, span):
                 yield int(first) + at, rows
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rsdask.errors import InputError
-from rsdask.inputs.location import Files, Location, reading_errors
+from rsdask.inputs.location import Files, reading_errors
 from rsdask.inputs.naming import argument, mention
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.source import UNJUDGED, Findings, Granules, Reader, Reading
@@ -67,11 +67,10 @@ class TableReader(Reader):
         with reading_errors(self.first.name):
             return int(self.first.estimate_rows() * sum(sizes) // sizes[0])
 
-    def granules_of(self, content: Table, file: Location | None) -> Granules | None:
+    def granules_of(self, content: Table) -> Granules | None:
         with reading_errors(content.name):
-            if file is None or (groups := content.row_groups()) is None:
-                return None
-        return Granules.whole(sum(groups)) if file.is_compressed() else Granules.of_groups(groups)
+            groups = content.row_groups()
+        return None if groups is None else Granules.of_groups(groups)
 
     def reading(self) -> Reading:
         selection, found = self.selection, self._found

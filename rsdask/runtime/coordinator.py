@@ -146,7 +146,12 @@ def _find_run(job: Job, session: Session, store: StoreWriter, overwrite: bool) -
 def _differences(stored: Record, wanted: Record) -> str:
     """An option that a stored run predates counts as having had its default."""
     stored = Options().to_json() | stored
-    return ", ".join(f"{flag(name)} {stored[name]}, not {new}" for name, new in wanted.items() if stored[name] != new)
+    changed = (name for name in wanted if stored[name] != wanted[name])
+    return ", ".join(f"{flag(name)} {_spoken(stored[name])}, not {_spoken(wanted[name])}" for name in changed)
+
+
+def _spoken(value: object) -> object:
+    return "left out" if value is None or value is False else "given" if value is True else value
 
 
 def _follow_input(run: Run, record: InputRecord) -> None:

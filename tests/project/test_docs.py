@@ -4,12 +4,16 @@ import re
 import subprocess
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import typer
+from sklearn.metrics import adjusted_rand_score
 
 import rsdask
 from rsdask.cli.app import app
-from tests.project.run_page import BLOCK, run_page
+from tests.project.run_page import BLOCK, run_page, run_shell
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -19,6 +23,16 @@ MEASUREMENTS = sorted((ROOT / "benchmarks/results").glob("*.md"))
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda p: p.stem)
 def test_examples_run(page, example_folder):
     run_page(page.read_text(), page)
+
+
+def test_the_first_command_of_the_readme_runs_on_embeddings(example_folder):
+    topics = np.arange(90) % 3
+    vectors = np.eye(3, 8)[topics] + np.random.default_rng(0).normal(0, 0.05, (90, 8))
+    texts = [f"{('lost card', 'exchange rate', 'cash machine')[topic]} {at}" for at, topic in enumerate(topics)]
+    pq.write_table(pa.table({"text": texts, "embedding": list(vectors)}), "embeddings.parquet")
+    run_shell(re.search(r"^rsdask .*", PAGES[0].read_text(), re.MULTILINE)[0])
+    assert adjusted_rand_score(topics, rsdask.open("tree.zarr").labels(n_clusters=3)) == 1
+    assert Path("report.html").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize("block", ["sh\nfalse\ntrue", "sh\nrsdask info absent\ntrue", "python\n1 / 0"])

@@ -197,3 +197,9 @@ def test_measured_memory_disk_and_traffic_follow_the_plan(tmp_path, linkage):
     assert 0.75 <= plan["scratch_bytes"] / info["peak_scratch_bytes"] <= 1.5 * 1.25 / info["levels"][0]["overlap"]
     moved = sum(stage["read"] + stage["written"] for stage in info["stage_bytes"].values())
     assert plan["traffic_bytes"] == pytest.approx(moved, rel=0.25)
+
+
+def test_a_store_says_which_options_differ(tmp_path):
+    rsdask.cluster(ROWS, tmp_path / "store")
+    with pytest.raises(InputError, match="--seed 0, not 3, --neighbours left out, not 5, --discard-graph left out"):
+        rsdask.cluster(ROWS, tmp_path / "store", seed=3, neighbours=5, discard_graph=True)

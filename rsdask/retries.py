@@ -80,8 +80,10 @@ class Attempts:
     """Those at one request. passing : words a failure that may pass, and gives None for any other."""
 
     def __init__(self, verb: str, url: str, passing: Callable[[Exception], str | None]) -> None:
-        self.count, self._request, self._started = 0, f"{verb} {without_credentials(url)}", time.monotonic()
+        self.count = 0
+        self._request = f"{verb} {without_credentials(url)}"
         self._passing = passing
+        self._started = time.monotonic()
 
     def run(self, request: Callable[[], Result]) -> Result:
         while True:
@@ -93,12 +95,14 @@ class Attempts:
     def pause_after(self, error: Exception) -> float:
         """Seconds to wait. Raises the error if it will not pass, or has not."""
         global _last_warning
-        self.count, now, cause = self.count + 1, time.monotonic(), self._passing(error)
+        self.count += 1
+        now, cause = time.monotonic(), self._passing(error)
         if cause is None or self.count == MOST_ATTEMPTS or now - self._started > _PATIENCE_SECONDS:
             raise error
         # One quick failure is routine, and an outage fails many requests at once, so few retries get a warning.
-        warns = (self.count > 1 or now - self._started > _ROUTINE_SECONDS) and now - _last_warning > _WARNING_SECONDS
-        _last_warning = now if warns else _last_warning
-        report = log.warning if warns else log.debug
+        is_routine = self.count == 1 and now - self._started <= _ROUTINE_SECONDS
+        report = log.debug
+        if not is_routine and now - _last_warning > _WARNING_SECONDS:
+            report, _last_warning = log.warning, now
         report("Trying again to %s after attempt %d of %d: %s.", self._request, self.count, MOST_ATTEMPTS, cause)
         return float(FIRST_PAUSE_SECONDS * 2 ** (self.count - 1) * random.uniform(0.5, 1.5))

@@ -101,13 +101,16 @@ class S3(Remote):
         return [key[len(self._prefix) :] for key in self._keys() if not key.endswith("/")]
 
     def remove(self) -> None:
-        def delete(keys: list[str]) -> None:
-            self.filesystem.s3.meta.events.register("before-call.s3.DeleteObjects", _add_content_md5, "rsdask-md5")
-            batch = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
-            refusals = self.filesystem.call_s3("delete_objects", Bucket=self._bucket, Delete=batch).get("Errors", ())
-            for code in (refusal["Code"] for refusal in refusals if refusal["Code"] != "NoSuchKey"):
-                raise PermissionError(code) if code == "AccessDenied" else OSError(f"S3 answered {code}")
-
         keys = list(self._keys())
         for first in range(0, len(keys), _MOST_KEYS_PER_DELETE):
-            self.retrying("delete", functools.partial(delete, keys[first : first + _MOST_KEYS_PER_DELETE]))
+            self.retrying("delete", functools.partial(self._delete, keys[first : first + _MOST_KEYS_PER_DELETE]))
+
+    def _delete(self, keys: list[str]) -> None:
+        self.filesystem.s3.meta.events.register("before-call.s3.DeleteObjects", _add_content_md5, "rsdask-md5")
+        batch = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
+        reply = self.filesystem.call_s3("delete_objects", Bucket=self._bucket, Delete=batch)
+        codes = {failure["Code"] for failure in reply.get("Errors", ())} - {"NoSuchKey"}
+        if "AccessDenied" in codes:
+            raise PermissionError
+        if codes:
+            raise OSError(f"S3 answered {min(codes)}")

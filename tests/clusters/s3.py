@@ -17,7 +17,7 @@ SECRET = "dummy/secret/that/must/not/leak"
 
 
 class Server:
-    """fault : called with each request's method and path; may return (status, code) to answer with an error."""
+    """fault : called with each request's method and path; may return an error's (status, code), or a reply's body."""
 
     def __init__(self):
         from moto.moto_server.werkzeug_app import create_backend_app
@@ -42,7 +42,11 @@ class Server:
             if environ.get("HTTP_CONTENT_MD5") != digest:
                 start_response("400 Error", [("Content-Type", "application/xml")])
                 return [b"<Error><Code>MissingContentMD5</Code></Error>"]
-        if self.fault and (error := self.fault(*request)):
+        error = self.fault and self.fault(*request)
+        if isinstance(error, bytes):
+            start_response("200 OK", [("Content-Type", "application/xml")])
+            return [error]
+        if error:
             start_response(f"{error[0]} Error", [("Content-Type", "application/xml")])
             body = f"<Error><Code>{error[1]}</Code><Message>key {KEY_ID} failed</Message></Error>"
             return [] if request[0] == "HEAD" else [body.encode()]

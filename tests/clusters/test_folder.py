@@ -136,19 +136,31 @@ def test_s3_listings_and_removal_go_past_one_page(s3):
 
 def test_an_empty_page_does_not_end_a_listing(s3, monkeypatch):
     """S3 may give one, as when it has passed over many delete markers."""
-    import s3fs
+    from moto.s3.models import s3_backends
 
-    folder, call = Folder.at(s3.url) / "store", s3fs.S3FileSystem._call_s3
-
-    async def empty_at_first(self, method, *given, **arguments):
-        if method == "list_objects_v2" and arguments.pop("ContinuationToken", None) is None:
-            return {"IsTruncated": True, "NextContinuationToken": "more"}
-        return await call(self, method, *given, **arguments)
-
+    monkeypatch.setitem(s3_backends["123456789012"]["aws"]._pagination_tokens, "more", "")
+    page = b"<Page><IsTruncated>true</IsTruncated><NextContinuationToken>more</NextContinuationToken></Page>"
+    folder, pages = Folder.at(s3.url) / "store", []
     folder.write("file", [b""])
-    filesystem = folder._remote().filesystem
-    monkeypatch.setattr(filesystem, "call_s3", fsspec.asyn.sync_wrapper(empty_at_first.__get__(filesystem), filesystem))
-    assert (Folder.at(s3.url).has("store"), folder.names(), folder.files()) == (True, ["file"], ["file"])
+    s3.fault = lambda method, path: method == "GET" and pages and pages.pop()
+    for ask, answer in ((lambda: folder.parent.has("store"), True), (folder.names, ["file"]), (folder.files, ["file"])):
+        pages.append(page)
+        assert (ask(), pages) == (answer, [])
+
+
+def test_a_file_that_s3_will_not_delete_is_reported(s3):
+    """The reply to a request for many deletions is a success, whatever became of them."""
+    folder = Folder.at(s3.url) / "store"
+    folder.write("file", [b""])
+    reply = b"<DeleteResult><Error><Key>store/file</Key><Code>AccessDenied</Code></Error></DeleteResult>"
+    s3.fault = lambda method, path: method == "POST" and reply
+    with pytest.raises(StorageError, match=r"Cannot delete.*access denied"):
+        folder.remove()
+
+
+def test_a_write_makes_no_bucket(s3):
+    with pytest.raises(InputError, match="no bucket 'mistyped'"):
+        Folder.at("s3://mistyped/store").write("file", [b""])
 
 
 @pytest.mark.parametrize("error", [OSError("Forbidden: b/bucket/o"), type("HttpError", (Exception,), {"code": 401})()])

@@ -74,7 +74,8 @@ def test_workers_use_tls_get_their_variables_unseen_and_are_replaced(ssh, tmp_pa
         assert [address[:16] for address in executor.connection.workers()] == [f"tls://{LOOPBACK}:"]
         first = psutil.Process(pid)
         assert listening_hosts(first) == {LOOPBACK}
-        assert "hunter2" not in str([process.cmdline() for process in (first, *psutil.Process().children())])
+        command_lines = str([process.cmdline() for process in (first, *psutil.Process().children())])
+        assert "hunter2" not in command_lines and "PRIVATE KEY" not in command_lines
         first.kill()
         second = psutil.Process(*results(executor, [os.getpid]))
     wait_until_ended([second])

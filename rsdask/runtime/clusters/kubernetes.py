@@ -28,7 +28,9 @@ def cluster_spec(config: KubernetesConfig, name: str) -> dict[str, Any]:
     """The DaskCluster resource. Under TLS its pods mount the Secret of the same name."""
     size, protocol = {"cpu": "1", "memory": str(config.memory_per_worker)}, "tls" if config.tls else "tcp"
     cert, key = f"{KEYS_FOLDER}/run.cert", f"{KEYS_FOLDER}/run.key"
-    security = ["--protocol", protocol, *["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key] * config.tls]
+    security = ["--protocol", protocol]
+    if config.tls:
+        security += ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key]
     own = {
         "DASK_SCHEDULER_ADDRESS": f"{protocol}://{name}-scheduler:8786",
         "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": str(_ROUTES),
@@ -49,7 +51,7 @@ def cluster_spec(config: KubernetesConfig, name: str) -> dict[str, Any]:
     worker["containers"][0]["envFrom"] = [{"secretRef": {"name": secret}} for secret in config.secrets]
     if config.service_account:
         worker["serviceAccountName"] = config.service_account
-    keys: list[tuple[str, dict]] = [(KEYS_FOLDER, {"secret": {"secretName": name}})] * config.tls
+    keys: list[tuple[str, dict]] = [(KEYS_FOLDER, {"secret": {"secretName": name}})] if config.tls else []
     claims = [(path, {"persistentVolumeClaim": {"claimName": claim}}) for claim, path in config.volumes.items()]
     for pod, volumes in ((scheduler, keys), (worker, keys + claims)):
         # Numbered, since a claim's name may hold dots and a volume's may not.

@@ -1,6 +1,6 @@
 """The clusters that a run starts for itself: a scheduler in this process, and a thread to keep each worker running.
 
-Dask's cluster classes replace no worker or job that has ended, and do not say why one could not be started.
+Dask's cluster classes wait in silence for a job that was refused, or that ended before it gave a worker.
 """
 
 import contextlib
@@ -41,8 +41,9 @@ class Launcher(ABC):
         """Linux sends its parent-death signal when the starting thread ends, so this one outlives each process."""
         starts = failed_starts = 0
         while not self.failure and not self.stopped.wait(pause):
+            starts += 1
             try:
-                fault = self.run(cluster, f"{self.name}-{(starts := starts + 1)}")
+                fault = self.run(cluster, f"{self.name}-{starts}")
                 failed_starts = failed_starts + 1 if fault else 0
             except Exception as error:  # reported by the coordinator's own thread
                 fault, failed_starts = last_line(str(error)) or type(error).__name__, _MOST_FAILED_STARTS

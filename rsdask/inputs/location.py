@@ -17,10 +17,10 @@ from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeVar, cast
 
 from rsdask.errors import InputError, RsdaskError, credentials_hidden, without_credentials
-from rsdask.inputs.remote import RemoteFile, Seen, find_outage, retrying
+from rsdask.inputs.remote import RemoteFile, Seen, retrying
 from rsdask.options import did_you_mean
 from rsdask.overlap import SMALL_AT_ONCE, overlapped
-from rsdask.retries import detail
+from rsdask.retries import detail, find_outage
 from rsdask.usage import count, open_input
 
 T = TypeVar("T")

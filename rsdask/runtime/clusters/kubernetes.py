@@ -1,4 +1,4 @@
-"""A cluster of pods, through the Dask operator. Its KubeCluster is not used: it has no TLS, and waits without limit."""
+"""A cluster of pods, through the Dask operator. Its KubeCluster is not used: it cannot connect under TLS."""
 
 import asyncio
 import contextlib

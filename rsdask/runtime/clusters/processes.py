@@ -1,7 +1,7 @@
 """Worker processes that a run starts and keeps running: on this machine's loopback, or through the system's own ssh.
 
 Dask's own nannies start workers with `multiprocessing`, which runs the caller's script again. Its SSHCluster
-puts the keys on a command line.
+puts the keys on a command line, and its workers outlive a killed run.
 """
 
 import contextlib

@@ -125,6 +125,38 @@ def test_a_title_is_not_taken_for_a_header_from_r(save, text):
     assert read(path, header="yes").values.tolist() == [[2], [4], [6]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "country,2000,2005,2010\na,147,459,572\nb,3098,5167,8954\nc,662,284,57\nd,1,2,3000\n",
+        "0,1,2\n197,132,44\n279,207,12\n244,219,5\n3,2,1\n",
+    ],
+)
+def test_labels_above_rows_that_happen_to_be_in_order_may_be_a_header(save, text):
+    assert "could be a header or data" in refusal(path := save(text))
+    assert len(read(path, header="yes", as_is=True).values) == 4
+
+
+@pytest.mark.parametrize("title", ["Results 2024, all sites, spring\n\n", "Size,,Other\n"])
+def test_a_title_as_wide_as_the_table_is_not_taken_for_the_header(save, title):
+    rows = [[8.5, 22.25, 3.5], [15.5, 1.75, 9.5], [11.5, 22.5, 0.5]]
+    path = save(title + "0,1,2\n" + "".join(",".join(map(str, row)) + "\n" for row in rows))
+    assert "could be a title" in (message := refusal(path)) and "--skip-rows 1" in message
+    assert read(path, skip_rows=1).values.tolist() == rows
+    assert read(path, header="yes").values.tolist() == [[0, 1, 2], *rows]
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\n\n"])
+def test_a_header_as_close_as_the_rows_is_trusted_above_any_first_row(save, line_end):
+    path = save(line_end.join(["a,b,c", "0,1,2", "8.5,2.5,3.5", "5.5,1.5,9.5", ""]))
+    assert read(path).values[0].tolist() == [0, 1, 2]
+
+
+def test_one_word_before_a_blank_line_is_a_title(save):
+    assert read(save("Report,,\n,,\na,1.5,2\nb,3.5,1\n")).values.tolist() == [[1.5, 2], [3.5, 1]]
+    assert len(read(save("Report,,\na,1.5,2\nb,3.5,1\n"), missing="median").values) == 3
+
+
 def test_mixed_units_are_refused(save):
     assert "mix numbers with several units" in refusal(save("x,y\n1,5 kg\n2,6 g\n"))
 

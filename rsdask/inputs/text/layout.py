@@ -61,14 +61,16 @@ class TextLayout:
             return not all(map(is_number, fields[1:]))
         return first.split()[0] in self.comments and not any(map(is_value, fields[1:]))
 
-    def is_title(self, fields: list[str]) -> bool:
-        """Words, in a line of another width or with empty cells. One word before gaps may name a row."""
+    def is_title(self, fields: list[str], stands_alone: bool) -> bool:
+        """Words, in a line of another width or with empty cells. One word before gaps may name a row, unless a
+        blank line follows it.
+        """
         words = " ".join(fields).split()
         if len(fields) != self.width:
             return 2 * sum(map(is_number, words)) <= len(words)
         n_numbers, n_words = self.count(fields)
         is_phrase = len(_filled(fields)) == 1 < len(words)
-        return not n_numbers and len(_filled(fields)) < self.width and (n_words > 0 or is_phrase)
+        return not n_numbers and len(_filled(fields)) < self.width and (n_words > 0 or is_phrase or stands_alone)
 
     def is_size(self, fields: list[str], n_below: int) -> bool:
         """The line "rows columns" of word2vec, or the "rows" of PHYLIP."""
@@ -92,7 +94,7 @@ def find_layout(
 
     head = None if header == "no" else _header_above(rows[: start + 1], body, shape)
     if head and header == "auto":
-        _refuse_title_as_header(head, body, name)
+        _refuse_title_as_header(head, body, shape, name, find_header)
     elif not head and body and header == "yes":
         head = body[0]
     elif not head and body and header == "auto":
@@ -162,14 +164,36 @@ def _name_rows_too(names: list[str], row_names: list[str]) -> bool:
     return are_enough and _are_distinct(row_names) and set(row_names) <= set(names[1:])
 
 
-def _refuse_title_as_header(head: Record, body: list[Record], name: str) -> None:
-    """A title can have one word fewer than there are columns, as a header from R has."""
+def _refuse_title_as_header(
+    head: Record, body: list[Record], shape: TextLayout, name: str, find_header: FindHeader
+) -> None:
+    """A title can have as many words as there are columns, or one fewer, as a header from R has."""
+    body = [row for row in body if row.line > head.line]
     firsts = [row.fields[0] for row in body if len(row.fields) > len(head.fields) and row.fields[-1].strip()]
     if 2 * sum(is_number(cell) and bool(re.search("[.,]", cell)) for cell in firsts) > len(body):
-        raise InputError(
-            f"Line {head.line} of {name} could be a title, or a header that leaves out a first column of row names.",
-            f"For a title, give --skip-rows {head.line}; for a header, --header yes.",
-        )
+        other = "a header that leaves out a first column of row names"
+    elif body[1:] and shape.numeric and _is_loose(head, body, shape) and _may_be_header(body, shape, find_header):
+        other = f"the header, with line {body[0].line} as the first row"
+    else:
+        return
+    raise InputError(
+        f"Line {head.line} of {name} could be a title, or {other}.",
+        f"For a title, give --skip-rows {head.line}; for a header, --header yes.",
+    )
+
+
+def _is_loose(head: Record, body: list[Record], shape: TextLayout) -> bool:
+    """Whether it leaves a column without a name, or stands further from the rows than they do from each other."""
+    first, second = body[:2]
+    has_all_names = len(head.fields) == shape.width and len(_filled(head.fields[1:])) >= len(_filled(first.fields[1:]))
+    return not has_all_names or first.line - head.next_line > second.line - first.next_line
+
+
+def _may_be_header(body: list[Record], shape: TextLayout, find_header: FindHeader) -> bool:
+    try:
+        return find_header(body, shape.numeric, "") is not None
+    except InputError:
+        return True
 
 
 def _commented_header(records: list[Record], first: Record, shape: TextLayout) -> Record | None:
@@ -186,10 +210,11 @@ def _commented_header(records: list[Record], first: Record, shape: TextLayout) -
 
 def _first_row(rows: list[Record], has_header: bool, shape: TextLayout) -> Record | None:
     """Below a header only units are skipped; without one, titles and a line of sizes are."""
-    for at, (_, fields) in enumerate(rows):
+    for at, (line, fields) in enumerate(rows):
         if not has_header and shape.is_size(fields, len(rows) - at - 1):
             return next(iter(rows[at + 1 :]), None)
-        is_skipped = _are_units(fields) if has_header else shape.is_title(fields)
+        stands_alone = len(_filled(fields)) == 1 and any(row.line > line + 1 for row in rows[at + 1 : at + 2])
+        is_skipped = _are_units(fields) if has_header else shape.is_title(fields, stands_alone)
         if shape.is_data(fields) or not is_skipped:
             return rows[at]
     return None

@@ -24,11 +24,12 @@ def numbered_header(rows: list[Record], numeric: list[int], name: str) -> Record
     cells = [first[at] for at in columns]
     values = np.array([[_value(row[at]) for at in columns] for row in (first, *below)])
     with np.errstate(all="ignore"):
-        in_order, *others_in_order = map(_is_in_order, values[:6])
+        direction, *other_directions = map(_direction, values[:6])
         is_even = len(cells) > 2 and len(set(np.diff(values[0]))) == 1
         is_outside = len(below) > 2 and _is_far_outside(values[0], values[1:])
         have_fractions = (values[1:] % 1 > 0).any(axis=1)
-    alone_in_order = in_order and not all(others_in_order)
+    in_order = direction != 0
+    alone_in_order = in_order and any(other != direction for other in other_directions)
     are_whole = all(map(str.isdigit, cells))
     has_corner = are_whole and not first[0] and all(first[1:-1]) and all(_is_row_name(row[0]) for row in below)
     has_words = any(not is_missing(first[at]) and not is_value(first[at]) for at in numeric)
@@ -41,8 +42,9 @@ def numbered_header(rows: list[Record], numeric: list[int], name: str) -> Record
         return rows[0]
 
     alone_whole = are_whole and len(below) > 2 and have_fractions.mean() > 0.95
+    alone_years = years and not any(_YEAR.fullmatch(row[at]) for row in below[:5] for at in columns)
     may_be_labels = years or (counts and cells[0] == "0") or len(cells) > (2 if alone_whole else 7)
-    if has_corner or (in_order and is_outside) or (alone_in_order and may_be_labels):
+    if has_corner or alone_years or (in_order and is_outside) or (alone_in_order and may_be_labels):
         raise InputError(
             f"Line {rows[0].line} of {name} is unlike the rows below it, and could be a header or data.",
             "Say which with --header yes or --header no.",
@@ -58,8 +60,9 @@ def _value(cell: str) -> float:
     return POINT.parse(cell) or COMMA.parse(cell) or 0
 
 
-def _is_in_order(values: np.ndarray) -> bool:
-    return len(values) > 1 and bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
+def _direction(values: np.ndarray) -> int:
+    """1 if they rise, -1 if they fall, else 0."""
+    return int((np.diff(values) > 0).all()) - int((np.diff(values) < 0).all())
 
 
 def _is_far_outside(row: np.ndarray, others: np.ndarray) -> bool:

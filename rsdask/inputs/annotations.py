@@ -18,7 +18,7 @@ from rsdask.inputs.formats import detect_format
 from rsdask.inputs.listing import data_files, list_files
 from rsdask.inputs.location import Location, paths_in, reading_errors
 from rsdask.inputs.naming import Columns, argument, is_positional, listed, mention, unique_names
-from rsdask.inputs.networks.graphs import Graph, graph_of, is_graph, read_graph_file
+from rsdask.inputs.networks.graphs import AttributedGraph, graph_of, is_graph, read_graph_file
 from rsdask.inputs.options import ReadOptions
 from rsdask.inputs.tables.cells import to_ids, written_ids
 from rsdask.inputs.tables.columnar import ArraysTable, PandasTable
@@ -174,7 +174,7 @@ def _of_object(source: Any, columns: Sequence[str], options: ReadOptions) -> Tab
     return content
 
 
-def _of_nodes(graph: Graph, columns: Sequence[str], options: ReadOptions) -> Table:
+def _of_nodes(graph: AttributedGraph, columns: Sequence[str], options: ReadOptions) -> Table:
     keys = (options.id_column, *columns)
     arrays = {key or "node id": np.array(graph.names(key, "The request")[1], object) for key in keys}
     return ArraysTable(arrays, graph.name, "network", next(iter(arrays)))

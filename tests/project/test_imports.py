@@ -4,7 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -102,6 +102,13 @@ def test_the_check_sees_a_cycle_of_folders_where_the_files_have_none(back):
     }
     assert list(import_cycles(sources)) == []
     assert len(list(import_cycles(sources | {Path("inputs/tables/csv.py"): back}))) == 1
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
+    counts = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert counts["Hierarchy"] == 1
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_kernels_know_neither_dask_nor_zarr():

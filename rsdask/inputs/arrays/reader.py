@@ -42,7 +42,7 @@ class Matrix:
 
 
 @dataclass(frozen=True)
-class _Choice:
+class _ChosenColumns:
     """The columns to use: their names, if they have any, and their positions, unless they are all in order."""
 
     names: list[str] | None
@@ -52,12 +52,12 @@ class _Choice:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def _choose_columns(matrix: Matrix, options: ReadOptions, stored: list[str] | None) -> _Choice:
+def _choose_columns(matrix: Matrix, options: ReadOptions, stored: list[str] | None) -> _ChosenColumns:
     """stored : the columns of a stored run, or of the input's first file."""
     width, own_names = matrix.rows.shape[1], None if matrix.columns is None else unique_names(matrix.columns)
     id_column = options.id_column if matrix.ids is None else None
     if not (options.columns or options.exclude or id_column or matrix.unused or stored):
-        return _Choice(own_names)
+        return _ChosenColumns(own_names)
     names = own_names or [positional(index) for index in range(width)]
     columns = Columns(names, matrix.name)
     id_index = None if id_column is None else columns.one(id_column, "--id-column")
@@ -70,10 +70,10 @@ def _choose_columns(matrix: Matrix, options: ReadOptions, stored: list[str] | No
         raise InputError(f"No column of {matrix.name} is left to cluster; check --exclude and --columns.")
     id_name = None if id_index is None else names[id_index]
     if used == list(range(width)):
-        return _Choice(own_names, None, id_index, id_name)
+        return _ChosenColumns(own_names, None, id_index, id_name)
     reasons = matrix.unused | dict.fromkeys(excluded, "--exclude")
     left_out = {names[at]: reasons.get(at, why_not) for at in sorted(set(range(width)) - {*used, id_index})}
-    return _Choice([names[at] for at in used], used, id_index, id_name, left_out)
+    return _ChosenColumns([names[at] for at in used], used, id_index, id_name, left_out)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class ArrayDecoder:
     has_ids: bool = False
     sparse: bool = False
 
-    def choice_in(self, matrix: Matrix) -> _Choice:
+    def choice_in(self, matrix: Matrix) -> _ChosenColumns:
         if matrix.rows.shape[1] != self.width:
             difference = f"it has {matrix.rows.shape[1]:,} columns, not {self.width:,}"
         elif lacking := sorted(set(self.columns or ()) - set(matrix.columns or ())):

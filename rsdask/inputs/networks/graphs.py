@@ -50,7 +50,7 @@ _AFTER_NETWORK = re.compile(r"(?i)'\*(partition|vector|permutation|cluster|hiera
 
 
 @dataclass(frozen=True)
-class Graph:
+class AttributedGraph:
     """ends : each edge's source, then its target. name_keys : the attributes that may name the nodes."""
 
     name: str
@@ -98,7 +98,7 @@ def is_graph(data: Any) -> bool:
     return bool(libraries_of(data) & {"networkx", "igraph"}) and hasattr(data, "is_directed")
 
 
-def graph_of(data: Any) -> Graph:
+def graph_of(data: Any) -> AttributedGraph:
     if "igraph" in libraries_of(data):
         return _of_igraph(data, "the graph", "igraph", range(data.vcount()))
 
@@ -108,21 +108,22 @@ def graph_of(data: Any) -> Graph:
 
     number = {node: at for at, node in enumerate(data)}
     ends = np.fromiter((number[node] for edge in data.edges() for node in edge), np.int32)
-    return Graph("the graph", "NetworkX", list(map(str, data)), attributes(data.nodes), attributes(data.edges), ends)
+    nodes, edges = attributes(data.nodes), attributes(data.edges)
+    return AttributedGraph("the graph", "NetworkX", list(map(str, data)), nodes, edges, ends)
 
 
-def _of_igraph(graph: Any, name: str, kind: str, own_ids: Iterable[Any]) -> Graph:
+def _of_igraph(graph: Any, name: str, kind: str, own_ids: Iterable[Any]) -> AttributedGraph:
     nodes, edges = ({key: items[key] for key in items.attributes()} for items in (graph.vs, graph.es))
     ids, ends = list(map(cell_text, own_ids)), np.array(graph.get_edgelist(), np.int32).ravel()
     ids_are_names = kind == "graphml" and not all(map(_GENERATED_ID.fullmatch, ids))
-    return Graph(name, kind, ids, nodes, edges, ends, () if ids_are_names else ("label", "name"))
+    return AttributedGraph(name, kind, ids, nodes, edges, ends, () if ids_are_names else ("label", "name"))
 
 
 def _is_given(value: Any) -> bool:
     return value is not None and value != "" and value == value
 
 
-def read_graph_file(kind: str, location: Location, options: ReadOptions) -> Graph:
+def read_graph_file(kind: str, location: Location, options: ReadOptions) -> AttributedGraph:
     name, title = location.name, TITLES[kind]
     igraph = import_extra("igraph", "networks", f"Reading {name}")
     with scratch_errors(name), tempfile.NamedTemporaryFile(prefix="rsdask-input-") as copy:  # igraph needs a path

@@ -82,6 +82,7 @@ def doubled(value):
         ("nbi", lambda content: b""),
         ("nbi", lambda content: content[:40] + bytes(len(content))),
         ("nbc", lambda content: content[: len(content) // 2]),
+        ("nbc", lambda content: content.replace(b"missing Environment", b"MISSING ENVIRONMENT")),  # still unpickles
     ],
 )
 def test_a_damaged_cache_is_compiled_again_and_mended(cache, suffix, damage):
@@ -102,6 +103,15 @@ def test_a_failed_write_costs_a_warning_and_leaves_no_wrong_code_to_be_loaded(ca
         assert doubled(0.25) == (0.5, True)
     assert "cannot be written" in caplog.text
     assert doubled(0.25) == (0.5, True)
+
+
+@pytest.mark.parametrize("gone", ["numba.core.caching.IndexDataCacheFile", "numba.core.runtime.rtsys"])
+def test_a_numba_that_is_built_otherwise_costs_a_warning_and_the_cache(cache, monkeypatch, caplog, gone):
+    doubled(1)
+    monkeypatch.delattr(gone)
+    monkeypatch.setattr(compiled, "_guarded_cache", compiled._guarded_cache.__wrapped__)
+    assert doubled(4) == (8, True)
+    assert "cannot use the cache of numba" in caplog.text
 
 
 @pytest.mark.parametrize("is_private", [True, False])

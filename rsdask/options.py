@@ -75,7 +75,7 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> in
 def parse_size(size: str | float) -> int:
     """Bytes in a size such as "2GB" (powers of 1000) or "512MiB" (powers of 1024)."""
     match = _SIZE.fullmatch(str(size).strip())
-    if match is None or float(match[1]) == 0:
+    if match is None or not 0 < float(match[1]) < 1e30:
         raise InputError(f"--memory cannot be {size!r}; give a size such as 2GB or 512MiB.")
     power = "kmgt".index(match[2].lower()) + 1 if match[2] else 0
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)

@@ -53,6 +53,7 @@ def test_paths_are_relative_to_the_file_and_flags_are_keys(tmp_path, monkeypatch
         ("incremental: 5", "must be true, false or the keys"),
         ("home: /", "There is no key `home`"),
         ("memory: lots", "memory cannot be 'lots'"),
+        (f"memory: {'9' * 400}GB", "memory cannot be"),
         ("log: s3://bucket/log", "log must be a local file"),
         ("summary: .", "is a folder"),
         ("summary: out/latest", "is kept for results"),

@@ -35,7 +35,7 @@ LIVE_EXPIRY_SECONDS = 3600.0
 
 _CLAIM = re.compile(rf"{re.escape(LEASE_PREFIX)}-(\w+)\.claim")
 _MOST_ROUNDS = 12
-_PAUSE_SECONDS = 0.02
+_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.02, 2.0
 
 # This process's claims. One that is not here was given up, but could not be deleted.
 _own_tokens: set[str] = set()
@@ -142,7 +142,9 @@ class _Lease:
                 return
             # The rivals have no heartbeat, so they too are only starting. All step back for a random time.
             self._folder.remove_file(_claim(self._token))
-            time.sleep(random.uniform(0, _PAUSE_SECONDS * round_number))
+            # A pause that is short beside a round would leave every claim in the others' way.
+            pause = min(max(time.monotonic() - self._renewed[0], _PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
+            time.sleep(random.uniform(0, pause * round_number))
         raise StoreBusyError(f"Another run is starting on {self._folder}.", "Try again when it has ended.")
 
     def _write_claim(self) -> None:

@@ -113,6 +113,25 @@ def test_contenders_never_hold_together(folder):
         assert folder.names() == []
 
 
+def test_one_contender_wins_on_a_store_that_is_slow_to_answer(tmp_path, monkeypatch):
+    names, start = Folder.names, threading.Barrier(4)
+
+    def slow_names(self):
+        time.sleep(0.005)
+        found = names(self)
+        time.sleep(0.05)
+        return found
+
+    def contend(_):
+        start.wait()
+        return is_free(Folder.at(tmp_path))
+
+    monkeypatch.setattr(lease, "_PAUSE_SECONDS", 1e-5)  # so that the store is slow beside it, and the test quick
+    monkeypatch.setattr(Folder, "names", slow_names)
+    with ThreadPoolExecutor(4) as pool:
+        assert any(list(pool.map(contend, range(4))))
+
+
 def test_a_lost_lease_stays_lost_after_the_next_holder_has_gone(folder):
     with hold_lease(folder) as guard:
         guard()

@@ -167,17 +167,19 @@ def test_the_coordinator_holds_at_most_its_bytes_a_row(tmp_path, monkeypatch, li
         return iter(results)
 
     monkeypatch.setattr(Threads, "run", run_tasks_uncounted)
-    # Again if the job needed a kernel that the small one did not, since the compiler keeps memory.
+    # Again if the job needed a kernel that the small one did not: the compiler keeps memory, and is slow to trace.
     for store in ("first", "second"):
         peaks.clear()
         tracemalloc.start()
         try:
             with install_recorder("numba:compile") as compiled:
+                compiled.on_start = lambda _: tracemalloc.stop()
                 rsdask.cluster(data, tmp_path / store, block_rows=block_rows, workers=1, **options)
         finally:
             tracemalloc.stop()
         if not compiled.buffer:
             break
+    assert not compiled.buffer
     assert 12 < max(peaks) / n_rows <= COORDINATOR_BYTES_PER_ROW + COORDINATOR_ROW_BYTES * (linkage == "graph")
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import pickle
 import re
 import stat
 import tempfile
@@ -78,7 +79,7 @@ def _guarded_cache() -> tuple[type, Any]:
 
         def _load_data(self, name: str) -> Any:
             content = Path(self._data_path(name)).read_bytes()
-            return super()._load_data(name) if zlib.crc32(content[:-4]).to_bytes(4) == content[-4:] else None
+            return pickle.loads(content) if zlib.crc32(content[:-4]).to_bytes(4) == content[-4:] else None
 
     class GuardedCache(FunctionCache):
         def __init__(self, function: Any) -> None:

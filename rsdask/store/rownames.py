@@ -76,6 +76,11 @@ def typed_ids(ids: "pa.Array", id_type: str | None) -> "pa.Array":
     return ids.cast(pa.timestamp(*zoned.groups()) if zoned else pa.type_for_alias(id_type))
 
 
+def with_gaps(of_rows: np.ndarray, gaps: np.ndarray, fill: float) -> np.ndarray:
+    """Values of the clustered rows, by input position. gaps : the ascending positions of the dropped rows."""
+    return np.insert(of_rows, gaps - np.arange(len(gaps)), fill, axis=0) if len(gaps) else of_rows
+
+
 class Positions(NamedTuple):
     """A range of input positions. first_row : of its clustered rows. gaps : the places in it of the dropped ones."""
 
@@ -93,7 +98,7 @@ class Positions(NamedTuple):
         return self.with_gaps(np.ones(self.stop - self.start - len(self.gaps), bool), False)
 
     def with_gaps(self, of_rows: np.ndarray, fill: float = -1) -> np.ndarray:
-        return np.insert(of_rows, self.gaps - np.arange(len(self.gaps)), fill, axis=0) if len(self.gaps) else of_rows
+        return with_gaps(of_rows, self.gaps, fill)
 
 
 class RowNames:

@@ -20,7 +20,7 @@ from rsdask.spaces.dense.vectors import stored_dtype
 from rsdask.store.arrays import Appender, Array, row_ranges, rows_per_chunk
 from rsdask.store.folder import Folder
 from rsdask.store.records import NamesRecord
-from rsdask.store.rownames import Positions, RowNamesWriter, typed_ids
+from rsdask.store.rownames import RowNamesWriter, typed_ids, with_gaps
 from rsdask.tree.assigning.assigner import check_width
 from rsdask.tree.matching import comes_again, id_keys, keys_of_ids, places_of
 from rsdask.tree.stored import Tree, from_numpy
@@ -203,7 +203,7 @@ def revise(
     parts += [(new.batches, is_taken)] if new else []
     rows = replace(rows, parts=parts, read=replace(rows.read, id_type=_common_id_type(rows.read.id_type, found.ids)))
     if weights is not None or tree.weights.array is not None:
-        stored = _by_position(tree, tree.weights.read(0, tree.n_rows).astype(np.float64), 1)
+        stored = with_gaps(tree.weights.read(0, tree.n_rows).astype(np.float64), tree.dropped, 1)
         weights = np.append(stored[stays], [] if weights is None else weights[is_taken])
     replaced = replaced[is_taken & (found.values != 0)]
     places, namesakes = np.append(staying, np.full(len(replaced), -1)), np.append(staying, replaced)
@@ -222,17 +222,13 @@ def _as_stored(tree: Tree, new: Source | None) -> TakenRows:
     return form(tree.source["name"], kind == "sparse", stored.shape[1], dtype, [], reading, tree.names.has_ids)
 
 
-def _by_position(tree: Tree, of_rows: np.ndarray, fill: float) -> np.ndarray:
-    return Positions(0, tree.names.n_input_rows, 0, tree.dropped).with_gaps(of_rows, fill)
-
-
 def _compare(
     tree: Tree, positions: np.ndarray, values: np.ndarray, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each new row, the clustered one that has its id, or -1; and whether it is other than what is stored."""
     replaced, differs = np.full(len(values), -1), np.ones(len(values), bool)
     if len(resent := np.flatnonzero(positions >= 0)):
-        replaced[resent] = _by_position(tree, np.arange(tree.n_rows), -1)[positions[resent]]
+        replaced[resent] = with_gaps(np.arange(tree.n_rows), tree.dropped, -1)[positions[resent]]
         differs[resent] = keys_at(tree.run, replaced[resent]) != values[resent]
     if weights is not None:
         same = np.flatnonzero(~differs & (replaced >= 0))

@@ -16,7 +16,7 @@ from rsdask.inputs.source import Batch
 from rsdask.spaces.queries import DistanceQueries, Matches, Search, Span, stacked
 from rsdask.store.arrays import row_ranges
 from rsdask.store.folder import Folder
-from rsdask.store.rownames import typed_ids
+from rsdask.store.rownames import typed_ids, with_gaps
 from rsdask.tree.exports.tables import as_table, take_or_null, write_part
 from rsdask.tree.labels import UNLABELLED, Labels, numbered
 from rsdask.tree.stored import Tree, from_numpy
@@ -97,12 +97,12 @@ class Assigner:
 
     def finish(self, number: int, batch: NewRows, found: Matches, labels: np.ndarray) -> Assigned | None:
         start, _, ids, kept = batch
-        places = np.flatnonzero(~kept) - np.arange(np.count_nonzero(~kept))
+        gaps = np.flatnonzero(~kept)
         assigned = Assigned(
             from_numpy(np.arange(start, start + len(kept))) if ids is None else ids,
-            np.insert(labels, places, UNLABELLED),
-            np.insert(found.distances, places, np.nan),
-            np.insert(found.rows, places, UNLABELLED),
+            with_gaps(labels, gaps, UNLABELLED),
+            with_gaps(found.distances, gaps, np.nan),
+            with_gaps(found.rows, gaps, UNLABELLED),
             self.id_type,
         )
         if self.parts is None:

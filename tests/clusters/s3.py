@@ -86,6 +86,7 @@ def s3(s3_server, monkeypatch):
         "no_proxy": LOOPBACK,
     }.items():
         monkeypatch.setenv(name, value)
+    s3fs.S3FileSystem.clear_instance_cache()  # or a client would go on talking to another module's server
     bucket = f"bucket-{uuid.uuid4().hex[:8]}"
     s3fs.S3FileSystem().call_s3("create_bucket", Bucket=bucket)
     s3_server.url = f"s3://{bucket}"

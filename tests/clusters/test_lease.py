@@ -47,7 +47,7 @@ def folder(request, tmp_path):
 
 @contextlib.contextmanager
 def holder(folder, *host):
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": None, "text": True}
     with running(sys.executable, "-c", HOLD, folder.location, *host, **pipes) as process:
         assert process.stdout.readline() == "holding\n"
         yield process
